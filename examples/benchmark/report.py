@@ -1,0 +1,122 @@
+"""The measurements as Markdown tables."""
+
+import os
+import platform
+from collections.abc import Iterable
+from importlib.metadata import version
+from pathlib import Path
+
+from plan import CONTENDERS, ROWS, Run, Target
+from worker import Measurement
+
+Measurements = dict[Run, Measurement]
+
+_TITLES = {
+    "steady": "Steady time (median)",
+    "first": "First call",
+    "peak": "Peak memory (of the whole process, or of the accelerator)",
+}
+
+
+def markdown(measurements: Measurements, rows: Iterable[str], device: str) -> str:
+    """The set-up, the targets, and a table for each quantity."""
+    sections = [_setup(measurements, device)]
+    targets = [
+        _verdict(target, [measurements[run] for run in target.runs])
+        for row in rows
+        for target in ROWS[row]
+        if set(target.runs) <= set(measurements)
+    ]
+    if targets:
+        table = _table(["Work", "Measured", "Target", "Met"], targets)
+        note = "Speed-ups are over statsmodels' compiled passes."
+        sections += ["## Targets", note, table]
+    for quantity, title in _TITLES.items():
+        sections += [f"## {title}", _quantity_table(measurements, quantity)]
+    return "\n\n".join([*sections, "## Agreement", _agreement(measurements)]) + "\n"
+
+
+def cell(measured: Measurement | None, quantity: str) -> str:
+    """One quantity in readable units, or why it is absent."""
+    if measured is None or measured.failure:
+        return measured.failure if measured else "-"
+    value = getattr(measured, quantity)
+    if quantity == "peak":
+        return f"{value / 2**20:,.0f} MiB"
+    return f"{_digits(value)} s" if value >= 1 else f"{_digits(value * 1e3)} ms"
+
+
+def _digits(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def _table(header: list[str], lines: list[list[str]]) -> str:
+    lines = [header, ["---"] * len(header), *lines]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def _setup(measurements: Measurements, device: str) -> str:
+    libraries = {"jax"} | {CONTENDERS[run.contender].library for run in measurements}
+    versions = ", ".join(f"{name} {version(name)}" for name in sorted(libraries))
+    return (
+        f"float64 on `{device}`; host: {_processor()}, {os.cpu_count()} cores; "
+        f"Python {platform.python_version()}, {versions}."
+    )
+
+
+def _processor() -> str:
+    description = Path("/proc/cpuinfo")
+    for line in description.read_text().splitlines() if description.exists() else []:
+        if line.startswith("model name"):
+            return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()
+
+
+def _verdict(target: Target, measured: list[Measurement]) -> list[str]:
+    is_floor = target.at_least is not None
+    bound = target.at_least if is_floor else target.at_most
+    goal = f"{'≥' if is_floor else '≤'} {bound:g}"
+    if failures := [each.failure for each in measured if each.failure]:
+        return [target.work, failures[0], goal, "**no**"]
+    value = target.figure(*measured)
+    met = value >= bound if is_floor else value <= bound
+    return [target.work, _digits(value) + target.unit, goal, "yes" if met else "**no**"]
+
+
+def _quantity_table(measurements: Measurements, quantity: str) -> str:
+    present = {run.contender for run in measurements}
+    names = [name for name in CONTENDERS if name in present]
+    names.sort(key=lambda name: CONTENDERS[name].library != "srtm")
+    header, lines = ["Work", *(CONTENDERS[name].label for name in names)], []
+    for job in dict.fromkeys(run.job for run in measurements):
+        measured = {name: measurements.get(Run(job, name)) for name in names}
+        lines.append([str(job), *(cell(each, quantity) for each in measured.values())])
+        if quantity == "steady":
+            lines[-1].append(_lead(measured))
+    if quantity == "steady":
+        header.append("srtm's lead over the best peer")
+    return _table(header, lines)
+
+
+def _lead(measured: dict[str, Measurement | None]) -> str:
+    ours, theirs = [], []
+    for name, each in measured.items():
+        if each and not each.failure:
+            (ours if CONTENDERS[name].library == "srtm" else theirs).append(each.steady)
+    return f"{_digits(min(theirs) / min(ours))}×" if ours and theirs else "-"
+
+
+def _agreement(measurements: Measurements) -> str:
+    lines = []
+    for name, contender in CONTENDERS.items():
+        own = [each for run, each in measurements.items() if run.contender == name]
+        errors = [each.error for each in own if each.error is not None]
+        if own:
+            worst = f"{max(errors, key=lambda e: (e != e, e)):.0e}" if errors else "-"
+            lines.append([contender.label, f"{len(errors)} of {len(own)}", worst])
+    note = (
+        "Answers are compared with statsmodels' before they are timed; "
+        "the parallel filter's, with the sequential filter's."
+    )
+    header = ["Contender", "Runs compared", "Largest relative difference"]
+    return f"{note}\n\n{_table(header, lines)}"
