@@ -1,0 +1,1 @@
+"""Reference answers that share no code with srtm."""

@@ -1,0 +1,205 @@
+"""Every result by conditioning one joint Gaussian over the whole path.
+
+There is no recursion over the data here, so the cost is cubic in the number of steps.
+Diffuse states are integrated out by generalised least squares.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, expm, null_space, solve_triangular
+
+from oracles.schedule import like_the_data, readings
+
+# The oracle serves problems of order one, whose ranks are plain at this level.
+RANK_TOLERANCE = 1e-9
+
+
+class Moments(NamedTuple):
+    mean: np.ndarray
+    cov: np.ndarray
+
+    @property
+    def var(self):
+        return np.diagonal(self.cov, axis1=-2, axis2=-1)
+
+
+class Dense:
+    """The posterior of a `Problem`.
+
+    Every quantity is a linear map of the path: the state before step 0 and then each
+    step's state, to which a continuous model appends its integral over that step.
+    """
+
+    def __init__(self, problem):
+        self.problem = problem
+        self._mean, self._cov, self._flat = _path_prior(problem)
+        self._width = len(self._mean) // (problem.T + 1)
+        self._readings, noise = readings(problem)
+        maps = [self._map_of(reading) for reading in self._readings]
+        self._maps = np.reshape(maps, (len(maps), len(self._mean)))
+
+        values = np.array([reading.value for reading in self._readings])
+        stops = np.array([reading.stop for reading in self._readings])
+        order = np.argsort(stops, kind="stable")
+        self._seen = seen = order[~np.isnan(values[order])]
+        self._stops, H = stops[seen], self._maps[seen]
+
+        # Whitened in time order, the first n rows describe the first n values alone.
+        self._root = np.linalg.cholesky(H @ self._cov @ H.T + noise[np.ix_(seen, seen)])
+        self._errors = self._whiten(values[seen] - H @ self._mean)
+        self._gains = self._whiten(H @ self._cov)
+        self._design = self._whiten(H @ self._flat)
+
+    def filtered(self):
+        """The fields of a filter's result."""
+        T, l = self.problem.T, self.problem.l
+        return self._shared_fields(lambda t: (t // l + 1) * l) | {
+            "realtime": self._stack([([t], t + 1) for t in range(T)]),
+            "innovations": self._innovations(),
+        }
+
+    def smoothed(self):
+        """The fields of a smoother's result."""
+        return self._shared_fields(lambda t: np.inf) | {
+            "initial": self.states([-1]),
+            "aggregate": self._aggregate(),
+        }
+
+    def states(self, steps, until=np.inf):
+        """The states of `steps`, jointly, given the samples complete by `until`."""
+        first = (np.asarray(steps)[:, None] + 1) * self._width
+        entries = (first + np.arange(self.problem.nx)[None]).ravel()
+        return self._condition(np.eye(len(self._mean))[entries], until)
+
+    @cached_property
+    def log_likelihood(self):
+        residual = self._errors - self._design @ _pinv(self._design) @ self._errors
+        singular = np.linalg.svd(self._design, compute_uv=False)
+        identified = singular[: _rank(self._design)]
+        log_root = np.log(np.diag(self._root)).sum() + np.log(identified).sum()
+        return -(len(residual) * np.log(2 * np.pi) + residual @ residual) / 2 - log_root
+
+    def _whiten(self, rows):
+        return solve_triangular(self._root, rows, lower=True) if rows.size else rows
+
+    def _condition(self, maps, until):
+        n = np.sum(self._stops <= until)
+        errors, design = self._errors[:n], self._design[:n]
+        gains = maps @ self._gains[:n].T
+        unexplained = maps @ self._flat - gains @ design
+        spread = unexplained @ _pinv(design)
+        mean = maps @ self._mean + (gains + spread) @ errors
+        cov = maps @ self._cov @ maps.T - gains @ gains.T + spread @ spread.T
+
+        if design.size:
+            unexplained = unexplained @ null_space(design, RANK_TOLERANCE)
+        unknown = np.linalg.norm(unexplained, axis=1) > RANK_TOLERANCE
+        cov[unknown, unknown] = np.inf
+        return Moments(mean, cov)
+
+    def _stack(self, requests, steps_each=1):
+        n = steps_each * self.problem.nx
+        parts = [self.states(steps, until) for steps, until in requests]
+        return Moments(
+            np.reshape([part.mean for part in parts], (-1, n)),
+            np.reshape([part.cov for part in parts], (-1, n, n)),
+        )
+
+    def _shared_fields(self, until):
+        T, l = self.problem.T, self.problem.l
+        ends = range(l - 1, T, l)
+        return {
+            "fast": self._stack([([t], until(t)) for t in range(T)]),
+            "slow": self._stack([([t], until(t)) for t in ends]),
+            "joint": self._stack(
+                [(range(t + 1 - l, t + 1), until(t)) for t in ends], l
+            ),
+            "log_likelihood": self.log_likelihood,
+        }
+
+    def _innovations(self):
+        flat = np.full(len(self._readings), np.nan)
+        for n, reading in enumerate(self._seen):
+            earlier = self._design[:n]
+            if _rank(self._design[: n + 1]) > _rank(earlier):
+                flat[reading] = 0.0
+                continue
+            leverage = self._design[n] @ _pinv(earlier)
+            error = self._errors[n] - leverage @ self._errors[:n]
+            flat[reading] = error / np.sqrt(1 + leverage @ leverage)
+        return like_the_data(self.problem, flat)
+
+    def _aggregate(self):
+        undefined = np.isnan(self._maps).any(axis=1)
+        mean, cov = self._condition(np.nan_to_num(self._maps), np.inf)
+        mean[undefined] = cov[undefined] = cov[:, undefined] = np.nan
+
+        def by_row(index):
+            return Moments(mean[index], cov[index[:, :, None], index[:, None, :]])
+
+        index = like_the_data(self.problem, np.arange(len(mean)))
+        return tuple(map(by_row, index)) if isinstance(index, tuple) else by_row(index)
+
+    def _map_of(self, reading):
+        problem, nx = self.problem, self.problem.nx
+        rows = reading.weights[:, None] * problem.at_each_step("C")[:, reading.channel]
+        path = np.zeros((problem.T + 1, self._width))
+        if "dt" in problem.model and reading.kind in ("mean", "sum"):
+            path[1:, nx:] = rows / (
+                problem.model["dt"] if reading.kind == "mean" else 1
+            )
+        else:
+            path[1:, :nx] = rows
+        return path.ravel()
+
+
+def _pinv(design):
+    return np.linalg.pinv(design, RANK_TOLERANCE)
+
+
+def _rank(design):
+    return np.linalg.matrix_rank(design, rtol=RANK_TOLERANCE) if design.size else 0
+
+
+def _path_prior(problem):
+    """The path's mean and covariance, and its response to each diffuse state."""
+    steps = problem.at_each_step("A"), problem.forcing(), problem.at_each_step("Q")
+    steps = list(zip(*steps, strict=True))
+    if "dt" in problem.model:
+        steps = [_discretise(*step, problem.model["dt"]) for step in steps]
+    A, forcing, Q = zip(*steps, strict=True)
+    width, nx = len(A[0]), problem.nx
+
+    # The path is `response` times the first state and each step's forcing and noise.
+    response = np.eye((problem.T + 1) * width)
+    blocks = response.reshape(problem.T + 1, width, -1)
+    for t in range(problem.T):
+        blocks[t + 1] += A[t] @ blocks[t]
+
+    # A flat prior absorbs any finite one. Adding one keeps exact data nonsingular.
+    m0, P0 = problem.prior()
+    m0, P0 = np.pad(m0, (0, width - nx)), P0 + np.diag(1.0 * problem.diffuse)
+    noise = block_diag(np.pad(P0, (0, width - nx)), *Q)
+    mean = response @ np.concatenate([m0, *forcing])
+    flat = response[:, np.flatnonzero(problem.diffuse)]
+    return mean, response @ noise @ response.T, flat
+
+
+def _discretise(A, forcing, Q, dt):
+    """One exact step of the state and of its integral over that step."""
+    nx = len(A)
+    drift = np.block([[A, np.zeros((nx, nx))], [np.eye(nx), np.zeros((nx, nx))]])
+    transition = expm(drift * dt)
+    transition[:, nx:] = 0
+
+    def integral(generator, source):
+        bordered = block_diag(generator, 0.0)
+        bordered[:-1, -1] = source
+        return expm(bordered * dt)[:-1, -1]
+
+    # The Lyapunov equation in Kronecker form has no growing mode when A is stiff.
+    lyapunov = np.kron(drift, np.eye(2 * nx)) + np.kron(np.eye(2 * nx), drift)
+    noise = integral(lyapunov, np.pad(Q, (0, nx)).ravel()).reshape(2 * nx, 2 * nx)
+    return transition, integral(drift, np.pad(forcing, (0, nx))), noise
