@@ -1,0 +1,149 @@
+"""Checks on what users pass in: types, shapes and values."""
+
+import functools
+import inspect
+import operator
+import os
+import reprlib
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from beartype import beartype
+from beartype.door import is_bearable
+from jaxtyping import Array, Bool, Float, TypeCheckError, jaxtyped
+
+from srtm._arrays import AnyArray, is_traced, namespace
+
+Parameters = ParamSpec("Parameters")
+Returned = TypeVar("Returned")
+
+
+class AccuracyWarning(UserWarning):
+    """Rounding is expected to cost a result noticeable accuracy."""
+
+
+def typechecked(
+    function: Callable[Parameters, Returned],
+) -> Callable[Parameters, Returned]:
+    """Check a function's annotations, shapes included, whenever it is called."""
+    checked = jaxtyped(typechecker=beartype)(function)
+
+    @functools.wraps(function)
+    def call(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Returned:
+        try:
+            return checked(*args, **kwargs)
+        except TypeCheckError:
+            # jaxtyping's report prints every argument; name only the wrong one.
+            signature = inspect.signature(function)
+            for name, value in signature.bind(*args, **kwargs).arguments.items():
+                expected = signature.parameters[name].annotation
+                if expected is not signature.empty and not is_bearable(value, expected):
+                    expected = getattr(expected, "__name__", expected)
+                    raise TypeError(
+                        f"{name} must be {expected}; got {describe(value)}."
+                    ) from None
+            raise
+
+    return call
+
+
+def describe(value: object) -> str:
+    """A value in a few words, for an error message."""
+    if isinstance(value, AnyArray):
+        return f"an array of shape {value.shape} and type {value.dtype}"
+    if isinstance(value, type):
+        return f"the class {value.__name__}, not an instance"
+    return f"{type(value).__name__} {reprlib.repr(value)}"
+
+
+def positive_integer(name: str, value: Any) -> int:
+    """A count that fixes shapes, as a Python integer."""
+    if is_traced(value):
+        raise TypeError(f"{name} fixes shapes, so it must be concrete; got a tracer.")
+    message = f"{name} must be a positive integer; got {value!r}."
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(message)
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(message) from None
+    if count < 1:
+        raise ValueError(message)
+    return count
+
+
+def require_memory(what: str, size: int, remedy: str) -> None:
+    """Refuse at once a job of `size` bytes that the devices cannot hold."""
+    if size > (limit := _memory_limit()):
+        raise ValueError(
+            f"{what} would need {size / 2**30:,.1f} GiB of memory, and the limit is "
+            f"{limit / 2**30:,.1f} GiB. {remedy}"
+        )
+
+
+@functools.cache
+def _memory_limit() -> float:
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit * jax.device_count()
+    if not hasattr(os, "sysconf"):
+        return float("inf")
+    return (
+        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * jax.process_count()
+    )
+
+
+class Verdict:
+    """Checks values: a concrete fault raises, and a traced one clears `valid`."""
+
+    def __init__(self) -> None:
+        self.valid: Bool[Array, ""] | bool = True
+
+    def forbid(self, bad: Any, message: str, *, by_row: bool = True) -> None:
+        """Reject any true entry of `bad`; `{row}` in the message names the first."""
+        if is_traced(bad):
+            self.valid = ~jnp.any(bad) & self.valid
+        elif np.any(bad):
+            index = np.argwhere(np.atleast_1d(bad))[0, 0]
+            raise ValueError(message.format(row=f" in row {index}" if by_row else ""))
+
+    def finite(self, name: str, array: AnyArray, *, by_row: bool = True) -> None:
+        """Reject NaN and infinity."""
+        bad = ~namespace(array).isfinite(array)
+        message = f"{name} must be finite; it has NaN or infinity{{row}}."
+        self.forbid(bad, message, by_row=by_row)
+
+    def measured(self, name: str, array: AnyArray) -> None:
+        """Reject infinity; NaN marks a missing value."""
+        message = f"{name} has an infinite value{{row}}. Mark missing values with NaN."
+        self.forbid(namespace(array).isinf(array), message)
+
+    def covariance(self, name: str, matrix: Float[AnyArray, "*time n n"]) -> None:
+        """Reject what is not symmetric and positive semidefinite, in any units."""
+        if is_traced(matrix):
+            faults = _traced_covariance_faults(jax.lax.stop_gradient(matrix))
+        else:
+            faults = _covariance_faults(np.asarray(matrix))
+        for bad, quality in zip(
+            faults, ("symmetric", "positive semidefinite"), strict=True
+        ):
+            message = f"{name} is a covariance, but it is not {quality}{{row}}."
+            self.forbid(bad, message, by_row=matrix.ndim == 3)
+
+
+def _covariance_faults(matrix: Float[AnyArray, "*time n n"]) -> tuple[Any, Any]:
+    xp = namespace(matrix)
+    tolerance = float(jnp.finfo(matrix.dtype).eps) ** 0.6
+    variance = xp.diagonal(matrix, axis1=-2, axis2=-1)
+    std = xp.sqrt(xp.abs(variance))
+    bound = std[..., :, None] * std[..., None, :]
+    asymmetric = xp.abs(matrix - matrix.mT) > tolerance * (bound + xp.abs(matrix))
+    impossible = (xp.abs(matrix) > 2 * bound).any((-2, -1)) | (variance < 0).any(-1)
+    correlation = matrix / xp.where(bound > 0, bound, 1)
+    negative = xp.linalg.eigvalsh(correlation)[..., 0] < -tolerance
+    return asymmetric.any((-2, -1)), impossible | negative
+
+
+_traced_covariance_faults = jax.jit(_covariance_faults)

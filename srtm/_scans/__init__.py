@@ -1,0 +1,1 @@
+"""Ways to run a recursion over time. They know nothing of estimation."""

@@ -1,0 +1,88 @@
+"""The interface of a scan, and the array chores that its implementations share."""
+
+import abc
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from srtm._scans.series import Series
+
+Element = TypeVar("Element")
+Operator = Callable[[Element, Element], Element]
+
+
+class Scan(eqx.Module):
+    """How a parallel strategy combines its elements. Subclass it and define `__call__`."""
+
+    @abc.abstractmethod
+    def __call__(
+        self,
+        op: Operator[Element],
+        elements: Element,
+        *,
+        identity: Element,
+        reverse: bool = False,
+    ) -> Element:
+        """Combine each element with all those before it, or after it if `reverse`.
+
+        Args:
+            op: An associative `op(earlier, later)` on two single elements. The order
+                of its arguments is the same in both directions.
+            elements: A pytree of arrays with time on axis 0.
+            identity: The single element that `op` leaves others unchanged by.
+            reverse: Whether to accumulate from the last element to the first.
+
+        Returns:
+            The inclusive prefixes, or suffixes, stacked like `elements`.
+        """
+
+    def _over(
+        self,
+        op: Operator[Element],
+        elements: Series[Element],
+        identity: Element,
+        reverse: bool = False,
+    ) -> Element:
+        """Scan a series."""
+        return self(op, elements.stack(), identity=identity, reverse=reverse)
+
+
+def length_of(elements: object) -> int:
+    """How many elements are stacked."""
+    return len(jax.tree.leaves(elements)[0])
+
+
+def in_scan_order(op: Operator[Element], reverse: bool) -> Operator[Element]:
+    """The operator as `op(accumulated, next)`."""
+    return (lambda accumulated, next_: op(next_, accumulated)) if reverse else op
+
+
+def repeat(element: Element, count: int) -> Element:
+    """Stack copies of one element."""
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), element)
+
+
+def join(*stacks: Element) -> Element:
+    """Concatenate stacks of elements in time."""
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *stacks)
+
+
+def take(elements: Element, index: object) -> Element:
+    """Index the time axis of every array."""
+    return jax.tree.map(lambda a: a[index], elements)
+
+
+def shifted(elements: Element, entering: Element, reverse: bool = False) -> Element:
+    """Each element's predecessor, or successor if `reverse`; `entering` fills the gap."""
+    if reverse:
+        return join(take(elements, slice(1, None)), repeat(entering, 1))
+    return join(repeat(entering, 1), take(elements, slice(-1)))
+
+
+def padded(elements: Element, identity: Element, multiple: int) -> Element:
+    """Append identities until the length is a multiple of `multiple`."""
+    missing = -length_of(elements) % multiple
+    return join(elements, repeat(identity, missing)) if missing else elements
