@@ -1,0 +1,57 @@
+"""A model in continuous time."""
+
+from jaxtyping import Array, Float
+
+from srtm._arrays import Numbers, as_floats, common_dtype, on_device
+from srtm._models.aggregation import Aggregation
+from srtm._models.linear import Diffuse, DualRateLinearModel, Prior
+
+
+class ContinuousTimeModel(DualRateLinearModel):
+    """A linear stochastic differential equation, discretised exactly.
+
+    ```text
+    dx = (A x + B u) dt + dW,    cov(dW) = Q dt
+    ```
+
+    `u` is held over each step, and results show `x` at the end of each step. A mean is
+    the exact average over time and a sum the exact integral; `"first"` and `"last"` read
+    `x` at the end of that step, and explicit weights apply to each step's average. Only a
+    fractional window edge is approximate: it takes its share of the whole step's average.
+
+    Args:
+        A: The drift, `(nx, nx)`. It may be stiff.
+        Q: The spectral density of the process noise.
+        dt: The duration of a step.
+
+    The other arguments are those of `DualRateLinearModel`, but only `R` may vary in time.
+    """
+
+    dt: Float[Array, ""]
+
+    def __init__(
+        self,
+        *,
+        A: Numbers,
+        C: Numbers,
+        Q: Numbers,
+        R: Numbers,
+        dt: Numbers,
+        l: int,
+        B: Numbers | None = None,
+        m0: Prior = None,
+        P0: Prior = None,
+        diffuse: Diffuse = False,
+        aggregation: Aggregation = "mean",
+    ) -> None:
+        duration = as_floats("dt", dt)
+        if duration.ndim:
+            raise ValueError(f"dt must be a scalar; got shape {duration.shape}.")
+        self.dt = on_device(duration, common_dtype(A, B, C, Q, R, m0, P0))
+        super().__init__(
+            A=A, B=B, C=C, Q=Q, R=R, l=l, m0=m0, P0=P0,
+            diffuse=diffuse, aggregation=aggregation,
+        )  # fmt: skip
+
+    def _step_length(self) -> Float[Array, ""]:
+        return self.dt

@@ -1,0 +1,114 @@
+"""Checks on a plant and on the inputs that drive it."""
+
+import numpy as np
+from jaxtyping import Float
+
+from srtm._arrays import AnyArray, Numbers, as_floats, is_traced, namespace
+from srtm._checks import Verdict
+from srtm._linalg import epsilon
+from srtm._models.plant import Plant
+
+
+def check_shapes(plant: Plant) -> None:
+    """Compare every matrix with the numbers of states and channels."""
+    nx, ny = plant.nx, plant.ny
+    nu = 0 if plant.B is None else plant.B.shape[-1]
+    shapes = {"A": (nx, nx), "B": (nx, nu), "C": (ny, nx), "Q": (nx, nx), "R": (ny, ny)}
+    for name, shape in (shapes | {"m0": (nx,), "P0": (nx, nx)}).items():
+        array = getattr(plant, name)
+        if array is None or array.shape == shape:
+            continue
+        may_vary = name == "R" or (name in shapes and plant.dt is None)
+        if not (may_vary and array.shape[1:] == shape):
+            varying = ", with or without a leading time axis" if may_vary else ""
+            raise ValueError(
+                f"{name} must have shape {shape}{varying}, for {nx} states and "
+                f"{ny} channels; got {array.shape}."
+            )
+    if len(set((lengths := _time_axes(plant)).values())) > 1:
+        raise ValueError(f"Time-varying matrices must be equally long; got {lengths}.")
+
+
+def _time_axes(plant: Plant) -> dict[str, int]:
+    matrices = {name: getattr(plant, name) for name in "ABCQ"}
+    return {n: len(m) for n, m in matrices.items() if m is not None and m.ndim == 3}
+
+
+def check_values(plant: Plant, verdict: Verdict) -> None:
+    """Reject numbers that no plant can have."""
+    for name in ("A", "B", "C", "Q", "R", "m0"):
+        if (array := getattr(plant, name)) is not None:
+            verdict.finite(name, array)
+    for weights in plant.weights:
+        if weights is not None:
+            verdict.finite("aggregation", weights, by_row=False)
+    verdict.covariance("Q", plant.Q)
+    verdict.covariance("R", plant.R)
+    known = ~np.array(plant.diffuse)
+    if plant.P0 is not None:
+        P0 = namespace(plant.P0).where(np.outer(known, known), plant.P0, 0)
+        verdict.forbid(
+            ~namespace(P0).isfinite(P0),
+            "P0 must be finite; it has NaN or infinity{row}. "
+            "For states with no prior knowledge, pass diffuse=.",
+        )
+        verdict.covariance("P0", P0)
+    if plant.dt is not None:
+        xp = namespace(plant.dt)
+        is_valid = xp.isfinite(plant.dt) & xp.greater(plant.dt, 0)
+        verdict.forbid(~is_valid, "dt must be a positive, finite number.")
+    if (plant.m0 is None or plant.P0 is None) and not is_traced(plant.A):
+        _check_stable(plant, known)
+
+
+def _check_stable(plant: Plant, known: np.ndarray) -> None:
+    A = np.asarray(plant.A if plant.A.ndim == 2 else plant.A[0])
+    eigenvalues = np.linalg.eigvals(A[np.ix_(known, known)])
+    growth = np.abs(eigenvalues) - 1 if plant.dt is None else eigenvalues.real
+    margin = 8 * epsilon(A) * np.abs(eigenvalues).max(initial=0)
+    if np.any(growth >= -margin):
+        raise ValueError(
+            f'{"P0" if plant.P0 is None else "m0"}="stationary" needs a stable A, but A '
+            f"has the unstable eigenvalue {eigenvalues[growth.argmax()]:.6g}. Give the "
+            "prior in numbers, or mark the states that drift as diffuse."
+        )
+
+
+def checked_inputs(
+    plant: Plant, u: Numbers | None, steps: int, verdict: Verdict
+) -> Float[AnyArray, "*time nu"] | None:
+    """`u` as `(steps, nu)` or `(nu,)`, once it and the plant are known to span `steps`."""
+    for name, length in _time_axes(plant).items():
+        if length != steps:
+            raise ValueError(
+                f"{name} varies over {length} steps, but the data span {steps}."
+                + _forecast_hint(length, steps)
+            )
+    if plant.B is None:
+        if u is not None:
+            raise ValueError(
+                "u was given, but the model has no B for it to act through."
+            )
+        return None
+    nu = plant.B.shape[-1]
+    if u is None:
+        raise ValueError(
+            f"u is missing, but the model has a B. Pass u of shape {(steps, nu)}, "
+            f"or {(nu,)} to hold it constant."
+        )
+    u = as_floats("u", u)
+    given = u.shape
+    if nu == 1 and u.ndim < 2:
+        u = u.reshape(1) if u.size == 1 else u[:, None]
+    if u.shape not in ((steps, nu), (nu,)):
+        raise ValueError(
+            f"u must have shape {(steps, nu)}, a row for each step, or {(nu,)} to hold "
+            f"it constant; got {given}."
+            + (_forecast_hint(len(u), steps) if u.ndim == 2 else "")
+        )
+    verdict.finite("u", u, by_row=u.ndim == 2)
+    return u
+
+
+def _forecast_hint(length: int, steps: int) -> str:
+    return f" To run past the data, pass steps={length}." if length > steps else ""

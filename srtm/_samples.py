@@ -1,0 +1,271 @@
+"""Measurements over windows of any shape."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from srtm._arrays import AnyArray, Numbers, as_floats, is_traced, namespace
+from srtm._checks import Verdict, describe
+
+AGGREGATIONS = ("mean", "sum", "first", "last")
+
+
+class Windows:
+    """The edges of some windows, hashed once so that they can key compiled code."""
+
+    def __init__(self, start: Numbers, stop: Numbers) -> None:
+        self.start, self.stop = _edges("start", start), _edges("stop", stop)
+        if len(self.start) != len(self.stop):
+            raise ValueError(
+                "start and stop must be equally long; "
+                f"got {len(self.start)} and {len(self.stop)}."
+            )
+        verdict = Verdict()
+        verdict.forbid(self.start < 0, "The window{row} starts before step 0.")
+        verdict.forbid(
+            self.stop < self.start, "The window{row} is reversed: stop < start."
+        )
+        verdict.forbid(
+            self.stop == self.start,
+            "The window{row} is empty. Step t alone is start=t, stop=t + 1.",
+        )
+        self.first_step = np.floor(self.start).astype(np.int64)
+        self.lengths = np.ceil(self.stop).astype(np.int64) - self.first_step
+        self.end = int(np.ceil(self.stop.max(initial=0)))
+        self.longest = int(self.lengths.max(initial=1))
+        self._digest = hashlib.sha256(np.stack([self.start, self.stop])).digest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Windows) and self._digest == other._digest
+
+
+def _edges(name: str, value: Any) -> Float[np.ndarray, " rows"]:
+    if is_traced(as_floats(name, value)):
+        raise TypeError(
+            f"{name} fixes the schedule, so it must be concrete, not traced."
+        )
+    edges = np.array(value, np.float64, ndmin=1)
+    if edges.ndim != 1:
+        raise ValueError(f"{name} must have shape (rows,); got {edges.shape}.")
+    Verdict().finite(name, np.where(np.ma.getmaskarray(value), np.nan, edges))
+    # Time arithmetic gives 0.3 / 0.1 = 2.9999999999999996 where 3 is meant.
+    whole = np.round(edges) + 0.0
+    edges = np.where(np.isclose(edges, whole, rtol=1e-15, atol=1e-9), whole, edges)
+    edges.flags.writeable = False
+    return edges
+
+
+class Samples(eqx.Module):
+    """Measurements that each aggregate their own window of steps.
+
+    Row `j` covers the steps `start[j] <= t < stop[j]`. Windows may be unequal, unsorted,
+    gapped or overlapping, and a fractional edge counts its step in part.
+
+    Args:
+        values: `(rows, channels)`, or `(rows,)` for one channel. NaN or a NumPy mask
+            marks a missing entry.
+        start: Where each window begins, in steps.
+        stop: Where each window ends, exclusive.
+        channels: The row of the model's `C` that each column measures; by default all.
+        aggregation: `"mean"`, `"sum"`, `"first"` or `"last"`, or a dict of these by
+            channel, in place of the model's.
+        variance: The noise variance, in place of the model's `R` and its correlations:
+            a scalar, one for each row, or one for each value.
+        flow: A weight for each of the `T` steps, for flow-weighted means and sums.
+        weights: For each row, one weight for each step that its window touches, used
+            exactly as given.
+    """
+
+    values: Float[AnyArray, "rows channels"]
+    variance: Float[AnyArray, "rows channels"] | None
+    flow: Float[AnyArray, " T"] | None
+    _weights: Float[AnyArray, " steps"] | None
+    channels: tuple[int, ...] | None = eqx.field(static=True)
+    _aggregation: str | tuple[tuple[int, str], ...] = eqx.field(static=True)
+    _windows: Windows = eqx.field(static=True)
+
+    def __init__(
+        self,
+        values: Numbers,
+        start: Numbers,
+        stop: Numbers,
+        *,
+        channels: int | Sequence[int] | np.ndarray | None = None,
+        aggregation: str | Mapping[int, str] | None = None,
+        variance: Numbers | None = None,
+        flow: Numbers | None = None,
+        weights: Numbers | None = None,
+    ) -> None:
+        if weights is not None and not (aggregation is None and flow is None):
+            raise ValueError(
+                "weights are used exactly as given, so they take no aggregation or flow."
+            )
+        self._windows = Windows(start, stop)
+        self.channels = None if channels is None else _channels(channels)
+        self._aggregation = _aggregation(aggregation)
+        self.values = _values(values, len(self._windows.start), self.channels)
+        self.variance = None if variance is None else _variance(variance, self.values)
+        self.flow = None if flow is None else _owned("flow", flow)
+        self._weights = None if weights is None else _weights(weights, self._windows)
+
+    def __check_init__(self) -> None:
+        if self.flow is not None:
+            if self.flow.ndim != 1:
+                raise ValueError(f"flow must have shape (T,); got {self.flow.shape}.")
+            if self._aggregation in ("first", "last"):
+                raise ValueError(f"flow has no meaning for {self._aggregation!r}.")
+        self._check_values(Verdict())
+
+    @classmethod
+    def regular(
+        cls, values: Numbers, every: float, *, offset: float = 0, **keywords: Any
+    ) -> "Samples":
+        """Back-to-back windows of `every` steps, the first starting at `offset`.
+
+        Other keywords are those of `Samples`.
+        """
+        if not every > 0:
+            raise ValueError(f"every must be a positive number of steps; got {every}.")
+        values = as_floats("values", values)
+        edges = offset + every * np.arange(len(values) + 1 if values.ndim else 2)
+        return cls(values, edges[:-1], edges[1:], **keywords)
+
+    @property
+    def start(self) -> Float[np.ndarray, " rows"]:
+        """Where each window begins, in steps."""
+        return self._windows.start
+
+    @property
+    def stop(self) -> Float[np.ndarray, " rows"]:
+        """Where each window ends, exclusive."""
+        return self._windows.stop
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    def __repr__(self) -> str:
+        span = (
+            f", steps {self.start.min():g} to {self.stop.max():g}" if len(self) else ""
+        )
+        channels = "all" if self.channels is None else list(self.channels)
+        return f"Samples({len(self)} rows{span}, channels {channels})"
+
+    def _aggregation_of(self, channel: int, default: str) -> str:
+        """How a channel is aggregated, if the model's way is `default`."""
+        if self._weights is not None:
+            return "weights"
+        if isinstance(self._aggregation, str):
+            return self._aggregation
+        return dict(self._aggregation).get(channel, default)
+
+    def _check_values(self, verdict: Verdict) -> None:
+        verdict.measured("values", self.values)
+        if self.variance is not None:
+            xp = namespace(self.values, self.variance)
+            values, variance = xp.asarray(self.values), xp.asarray(self.variance)
+            verdict.finite("variance", xp.where(xp.isnan(values), 0, variance))
+            verdict.forbid(variance < 0, "variance is negative{row}.")
+        if self.flow is not None:
+            verdict.finite("flow", self.flow)
+            flow = namespace(self.flow).asarray(self.flow)
+            verdict.forbid(flow < 0, "flow is negative{row}.")
+        if self._weights is not None:
+            xp = namespace(self._weights)
+            starts = np.cumsum(self._windows.lengths) - self._windows.lengths
+            bad = ~xp.isfinite(self._weights)
+            if xp is np and bad.any():
+                bad = np.logical_or.reduceat(bad, starts)
+            verdict.forbid(
+                bad, "weights must be finite; there is NaN or infinity{row}."
+            )
+
+
+def _owned(name: str, value: Numbers) -> AnyArray:
+    """An array that later changes to the caller's own cannot reach."""
+    array = as_floats(name, value)
+    return np.array(array) if isinstance(array, np.ndarray) else array
+
+
+def _channels(channels: Any) -> tuple[int, ...]:
+    indices = np.atleast_1d(channels)
+    if indices.ndim != 1 or indices.dtype.kind not in "iu":
+        raise TypeError(f"channels must be row numbers of C; got {describe(channels)}.")
+    if len(set(indices)) < len(indices):
+        raise ValueError(f"channels must be distinct; got {indices.tolist()}.")
+    return tuple(indices.tolist())
+
+
+def _aggregation(aggregation: Any) -> str | tuple[tuple[int, str], ...]:
+    aggregation = {} if aggregation is None else aggregation
+    by_channel = isinstance(aggregation, Mapping)
+    for name in aggregation.values() if by_channel else [aggregation]:
+        if not isinstance(name, str) or name not in AGGREGATIONS:
+            raise ValueError(
+                f"aggregation must be one of {AGGREGATIONS}; got {name!r}. "
+                "Pass explicit weights as weights=."
+            )
+    return tuple(aggregation.items()) if by_channel else aggregation
+
+
+def _values(value: Numbers, rows: int, channels: tuple[int, ...] | None) -> AnyArray:
+    values = _owned("values", value)
+    given = values.shape
+    if values.ndim < 2:
+        values = values.reshape(values.size, 1)
+    columns = values.shape[-1] if channels is None else len(channels)
+    if values.shape != (rows, columns):
+        raise ValueError(
+            f"values must have a row for each window and a column for each channel, "
+            f"shape {(rows, columns)}; got {given}."
+        )
+    return values
+
+
+def _variance(value: Numbers, values: AnyArray) -> AnyArray:
+    variance = _owned("variance", value)
+    if variance.shape not in ((), values.shape[:1], values.shape):
+        raise ValueError(
+            f"variance must be a scalar or have shape {values.shape[:1]} or "
+            f"{values.shape}; got {variance.shape}."
+        )
+    if not hasattr(value, "dtype") and variance.ndim == 0:
+        variance = variance.astype(values.dtype)
+    variance = variance[:, None] if variance.ndim == 1 else variance
+    return namespace(variance).broadcast_to(variance, values.shape)
+
+
+def _weights(weights: Any, windows: Windows) -> AnyArray:
+    """The rows' weights, end to end."""
+    if isinstance(weights, AnyArray) and weights.ndim == 2:
+        lengths, flat = np.full(len(weights), weights.shape[1]), weights.ravel()
+    else:
+        try:
+            rows = list(weights)
+            lengths = np.fromiter(map(len, rows), int)
+        except TypeError:
+            raise TypeError(
+                f"weights must hold one array for each row; got {describe(weights)}."
+            ) from None
+        try:
+            flat = np.concatenate(rows or [[]])
+        except TypeError:  # NumPy refuses tracers.
+            flat = namespace(rows).concatenate([as_floats("weights", r) for r in rows])
+    if len(lengths) != len(windows.lengths):
+        raise ValueError(
+            f"weights must hold one array for each of the {len(windows.lengths)} rows; "
+            f"got {len(lengths)}."
+        )
+    if len(wrong := np.flatnonzero(lengths != windows.lengths)):
+        row = wrong[0]
+        raise ValueError(
+            f"weights has {lengths[row]} entries in row {row}, whose window touches "
+            f"{windows.lengths[row]} steps."
+        )
+    return _owned("weights", flat)
