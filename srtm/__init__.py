@@ -1,0 +1,56 @@
+"""Estimate a fast state from slow measurements that are averages or sums over time."""
+
+from srtm import plot
+from srtm._checks import AccuracyWarning
+from srtm._diagnostics import Diagnostics, diagnose
+from srtm._disaggregation import Disaggregation, disaggregate
+from srtm._fitting import FitResult, FitWarning, fit
+from srtm._frames import Record
+from srtm._kernels.condense import Interval, SlowProblem
+from srtm._kernels.smoothing import SmootherElement
+from srtm._models.continuous import ContinuousTimeModel
+from srtm._models.cstr import CSTR
+from srtm._models.linear import DualRateLinearModel
+from srtm._results import FilterResult, Gaussian, SmootherResult
+from srtm._samples import Samples
+from srtm._scans.base import Scan
+from srtm._scans.blocked import BlockedScan
+from srtm._scans.series import Series
+from srtm._scans.sharded import ShardedScan
+from srtm._scans.tree import TreeScan
+from srtm._strategies.filters import Filter, ParallelIMKF, SequentialIMKF
+from srtm._strategies.smoothers import ParallelIMS, SequentialIMS, Smoother
+
+__all__ = [
+    "CSTR",
+    "AccuracyWarning",
+    "BlockedScan",
+    "ContinuousTimeModel",
+    "Diagnostics",
+    "Disaggregation",
+    "DualRateLinearModel",
+    "Filter",
+    "FilterResult",
+    "FitResult",
+    "FitWarning",
+    "Gaussian",
+    "Interval",
+    "ParallelIMKF",
+    "ParallelIMS",
+    "Record",
+    "Samples",
+    "Scan",
+    "SequentialIMKF",
+    "SequentialIMS",
+    "Series",
+    "ShardedScan",
+    "SlowProblem",
+    "Smoother",
+    "SmootherElement",
+    "SmootherResult",
+    "TreeScan",
+    "diagnose",
+    "disaggregate",
+    "fit",
+    "plot",
+]

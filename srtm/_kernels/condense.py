@@ -1,0 +1,193 @@
+"""Condense: integrate out the inside of each interval.
+
+What remains is the map from the state before an interval to its outcome: its
+measurements stacked on its last state. In the paper's letters, `W` is `[C̄; Ā]`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from srtm._kernels.lower import Lowered
+from srtm._kernels.readings import Route
+from srtm._linalg import dot, einsum, restrict, symmetrise
+from srtm._scans.loop import loop
+from srtm._scans.series import Series, along, compact, constant, each, together
+
+Result = TypeVar("Result")
+
+
+class Interval(NamedTuple):
+    """One interval of the slow-rate model, or a stack of them.
+
+    ```text
+    x[k] = A x[k-1] + b + w,    cov(w) = Q
+    y[k] = C x[k-1] + v,        cov(v) = R,    cov(w, v) = cross
+    ```
+
+    These are the paper's `Ā`, `B̄ū`, `Q̄`, `C̄` and `R_x`, and `y` has `D̄ū` taken off. A
+    missing entry needs no care: it is a zero, with unit noise, that measures nothing.
+    """
+
+    A: Float[Array, "*N n n"]
+    b: Float[Array, "*N n"]
+    Q: Float[Array, "*N n n"]
+    C: Float[Array, "*N m n"]
+    y: Float[Array, "*N m"]
+    R: Float[Array, "*N m m"]
+    cross: Float[Array, "*N n m"]
+    observed: Bool[Array, "*N m"]
+
+
+@dataclass(frozen=True, eq=False)
+class SlowProblem:
+    """What a `Filter` solves: a Kalman filtering problem at the slow rate.
+
+    Its state is the model's, followed by any accumulators that the windows need.
+
+    Attributes:
+        m0: The mean before the first interval.
+        P0: The covariance before the first interval.
+        intervals: The `N` intervals; `intervals.stack()` gives their arrays.
+        scale: A variance of the size that is natural for each state.
+    """
+
+    m0: Float[Array, " n"]
+    P0: Float[Array, "n n"]
+    intervals: Series[Interval]
+    scale: Float[Array, " n"]
+
+
+class Outcome(NamedTuple):
+    """`W x + offset + N(0, noise)`: noise-free measurements, then the next state."""
+
+    W: Float[Array, "m+n n"]
+    noise: Float[Array, "m+n m+n"]
+    offset: Float[Array, " m+n"]
+
+
+class Condensed(NamedTuple):
+    """The slow problem, and what the way back to the fast rate needs.
+
+    `matrices` and `offsets` make up the outcomes; they are apart since one often varies
+    where the other does not. `kicks` is the covariance of each step's noise with the interval's readings and its
+    last fast state.
+    """
+
+    lowered: Lowered
+    problem: SlowProblem
+    matrices: Series[tuple[Float[Array, "m+n n"], Float[Array, "m+n m+n"]]]
+    offsets: Series[Float[Array, " m+n"]]
+    kicks: Float[Array, "*N l n p+n"]
+
+    @property
+    def outcomes(self) -> Series[Outcome]:
+        return each(lambda pair, c: Outcome(*pair, c), self.matrices, self.offsets)
+
+
+def condense(lowered: Lowered) -> Condensed:
+    """The slow problem. A time-invariant model is condensed once, in O(l) memory."""
+    N = lowered.N
+    W, noise, kicks, gains = per_interval(
+        lambda A, C, Q: _integrate(A, C, Q, lowered.taps),
+        *(along(array, 2, N) for array in (lowered.A, lowered.C, lowered.Q)),
+    )
+    offset = jnp.zeros(W.shape[-2], W.dtype)
+    if lowered.B is not None and lowered.u is not None:
+        effects = einsum("...on,...nj->...oj", gains, lowered.B)
+        offset = einsum("...ioj,...ij->...o", effects, lowered.u)
+
+    m, route = lowered.y.shape[1], routes(lowered)
+    matrices = each(
+        lambda *a: _routed(*a, m), along(W, 2, N), along(noise, 2, N), route
+    )
+    offsets = each(lambda *a: mix(*a, lowered.n, m), along(offset, 1, N), route)
+    R = along(lowered.R, 2, N)
+    intervals = each(_interval, matrices, offsets, R, lowered.y, lowered.observed)
+    problem = SlowProblem(lowered.m0, lowered.P0, intervals, lowered.scale)
+    return Condensed(lowered, problem, matrices, offsets, kicks)
+
+
+def per_interval(function: Callable[..., Result], *arguments: Series) -> Result:
+    """Apply a function to each interval, or once if its arguments never change."""
+    return compact(each(function, *arguments))
+
+
+def steps_of(array: Float[Array, "*l a b"], l: int) -> Series[Array]:
+    """A matrix at each step of one interval."""
+    return along(array, 2, l)
+
+
+def routes(lowered: Lowered) -> Series[Route | None]:
+    """Each interval's route."""
+    if lowered.route is None:
+        return constant(None, lowered.N)
+    return each(Route, *(along(jnp.asarray(a), 1, lowered.N) for a in lowered.route))
+
+
+def _integrate(
+    A: Float[Array, "*l n n"],
+    C: Float[Array, "*l p n"],
+    Q: Float[Array, "*l n n"],
+    taps: Float[Array, "p l"],
+) -> tuple[Array, Array, Array, Array]:
+    """Walk back through an interval, with each step's gain on `[readings; last state]`."""
+    (p, l), n = taps.shape, A.shape[-1]
+
+    def step_back(carry: tuple[Array, Array], step: tuple) -> tuple[tuple, tuple]:
+        (later, noise), (A, C, Q, tap) = carry, step
+        gain = later + jnp.pad(tap[:, None] * C, ((0, n), (0, 0)))
+        kick = dot(Q, gain.T)
+        return (dot(gain, A), noise + dot(gain, kick)), (kick, gain)
+
+    end = jnp.eye(p + n, n, -p, dtype=A.dtype), jnp.zeros((p + n, p + n), A.dtype)
+    steps = together(steps_of(A, l), steps_of(C, l), steps_of(Q, l), taps.T)
+    (W, noise), (kicks, gains) = loop(step_back, end, steps, reverse=True)
+    return W, symmetrise(noise), kicks, gains
+
+
+def mixer(route: Route, p: int) -> Float[Array, "m+a p"]:
+    """The route's map from readings to measurements and accumulators."""
+    return jnp.where(
+        route.source[:, None] == np.arange(p)[None], route.gain[:, None], 0
+    )
+
+
+def mix(
+    rows: Float[Array, "p+n ..."], route: Route | None, n: int, m: int
+) -> Float[Array, "m+n+a ..."]:
+    """From `[readings; fast state]` to `[measurements; fast state; accumulators]`."""
+    if route is None:
+        return rows
+    mixed = dot(mixer(route, len(rows) - n), rows[:-n])
+    return jnp.concatenate([mixed[:m], rows[-n:], mixed[m:]])
+
+
+def _routed(W: Array, noise: Array, route: Route | None, m: int) -> tuple[Array, Array]:
+    if route is None:
+        return W, noise
+    n, a = W.shape[1], len(route.held) - m
+    held = (route.held[:, None] == np.arange(a)[None]).astype(W.dtype)
+    held = jnp.concatenate([held[:m], jnp.zeros((n, a), W.dtype), held[m:]])
+    W = jnp.concatenate([mix(W, route, n, m), held], axis=1)
+    return W, mix(mix(noise, route, n, m).T, route, n, m)
+
+
+def _interval(
+    matrices: tuple[Array, Array], offset: Array, R: Array, y: Array, observed: Array
+) -> Interval:
+    (W, noise), m = matrices, len(y)
+    return Interval(
+        A=W[m:],
+        b=offset[m:],
+        Q=noise[m:, m:],
+        C=jnp.where(observed[:, None], W[:m], 0),
+        y=jnp.where(observed, y - offset[:m], 0),
+        R=restrict(noise[:m, :m] + R, observed),
+        cross=jnp.where(observed[None], noise[m:, :m], 0),
+        observed=observed,
+    )

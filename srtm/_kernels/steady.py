@@ -1,0 +1,97 @@
+"""The shortcut for a long record whose covariances settle.
+
+Covariances ignore the measured values. If the model never changes and nothing is missing
+in the middle of the record, they are those of a short record with the same two ends,
+its middle row repeated. Only the means then need the whole record.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from srtm._kernels.condense import condense
+from srtm._kernels.filtering import forward_from, next_mean
+from srtm._kernels.lower import Job, Lowered
+from srtm._kernels.passes import Derive, Pass, RecurForward, pass_from
+from srtm._kernels.readings import Regular
+from srtm._linalg import diagonal, epsilon
+from srtm._results import Gaussian
+from srtm._scans.base import join, repeat, take
+from srtm._scans.loop import recurrence
+from srtm._scans.series import together
+
+_SHORTEST = 64
+_LONGEST = 4096
+
+
+def _short_length(N: int) -> int:
+    return min(max(N // 128 * 4, _SHORTEST), _LONGEST)
+
+
+def may_settle(job: Job) -> bool:
+    """Whether the shortcut is worth trying, from what is known before the call."""
+    plant, data = job.plant, job.data
+    N = -(-job.steps // plant.l)
+    if not isinstance(data, Regular) or N < 2 * _SHORTEST:
+        return False
+    if any(matrix.ndim == 3 for matrix in (plant.A, plant.C, plant.Q, plant.R)):
+        return False
+    margin = _short_length(N) // 4
+    if len(data.y) < N - margin:
+        return False
+    if isinstance(data.y, jax.core.Tracer):
+        return True
+    return not np.isnan(np.asarray(data.y)[margin : N - margin]).any()
+
+
+def steady_pass(lowered: Lowered, recur: RecurForward, derive: Derive) -> Pass:
+    """Like `plain_pass`. The results hold only if their health says `settled`."""
+    N = lowered.N
+    half = _short_length(N) // 2
+
+    def ends(rows: Array) -> Array:
+        return jnp.concatenate([rows[:half], rows[-half:]])
+
+    def stretch(short):
+        middle = repeat(take(short, half), N - 2 * half)
+        return join(take(short, slice(half)), middle, take(short, slice(half, None)))
+
+    observed = ends(lowered.observed)
+    y = jnp.zeros(observed.shape, lowered.y.dtype)
+    short = condense(lowered._replace(y=y, observed=observed, B=None, u=None))
+    short_forward = forward_from(short.problem, recur(short.problem))
+    short_derived = derive(short, short_forward)
+    covariances = pass_from(short, short_forward, short_derived)
+
+    whole = condense(lowered)
+    gain = stretch(short_forward.gain)
+    means = recurrence(
+        lambda m, item: next_mean(*item, m),
+        lowered.m0,
+        together(whole.problem.intervals, gain),
+    )
+    filtered = Gaussian(means, stretch(short_forward.after.cov))
+    forward = forward_from(whole.problem, filtered, gain)
+    estimates = {}
+    for name, estimate in derive(whole, forward).estimates.items():
+        cov = covariances.estimates[name].cov
+        estimates[name] = Gaussian(estimate.mean, stretch(cov) if cov.ndim > 2 else cov)
+
+    margin = half // 2
+    settled = lowered.observed[margin:-margin].all() & covariances.health.is_good()
+    settled &= _stops_changing(short_forward.after.cov[margin:half])
+    if short_derived.adjoint is not None:
+        settled &= _stops_changing(short_derived.adjoint.cov[half : -margin - 1])
+    health = covariances.health._replace(settled=settled)
+    return Pass(
+        estimates, forward.innovation, stretch(covariances.log_whitener), health
+    )
+
+
+def _stops_changing(cov: Float[Array, "rows n n"]) -> Bool[Array, ""]:
+    """Whether two neighbours agree to rounding: any more drifts over a long record."""
+    std = jnp.sqrt(jnp.abs(diagonal(cov[1:])))
+    rounding = 4 * epsilon(cov) if cov.dtype == jnp.float64 else 0
+    bound = rounding * std[:, :, None] * std[:, None, :]
+    return jnp.all(jnp.abs(cov[1:] - cov[:-1]) <= bound, axis=(1, 2)).any()

@@ -1,0 +1,1 @@
+"""Filters and smoothers, and the one path that all their calls take."""
