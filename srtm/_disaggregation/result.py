@@ -1,0 +1,77 @@
+"""What `disaggregate` returns."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any, TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+from srtm._tables import format_table
+
+# A one-dimensional NumPy array, or a pandas Series where pandas objects went in.
+Vector: TypeAlias = Any
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Disaggregation:
+    """A fast series that aggregates to given slow values. Print it for a summary.
+
+    Series are float64 NumPy arrays, or pandas Series if pandas objects went in.
+
+    Attributes:
+        values: The fast series, over the whole span of the indicators.
+        std: Its standard deviation, the coefficients' uncertainty included.
+        rho: The autoregressive parameter; 0 for Fernández, `None` for Denton-Cholette.
+        coefficients: The regression's, intercept first; `None` for Denton-Cholette.
+        stderr: Their standard errors, taking `rho` as known; `None` likewise.
+        names: The coefficients' names.
+        log_likelihood: Maximised over the coefficients and the residual's variance;
+            `None` for Denton-Cholette.
+        method: The method's name.
+        conversion: `"sum"`, `"mean"`, `"first"` or `"last"`.
+        low: The slow values that were given, without any missing ones.
+        start: For each slow value, the position in `values` at which its period begins.
+        stop: The position at which it ends: the period is `start <= t < stop`. An edge
+            is fractional where periods do not nest, as for weeks in months.
+        notes: What the summary says about the estimate of `rho`.
+    """
+
+    values: Vector
+    std: Vector
+    rho: float | None
+    coefficients: Vector | None
+    stderr: Vector | None
+    names: tuple[str, ...]
+    log_likelihood: float | None
+    method: str
+    conversion: str
+    low: Vector
+    start: Float[np.ndarray, " slow"]
+    stop: Float[np.ndarray, " slow"]
+    notes: tuple[str, ...] = ()
+
+    def interval(self, level: float = 0.95) -> tuple[Vector, Vector]:
+        """The lower and upper edges of a Gaussian band around `values`."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1; got {level}.")
+        half_width = NormalDist().inv_cdf((1 + level) / 2) * self.std
+        return self.values - half_width, self.values + half_width
+
+    def summary(self) -> str:
+        """The method, the coefficients and the fit, as text."""
+        lines = [
+            f"Disaggregation by {self.method}: {len(self.low)} slow values "
+            f"({self.conversion}) to {len(self.values)} fast ones"
+        ]
+        if self.coefficients is not None and self.stderr is not None:
+            rows = zip(self.names, self.coefficients, self.stderr, strict=True)
+            cells = [(name, f"{value:.6g}", f"{se:.3g}") for name, value, se in rows]
+            lines.append(format_table(["", "estimate", "stderr"], cells))
+            lines.append(
+                f"rho {self.rho:.4f}, log-likelihood {self.log_likelihood:.3f}"
+            )
+        return "\n".join([*lines, *self.notes])
+
+    def __repr__(self) -> str:
+        return self.summary()

@@ -1,0 +1,175 @@
+"""Maximum-likelihood estimation of a model's parameters."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from srtm._checks import positive_integer, typechecked
+from srtm._fitting.coordinates import Coordinates
+from srtm._fitting.likelihood import Likelihood
+from srtm._fitting.parameters import Bounds, Layout, Vector, read_bounds
+from srtm._fitting.peak import Peak, find_rival, survey
+from srtm._fitting.result import FitResult, FitWarning
+from srtm._fitting.search import Point, Surface, climb, scatter
+from srtm._models.linear import DualRateLinearModel
+from srtm._progress import Progress
+from srtm._strategies.filters import Filter, SequentialIMKF
+
+
+@typechecked
+def fit(
+    build: Callable[[Any], DualRateLinearModel],
+    params: Any,
+    y: Any,
+    u: Any = None,
+    *,
+    steps: int | np.integer | None = None,
+    filter: Filter | None = None,
+    bounds: Bounds | None = None,
+    starts: int | np.integer = 1,
+    max_iterations: int = 2000,
+    progress: bool | None = None,
+) -> FitResult:
+    """Find the parameters under which the data are most likely.
+
+    The search uses exact gradients and runs in float64, whatever JAX's setting. It
+    scales itself, so parameters can stay in their physical units.
+
+    Args:
+        build: Makes a model from parameters, using `jax.numpy` on them.
+        params: The starting values: any pytree of numbers and arrays.
+        y: The data, as for `Filter.log_likelihood`.
+        u: The inputs, likewise.
+        steps: The number of fast steps, likewise.
+        filter: What computes the likelihood; `SequentialIMKF()` by default.
+        bounds: Maps keys of a dict `params` to `(low, high)`, with `None` for no bound.
+            A parameter that starts positive and makes the model invalid when it is
+            negative, as a variance does, is kept positive without being listed.
+        starts: How many searches to run. The first starts at `params`, and the others
+            at reproducible points within a factor of about 100 of them.
+        max_iterations: The limit for each search.
+        progress: Whether to show progress. By default, only once a fit proves long.
+
+    Warns:
+        FitWarning: If the search does not converge, a parameter ends at a bound, the
+            starts reach rival peaks, or the data hardly determine a parameter.
+
+    Raises:
+        TypeError: If `build` does not return a model, or cannot be differentiated.
+        ValueError: If the bounds, the data or the starting model are invalid.
+    """
+    filter = SequentialIMKF() if filter is None else filter
+    starts = positive_integer("starts", starts)
+    max_iterations = positive_integer("max_iterations", max_iterations)
+    steps = None if steps is None else positive_integer("steps", steps)
+    layout = Layout(params)
+    start = layout.pack(params)
+    low, high = read_bounds(layout, params, bounds)
+
+    def unpack(x: Vector) -> PyTree:
+        return jax.tree.map(jnp.asarray, layout.unpack(x))
+
+    def checked_log_likelihood(x: Vector) -> float:
+        """A concrete call, which raises and warns where a traced one cannot."""
+        if not isinstance(model := build(unpack(x)), DualRateLinearModel):
+            raise TypeError(
+                f"build must return a DualRateLinearModel; got {type(model).__name__}."
+            )
+        return float(filter.log_likelihood(model, y, u, steps=steps))
+
+    with jax.enable_x64(True), Progress("Fitting:", show=progress) as display:
+        inside = Coordinates(start, low, high)
+        start = inside.parameters(inside.origin)
+        checked_log_likelihood(start)
+        likelihood = Likelihood(build, layout, filter, (y, u, steps), display)
+        _check_start(likelihood, start, layout.names)
+        low = _with_implied_zeros(likelihood, start, low)
+        surface = Surface(likelihood, Coordinates(start, low, high))
+
+        climbs = [climb(surface, p, max_iterations) for p in scatter(surface, starts)]
+        best, finished = max(climbs, key=lambda outcome: outcome[0].value)
+        peak = survey(surface, best)
+        others = [point for point, done in climbs if done and point is not best]
+        rival = find_rival(surface, best, others)
+        log_likelihood = checked_log_likelihood(peak.x)
+
+    concerns = list(_concerns(layout.names, peak, finished))
+    if rival is not None:
+        concerns.append(_describe_rival(layout.names, surface, best, rival))
+    for concern in concerns:
+        warnings.warn(concern, FitWarning, stacklevel=2)
+    return FitResult(
+        params=unpack(peak.x),
+        model=build(unpack(peak.x)),
+        log_likelihood=log_likelihood,
+        stderr=unpack(peak.stderr),
+        converged=finished and peak.is_stationary,
+        observed=likelihood.observed,
+        warnings=tuple(concerns),
+    )
+
+
+def _check_start(likelihood: Likelihood, start: Vector, names: tuple[str, ...]) -> None:
+    if likelihood.observed == 0:
+        raise ValueError("y holds no observed value, so there is nothing to fit to.")
+    value, gradient = likelihood(start)
+    if value == -np.inf:
+        raise ValueError("The log-likelihood is not finite at the starting values.")
+    if not np.isfinite(gradient).all():
+        raise ValueError(
+            f"The gradient in {_listed(names, ~np.isfinite(gradient))} is not finite "
+            "at the starting values. Does build take a root or a logarithm of zero?"
+        )
+
+
+def _with_implied_zeros(likelihood: Likelihood, start: Vector, low: Vector) -> Vector:
+    """Bound at zero each positive parameter that the model refuses to have negative."""
+    low = low.copy()
+    for i in np.flatnonzero((start > 0) & (low == -np.inf)):
+        is_moved = np.arange(len(start)) == i
+        negated = (np.where(is_moved, -share * start, start) for share in (1, 1e-3))
+        if all(likelihood(x)[0] == -np.inf for x in negated):
+            low[i] = 0
+    return low
+
+
+def _concerns(names: tuple[str, ...], peak: Peak, finished: bool) -> Iterator[str]:
+    if not finished:
+        yield (
+            "The fit did not converge within max_iterations. Raise that, or fit again "
+            "from these estimates."
+        )
+        return  # The rest describes a maximum, and this is none.
+    if not peak.is_stationary:
+        yield (
+            "The fit did not converge: it stalled short of a maximum, perhaps where "
+            "the model stops being valid. Give bounds that prevent it, or more starts."
+        )
+    for i in np.flatnonzero(peak.at_bound):
+        yield f"{names[i]} is at its bound, {peak.x[i]:g}, and has no standard error."
+    if peak.is_weak.any():
+        yield (
+            f"Weakly identified: {_listed(names, peak.is_weak)}. Quite different "
+            "values fit almost as well, so fix a parameter or add data that reveal it."
+        )
+
+
+def _describe_rival(
+    names: tuple[str, ...], surface: Surface, best: Point, rival: Point
+) -> str:
+    x = surface.coordinates.parameters(rival.z)
+    furthest = np.sort(np.argsort(-np.abs(rival.z - best.z))[:4])
+    where = ", ".join(f"{names[i]} = {x[i]:.4g}" for i in furthest)
+    return (
+        f"The likelihood has rival peaks: one at {where} is only "
+        f"{best.value - rival.value:.2f} lower. Standard errors ignore it."
+    )
+
+
+def _listed(names: tuple[str, ...], mask: np.ndarray) -> str:
+    return ", ".join(names[i] for i in np.flatnonzero(mask))

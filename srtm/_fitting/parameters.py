@@ -1,0 +1,87 @@
+"""A pytree of parameters and its bounds, seen as flat vectors."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import Float, PyTree
+
+Vector: TypeAlias = Float[np.ndarray, " p"]
+Bounds: TypeAlias = Mapping[Any, Any]
+
+
+class Layout:
+    """Where each number of a pytree sits in a vector.
+
+    Attributes:
+        names: What to call each entry, such as `"tau"` or `"gain[1]"`.
+    """
+
+    def __init__(self, params: PyTree) -> None:
+        leaves, self._structure = jax.tree.flatten_with_path(params)
+        self._shapes = [np.shape(leaf) for _, leaf in leaves]
+        self._ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])
+        names = []
+        for path, leaf in leaves:
+            name = jax.tree_util.keystr(path, simple=True, separator=".")
+            if not name[:1].isalpha():
+                name = "params" + jax.tree_util.keystr(path)
+            if np.asarray(leaf).dtype.kind not in "fiu":
+                raise TypeError(
+                    f"params must hold real numbers only, but {name} is {leaf!r}. "
+                    "Keep whatever is fixed inside build."
+                )
+            indices = np.ndindex(np.shape(leaf))
+            names += [f"{name}{list(index) or ''}" for index in indices]
+        if not names:
+            raise ValueError("params holds no numbers, so there is nothing to fit.")
+        self.names = tuple(names)
+
+    def pack(self, params: PyTree) -> Vector:
+        leaves = [np.ravel(np.asarray(leaf, float)) for leaf in jax.tree.leaves(params)]
+        return np.concatenate(leaves)
+
+    def unpack(self, vector: Any) -> PyTree:
+        """The pytree that a NumPy or JAX vector stands for."""
+        pieces = zip([0, *self._ends], self._ends, self._shapes, strict=False)
+        leaves = [vector[begin:end].reshape(shape) for begin, end, shape in pieces]
+        return jax.tree.unflatten(self._structure, leaves)
+
+
+def read_bounds(
+    layout: Layout, params: PyTree, bounds: Bounds | None
+) -> tuple[Vector, Vector]:
+    """The lower and upper bound of each entry, checked against its starting value."""
+    start = layout.pack(params)
+    low, high = np.full_like(start, -np.inf), np.full_like(start, np.inf)
+    if bounds and not isinstance(params, Mapping):
+        raise TypeError("bounds names parameters by key, so params must be a dict.")
+    positions = layout.unpack(np.arange(len(start)))
+    for key, pair in (bounds or {}).items():
+        if key not in params:
+            raise ValueError(f"bounds names {key!r}, but params has {list(params)}.")
+        leaves = jax.tree.leaves(positions[key])
+        where = leaves[0] if len(leaves) == 1 else layout.pack(leaves).astype(int)
+        try:
+            for side, bound in zip((low, high), pair, strict=True):
+                if bound is not None:
+                    side[where] = bound
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"bounds[{key!r}] must be (low, high), each None, a number or an array "
+                f"of shape {where.shape}; got {pair!r}."
+            ) from error
+
+    for name, value, least, most in zip(layout.names, start, low, high, strict=True):
+        if not np.isfinite(value):
+            raise ValueError(f"{name} must start at a finite value; got {value}.")
+        if not least < most:
+            raise ValueError(
+                f"The bounds of {name} need low < high; got {least, most}."
+            )
+        if not least <= value <= most:
+            raise ValueError(
+                f"{name} starts at {value:g}, outside its bounds ({least:g}, {most:g})."
+            )
+    return low, high

@@ -1,0 +1,72 @@
+"""What `fit` returns, and the category of its warnings."""
+
+import math
+from dataclasses import dataclass
+
+from jaxtyping import PyTree
+
+from srtm._fitting.parameters import Layout
+from srtm._models.linear import DualRateLinearModel
+from srtm._tables import format_table
+
+
+class FitWarning(UserWarning):
+    """No convergence, a parameter at its bound, rival peaks or weak identification."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitResult:
+    """A maximum-likelihood estimate. Print it for a summary.
+
+    Attributes:
+        params: The estimate, in the structure of the starting values.
+        model: `build(params)`.
+        log_likelihood: That of `model`.
+        stderr: Standard errors from the observed information, in the same structure.
+            An entry is infinite if the data do not determine the parameter. It is NaN
+            if the parameter is at a bound, and the others then take that one as known.
+        converged: Whether the search ended at a maximum.
+        observed: The number of values in the data that are not missing.
+        warnings: The text of each `FitWarning` that the fit gave.
+    """
+
+    params: PyTree
+    model: DualRateLinearModel
+    log_likelihood: float
+    stderr: PyTree
+    converged: bool
+    observed: int
+    warnings: tuple[str, ...]
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion `2 p - 2 log L`, for `p` parameters. Lower is better."""
+        return self._criterion(penalty=2)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion `p log(observed) - 2 log L`. Lower is better."""
+        return self._criterion(penalty=math.log(self.observed))
+
+    def _criterion(self, penalty: float) -> float:
+        return penalty * len(Layout(self.params).names) - 2 * self.log_likelihood
+
+    def summary(self) -> str:
+        """The estimates, their standard errors, the criteria and any warnings."""
+        layout = Layout(self.params)
+        columns = layout.names, layout.pack(self.params), layout.pack(self.stderr)
+        rows = [
+            (name, f"{value:.6g}", "-" if math.isnan(stderr) else f"{stderr:.3g}")
+            for name, value, stderr in zip(*columns, strict=True)
+        ]
+        outcome = "converged" if self.converged else "did not converge"
+        lines = [
+            f"Fit of {type(self.model).__name__} to {self.observed} values: {outcome}",
+            format_table(["", "estimate", "stderr"], rows),
+            f"log-likelihood {self.log_likelihood:.3f}, "
+            f"AIC {self.aic:.2f}, BIC {self.bic:.2f}",
+        ]
+        return "\n".join([*lines, *self.warnings])
+
+    def __repr__(self) -> str:
+        return self.summary()
