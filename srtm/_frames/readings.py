@@ -1,0 +1,150 @@
+"""A lab table or a sensor export, read and then turned into `Samples` on a grid."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from srtm._frames.cells import Times, read_times
+from srtm._frames.channels import Channels, Values
+from srtm._frames.grid import Grid, common_zone
+from srtm._frames.signals import Signal
+from srtm._frames.table import Table
+from srtm._frames.windows import read_windows, require_times, time_column
+from srtm._samples import Samples
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """A table's values and their times. Point readings have no `ends`."""
+
+    table: Table
+    values: Values
+    starts: Times
+    ends: Times | None = None
+    variances: Float[np.ndarray, "rows channels"] | None = None
+
+    def on_grid(self, grid: Grid, flow: Signal | None) -> tuple[Samples, pd.Index]:
+        """The samples in time order, and the label of the row that each came from."""
+        sources = self._arrange()
+        rows = sources.max(axis=1, initial=-1)
+        options = {}
+        if self.ends is None:
+            self._refuse_long_periods(grid)
+            start = grid.step_of(self.starts.ticks[rows])
+            stop, options["aggregation"] = start + 1, "last"
+        elif flow is None:
+            start = grid.position(self.starts.ticks[rows])
+            stop = grid.position(self.ends.ticks[rows])
+        else:
+            wet = self._with_flow(rows, self.ends, flow, grid)
+            sources, rows = sources[wet], rows[wet]
+            start = flow.position(self.starts.ticks[rows], grid)
+            stop = flow.position(self.ends.ticks[rows], grid)
+            options["flow"] = flow.step_means(grid)
+        if self.variances is not None:
+            # The variance of a missing value is never used, but must be a valid one.
+            options["variance"] = np.nan_to_num(_gather(self.variances, sources), nan=1)
+        values = _gather(self.values.numbers, sources)
+        samples = Samples(values, start, stop, channels=self.values.channels, **options)
+        return samples, self.table.frame.index[rows]
+
+    def _arrange(self) -> Int[np.ndarray, "samples channels"]:
+        """The table's row for each value of each sample, or -1 for none.
+
+        A long table's rows for one window join in one sample, as in a wide table, so
+        that their noise has the correlation in `R`. A repeat opens another sample.
+        """
+        starts, ends = self.starts.ticks, (self.ends or self.starts).ticks
+        width, places = len(self.values.channels), self.values.place_of_row
+        rows = np.flatnonzero(self.starts.known)
+        if places is None:
+            rows = rows[np.lexsort((ends[rows], starts[rows]))]
+            return np.repeat(rows[:, None], width, axis=1)
+        rows = rows[places[rows] >= 0]
+        keys = pd.DataFrame({"start": starts, "end": ends, "place": places}).iloc[rows]
+        keys = keys.assign(repeat=keys.groupby(["start", "end", "place"]).cumcount())
+        sample = keys.groupby(["start", "end", "repeat"]).ngroup().to_numpy()
+        sources = np.full((sample.max(initial=-1) + 1, width), -1)
+        sources[sample, places[rows]] = rows
+        return sources
+
+    def _with_flow(
+        self, rows: Int[np.ndarray, " samples"], ends: Times, flow: Signal, grid: Grid
+    ) -> Bool[np.ndarray, " samples"]:
+        """Which windows saw any flow. Only those can have caught a sample."""
+        common_zone([self.starts, flow.times])
+        first, last = self.starts.ticks[rows], ends.ticks[rows]
+        needed = int(grid.step_of(first).min(initial=grid.steps))
+        flow.require_from(needed, grid, "Add an earlier flow, or drop the lab's row.")
+        wet = flow.is_ever_positive(first, last)
+        for row in rows[~wet & self.values.filled()[rows]]:
+            self.starts.column.fail(
+                row,
+                "starts a window with a value but no flow. Correct the flow, or empty "
+                "the value.",
+            )
+        return wet
+
+    def _refuse_long_periods(self, grid: Grid) -> None:
+        column = self.starts.column
+        if isinstance(column.cells.dtype, pd.PeriodDtype):
+            lengths = read_times(column, period_end=True).ticks - self.starts.ticks
+            column.refuse(
+                lengths > grid.step,
+                "is a period longer than a step, so it is no point reading. Pass the "
+                "table as lab, or choose the points with .to_timestamp().",
+            )
+
+
+def read_lab(
+    lab: pd.DataFrame | pd.Series,
+    channels: Channels,
+    start: str,
+    end: str,
+    duration: Any,
+    variance: str | Mapping[str, str] | None,
+) -> Readings:
+    """A table with one window a row."""
+    table = Table("lab", lab)
+    values = channels.read(table)
+    starts, ends = read_windows(table, start, end, duration, values.filled())
+    if variance is None:
+        return Readings(table, values, starts, ends)
+    variances = channels.read_variances(table, variance, values)
+    return Readings(table, values, starts, ends, variances)
+
+
+def read_sensors(
+    sensors: pd.DataFrame | pd.Series, channels: Channels, time: str
+) -> Readings:
+    """A table with one point in time a row."""
+    table = Table("sensors", sensors)
+    values = channels.read(table)
+    times = read_times(time_column(table, time))
+    require_times(times, values.filled())
+    return Readings(table, values, times)
+
+
+def require_channels(tables: Sequence[Readings], channels: Channels) -> None:
+    """Insist that each name is in some table: a misspelt one would lose its data."""
+    if not tables:
+        raise ValueError("A record needs measurements: give lab, sensors or both.")
+    found = {channel for readings in tables for channel in readings.values.channels}
+    for channel, name in enumerate(channels.names):
+        if name is not None and channel not in found:
+            raise ValueError(
+                f"No table holds the channel {name!r}. Correct the name, or put None "
+                "in channels= for a row of C that has no data. "
+                + " ".join(readings.table.contents() for readings in tables)
+            )
+
+
+def _gather(
+    numbers: Float[np.ndarray, "rows channels"],
+    sources: Int[np.ndarray, "samples channels"],
+) -> Float[np.ndarray, "samples channels"]:
+    return np.where(sources >= 0, np.take_along_axis(numbers, sources, axis=0), np.nan)

@@ -1,0 +1,121 @@
+"""A user's table: columns found by loose names, and errors that point at cells."""
+
+import unicodedata
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+# What `pandas.read_csv` takes for an empty cell, and leaves as text when it is padded.
+_BLANKS = ["", "nan", "nat", "na", "n/a", "#n/a", "<na>", "null", "none"]
+
+
+def fold(name: Hashable) -> str:
+    """A name without its letter case, stray spaces or byte-order mark."""
+    text = unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "")
+    return " ".join(text.split()).casefold()
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Cells, with the words that lead a user to them: "lab, column 'end'"."""
+
+    place: str
+    cells: pd.Series
+    is_argument: bool = False
+
+    def text(self) -> pd.Series:
+        """The cells as trimmed text, with blank ones missing."""
+        text = self.cells.astype("string").str.strip()
+        return text.mask(text.str.lower().isin(_BLANKS))
+
+    def describe(self, row: int | np.integer) -> str:
+        """Where a cell is, by its row's label, and what it holds."""
+        cell = self.cells.iloc[row]
+        shown = repr(cell) if isinstance(cell, str) else str(cell)
+        if pd.isna(cell):
+            shown = "the empty cell"
+        if self.is_argument:
+            return f"{self.place}={shown}"
+        return f"{self.place}, row {self.cells.index[row]}: {shown}"
+
+    def fail(self, row: int | np.integer, problem: str) -> NoReturn:
+        """Raise an error about one cell; `problem` continues the sentence."""
+        raise ValueError(f"{self.describe(row)} {problem}")
+
+    def refuse(self, bad: Bool[np.ndarray, " rows"] | pd.Series, problem: str) -> None:
+        """Raise an error about the first of the `bad` cells, if there is one."""
+        rows = np.flatnonzero(bad)
+        if len(rows) > 1:
+            problem += f" ({len(rows)} rows are like this.)"
+        if len(rows):
+            self.fail(rows[0], problem)
+
+
+class Table:
+    """A DataFrame, or a Series as its one column, and the argument that it came in."""
+
+    def __init__(self, name: str, frame: pd.DataFrame | pd.Series) -> None:
+        if isinstance(frame, pd.Series):
+            frame = frame.to_frame(name if frame.name is None else frame.name)
+        if not isinstance(frame, pd.DataFrame):
+            raise TypeError(
+                f"{name} must be a pandas DataFrame or Series; got "
+                f"{type(frame).__name__}. Read a file with pandas.read_csv first."
+            )
+        self.name, self.frame = name, frame
+
+    def columns(self) -> list[tuple[Hashable, Column]]:
+        """Every column with its label."""
+        return [
+            (label, Column(f"{self.name}, column {label!r}", cells))
+            for label, cells in self.frame.items()
+        ]
+
+    def index(self, level: int = 0) -> Column:
+        """A level of the index, as a column whose rows are counted from 0."""
+        cells = pd.Series(self.frame.index.get_level_values(level))
+        return Column(f"{self.name}, index", cells)
+
+    def find(self, name: Hashable | None) -> Column | None:
+        """The column, or else the level of the index, that goes by this name."""
+        if name is None:
+            return None
+        found = [c for label, c in self.columns() if fold(label) == fold(name)]
+        if len(found) > 1:
+            self.fail_on_twins(name, *found[:2])
+        found += [
+            self.index(level)
+            for level, label in enumerate(self.frame.index.names)
+            if label is not None and fold(label) == fold(name)
+        ]
+        return found[0] if found else None
+
+    def get(self, name: Hashable | None, cure: str) -> Column:
+        """As `find`, for a column that must be there."""
+        if (column := self.find(name)) is None:
+            raise ValueError(
+                f"{self.name} has no column {name!r}. {cure} {self.contents()}"
+            )
+        return column
+
+    def fail_on_twins(self, name: Hashable, first: Column, second: Column) -> NoReturn:
+        """Raise the error for two columns that answer to one name."""
+        raise ValueError(
+            f"{self.name} has two columns for {name!r}: {first.cells.name!r} and "
+            f"{second.cells.name!r}. Drop or rename one."
+        )
+
+    def contents(self) -> str:
+        """The columns for an error message, with the likely slip in reading a file."""
+        labels = [str(label) for label in self.frame.columns]
+        listing = f"The columns of {self.name} are {labels}."
+        for separator in ";\t|":
+            if len(labels) == 1 and separator in labels[0]:
+                return f"{listing} Read the file with sep={separator!r}."
+        if len(labels) == 1 or any(label.startswith("Unnamed") for label in labels):
+            return f"{listing} If lines lie above the header, read with skiprows=."
+        return listing

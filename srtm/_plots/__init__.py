@@ -1,0 +1,1 @@
+"""The code behind `srtm.plot`. It imports matplotlib only when it draws."""

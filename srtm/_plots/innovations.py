@@ -1,0 +1,93 @@
+"""The plot of a filter's innovations beside the checks on them."""
+
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from srtm._diagnostics import ChannelDiagnostics, Diagnostics, diagnose
+from srtm._extras import require
+from srtm._results import FilterResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_Z95 = NormalDist().inv_cdf(0.975)
+_EXPECTED: dict[str, Any] = {"color": "0.88", "zorder": 0}
+
+
+def innovations(result: FilterResult | Diagnostics, *, ax: Any = None) -> np.ndarray:
+    """Draw each channel's innovations, their autocorrelation and their quantiles.
+
+    Grey marks what a right model gives: 95% of the innovations and of the
+    autocorrelations inside the bands, and quantiles along the diagonal. Outliers are
+    ringed, and the titles give the tests' p-values.
+
+    Args:
+        result: A filter's result, or what `srtm.diagnose` made of it.
+        ax: Three axes for each channel. By default those of a new figure.
+
+    Returns:
+        The axes, in an array of shape `(channels, 3)`.
+    """
+    report = result if isinstance(result, Diagnostics) else diagnose(result)
+    rows = len(report.channels)
+    if ax is None:
+        ax = require("matplotlib.pyplot").subplots(
+            rows,
+            3,
+            figsize=(10, 2.6 * rows),
+            width_ratios=[2, 1, 1],
+            layout="constrained",
+        )[1]
+    if np.size(ax) != 3 * rows:
+        raise ValueError(
+            f"ax must hold 3 axes for each of {rows} channels; got {np.size(ax)}."
+        )
+    grid = np.reshape(ax, (rows, 3))
+    for channel, (series, lags, quantiles) in zip(report.channels, grid, strict=True):
+        _draw_series(series, channel)
+        _draw_autocorrelation(lags, channel)
+        _draw_quantiles(quantiles, channel)
+    return grid
+
+
+def _draw_series(ax: "Axes", channel: ChannelDiagnostics) -> None:
+    ax.axhspan(-_Z95, _Z95, **_EXPECTED)
+    ax.plot(channel.innovations, ".", ms=4)
+    if channel.outliers:
+        rows, sizes = zip(*channel.outliers, strict=True)
+        ax.plot(rows, sizes, "o", color="C3", fillstyle="none", ms=9)
+    ax.set(xlabel="row", ylabel=f"innovation of {channel.name}")
+    _title(ax, consistency=channel.consistency, bias=channel.bias)
+
+
+def _draw_autocorrelation(ax: "Axes", channel: ChannelDiagnostics) -> None:
+    if lags := len(channel.autocorrelation):
+        bound = _Z95 / np.sqrt(channel.count)
+        ax.axhspan(-bound, bound, **_EXPECTED)
+        ax.bar(np.arange(1, lags + 1), channel.autocorrelation, width=0.4)
+    ax.set(xlabel="lag", ylabel="autocorrelation")
+    ax.use_sticky_edges = False
+    ax.locator_params(axis="x", integer=True)
+    _title(ax, whiteness=channel.whiteness)
+
+
+def _draw_quantiles(ax: "Axes", channel: ChannelDiagnostics) -> None:
+    from scipy.special import ndtri  # Slow to import.
+
+    observed = np.sort(channel.innovations)[: channel.count]
+    ax.axline((0, 0), slope=1, lw=3, **_EXPECTED)
+    ax.plot(
+        ndtri((np.arange(channel.count) + 0.5) / channel.count), observed, ".", ms=4
+    )
+    ax.set(xlabel="normal quantile", ylabel="sorted innovation")
+    _title(ax, normality=channel.normality)
+
+
+def _title(ax: "Axes", **p_values: float) -> None:
+    parts = [
+        f"{test}: {'too few values' if np.isnan(p) else f'p = {p:.2g}'}"
+        for test, p in p_values.items()
+    ]
+    ax.set_title(",  ".join(parts), fontsize="medium")

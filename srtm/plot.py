@@ -1,0 +1,11 @@
+"""Plots of estimates, samples and diagnostics. They need matplotlib.
+
+Each function draws on the axes `ax`, or on a new figure, and returns the axes. A step
+is a stretch of time: an estimate is drawn at its middle, so that it lines up with the
+bars of the samples that cover it.
+"""
+
+from srtm._plots.innovations import innovations
+from srtm._plots.series import disaggregation, samples, states
+
+__all__ = ["disaggregation", "innovations", "samples", "states"]
