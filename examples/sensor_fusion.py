@@ -54,16 +54,12 @@ def main():
 
     print(f"{STEPS} sensor readings and {len(lab.values)} lab composites")
     print(f"{'':<14}{'RMSE':>6}{'95% band holds':>16}")
-    figure, axes = plt.subplots(
-        3, figsize=(9, 7), sharex=True, sharey=True, layout="constrained"
-    )
+    figure, axes = plt.subplots(3, figsize=(9, 7), sharex=True, sharey=True, layout="constrained")
     for (name, samples), ax in zip(sources.items(), axes, strict=True):
         estimate = srtm.SequentialIMS().smooth(model, samples, steps=STEPS).fast
         error = np.sqrt(np.mean((estimate.mean[:, 0] - truth) ** 2))
         low, high = (edge[:, 0] for edge in estimate.interval(0.95))
-        print(
-            f"{name:<14}{error:>6.3f}{np.mean((low <= truth) & (truth <= high)):>16.1%}"
-        )
+        print(f"{name:<14}{error:>6.3f}{np.mean((low <= truth) & (truth <= high)):>16.1%}")
 
         ax.plot(np.arange(STEPS) + 0.5, truth, color="0.15", lw=0.7, label="truth")
         srtm.plot.states(estimate, names=["estimate", "drift"], select=0, ax=ax)

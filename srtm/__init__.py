@@ -20,6 +20,7 @@ from srtm._scans.sharded import ShardedScan
 from srtm._scans.tree import TreeScan
 from srtm._strategies.filters import Filter, ParallelIMKF, SequentialIMKF
 from srtm._strategies.smoothers import ParallelIMS, SequentialIMS, Smoother
+from srtm._streaming import Stream
 
 __all__ = [
     "CSTR",
@@ -48,6 +49,7 @@ __all__ = [
     "Smoother",
     "SmootherElement",
     "SmootherResult",
+    "Stream",
     "TreeScan",
     "diagnose",
     "disaggregate",

@@ -66,9 +66,7 @@ def _on_host(value: Any) -> np.ndarray:
     if array.dtype == object and array.ndim and all(map(_is_number, array.flat)):
         array = array.astype(float)
     if array.dtype == np.float64 and not hasattr(value, "dtype"):
-        return array.astype(
-            jnp.result_type(float)
-        )  # Python's floats name no precision.
+        return array.astype(jnp.result_type(float))  # Python's floats name no precision.
     return array
 
 

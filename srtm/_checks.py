@@ -25,9 +25,7 @@ class AccuracyWarning(UserWarning):
     """Rounding is expected to cost a result noticeable accuracy."""
 
 
-def typechecked(
-    function: Callable[Parameters, Returned],
-) -> Callable[Parameters, Returned]:
+def typechecked(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
     """Check a function's annotations, shapes included, whenever it is called."""
     checked = jaxtyped(typechecker=beartype)(function)
 
@@ -42,9 +40,7 @@ def typechecked(
                 expected = signature.parameters[name].annotation
                 if expected is not signature.empty and not is_bearable(value, expected):
                     expected = getattr(expected, "__name__", expected)
-                    raise TypeError(
-                        f"{name} must be {expected}; got {describe(value)}."
-                    ) from None
+                    raise TypeError(f"{name} must be {expected}; got {describe(value)}.") from None
             raise
 
     return call
@@ -90,15 +86,17 @@ def _memory_limit() -> float:
         return limit * jax.device_count()
     if not hasattr(os, "sysconf"):
         return float("inf")
-    return (
-        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * jax.process_count()
-    )
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * jax.process_count()
 
 
 class Verdict:
-    """Checks values: a concrete fault raises, and a traced one clears `valid`."""
+    """Checks values: a concrete fault raises, and a traced one clears `valid`.
 
-    def __init__(self) -> None:
+    Messages count rows from `first_row`, for data that is checked a chunk at a time.
+    """
+
+    def __init__(self, first_row: int = 0) -> None:
+        self.first_row = first_row
         self.valid: Bool[Array, ""] | bool = True
 
     def forbid(self, bad: Any, message: str, *, by_row: bool = True) -> None:
@@ -106,7 +104,7 @@ class Verdict:
         if is_traced(bad):
             self.valid = ~jnp.any(bad) & self.valid
         elif np.any(bad):
-            index = np.argwhere(np.atleast_1d(bad))[0, 0]
+            index = self.first_row + np.argwhere(np.atleast_1d(bad))[0, 0]
             raise ValueError(message.format(row=f" in row {index}" if by_row else ""))
 
     def finite(self, name: str, array: AnyArray, *, by_row: bool = True) -> None:
@@ -126,9 +124,7 @@ class Verdict:
             faults = _traced_covariance_faults(jax.lax.stop_gradient(matrix))
         else:
             faults = _covariance_faults(np.asarray(matrix))
-        for bad, quality in zip(
-            faults, ("symmetric", "positive semidefinite"), strict=True
-        ):
+        for bad, quality in zip(faults, ("symmetric", "positive semidefinite"), strict=True):
             message = f"{name} is a covariance, but it is not {quality}{{row}}."
             self.forbid(bad, message, by_row=matrix.ndim == 3)
 

@@ -121,9 +121,7 @@ class Diagnostics:
         return self.summary()
 
 
-def diagnose(
-    result: Any, *, lags: int | None = None, significance: float = 0.05
-) -> Diagnostics:
+def diagnose(result: Any, *, lags: int | None = None, significance: float = 0.05) -> Diagnostics:
     """Test a model against its data.
 
     Under a right model the whitened innovations are independent standard normals.
@@ -176,8 +174,7 @@ def _columns(result: Any) -> dict[str, Float[np.ndarray, " _"]]:
             table = np.ma.asarray(source).astype(float).filled(np.nan)
         except (TypeError, ValueError) as error:
             raise TypeError(
-                "diagnose takes a FilterResult or its innovations; "
-                f"got {type(source).__name__}."
+                f"diagnose takes a FilterResult or its innovations; got {type(source).__name__}."
             ) from error
         if table.ndim not in (1, 2):
             raise ValueError(
@@ -202,9 +199,7 @@ def _check(
         p_values = dict.fromkeys(_MEANING_OF_FAILURE, np.nan)
     else:
         if lags is not None and lags >= count:
-            raise ValueError(
-                f"lags={lags} needs more than the {count} values of {name}."
-            )
+            raise ValueError(f"lags={lags} needs more than the {count} values of {name}.")
         if np.ptp(values) == 0:
             raise ValueError(f"The innovations of {name} are all {values[0]:g}.")
         lags = lags or min(_DEFAULT_LAGS, count // 5)
@@ -224,9 +219,7 @@ def _check(
     )
 
 
-def _autocorrelation(
-    values: Float[np.ndarray, " count"], lags: int
-) -> Float[np.ndarray, " lags"]:
+def _autocorrelation(values: Float[np.ndarray, " count"], lags: int) -> Float[np.ndarray, " lags"]:
     centred = values - values.mean()
     products = [centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1)]
     return np.array(products) / (centred @ centred)

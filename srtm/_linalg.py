@@ -48,9 +48,7 @@ def symmetrise(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]
     return (matrix + matrix.mT) * 0.5
 
 
-def sandwich(
-    outer: Float[Array, "m n"], inner: Float[Array, "n n"]
-) -> Float[Array, "m m"]:
+def sandwich(outer: Float[Array, "m n"], inner: Float[Array, "n n"]) -> Float[Array, "m m"]:
     """`outer @ inner @ outer.T`."""
     return dot(outer, inner, outer.T)
 
@@ -62,9 +60,7 @@ def diagonal(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
     return lax.slice_in_dim(flat, 0, n * n, n + 1, axis=-1)
 
 
-def restrict(
-    matrix: Float[Array, "n n"], keep: Bool[Array, " n"]
-) -> Float[Array, "n n"]:
+def restrict(matrix: Float[Array, "n n"], keep: Bool[Array, " n"]) -> Float[Array, "n n"]:
     """Replace the rows and columns that are not kept with those of the identity."""
     identity = np.eye(len(matrix), dtype=matrix.dtype)
     return jnp.where(keep[:, None] & keep[None, :], matrix, identity)
@@ -87,9 +83,7 @@ def whitener(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 @jax.jit
-def inverse(
-    matrix: Float[Array, "n n"], row_scale: Float[Array, " n"]
-) -> Float[Array, "n n"]:
+def inverse(matrix: Float[Array, "n n"], row_scale: Float[Array, " n"]) -> Float[Array, "n n"]:
     """Invert with partial pivoting, comparing rows after scaling them by `row_scale`."""
     n = len(matrix)
     if n > _SMALL:

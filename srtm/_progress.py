@@ -15,9 +15,7 @@ class Progress:
     With `show=None` it appears only once the job has proved to be long.
     """
 
-    def __init__(
-        self, label: str, total: int | None = None, *, show: bool | None = None
-    ) -> None:
+    def __init__(self, label: str, total: int | None = None, *, show: bool | None = None) -> None:
         self._label, self._total, self._done = label, total, 0
         delay = {True: 0.0, None: _PATIENCE, False: float("inf")}[show]
         self._next_draw = time.monotonic() + delay

@@ -24,9 +24,7 @@ class Gaussian(eqx.Module):
     cov: Float[Array, "*time n n"]
 
     @typechecked
-    def __init__(
-        self, mean: Float[AnyArray, "*time n"], cov: Float[AnyArray, "*time n n"]
-    ) -> None:
+    def __init__(self, mean: Float[AnyArray, "*time n"], cov: Float[AnyArray, "*time n n"]) -> None:
         self.mean, self.cov = jnp.asarray(mean), jnp.asarray(cov)
 
     @property

@@ -21,14 +21,11 @@ class Windows:
         self.start, self.stop = _edges("start", start), _edges("stop", stop)
         if len(self.start) != len(self.stop):
             raise ValueError(
-                "start and stop must be equally long; "
-                f"got {len(self.start)} and {len(self.stop)}."
+                f"start and stop must be equally long; got {len(self.start)} and {len(self.stop)}."
             )
         verdict = Verdict()
         verdict.forbid(self.start < 0, "The window{row} starts before step 0.")
-        verdict.forbid(
-            self.stop < self.start, "The window{row} is reversed: stop < start."
-        )
+        verdict.forbid(self.stop < self.start, "The window{row} is reversed: stop < start.")
         verdict.forbid(
             self.stop == self.start,
             "The window{row} is empty. Step t alone is start=t, stop=t + 1.",
@@ -37,7 +34,7 @@ class Windows:
         self.lengths = np.ceil(self.stop).astype(np.int64) - self.first_step
         self.end = int(np.ceil(self.stop.max(initial=0)))
         self.longest = int(self.lengths.max(initial=1))
-        self._digest = hashlib.sha256(np.stack([self.start, self.stop])).digest()
+        self._digest = hashlib.sha256(self.start.tobytes() + self.stop.tobytes()).digest()
 
     def __hash__(self) -> int:
         return hash(self._digest)
@@ -48,9 +45,7 @@ class Windows:
 
 def _edges(name: str, value: Any) -> Float[np.ndarray, " rows"]:
     if is_traced(as_floats(name, value)):
-        raise TypeError(
-            f"{name} fixes the schedule, so it must be concrete, not traced."
-        )
+        raise TypeError(f"{name} fixes the schedule, so it must be concrete, not traced.")
     edges = np.array(value, np.float64, ndmin=1)
     if edges.ndim != 1:
         raise ValueError(f"{name} must have shape (rows,); got {edges.shape}.")
@@ -151,9 +146,7 @@ class Samples(eqx.Module):
         return len(self.start)
 
     def __repr__(self) -> str:
-        span = (
-            f", steps {self.start.min():g} to {self.stop.max():g}" if len(self) else ""
-        )
+        span = f", steps {self.start.min():g} to {self.stop.max():g}" if len(self) else ""
         channels = "all" if self.channels is None else list(self.channels)
         return f"Samples({len(self)} rows{span}, channels {channels})"
 
@@ -182,9 +175,7 @@ class Samples(eqx.Module):
             bad = ~xp.isfinite(self._weights)
             if xp is np and bad.any():
                 bad = np.logical_or.reduceat(bad, starts)
-            verdict.forbid(
-                bad, "weights must be finite; there is NaN or infinity{row}."
-            )
+            verdict.forbid(bad, "weights must be finite; there is NaN or infinity{row}.")
 
 
 def _owned(name: str, value: Numbers) -> AnyArray:

@@ -41,9 +41,7 @@ def test_statsmodels_and_srtm_do_the_same_work(bench, name):
 def test_a_wrong_answer_is_not_timed(bench, wrong):
     job = bench.problems.Job("likelihood", intervals=8)
     reference = {"log_likelihood": np.array([wrong])}
-    measured, _ = bench.worker.measure(
-        job, bench.plan.CONTENDERS["statsmodels"], reference
-    )
+    measured, _ = bench.worker.measure(job, bench.plan.CONTENDERS["statsmodels"], reference)
     assert measured.failure.startswith("disagrees")
     assert measured.steady is None
 

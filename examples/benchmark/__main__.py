@@ -58,9 +58,7 @@ def main() -> int:
     device, shrink, output = arguments.device, arguments.shrink, arguments.output
     runs = plan.select(arguments.rows, arguments.contenders)
     output.mkdir(parents=True, exist_ok=True)
-    measurements = harness.measure_all(
-        runs, device=device, limit=arguments.limit, shrink=shrink
-    )
+    measurements = harness.measure_all(runs, device=device, limit=arguments.limit, shrink=shrink)
 
     # The targets hold for the full sizes only, and the tables name the sizes run.
     rows = arguments.rows if shrink == 1 else []

@@ -31,9 +31,9 @@ def prepare_peer(
 
     @jax.jit
     def gradient(plant: Plant, y: jax.Array, seen: jax.Array) -> dict[str, Any]:
-        value, slopes = jax.value_and_grad(
-            lambda plant: likelihood(parameters_of(plant, seen), y)
-        )(plant)
+        value, slopes = jax.value_and_grad(lambda plant: likelihood(parameters_of(plant, seen), y))(
+            plant
+        )
         return {"log_likelihood": value, **slopes._asdict()}
 
     if job.task == "gradient":

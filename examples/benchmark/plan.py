@@ -9,9 +9,7 @@ from worker import Contender, Measurement
 
 CONTENDERS = {
     "statsmodels": Contender("statsmodels, compiled passes", "statsmodels", "compiled"),
-    "statsmodels-public": Contender(
-        "statsmodels, public call", "statsmodels", "public"
-    ),
+    "statsmodels-public": Contender("statsmodels, public call", "statsmodels", "public"),
     "sequential": Contender("srtm, sequential", "srtm", "sequential"),
     "parallel": Contender("srtm, parallel", "srtm", "parallel"),
     "tree": Contender("srtm, TreeScan", "srtm", "tree"),
@@ -109,12 +107,7 @@ ROWS: dict[str, list[Target]] = {
     "likelihood": [_speedup("log-likelihood", LIKELIHOOD, 50)],
     "gradient": [
         _growth("gradient over value", (GRADIENT, LIKELIHOOD), _time_ratio, 8),
-        _growth(
-            "gradient over value, both under `jit`",
-            (GRADIENT, Job("loss")),
-            _time_ratio,
-            8,
-        ),
+        _growth("gradient over value, both under `jit`", (GRADIENT, Job("loss")), _time_ratio, 8),
     ],
     "batch": [_speedup("1,000 series of N = 200 under `vmap`, means", BATCH, 40)],
     "sensor": [_speedup("a fast sensor beside the composites", SENSOR, 4)],
@@ -122,12 +115,7 @@ ROWS: dict[str, list[Target]] = {
     "large": [_speedup("`nx = 32`, `ny = 8`, N = 1024", LARGE, 8)],
     "long": [
         _speedup("`l = 1440`, N = 365", LONG, 25),
-        _growth(
-            "`l = 1440` over `l = 16`: compile time",
-            (LONG, COMPLETE),
-            _compile_ratio,
-            1.5,
-        ),
+        _growth("`l = 1440` over `l = 16`: compile time", (LONG, COMPLETE), _compile_ratio, 1.5),
         _growth(f"`l = 1440`: {_SLOPE}", (LONG, COMPLETE), _memory_slope, 2),
     ],
     "first-call": [
@@ -144,10 +132,7 @@ ROWS: dict[str, list[Target]] = {
             ours,
         )
         for ours in _BOTH
-        for name, figure, ceiling in [
-            ("time", _time_ratio, 12),
-            (_SLOPE, _memory_slope, 2),
-        ]
+        for name, figure, ceiling in [("time", _time_ratio, 12), (_SLOPE, _memory_slope, 2)]
     ],
     "irregular-scaling": [
         _growth(
@@ -198,9 +183,7 @@ def select(rows: Iterable[str], contenders: Iterable[str]) -> list[Run]:
             wanted += [Run(_CONTESTED[row], peer) for peer in peers]
         if row == "figure":
             wanted += _figure_runs()
-    ordered = dict.fromkeys(
-        run for each in wanted for run in (reference_of(each), each)
-    )
+    ordered = dict.fromkeys(run for each in wanted for run in (reference_of(each), each))
     # statsmodels has no compiled pass for a gradient.
     ordered.pop(Run(GRADIENT, "statsmodels"), None)
     chosen = set(contenders)

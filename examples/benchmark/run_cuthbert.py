@@ -47,17 +47,13 @@ def _filter(parameters: _Parameters, y: Array, parallel: bool) -> Any:
         return H[t % len(H)], jnp.zeros(y.shape[1]), parameters.chol_R, y[t]
 
     # Its prior is on the state before step 0, as srtm's is.
-    method = kalman.build_filter(
-        jnp.zeros(size), jnp.eye(size), parameters.dynamics, observation
-    )
+    method = kalman.build_filter(jnp.zeros(size), jnp.eye(size), parameters.dynamics, observation)
     steps = jnp.arange(len(y))
     return cuthbert.filter(method, steps, method.init_prepare(), parallel=parallel)
 
 
 def _smooth(parameters: _Parameters, y: Array, parallel: bool) -> tuple[Array, Array]:
     method = kalman.build_smoother(parameters.dynamics)
-    result = cuthbert.smoother(
-        method, _filter(parameters, y, parallel), parallel=parallel
-    )
+    result = cuthbert.smoother(method, _filter(parameters, y, parallel), parallel=parallel)
     factor = result.chol_cov[1:]
     return result.mean[1:], factor @ factor.mT

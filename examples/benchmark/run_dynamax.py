@@ -13,9 +13,7 @@ from problems import Job, Plant, Problem
 
 def prepare(job: Job, problem: Problem, variant: str) -> Callable[[], dict[str, Any]]:
     """Return the call to be timed."""
-    return prepare_peer(
-        job, problem, build=_build, smooth=_smooth, likelihood=_likelihood
-    )
+    return prepare_peer(job, problem, build=_build, smooth=_smooth, likelihood=_likelihood)
 
 
 def _build(plant: Plant, fast: FastModel, seen: Array) -> inference.ParamsLGSSM:

@@ -12,10 +12,7 @@ import srtm
 _STRATEGIES = {
     "sequential": (srtm.SequentialIMKF(), srtm.SequentialIMS()),
     "parallel": (srtm.ParallelIMKF(), srtm.ParallelIMS()),
-    "tree": (
-        srtm.ParallelIMKF(scan=srtm.TreeScan()),
-        srtm.ParallelIMS(scan=srtm.TreeScan()),
-    ),
+    "tree": (srtm.ParallelIMKF(scan=srtm.TreeScan()), srtm.ParallelIMS(scan=srtm.TreeScan())),
 }
 
 

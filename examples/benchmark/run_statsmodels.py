@@ -24,9 +24,7 @@ def prepare(job: Job, problem: Problem, variant: str) -> Callable[[], dict[str, 
     if job.task == "means":
         model.smoother_output = kalman_smoother.SMOOTHER_STATE
     if job.task == "likelihood":
-        model.conserve_memory = (
-            kalman_filter.MEMORY_CONSERVE ^ kalman_filter.MEMORY_NO_LIKELIHOOD
-        )
+        model.conserve_memory = kalman_filter.MEMORY_CONSERVE ^ kalman_filter.MEMORY_NO_LIKELIHOOD
     run = _compiled_passes(model) if variant == "compiled" else model.smooth
 
     def likelihood() -> dict[str, Any]:
@@ -65,9 +63,7 @@ def _model(plant: Plant, table: Timetable) -> kalman_smoother.KalmanSmoother:
     model["design"] = np.moveaxis(fast.H, 0, -1)
     model["selection"], model["state_cov"], model["obs_cov"] = fast.G, plant.Q, plant.R
     model.initialize_known(fast.m, fast.P)
-    model.smoother_output = (
-        kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV
-    )
+    model.smoother_output = kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV
     return model
 
 
@@ -107,8 +103,7 @@ def _gradient(plant: Plant, table: Timetable) -> dict[str, Any]:
             model = _model(plant._replace(**{name: matrix + step}), table)
             value = model.loglike(
                 complex_step=True,
-                inversion_method=kalman_filter.INVERT_UNIVARIATE
-                | kalman_filter.SOLVE_LU,
+                inversion_method=kalman_filter.INVERT_UNIVARIATE | kalman_filter.SOLVE_LU,
             )
             gradient[i, j] = value.imag / _COMPLEX_STEP
     return answer

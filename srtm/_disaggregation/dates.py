@@ -30,9 +30,7 @@ class Calendar:
     labels_ends: bool = False
 
     def span(self, row: int) -> str:
-        begin, end = (
-            str(edge[row]).removesuffix(" 00:00:00") for edge in (self.begin, self.end)
-        )
+        begin, end = (str(edge[row]).removesuffix(" 00:00:00") for edge in (self.begin, self.end))
         return f"from {begin} up to {end}"
 
 

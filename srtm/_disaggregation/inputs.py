@@ -100,9 +100,7 @@ def _by_calendar(
     wrong_ratio = ratio is not None and np.any(windows.widths != ratio)
     if wrong_ratio or offset not in (0, located.start[0]):
         raise ValueError("ratio or offset contradicts the dates. Leave both out.")
-    return Inputs(
-        values[seen], windows, X, names, low.index[seen], fast.index, _name(low)
-    )
+    return Inputs(values[seen], windows, X, names, low.index[seen], fast.index, _name(low))
 
 
 def _sorted_by_date(data: Any, name: str) -> Any:
@@ -119,9 +117,7 @@ def _sorted_by_date(data: Any, name: str) -> Any:
                 "Convert it with pandas.to_datetime or pandas.PeriodIndex."
             ) from error
     if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        raise ValueError(
-            f"The index of {name} holds no dates. Set one that does, or give ratio=."
-        )
+        raise ValueError(f"The index of {name} holds no dates. Set one that does, or give ratio=.")
     if index.hasnans:
         raise ValueError(f"{name} has no date in row {index.isna().argmax()}.")
     if index.has_duplicates:
@@ -134,9 +130,7 @@ def _slow_values(low: Any) -> Float[np.ndarray, " rows"]:
     if table.shape[1] != 1:
         raise ValueError(f"low must be one series; got shape {table.shape}.")
     if np.isinf(table).any():
-        raise ValueError(
-            f"low is infinite at {_row_label(low, np.isinf(table).argmax())}."
-        )
+        raise ValueError(f"low is infinite at {_row_label(low, np.isinf(table).argmax())}.")
     if np.isnan(table).all():
         raise ValueError("low has too few values: none is observed.")
     return table[:, 0]

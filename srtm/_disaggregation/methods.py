@@ -84,9 +84,7 @@ def disaggregate(
         if method == _DENTON:
             fields = _denton_cholette(inputs, conversion, criterion, int(h))
         else:
-            fields = _regress(
-                inputs, conversion, method, rho, allow_negative_rho, intercept
-            )
+            fields = _regress(inputs, conversion, method, rho, allow_negative_rho, intercept)
     for series in ("values", "std"):
         fields[series] = inputs.labelled(fields[series], inputs.fast_index)
     return Disaggregation(
@@ -142,15 +140,11 @@ def _estimate_rho(
     if rho < 0 and not allow_negative:
         return 0.0, (f"The most likely rho, {rho:.4f}, is negative and was set to 0.",)
     if abs(rho) > LIMIT - 1e-6:
-        return rho, (
-            "rho is at the limit of the search, with the likelihood still rising.",
-        )
+        return rho, ("rho is at the limit of the search, with the likelihood still rising.",)
     return rho, ()
 
 
-def _denton_cholette(
-    inputs: Inputs, conversion: str, criterion: str, h: int
-) -> dict[str, Any]:
+def _denton_cholette(inputs: Inputs, conversion: str, criterion: str, h: int) -> dict[str, Any]:
     """Smooth an `h` times integrated noise whose starting level and slope are free."""
     steps, count = inputs.indicators.shape
     if count > 1:

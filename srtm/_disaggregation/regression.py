@@ -77,9 +77,7 @@ class Regression:
 
 def _least_squares(
     X: Float[np.ndarray, "slow k"], y: Float[np.ndarray, " slow"]
-) -> tuple[
-    Float[np.ndarray, " k"], Float[np.ndarray, "k k"], Float[np.ndarray, " slow"]
-]:
+) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, "k k"], Float[np.ndarray, " slow"]]:
     """The coefficients, a square root of `inv(X.T @ X)`, and the errors."""
     orthogonal, triangle = np.linalg.qr(X)
     root = np.linalg.inv(triangle)
@@ -104,9 +102,7 @@ def _check_rank(
         weights, _, rest = _least_squares(earlier, column)
         if np.linalg.norm(rest) <= negligible:
             parts = np.abs(weights) * np.linalg.norm(earlier, axis=0)
-            others = [
-                repr(names[i]) for i in np.flatnonzero(parts > 1e-6 * parts.max())
-            ]
+            others = [repr(names[i]) for i in np.flatnonzero(parts > 1e-6 * parts.max())]
             raise ValueError(
                 f"The indicators are collinear: aggregated to the periods of low, "
                 f"{name!r} follows exactly from {' and '.join(others)}. Drop one."

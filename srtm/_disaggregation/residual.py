@@ -55,17 +55,10 @@ class Residual:
         self._batch = eqx.filter_vmap(as_samples)(jnp.asarray(padded.T))
         self._scale = jnp.asarray(scale)
 
-    def whiten(
-        self, process: Process
-    ) -> tuple[Float[np.ndarray, "slow columns"], float]:
+    def whiten(self, process: Process) -> tuple[Float[np.ndarray, "slow columns"], float]:
         """Return `V^(-1/2) columns` and `log det V`."""
         innovations, log_likelihoods, ok = jax.device_get(
-            _filter(
-                np.array(process[:2], float),
-                process.is_stationary,
-                self._scale,
-                self._batch,
-            )
+            _filter(np.array(process[:2], float), process.is_stationary, self._scale, self._batch)
         )
         _require(ok, process)
         constant = innovations.shape[1] * np.log(2 * np.pi)
@@ -76,12 +69,7 @@ class Residual:
     ) -> tuple[Float[np.ndarray, "fast columns"], Float[np.ndarray, " fast"]]:
         """Return the residual's mean for each column of totals, and its variance."""
         means, variances, ok = jax.device_get(
-            _smooth(
-                np.array(process[:2], float),
-                process.is_stationary,
-                self._scale,
-                self._batch,
-            )
+            _smooth(np.array(process[:2], float), process.is_stationary, self._scale, self._batch)
         )
         _require(ok, process)
         return means[:-1].T, variances[-1]
@@ -104,10 +92,7 @@ def _model(
 @eqx.filter_jit
 @eqx.filter_vmap(in_axes=(None, None, None, eqx.if_array(0)))
 def _filter(
-    roots: Float[Array, "2"],
-    is_stationary: bool,
-    scale: Float[Array, " fast"],
-    totals: Samples,
+    roots: Float[Array, "2"], is_stationary: bool, scale: Float[Array, " fast"], totals: Samples
 ) -> tuple[Float[Array, " slow"], Float[Array, ""], Bool[Array, ""]]:
     model = _model(roots, is_stationary, scale)
     result = SequentialIMKF().filter(model, totals, steps=len(scale))
@@ -117,10 +102,7 @@ def _filter(
 @eqx.filter_jit
 @eqx.filter_vmap(in_axes=(None, None, None, eqx.if_array(0)))
 def _smooth(
-    roots: Float[Array, "2"],
-    is_stationary: bool,
-    scale: Float[Array, " fast"],
-    totals: Samples,
+    roots: Float[Array, "2"], is_stationary: bool, scale: Float[Array, " fast"], totals: Samples
 ) -> tuple[Float[Array, " fast"], Float[Array, " fast"], Bool[Array, ""]]:
     model = _model(roots, is_stationary, scale)
     result = SequentialIMS().smooth(model, totals, steps=len(scale))

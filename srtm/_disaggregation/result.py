@@ -68,9 +68,7 @@ class Disaggregation:
             rows = zip(self.names, self.coefficients, self.stderr, strict=True)
             cells = [(name, f"{value:.6g}", f"{se:.3g}") for name, value, se in rows]
             lines.append(format_table(["", "estimate", "stderr"], cells))
-            lines.append(
-                f"rho {self.rho:.4f}, log-likelihood {self.log_likelihood:.3f}"
-            )
+            lines.append(f"rho {self.rho:.4f}, log-likelihood {self.log_likelihood:.3f}")
         return "\n".join([*lines, *self.notes])
 
     def __repr__(self) -> str:

@@ -32,9 +32,7 @@ class Coordinates:
         below = np.log(np.where(start < high, high - start, nudge))
         with np.errstate(invalid="ignore"):  # Only in the branches not selected.
             self.origin = np.select(
-                self._kinds,
-                [above - below, above, -below],
-                np.arcsinh(start / self._unit),
+                self._kinds, [above - below, above, -below], np.arcsinh(start / self._unit)
             )
         self.floor, self.ceiling = self.origin - _REACH, self.origin + _REACH
 

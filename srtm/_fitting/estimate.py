@@ -77,9 +77,7 @@ def fit(
     def checked_log_likelihood(x: Vector) -> float:
         """A concrete call, which raises and warns where a traced one cannot."""
         if not isinstance(model := build(unpack(x)), DualRateLinearModel):
-            raise TypeError(
-                f"build must return a DualRateLinearModel; got {type(model).__name__}."
-            )
+            raise TypeError(f"build must return a DualRateLinearModel; got {type(model).__name__}.")
         return float(filter.log_likelihood(model, y, u, steps=steps))
 
     with jax.enable_x64(True), Progress("Fitting:", show=progress) as display:
@@ -159,9 +157,7 @@ def _concerns(names: tuple[str, ...], peak: Peak, finished: bool) -> Iterator[st
         )
 
 
-def _describe_rival(
-    names: tuple[str, ...], surface: Surface, best: Point, rival: Point
-) -> str:
+def _describe_rival(names: tuple[str, ...], surface: Surface, best: Point, rival: Point) -> str:
     x = surface.coordinates.parameters(rival.z)
     furthest = np.sort(np.argsort(-np.abs(rival.z - best.z))[:4])
     where = ", ".join(f"{names[i]} = {x[i]:.4g}" for i in furthest)

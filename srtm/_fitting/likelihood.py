@@ -24,9 +24,7 @@ class _Builder:
     does, would reuse stale code after a change to a global variable that `build` reads.
     """
 
-    def __init__(
-        self, build: Callable[[PyTree], DualRateLinearModel], layout: Layout
-    ) -> None:
+    def __init__(self, build: Callable[[PyTree], DualRateLinearModel], layout: Layout) -> None:
         self._build, self._layout = build, layout
         vector = jax.ShapeDtypeStruct((len(layout.names),), jnp.float64)
         try:
@@ -51,12 +49,7 @@ class _Builder:
 @eqx.filter_jit
 @eqx.filter_value_and_grad
 def _value_and_gradient(
-    x: Float[Array, " p"],
-    builder: _Builder,
-    filter: Filter,
-    y: Any,
-    u: Any,
-    steps: int | None,
+    x: Float[Array, " p"], builder: _Builder, filter: Filter, y: Any, u: Any, steps: int | None
 ) -> Float[Array, ""]:
     return filter.log_likelihood(builder(x), y, u, steps=steps)
 

@@ -49,9 +49,7 @@ class Layout:
         return jax.tree.unflatten(self._structure, leaves)
 
 
-def read_bounds(
-    layout: Layout, params: PyTree, bounds: Bounds | None
-) -> tuple[Vector, Vector]:
+def read_bounds(layout: Layout, params: PyTree, bounds: Bounds | None) -> tuple[Vector, Vector]:
     """The lower and upper bound of each entry, checked against its starting value."""
     start = layout.pack(params)
     low, high = np.full_like(start, -np.inf), np.full_like(start, np.inf)
@@ -77,9 +75,7 @@ def read_bounds(
         if not np.isfinite(value):
             raise ValueError(f"{name} must start at a finite value; got {value}.")
         if not least < most:
-            raise ValueError(
-                f"The bounds of {name} need low < high; got {least, most}."
-            )
+            raise ValueError(f"The bounds of {name} need low < high; got {least, most}.")
         if not least <= value <= most:
             raise ValueError(
                 f"{name} starts at {value:g}, outside its bounds ({least:g}, {most:g})."

@@ -50,9 +50,7 @@ def survey(surface: Surface, point: Point) -> Peak:
     return Peak(settled, stderr, is_stationary, at_bound, is_weak)
 
 
-def _settle_on_bounds(
-    surface: Surface, point: Point
-) -> tuple[Vector, Bool[np.ndarray, " p"]]:
+def _settle_on_bounds(surface: Surface, point: Point) -> tuple[Vector, Bool[np.ndarray, " p"]]:
     """Find the parameters that press on a bound, which the search never reaches."""
     coordinates = surface.coordinates
     x = coordinates.parameters(point.z)
@@ -104,9 +102,7 @@ def _invert(
     is_firm = eigenvalues > _SINGULAR
     diagonal = directions[:, is_firm] ** 2 @ (1 / eigenvalues[is_firm])
     diagonal[np.linalg.norm(directions[:, ~is_firm], axis=1) > 1e-3] = np.inf
-    promise = (
-        np.sum((gradient @ directions) ** 2 / np.maximum(eigenvalues, _SINGULAR)) / 2
-    )
+    promise = np.sum((gradient @ directions) ** 2 / np.maximum(eigenvalues, _SINGULAR)) / 2
     return diagonal, bool(promise < _CONVERGED and np.all(eigenvalues > _SADDLE))
 
 

@@ -63,8 +63,7 @@ class FitResult:
         lines = [
             f"Fit of {type(self.model).__name__} to {self.observed} values: {outcome}",
             format_table(["", "estimate", "stderr"], rows),
-            f"log-likelihood {self.log_likelihood:.3f}, "
-            f"AIC {self.aic:.2f}, BIC {self.bic:.2f}",
+            f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
         ]
         return "\n".join([*lines, *self.warnings])
 

@@ -23,9 +23,7 @@ class Surface:
     """The log-likelihood over the unbounded coordinates."""
 
     def __init__(
-        self,
-        likelihood: Callable[[Vector], tuple[float, Vector]],
-        coordinates: Coordinates,
+        self, likelihood: Callable[[Vector], tuple[float, Vector]], coordinates: Coordinates
     ) -> None:
         self.likelihood, self.coordinates = likelihood, coordinates
 
@@ -59,9 +57,7 @@ def scatter(surface: Surface, count: int) -> list[Point]:
     rng = np.random.default_rng(0)
     # A Latin hypercube: each coordinate visits every stratum once.
     strata = rng.permuted(np.tile(np.arange(count - 1), (len(origin), 1)), axis=1).T
-    offsets = _SCATTER * (
-        2 * (strata + rng.random(strata.shape)) / max(count - 1, 1) - 1
-    )
+    offsets = _SCATTER * (2 * (strata + rng.random(strata.shape)) / max(count - 1, 1) - 1)
     starts = [surface.point(origin)]
     for offset in offsets:
         nearer = (surface.point(origin + offset / 2**k) for k in range(10))

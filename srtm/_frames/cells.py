@@ -52,9 +52,7 @@ def read_numbers(column: Column) -> Float[np.ndarray, " rows"]:
             "has a decimal comma or a thousands mark. Say which, with decimal= and "
             "thousands= in pandas.read_csv.",
         )
-        column.refuse(
-            unread, "is not a number. Correct the cell, empty it or drop the row."
-        )
+        column.refuse(unread, "is not a number. Correct the cell, empty it or drop the row.")
         cells = cells.fillna("nan")
     numbers = cells.astype(float).to_numpy()
     column.refuse(np.isinf(numbers), "is not finite. Correct the cell or empty it.")
@@ -122,9 +120,7 @@ def _parse_times(column: Column) -> pd.DatetimeIndex:
     zoned = _matches(text, f".*{_ENDS_IN_ZONE}")
     if not zoned.any():
         return stamps.tz_localize(None)
-    column.refuse(
-        text.notna() & ~zoned, f"has no time zone, but other rows do. {ZONE_CURE}"
-    )
+    column.refuse(text.notna() & ~zoned, f"has no time zone, but other rows do. {ZONE_CURE}")
     # Text gives offsets, not a zone. Where they differ, as they do across a change of
     # the clocks, no one of them suits the whole record.
     offsets = text[zoned].str.extract(r"(Z|[+-][\d:]+)$")[0]

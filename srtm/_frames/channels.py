@@ -38,9 +38,7 @@ class Channels:
     def __post_init__(self) -> None:
         named = [name for name in self.names if name is not None]
         if not named or len(set(named)) < len(named):
-            raise ValueError(
-                f"channels must name each row of C once; got {list(self.names)}."
-            )
+            raise ValueError(f"channels must name each row of C once; got {list(self.names)}.")
 
     def match(self, label: Hashable) -> int | None:
         """The channel that a label means. Case counts only to tell CO from Co."""

@@ -86,9 +86,7 @@ def lay_grid(
     if grid.steps < 1:
         raise ValueError(f"The record has no steps from {origin=} to {until=}.")
     if not (first and last):
-        _refuse_strays(
-            [*starts, *ends, *changes, *first, *last], grid, earliest, latest
-        )
+        _refuse_strays([*starts, *ends, *changes, *first, *last], grid, earliest, latest)
     elif grid.steps > _MOST_STATED_STEPS:
         raise ValueError(
             f"{origin=} to {until=} makes {grid.steps:,} steps. Check the years, or "
@@ -106,8 +104,7 @@ def common_zone(columns: Sequence[Times]) -> tzinfo | None:
     for times in filled:
         if times.zone is None:
             times.column.refuse(
-                times.known,
-                f"has no time zone, but {zoned[0].column.place} has one. {ZONE_CURE}",
+                times.known, f"has no time zone, but {zoned[0].column.place} has one. {ZONE_CURE}"
             )
     return zoned[0].zone
 
@@ -154,20 +151,14 @@ def _round_down(tick: int, step: int, zone: tzinfo | None) -> int:
 
 
 def _refuse_outside(times: Times, outside: np.ndarray, where: str) -> None:
-    times.column.refuse(
-        times.known & outside, f"is {where}. Drop the row, or move that limit."
-    )
+    times.column.refuse(times.known & outside, f"is {where}. Drop the row, or move that limit.")
 
 
-def _refuse_strays(
-    columns: Sequence[Times], grid: Grid, earliest: int, latest: int
-) -> None:
+def _refuse_strays(columns: Sequence[Times], grid: Grid, earliest: int, latest: int) -> None:
     ticks = np.concatenate([times.ticks[times.known] for times in columns])
     ticks = np.sort(ticks.clip(earliest, latest))
     gap = int(np.diff(ticks).max(initial=0))
-    least = max(
-        _NEARLY_A_YEAR, _MOST_EMPTY_STEPS * grid.step, 0.9 * (latest - earliest)
-    )
+    least = max(_NEARLY_A_YEAR, _MOST_EMPTY_STEPS * grid.step, 0.9 * (latest - earliest))
     if gap > least or grid.steps > _MOST_STEPS:
         middle = ticks[(len(ticks) - 1) // 2]
         early = middle - ticks[0] > ticks[-1] - middle
@@ -176,7 +167,7 @@ def _refuse_strays(
 
 def _blame(columns: Sequence[Times], stray: int, grid: Grid) -> NoReturn:
     for times in columns:
-        for row in np.flatnonzero(times.known & (times.ticks == stray)):
+        for row in np.flatnonzero(times.known & (times.ticks == stray)).tolist():
             times.column.fail(
                 row,
                 f"stretches the record to {grid.steps:,} steps. Is the year mistyped? "

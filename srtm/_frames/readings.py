@@ -84,8 +84,7 @@ class Readings:
         for row in rows[~wet & self.values.filled()[rows]]:
             self.starts.column.fail(
                 row,
-                "starts a window with a value but no flow. Correct the flow, or empty "
-                "the value.",
+                "starts a window with a value but no flow. Correct the flow, or empty the value.",
             )
         return wet
 
@@ -118,9 +117,7 @@ def read_lab(
     return Readings(table, values, starts, ends, variances)
 
 
-def read_sensors(
-    sensors: pd.DataFrame | pd.Series, channels: Channels, time: str
-) -> Readings:
+def read_sensors(sensors: pd.DataFrame | pd.Series, channels: Channels, time: str) -> Readings:
     """A table with one point in time a row."""
     table = Table("sensors", sensors)
     values = channels.read(table)
@@ -144,7 +141,6 @@ def require_channels(tables: Sequence[Readings], channels: Channels) -> None:
 
 
 def _gather(
-    numbers: Float[np.ndarray, "rows channels"],
-    sources: Int[np.ndarray, "samples channels"],
+    numbers: Float[np.ndarray, "rows channels"], sources: Int[np.ndarray, "samples channels"]
 ) -> Float[np.ndarray, "samples channels"]:
     return np.where(sources >= 0, np.take_along_axis(numbers, sources, axis=0), np.nan)

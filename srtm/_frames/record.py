@@ -149,11 +149,7 @@ class Record:
         return self._step_starts(self.steps)
 
     def to_frame(
-        self,
-        states: Gaussian,
-        names: Sequence[str] | None = None,
-        *,
-        level: float = 0.95,
+        self, states: Gaussian, names: Sequence[str] | None = None, *, level: float = 0.95
     ) -> "pd.DataFrame":
         """Tabulate an estimate against the start of each step.
 
@@ -168,8 +164,7 @@ class Record:
         """
         if not isinstance(states, Gaussian):
             raise TypeError(
-                "states must be a Gaussian, such as result.fast; got "
-                f"{type(states).__name__}."
+                f"states must be a Gaussian, such as result.fast; got {type(states).__name__}."
             )
         if states.mean.ndim != 2 or len(states.mean) < self.steps:
             raise ValueError(
@@ -181,9 +176,7 @@ class Record:
         names = [f"x{i}" for i in range(nx)] if names is None else names
         columns = [f"{name}{part}" for name in names for part in ("", "_low", "_high")]
         if isinstance(names, str) or not len(set(columns)) == len(columns) == 3 * nx:
-            raise ValueError(
-                f"names must list {nx} different names, one a state; got {names!r}."
-            )
+            raise ValueError(f"names must list {nx} different names, one a state; got {names!r}.")
         numbers = np.stack([states.mean, *states.interval(level)], axis=-1)
         return require("pandas").DataFrame(
             numbers.reshape(steps, -1), self._step_starts(steps), columns

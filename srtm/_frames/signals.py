@@ -27,9 +27,7 @@ class Signal:
         if grid.step_of(self.ticks[:1])[0] > step:
             needed = timestamp(grid.origin + step * grid.step, grid.zone)
             self.column.fail(
-                np.flatnonzero(self.times.known & (self.times.ticks == self.ticks[0]))[
-                    0
-                ],
+                np.flatnonzero(self.times.known & (self.times.ticks == self.ticks[0]))[0],
                 f"is the first value, but one is needed from {needed}. {cure}",
             )
 
@@ -47,9 +45,7 @@ class Signal:
         first = (np.searchsorted(self.ticks, starts, side="right") - 1).clip(0)
         return positives[np.searchsorted(self.ticks, ends).clip(1)] > positives[first]
 
-    def position(
-        self, ticks: Int[np.ndarray, " rows"], grid: Grid
-    ) -> Float[np.ndarray, " rows"]:
+    def position(self, ticks: Int[np.ndarray, " rows"], grid: Grid) -> Float[np.ndarray, " rows"]:
         """Times in steps, with a step's fraction measured by volume and not by time.
 
         A window then gets exactly its own part of a step's flow, even where the flow
@@ -143,6 +139,4 @@ def _read_signal(column: Column, times: Times) -> Signal:
             "clocks went back, give the times their zone with .tz_localize(...).",
         )
     distinct = np.append(True, ~repeats)
-    return Signal(
-        column, replace(times, known=filled), ticks[distinct], values[distinct]
-    )
+    return Signal(column, replace(times, known=filled), ticks[distinct], values[distinct])

@@ -32,7 +32,7 @@ class Column:
         text = self.cells.astype("string").str.strip()
         return text.mask(text.str.lower().isin(_BLANKS))
 
-    def describe(self, row: int | np.integer) -> str:
+    def describe(self, row: int) -> str:
         """Where a cell is, by its row's label, and what it holds."""
         cell = self.cells.iloc[row]
         shown = repr(cell) if isinstance(cell, str) else str(cell)
@@ -42,7 +42,7 @@ class Column:
             return f"{self.place}={shown}"
         return f"{self.place}, row {self.cells.index[row]}: {shown}"
 
-    def fail(self, row: int | np.integer, problem: str) -> NoReturn:
+    def fail(self, row: int, problem: str) -> NoReturn:
         """Raise an error about one cell; `problem` continues the sentence."""
         raise ValueError(f"{self.describe(row)} {problem}")
 
@@ -97,9 +97,7 @@ class Table:
     def get(self, name: Hashable | None, cure: str) -> Column:
         """As `find`, for a column that must be there."""
         if (column := self.find(name)) is None:
-            raise ValueError(
-                f"{self.name} has no column {name!r}. {cure} {self.contents()}"
-            )
+            raise ValueError(f"{self.name} has no column {name!r}. {cure} {self.contents()}")
         return column
 
     def fail_on_twins(self, name: Hashable, first: Column, second: Column) -> NoReturn:

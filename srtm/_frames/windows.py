@@ -27,17 +27,12 @@ def time_column(table: Table, name: Hashable) -> Column:
 def require_times(times: Times, filled: Bool[np.ndarray, " rows"]) -> None:
     """Insist on a time for every row that holds a value."""
     times.column.refuse(
-        filled & ~times.known,
-        "leaves a value with no time. Fill it in, or drop the row.",
+        filled & ~times.known, "leaves a value with no time. Fill it in, or drop the row."
     )
 
 
 def read_windows(
-    table: Table,
-    start: Hashable,
-    end: Hashable,
-    duration: Any,
-    filled: Bool[np.ndarray, " rows"],
+    table: Table, start: Hashable, end: Hashable, duration: Any, filled: Bool[np.ndarray, " rows"]
 ) -> tuple[Times, Times]:
     """The start and end of each row; both are known, or the row is empty."""
     if duration is None:
@@ -61,9 +56,7 @@ def read_windows(
     return replace(starts, known=known), replace(ends, known=known)
 
 
-def _edge_columns(
-    table: Table, start: Hashable, end: Hashable
-) -> tuple[Column, Column]:
+def _edge_columns(table: Table, start: Hashable, end: Hashable) -> tuple[Column, Column]:
     has_periods = isinstance(table.frame.index, pd.PeriodIndex)
     if has_periods and table.find(start) is None and table.find(end) is None:
         return table.index(), table.index()
@@ -72,15 +65,9 @@ def _edge_columns(
 
 
 def _edges_by_duration(
-    table: Table,
-    start: Hashable,
-    end: Hashable,
-    duration: Any,
-    filled: Bool[np.ndarray, " rows"],
+    table: Table, start: Hashable, end: Hashable, duration: Any, filled: Bool[np.ndarray, " rows"]
 ) -> tuple[Times, Times]:
-    if isinstance(duration, str) and (
-        table.find(duration) or not duration[:1].isdigit()
-    ):
+    if isinstance(duration, str) and (table.find(duration) or not duration[:1].isdigit()):
         column = table.get(duration, "duration= is a column, or a length like '8h'.")
     else:
         column = single("duration", duration)

@@ -4,6 +4,7 @@ What remains is the map from the state before an interval to its outcome: its
 measurements stacked on its last state. In the paper's letters, `W` is `[C̄; Ā]`.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
@@ -93,7 +94,7 @@ def condense(lowered: Lowered) -> Condensed:
     """The slow problem. A time-invariant model is condensed once, in O(l) memory."""
     N = lowered.N
     W, noise, kicks, gains = per_interval(
-        lambda A, C, Q: _integrate(A, C, Q, lowered.taps),
+        functools.partial(_integrate, taps=lowered.taps),
         *(along(array, 2, N) for array in (lowered.A, lowered.C, lowered.Q)),
     )
     offset = jnp.zeros(W.shape[-2], W.dtype)
@@ -102,10 +103,9 @@ def condense(lowered: Lowered) -> Condensed:
         offset = einsum("...ioj,...ij->...o", effects, lowered.u)
 
     m, route = lowered.y.shape[1], routes(lowered)
-    matrices = each(
-        lambda *a: _routed(*a, m), along(W, 2, N), along(noise, 2, N), route
-    )
-    offsets = each(lambda *a: mix(*a, lowered.n, m), along(offset, 1, N), route)
+    routed = functools.partial(_routed, m=m)
+    matrices = each(routed, along(W, 2, N), along(noise, 2, N), route)
+    offsets = each(functools.partial(mix, n=lowered.n, m=m), along(offset, 1, N), route)
     R = along(lowered.R, 2, N)
     intervals = each(_interval, matrices, offsets, R, lowered.y, lowered.observed)
     problem = SlowProblem(lowered.m0, lowered.P0, intervals, lowered.scale)
@@ -152,9 +152,7 @@ def _integrate(
 
 def mixer(route: Route, p: int) -> Float[Array, "m+a p"]:
     """The route's map from readings to measurements and accumulators."""
-    return jnp.where(
-        route.source[:, None] == np.arange(p)[None], route.gain[:, None], 0
-    )
+    return jnp.where(route.source[:, None] == np.arange(p)[None], route.gain[:, None], 0)
 
 
 def mix(

@@ -28,9 +28,7 @@ def filter_estimates(
     loss = 0.0
     if lowered.l > 1:
         nothing = Gaussian(*no_adjoint(len(lowered.m0), lowered.m0.dtype))
-        estimates |= _inside(
-            condensed, forward, constant(nothing, lowered.N), nx, joint
-        )
+        estimates |= _inside(condensed, forward, constant(nothing, lowered.N), nx, joint)
         before = leading(forward.before, lowered.n)
         estimates["ahead"] = expand(interior_of(condensed), before, nx)
     else:
@@ -70,9 +68,7 @@ def smoother_estimates(
         "after": leading(states, nx),
         "initial": leading(smoothed(prior, backward.initial), nx),
         "aggregate": each(aggregate, condensed.outcomes, forward, adjoint).stack(),
-        "predicted": each(
-            predicted_aggregate, condensed.outcomes, forward.before
-        ).stack()[0],
+        "predicted": each(predicted_aggregate, condensed.outcomes, forward.before).stack()[0],
         "initial_adjoint": backward.initial,
     }
     if lowered.l > 1:
@@ -81,9 +77,7 @@ def smoother_estimates(
         estimates |= _single_steps(states, nx, joint)
     loss = jnp.maximum(
         backward_loss(condensed, forward.after, adjoint, states),
-        backward_loss(
-            condensed, prior[None], backward.initial[None], estimates["initial"][None]
-        ),
+        backward_loss(condensed, prior[None], backward.initial[None], estimates["initial"][None]),
     )
     return Derived(_without_negatives(estimates), adjoint, loss, backward.sound)
 

@@ -31,10 +31,7 @@ def interior_of(condensed: Condensed) -> Interior:
     """The inside of each interval; computed once, if the model is time-invariant."""
     lowered, N = condensed.lowered, condensed.lowered.N
     maps, noise = per_interval(
-        _walk,
-        along(lowered.A, 2, N),
-        along(lowered.Q, 2, N),
-        along(condensed.kicks, 3, N),
+        _walk, along(lowered.A, 2, N), along(lowered.Q, 2, N), along(condensed.kicks, 3, N)
     )
     return Interior(maps, noise, _response(lowered))
 
@@ -98,9 +95,7 @@ def _mean(interior: Interior, boundaries: Gaussian, nx: int) -> Float[Array, "N 
 
 
 def _flat_cov(
-    maps: Float[Array, "l nx d"],
-    noise: Float[Array, "l nx nx"],
-    V: Float[Array, "N d d"],
+    maps: Float[Array, "l nx d"], noise: Float[Array, "l nx nx"], V: Float[Array, "N d d"]
 ) -> Float[Array, "N l nx nx"]:
     """Every covariance is linear in the entries of `V`, so all are one matrix product."""
     d = maps.shape[-1]
@@ -112,9 +107,7 @@ def _flat_cov(
     return einsum("kf,iabf->kiab", entries, basis) + noise[None]
 
 
-def expand_jointly(
-    lowered: Lowered, interior: Interior, boundaries: Gaussian, nx: int
-) -> Gaussian:
+def expand_jointly(lowered: Lowered, interior: Interior, boundaries: Gaussian, nx: int) -> Gaussian:
     """The first `nx` states of all an interval's steps, with their cross-covariances."""
     N, l = lowered.N, lowered.l
     noise = per_interval(

@@ -40,24 +40,18 @@ def gain_from(interval: Interval, P: Float[Array, "n n"]) -> Gain:
     return Gain(W, dot(dot(interval.A, PC) + interval.cross, W.T))
 
 
-def innovation_from(
-    interval: Interval, gain: Gain, m: Float[Array, " n"]
-) -> Float[Array, " m"]:
+def innovation_from(interval: Interval, gain: Gain, m: Float[Array, " n"]) -> Float[Array, " m"]:
     """The whitened error of predicting the interval's measurements."""
     return dot(gain.whitener, interval.y - dot(interval.C, m))
 
 
-def next_mean(
-    interval: Interval, gain: Gain, m: Float[Array, " n"]
-) -> Float[Array, " n"]:
+def next_mean(interval: Interval, gain: Gain, m: Float[Array, " n"]) -> Float[Array, " n"]:
     """The filtered mean at the interval's end."""
     correction = dot(gain.K, innovation_from(interval, gain, m))
     return dot(interval.A, m) + interval.b + correction
 
 
-def next_cov(
-    interval: Interval, gain: Gain, P: Float[Array, "n n"]
-) -> Float[Array, "n n"]:
+def next_cov(interval: Interval, gain: Gain, P: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The filtered covariance at the interval's end."""
     return symmetrise(sandwich(interval.A, P) + interval.Q - dot(gain.K, gain.K.T))
 
@@ -65,14 +59,10 @@ def next_cov(
 def filter_step(state: Gaussian, interval: Interval) -> Gaussian:
     """Predict and update across one interval."""
     gain = gain_from(interval, state.cov)
-    return Gaussian(
-        next_mean(interval, gain, state.mean), next_cov(interval, gain, state.cov)
-    )
+    return Gaussian(next_mean(interval, gain, state.mean), next_cov(interval, gain, state.cov))
 
 
-def forward_from(
-    problem: SlowProblem, filtered: Gaussian, gain: Gain | None = None
-) -> Forward:
+def forward_from(problem: SlowProblem, filtered: Gaussian, gain: Gain | None = None) -> Forward:
     """Derive the gains and innovations from the filtered states, all intervals at once."""
     before = shifted(filtered, Gaussian(problem.m0, problem.P0))
     if gain is None:

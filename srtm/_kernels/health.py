@@ -58,9 +58,7 @@ def forward_health(condensed: Condensed, forward: Forward) -> Health:
         history = jnp.where(is_exact, dot(interval.C**2, peak), 0)
         size = dot(interval.C**2, diagonal(forward.before.cov)) + diagonal(interval.R)
         rounding = 8 * epsilon(size) * (size + history)
-        return interval.observed & ~(
-            rounding * diagonal(forward.gain.whitener) ** 2 < 1
-        )
+        return interval.observed & ~(rounding * diagonal(forward.gain.whitener) ** 2 < 1)
 
     singular = each(is_singular, condensed.problem.intervals, forward, is_exact)
     singular = singular.stack().ravel()
@@ -87,7 +85,5 @@ def _loss(
     n, scale = condensed.lowered.n, condensed.lowered.scale
     terms, variance = jax.lax.stop_gradient((terms[:, :n], variance[:, :n]))
     error = jnp.maximum(epsilon(terms) * terms, -variance)
-    relative = jnp.where(
-        error == 0, 0, error / (jnp.maximum(variance, 0) + scale[None, :n])
-    )
+    relative = jnp.where(error == 0, 0, error / (jnp.maximum(variance, 0) + scale[None, :n]))
     return jnp.max(jnp.where(jnp.isnan(relative), jnp.inf, relative))

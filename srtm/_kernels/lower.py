@@ -84,7 +84,7 @@ def lower(job: Job) -> tuple[Lowered, Offsets | None]:
     if job.wide:
         noise = jnp.tile(data.sensor_noise(plant), 2)
         informed = information(*lax.stop_gradient((A, C, Q, noise)), data.window(plant))
-        P0, offsets = split_prior(P0, job.wide, plant.diffuse, informed)
+        P0, offsets = split_prior(P0, job.wide, plant.diffuse, jnp.asarray(informed))
         columns = jnp.pad(offsets.columns, ((0, 0), accumulators))
         offsets = offsets._replace(columns=columns)
     C = C[..., rows, :]
@@ -114,7 +114,7 @@ def lower(job: Job) -> tuple[Lowered, Offsets | None]:
 def _scale(
     A: Array, C: Array, Q: Array, P0: Array, route: Route | None, m: int
 ) -> Float[Array, " n+a"]:
-    states = reach(A, typical_variance(Q) + _PRIOR_SHARE * diagonal(P0))
+    states = jnp.asarray(reach(A, typical_variance(Q) + _PRIOR_SHARE * diagonal(P0)))
     if route is None or route.gain.shape[-1] == m:
         return states
     readings = (C**2 if C.ndim == 2 else typical(C**2)) @ states

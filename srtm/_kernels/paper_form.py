@@ -1,5 +1,6 @@
 """The slow-rate smoother as the paper prints it, on each interval's first state."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,22 +10,8 @@ from srtm._kernels.condense import Condensed, Interval, mix, routes
 from srtm._kernels.filtering import Forward
 from srtm._kernels.health import tolerated_loss
 from srtm._kernels.readings import Route
-from srtm._kernels.smoothing import (
-    Backward,
-    Recur,
-    SmootherElement,
-    aligned,
-    no_adjoint,
-)
-from srtm._linalg import (
-    diagonal,
-    dot,
-    epsilon,
-    restrict,
-    sandwich,
-    symmetrise,
-    whitener,
-)
+from srtm._kernels.smoothing import Backward, Recur, SmootherElement, aligned, no_adjoint
+from srtm._linalg import diagonal, dot, epsilon, restrict, sandwich, symmetrise, whitener
 from srtm._results import Gaussian
 from srtm._scans.base import shifted
 from srtm._scans.series import along, each
@@ -68,12 +55,10 @@ def backward_from(
 
     # After the last interval, a zero pull gives the paper's E_N = 0.
     vector, matrix = no_adjoint(len(lowered.m0), lowered.m0.dtype)
-    following = shifted(
-        (first.pull, first.A, first.predicted.mean), (matrix, matrix, vector), True
-    )
+    following = shifted((first.pull, first.A, first.predicted.mean), (matrix, matrix, vector), True)
     beyond = terminal or Gaussian(vector, matrix)
     is_last = jnp.arange(N) == N - 1
-    elements = each(lambda *a: _element(*a, beyond), first, following, is_last)
+    elements = each(functools.partial(_element, beyond=beyond), first, following, is_last)
     adjoints = each(_adjoint, first, Gaussian(*recur(elements))).stack()
     return aligned(adjoints, terminal)._replace(sound=first.sound.all())
 

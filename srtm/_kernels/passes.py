@@ -1,5 +1,6 @@
 """One run over a lowered problem: forward, then whatever the call derives from that."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -30,11 +31,11 @@ class Derived(NamedTuple):
 
 
 class Pass(NamedTuple):
-    """The outcome of a run. `log_whitener` is `-log(det(S)) / 2` for each interval."""
+    """The outcome of a run. `log_peak` is `-log(det(2 π S)) / 2` for each interval."""
 
     estimates: dict[str, Gaussian]
     innovations: Float[Array, "*columns N m"]
-    log_whitener: Float[Array, " N"]
+    log_peak: Float[Array, " N"]
     health: Health
 
 
@@ -58,11 +59,11 @@ def pass_from(condensed: Condensed, forward: Forward, derived: Derived) -> Pass:
     """Gather the results of a run."""
     health = forward_health(condensed, forward)
     loss = jnp.maximum(health.loss, derived.loss)
-    pivots = jnp.where(condensed.lowered.observed, diagonal(forward.gain.whitener), 1)
+    peaks = diagonal(forward.gain.whitener) / math.sqrt(2 * math.pi)
     return Pass(
         derived.estimates,
         forward.innovation,
-        jnp.log(pivots).sum(1),
+        jnp.log(jnp.where(condensed.lowered.observed, peaks, 1)).sum(1),
         health._replace(loss=loss, sound=derived.sound),
     )
 
@@ -75,10 +76,7 @@ def starts_of(lowered: Lowered, offsets: Offsets | None) -> Float[Array, "*colum
 
 
 def over_columns(
-    run: Callable[..., Pass],
-    lowered: Lowered,
-    starts: Float[Array, "*columns n"],
-    *extras: Array,
+    run: Callable[..., Pass], lowered: Lowered, starts: Float[Array, "*columns n"], *extras: Array
 ) -> Pass:
     """Run once for each start. Only the first has data, and `vmap` shares the rest."""
     if starts.ndim == 1:
@@ -89,5 +87,5 @@ def over_columns(
         return run(lowered._replace(m0=m0, y=y, u=u), *extras)
 
     passes = jax.vmap(column)(starts, np.arange(len(starts)) == 0, *extras)
-    log_whitener, health = jax.tree.map(lambda a: a[0], passes[2:])
-    return Pass(passes.estimates, passes.innovations, log_whitener, health)
+    log_peak, health = jax.tree.map(lambda a: a[0], passes[2:])
+    return Pass(passes.estimates, passes.innovations, log_peak, health)

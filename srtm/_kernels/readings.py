@@ -57,6 +57,7 @@ class Regular:
     """An array of back-to-back aggregates, one row for each of the model's intervals."""
 
     y: Float[AnyArray, "rows ny"]
+    first_row: Int[AnyArray, ""] | np.int32  # In the whole record, if this is a chunk.
 
     def window(self, plant: Plant) -> int:
         """How many steps a measurement spans, roughly."""
@@ -87,7 +88,7 @@ class Regular:
         accumulator = {lane: index for index, lane in enumerate(lanes[ny:])}
         held = np.array([accumulator.get((c, age + 1), -1) for c, age in lanes])
         route = Route(np.arange(len(lanes)), jnp.ones(len(lanes), y.dtype), held)
-        defined = jnp.arange(N)[:, None] >= np.array([before])
+        defined = self.first_row + jnp.arange(N)[:, None] >= np.array([before])
         return Readings(rows, taps, route, y, R, defined)
 
     def values_of(self, slots: Float[Array, "N m"]) -> Float[Array, "rows ny"]:
@@ -100,4 +101,5 @@ class Regular:
 
     def describe(self, place: int) -> str:
         """Where a place on the grid, counted row by row, is in the user's data."""
-        return "row {}, channel {} of y".format(*divmod(place, self.y.shape[1]))
+        row, channel = divmod(place, self.y.shape[1])
+        return f"row {self.first_row + row}, channel {channel} of y"

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from srtm._arrays import on_device
+from srtm._arrays import AnyArray, on_device
 from srtm._checks import require_memory
 from srtm._models.plant import reading_row
 from srtm._samples import Windows
@@ -30,9 +30,9 @@ class Layout(NamedTuple):
 class Pieces(NamedTuple):
     """The windows of one column, cut at the edges of intervals and laid end to end."""
 
-    row: Int[Array, " pieces"]
-    interval: Int[Array, " pieces"]
-    weight: Float[Array, " pieces"]
+    row: Int[AnyArray, " pieces"]
+    interval: Int[AnyArray, " pieces"]
+    weight: Float[AnyArray, " pieces"]
 
 
 @jax.tree_util.register_dataclass
@@ -57,14 +57,14 @@ class Schedule:
         longest: The most steps that a window touches.
     """
 
-    value: Int[Array, "N m"]
-    row: Int[Array, "N m"]
-    channel: Int[Array, "N m"]
-    piece: Int[Array, "N m+a"]
-    source: Int[Array, "N m+a"]
-    held: Int[Array, "N m+a"]
+    value: Int[AnyArray, "N m"]
+    row: Int[AnyArray, "N m"]
+    channel: Int[AnyArray, "N m"]
+    piece: Int[AnyArray, "N m+a"]
+    source: Int[AnyArray, "N m+a"]
+    held: Int[AnyArray, "N m+a"]
     pieces: tuple[tuple[Pieces, ...], ...]
-    places: tuple[tuple[Int[Array, " rows"], Int[Array, "rows columns"]], ...]
+    places: tuple[tuple[Int[AnyArray, " rows"], Int[AnyArray, "rows columns"]], ...]
     sources: tuple[tuple[int, str], ...] = field(metadata={"static": True})
     unit: int = field(metadata={"static": True})
     longest: int = field(metadata={"static": True})
@@ -72,12 +72,7 @@ class Schedule:
 
 @functools.lru_cache(maxsize=8)
 def schedule_of(
-    layouts: tuple[Layout, ...],
-    steps: int,
-    l: int,
-    ny: int,
-    is_continuous: bool,
-    dtype: np.dtype,
+    layouts: tuple[Layout, ...], steps: int, l: int, ny: int, is_continuous: bool, dtype: np.dtype
 ) -> Schedule:
     """Plan the slots and accumulators for some windows."""
     unit = l if all(_fits_intervals(layout, l) for layout in layouts) else 1
@@ -99,18 +94,13 @@ def schedule_of(
             )
         )
         value_of_piece += [
-            values_before + column.row * width + j
-            for j, column in enumerate(pieces[-1])
+            values_before + column.row * width + j for j, column in enumerate(pieces[-1])
         ]
         by_row = last, windows.stop, rows_before + np.arange(rows)
-        by_value.append(
-            [np.stack(firsts, axis=1).ravel(), np.tile(source, rows)]
-            + [np.tile(channels, rows), *(np.repeat(a, width) for a in by_row)]
-        )
+        by_column = np.stack(firsts, 1), np.tile(source, rows), np.tile(channels, rows)
+        by_value.append([*map(np.ravel, by_column), *(a.repeat(width) for a in by_row)])
         rows_before, values_before = rows_before + rows, values_before + rows * width
-    first, source, channel, last, stop, row = map(
-        np.concatenate, zip(*by_value, strict=True)
-    )
+    first, source, channel, last, stop, row = map(np.concatenate, zip(*by_value, strict=True))
 
     slot = _slots(last, stop)
     accumulator = _accumulators(first, last, source)
@@ -185,7 +175,7 @@ def _cut(
         weight = np.minimum(stop, interval + 1) - np.maximum(start, interval)
     if aggregation == "mean":
         weight /= (stop - start) * unit
-    return Pieces(row, interval, weight)  # pyright: ignore[reportArgumentType]
+    return Pieces(row, interval, weight)
 
 
 def _slots(last: np.ndarray, stop: np.ndarray) -> np.ndarray:
@@ -196,9 +186,7 @@ def _slots(last: np.ndarray, stop: np.ndarray) -> np.ndarray:
     return slot
 
 
-def _accumulators(
-    first: np.ndarray, last: np.ndarray, source: np.ndarray
-) -> np.ndarray:
+def _accumulators(first: np.ndarray, last: np.ndarray, source: np.ndarray) -> np.ndarray:
     """An accumulator for each value that spans intervals, else -1.
 
     Sources share none, so that an accumulator keeps one unit of measure.
@@ -206,12 +194,12 @@ def _accumulators(
     accumulator = np.full(len(first), -1)
     for one in np.unique(source):
         (spanning,) = np.nonzero((source == one) & (first < last))
-        colour = _colour(first[spanning], last[spanning])
+        colour = colour_ranges(first[spanning], last[spanning])
         accumulator[spanning] = colour + accumulator.max() + 1
     return accumulator
 
 
-def _colour(start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+def colour_ranges(start: np.ndarray, stop: np.ndarray) -> np.ndarray:
     """Give overlapping ranges different colours, as few as the deepest overlap needs."""
     order, count = np.argsort(start, kind="stable"), len(start)
     by_stop = np.argsort(stop[order], kind="stable")

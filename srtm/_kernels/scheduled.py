@@ -61,9 +61,7 @@ class Scheduled:
                 if variance is not None:
                     column = xp.asarray(variance)[:, j]
                     noise = xp.where(column >= 0, column, np.inf).min(initial=np.inf)
-                gain = {"sum": total * dt, "weights": total}.get(
-                    samples.aggregations[j], 1
-                )
+                gain = {"sum": total * dt, "weights": total}.get(samples.aggregations[j], 1)
                 noises[channel].append(noise / gain**2)
         return xp.stack([xp.asarray(n, plant.R.dtype).min() for n in noises])
 
@@ -74,9 +72,7 @@ class Scheduled:
             for samples, columns in self._columns()
         ]
         weights = [column.weights for group in columns for column in group]
-        route = Route(
-            schedule.source, _lookup(weights, schedule.piece, 0), schedule.held
-        )
+        route = Route(schedule.source, _lookup(weights, schedule.piece, 0), schedule.held)
         defined = None
         if any(samples.flow is not None for samples in self.samples):
             flags = [jnp.stack([c.defined for c in group], axis=1) for group in columns]
@@ -98,8 +94,7 @@ class Scheduled:
     def gaussians_of(self, slots: Gaussian) -> Gaussian | tuple[Gaussian, ...]:
         gaussians = tuple(
             Gaussian(
-                slots.mean[k[:, None], j],
-                slots.cov[k[:, None, None], j[:, :, None], j[:, None, :]],
+                slots.mean[k[:, None], j], slots.cov[k[:, None, None], j[:, :, None], j[:, None, :]]
             )
             for k, j in self.schedule.places
         )
@@ -134,9 +129,7 @@ class Scheduled:
             for s in self.samples
         ]
         own = _lookup(variances, self.schedule.value, -1)[:, :, None]
-        return jnp.where(
-            own < 0, noise, own * jnp.eye(row.shape[1], dtype=R.dtype)[None]
-        )
+        return jnp.where(own < 0, noise, own * jnp.eye(row.shape[1], dtype=R.dtype)[None])
 
 
 def _scales(samples: SampleArrays) -> tuple[AnyArray | None, ...]:

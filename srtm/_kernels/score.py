@@ -32,9 +32,7 @@ def score_estimates(condensed: Condensed, forward: Forward, *, scan: Scan) -> De
     return Derived({"boundary": boundaries, "start": start}, adjoint)
 
 
-def resolved(
-    estimates: dict[str, Gaussian], posterior: Posterior
-) -> dict[str, Gaussian]:
+def resolved(estimates: dict[str, Gaussian], posterior: Posterior) -> dict[str, Gaussian]:
     """Integrate `δ` out, appending it to the start so that their moments are known."""
     start, q = estimates["start"], len(posterior.mean)
     start = Gaussian(
@@ -61,24 +59,16 @@ def surrogate(
         k = "k" * (matrix.ndim == 3)
         mean = boundaries.mean
         moments = einsum(f"ka,kb->{k}ab", mean[:, rows], mean[:, columns])
-        return jnp.sum(
-            matrix * (moments + einsum(f"kab->{k}ab", boundaries.cov[:, rows, columns]))
-        )
+        return jnp.sum(matrix * (moments + einsum(f"kab->{k}ab", boundaries.cov[:, rows, columns])))
 
     state, outcome, measured = slice(n), slice(n, None), slice(n, n + m)
     μ = boundaries.mean[:, outcome]
     total = paired(W, outcome, state)
-    total += (
-        paired(noise, outcome, outcome) + paired(lowered.R, measured, measured)
-    ) / 2
-    total += jnp.sum(μ * jnp.broadcast_to(offset, μ.shape)) - jnp.sum(
-        μ[:, :m] * lowered.y
-    )
+    total += (paired(noise, outcome, outcome) + paired(lowered.R, measured, measured)) / 2
+    total += jnp.sum(μ * jnp.broadcast_to(offset, μ.shape)) - jnp.sum(μ[:, :m] * lowered.y)
 
     moments = start.cov + jnp.outer(start.mean, start.mean)
-    total += (
-        jnp.sum(start.mean[:n] * lowered.m0) + jnp.sum(moments[:n, :n] * lowered.P0) / 2
-    )
+    total += jnp.sum(start.mean[:n] * lowered.m0) + jnp.sum(moments[:n, :n] * lowered.P0) / 2
     if offsets is not None:
         precision = jnp.where(offsets.diffuse, 1, offsets.precision)
         total += jnp.sum(moments[n:, :n] * offsets.columns)

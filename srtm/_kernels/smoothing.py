@@ -45,9 +45,7 @@ class Backward(NamedTuple):
     sound: Bool[Array, ""] | bool = True
 
 
-def step_back(
-    later: tuple[Array, Array], element: SmootherElement
-) -> tuple[Array, Array]:
+def step_back(later: tuple[Array, Array], element: SmootherElement) -> tuple[Array, Array]:
     """Apply one element."""
     (E, g, S), (m, P) = element, later
     return dot(E, m) + g, symmetrise(sandwich(E, P) + S)
@@ -61,9 +59,7 @@ def combine(i: SmootherElement, j: SmootherElement) -> SmootherElement:
 def suffixes(scan: Scan, elements: Series[SmootherElement]) -> Suffixes:
     """Apply all elements from the last to each, by a scan."""
     g = jax.eval_shape(elements.stack).g
-    return scan._over(combine, elements, identity(g.shape[1], g.dtype), reverse=True)[
-        1:
-    ]
+    return scan._over(combine, elements, identity(g.shape[1], g.dtype), reverse=True)[1:]
 
 
 def identity(n: int, dtype: np.dtype) -> SmootherElement:
@@ -93,9 +89,7 @@ def ending_in(
     def close(element: SmootherElement, is_last: Array) -> SmootherElement:
         g, S = step_back((terminal.mean, terminal.cov), element)
         return SmootherElement(
-            element.E,
-            jnp.where(is_last, g, element.g),
-            jnp.where(is_last, S, element.S),
+            element.E, jnp.where(is_last, g, element.g), jnp.where(is_last, S, element.S)
         )
 
     return each(close, elements, jnp.arange(len(elements)) == len(elements) - 1)

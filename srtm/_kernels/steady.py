@@ -5,11 +5,11 @@ in the middle of the record, they are those of a short record with the same two 
 its middle row repeated. Only the means then need the whole record.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from srtm._arrays import is_traced
 from srtm._kernels.condense import condense
 from srtm._kernels.filtering import forward_from, next_mean
 from srtm._kernels.lower import Job, Lowered
@@ -17,7 +17,7 @@ from srtm._kernels.passes import Derive, Pass, RecurForward, pass_from
 from srtm._kernels.readings import Regular
 from srtm._linalg import diagonal, epsilon
 from srtm._results import Gaussian
-from srtm._scans.base import join, repeat, take
+from srtm._scans.base import Element, join, repeat, take
 from srtm._scans.loop import recurrence
 from srtm._scans.series import together
 
@@ -40,7 +40,7 @@ def may_settle(job: Job) -> bool:
     margin = _short_length(N) // 4
     if len(data.y) < N - margin:
         return False
-    if isinstance(data.y, jax.core.Tracer):
+    if is_traced(data.y):
         return True
     return not np.isnan(np.asarray(data.y)[margin : N - margin]).any()
 
@@ -53,7 +53,7 @@ def steady_pass(lowered: Lowered, recur: RecurForward, derive: Derive) -> Pass:
     def ends(rows: Array) -> Array:
         return jnp.concatenate([rows[:half], rows[-half:]])
 
-    def stretch(short):
+    def stretch(short: Element) -> Element:
         middle = repeat(take(short, half), N - 2 * half)
         return join(take(short, slice(half)), middle, take(short, slice(half, None)))
 
@@ -67,7 +67,7 @@ def steady_pass(lowered: Lowered, recur: RecurForward, derive: Derive) -> Pass:
     whole = condense(lowered)
     gain = stretch(short_forward.gain)
     means = recurrence(
-        lambda m, item: next_mean(*item, m),
+        lambda m, item: next_mean(item[0], item[1], m),
         lowered.m0,
         together(whole.problem.intervals, gain),
     )
@@ -84,9 +84,7 @@ def steady_pass(lowered: Lowered, recur: RecurForward, derive: Derive) -> Pass:
     if short_derived.adjoint is not None:
         settled &= _stops_changing(short_derived.adjoint.cov[half : -margin - 1])
     health = covariances.health._replace(settled=settled)
-    return Pass(
-        estimates, forward.innovation, stretch(covariances.log_whitener), health
-    )
+    return Pass(estimates, forward.innovation, stretch(covariances.log_peak), health)
 
 
 def _stops_changing(cov: Float[Array, "rows n n"]) -> Bool[Array, ""]:

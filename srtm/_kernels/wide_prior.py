@@ -117,9 +117,7 @@ def _running_jvp(accumulate: Accumulate, primals: tuple, tangents: tuple) -> tup
     products = jnp.cumsum(einsum("kij,kil->kjl", blocks, change), axis=0)
     inverse = _inverse(U)
     whitened = einsum("kja,kjl,klb->kab", inverse, products + products.mT, inverse)
-    half = (
-        np.triu(np.ones(U.shape[1:], U.dtype)) - np.eye(U.shape[1], dtype=U.dtype) / 2
-    )
+    half = np.triu(np.ones(U.shape[1:], U.dtype)) - np.eye(U.shape[1], dtype=U.dtype) / 2
     return U, einsum("kab,kbc->kac", whitened * half[None], U)
 
 
@@ -128,9 +126,7 @@ def _inverse(U: Float[Array, "*time q q"]) -> Float[Array, "*time q q"]:
     return solve_triangular(U, identity)
 
 
-def posterior_from(
-    offsets: Offsets, triangle: Float[Array, "*time q+1 q+1"]
-) -> Posterior:
+def posterior_from(offsets: Offsets, triangle: Float[Array, "*time q+1 q+1"]) -> Posterior:
     """Solve for `δ`."""
     spread = _inverse(triangle[..., :-1, :-1])
     mean = -einsum("...ij,...j->...i", spread, triangle[..., :-1, -1])
@@ -150,9 +146,7 @@ def log_evidence(offsets: Offsets, triangle: Triangle) -> Float[Array, ""]:
     return volume.sum() - (residual**2 - 1) / 2
 
 
-def whitened_anew(
-    innovations: Float[Array, "q+1 N m"], before: Posterior
-) -> Float[Array, "N m"]:
+def whitened_anew(innovations: Float[Array, "q+1 N m"], before: Posterior) -> Float[Array, "N m"]:
     """Each value's innovation, with `δ` as uncertain as it was before that value."""
     errors, effects = innovations[0].ravel(), _equations(innovations)[:, :-1]
     spread = einsum("kq,kqr->kr", effects, before.spread)
@@ -163,15 +157,11 @@ def whitened_anew(
 
 
 def _variance_unknown(spread: Float[Array, "*time n q"], posterior: Posterior) -> Array:
-    return jnp.sum(
-        einsum("...nq,...qr->...nr", spread, posterior.unknown) ** 2, axis=-1
-    )
+    return jnp.sum(einsum("...nq,...qr->...nr", spread, posterior.unknown) ** 2, axis=-1)
 
 
 def resolve(
-    columns: Gaussian,
-    posterior: Posterior,
-    floor: Float[Array, "*#time n"] | None = None,
+    columns: Gaussian, posterior: Posterior, floor: Float[Array, "*#time n"] | None = None
 ) -> Gaussian:
     """Integrate `δ` out of an estimate, whose leading axis is the data and the columns.
 

@@ -21,9 +21,7 @@ def parse_aggregation(
     if not isinstance(aggregation, Mapping):
         aggregation = dict.fromkeys(range(ny), aggregation)
     if unknown := [channel for channel in aggregation if channel not in range(ny)]:
-        raise ValueError(
-            f"aggregation names channel {unknown[0]!r}, but C has rows 0 to {ny - 1}."
-        )
+        raise ValueError(f"aggregation names channel {unknown[0]!r}, but C has rows 0 to {ny - 1}.")
     parsed = [_parse_channel(aggregation.get(channel, "mean")) for channel in range(ny)]
     return tuple(name for name, _ in parsed), tuple(weights for _, weights in parsed)
 
@@ -32,8 +30,7 @@ def _parse_channel(aggregation: Any) -> tuple[str, AnyArray | None]:
     if isinstance(aggregation, str):
         if aggregation not in AGGREGATIONS:
             raise ValueError(
-                f"aggregation must be one of {AGGREGATIONS}, or weights; "
-                f"got {aggregation!r}."
+                f"aggregation must be one of {AGGREGATIONS}, or weights; got {aggregation!r}."
             )
         return aggregation, None
     weights = as_floats("aggregation", aggregation)

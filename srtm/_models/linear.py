@@ -9,15 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from srtm._arrays import (
-    AnyArray,
-    Integer,
-    Numbers,
-    as_floats,
-    common_dtype,
-    is_traced,
-    on_device,
-)
+from srtm._arrays import AnyArray, Integer, Numbers, as_floats, common_dtype, is_traced, on_device
 from srtm._checks import Verdict, describe, positive_integer, typechecked
 from srtm._models.aggregation import Aggregation, parse_aggregation
 from srtm._models.plant import Plant
@@ -154,9 +146,7 @@ class DualRateLinearModel(eqx.Module):
         u = checked_inputs(plant, u, intervals * self.l, verdict)
         if plant.R.ndim == 3 and len(plant.R) != intervals:
             raise ValueError(f"R varies over {len(plant.R)} rows; got {intervals=}.")
-        x, y = simulate(
-            plant, key, intervals, u if u is None else u.astype(self.A.dtype)
-        )
+        x, y = simulate(plant, key, intervals, u if u is None else u.astype(self.A.dtype))
         if not is_traced(x):
             message = "The simulated state overflowed{row}, since A is unstable."
             verdict.forbid(~np.isfinite(x), message)

@@ -112,9 +112,7 @@ def _stationary(
     return jnp.where(settled, mean, jnp.nan), jnp.where(settled, cov, jnp.nan)
 
 
-def _discretise(
-    plant: Plant, dt: Float[Array, ""]
-) -> tuple[Array, Array | None, Array, Array]:
+def _discretise(plant: Plant, dt: Float[Array, ""]) -> tuple[Array, Array | None, Array, Array]:
     """`A, B, C, Q` of one step, with each channel's average over it as a further state.
 
     A vanishing step is doubled up to `dt`. Carrying `exp(F h) - I` keeps slow modes

@@ -16,9 +16,7 @@ from srtm._models.plant import Plant
 PriorWidth = Literal["narrow", "wide", "unknown"]
 
 _LONGEST_HORIZON = 4096
-_TYPED_AS_WIDE = (
-    1e3  # Where the noise is traced, a variance this large is meant as wide.
-)
+_TYPED_AS_WIDE = 1e3  # Where the noise is traced, a variance this large is meant as wide.
 
 
 def typical(values: Float[AnyArray, "time ..."]) -> Float[AnyArray, "..."]:
@@ -81,9 +79,7 @@ def sensor_noise(plant: Plant) -> Float[AnyArray, " ny"]:
     xp = namespace(plant)
     span = plant.l * (1 if plant.dt is None else xp.asarray(plant.dt))
     gains = [
-        xp.abs(xp.asarray(weights)).sum()
-        if weights is not None
-        else span ** (name == "sum")
+        xp.abs(xp.asarray(weights)).sum() if weights is not None else span ** (name == "sum")
         for name, weights in zip(plant.aggregation, plant.weights, strict=True)
     ]
     gain = xp.asarray(gains, plant.R.dtype)

@@ -77,38 +77,41 @@ def _check_stable(plant: Plant, known: np.ndarray) -> None:
 def checked_inputs(
     plant: Plant, u: Numbers | None, steps: int, verdict: Verdict
 ) -> Float[AnyArray, "*time nu"] | None:
-    """`u` as `(steps, nu)` or `(nu,)`, once it and the plant are known to span `steps`."""
-    for name, length in _time_axes(plant).items():
-        if length != steps:
-            raise ValueError(
-                f"{name} varies over {length} steps, but the data span {steps}."
-                + _forecast_hint(length, steps)
-            )
-    if plant.B is None:
-        if u is not None:
-            raise ValueError(
-                "u was given, but the model has no B for it to act through."
-            )
+    """`u` as `(steps, nu)` or `(nu,)`."""
+    u = None if u is None else as_floats("u", u)
+    shape = input_shape(plant, None if u is None else u.shape, steps)
+    if u is None or shape is None:
         return None
-    nu = plant.B.shape[-1]
-    if u is None:
-        raise ValueError(
-            f"u is missing, but the model has a B. Pass u of shape {(steps, nu)}, "
-            f"or {(nu,)} to hold it constant."
-        )
-    u = as_floats("u", u)
-    given = u.shape
-    if nu == 1 and u.ndim < 2:
-        u = u.reshape(1) if u.size == 1 else u[:, None]
-    if u.shape not in ((steps, nu), (nu,)):
-        raise ValueError(
-            f"u must have shape {(steps, nu)}, a row for each step, or {(nu,)} to hold "
-            f"it constant; got {given}."
-            + (_forecast_hint(len(u), steps) if u.ndim == 2 else "")
-        )
+    u = u if u.shape == shape else u.reshape(shape)
     verdict.finite("u", u, by_row=u.ndim == 2)
     return u
 
 
-def _forecast_hint(length: int, steps: int) -> str:
+def input_shape(plant: Plant, given: tuple[int, ...] | None, steps: int) -> tuple[int, ...] | None:
+    """The shape that `u` stands for, once it and the plant are known to span `steps`."""
+    for name, length in _time_axes(plant).items():
+        if length != steps:
+            raise ValueError(
+                f"{name} varies over {length} steps, but the data span {steps}."
+                + forecast_hint(length, steps)
+            )
+    if plant.B is None:
+        if given is not None:
+            raise ValueError("u was given, but the model has no B to apply it through.")
+        return None
+    nu = plant.B.shape[-1]
+    expected = f"shape {(steps, nu)}, a row for each step, or {(nu,)} to hold it constant"
+    if given is None:
+        raise ValueError(f"u is missing, but the model has a B. Pass u of {expected}.")
+    shape = given
+    if nu == 1 and len(given) < 2:
+        shape = (1,) if given in ((), (1,)) else (*given, 1)
+    if shape not in ((steps, nu), (nu,)):
+        hint = forecast_hint(shape[0], steps) if len(shape) == 2 else ""
+        raise ValueError(f"u must have {expected}; got {given}.{hint}")
+    return shape
+
+
+def forecast_hint(length: int, steps: int) -> str:
+    """The likely cure for an array that is longer than the record."""
     return f" To run past the data, pass steps={length}." if length > steps else ""

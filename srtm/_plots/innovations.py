@@ -34,16 +34,10 @@ def innovations(result: FilterResult | Diagnostics, *, ax: Any = None) -> np.nda
     rows = len(report.channels)
     if ax is None:
         ax = require("matplotlib.pyplot").subplots(
-            rows,
-            3,
-            figsize=(10, 2.6 * rows),
-            width_ratios=[2, 1, 1],
-            layout="constrained",
+            rows, 3, figsize=(10, 2.6 * rows), width_ratios=[2, 1, 1], layout="constrained"
         )[1]
     if np.size(ax) != 3 * rows:
-        raise ValueError(
-            f"ax must hold 3 axes for each of {rows} channels; got {np.size(ax)}."
-        )
+        raise ValueError(f"ax must hold 3 axes for each of {rows} channels; got {np.size(ax)}.")
     grid = np.reshape(ax, (rows, 3))
     for channel, (series, lags, quantiles) in zip(report.channels, grid, strict=True):
         _draw_series(series, channel)
@@ -78,9 +72,7 @@ def _draw_quantiles(ax: "Axes", channel: ChannelDiagnostics) -> None:
 
     observed = np.sort(channel.innovations)[: channel.count]
     ax.axline((0, 0), slope=1, lw=3, **_EXPECTED)
-    ax.plot(
-        ndtri((np.arange(channel.count) + 0.5) / channel.count), observed, ".", ms=4
-    )
+    ax.plot(ndtri((np.arange(channel.count) + 0.5) / channel.count), observed, ".", ms=4)
     ax.set(xlabel="normal quantile", ylabel="sorted innovation")
     _title(ax, normality=channel.normality)
 

@@ -43,8 +43,7 @@ def states(
     """
     if not isinstance(estimate, Gaussian):
         raise TypeError(
-            "estimate must be a Gaussian, such as result.fast; got "
-            f"{type(estimate).__name__}."
+            f"estimate must be a Gaussian, such as result.fast; got {type(estimate).__name__}."
         )
     if estimate.mean.ndim != 2:
         raise ValueError(
@@ -123,9 +122,7 @@ def disaggregation(
         ax: The axes to draw on. By default those of a new figure.
     """
     if not isinstance(result, Disaggregation):
-        raise TypeError(
-            f"result must come from srtm.disaggregate; got {type(result).__name__}."
-        )
+        raise TypeError(f"result must come from srtm.disaggregate; got {type(result).__name__}.")
     low, high = result.interval(level)
     time = getattr(result.values, "index", None)
     if hasattr(time, "day"):  # Dates, which may label the ends of their periods.

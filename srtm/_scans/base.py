@@ -19,12 +19,7 @@ class Scan(eqx.Module):
 
     @abc.abstractmethod
     def __call__(
-        self,
-        op: Operator[Element],
-        elements: Element,
-        *,
-        identity: Element,
-        reverse: bool = False,
+        self, op: Operator[Element], elements: Element, *, identity: Element, reverse: bool = False
     ) -> Element:
         """Combine each element with all those before it, or after it if `reverse`.
 

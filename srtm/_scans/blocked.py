@@ -37,12 +37,7 @@ class BlockedScan(Scan):
         self.block = positive_integer("block", block)
 
     def __call__(
-        self,
-        op: Operator[Element],
-        elements: Element,
-        *,
-        identity: Element,
-        reverse: bool = False,
+        self, op: Operator[Element], elements: Element, *, identity: Element, reverse: bool = False
     ) -> Element:
         """See `Scan.__call__`."""
         length = length_of(elements)
@@ -66,8 +61,7 @@ class BlockedScan(Scan):
             totals = _by_doubling(combine, sweep(starts)[0], starts, reverse)
             starts = shifted(totals, identity, reverse)
         result = jax.tree.map(
-            lambda a: a.swapaxes(0, 1).reshape(count * block, *a.shape[2:]),
-            sweep(starts)[1],
+            lambda a: a.swapaxes(0, 1).reshape(count * block, *a.shape[2:]), sweep(starts)[1]
         )
         return take(result, slice(length))
 
@@ -81,9 +75,7 @@ def _by_doubling(
     def double(spans: Element, reach: Array) -> tuple[Element, None]:
         both = join(spans, identities) if reverse else join(identities, spans)
         start = reach if reverse else count - reach
-        neighbours = jax.tree.map(
-            lambda a: lax.dynamic_slice_in_dim(a, start, count), both
-        )
+        neighbours = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, count), both)
         return combine(neighbours, spans), None
 
     return lax.scan(double, elements, 2 ** jnp.arange((count - 1).bit_length()))[0]

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 from jax import lax
+from jax.core import eval_jaxpr
 from jax.extend import core
 from jax.interpreters import batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
@@ -24,9 +25,10 @@ except ImportError:
 # A marked call fails to compile if XLA hands part of it to a library, as it may with
 # any product, reduction or factorisation. These operations it always emits itself.
 _FUSIBLE = frozenset(
-    """abs add and broadcast_in_dim concatenate convert_element_type div eq ge gt
-    integer_pow iota jit le lt max min mul ne neg not or pad reshape scan select_n slice
-    split sqrt squeeze stack stop_gradient sub transpose""".split()  # noqa: SIM905
+    """abs add and broadcast_in_dim concatenate convert_element_type div dynamic_slice
+    dynamic_update_slice eq ge gt integer_pow iota jit le lt max min mul ne neg not or
+    pad reshape scan select_n slice split sqrt squeeze stack stop_gradient sub transpose
+    while""".split()  # noqa: SIM905
 )
 
 
@@ -51,7 +53,7 @@ def _is_fusible(jaxpr: core.Jaxpr) -> bool:
 
 
 def _evaluate_open(jaxpr: core.Jaxpr, *constants: Array) -> list[Array]:
-    return jax.core.eval_jaxpr(jaxpr, constants)
+    return eval_jaxpr(jaxpr, constants)
 
 
 def _evaluate(*inputs: Array, call_jaxpr: core.ClosedJaxpr) -> list[Array]:
@@ -84,7 +86,7 @@ def _marked(*inputs: Array, call_jaxpr: core.ClosedJaxpr) -> list[Array]:
         return _evaluate(*inputs, call_jaxpr=call_jaxpr), corners
 
     assert xla_metadata_call is not None
-    call = xla_metadata_call(reading_all, xla_cpu_small_call="true", inlineable="false")
+    call: Any = xla_metadata_call(reading_all, xla_cpu_small_call="true", inlineable="false")
     return call(*lax.optimization_barrier(inputs))[0]
 
 

@@ -55,12 +55,7 @@ class LoopScan(Scan):
     """One element after another: how a sequential strategy runs any scan."""
 
     def __call__(
-        self,
-        op: Operator[Element],
-        elements: Element,
-        *,
-        identity: Element,
-        reverse: bool = False,
+        self, op: Operator[Element], elements: Element, *, identity: Element, reverse: bool = False
     ) -> Element:
         return self._over(op, rows_of(elements), identity, reverse)
 
@@ -71,6 +66,4 @@ class LoopScan(Scan):
         identity: Element,
         reverse: bool = False,
     ) -> Element:
-        return recurrence(
-            in_scan_order(op, reverse), identity, elements, reverse=reverse
-        )
+        return recurrence(in_scan_order(op, reverse), identity, elements, reverse=reverse)

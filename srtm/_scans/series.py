@@ -54,9 +54,7 @@ def each(function: Callable[..., Mapped], *arguments: Any) -> Series[Mapped]:
         return function(*(s._build(row) for s, row in zip(series, rows, strict=True)))
 
     rows, length = [s._rows for s in series], len(series[0])
-    return (
-        Series(rows, build, length) if _varies(rows) else constant(build(rows), length)
-    )
+    return Series(rows, build, length) if _varies(rows) else constant(build(rows), length)
 
 
 def compact(series: Series[Mapped]) -> Mapped:

@@ -40,12 +40,7 @@ class ShardedScan(Scan):
         self.local = local
 
     def __call__(
-        self,
-        op: Operator[Element],
-        elements: Element,
-        *,
-        identity: Element,
-        reverse: bool = False,
+        self, op: Operator[Element], elements: Element, *, identity: Element, reverse: bool = False
     ) -> Element:
         """See `Scan.__call__`."""
         local = self.local or default_scan()

@@ -13,12 +13,7 @@ class TreeScan(Scan):
     """
 
     def __call__(
-        self,
-        op: Operator[Element],
-        elements: Element,
-        *,
-        identity: Element,
-        reverse: bool = False,
+        self, op: Operator[Element], elements: Element, *, identity: Element, reverse: bool = False
     ) -> Element:
         """See `Scan.__call__`."""
         combine = jax.vmap(jax.jit(in_scan_order(op, reverse)))

@@ -34,11 +34,7 @@ def run(
     paper_form: bool = False,
 ) -> Any:
     """A task's result. With `shortcut`, covariances that settle are not recomputed."""
-    arguments = (
-        job,
-        np.bool_(True) if verdict.valid is True else verdict.valid,
-        strategy,
-    )
+    arguments = (job, np.bool_(True) if verdict.valid is True else verdict.valid, strategy)
     shortcut = shortcut and may_settle(job)
     if task is tasks.log_likelihood and is_traced(arguments):
         return _log_likelihood(arguments, shortcut=shortcut)

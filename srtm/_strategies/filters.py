@@ -60,9 +60,7 @@ class Filter(eqx.Module):
         """
         job = make_job(model, y, u, steps, verdict := Verdict())
         check_output_size(job, joint)
-        return dispatch.run(
-            tasks.filtered, job, verdict, self, joint, **self._routing()
-        )
+        return dispatch.run(tasks.filtered, job, verdict, self, joint, **self._routing())
 
     @typechecked
     def log_likelihood(
@@ -133,9 +131,7 @@ class ParallelIMKF(Filter):
         prior = Gaussian(problem.m0, problem.P0)
         shift = jnp.diag(problem.scale) * (self.form == "stable")
         elements = each(
-            lambda interval, is_first: filtering.element(
-                interval, is_first, prior, shift
-            ),
+            lambda interval, is_first: filtering.element(interval, is_first, prior, shift),
             problem.intervals,
             jnp.arange(len(problem.intervals)) == 0,
         )

@@ -9,19 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from srtm._arrays import AnyArray, Integer, Numbers, as_floats, common_dtype, is_traced
-from srtm._checks import (
-    AccuracyWarning,
-    Verdict,
-    describe,
-    positive_integer,
-    require_memory,
-)
+from srtm._checks import AccuracyWarning, Verdict, describe, positive_integer, require_memory
 from srtm._kernels.lower import Job
 from srtm._kernels.readings import Regular
 from srtm._models.aggregation import intervals_before
 from srtm._models.linear import DualRateLinearModel
 from srtm._models.plant import Plant
-from srtm._models.scales import prior_width
+from srtm._models.scales import PriorWidth, prior_width
 from srtm._models.validation import checked_inputs
 from srtm._samples import Samples
 from srtm._strategies.sample_jobs import scheduled
@@ -40,42 +34,50 @@ def make_job(
 ) -> Job:
     """Check a call's arguments against one another, and give them one precision."""
     plant, width = model._checked_plant(verdict)
+    return job_for(plant, width, y, u, steps, verdict, likelihood_only)
+
+
+def job_for(
+    plant: Plant,
+    width: PriorWidth,
+    y: Data,
+    u: Numbers | None,
+    steps: Integer | None,
+    verdict: Verdict,
+    likelihood_only: bool = False,
+) -> Job:
+    """`make_job` for a plant that has been checked."""
     samples = _samples_in(y)
-    if samples is None:
-        values = regular_values(plant, y, verdict)
-        end, given = len(values) * plant.l, [_unless_untyped(y, values)]
+    if samples:
+        end = max(one._windows.end for one in samples)
+        arrays = [one.values for one in samples]
     else:
-        end, given = max(s._windows.end for s in samples), [s.values for s in samples]
-    if steps is None and not end:
-        raise ValueError("y holds no data. To predict from the prior, pass steps=.")
-    steps = end if steps is None else positive_integer("steps", steps)
+        arrays = [_regular_values(plant, y, verdict)]
+        end = len(arrays[0]) * plant.l
+    steps = checked_steps(steps, end)
     inputs = checked_inputs(plant, u, steps, verdict)
-    given.append(_unless_untyped(u, inputs))
-    _warn_of_lost_precision(given)
-    dtype = common_dtype(plant.A, *given)
+    typed = arrays if samples else [_unless_untyped(y, arrays[0])]
+    dtype = _precision(plant, [*typed, _unless_untyped(u, inputs)])
     require_memory(
         f"A record of {steps:,} steps",
-        (steps // (plant.l if samples is None else 1)) * plant.nx**2 * dtype.itemsize,
+        steps // (1 if samples else plant.l) * plant.nx**2 * dtype.itemsize,
         "Use a coarser step, or Smoother.smooth_in_chunks.",
     )
 
-    if samples is None:
-        _check_span(plant, len(values), steps)  # pyright: ignore[reportPossiblyUnboundVariable]
-        data = Regular(values)  # pyright: ignore[reportPossiblyUnboundVariable]
-    else:
-        data = scheduled(
-            plant, samples, not isinstance(y, Samples), steps, dtype, verdict
-        )
+    if samples:
+        is_list = not isinstance(y, Samples)
+        data = scheduled(plant, samples, is_list, steps, dtype, verdict)
         # The samples' own noise and windows may make a narrow prior wide.
         if width != "wide" and not is_traced(plant):
             width = prior_width(plant, data.sensor_noise(plant), data.window(plant))
+    else:
+        check_span(plant, len(arrays[0]), steps)
+        data = Regular(arrays[0], np.int32(verdict.first_row))
 
     # The likelihood loses little to a moderately wide prior, so it needs no precaution.
     is_wide = width == "wide" or (width == "unknown" and not likelihood_only)
     wide = tuple(j for j, diffuse in enumerate(plant.diffuse) if diffuse or is_wide)
-    return jax.tree.map(
-        lambda a: _cast(a, dtype), Job(plant, data, inputs, steps, wide)
-    )
+    return jax.tree.map(lambda a: _cast(a, dtype), Job(plant, data, inputs, steps, wide))
 
 
 def check_output_size(job: Job, joint: bool) -> None:
@@ -86,38 +88,40 @@ def check_output_size(job: Job, joint: bool) -> None:
         raise ValueError("joint=True has no meaning for Samples; pass y as an array.")
     if joint:
         what = f"joint=True, with covariances of {l * nx:,} × {l * nx:,} entries,"
-        require_memory(
-            what, size * l, "Leave it out, or draw paths with Smoother.sample."
-        )
+        require_memory(what, size * l, "Leave it out, or draw paths with Smoother.sample.")
     if not is_traced(job):  # A traced call may well drop the covariances.
         what = f"The covariances of {job.steps:,} steps"
         require_memory(what, size, "Use Smoother.smooth_in_chunks.")
 
 
-def _samples_in(y: Data) -> tuple[Samples, ...] | None:
+def checked_steps(steps: Integer | None, end: int) -> int:
+    """The length of the record, whose data end at step `end`."""
+    if steps is None and not end:
+        raise ValueError("y holds no data. To predict from the prior, pass steps=.")
+    return end if steps is None else positive_integer("steps", steps)
+
+
+def _samples_in(y: Data) -> tuple[Samples, ...]:
     items = y if isinstance(y, list | tuple) else [y]
-    is_samples = [isinstance(item, Samples) for item in items]
-    if any(is_samples) and not all(is_samples):
-        other = items[is_samples.index(False)]
-        raise TypeError(
-            f"y mixes Samples with {describe(other)}; wrap that in Samples too."
-        )
-    return tuple(items) if any(is_samples) else None  # pyright: ignore[reportReturnType]
+    samples = tuple(item for item in items if isinstance(item, Samples))
+    if 0 < len(samples) < len(items):
+        other = next(item for item in items if not isinstance(item, Samples))
+        raise TypeError(f"y mixes Samples with {describe(other)}; make that one too.")
+    return samples
 
 
-def regular_values(plant: Plant, y: Any, verdict: Verdict) -> AnyArray:
+def _regular_values(plant: Plant, y: Any, verdict: Verdict) -> AnyArray:
     """An array of data as `(N, ny)`."""
     values = as_floats("y", [] if y is None else y)
     if values.ndim == 1 and (plant.ny == 1 or not len(values)):
         values = values.reshape(len(values), plant.ny)
     if values.ndim != 2 or values.shape[1] != plant.ny:
         raise ValueError(
-            f"y must have shape (N, {plant.ny}), a column for each row of C; "
-            f"got {values.shape}."
+            f"y must have shape (N, {plant.ny}), a column for each row of C; got {values.shape}."
         )
     verdict.measured("y", values)
     for channel, rows in enumerate(intervals_before(plant)):
-        if rows and not is_traced(values):
+        if (rows := rows - verdict.first_row) > 0 and not is_traced(values):
             verdict.forbid(
                 ~np.isnan(np.asarray(values)[:rows, channel]),
                 f"The weights of channel {channel} reach before step 0{{row}} of y, "
@@ -126,7 +130,8 @@ def regular_values(plant: Plant, y: Any, verdict: Verdict) -> AnyArray:
     return values
 
 
-def _check_span(plant: Plant, rows: int, steps: int) -> None:
+def check_span(plant: Plant, rows: int, steps: int) -> None:
+    """Compare the rows of an array of data with the record and the model."""
     if steps < rows * plant.l:
         raise ValueError(
             f"y ends at step {rows * plant.l}, and its row {steps // plant.l} runs past "
@@ -143,10 +148,9 @@ def _unless_untyped(given: Any, converted: AnyArray | None) -> AnyArray | None:
     return converted if hasattr(given, "__array__") else None
 
 
-def _warn_of_lost_precision(arrays: list[AnyArray | None]) -> None:
-    if jnp.result_type(float) == np.float64:
-        return
-    if any(array is not None and array.dtype == np.float64 for array in arrays):
+def _precision(plant: Plant, data: list[AnyArray | None]) -> np.dtype:
+    is_double = any(array is not None and array.dtype == np.float64 for array in data)
+    if is_double and jnp.result_type(float) != np.float64:
         # Raised from one place, so that Python shows it once.
         warnings.warn(
             "The data are float64, but JAX will cut them to float32. Call "
@@ -155,6 +159,7 @@ def _warn_of_lost_precision(arrays: list[AnyArray | None]) -> None:
             AccuracyWarning,
             stacklevel=1,
         )
+    return common_dtype(plant.A, *data)
 
 
 def _cast(array: AnyArray, dtype: np.dtype) -> AnyArray:

@@ -7,6 +7,7 @@ from srtm._checks import Verdict
 from srtm._kernels.schedule import Layout, schedule_of
 from srtm._kernels.scheduled import SampleArrays, Scheduled
 from srtm._models.plant import Plant
+from srtm._models.validation import forecast_hint
 from srtm._samples import Samples
 
 
@@ -24,9 +25,7 @@ def scheduled(
         for i, one in enumerate(samples)
     )
     arrays = tuple(
-        SampleArrays(
-            s.values, s.variance, s.flow, s._weights, x.channels, x.aggregations
-        )
+        SampleArrays(s.values, s.variance, s.flow, s._weights, x.channels, x.aggregations)
         for s, x in zip(samples, layouts, strict=True)
     )
     is_continuous = plant.dt is not None
@@ -34,14 +33,10 @@ def scheduled(
     return Scheduled(arrays, schedule, is_list)
 
 
-def layout_of(
-    plant: Plant, samples: Samples, name: str, steps: int, verdict: Verdict
-) -> Layout:
+def layout_of(plant: Plant, samples: Samples, name: str, steps: int, verdict: Verdict) -> Layout:
     """The structure of one `Samples` under a model, once it is known to make sense."""
     channels = _channels(plant, samples, name)
-    aggregations = tuple(
-        samples._aggregation_of(c, plant.aggregation[c]) for c in channels
-    )
+    aggregations = tuple(samples._aggregation_of(c, plant.aggregation[c]) for c in channels)
     if samples._weights is None and "weights" in aggregations:
         raise ValueError(
             f"The model's explicit weights have no meaning for the windows of {name}. "
@@ -67,8 +62,7 @@ def _channels(plant: Plant, samples: Samples, name: str) -> tuple[int, ...]:
     for channel in (*channels, *dict(overridden)):
         if channel not in range(plant.ny):
             raise ValueError(
-                f"{name} names the unknown channel {channel!r}; "
-                f"C has rows 0 to {plant.ny - 1}."
+                f"{name} names the unknown channel {channel!r}; C has rows 0 to {plant.ny - 1}."
             )
     if samples.values.shape[1:] != (len(channels),):
         raise ValueError(
@@ -79,28 +73,20 @@ def _channels(plant: Plant, samples: Samples, name: str) -> tuple[int, ...]:
 
 
 def _check_flow(
-    samples: Samples,
-    aggregations: tuple[str, ...],
-    name: str,
-    steps: int,
-    verdict: Verdict,
+    samples: Samples, aggregations: tuple[str, ...], name: str, steps: int, verdict: Verdict
 ) -> None:
+    flow = samples.flow
+    assert flow is not None
     if point := {"first", "last"}.intersection(aggregations):
         raise ValueError(f"The flow of {name} has no meaning for {point.pop()!r}.")
-    if (shape := np.shape(samples.flow)) != (steps,):  # pyright: ignore[reportArgumentType]
-        hint = (
-            f" To run past the data, pass steps={shape[0]}." if shape[0] > steps else ""
-        )
-        raise ValueError(
-            f"The flow of {name} must have shape {(steps,)}; got {shape}.{hint}"
-        )
+    if (shape := flow.shape) != (steps,):
+        hint = forecast_hint(shape[0], steps)
+        raise ValueError(f"The flow of {name} must have shape {(steps,)}; got {shape}.{hint}")
     if is_traced(samples.flow, samples.values):
         return  # Lowering makes such a value NaN, and the call reports it.
     windows = samples._windows
     flowing = np.concatenate([[0], np.cumsum(np.asarray(samples.flow) > 0)])
-    is_dry = (
-        flowing[windows.first_step + windows.lengths] == flowing[windows.first_step]
-    )
+    is_dry = flowing[windows.first_step + windows.lengths] == flowing[windows.first_step]
     means = np.asarray(samples.values)[:, np.array(aggregations) == "mean"]
     verdict.forbid(
         is_dry & ~np.isnan(means).all(axis=1),

@@ -3,6 +3,7 @@
 import abc
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from srtm._arrays import Integer, Numbers
@@ -14,14 +15,8 @@ from srtm._scans.base import Scan
 from srtm._scans.default import default_scan
 from srtm._scans.loop import LoopScan
 from srtm._scans.series import Series
-from srtm._strategies import dispatch, tasks
-from srtm._strategies.filters import (
-    Filter,
-    Form,
-    ParallelIMKF,
-    SequentialIMKF,
-    checked_form,
-)
+from srtm._strategies import chunks, dispatch, tasks
+from srtm._strategies.filters import Filter, Form, ParallelIMKF, SequentialIMKF, checked_form
 from srtm._strategies.jobs import Data, check_output_size, make_job
 
 
@@ -66,9 +61,7 @@ class Smoother(eqx.Module):
         """Smooth a record. The arguments and errors are those of `Filter.filter`."""
         job = make_job(model, y, u, steps, verdict := Verdict())
         check_output_size(job, joint)
-        return dispatch.run(
-            tasks.smoothed, job, verdict, self, joint, **self._routing()
-        )
+        return dispatch.run(tasks.smoothed, job, verdict, self, joint, **self._routing())
 
     @typechecked
     def sample(
@@ -95,16 +88,49 @@ class Smoother(eqx.Module):
         job = make_job(model, y, u, steps, verdict := Verdict())
         size = draws * job.steps * model.nx * job.plant.A.dtype.itemsize
         require_memory(f"draws={draws:,}", 3 * size, "Draw in batches.")
-        routing = self._routing() | {
-            "shortcut": False
-        }  # The draws share one covariance.
+        routing = self._routing() | {"shortcut": False}  # The draws share one covariance.
         return dispatch.run(tasks.sampled, job, verdict, (self, key), draws, **routing)
+
+    @typechecked
+    def smooth_in_chunks(
+        self,
+        model: DualRateLinearModel,
+        y: np.ndarray,
+        u: Numbers | None = None,
+        *,
+        steps: Integer | None = None,
+        mean: np.ndarray,
+        var: np.ndarray | None = None,
+        cov: np.ndarray | None = None,
+        chunk: Integer | None = None,
+        progress: bool | None = None,
+    ) -> float:
+        """Smooth a record that is larger than memory, exactly, a chunk at a time.
+
+        The data and the results may be memory-mapped. `y` must be an array, and the call
+        cannot be traced. Bad data is found before anything is written.
+
+        Args:
+            mean: Where to write the means, `(T, nx)`.
+            var: Where to write the variances, `(T, nx)`, if they are wanted.
+            cov: Where to write the covariances, `(T, nx, nx)`, if they are wanted.
+            chunk: How many intervals to hold at once; by default, about 64 MiB of
+                covariances.
+            progress: Whether to show a progress bar; by default, if the job is long.
+
+        The other arguments are those of `Filter.filter`.
+
+        Returns:
+            The log-likelihood.
+        """
+        record = chunks.ChunkedRecord(model, y, u, steps, chunk)
+        outputs = {"mean": mean, "var": var, "cov": cov}
+        wanted = {name: array for name, array in outputs.items() if array is not None}
+        return chunks.smooth(self, record, wanted, progress)
 
     def _routing(self) -> dict[str, bool]:
         forward = self.filter._routing()
-        is_plain_loop = (
-            type(self).recur is SequentialIMS.recur and self.form == "stable"
-        )
+        is_plain_loop = type(self).recur is SequentialIMS.recur and self.form == "stable"
         return {
             "shortcut": forward["shortcut"] and is_plain_loop,
             "paper_form": forward["paper_form"] or self.form == "paper",
@@ -137,11 +163,7 @@ class ParallelIMS(Smoother):
 
     @typechecked
     def __init__(
-        self,
-        filter: Filter | None = None,
-        *,
-        scan: Scan | None = None,
-        form: str = "stable",
+        self, filter: Filter | None = None, *, scan: Scan | None = None, form: str = "stable"
     ) -> None:
         self.scan = default_scan() if scan is None else scan
         forward = ParallelIMKF(self.scan, form=form) if filter is None else filter

@@ -4,7 +4,6 @@ A task is a pure function of a job, a strategy, and the way to run a pass.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -18,14 +17,7 @@ from srtm._kernels.draws import perturbed
 from srtm._kernels.estimates import filter_estimates, smoother_estimates
 from srtm._kernels.health import Health
 from srtm._kernels.lower import Job, Lowered, lower
-from srtm._kernels.passes import (
-    Derive,
-    Pass,
-    RecurForward,
-    derive_nothing,
-    over_columns,
-    starts_of,
-)
+from srtm._kernels.passes import Derive, Pass, RecurForward, derive_nothing, over_columns, starts_of
 from srtm._kernels.wide_prior import Offsets, Posterior, posterior_from, resolve
 from srtm._linalg import diagonal
 from srtm._results import FilterResult, Gaussian, SmootherResult
@@ -77,14 +69,10 @@ def _run(
         triangle = wide_prior.updated(triangle, outcome.innovations)
         posterior = posterior_from(offsets, triangle)
         fit = wide_prior.log_evidence(offsets, triangle)
-    total = fit + outcome.log_whitener.sum() + _normaliser(lowered)
+    total = fit + outcome.log_peak.sum()
     ok = valid & outcome.health.is_good() & jnp.isfinite(total)
     total = jnp.where(ok, total, -jnp.inf)
     return _Run(lowered, offsets, outcome, posterior, total, Report(ok, outcome.health))
-
-
-def _normaliser(lowered: Lowered) -> Float[Array, ""]:
-    return -lowered.observed.sum().astype(lowered.y.dtype) * (math.log(2 * math.pi) / 2)
 
 
 def log_likelihood(
@@ -114,9 +102,7 @@ def filtered(
 ) -> tuple[FilterResult, Report]:
     """Everything that `Filter.filter` returns."""
     nx, l = job.plant.nx, job.plant.l
-    derive = functools.partial(
-        filter_estimates, nx=nx, l=l, joint=joint, scan=filter._scan
-    )
+    derive = functools.partial(filter_estimates, nx=nx, l=l, joint=joint, scan=filter._scan)
     run = _run(lower(job), valid, filter, run_pass, derive)
     estimates, innovations = run.outcome.estimates, run.outcome.innovations
     if run.offsets is not None:
@@ -131,10 +117,8 @@ def filtered(
         )
     result = FilterResult(
         **_state_fields(job, run, estimates),
-        realtime=_by_step(realtime, job.steps),
-        innovations=job.data.values_of(
-            jnp.where(run.lowered.observed, innovations, jnp.nan)
-        ),
+        realtime=by_step(realtime, job.steps),
+        innovations=job.data.values_of(jnp.where(run.lowered.observed, innovations, jnp.nan)),
     )
     return result, run.report
 
@@ -145,9 +129,7 @@ def _resolved_as_data_arrive(
     """A filter knows `δ` only from the data so far."""
     (N, m), innovations = run.lowered.y.shape, run.outcome.innovations
     triangles = wide_prior.running_triangles(
-        offsets,
-        innovations,
-        lambda op, rows, zero: filter._scan(op, rows, identity=zero),
+        offsets, innovations, lambda op, rows, zero: filter._scan(op, rows, identity=zero)
     )
     running = posterior_from(offsets, triangles)
     after = take(running, slice(m, None, m))
@@ -184,8 +166,7 @@ def smoothed(
     if (defined := run.lowered.defined) is not None:
         both = defined[:, :, None] & defined[:, None, :]
         aggregate = Gaussian(
-            jnp.where(defined, aggregate.mean, jnp.nan),
-            jnp.where(both, aggregate.cov, jnp.nan),
+            jnp.where(defined, aggregate.mean, jnp.nan), jnp.where(both, aggregate.cov, jnp.nan)
         )
     result = SmootherResult(
         **_state_fields(job, run, estimates),
@@ -222,9 +203,7 @@ def sampled(
         fast = run.outcome.estimates["fast"]
         if run.posterior is not None:
             fast = resolve(fast, run.posterior)
-        return jnp.where(
-            run.report.ok, _by_step(fast, job.steps).mean, jnp.nan
-        ), run.report
+        return jnp.where(run.report.ok, by_step(fast, job.steps).mean, jnp.nan), run.report
 
     paths, reports = jax.vmap(draw)(jax.random.split(key, draws))
     return paths, take(reports, 0)
@@ -236,21 +215,15 @@ def _floor(job: Job, run: _Run, name: str) -> Array | None:
         return None
     if name == "aggregate":
         return diagonal(run.outcome.estimates["predicted"].cov[0]) * 1e-3
-    return jnp.tile(
-        run.lowered.scale[: job.plant.nx], job.plant.l if name == "joint" else 1
-    )
+    return jnp.tile(run.lowered.scale[: job.plant.nx], job.plant.l if name == "joint" else 1)
 
 
-def _state_fields(
-    job: Job, run: _Run, estimates: dict[str, Gaussian]
-) -> dict[str, Any]:
+def _state_fields(job: Job, run: _Run, estimates: dict[str, Gaussian]) -> dict[str, Any]:
     """The fields that a filter's result shares with a smoother's."""
     l, joint = job.plant.l, estimates.get("joint")
-    fast = _by_step(estimates["fast"], job.steps)
+    fast = by_step(estimates["fast"], job.steps)
     whole_intervals = slice(job.steps // l)
-    slow = (
-        estimates["after"][whole_intervals] if run.lowered.l == l else fast[l - 1 :: l]
-    )
+    slow = estimates["after"][whole_intervals] if run.lowered.l == l else fast[l - 1 :: l]
     return {
         "fast": fast,
         "slow": slow,
@@ -260,5 +233,6 @@ def _state_fields(
     }
 
 
-def _by_step(by_interval: Gaussian, steps: int) -> Gaussian:
+def by_step(by_interval: Gaussian, steps: int) -> Gaussian:
+    """From a row for each interval to a row for each step."""
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:steps], by_interval)

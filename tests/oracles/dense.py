@@ -113,9 +113,7 @@ class Dense:
         return {
             "fast": self._stack([([t], until(t)) for t in range(T)]),
             "slow": self._stack([([t], until(t)) for t in ends]),
-            "joint": self._stack(
-                [(range(t + 1 - l, t + 1), until(t)) for t in ends], l
-            ),
+            "joint": self._stack([(range(t + 1 - l, t + 1), until(t)) for t in ends], l),
             "log_likelihood": self.log_likelihood,
         }
 
@@ -147,9 +145,7 @@ class Dense:
         rows = reading.weights[:, None] * problem.at_each_step("C")[:, reading.channel]
         path = np.zeros((problem.T + 1, self._width))
         if "dt" in problem.model and reading.kind in ("mean", "sum"):
-            path[1:, nx:] = rows / (
-                problem.model["dt"] if reading.kind == "mean" else 1
-            )
+            path[1:, nx:] = rows / (problem.model["dt"] if reading.kind == "mean" else 1)
         else:
             path[1:, :nx] = rows
         return path.ravel()

@@ -39,7 +39,7 @@ class Problem:
         return self.matrix("C").shape[-2]
 
     @property
-    def l(self):  # noqa: E743
+    def l(self):
         return self.model["l"]
 
     @property

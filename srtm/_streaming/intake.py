@@ -1,0 +1,130 @@
+"""From `Samples` to scalar readings with independent noises."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from srtm._arrays import is_traced
+from srtm._checks import Verdict
+from srtm._kernels.schedule import Layout
+from srtm._models.plant import reading_row
+from srtm._samples import Samples
+from srtm._strategies.sample_jobs import layout_of
+from srtm._streaming.ledger import Ledger, spread
+from srtm._streaming.system import System
+
+_ROUNDING = 16 * np.finfo(np.float64).eps
+
+
+def readings_of(system: System, samples: Samples, name: str, open_steps: range) -> Ledger:
+    """Check some samples against the model and the open steps, and convert them."""
+    if is_traced(samples):
+        raise TypeError(f"A Stream runs on the host, so {name} cannot be traced.")
+    _check_inside(samples, name, open_steps)
+    plant, windows = system.plant, samples._windows
+    span = max(windows.end, 0 if samples.flow is None else len(samples.flow))
+    layout = layout_of(plant, samples, name, span, Verdict())
+    channels = list(layout.channels)
+
+    values = np.asarray(samples.values, np.float64)
+    observed = ~np.isnan(values)
+    row, step = spread(windows.first_step, windows.lengths)
+    reads = [
+        reading_row(channel, aggregation, plant.ny)
+        for channel, aggregation in zip(channels, layout.aggregations, strict=True)
+    ]
+    weights = _weights(samples, layout, row, step, float(plant.dt or 1))
+    loadings = weights[:, :, None] * np.asarray(system.dynamics.C)[reads]
+
+    R = np.asarray(plant.R)[channels][:, channels]
+    if samples.variance is not None:
+        variance = np.asarray(samples.variance, np.float64)
+    elif np.count_nonzero(R) == np.count_nonzero(R.diagonal()):
+        variance = R.diagonal()[None].repeat(len(values), axis=0)
+    else:
+        unmix, variance = _decorrelate(R, observed)
+        values = np.einsum("rij,rj->ri", unmix, np.where(observed, values, 0))
+        rounding = _ROUNDING * (abs(unmix[row]) @ abs(loadings))
+        loadings = unmix[row] @ loadings
+        loadings[abs(loadings) < rounding] = 0
+
+    rows, columns = observed.nonzero()
+    first, lengths = windows.first_step[rows], windows.lengths[rows]
+    owner, entry = spread(row.searchsorted(rows), lengths)
+    return Ledger(
+        first=first,
+        stop=first + lengths,
+        value=values[observed],
+        variance=variance[observed],
+        leads=observed.cumsum(axis=1)[observed] == 1,
+        loadings=loadings[entry, columns[owner]],
+    )
+
+
+def _check_inside(samples: Samples, name: str, open_steps: range) -> None:
+    start, stop = samples.start, samples.stop
+    (outside,) = ((start < open_steps.start) | (stop > open_steps.stop)).nonzero()
+    if not len(outside):
+        return
+    row = outside[0]
+    window = f"Row {row} of {name}, from {start[row]:.15g} to {stop[row]:.15g},"
+    if stop[row] > open_steps.stop:
+        raise ValueError(
+            f"{window} ends in the future: the stream is at step {open_steps.stop}. "
+            "Advance it first."
+        )
+    raise ValueError(
+        f"{window} starts before the lag: the oldest open step is {open_steps.start}. "
+        "The lag must cover a sample's window and its delay."
+    )
+
+
+def _weights(
+    samples: Samples,
+    layout: Layout,
+    row: Int[np.ndarray, " entries"],
+    step: Int[np.ndarray, " entries"],
+    dt: float,
+) -> Float[np.ndarray, "entries columns"]:
+    """Each column's weight on each step of each row."""
+    start, stop = samples.start[row], samples.stop[row]
+    share = np.minimum(stop, step + 1) - np.maximum(start, step)
+    if samples.flow is not None:
+        share = share * np.asarray(samples.flow)[step]
+
+    def weigh(aggregation: str) -> Float[np.ndarray, " entries"]:
+        match aggregation:
+            case "mean":
+                total = np.bincount(row, share)[row]
+                # Only a missing value can have no flow.
+                return share / np.where(total > 0, total, 1)
+            case "sum":
+                return share * dt
+            case "first":
+                return step <= start
+            case "last":
+                return step + 1 >= stop
+        return np.asarray(samples._weights)
+
+    by_name = {name: weigh(name) for name in set(layout.aggregations)}
+    return np.array([by_name[name] for name in layout.aggregations], np.float64).T
+
+
+def _decorrelate(
+    R: Float[np.ndarray, "m m"], observed: Bool[np.ndarray, "rows m"]
+) -> tuple[Float[np.ndarray, "rows m m"], Float[np.ndarray, "rows m"]]:
+    """For each row, a map that makes its noises independent, and their variances.
+
+    Each value loses the part of its noise that the observed ones before it explain. The
+    map has determinant 1, so it leaves the likelihood alone, and `R` may be singular.
+    """
+    m = len(R)
+    rest = R * (observed[:, :, None] & observed[:, None, :])
+    both = np.concatenate([rest, np.broadcast_to(np.eye(m), rest.shape)], axis=2)
+    variance = np.zeros(observed.shape)
+    for j in range(m):
+        pivot = both[:, j, j]
+        is_noisy = pivot > _ROUNDING * R[j, j]
+        variance[:, j] = np.where(is_noisy, pivot, 0)
+        share = both[:, j + 1 :, j] / np.where(is_noisy, pivot, np.inf)[:, None]
+        both[:, j + 1 :] -= share[:, :, None] * both[:, j, None]
+    return both[:, :, m:], variance

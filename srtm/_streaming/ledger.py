@@ -1,0 +1,85 @@
+"""The readings that a stream still holds."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+# Two conversions of one sample may differ by rounding, as on two machines.
+_SAME = 1e-12
+
+
+class Ledger(NamedTuple):
+    """Scalar readings with independent noises, one for each observed value.
+
+    Reading `j` is `value[j] = Σ loading · state[t] + noise`, over the steps
+    `first[j] <= t < stop[j]`.
+
+    Attributes:
+        leads: True for the first reading of a sample; the sample's others follow it.
+        loadings: One row for each step of each reading, end to end.
+    """
+
+    first: Int[np.ndarray, " readings"]
+    stop: Int[np.ndarray, " readings"]
+    value: Float[np.ndarray, " readings"]
+    variance: Float[np.ndarray, " readings"]
+    leads: Bool[np.ndarray, " readings"]
+    loadings: Float[np.ndarray, "entries n"]
+
+    def joined(self, *others: "Ledger") -> "Ledger":
+        """These readings, then the others'."""
+        return Ledger(*map(np.concatenate, zip(self, *others, strict=True)))
+
+    def only(self, chosen: Bool[np.ndarray, " readings"]) -> "Ledger":
+        """Some of the readings, in the same order."""
+        entries = chosen.repeat(self.stop - self.first)
+        return Ledger(*(field[chosen] for field in self[:-1]), self.loadings[entries])
+
+    def samples_after(self, step: int) -> int:
+        """How many samples touch `step` or a later one."""
+        return int(np.count_nonzero(self.leads & (self.stop > step)))
+
+    def without(self, unwanted: "Ledger") -> "Ledger":
+        """Remove one copy of each of some samples."""
+        sample, own_sample = unwanted.leads.cumsum(), self.leads.cumsum()
+        kept = np.ones(len(self.leads), bool)
+        for lead in np.flatnonzero(unwanted.leads):
+            wanted = unwanted.only(sample == sample[lead])
+            first, stop = unwanted.first[lead], unwanted.stop[lead]
+            on_window = kept & self.leads & (self.first == first) & (self.stop == stop)
+            for candidate in own_sample[on_window]:
+                if self.only(own_sample == candidate)._matches(wanted):
+                    kept &= own_sample != candidate
+                    break
+            else:
+                raise ValueError(
+                    f"The stream holds no such sample over the steps {first} <= t < "
+                    f"{stop}. Pass it as it was observed: the same window, channels, "
+                    "values, aggregation and variance."
+                )
+        return self.only(kept)
+
+    def _matches(self, other: "Ledger") -> bool:
+        return all(
+            own.shape == theirs.shape and bool((abs(own - theirs) <= _SAME * abs(theirs)).all())
+            for own, theirs in [
+                (self.value, other.value),
+                (self.variance, other.variance),
+                (self.loadings, other.loadings),
+            ]
+        )
+
+
+def empty_ledger(n: int) -> Ledger:
+    """No readings, of a system with `n` states."""
+    steps, numbers = np.zeros(0, np.int64), np.zeros(0)
+    return Ledger(steps, steps, numbers, numbers, np.zeros(0, bool), np.zeros((0, n)))
+
+
+def spread(
+    first: Int[np.ndarray, " ranges"], lengths: Int[np.ndarray, " ranges"]
+) -> tuple[Int[np.ndarray, " entries"], Int[np.ndarray, " entries"]]:
+    """Lay ranges of integers end to end: which range each entry is in, and its value."""
+    owner = np.arange(len(lengths)).repeat(lengths)
+    return owner, np.arange(len(owner)) + (first + lengths - lengths.cumsum())[owner]

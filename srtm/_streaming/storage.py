@@ -1,0 +1,165 @@
+"""The saved form of a stream, which `docs/streaming.md` specifies.
+
+Every later release must open every version of it. To change the form, raise `VERSION`
+and keep a reader for each earlier one.
+"""
+
+import os
+import secrets
+import shutil
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from srtm._models.continuous import ContinuousTimeModel
+from srtm._models.linear import DualRateLinearModel
+from srtm._models.plant import Plant
+from srtm._streaming.ledger import Ledger
+from srtm._streaming.system import Belief, input_count, on_host, system_of
+from srtm._streaming.window import Window
+
+FORMAT, VERSION = "srtm.Stream", 1
+
+Arrays = dict[str, np.ndarray]
+
+_OPTIONAL = ("B", "m0", "P0", "dt")
+_UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError)
+
+
+def save(window: Window, path: Path) -> None:
+    """Write a file beside `path`, and rename it once it is whole and on the disk."""
+    arrays = _arrays_of(window.settled())
+    path = path.resolve()
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            np.savez(file, **arrays)  # pyright: ignore[reportArgumentType]
+            file.flush()
+            os.fsync(file.fileno())
+        if path.is_file():
+            shutil.copymode(path, draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    if os.name == "posix":  # The rename outlives a power cut once its folder is synced.
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def load(path: Path) -> Window:
+    """Read a file of any version up to this one."""
+    with path.open("rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                arrays = {name: np.asarray(archive[name]) for name in archive}
+        except _UNREADABLE as error:
+            raise ValueError(
+                f"{path} is not a saved Stream, or it is truncated or damaged."
+            ) from error
+    if str(arrays.get("format")) != FORMAT:
+        raise ValueError(f"{path} is an archive, but not a saved Stream.")
+    try:
+        version = int(_field(arrays, "version", "i"))
+        if version <= VERSION:
+            return _window_of(arrays)
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is a damaged Stream file: {error}") from error
+    raise ValueError(
+        f"{path} was saved in version {version} of the format, which is newer than "
+        f"the {VERSION} that this srtm reads. Upgrade srtm."
+    )
+
+
+def _arrays_of(window: Window) -> dict[str, Any]:
+    plant, belief, ledger = window.system.plant, window.belief, window.ledger
+    model = {
+        name: value
+        for name in ("A", "C", "Q", "R", "l", "diffuse", "aggregation", *_OPTIONAL)
+        if (value := getattr(plant, name)) is not None
+    }
+    weights = {f"weights_{c}": w for c, w in enumerate(plant.weights) if w is not None}
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        **model,
+        **weights,
+        "lag": window.lag,
+        "capacity": window.capacity,
+        "steps": window.steps,
+        "u": window.inputs,
+        "reading_first": ledger.first,
+        "reading_stop": ledger.stop,
+        "reading_value": ledger.value,
+        "reading_variance": ledger.variance,
+        "reading_leads": ledger.leads,
+        "reading_loadings": ledger.loadings,
+        "mean": belief.mean,
+        "cov": belief.cov,
+        "triangle": belief.triangle,
+        "normaliser": belief.normaliser,
+        "offset_precision": belief.precision,
+        "offset_diffuse": belief.diffuse,
+    }
+
+
+def _window_of(arrays: Arrays) -> Window:
+    def field(name: str, kind: str, *shape: int) -> Any:
+        return _field(arrays, name, kind, *shape)
+
+    system = system_of(_model_of(arrays))
+    plant: Plant = system.plant
+    lag, capacity, steps = (int(field(n, "i")) for n in ("lag", "capacity", "steps"))
+    if min(lag, capacity) < 1 or steps < 0:
+        raise ValueError("its lag, capacity or step count is out of range.")
+    n, held = len(system.scale), min(lag, steps)
+    count, q = len(arrays["reading_first"]), len(arrays["offset_precision"])
+
+    first, stop = field("reading_first", "i", count), field("reading_stop", "i", count)
+    if ((first >= stop) | (stop <= steps - held) | (stop > steps)).any():
+        raise ValueError("a reading lies outside the open steps.")
+    ledger = Ledger(
+        first,
+        stop,
+        field("reading_value", "f", count),
+        field("reading_variance", "f", count),
+        field("reading_leads", "b", count),
+        field("reading_loadings", "f", int((stop - first).sum()), n),
+    )
+    width = n + int(np.count_nonzero(first < steps - held))
+    belief = Belief(
+        field("mean", "f", width, 1 + q),
+        field("cov", "f", width, width),
+        field("triangle", "f", q + 1, q + 1),
+        float(field("normaliser", "f")),
+        field("offset_precision", "f", q),
+        field("offset_diffuse", "b", q),
+    )
+    inputs = field("u", "f", held, input_count(plant))
+    return Window(system, lag, capacity, steps, belief, inputs, ledger)
+
+
+def _model_of(arrays: Arrays) -> DualRateLinearModel:
+    keywords: dict[str, Any] = {"m0": "stationary", "P0": "stationary"}
+    keywords |= {name: arrays[name] for name in ("A", "C", "Q", "R", "diffuse")}
+    keywords |= {name: arrays[name] for name in _OPTIONAL if name in arrays}
+    aggregation = {
+        channel: arrays[f"weights_{channel}"] if name == "weights" else name
+        for channel, name in enumerate(arrays["aggregation"].tolist())
+    }
+    kind = ContinuousTimeModel if "dt" in arrays else DualRateLinearModel
+    with on_host():
+        return kind(l=int(_field(arrays, "l", "i")), aggregation=aggregation, **keywords)
+
+
+def _field(arrays: Arrays, name: str, kind: str, *shape: int) -> np.ndarray:
+    """An array of the right kind and shape, in this machine's byte order."""
+    array = arrays[name]
+    if array.dtype.kind != kind or array.shape != shape or not np.isfinite(array).all():
+        raise ValueError(f"{name} has the wrong type, shape or values.")
+    return array.astype({"i": np.int64, "f": np.float64, "b": bool}[kind])

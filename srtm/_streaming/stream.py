@@ -1,0 +1,224 @@
+"""The public face of live estimation."""
+
+import functools
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Self
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from srtm._arrays import Integer, Numbers, is_traced
+from srtm._checks import Verdict, describe, positive_integer, typechecked
+from srtm._models.linear import DualRateLinearModel
+from srtm._models.validation import checked_inputs
+from srtm._results import Gaussian
+from srtm._samples import Samples
+from srtm._streaming import storage
+from srtm._streaming.intake import readings_of
+from srtm._streaming.ledger import Ledger, empty_ledger
+from srtm._streaming.sweep import Sweep
+from srtm._streaming.system import input_count, prior_belief, system_of
+from srtm._streaming.window import Window
+
+# A tenth of the constructor's cost, but for shapes that are known in advance only.
+_quick_gaussian = jax.jit(Gaussian)
+
+
+class Stream:
+    """A running estimate, for samples that arrive late, out of order, or wrong.
+
+    It keeps the last `lag` steps open to new samples, and at every moment it equals the
+    batch smoother on the samples received so far. It is immutable: each change returns a
+    new stream, and a change that raises leaves the old one as it was. Its memory is
+    bounded, and it compiles only when it is built or loaded.
+
+    ```python
+    stream = srtm.Stream(srtm.CSTR(), lag=256).advance(40, u=[1.0])
+    stream = stream.observe(srtm.Samples([[5.1, 11.9]], start=[8], stop=[24]))
+    stream.current.mean
+    ```
+
+    Args:
+        model: A time-invariant model.
+        lag: How many steps stay open. It must cover a sample's window and its delay.
+        capacity: How many samples (rows of `Samples`) may touch the open steps; by
+            default `2 * lag * model.ny`.
+    """
+
+    _window: Window
+
+    @typechecked
+    def __init__(
+        self, model: DualRateLinearModel, *, lag: Integer, capacity: Integer | None = None
+    ) -> None:
+        lag = positive_integer("lag", lag)
+        capacity = 2 * lag * model.ny if capacity is None else capacity
+        capacity = positive_integer("capacity", capacity)
+        system, nu = system_of(model), input_count(model._as_plant())
+        belief = prior_belief(system.plant, np.zeros(nu))
+        ledger = empty_ledger(len(system.scale))
+        self._window = Window(system, lag, capacity, 0, belief, np.zeros((0, nu)), ledger)
+        self._warm_up()
+
+    @property
+    def lag(self) -> int:
+        """How many steps stay open."""
+        return self._window.lag
+
+    @property
+    def capacity(self) -> int:
+        """How many samples may touch the open steps."""
+        return self._window.capacity
+
+    @property
+    def steps(self) -> int:
+        """How many steps have passed. A sample's window may stop here at the latest."""
+        return self._window.steps
+
+    @property
+    def current(self) -> Gaussian:
+        """The state now, at step `steps - 1`; before any step, the prior."""
+        plant = self._window.system.plant
+        if not self.steps and plant.m0 is None and plant.B is not None:
+            raise ValueError(
+                'm0="stationary" means at rest under the first input, so there is no '
+                "estimate until the stream has advanced."
+            )
+        return _quick_gaussian(*self._sweep.last())
+
+    @property
+    def recent(self) -> Gaussian:
+        """The states at the last `min(lag, steps)` steps, given all samples so far."""
+        build = _quick_gaussian if self.steps >= self.lag else Gaussian
+        return build(*self._sweep.smoothed())
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-density of all samples so far, less those withdrawn."""
+        return self._sweep.log_likelihood()
+
+    def advance(self, steps: Integer = 1, u: Numbers | None = None) -> Self:
+        """Let time pass.
+
+        Args:
+            steps: How many steps; it may be 0.
+            u: Their inputs: `(steps, nu)`, `(steps,)` for one input, or `(nu,)` held.
+        """
+        if isinstance(steps, int | np.integer) and steps == 0:
+            return self
+        inputs = self._inputs(steps, u)
+        return self._holding(self._started(inputs).advanced(inputs))
+
+    def observe(self, samples: Samples | Sequence[Samples]) -> Self:
+        """Take in samples, in any order. Their steps count from the stream's start.
+
+        Raises:
+            ValueError: If a sample starts before the lag, ends in the future, is past
+                the capacity, or is exact and already determined by other exact ones.
+        """
+        new, window = self._readings(samples), self._window
+        ledger = window.ledger.joined(new)
+        if (count := ledger.samples_after(window.open_steps.start)) > self.capacity:
+            raise ValueError(
+                f"The open steps would hold {count} samples, past the capacity of "
+                f"{self.capacity}. Advance first, or build the Stream with more capacity."
+            )
+        stream = self._holding(window._replace(ledger=ledger))
+        if not new.variance.all():
+            _ = stream._sweep  # Refuse a redundant exact sample while it can be left out.
+        return stream
+
+    def withdraw(self, samples: Samples | Sequence[Samples]) -> Self:
+        """Forget samples that still start inside the lag, as if they had never come.
+
+        Args:
+            samples: The rows to forget, each as it was observed.
+        """
+        ledger = self._window.ledger.without(self._readings(samples))
+        return self._holding(self._window._replace(ledger=ledger))
+
+    def correct(self, old: Samples | Sequence[Samples], new: Samples | Sequence[Samples]) -> Self:
+        """Withdraw `old` and observe `new`, which may differ from it in any way."""
+        return self.withdraw(old).observe(new)
+
+    def forecast(self, steps: Integer, u: Numbers | None = None) -> Gaussian:
+        """The states at the next `steps` steps, under inputs given as to `advance`."""
+        inputs = self._inputs(steps, u)
+        now = self._sweep.belief if self.steps else self._started(inputs).belief
+        return Gaussian(*self._window.forecast(now, inputs))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the stream and its model's matrices to one file, atomically.
+
+        If the process dies meanwhile, `path` is the old file or the new one, whole.
+        """
+        storage.save(self._window, Path(path))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Resume a stream saved by this release or an earlier one. No code is read.
+
+        Raises:
+            ValueError: If the file is truncated, damaged, foreign or too new.
+        """
+        stream = cls._holding(storage.load(Path(path)))
+        stream._warm_up()
+        return stream
+
+    def __repr__(self) -> str:
+        held = self._window.ledger.samples_after(self._window.open_steps.start)
+        return (
+            f"Stream(lag={self.lag}, capacity={self.capacity}, at step {self.steps}, "
+            f"{held} samples open)"
+        )
+
+    @classmethod
+    def _holding(cls, window: Window) -> Self:
+        stream = object.__new__(cls)
+        stream._window = window
+        return stream
+
+    @functools.cached_property
+    def _sweep(self) -> Sweep:
+        window = self._window
+        return window.sweep(len(window.inputs), len(window.open_steps))
+
+    def _warm_up(self) -> None:
+        self._window.warm_up()
+        nx = self._window.system.plant.nx
+        for rows in [(), (self.lag,)]:
+            _quick_gaussian(np.zeros((*rows, nx)), np.zeros((*rows, nx, nx)))
+
+    def _started(self, inputs: Float[np.ndarray, "steps nu"]) -> Window:
+        """The window, once a stationary mean has seen the first input."""
+        plant = self._window.system.plant
+        if self.steps or plant.m0 is not None:
+            return self._window
+        return self._window._replace(belief=prior_belief(plant, inputs[0]))
+
+    def _inputs(self, steps: Integer, u: Numbers | None) -> Float[np.ndarray, "steps nu"]:
+        steps, plant = positive_integer("steps", steps), self._window.system.plant
+        given = checked_inputs(plant, u, steps, Verdict())
+        if is_traced(given):
+            raise TypeError("A Stream runs on the host, so u cannot be traced.")
+        inputs = np.empty((steps, input_count(plant)))
+        inputs[:] = 0 if given is None else given
+        return inputs
+
+    def _readings(self, samples: Samples | Sequence[Samples]) -> Ledger:
+        system, open_steps = self._window.system, self._window.open_steps
+        if isinstance(samples, Samples):
+            return readings_of(system, samples, "samples", open_steps)
+        if not isinstance(samples, list | tuple) or not all(
+            isinstance(one, Samples) for one in samples
+        ):
+            raise TypeError(
+                f"samples must be a Samples or a list of them; got {describe(samples)}."
+            )
+        parts = (
+            readings_of(system, one, f"samples[{i}]", open_steps) for i, one in enumerate(samples)
+        )
+        return empty_ledger(len(system.scale)).joined(*parts)

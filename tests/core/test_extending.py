@@ -1,0 +1,133 @@
+"""A user's own model, filter, smoother and scan, each among the built-in parts."""
+
+import functools
+import json
+import pickle
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from harness import assert_close, assert_matches_oracle, over
+from oracles.dense import Dense
+from problems import BASE, random_problem, random_windows
+
+import srtm
+
+
+class Tank(srtm.DualRateLinearModel):
+    def __init__(self, tau):
+        super().__init__(A=jnp.exp(-1 / tau), C=1, Q=1, R=1, P0=1, l=2)
+
+
+class TextbookFilter(srtm.Filter):
+    def recur(self, problem):
+        def step(state, k):
+            m, P = state
+            S = k.C @ P @ k.C.T + k.R
+            gain = jnp.linalg.solve(S, k.C @ P @ k.A.T + k.cross.T).T
+            m = k.A @ m + k.b + gain @ (k.y - k.C @ m)
+            P = k.A @ P @ k.A.T + k.Q - gain @ S @ gain.T
+            return (m, P), (m, P)
+
+        start = problem.m0, problem.P0
+        return srtm.Gaussian(*jax.lax.scan(step, start, problem.intervals.stack())[1])
+
+
+class TextbookSmoother(srtm.Smoother):
+    def recur(self, elements):
+        def step(later, k):
+            state = k.g + k.E @ later[0], k.S + k.E @ later[1] @ k.E.T
+            return state, state
+
+        stack = elements.stack()
+        start = jnp.zeros_like(stack.g[0]), jnp.zeros_like(stack.S[0])
+        return jax.lax.scan(step, start, stack, reverse=True)[1]
+
+
+class LoopScan(srtm.Scan):
+    def __call__(self, op, elements, *, identity, reverse=False):
+        def step(total, element):
+            total = op(element, total) if reverse else op(total, element)
+            return total, total
+
+        return jax.lax.scan(step, identity, elements, reverse=reverse)[1]
+
+
+@over(
+    "strategy",
+    {
+        "filter": TextbookFilter(),
+        "filter-in-a-smoother": srtm.ParallelIMS(filter=TextbookFilter()),
+        "smoother": TextbookSmoother(),
+        "scan": srtm.ParallelIMS(scan=LoopScan()),
+    },
+)
+def test_own_strategies(strategy):
+    assert_matches_oracle(strategy, random_problem(0), joint=True)
+
+
+@over("strategy", {"filter": TextbookFilter(), "smoother": TextbookSmoother()})
+def test_own_strategies_get_samples_and_diffuse_starts_free(strategy):
+    windows = random_windows(np.random.default_rng(0), 4, 21)
+    problem = random_problem(0).with_model(diffuse=True).with_data([windows], steps=21)
+    assert_matches_oracle(strategy, problem)
+
+
+def test_an_own_model_is_built_inside_vmap_and_grad():
+    def found(tau):
+        return srtm.SequentialIMKF().log_likelihood(Tank(tau), BASE.y)
+
+    def want(tau):
+        return Dense(BASE.with_model(A=np.exp(-1 / tau))).log_likelihood
+
+    taus = np.array([0.5, 4.0])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(found)))(taus)
+    assert_close(values, [want(tau) for tau in taus], 1e-9)
+    assert_close(slopes, [(want(t + 1e-5) - want(t - 1e-5)) / 2e-5 for t in taus], 1e-7)
+
+
+def test_an_own_model_survives_pickling():
+    tank = pickle.loads(pickle.dumps(Tank(4.0)))
+    want = Dense(BASE.with_model(A=np.exp(-0.25))).smoothed()["fast"]
+    assert_close(srtm.SequentialIMS().smooth(tank, BASE.y).fast, want, 1e-9)
+
+
+@over("scan", {"tree": srtm.TreeScan(), "blocked": srtm.BlockedScan()})
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("length", [1, 2, 33, 1100])
+def test_scans_keep_their_contract(scan, reverse, length):
+    # Products of matrices do not commute, so any slip in the order shows.
+    matrices = np.linalg.qr(np.random.default_rng(0).normal(size=(length, 2, 2)))[0]
+    matrices[::3] = matrices[::3, ::-1]
+
+    def products(scan):
+        run = functools.partial(scan, jnp.matmul, identity=jnp.eye(2), reverse=reverse)
+        return jax.jit(run)(matrices)
+
+    assert_close(products(scan), products(LoopScan()), 1e-12)
+
+
+PROGRAM = """\
+import srtm
+
+def use(smoother: srtm.Smoother) -> None: ...
+
+use(srtm.ParallelIMS(filter=srtm.SequentialIMKF(), scan=srtm.TreeScan()))
+use(srtm.SequentialIMKF())  # wrong
+srtm.ParallelIMS(filter=srtm.SequentialIMS())  # wrong
+"""
+
+
+def test_pyright_rejects_a_filter_for_a_smoother(tmp_path):
+    (tmp_path / "program.py").write_text(PROGRAM)
+    command = ["pyright", "--outputjson", "--pythonpath", sys.executable, "program.py"]
+    report = subprocess.run(
+        [sys.executable, "-m", *command], cwd=tmp_path, capture_output=True, text=True
+    )
+    errors = json.loads(report.stdout)["generalDiagnostics"]
+    wrong = [n for n, line in enumerate(PROGRAM.splitlines()) if "# wrong" in line]
+    assert [error["range"]["start"]["line"] for error in errors] == wrong
+    assert {error["rule"] for error in errors} == {"reportArgumentType"}

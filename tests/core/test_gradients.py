@@ -1,0 +1,133 @@
+"""Reverse-mode gradients against finite differences of the dense oracle."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from harness import arguments, assert_close, every_filter, every_strategy, expected_of, over, run
+from oracles.dense import Dense
+from problems import random_problem, random_windows
+
+import srtm
+
+STEP = 1e-5
+ORDINARY = random_problem(0, l=2, N=3)
+RANK_ONE = np.array([[1.0, 0.0], [-2.0, 0.0]])
+
+
+def parameters(**changes):
+    """Covariances enter by their roots, so that a step either way keeps them valid."""
+    values = {name: ORDINARY.model[name] for name in ("A", "B", "C", "m0")}
+    values |= {name: np.linalg.cholesky(ORDINARY.model[name]) for name in ("Q", "R", "P0")}
+    return values | {"u": ORDINARY.u, "shift": np.zeros((3, 2))} | changes
+
+
+HARD = {
+    "ordinary": parameters(),
+    "zero-Q": parameters(Q=np.zeros((2, 2))),
+    "zero-R": parameters(R=np.zeros((2, 2))),
+    "zero-P0": parameters(P0=np.zeros((2, 2))),
+    "rank-one": parameters(Q=RANK_ONE, P0=RANK_ONE),
+    "singular-A": parameters(A=RANK_ONE),
+    "unstable-A": parameters(A=np.array([[1.2, 1.0], [0.0, 1.0]])),
+}
+
+
+def problem_at(p, **structure):
+    model = {name: p[name] for name in ("A", "B", "C", "m0")}
+    model |= {name: p[name] @ p[name].T for name in ("Q", "R", "P0")}
+    problem = ORDINARY.with_model(**model | structure)
+    return problem.with_data(ORDINARY.y + p["shift"], u=p["u"])
+
+
+def total(fields):
+    """One number that depends on every finite output, each with its own weight."""
+    arrays = []
+    for _, field in sorted(fields.items()):
+        arrays += [field.mean, field.cov] if hasattr(field, "cov") else [field]
+    flat = jnp.concatenate([jnp.ravel(array) for array in arrays])
+    return jnp.where(jnp.isfinite(flat), flat, 0) @ np.cos(np.arange(flat.size))
+
+
+def assert_gradient(gradient, function, at):
+    """Compare with a central difference along a random direction in each parameter."""
+    rng = np.random.default_rng(0)
+    for name, value in at.items():
+        direction = rng.normal(size=np.shape(value))
+        up, down = (function(at | {name: value + h * direction}) for h in (STEP, -STEP))
+        slope = np.sum(np.asarray(gradient[name]) * direction)
+        assert_close(slope, (up - down) / (2 * STEP), 1e-6, name)
+
+
+@functools.cache
+def gradient_of_every_output(strategy):
+    names = expected_of(strategy, ORDINARY).keys()
+
+    def function(p):
+        result = run(strategy, problem_at(p), joint=True)
+        return total({name: getattr(result, name) for name in names})
+
+    return jax.jit(jax.grad(function))
+
+
+@every_strategy
+@over("at", HARD)
+def test_gradient_of_every_output(strategy, at):
+    gradient = gradient_of_every_output(strategy)(at)
+    assert_gradient(gradient, lambda p: total(expected_of(strategy, problem_at(p))), at)
+
+
+@every_filter
+def test_gradient_of_a_diffuse_likelihood(strategy):
+    def build(p):
+        return problem_at(p, diffuse=True)
+
+    gradient = jax.jit(jax.grad(lambda p: strategy.log_likelihood(*arguments(build(p)))))
+    for name in ("ordinary", "zero-Q", "zero-R", "unstable-A"):
+        at = HARD[name]
+        assert_gradient(gradient(at), lambda p: Dense(build(p)).log_likelihood, at)
+
+
+@over(
+    "structure",
+    {"diffuse": {"diffuse": [True, False]}, "stationary": {"m0": "stationary", "P0": "stationary"}},
+)
+def test_gradient_of_smoothed_states(structure):
+    def found(p):
+        return total({"fast": run(srtm.SequentialIMS(), problem_at(p, **structure)).fast})
+
+    def want(p):
+        return total({"fast": Dense(problem_at(p, **structure)).smoothed()["fast"]})
+
+    assert_gradient(jax.jit(jax.grad(found))(parameters()), want, parameters())
+
+
+def test_gradient_under_a_wide_prior():
+    def log_likelihood(p):
+        problem = problem_at(p, P0=1e16 * np.eye(2))
+        return srtm.SequentialIMKF().log_likelihood(*arguments(problem))
+
+    def limit(p):
+        return Dense(problem_at(p, diffuse=True)).log_likelihood
+
+    assert_gradient(jax.jit(jax.grad(log_likelihood))(parameters()), limit, parameters())
+
+
+def test_gradient_in_the_numbers_of_samples():
+    rng = np.random.default_rng(0)
+    windows = random_windows(rng, 3, 6, fractional=True)
+    at = {"values": windows["values"], "variance": np.ones(3), "flow": rng.uniform(1, 2, 6)}
+    at["weights"] = rng.normal(size=3)
+
+    def build(p):
+        weighted = {"values": [[1.0, 2.0]], "start": [1], "stop": [4]}
+        composites = windows | {name: p[name] for name in ("values", "variance", "flow")}
+        sources = [composites, weighted | {"weights": [p["weights"]]}]
+        return ORDINARY.with_data(sources, steps=6)
+
+    def log_likelihood(p):
+        return srtm.SequentialIMKF().log_likelihood(*arguments(build(p)), steps=6)
+
+    gradient = jax.jit(jax.grad(log_likelihood))(at)
+    assert_gradient(gradient, lambda p: Dense(build(p)).log_likelihood, at)

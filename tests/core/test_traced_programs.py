@@ -1,0 +1,147 @@
+"""What the traced programs show: span, portability, precision and reuse."""
+
+from operator import itemgetter
+
+import jax
+import numpy as np
+import pytest
+from harness import arguments, assert_fields, estimator, every_strategy, expected_of, over, run
+from jax.extend.core import Literal, jaxprs_in_params
+from problems import random_problem, random_windows, with_gaps
+
+import srtm
+
+SIZES = [2**6, 2**10, 2**14]
+
+
+def traced(call, N, problem=None):
+    model, _, u = arguments(problem or random_problem(0, nx=1))
+    y = jax.ShapeDtypeStruct((N, model.ny), np.float64)
+    return jax.make_jaxpr(lambda y: call(model, y, u[0]))(y).jaxpr
+
+
+def span(jaxpr):
+    """The longest chain of dependent operations, with each loop run in full."""
+    depth = {}
+    for equation in jaxpr.eqns:
+        assert equation.primitive.name != "while", "its length cannot be read"
+        inner = max(map(span, jaxprs_in_params(equation.params)), default=1)
+        repeats = equation.params["length"] if equation.primitive.name == "scan" else 1
+        inputs = [depth.get(v, 0) for v in equation.invars if not isinstance(v, Literal)]
+        depth |= dict.fromkeys(equation.outvars, max(inputs, default=0) + repeats * inner)
+    return max(depth.values(), default=0)
+
+
+def equations(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def calls(scan):
+    smoother = srtm.ParallelIMS(scan=scan)
+    return {
+        "filter": srtm.ParallelIMKF(scan=scan).filter,
+        "smooth": smoother.smooth,
+        "sample": lambda *data: smoother.sample(jax.random.key(0), *data, draws=2),
+    }
+
+
+def assert_logarithmic(spans):
+    """Each size is 16 times the last, so a logarithm rises by equal steps."""
+    small, medium, large = spans
+    assert small <= medium <= large
+    assert large - medium <= 1.5 * (medium - small)
+
+
+@over("scan", {"tree": srtm.TreeScan(), "blocked": srtm.BlockedScan()})
+@pytest.mark.parametrize("call", ["filter", "smooth", "sample"])
+def test_span_is_logarithmic(scan, call):
+    assert_logarithmic([span(traced(calls(scan)[call], N)) for N in SIZES])
+
+
+def test_span_is_logarithmic_for_samples_after_a_diffuse_start():
+    def call(model, y, u):
+        start = 2 * np.arange(len(y))
+        samples = srtm.Samples(y, start, start + 2.5)
+        return srtm.ParallelIMKF().filter(model, samples, u)
+
+    problem = random_problem(0, nx=1, ny=1).with_model(diffuse=True)
+    assert_logarithmic([span(traced(call, N, problem)) for N in SIZES])
+
+
+def test_the_measure_of_span_sees_a_sequential_loop():
+    spans = [span(traced(srtm.SequentialIMS().smooth, N)) for N in SIZES]
+    assert spans[2] - spans[1] > 10 * (spans[1] - spans[0]) > 0
+
+
+@pytest.mark.parametrize("call", ["filter", "smooth", "sample"])
+def test_the_tree_scan_lowers_for_cuda(call):
+    function = jax.jit(calls(srtm.TreeScan())[call])
+    exported = jax.export.export(function, platforms=["cuda"])(*arguments(random_problem(0)))
+    assert exported.platforms == ("cuda",)
+    assert "lapack" not in exported.mlir_module()
+    assert "callback" not in exported.mlir_module()
+
+
+@every_strategy
+def test_matrix_products_ask_for_full_precision(strategy):
+    program = traced(estimator(strategy), 8, random_problem(0, nx=17, ny=9))
+    products = [e for e in equations(program) if e.primitive.name == "dot_general"]
+    assert {e.params["precision"] for e in products} == {(jax.lax.Precision.HIGHEST,) * 2}
+
+
+def test_the_likelihood_does_no_fast_rate_work():
+    N, l = 50, 64
+    problem = random_problem(0, l=l)
+    program = traced(srtm.SequentialIMKF().log_likelihood, N, problem)
+    assert max(v.aval.size for e in equations(program) for v in e.outvars) < N * l
+
+
+@every_strategy
+def test_jit_and_vmap_over_models_and_data(strategy):
+    problems = [random_problem(seed, l=2, N=3) for seed in range(3)]
+    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *map(arguments, problems))
+    results = jax.jit(jax.vmap(estimator(strategy)))(*batch)
+    for index, problem in enumerate(problems):
+        expected = expected_of(strategy, problem)
+        del expected["joint"]
+        assert_fields(jax.tree.map(itemgetter(index), results), expected, 1e-9)
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows whenever JAX lowers a program."""
+    events = []
+
+    def listen(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@every_strategy
+def test_new_values_compile_nothing(strategy, compilations):
+    run(strategy, random_problem(0))
+    compilations.clear()
+    run(strategy, random_problem(1))
+    assert compilations == []
+
+
+def test_new_values_on_the_same_schedule_compile_nothing(compilations):
+    def problem(seed):
+        rng = np.random.default_rng(seed)
+        windows = random_windows(np.random.default_rng(99), 4, 21, fractional=True)
+        windows |= {"values": with_gaps(rng, (4, 2)), "flow": rng.uniform(1, 2, 21)}
+        windows |= {"variance": rng.uniform(1, 2, 4)}
+        return random_problem(seed).with_data([windows], steps=21)
+
+    run(srtm.SequentialIMS(), problem(0))
+    assert compilations
+    compilations.clear()
+    run(srtm.SequentialIMS(), problem(1))
+    assert compilations == []

@@ -1,0 +1,49 @@
+"""`ShardedScan` on virtual devices, and on two processes over loopback."""
+
+import json
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+PROGRAM = Path(__file__).with_name("sharded_program.py")
+
+
+def run_together(*argument_lists):
+    processes = [
+        subprocess.Popen(
+            [sys.executable, PROGRAM, *map(str, arguments)], stdout=subprocess.PIPE, text=True
+        )
+        for arguments in argument_lists
+    ]
+    try:
+        outputs = [process.communicate(timeout=600)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0] * len(processes)
+    return [json.loads(output.splitlines()[-1]) for output in outputs]
+
+
+def test_four_devices_agree_with_one_and_exchange_no_more_for_a_longer_record():
+    (findings,) = run_together([4])
+    assert findings["devices"] == 4
+    assert findings["error"] < 1e-9
+    (short, short_shard), (long, long_shard) = findings["traffic"]
+    assert 0 < long == short
+    assert (short_shard, long_shard) == (3 * 256 // 4, 3 * 4096 // 4)
+
+
+def test_eight_devices_agree_with_one():
+    (findings,) = run_together([8])
+    assert findings["devices"] == 8
+    assert findings["error"] < 1e-9
+
+
+def test_two_processes_agree_with_one_device():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    for findings in run_together([1, port, 2, 0], [1, port, 2, 1]):
+        assert findings["devices"] == 2
+        assert findings["error"] < 1e-9

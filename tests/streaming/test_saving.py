@@ -1,0 +1,171 @@
+"""A saved stream resumes exactly, in this release and in every later one."""
+
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from live_plant import MODEL, LivePlant, assert_same, new_stream
+
+import srtm
+
+# Written by the first release from `history_of_the_fixture`. Never write it again.
+VERSION_1 = Path(__file__).with_name("version_1.npz")
+FIXTURE_MODEL = {"diffuse": True, "aggregation": {1: "sum"}}
+
+
+def history_of_the_fixture():
+    """Samples that are past, across the edge of the lag, and inside it."""
+    plant = LivePlant(**FIXTURE_MODEL)
+    plant.u = np.cos(np.arange(100.0))[:, None]
+    for now in (10, 20, 30):
+        plant.advance(10)
+        values = [[now / 10, -1.0], [np.nan, now / 5]]
+        start, stop = [now - 10, now - 4.5], [now - 1, now]
+        plant.observe({"values": values, "start": start, "stop": stop})
+    return plant
+
+
+def test_version_1_opens_and_carries_on():
+    plant = history_of_the_fixture()
+    plant.stream = srtm.Stream.load(VERSION_1)
+    plant.check()
+    plant.withdraw_one()
+    plant.advance(5)
+    plant.observe(plant.random_samples(3))
+    plant.check()
+
+
+def test_version_1_is_what_is_still_written(tmp_path):
+    history_of_the_fixture().stream.save(tmp_path / "stream")
+    with np.load(tmp_path / "stream") as now, np.load(VERSION_1) as then:
+        assert {name: (now[name].dtype, now[name].shape) for name in now} == {
+            name: (then[name].dtype, then[name].shape) for name in then
+        }
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"m0": "stationary", "P0": "stationary"},
+        {"P0": 1e12 * np.eye(3)},
+        {"A": np.array(MODEL["A"]) - np.eye(3), "dt": 0.5},
+    ],
+)
+def test_saving_and_loading_at_any_moment_changes_nothing(changes, tmp_path):
+    steady, resumed = LivePlant(**changes), LivePlant(**changes)
+    for steps in (14, 3, 9, 30, 4):
+        resumed.stream.save(tmp_path / "stream")
+        resumed.stream = srtm.Stream.load(str(tmp_path / "stream"))
+        for plant in (steady, resumed):
+            plant.advance(steps)
+            plant.withdraw_one()
+            plant.observe(plant.random_samples(4), plant.random_samples(4))
+        assert_same(resumed.stream, steady.stream)
+    assert [path.name for path in tmp_path.iterdir()] == ["stream"]
+
+
+def test_a_users_class_with_no_input_and_explicit_weights(tmp_path):
+    class Mine(srtm.DualRateLinearModel):
+        def __init__(self):
+            super().__init__(**MODEL | {"B": None, "aggregation": {0: [1, 2, 1]}})
+
+    sample = srtm.Samples([[1.0, 2.0]], [1], [4], aggregation="mean")
+    stream = srtm.Stream(Mine(), lag=12, capacity=7).advance(5).observe(sample)
+    stream.save(tmp_path / "stream")
+    loaded = srtm.Stream.load(tmp_path / "stream")
+    assert_same(loaded.advance(3), stream.advance(3))
+    assert loaded.capacity == 7
+    with pytest.raises(ValueError, match="explicit weights"):
+        loaded.observe(srtm.Samples([[1.0, 2.0]], [1], [4]))
+
+
+def test_a_truncated_or_foreign_file(tmp_path):
+    whole, path = VERSION_1.read_bytes(), tmp_path / "stream"
+    cuts = [whole[:length] for length in [*range(0, len(whole), 97), len(whole) - 1]]
+    for content in [*cuts, b"time,value\n1,2\n", pickle.dumps({"format": "srtm.Stream"})]:
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="not a saved Stream, or it is truncated"):
+            srtm.Stream.load(path)
+    with pytest.raises(FileNotFoundError):
+        srtm.Stream.load(tmp_path / "absent")
+
+
+def test_a_flipped_byte_is_noticed_or_harmless(tmp_path):
+    whole, path = VERSION_1.read_bytes(), tmp_path / "stream"
+    intact = srtm.Stream.load(VERSION_1)
+    for position in range(0, len(whole), 41):
+        damaged = bytearray(whole)
+        damaged[position] ^= 0xFF
+        path.write_bytes(damaged)
+        try:
+            loaded = srtm.Stream.load(path)
+        except ValueError as error:
+            assert str(path) in str(error)
+        else:
+            assert_same(loaded.advance(1, [1.0]), intact.advance(1, [1.0]))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"version": 2}, "version 2.*Upgrade srtm"),
+        ({"format": "other"}, "not a saved Stream"),
+        ({"A": np.array([{}], object)}, "not a saved Stream"),
+        ({"cov": np.eye(2)}, "damaged.*cov"),
+        ({"steps": 500}, "damaged.*outside the open steps"),
+        ({"mean": None}, "damaged.*mean"),
+    ],
+)
+def test_an_archive_that_is_newer_or_wrong(changes, message, tmp_path):
+    with np.load(VERSION_1) as archive:
+        arrays = {k: v for k, v in (dict(archive) | changes).items() if v is not None}
+    np.savez(tmp_path / "stream.npz", **arrays)
+    with pytest.raises(ValueError, match=message):
+        srtm.Stream.load(tmp_path / "stream.npz")
+
+
+def test_a_failed_save_leaves_the_old_file_and_no_other(tmp_path, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError("No space left on device")
+
+    path = tmp_path / "stream"
+    path.write_bytes(VERSION_1.read_bytes())
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        new_stream().save(path)
+    assert list(tmp_path.iterdir()) == [path]
+    assert path.read_bytes() == VERSION_1.read_bytes()
+
+
+# Saves the next state, and stops for good once the given number of arrays is written.
+STALLED_SAVE = """
+import sys, time, numpy as np, srtm
+write, written = np.lib.format.write_array, []
+
+def stalling(*arguments, **keywords):
+    write(*arguments, **keywords)
+    written.append(None)
+    if len(written) == int(sys.argv[2]):
+        print("saving", flush=True)
+        time.sleep(600)
+
+stream = srtm.Stream.load(sys.argv[1]).advance(1, [1.0])
+stream.save(sys.argv[1])
+np.lib.format.write_array = stalling
+stream.advance(1, [1.0]).save(sys.argv[1])
+"""
+
+
+def test_a_process_killed_during_save_leaves_a_whole_file(tmp_path):
+    path = tmp_path / "stream"
+    path.write_bytes(VERSION_1.read_bytes())
+    command = [sys.executable, "-c", STALLED_SAVE, path, "20"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            assert process.stdout.readline() == "saving\n"
+        finally:
+            process.kill()
+    assert_same(srtm.Stream.load(path), srtm.Stream.load(VERSION_1).advance(1, [1.0]))
