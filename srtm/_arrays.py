@@ -51,7 +51,7 @@ def as_floats(name: str, value: Any) -> Float[AnyArray, "..."]:
         return array
     if array.dtype.kind not in "iub":
         raise TypeError(_not_numeric(name, value))
-    return array.astype(jnp.result_type(float))
+    return array.astype(default_dtype())
 
 
 def _on_host(value: Any) -> np.ndarray:
@@ -66,7 +66,7 @@ def _on_host(value: Any) -> np.ndarray:
     if array.dtype == object and array.ndim and all(map(_is_number, array.flat)):
         array = array.astype(float)
     if array.dtype == np.float64 and not hasattr(value, "dtype"):
-        return array.astype(jnp.result_type(float))  # Python's floats name no precision.
+        return array.astype(default_dtype())  # Python's floats name no precision.
     return array
 
 
@@ -90,7 +90,13 @@ def common_dtype(*values: Any) -> np.dtype:
         and jnp.issubdtype(dtype := value.dtype, jnp.floating)
         and not getattr(value, "weak_type", False)
     ]
-    return jnp.result_type(*dtypes, np.float32) if dtypes else jnp.result_type(float)
+    is_double = not dtypes or np.float64 in dtypes
+    return default_dtype() if is_double else np.dtype(np.float32)
+
+
+def default_dtype() -> np.dtype:
+    """The widest floating-point type that JAX's setting allows."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
 def on_device(array: AnyArray, dtype: Any = None) -> Array:

@@ -1,6 +1,6 @@
 """Dense algebra on single matrices, written for the small ones of a state-space model.
 
-Below `_SMALL`, products and factorisations are unrolled into elementwise operations.
+Below `_SMALL`, factorisations are unrolled into elementwise operations.
 These fuse and vectorise over time, where BLAS and LAPACK cost a call for each matrix.
 """
 
@@ -11,7 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int, Shaped
+
+from srtm._arrays import AnyArray
+from srtm._products import product
 
 _SMALL = 10
 
@@ -24,23 +27,12 @@ def epsilon(array: Array | np.ndarray) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
-@jax.jit
-def _product(a: Float[Array, "i k"], b: Float[Array, "k ..."]) -> Float[Array, "i ..."]:
-    if b.ndim == 1:
-        return _product(a, b[:, None])[:, 0]
-    inner = len(b)
-    if not 0 < inner <= _SMALL or len(a) * b.shape[1] > 4 * _SMALL**2:
-        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-    terms = (
-        lax.mul(lax.slice_in_dim(a, k, k + 1, axis=1), lax.slice_in_dim(b, k, k + 1))
-        for k in range(inner)
-    )
-    return functools.reduce(lax.add, terms)
-
-
 def dot(*factors: Float[Array, "..."]) -> Float[Array, "..."]:
     """The product of matrices, taken from the right. The last may be a vector."""
-    return functools.reduce(lambda right, left: _product(left, right), factors[::-1])
+    *lefts, right = factors
+    if right.ndim == 1:
+        return lax.squeeze(dot(*lefts, lax.expand_dims(right, [1])), [1])
+    return functools.reduce(lambda right, left: product(left, right), lefts[::-1], right)
 
 
 def symmetrise(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
@@ -58,6 +50,11 @@ def diagonal(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
     *batch, n, _ = matrix.shape
     flat = matrix.reshape(*batch, n * n)
     return lax.slice_in_dim(flat, 0, n * n, n + 1, axis=-1)
+
+
+def pick(rows: Shaped[AnyArray, "n ..."], index: Int[AnyArray, "..."]) -> Shaped[Array, "..."]:
+    """`rows[index]`, with none of the checks that would slow a loop."""
+    return jnp.asarray(rows).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def restrict(matrix: Float[Array, "n n"], keep: Bool[Array, " n"]) -> Float[Array, "n n"]:

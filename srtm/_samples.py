@@ -213,7 +213,7 @@ def _values(value: Numbers, rows: int, channels: tuple[int, ...] | None) -> AnyA
     columns = values.shape[-1] if channels is None else len(channels)
     if values.shape != (rows, columns):
         raise ValueError(
-            f"values must have a row for each window and a column for each channel, "
+            f"values must have a row for each window and a column for each of the channels, "
             f"shape {(rows, columns)}; got {given}."
         )
     return values

@@ -1,12 +1,30 @@
 """Settings and fixtures for every test."""
 
+import gc
+import os
 from pathlib import Path
 
 import jax
 import pytest
+from jax.extend.backend import get_backend
+
+# Compiling is most of the suite's time. srtm sets these itself unless a call is traced.
+QUICK_COMPILER = "--xla_cpu_use_fusion_emitters=false --xla_llvm_disable_expensive_passes=true"
+MOST_PROGRAMS = 400
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+with pytest.MonkeyPatch.context() as patch:  # Child processes keep XLA's defaults, as users do.
+    patch.setenv("XLA_FLAGS", f"{QUICK_COMPILER} {os.environ.get('XLA_FLAGS', '')}")
+    get_backend()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def forget_old_programs():
+    """Each compiled program maps memory, and a process crashes at Linux's limit on maps."""
+    if len(get_backend().live_executables()) > MOST_PROGRAMS:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")
@@ -16,3 +34,19 @@ def shared_data() -> Path:
     if not folder.is_dir():
         pytest.skip("the reference data (../shared/data) is not beside this checkout")
     return folder
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows whenever JAX lowers a program."""
+    events = []
+
+    def listen(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.jit(lambda x: x + 1)(0)
+    assert events, "the listener no longer hears compilations"
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -16,7 +16,7 @@ FOLDER = Path(__file__).parents[1] / "examples" / "benchmark"
 @pytest.fixture
 def bench(monkeypatch):
     monkeypatch.syspath_prepend(FOLDER)
-    names = ["harness", "plan", "problems", "run_srtm", "run_statsmodels", "worker"]
+    names = ["processes", "plan", "workloads", "run_srtm", "run_statsmodels", "worker"]
     return SimpleNamespace(**{name: importlib.import_module(name) for name in names})
 
 
@@ -24,8 +24,8 @@ def bench(monkeypatch):
     "name", ["MISSING", "LIKELIHOOD", "GRADIENT", "BATCH", "SENSOR", "IRREGULAR"]
 )
 def test_statsmodels_and_srtm_do_the_same_work(bench, name):
-    job = bench.harness.shrunk(getattr(bench.plan, name), 128)
-    problem = bench.problems.build(job)
+    job = bench.processes.shrunk(getattr(bench.plan, name), 128)
+    problem = bench.workloads.build(job)
     ours = bench.run_srtm.prepare(job, problem, "sequential")()
     for variant in ("compiled", "public"):
         peer = bench.run_statsmodels.prepare(job, problem, variant)
@@ -39,7 +39,7 @@ def test_statsmodels_and_srtm_do_the_same_work(bench, name):
 
 @pytest.mark.parametrize("wrong", [1.0, np.nan])
 def test_a_wrong_answer_is_not_timed(bench, wrong):
-    job = bench.problems.Job("likelihood", intervals=8)
+    job = bench.workloads.Job("likelihood", intervals=8)
     reference = {"log_likelihood": np.array([wrong])}
     measured, _ = bench.worker.measure(job, bench.plan.CONTENDERS["statsmodels"], reference)
     assert measured.failure.startswith("disagrees")
@@ -48,7 +48,7 @@ def test_a_wrong_answer_is_not_timed(bench, wrong):
 
 def test_a_process_is_stopped_at_its_limit(bench):
     run = bench.plan.Run(bench.plan.COMPLETE, "statsmodels")
-    measured = bench.harness.measure_all([run], device="cpu", limit=0.01, shrink=1)
+    measured = bench.processes.measure_all([run], device="cpu", limit=0.01, shrink=1)
     assert measured[run].failure == "over 0.01 s"
 
 

@@ -14,8 +14,8 @@ import sys
 from dataclasses import asdict
 from pathlib import Path
 
-import harness
 import plan
+import processes
 import report
 
 
@@ -58,12 +58,12 @@ def main() -> int:
     device, shrink, output = arguments.device, arguments.shrink, arguments.output
     runs = plan.select(arguments.rows, arguments.contenders)
     output.mkdir(parents=True, exist_ok=True)
-    measurements = harness.measure_all(runs, device=device, limit=arguments.limit, shrink=shrink)
+    measurements = processes.measure_all(runs, device=device, limit=arguments.limit, shrink=shrink)
 
     # The targets hold for the full sizes only, and the tables name the sizes run.
     rows = arguments.rows if shrink == 1 else []
     as_run = {
-        run._replace(job=harness.shrunk(run.job, shrink)): measured
+        run._replace(job=processes.shrunk(run.job, shrink)): measured
         for run, measured in measurements.items()
     }
     tables = report.markdown(as_run, rows, device)

@@ -13,7 +13,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
-from problems import Plant, Problem
+from workloads import Plant, Problem
 
 
 class Timetable(NamedTuple):

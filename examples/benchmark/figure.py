@@ -4,8 +4,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 from plan import CONTENDERS, FIGURE_SIZES, PEERS, Run
-from problems import Job
 from report import Measurements
+from workloads import Job
 
 # The label, task, contender, colour and line style of each curve.
 _CURVES = [

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from accumulator import fast_model, timetable
-from problems import Job, Plant, Problem
+from workloads import Job, Plant, Problem
 
 
 def prepare_peer(

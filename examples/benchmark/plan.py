@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from problems import Job
 from worker import Contender, Measurement
+from workloads import Job
 
 CONTENDERS = {
     "statsmodels": Contender("statsmodels, compiled passes", "statsmodels", "compiled"),

@@ -10,7 +10,7 @@ from accumulator import FastModel
 from cuthbert.gaussian import kalman
 from jax import Array
 from jax_peers import prepare_peer
-from problems import Job, Plant, Problem
+from workloads import Job, Plant, Problem
 
 
 class _Parameters(NamedTuple):

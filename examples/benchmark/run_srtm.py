@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from problems import Job, Plant, Problem
+from workloads import Job, Plant, Problem
 
 import srtm
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 from accumulator import Timetable, fast_model, timetable
-from problems import Job, Plant, Problem
 from statsmodels.tsa.statespace import kalman_filter, kalman_smoother
+from workloads import Job, Plant, Problem
 
 _COMPLEX_STEP = 1e-20
 

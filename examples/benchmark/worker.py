@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import problems
+import workloads
 
 Answer = dict[str, np.ndarray]
 
@@ -49,7 +49,7 @@ class Measurement:
 
 
 def measure(
-    job: problems.Job, contender: Contender, reference: Answer | None
+    job: workloads.Job, contender: Contender, reference: Answer | None
 ) -> tuple[Measurement, Answer]:
     """Call once, compare with the reference, and only then time further calls."""
     if contender.uses_jax:
@@ -58,7 +58,7 @@ def measure(
         jax.config.update("jax_enable_x64", True)
         jax.config.update("jax_enable_compilation_cache", False)
     library = importlib.import_module(f"run_{contender.library}")
-    call = library.prepare(job, problems.build(job), contender.variant)
+    call = library.prepare(job, workloads.build(job), contender.variant)
 
     first, result = _timed(call, contender)
     answer, output = summarise(result), _size(result)

@@ -6,6 +6,8 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
+from srtm._ranges import spread
+
 
 @dataclass(frozen=True, eq=False)
 class Windows:
@@ -32,10 +34,8 @@ class Windows:
         """Sum each column over each window."""
         first = np.floor(self.start).astype(int)
         counts = np.ceil(self.stop).astype(int) - first
-        offsets = np.cumsum(counts) - counts
-        window = np.repeat(np.arange(len(counts)), counts)
-        steps = np.arange(counts.sum()) + (first - offsets)[window]
+        window, steps = spread(first, counts)
         shares = np.minimum(steps + 1, self.stop[window])
         shares -= np.maximum(steps, self.start[window])
         # Differences of one running sum would lose digits on a long series.
-        return np.add.reduceat(shares[:, None] * columns[steps], offsets)
+        return np.add.reduceat(shares[:, None] * columns[steps], np.cumsum(counts) - counts)

@@ -5,21 +5,20 @@ measurements stacked on its last state. In the paper's letters, `W` is `[C̄; Ā
 """
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from srtm._arrays import AnyArray
 from srtm._kernels.lower import Lowered
 from srtm._kernels.readings import Route
-from srtm._linalg import dot, einsum, restrict, symmetrise
+from srtm._linalg import dot, einsum, pick, restrict, symmetrise
 from srtm._scans.loop import loop
-from srtm._scans.series import Series, along, compact, constant, each, together
-
-Result = TypeVar("Result")
+from srtm._scans.series import Series, along, at_once, compact, constant, each, together
 
 
 class Interval(NamedTuple):
@@ -75,8 +74,8 @@ class Condensed(NamedTuple):
     """The slow problem, and what the way back to the fast rate needs.
 
     `matrices` and `offsets` make up the outcomes; they are apart since one often varies
-    where the other does not. `kicks` is the covariance of each step's noise with the interval's readings and its
-    last fast state.
+    where the other does not. `kicks` is the covariance of each step's noise with the
+    interval's readings and its last fast state.
     """
 
     lowered: Lowered
@@ -92,29 +91,38 @@ class Condensed(NamedTuple):
 
 def condense(lowered: Lowered) -> Condensed:
     """The slow problem. A time-invariant model is condensed once, in O(l) memory."""
-    N = lowered.N
-    W, noise, kicks, gains = per_interval(
+    N, route = lowered.N, routes(lowered)
+    W, noise, kicks, gains = at_once(
         functools.partial(_integrate, taps=lowered.taps),
-        *(along(array, 2, N) for array in (lowered.A, lowered.C, lowered.Q)),
+        *(lowered.by_kind(array, 2) for array in (lowered.A, lowered.C, lowered.Q)),
     )
     offset = jnp.zeros(W.shape[-2], W.dtype)
     if lowered.B is not None and lowered.u is not None:
-        effects = einsum("...on,...nj->...oj", gains, lowered.B)
+        effects = einsum("...on,...nj->...oj", lowered.longest(gains), lowered.B)
         offset = einsum("...ioj,...ij->...o", effects, lowered.u)
 
-    m, route = lowered.y.shape[1], routes(lowered)
-    routed = functools.partial(_routed, m=m)
-    matrices = each(routed, along(W, 2, N), along(noise, 2, N), route)
-    offsets = each(functools.partial(mix, n=lowered.n, m=m), along(offset, 1, N), route)
-    R = along(lowered.R, 2, N)
+    accumulators = len(lowered.m0) - lowered.n
+    W = jnp.pad(W, [(0, 0)] * (W.ndim - 1) + [(0, accumulators)])
+    routed = functools.partial(_routed, n=lowered.n)
+    matrices = each(routed, lowered.by_interval(W, 2), lowered.by_interval(noise, 2), route)
+    offsets = each(mix, along(offset, 1, N), route)
+    return _with_problem(lowered, matrices, offsets, kicks)
+
+
+def without_values(condensed: Condensed, observed: Bool[Array, "rows m"]) -> Condensed:
+    """A time-invariant problem on other rows, whose covariances are all that matters."""
+    y = jnp.zeros(observed.shape, condensed.kicks.dtype)
+    lowered = condensed.lowered._replace(y=y, observed=observed, B=None, u=None)
+    W, noise = compact(condensed.matrices)
+    matrices, offsets = constant((W, noise), len(y)), constant(jnp.zeros_like(W[:, 0]), len(y))
+    return _with_problem(lowered, matrices, offsets, condensed.kicks)
+
+
+def _with_problem(lowered: Lowered, matrices: Series, offsets: Series, kicks: Array) -> Condensed:
+    R = along(lowered.R, 2, lowered.N)
     intervals = each(_interval, matrices, offsets, R, lowered.y, lowered.observed)
     problem = SlowProblem(lowered.m0, lowered.P0, intervals, lowered.scale)
     return Condensed(lowered, problem, matrices, offsets, kicks)
-
-
-def per_interval(function: Callable[..., Result], *arguments: Series) -> Result:
-    """Apply a function to each interval, or once if its arguments never change."""
-    return compact(each(function, *arguments))
 
 
 def steps_of(array: Float[Array, "*l a b"], l: int) -> Series[Array]:
@@ -123,10 +131,17 @@ def steps_of(array: Float[Array, "*l a b"], l: int) -> Series[Array]:
 
 
 def routes(lowered: Lowered) -> Series[Route | None]:
-    """Each interval's route."""
+    """Each interval's route to its whole outcome: the fast states pass straight through."""
     if lowered.route is None:
         return constant(None, lowered.N)
-    return each(Route, *(along(jnp.asarray(a), 1, lowered.N) for a in lowered.route))
+    n, m = lowered.n, lowered.y.shape[1]
+
+    def widened(lanes: AnyArray, states: np.ndarray) -> Series[Array]:
+        states = jnp.broadcast_to(states.astype(lanes.dtype), (*lanes.shape[:-1], n))
+        return along(jnp.concatenate([lanes[..., :m], states, lanes[..., m:]], -1), 1, lowered.N)
+
+    through = len(lowered.taps) + np.arange(n), np.ones(n), np.full(n, -1)
+    return each(Route, *map(widened, lowered.route, through))
 
 
 def _integrate(
@@ -150,29 +165,18 @@ def _integrate(
     return W, symmetrise(noise), kicks, gains
 
 
-def mixer(route: Route, p: int) -> Float[Array, "m+a p"]:
-    """The route's map from readings to measurements and accumulators."""
-    return jnp.where(route.source[:, None] == np.arange(p)[None], route.gain[:, None], 0)
-
-
-def mix(
-    rows: Float[Array, "p+n ..."], route: Route | None, n: int, m: int
-) -> Float[Array, "m+n+a ..."]:
+def mix(rows: Float[Array, "p+n ..."], route: Route | None) -> Float[Array, "m+n+a ..."]:
     """From `[readings; fast state]` to `[measurements; fast state; accumulators]`."""
     if route is None:
         return rows
-    mixed = dot(mixer(route, len(rows) - n), rows[:-n])
-    return jnp.concatenate([mixed[:m], rows[-n:], mixed[m:]])
+    return lax.expand_dims(route.gain, range(1, rows.ndim)) * pick(rows, route.source)
 
 
-def _routed(W: Array, noise: Array, route: Route | None, m: int) -> tuple[Array, Array]:
+def _routed(W: Array, noise: Array, route: Route | None, n: int) -> tuple[Array, Array]:
     if route is None:
         return W, noise
-    n, a = W.shape[1], len(route.held) - m
-    held = (route.held[:, None] == np.arange(a)[None]).astype(W.dtype)
-    held = jnp.concatenate([held[:m], jnp.zeros((n, a), W.dtype), held[m:]])
-    W = jnp.concatenate([mix(W, route, n, m), held], axis=1)
-    return W, mix(mix(noise, route, n, m).T, route, n, m)
+    held = (route.held[:, None] == np.arange(W.shape[1])[None] - n) & (route.held[:, None] >= 0)
+    return mix(W, route) + held, mix(mix(noise, route).T, route)
 
 
 def _interval(

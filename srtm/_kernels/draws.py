@@ -16,12 +16,12 @@ from srtm._models.simulation import draw_noise, transform
 def perturbed(key: PRNGKeyArray, lowered: Lowered) -> Lowered:
     """The problem with a draw of its noise added to the start, the steps and the data."""
     start_key, process_key, sensor_key = jax.random.split(key, 3)
-    drive = draw_noise(process_key, lowered.Q, (lowered.N, lowered.l))
+    drive = draw_noise(process_key, lowered.as_given(lowered.Q), (lowered.N, lowered.l))
     if lowered.B is not None and lowered.u is not None:
         drive += jnp.broadcast_to(transform(lowered.B, lowered.u), drive.shape)
     return lowered._replace(
         m0=lowered.m0 + draw_noise(start_key, lowered.P0),
         B=jnp.eye(lowered.n, dtype=drive.dtype),
-        u=drive,
+        u=lowered.while_active(drive),
         y=lowered.y + draw_noise(sensor_key, lowered.R, (lowered.N,)),
     )

@@ -5,18 +5,20 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from srtm._kernels import paper_form, smoothing
-from srtm._kernels.boundary import aggregate, boundary, predicted_aggregate, unrouted
+from srtm._kernels.boundary import Boundary, aggregate, boundary, predicted_aggregate, unrouted
 from srtm._kernels.condense import Condensed, routes
 from srtm._kernels.expand import expand, expand_jointly, interior_of
 from srtm._kernels.filtering import Forward
 from srtm._kernels.health import backward_loss
+from srtm._kernels.lower import Lowered
 from srtm._kernels.passes import Derived
-from srtm._kernels.smoothing import Recur, backward_from, no_adjoint, smoothed
+from srtm._kernels.smoothing import Recur, backward_from, smoothed
 from srtm._results import Gaussian
 from srtm._scans.base import Scan
-from srtm._scans.series import Series, constant, each
+from srtm._scans.series import Series, constant, each, rows_of
 
 
 def filter_estimates(
@@ -27,17 +29,16 @@ def filter_estimates(
     estimates = {"after": leading(forward.after, nx)}
     loss = 0.0
     if lowered.l > 1:
-        nothing = Gaussian(*no_adjoint(len(lowered.m0), lowered.m0.dtype))
-        estimates |= _inside(condensed, forward, constant(nothing, lowered.N), nx, joint)
+        estimates |= _inside(condensed, forward, constant(None, lowered.N), nx, joint)
         before = leading(forward.before, lowered.n)
-        estimates["ahead"] = expand(interior_of(condensed), before, nx)
+        ahead = rows_of(Boundary(before.mean, before.cov))
+        estimates["ahead"] = expand(lowered, interior_of(condensed), ahead, nx)
     else:
         states = forward.after
         if l > 1:  # The grid is finer than the model's intervals: smooth within each.
             recur = functools.partial(smoothing.suffixes, scan)
             adjoint = backward_from(condensed.problem, forward, recur, every=l).adjoint
-            states = each(smoothed, forward.after, adjoint).stack()
-            loss = backward_loss(condensed, forward.after, adjoint, states)
+            states, loss = _smoothed_states(lowered, forward.after, adjoint, nx)
         estimates |= _single_steps(states, nx, joint)
     return Derived(_without_negatives(estimates), loss=loss)
 
@@ -62,11 +63,13 @@ def smoother_estimates(
     else:
         backward = backward_from(problem, forward, recur, terminal)
     adjoint = backward.adjoint
-    states = each(smoothed, forward.after, adjoint).stack()
-    prior = Gaussian(problem.m0, problem.P0)
+    after, loss = _smoothed_states(lowered, forward.after, adjoint, nx)
+    initial, initial_loss = _smoothed_state(
+        lowered, Gaussian(problem.m0, problem.P0), backward.initial, nx
+    )
     estimates = {
-        "after": leading(states, nx),
-        "initial": leading(smoothed(prior, backward.initial), nx),
+        "after": after,
+        "initial": initial,
         "aggregate": each(aggregate, condensed.outcomes, forward, adjoint).stack(),
         "predicted": each(predicted_aggregate, condensed.outcomes, forward.before).stack()[0],
         "initial_adjoint": backward.initial,
@@ -74,12 +77,25 @@ def smoother_estimates(
     if lowered.l > 1:
         estimates |= _inside(condensed, forward, adjoint, nx, joint)
     else:
-        estimates |= _single_steps(states, nx, joint)
-    loss = jnp.maximum(
-        backward_loss(condensed, forward.after, adjoint, states),
-        backward_loss(condensed, prior[None], backward.initial[None], estimates["initial"][None]),
-    )
+        estimates |= _single_steps(after, nx, joint)
+    loss = jnp.maximum(loss, initial_loss)
     return Derived(_without_negatives(estimates), adjoint, loss, backward.sound)
+
+
+def _smoothed_state(
+    lowered: Lowered, filtered: Gaussian, adjoint: Gaussian, nx: int
+) -> tuple[Gaussian, Float[Array, ""]]:
+    """The user's states given all data, and the rounding error in their variances."""
+    state = smoothed(filtered, adjoint, nx)
+    return state, backward_loss(filtered, adjoint, state, lowered.scale)
+
+
+def _smoothed_states(
+    lowered: Lowered, filtered: Gaussian, adjoint: Gaussian, nx: int
+) -> tuple[Gaussian, Float[Array, ""]]:
+    smooth = functools.partial(_smoothed_state, lowered, nx=nx)
+    states, losses = each(smooth, filtered, adjoint).stack()
+    return states, losses.max()
 
 
 def leading(states: Gaussian, n: int) -> Gaussian:
@@ -90,7 +106,7 @@ def leading(states: Gaussian, n: int) -> Gaussian:
 def _inside(
     condensed: Condensed,
     forward: Forward,
-    adjoint: Gaussian | Series[Gaussian],
+    adjoint: Gaussian | Series[None],
     nx: int,
     joint: bool,
 ) -> dict[str, Gaussian]:
@@ -99,8 +115,8 @@ def _inside(
         functools.partial(unrouted, n=lowered.n, p=len(lowered.taps)),
         each(boundary, condensed.problem.intervals, forward, adjoint),
         routes(lowered),
-    ).stack()
-    estimates = {"fast": expand(interior, boundaries, nx)}
+    )
+    estimates = {"fast": expand(lowered, interior, boundaries, nx)}
     if joint:
         estimates["joint"] = expand_jointly(lowered, interior, boundaries, nx)
     return estimates

@@ -5,18 +5,26 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from srtm._kernels.condense import Condensed, per_interval, steps_of
+from srtm._kernels.boundary import Boundary, mapped_cov, moments
+from srtm._kernels.condense import Condensed, steps_of
+from srtm._kernels.grid import Uneven
 from srtm._kernels.lower import Lowered
-from srtm._linalg import dot, einsum, sandwich, symmetrise
+from srtm._linalg import dot, einsum, pick, sandwich, symmetrise
 from srtm._results import Gaussian
 from srtm._scans.loop import recurrence
-from srtm._scans.series import along, together
+from srtm._scans.series import Series, along, at_once, each, together
 
-# Up to these sizes, one large matrix product beats many small ones.
-_LARGEST_FLAT_STATE = 8
+# Up to this size, one large matrix product beats many small ones.
 _MOST_FLAT_INPUTS = 64
+
+
+class Response(NamedTuple):
+    """What the inputs of an interval add to each of its states: `maps @ inputs`."""
+
+    maps: Float[Array, "*N l n j"]
+    inputs: Float[Array, "N j"]
 
 
 class Interior(NamedTuple):
@@ -24,15 +32,14 @@ class Interior(NamedTuple):
 
     maps: Float[Array, "*N l n d"]
     noise: Float[Array, "*N l n n"]
-    response: Float[Array, "*N l n"] | None
+    response: Response | None
 
 
 def interior_of(condensed: Condensed) -> Interior:
     """The inside of each interval; computed once, if the model is time-invariant."""
-    lowered, N = condensed.lowered, condensed.lowered.N
-    maps, noise = per_interval(
-        _walk, along(lowered.A, 2, N), along(lowered.Q, 2, N), along(condensed.kicks, 3, N)
-    )
+    lowered = condensed.lowered
+    A, Q = lowered.by_kind(lowered.A, 2), lowered.by_kind(lowered.Q, 2)
+    maps, noise = at_once(_walk, A, Q, lowered.by_kind(condensed.kicks, 3))
     return Interior(maps, noise, _response(lowered))
 
 
@@ -48,56 +55,85 @@ def _walk(A: Array, Q: Array, kicks: Float[Array, "l n p+n"]) -> tuple[Array, Ar
     return recurrence(step, start, together(steps_of(A, l), steps_of(Q, l), kicks))
 
 
-def _response(lowered: Lowered) -> Float[Array, "*N l n"] | None:
-    """What the inputs of an interval add to each of its states."""
-    A, B, u, N, l = lowered.A, lowered.B, lowered.u, lowered.N, lowered.l
+def _response(lowered: Lowered) -> Response | None:
+    A, B, u, N, l = lowered.as_given(lowered.A), lowered.B, lowered.u, lowered.N, lowered.l
     if B is None or u is None:
         return None
 
-    def respond(A: Array, B: Array, u: Float[Array, "l nu"]) -> Float[Array, "l n"]:
+    def respond(A: Array, B: Array, u: Float[Array, "l nu ..."]) -> Float[Array, "l n ..."]:
         return recurrence(
             lambda x, step: dot(step[0], x) + dot(step[1], step[2]),
-            jnp.zeros(lowered.n, A.dtype),
+            jnp.zeros((lowered.n, *u.shape[2:]), A.dtype),
             together(steps_of(A, l), steps_of(B, l), u),
         )
 
-    inputs = l * u.shape[-1]
-    if A.ndim == B.ndim == 2 and u.ndim == 3 and inputs <= min(_MOST_FLAT_INPUTS, N):
-        impulses = jnp.eye(inputs, dtype=A.dtype).reshape(inputs, l, -1)
-        responses = jax.vmap(respond, (None, None, 0))(A, B, impulses)
-        return einsum("kj,jin->kin", u.reshape(N, inputs), responses)
-    return per_interval(respond, along(A, 2, N), along(B, 2, N), along(u, 2, N))
-
-
-def expand(interior: Interior, boundaries: Gaussian, nx: int) -> Gaussian:
-    """The first `nx` states at every step, as `(N, l)` marginals.
-
-    Boundaries that hold only the state before each interval give plain predictions.
-    """
-    maps = interior.maps[..., :nx, : boundaries.mean.shape[1]]
-    noise = interior.noise[..., :nx, :nx]
-    if maps.ndim == 3 and nx <= _LARGEST_FLAT_STATE:
-        cov = _flat_cov(maps, noise, boundaries.cov)
+    if A.ndim > 2 or B.ndim > 2 or u.ndim == 2:
+        whole = at_once(respond, along(A, 2, N), along(B, 2, N), along(u, 2, N))
+    elif (inputs := l * u.shape[-1]) > min(_MOST_FLAT_INPUTS, N):
+        whole = respond(A, B, u.transpose(1, 2, 0)).transpose(2, 0, 1)
     else:
-        k = "k" * (maps.ndim == 4)
-        half = einsum(f"{k}iad,kde->kiae", maps, boundaries.cov)
-        cov = einsum(f"kiae,{k}ibe->kiab", half, maps)
-        cov = symmetrise(cov + jnp.broadcast_to(noise, cov.shape))
-    return Gaussian(_mean(interior, boundaries, nx), cov)
+        impulses = jnp.asarray(np.eye(inputs, dtype=A.dtype).reshape(l, -1, inputs))
+        return Response(respond(A, B, impulses), u.reshape(N, inputs))
+    return Response(whole[..., None], jnp.ones((N, 1), A.dtype))
 
 
-def _mean(interior: Interior, boundaries: Gaussian, nx: int) -> Float[Array, "N l nx"]:
-    maps = interior.maps[..., :nx, : boundaries.mean.shape[1]]
-    mean = einsum(f"kd,{'k' * (maps.ndim == 4)}iad->kia", boundaries.mean, maps)
-    if interior.response is None:
-        return mean
-    return mean + jnp.broadcast_to(interior.response[..., :nx], mean.shape)
+def expand(lowered: Lowered, interior: Interior, boundaries: Series[Boundary], nx: int) -> Gaussian:
+    """The first `nx` states at every step, as `(N, l)` marginals, or `(T, 1)` if uneven."""
+    stacked = boundaries.stack()
+    maps, noise = interior.maps[..., :nx, : stacked.mean.shape[1]], interior.noise[..., :nx, :nx]
+    if lowered.uneven is not None:
+        return _by_step(maps, noise, interior.response, stacked, lowered.uneven)
+    mean = _mean(maps, interior.response, stacked.mean)
+    if lowered.is_tame and maps.ndim == 3:
+        return Gaussian(mean, _flat_cov(maps, noise, each(moments, boundaries).stack().cov))
+    inside = along(maps, 3, lowered.N), along(noise, 3, lowered.N)
+    return Gaussian(mean, each(jax.vmap(mapped_cov, (0, 0, None)), *inside, stacked).stack())
+
+
+def _by_step(
+    maps: Float[Array, "K l nx d"],
+    noise: Float[Array, "K l nx nx"],
+    response: Response | None,
+    boundaries: Boundary,
+    uneven: Uneven,
+) -> Gaussian:
+    """Visit the record's own steps, and so none of the idle ones."""
+    l, nx = noise.shape[1:3]
+    driven = None if response is None else _apply(response.maps[..., :nx, :], response.inputs)
+
+    def at_step(k: Int[Array, ""], position: Int[Array, ""]) -> Gaussian:
+        def own(table: Array, row: Array) -> Array:
+            return pick(table.reshape(-1, *table.shape[2:]), row * l + position)
+
+        kind, boundary = pick(uneven.kind, k), jax.tree.map(lambda a: pick(a, k), boundaries)
+        mean = dot(own(maps, kind), boundary.mean) + (0 if driven is None else own(driven, k))
+        return Gaussian(mean, mapped_cov(own(maps, kind), own(noise, kind), boundary))
+
+    return each(at_step, uneven.interval, uneven.position).stack()[:, None]
+
+
+def _mean(
+    maps: Float[Array, "*N l nx d"], response: Response | None, vectors: Float[Array, "N d"]
+) -> Float[Array, "N l nx"]:
+    if response is None:
+        return _apply(maps, vectors)
+    effects, inputs = response.maps[..., : maps.shape[-2], :], response.inputs
+    if effects.ndim == maps.ndim == 3:  # One product writes the result in one pass.
+        return _apply(jnp.concatenate([maps, effects], -1), jnp.concatenate([vectors, inputs], -1))
+    return _apply(maps, vectors) + _apply(effects, inputs)
+
+
+def _apply(maps: Float[Array, "*N l n d"], vectors: Float[Array, "N d"]) -> Float[Array, "N l n"]:
+    return einsum(f"kd,{'k' * (maps.ndim == 4)}iad->kia", vectors, maps)
 
 
 def _flat_cov(
     maps: Float[Array, "l nx d"], noise: Float[Array, "l nx nx"], V: Float[Array, "N d d"]
 ) -> Float[Array, "N l nx nx"]:
-    """Every covariance is linear in the entries of `V`, so all are one matrix product."""
+    """Every covariance is linear in the entries of `V`, so all are one matrix product.
+
+    Its rounding grows as the fourth power of the state over an interval, not the second.
+    """
     d = maps.shape[-1]
     row, column = np.triu_indices(d)
     products = maps[:, :, None, row] * maps[:, None, :, column]
@@ -107,19 +143,20 @@ def _flat_cov(
     return einsum("kf,iabf->kiab", entries, basis) + noise[None]
 
 
-def expand_jointly(lowered: Lowered, interior: Interior, boundaries: Gaussian, nx: int) -> Gaussian:
+def expand_jointly(
+    lowered: Lowered, interior: Interior, boundaries: Series[Boundary], nx: int
+) -> Gaussian:
     """The first `nx` states of all an interval's steps, with their cross-covariances."""
-    N, l = lowered.N, lowered.l
-    noise = per_interval(
+    N, l, stacked = lowered.N, lowered.l, boundaries.stack()
+    noise = each(
         lambda A, noise: _joint_noise(A, noise, nx),
         along(lowered.A, 2, N),
         along(interior.noise, 3, N),
     )
     maps = interior.maps[..., :nx, :]
-    maps = maps.reshape(*maps.shape[:-3], l * nx, -1)
-    cov = einsum("...ad,...de,...be->...ab", maps, boundaries.cov, maps)
-    cov = symmetrise(cov + jnp.broadcast_to(noise, cov.shape))
-    return Gaussian(_mean(interior, boundaries, nx).reshape(N, l * nx), cov)
+    mean = _mean(maps, interior.response, stacked.mean).reshape(N, l * nx)
+    maps = along(maps.reshape(*maps.shape[:-3], l * nx, -1), 2, N)
+    return Gaussian(mean, each(mapped_cov, maps, noise, stacked).stack())
 
 
 def _joint_noise(A: Array, noise: Float[Array, "l n n"], nx: int) -> Array:

@@ -10,7 +10,8 @@ from srtm._kernels.condense import Interval, SlowProblem
 from srtm._linalg import diagonal, dot, inverse, sandwich, symmetrise, whitener
 from srtm._results import Gaussian
 from srtm._scans.base import shifted
-from srtm._scans.series import each
+from srtm._scans.loop import loop
+from srtm._scans.series import constant, each, together
 
 
 class Gain(NamedTuple):
@@ -56,19 +57,31 @@ def next_cov(interval: Interval, gain: Gain, P: Float[Array, "n n"]) -> Float[Ar
     return symmetrise(sandwich(interval.A, P) + interval.Q - dot(gain.K, gain.K.T))
 
 
-def filter_step(state: Gaussian, interval: Interval) -> Gaussian:
+def filter_step(before: Gaussian, interval: Interval, gain: Gain | None = None) -> Forward:
     """Predict and update across one interval."""
-    gain = gain_from(interval, state.cov)
-    return Gaussian(next_mean(interval, gain, state.mean), next_cov(interval, gain, state.cov))
+    gain = gain_from(interval, before.cov) if gain is None else gain
+    after = Gaussian(next_mean(interval, gain, before.mean), next_cov(interval, gain, before.cov))
+    return Forward(before, after, gain, innovation_from(interval, gain, before.mean))
 
 
-def forward_from(problem: SlowProblem, filtered: Gaussian, gain: Gain | None = None) -> Forward:
+def forward_by_loop(problem: SlowProblem, gains: Gain | None = None) -> Forward:
+    """Filter one interval after another, with gains that may be known already."""
+
+    def step(state: Gaussian, item: tuple[Interval, Gain | None]) -> tuple[Gaussian, Forward]:
+        forward = filter_step(state, *item)
+        return forward.after, forward
+
+    items = together(
+        problem.intervals, constant(None, len(problem.intervals)) if gains is None else gains
+    )
+    return loop(step, Gaussian(problem.m0, problem.P0), items)[1]
+
+
+def forward_from(problem: SlowProblem, filtered: Gaussian) -> Forward:
     """Derive the gains and innovations from the filtered states, all intervals at once."""
     before = shifted(filtered, Gaussian(problem.m0, problem.P0))
-    if gain is None:
-        gain = each(gain_from, problem.intervals, before.cov).stack()
-    innovation = each(innovation_from, problem.intervals, gain, before.mean).stack()
-    return Forward(before, filtered, gain, innovation)
+    steps = each(filter_step, before, problem.intervals).stack()
+    return Forward(before, filtered, steps.gain, steps.innovation)
 
 
 class FilterElement(NamedTuple):

@@ -1,5 +1,7 @@
 """Signs that a recursion broke down, or lost digits to rounding."""
 
+import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -10,7 +12,7 @@ from srtm._kernels.condense import Condensed, Interval
 from srtm._kernels.filtering import Forward
 from srtm._linalg import diagonal, dot, epsilon
 from srtm._results import Gaussian
-from srtm._scans.series import each
+from srtm._scans.series import along, each, together
 
 NO_DIGIT_LEFT = 0.5
 
@@ -43,47 +45,45 @@ def tolerated_loss(array: Array) -> float:
 def forward_health(condensed: Condensed, forward: Forward) -> Health:
     """Check the filter's covariances."""
     forward, lowered = jax.lax.stop_gradient(forward), condensed.lowered
-    variance = diagonal(forward.after.cov)
-    explained = jnp.sum(forward.gain.K**2, axis=-1)
-    loss = _loss(jnp.abs(variance) + explained, variance, condensed)
+    (N, m), n = lowered.y.shape, lowered.n
+    gathered = 4 * math.sqrt(lowered.l)  # Each step of an interval adds its rounding.
 
-    # An exact measurement can cancel a variance down to the rounding of its peak.
-    position = jnp.arange(lowered.N)
-    last = jnp.max(jnp.where(lowered.observed.any(1), position, 0))
-    counts = (position <= last)[:, None] & jnp.isfinite(forward.before.cov[:, 0, :1])
-    peak = jnp.max(jnp.where(counts, diagonal(forward.before.cov), 0), axis=0)
-    is_exact = jnp.broadcast_to(diagonal(lowered.R) == 0, lowered.y.shape)
-
-    def is_singular(interval: Interval, forward: Forward, is_exact: Array) -> Array:
-        history = jnp.where(is_exact, dot(interval.C**2, peak), 0)
+    def check(peak: Array, item: tuple[Interval, Forward, Array]) -> tuple[Array, Array]:
+        interval, forward, R = item
+        history = jnp.where(diagonal(R) == 0, dot(interval.C**2, peak), 0)
         size = dot(interval.C**2, diagonal(forward.before.cov)) + diagonal(interval.R)
         rounding = 8 * epsilon(size) * (size + history)
-        return interval.observed & ~(rounding * diagonal(forward.gain.whitener) ** 2 < 1)
+        has_variance = rounding * diagonal(forward.gain.whitener) ** 2 < 1
+        variance = diagonal(forward.after.cov)[:n]
+        terms = jnp.abs(variance) + jnp.sum(forward.gain.K[:n] ** 2, axis=1)
+        singular = interval.observed & ~has_variance & (size < jnp.inf)
+        return singular, _loss(gathered * terms, variance, lowered.scale[:n])
 
-    singular = each(is_singular, condensed.problem.intervals, forward, is_exact)
-    singular = singular.stack().ravel()
-    first = jnp.min(jnp.where(singular, jnp.arange(singular.size), singular.size))
-    return Health(jnp.where(first < singular.size, first, -1), loss)
+    # An exact measurement can cancel a variance down to the rounding of its peak.
+    before = diagonal(forward.before.cov)
+    peak = jnp.max(jnp.where(lowered.observed.any(1)[:, None] & (before < jnp.inf), before, 0), 0)
+    items = together(condensed.problem.intervals, forward, along(lowered.R, 2, N))
+    singular, losses = each(functools.partial(check, peak), items).stack()
+    first = jnp.min(jnp.where(singular.ravel(), jnp.arange(N * m), N * m))
+    loss = jnp.max(jnp.where(jnp.arange(N) < first // m, losses, 0))
+    # Once rounding has taken every digit, a vanished variance is only its symptom.
+    return Health(jnp.where((first < N * m) & (loss < NO_DIGIT_LEFT), first, -1), loss)
 
 
 def backward_loss(
-    condensed: Condensed, filtered: Gaussian, adjoint: Gaussian, smoothed: Gaussian
+    filtered: Gaussian, adjoint: Gaussian, smoothed: Gaussian, scale: Float[Array, " n"]
 ) -> Float[Array, ""]:
     """The rounding error of `P - P Λ P`, from the size of the terms that cancel."""
-
-    def terms(P: Array, Λ: Array) -> Array:
-        return dot(jnp.abs(P), jnp.sqrt(jnp.abs(diagonal(Λ)))) ** 2
-
-    sizes = each(terms, filtered.cov, adjoint.cov).stack()
-    return _loss(sizes, diagonal(smoothed.cov), condensed)
+    nx = len(smoothed.mean)
+    P, Λ, variance = jax.lax.stop_gradient((filtered.cov, adjoint.cov, diagonal(smoothed.cov)))
+    terms = dot(jnp.abs(P[:nx]), jnp.sqrt(jnp.abs(diagonal(Λ)))) ** 2
+    return _loss(terms, variance, scale[:nx])
 
 
 def _loss(
-    terms: Float[Array, "N n"], variance: Float[Array, "N n"], condensed: Condensed
+    terms: Float[Array, " n"], variance: Float[Array, " n"], scale: Float[Array, " n"]
 ) -> Float[Array, ""]:
-    """An exact reading leaves no variance, so errors count against the noise as well."""
-    n, scale = condensed.lowered.n, condensed.lowered.scale
-    terms, variance = jax.lax.stop_gradient((terms[:, :n], variance[:, :n]))
+    """An exact reading leaves no variance, so errors count against the scale as well."""
     error = jnp.maximum(epsilon(terms) * terms, -variance)
-    relative = jnp.where(error == 0, 0, error / (jnp.maximum(variance, 0) + scale[None, :n]))
+    relative = jnp.where(error == 0, 0, error / (jnp.maximum(variance, 0) + scale))
     return jnp.max(jnp.where(jnp.isnan(relative), jnp.inf, relative))

@@ -79,7 +79,7 @@ def _first_state(
     mean = dot(A, forward.before.mean) + jnp.pad(drive, carried)
     cov = symmetrise(dot(AP, A.T) + jnp.pad(Q, carried))
 
-    kick = jnp.pad(mix(kick.T, route, n, m).T, (carried, (0, 0)))
+    kick = jnp.pad(mix(kick.T, route).T, (carried, (0, 0)))
     K = dot(dot(AP, interval.C.T) + kick[:, :m], forward.gain.whitener.T)
     filtered = Gaussian(mean + dot(K, forward.innovation), cov - dot(K, K.T))
     cross = dot(AP, interval.A.T) + kick[:, m:] - dot(K, forward.gain.K.T)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from srtm._kernels.condense import Condensed, SlowProblem, condense
-from srtm._kernels.filtering import Forward, forward_from
+from srtm._kernels.filtering import Forward
 from srtm._kernels.health import Health, forward_health
 from srtm._kernels.lower import Lowered
 from srtm._kernels.wide_prior import Offsets
@@ -39,7 +39,7 @@ class Pass(NamedTuple):
     health: Health
 
 
-RecurForward = Callable[[SlowProblem], Gaussian]
+RecurForward = Callable[[SlowProblem], Forward]
 Derive = Callable[[Condensed, Forward], Derived]
 
 
@@ -51,7 +51,7 @@ def derive_nothing(condensed: Condensed, forward: Forward) -> Derived:
 def plain_pass(lowered: Lowered, recur: RecurForward, derive: Derive) -> Pass:
     """Compute every interval's means and covariances."""
     condensed = condense(lowered)
-    forward = forward_from(condensed.problem, recur(condensed.problem))
+    forward = recur(condensed.problem)
     return pass_from(condensed, forward, derive(condensed, forward))
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from srtm._arrays import AnyArray
+from srtm._kernels.grid import Uneven
 from srtm._models.aggregation import channel_taps, intervals_before
 from srtm._models.plant import Plant, reading_row
 from srtm._models.scales import sensor_noise
@@ -32,7 +33,7 @@ class Route(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """Measurements on a grid of `N` equal intervals.
+    """Measurements on a grid of `N` intervals.
 
     Attributes:
         rows: The row of `Dynamics.C` that each reading reads.
@@ -41,6 +42,7 @@ class Readings(NamedTuple):
         y: The measured values, NaN where missing.
         R: Their noise.
         defined: False where a value has no meaning, such as a mean over no flow.
+        uneven: How the intervals differ in length, if they do.
     """
 
     rows: Int[np.ndarray, " p"]
@@ -49,6 +51,7 @@ class Readings(NamedTuple):
     y: Float[Array, "N m"]
     R: Float[Array, "*N m m"]
     defined: Bool[Array, "N m"] | None
+    uneven: Uneven | None = None
 
 
 @jax.tree_util.register_dataclass

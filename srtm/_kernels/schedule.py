@@ -14,17 +14,10 @@ from jaxtyping import Float, Int
 
 from srtm._arrays import AnyArray, on_device
 from srtm._checks import require_memory
+from srtm._kernels.grid import Grid, Layout, Uneven, grid_for
 from srtm._models.plant import reading_row
+from srtm._ranges import colour_ranges, spread
 from srtm._samples import Windows
-
-
-class Layout(NamedTuple):
-    """The structure of one `Samples`: a channel and an aggregation for each column."""
-
-    windows: Windows
-    channels: tuple[int, ...]
-    aggregations: tuple[str, ...]
-    has_flow: bool
 
 
 class Pieces(NamedTuple):
@@ -52,8 +45,9 @@ class Schedule:
         held: The accumulator that it is added to, or -1.
         pieces: For each `Samples`, the pieces of each column.
         places: For each `Samples`, each row's interval and each value's slot.
+        uneven: How the intervals differ in length, if they do.
         sources: Each reading's row of `Dynamics.C`, and its aggregation.
-        unit: The length of an interval: the model's `l`, or 1.
+        unit: The length of the longest interval.
         longest: The most steps that a window touches.
     """
 
@@ -65,6 +59,7 @@ class Schedule:
     held: Int[AnyArray, "N m+a"]
     pieces: tuple[tuple[Pieces, ...], ...]
     places: tuple[tuple[Int[AnyArray, " rows"], Int[AnyArray, "rows columns"]], ...]
+    uneven: Uneven | None
     sources: tuple[tuple[int, str], ...] = field(metadata={"static": True})
     unit: int = field(metadata={"static": True})
     longest: int = field(metadata={"static": True})
@@ -72,24 +67,30 @@ class Schedule:
 
 @functools.lru_cache(maxsize=8)
 def schedule_of(
-    layouts: tuple[Layout, ...], steps: int, l: int, ny: int, is_continuous: bool, dtype: np.dtype
+    layouts: tuple[Layout, ...],
+    steps: int,
+    l: int,
+    ny: int,
+    is_continuous: bool,
+    dtype: np.dtype,
+    may_be_uneven: bool,
 ) -> Schedule:
     """Plan the slots and accumulators for some windows."""
-    unit = l if all(_fits_intervals(layout, l) for layout in layouts) else 1
+    grid = grid_for(layouts, steps, l, may_be_uneven)
     sources: dict[tuple[int, str], int] = {}
     pieces, by_value, value_of_piece = [], [], []
     rows_before = values_before = 0
     for windows, channels, aggregations, _ in layouts:
         rows, width = len(windows.start), len(channels)
-        last = (windows.first_step + windows.lengths - 1) // unit
+        last = grid.interval_of(windows.first_step + windows.lengths - 1)
         firsts, source = [], []
         for channel, name in zip(channels, aggregations, strict=True):
-            firsts.append(last if name == "last" else windows.first_step // unit)
-            key = _source(channel, name, ny, unit, is_continuous)
+            firsts.append(last if name == "last" else grid.interval_of(windows.first_step))
+            key = _source(channel, name, ny, grid, is_continuous)
             source.append(sources.setdefault(key, len(sources)))
         pieces.append(
             tuple(
-                _cut(windows, first, last, name, unit)
+                _cut(windows, first, last, name, grid)
                 for first, name in zip(firsts, aggregations, strict=True)
             )
         )
@@ -104,7 +105,7 @@ def schedule_of(
 
     slot = _slots(last, stop)
     accumulator = _accumulators(first, last, source)
-    N = -(-steps // unit)
+    N = len(grid.edges) - 1
     m, a = int(slot.max(initial=0)) + 1, int(accumulator.max(initial=-1)) + 1
     require_memory(
         f"A schedule of {N:,} intervals, with {m} values ending together and {a} "
@@ -139,42 +140,35 @@ def schedule_of(
             )
         ),
         sources=tuple(sources),
-        unit=unit,
+        uneven=grid.uneven,
+        unit=grid.l,
         longest=max(layout.windows.longest for layout in layouts),
     )
-    return jax.tree.map(
-        lambda a: on_device(a, dtype if a.dtype.kind == "f" else np.int32), schedule
-    )
-
-
-def _fits_intervals(layout: Layout, l: int) -> bool:
-    """Whether every window is whole intervals, whose steps all count alike."""
-    if layout.has_flow or "weights" in layout.aggregations:
-        return False
-    return not (layout.windows.start % l).any() and not (layout.windows.stop % l).any()
+    types = {"f": dtype, "i": np.int32, "b": bool}
+    return jax.tree.map(lambda a: on_device(a, types[a.dtype.kind]), schedule)
 
 
 def _source(
-    channel: int, aggregation: str, ny: int, unit: int, is_continuous: bool
+    channel: int, aggregation: str, ny: int, grid: Grid, is_continuous: bool
 ) -> tuple[int, str]:
+    """Only on the model's own grid does a point reading share its interval."""
     row = reading_row(channel, aggregation, ny) if is_continuous else channel
-    return row, aggregation if unit > 1 and aggregation in ("first", "last") else "sum"
+    is_inside = aggregation in ("first", "last") and grid.l > 1 and grid.uneven is None
+    return row, aggregation if is_inside else "sum"
 
 
 def _cut(
-    windows: Windows, first: np.ndarray, last: np.ndarray, aggregation: str, unit: int
+    windows: Windows, first: np.ndarray, last: np.ndarray, aggregation: str, grid: Grid
 ) -> Pieces:
-    counts = last - first + 1
-    row = np.repeat(np.arange(len(counts)), counts)
-    position = np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
-    interval = first[row] + position
-    start, stop = windows.start[row] / unit, windows.stop[row] / unit
+    row, interval = spread(first, last - first + 1)
+    start, stop = windows.start[row], windows.stop[row]
+    begin, end = grid.edges[interval], grid.edges[interval + 1]
     if aggregation in ("first", "last"):
-        weight = (position == 0).astype(float)
+        weight = (interval == first[row]).astype(float)
     else:
-        weight = np.minimum(stop, interval + 1) - np.maximum(start, interval)
+        weight = (np.minimum(stop, end) - np.maximum(start, begin)) / (end - begin)
     if aggregation == "mean":
-        weight /= (stop - start) * unit
+        weight /= stop - start
     return Pieces(row, interval, weight)
 
 
@@ -197,18 +191,3 @@ def _accumulators(first: np.ndarray, last: np.ndarray, source: np.ndarray) -> np
         colour = colour_ranges(first[spanning], last[spanning])
         accumulator[spanning] = colour + accumulator.max() + 1
     return accumulator
-
-
-def colour_ranges(start: np.ndarray, stop: np.ndarray) -> np.ndarray:
-    """Give overlapping ranges different colours, as few as the deepest overlap needs."""
-    order, count = np.argsort(start, kind="stable"), len(start)
-    by_stop = np.argsort(stop[order], kind="stable")
-    ended = np.searchsorted(stop[order][by_stop], start[order], side="right")
-    depth = (np.arange(1, count + 1) - ended).max(initial=0)
-    # When range i starts, the range that is (i - depth)th to stop has freed its colour.
-    donor = np.concatenate([np.arange(depth), by_stop[: count - depth]])
-    while (donor >= depth).any():
-        donor = donor[donor]
-    colour = np.empty(count, int)
-    colour[order] = donor
-    return colour

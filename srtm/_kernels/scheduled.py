@@ -85,6 +85,7 @@ class Scheduled:
             y=_lookup([s.values for s in self.samples], schedule.value, jnp.nan),
             R=self._noise(plant.R if plant.R.ndim == 2 else plant.R[0]),
             defined=defined,
+            uneven=schedule.uneven,
         )
 
     def values_of(self, slots: Float[Array, "N m"]) -> Array | tuple[Array, ...]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from srtm._kernels import smoothing
-from srtm._kernels.boundary import boundary
+from srtm._kernels.boundary import boundary, moments
 from srtm._kernels.condense import Condensed, condense
 from srtm._kernels.filtering import Forward
 from srtm._kernels.lower import Lowered
@@ -27,7 +27,9 @@ def score_estimates(condensed: Condensed, forward: Forward, *, scan: Scan) -> De
     """Each interval's `boundary`, and the adjoint of the `start` in the same signs."""
     recur = functools.partial(smoothing.suffixes, scan)
     adjoint, initial, _ = smoothing.backward_from(condensed.problem, forward, recur)
-    boundaries = each(boundary, condensed.problem.intervals, forward, adjoint).stack()
+    boundaries = each(
+        moments, each(boundary, condensed.problem.intervals, forward, adjoint)
+    ).stack()
     start = Gaussian(initial.mean, -initial.cov)
     return Derived({"boundary": boundaries, "start": start}, adjoint)
 
@@ -58,8 +60,8 @@ def surrogate(
         """The matrix times a block of the boundaries' second moments, summed."""
         k = "k" * (matrix.ndim == 3)
         mean = boundaries.mean
-        moments = einsum(f"ka,kb->{k}ab", mean[:, rows], mean[:, columns])
-        return jnp.sum(matrix * (moments + einsum(f"kab->{k}ab", boundaries.cov[:, rows, columns])))
+        second = einsum(f"ka,kb->{k}ab", mean[:, rows], mean[:, columns])
+        return jnp.sum(matrix * (second + einsum(f"kab->{k}ab", boundaries.cov[:, rows, columns])))
 
     state, outcome, measured = slice(n), slice(n, None), slice(n, n + m)
     μ = boundaries.mean[:, outcome]
@@ -67,10 +69,10 @@ def surrogate(
     total += (paired(noise, outcome, outcome) + paired(lowered.R, measured, measured)) / 2
     total += jnp.sum(μ * jnp.broadcast_to(offset, μ.shape)) - jnp.sum(μ[:, :m] * lowered.y)
 
-    moments = start.cov + jnp.outer(start.mean, start.mean)
-    total += jnp.sum(start.mean[:n] * lowered.m0) + jnp.sum(moments[:n, :n] * lowered.P0) / 2
+    second = start.cov + jnp.outer(start.mean, start.mean)
+    total += jnp.sum(start.mean[:n] * lowered.m0) + jnp.sum(second[:n, :n] * lowered.P0) / 2
     if offsets is not None:
         precision = jnp.where(offsets.diffuse, 1, offsets.precision)
-        total += jnp.sum(moments[n:, :n] * offsets.columns)
-        total += jnp.sum(jnp.log(precision) - precision * diagonal(moments)[n:]) / 2
+        total += jnp.sum(second[n:, :n] * offsets.columns)
+        total += jnp.sum(jnp.log(precision) - precision * diagonal(second)[n:]) / 2
     return total

@@ -120,7 +120,7 @@ def backward_from(
     return aligned(Gaussian(*recur(ending_in(elements, terminal))), terminal)
 
 
-def smoothed(filtered: Gaussian, adjoint: Gaussian) -> Gaussian:
-    """A state given all data."""
-    m, P = filtered.mean, filtered.cov
-    return Gaussian(m + dot(P, adjoint.mean), symmetrise(P - dot(P, adjoint.cov, P)))
+def smoothed(filtered: Gaussian, adjoint: Gaussian, nx: int) -> Gaussian:
+    """The first `nx` entries of a state, given all data."""
+    m, X = filtered.mean[:nx], filtered.cov[:nx]
+    return Gaussian(m + dot(X, adjoint.mean), symmetrise(X[:, :nx] - sandwich(X, adjoint.cov)))

@@ -7,22 +7,23 @@ its middle row repeated. Only the means then need the whole record.
 
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
 from srtm._arrays import is_traced
-from srtm._kernels.condense import condense
-from srtm._kernels.filtering import forward_from, next_mean
+from srtm._kernels.condense import condense, without_values
+from srtm._kernels.filtering import Forward, forward_by_loop
 from srtm._kernels.lower import Job, Lowered
 from srtm._kernels.passes import Derive, Pass, RecurForward, pass_from
 from srtm._kernels.readings import Regular
 from srtm._linalg import diagonal, epsilon
 from srtm._results import Gaussian
 from srtm._scans.base import Element, join, repeat, take
-from srtm._scans.loop import recurrence
-from srtm._scans.series import together
 
 _SHORTEST = 64
 _LONGEST = 4096
+# A traced call compiles both ways. For one model and many series that pays at any length.
+_SHORTEST_WHILE_FITTING = 1024
 
 
 def _short_length(N: int) -> int:
@@ -34,6 +35,8 @@ def may_settle(job: Job) -> bool:
     plant, data = job.plant, job.data
     N = -(-job.steps // plant.l)
     if not isinstance(data, Regular) or N < 2 * _SHORTEST:
+        return False
+    if is_traced(plant) and N < _SHORTEST_WHILE_FITTING:
         return False
     if any(matrix.ndim == 3 for matrix in (plant.A, plant.C, plant.Q, plant.R)):
         return False
@@ -57,34 +60,45 @@ def steady_pass(lowered: Lowered, recur: RecurForward, derive: Derive) -> Pass:
         middle = repeat(take(short, half), N - 2 * half)
         return join(take(short, slice(half)), middle, take(short, slice(half, None)))
 
-    observed = ends(lowered.observed)
-    y = jnp.zeros(observed.shape, lowered.y.dtype)
-    short = condense(lowered._replace(y=y, observed=observed, B=None, u=None))
-    short_forward = forward_from(short.problem, recur(short.problem))
+    observed = _shared_by_batch(ends(lowered.observed))
+    whole = condense(lowered)
+    short = without_values(whole, observed)
+    short_forward = recur(short.problem)
     short_derived = derive(short, short_forward)
     covariances = pass_from(short, short_forward, short_derived)
 
-    whole = condense(lowered)
-    gain = stretch(short_forward.gain)
-    means = recurrence(
-        lambda m, item: next_mean(item[0], item[1], m),
-        lowered.m0,
-        together(whole.problem.intervals, gain),
+    # The covariances computed from here on are never read, and so never compiled.
+    forward = forward_by_loop(whole.problem, gains := stretch(short_forward.gain))
+    forward = Forward(
+        Gaussian(forward.before.mean, stretch(short_forward.before.cov)),
+        Gaussian(forward.after.mean, stretch(short_forward.after.cov)),
+        gains,
+        forward.innovation,
     )
-    filtered = Gaussian(means, stretch(short_forward.after.cov))
-    forward = forward_from(whole.problem, filtered, gain)
     estimates = {}
     for name, estimate in derive(whole, forward).estimates.items():
         cov = covariances.estimates[name].cov
         estimates[name] = Gaussian(estimate.mean, stretch(cov) if cov.ndim > 2 else cov)
 
     margin = half // 2
-    settled = lowered.observed[margin:-margin].all() & covariances.health.is_good()
+    settled = (lowered.observed == stretch(observed)).all() & observed[margin:-margin].all()
+    settled &= covariances.health.is_good()
     settled &= _stops_changing(short_forward.after.cov[margin:half])
     if short_derived.adjoint is not None:
         settled &= _stops_changing(short_derived.adjoint.cov[half : -margin - 1])
     health = covariances.health._replace(settled=settled)
     return Pass(estimates, forward.innovation, stretch(covariances.log_peak), health)
+
+
+@custom_vmap
+def _shared_by_batch(observed: Bool[Array, "N m"]) -> Bool[Array, "N m"]:
+    """Under `vmap`, the first series' gaps: if all agree, they share their covariances."""
+    return observed
+
+
+@_shared_by_batch.def_vmap
+def _first_of_batch(size: int, is_batched: list[bool], observed: Array) -> tuple[Array, bool]:
+    return _shared_by_batch(observed[0] if size else observed.any(0)), False
 
 
 def _stops_changing(cov: Float[Array, "rows n n"]) -> Bool[Array, ""]:

@@ -137,13 +137,26 @@ def posterior_from(offsets: Offsets, triangle: Float[Array, "*time q+1 q+1"]) ->
 def log_evidence(offsets: Offsets, triangle: Triangle) -> Float[Array, ""]:
     """The terms of the log-likelihood that the innovations and `δ` contribute."""
     pivots, residual = diagonal(triangle)[:-1], triangle[-1, -1]
-    # A diffuse direction that the data never see costs nothing.
-    spread = lax.stop_gradient(_inverse(triangle[:-1, :-1]))
-    faint = jnp.where(offsets.diffuse, offsets.precision, 0)
-    unseen = einsum("i,ij->j", faint, spread**2) > 0.5
-    normaliser = jnp.log(jnp.where(offsets.diffuse, 1, offsets.precision)) / 2
-    volume = jnp.where(unseen, 0, normaliser - jnp.log(pivots))
+    volume = jnp.log(jnp.where(offsets.diffuse, 1, offsets.precision)) / 2 - jnp.log(pivots)
+    if offsets.diffuse.any():
+        unseen, slant = _unseen(*lax.stop_gradient((offsets.precision, triangle)), offsets.diffuse)
+        volume = jnp.where(unseen, slant, volume)
     return volume.sum() - (residual**2 - 1) / 2
+
+
+def _unseen(
+    precision: Float[Array, " q"], triangle: Triangle, diffuse: Bool[np.ndarray, " q"]
+) -> tuple[Bool[Array, " q"], Float[Array, " q"]]:
+    """Which diffuse directions the data never see, and what each adds to the log-likelihood.
+
+    That is nothing for a state alone. For a mixture of states, it turns the volume of the
+    other directions into the one measured at right angles to it.
+    """
+    spread = _inverse(triangle[:-1, :-1])
+    unseen = einsum("i,ij->j", jnp.where(diffuse, precision, 0), spread**2) > 0.5
+    mixtures = jnp.where(diffuse[:, None] & unseen[None], spread * diagonal(triangle)[None, :-1], 0)
+    across = triangularise(jnp.concatenate([mixtures, jnp.diag(~unseen).astype(spread.dtype)]))
+    return unseen, -jnp.log(diagonal(across))
 
 
 def whitened_anew(innovations: Float[Array, "q+1 N m"], before: Posterior) -> Float[Array, "N m"]:

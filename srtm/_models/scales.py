@@ -6,16 +6,21 @@ functions work on the host for concrete arrays, since they also choose what to c
 
 from typing import Literal
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from srtm._arrays import AnyArray, is_traced, namespace
-from srtm._linalg import epsilon
+from srtm._linalg import diagonal, epsilon, sandwich
 from srtm._models.plant import Plant
+from srtm._scans.loop import loop
+from srtm._scans.series import constant
 
 PriorWidth = Literal["narrow", "wide", "unknown"]
 
 _LONGEST_HORIZON = 4096
+_LARGEST_TAME = 8
+_PRIOR_SHARE = 1e-3  # The prior counts for little in a scale, since data soon shrink it.
 _TYPED_AS_WIDE = 1e3  # Where the noise is traced, a variance this large is meant as wide.
 
 
@@ -30,7 +35,7 @@ def typical(values: Float[AnyArray, "time ..."]) -> Float[AnyArray, "..."]:
 
 def typical_variance(cov: Float[AnyArray, "*time n n"]) -> Float[AnyArray, " n"]:
     """The diagonal of a covariance, typical of all times if it varies."""
-    variance = namespace(cov).diagonal(cov, axis1=-2, axis2=-1)
+    variance = diagonal(cov) if is_traced(cov) else np.diagonal(cov, axis1=-2, axis2=-1)
     return typical(variance) if cov.ndim == 3 else variance
 
 
@@ -46,13 +51,18 @@ def _responses(
     return responses
 
 
-def reach(
-    A: Float[AnyArray, "*time n n"], variance: Float[AnyArray, " n"]
-) -> Float[AnyArray, " n"]:
-    """The variance that noise of this size builds up once it has reached every state."""
-    n = len(variance)
-    identity = namespace(A).eye(n, dtype=A.dtype)
-    return (_responses(identity, A, n - 1) ** 2 @ variance).sum(0)
+def natural_variance(
+    A: Float[AnyArray, "*time n n"], Q: Float[AnyArray, "*time n n"], P0: Float[AnyArray, "n n"]
+) -> Float[Array, " n"]:
+    """The variance that the noise builds up by the time that it has reached every state."""
+    variance = typical_variance(Q) + _PRIOR_SHARE * typical_variance(P0)
+    A, n = A.mean(0) if A.ndim == 3 else A, len(variance)
+
+    def step(total: Array, _: None) -> tuple[Array, None]:
+        return sandwich(A, total) + noise, None
+
+    noise = np.eye(n, dtype=A.dtype) * variance[None]
+    return diagonal(loop(step, jnp.asarray(noise), constant(None, n - 1))[0])
 
 
 def information(
@@ -108,6 +118,16 @@ def prior_width(plant: Plant, noise: Float[AnyArray, " ny"], window: int) -> Pri
     width = np.max(variance * information(A, C, Q, np.asarray(noise), window)[known])
     # A smoother loses about epsilon * width**2; allow it the loss of a third of its digits.
     return "narrow" if width < epsilon(plant.A) ** -0.19 else "wide"
+
+
+def is_tame(plant: Plant) -> bool:
+    """Whether the state is small, and known to at most double over an interval, trends aside."""
+    if is_traced(plant.A, plant.dt) or plant.A.ndim == 3 or plant.nx > _LARGEST_TAME:
+        return False
+    eigenvalues = np.linalg.eigvals(np.asarray(plant.A))
+    if plant.dt is not None:
+        return bool(eigenvalues.real.max() * float(plant.dt) * plant.l < np.log(2))
+    return bool(np.abs(eigenvalues).max() < 2 ** (1 / plant.l))
 
 
 def _stationary_variance(A: np.ndarray, Q: np.ndarray) -> np.ndarray:

@@ -25,11 +25,12 @@ def check_shapes(plant: Plant) -> None:
                 f"{name} must have shape {shape}{varying}, for {nx} states and "
                 f"{ny} channels; got {array.shape}."
             )
-    if len(set((lengths := _time_axes(plant)).values())) > 1:
+    if len(set((lengths := time_axes(plant)).values())) > 1:
         raise ValueError(f"Time-varying matrices must be equally long; got {lengths}.")
 
 
-def _time_axes(plant: Plant) -> dict[str, int]:
+def time_axes(plant: Plant) -> dict[str, int]:
+    """The length of each matrix that varies from step to step."""
     matrices = {name: getattr(plant, name) for name in "ABCQ"}
     return {n: len(m) for n, m in matrices.items() if m is not None and m.ndim == 3}
 
@@ -89,7 +90,7 @@ def checked_inputs(
 
 def input_shape(plant: Plant, given: tuple[int, ...] | None, steps: int) -> tuple[int, ...] | None:
     """The shape that `u` stands for, once it and the plant are known to span `steps`."""
-    for name, length in _time_axes(plant).items():
+    for name, length in time_axes(plant).items():
         if length != steps:
             raise ValueError(
                 f"{name} varies over {length} steps, but the data span {steps}."

@@ -7,6 +7,8 @@ from typing import Any, Generic, TypeVar
 import jax
 from jaxtyping import Array, PyTree
 
+from srtm._scans.fusion import map_as_one_kernel
+
 Item = TypeVar("Item", covariant=True)
 Mapped = TypeVar("Mapped")
 
@@ -28,7 +30,7 @@ class Series(Generic[Item]):
 
     def stack(self) -> Item:
         """All items at once: one item whose arrays have a leading time axis."""
-        return jax.vmap(self._build, axis_size=self._length)(self._rows)
+        return map_as_one_kernel(self._build, self._rows, self._length)
 
 
 def constant(item: Mapped, length: int) -> Series[Mapped]:
@@ -60,6 +62,11 @@ def each(function: Callable[..., Mapped], *arguments: Any) -> Series[Mapped]:
 def compact(series: Series[Mapped]) -> Mapped:
     """Like `stack`, but an item that never changes gets no time axis."""
     return series.stack() if _varies(series._rows) else series._build(series._rows)
+
+
+def at_once(function: Callable[..., Mapped], *arguments: Series) -> Mapped:
+    """Apply a function at each time, or just once if its arguments never change."""
+    return compact(each(function, *arguments))
 
 
 def together(*arguments: Any) -> Series[tuple[Any, ...]]:

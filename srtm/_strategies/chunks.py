@@ -73,7 +73,7 @@ class ChunkedRecord:
             Verdict(steps.start).finite("u", as_floats("u", u))
         plant = dataclasses.replace(self.plant, **varying)
         length, verdict = steps.stop - steps.start, Verdict(rows.start)
-        return job_for(plant, self._width, self._y[rows], u, length, verdict)
+        return job_for(plant, self._width, self._y[rows], u, length, verdict, "even grid")
 
 
 class _Handover(NamedTuple):
@@ -96,7 +96,7 @@ def smooth(
     _check_outputs(outputs, record.steps, record.plant.nx)
 
     def run(task: dispatch.Task, steps: slice, state: object, *options: tuple) -> tuple:
-        job, routing = record.job(steps), smoother._routing()
+        job, routing = record.job(steps), smoother._routing
         return dispatch.run(task, job, Verdict(), (smoother, state), *options, **routing)
 
     handovers, log_likelihood = [_begin(record.job(record.chunks[0]))], 0.0
@@ -161,7 +161,7 @@ def _forward(
     outcome = over_columns(
         lambda column: run_pass(
             column,
-            smoother.filter._checked_recur,
+            smoother.filter._forward,
             lambda _, forward: Derived({"end": forward.after[-1]}),
         ),
         _continued(job, handover),
@@ -188,7 +188,7 @@ def _backward(
 
     def run(column: Lowered, λ: Array) -> Pass:
         derive = functools.partial(smoother_derive(smoother, nx), terminal=Gaussian(λ, Λ))
-        return run_pass(column, smoother.filter._checked_recur, derive)
+        return run_pass(column, smoother.filter._forward, derive)
 
     outcome = over_columns(run, _continued(job, handover), handover.starts, λ)
     fast, adjoint = outcome.estimates["fast"], outcome.estimates["initial_adjoint"]

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PyTree
 
 from srtm._arrays import is_traced
 from srtm._checks import Verdict
+from srtm._compiling import quick_jit, runs_now
 from srtm._kernels.lower import Job
 from srtm._kernels.passes import plain_pass
 from srtm._kernels.steady import may_settle, steady_pass
@@ -48,14 +49,11 @@ def _evaluate(task: Task, options: tuple, arguments: tuple, shortcut: bool) -> t
     call = functools.partial(_call, task, options)
     if not shortcut:
         return call(plain_pass, arguments)
-    if is_traced(arguments, _tracer_if_staging()):
+    if not runs_now():
         return _either(arguments, call=call)
     # A concrete call compiles the long way round only if it turns out to need it.
     result, report = call(steady_pass, arguments)
     return (result, report) if report.health.settled else call(plain_pass, arguments)
-
-
-_tracer_if_staging = jax.jit(lambda: 0)
 
 
 def _call(task: Task, options: tuple, run_pass: RunPass, arguments: tuple) -> tuple:
@@ -67,7 +65,7 @@ def _call(task: Task, options: tuple, run_pass: RunPass, arguments: tuple) -> tu
     return _compiled((task, options, run_pass, structure, others), job, valid, arrays)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(quick_jit, static_argnums=0)
 def _compiled(static: tuple, job: Job, valid: Array, arrays: list) -> tuple:
     task, options, run_pass, structure, others = static
     leaves = [o if a is None else a for a, o in zip(arrays, others, strict=True)]

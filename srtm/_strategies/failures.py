@@ -36,8 +36,9 @@ def _cause(report: Report, job: Job, paper_form: bool) -> str:
             'Use the default, form="stable".'
         )
     if health.singular_at >= 0:
+        place = job.data.describe(int(health.singular_at))
         return (
-            f"The innovation covariance is singular at {job.data.describe(int(health.singular_at))}: "
+            f"The innovation covariance is singular at {place}: "
             "the model leaves that value no variance, so it repeats or contradicts exact "
             "measurements or states. Give it noise in R, or mark it as missing."
         )

@@ -11,11 +11,12 @@ from srtm._arrays import Integer, Numbers
 from srtm._checks import Verdict, describe, typechecked
 from srtm._kernels import filtering
 from srtm._kernels.condense import SlowProblem
+from srtm._kernels.filtering import Forward
 from srtm._models.linear import DualRateLinearModel
 from srtm._results import FilterResult, Gaussian
 from srtm._scans.base import Scan
 from srtm._scans.default import default_scan
-from srtm._scans.loop import LoopScan, recurrence
+from srtm._scans.loop import LoopScan
 from srtm._scans.series import each
 from srtm._strategies import dispatch, tasks
 from srtm._strategies.jobs import Data, check_output_size, make_job
@@ -58,9 +59,9 @@ class Filter(eqx.Module):
             ValueError: If values are bad or the recursion breaks down. A traced call
                 cannot raise, and gives `ok=False` and a log-likelihood of `-inf`.
         """
-        job = make_job(model, y, u, steps, verdict := Verdict())
+        job = make_job(model, y, u, steps, verdict := Verdict(), "even grid")
         check_output_size(job, joint)
-        return dispatch.run(tasks.filtered, job, verdict, self, joint, **self._routing())
+        return dispatch.run(tasks.filtered, job, verdict, self, joint, **self._routing)
 
     @typechecked
     def log_likelihood(
@@ -75,22 +76,27 @@ class Filter(eqx.Module):
 
         The arguments are those of `filter`. Its gradient costs one backward pass.
         """
-        job = make_job(model, y, u, steps, verdict := Verdict(), likelihood_only=True)
-        return dispatch.run(tasks.log_likelihood, job, verdict, self, **self._routing())
+        job = make_job(model, y, u, steps, verdict := Verdict(), "likelihood")
+        return dispatch.run(tasks.log_likelihood, job, verdict, self, **self._routing)
 
     @property
     def _scan(self) -> Scan:
         """How to run the other recursions that a filter's results need."""
         return LoopScan()
 
-    def _routing(self) -> dict[str, bool]:
-        # Any other recursion is run in full, since that is what it was chosen for.
-        return {
-            "shortcut": type(self).recur is SequentialIMKF.recur,
-            "paper_form": isinstance(self, ParallelIMKF) and self.form == "paper",
-        }
+    @property
+    def _is_plain_loop(self) -> bool:
+        """Whether shortcuts may stand in for `recur`. Any other was chosen for a reason."""
+        return type(self).recur is SequentialIMKF.recur
 
-    def _checked_recur(self, problem: SlowProblem) -> Gaussian:
+    @property
+    def _routing(self) -> dict[str, bool]:
+        is_paper = isinstance(self, ParallelIMKF) and self.form == "paper"
+        return {"shortcut": self._is_plain_loop, "paper_form": is_paper}
+
+    def _forward(self, problem: SlowProblem) -> Forward:
+        if self._is_plain_loop:
+            return filtering.forward_by_loop(problem)
         filtered = self.recur(problem)
         shape = len(problem.intervals), len(problem.m0)
         if not isinstance(filtered, Gaussian) or filtered.mean.shape != shape:
@@ -98,7 +104,7 @@ class Filter(eqx.Module):
                 f"{type(self).__name__}.recur must return a Gaussian whose mean has "
                 f"shape {shape}; got {describe(filtered)}."
             )
-        return filtered
+        return filtering.forward_from(problem, filtered)
 
 
 class SequentialIMKF(Filter):
@@ -106,8 +112,7 @@ class SequentialIMKF(Filter):
 
     def recur(self, problem: SlowProblem) -> Gaussian:
         """See `Filter.recur`."""
-        prior = Gaussian(problem.m0, problem.P0)
-        return recurrence(filtering.filter_step, prior, problem.intervals)
+        return filtering.forward_by_loop(problem).after
 
 
 class ParallelIMKF(Filter):

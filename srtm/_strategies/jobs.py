@@ -2,25 +2,38 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from srtm._arrays import AnyArray, Integer, Numbers, as_floats, common_dtype, is_traced
+from srtm._arrays import (
+    AnyArray,
+    Integer,
+    Numbers,
+    as_floats,
+    common_dtype,
+    default_dtype,
+    is_traced,
+)
 from srtm._checks import AccuracyWarning, Verdict, describe, positive_integer, require_memory
 from srtm._kernels.lower import Job
 from srtm._kernels.readings import Regular
 from srtm._models.aggregation import intervals_before
 from srtm._models.linear import DualRateLinearModel
 from srtm._models.plant import Plant
-from srtm._models.scales import PriorWidth, prior_width
+from srtm._models.scales import PriorWidth, is_tame, prior_width
 from srtm._models.validation import checked_inputs
 from srtm._samples import Samples
 from srtm._strategies.sample_jobs import scheduled
 
 Data = Numbers | Samples | Sequence[Samples] | None
+
+
+# What a call needs of its job. A filter's results and the paper's form of the smoother refer
+# to the model's own intervals, and the likelihood forgives a moderately wide prior.
+Purpose = Literal["likelihood", "any grid", "even grid"]
 
 
 def make_job(
@@ -29,12 +42,10 @@ def make_job(
     u: Numbers | None,
     steps: Integer | None,
     verdict: Verdict,
-    *,
-    likelihood_only: bool = False,
+    purpose: Purpose,
 ) -> Job:
     """Check a call's arguments against one another, and give them one precision."""
-    plant, width = model._checked_plant(verdict)
-    return job_for(plant, width, y, u, steps, verdict, likelihood_only)
+    return job_for(*model._checked_plant(verdict), y, u, steps, verdict, purpose)
 
 
 def job_for(
@@ -44,7 +55,7 @@ def job_for(
     u: Numbers | None,
     steps: Integer | None,
     verdict: Verdict,
-    likelihood_only: bool = False,
+    purpose: Purpose,
 ) -> Job:
     """`make_job` for a plant that has been checked."""
     samples = _samples_in(y)
@@ -66,7 +77,7 @@ def job_for(
 
     if samples:
         is_list = not isinstance(y, Samples)
-        data = scheduled(plant, samples, is_list, steps, dtype, verdict)
+        data = scheduled(plant, samples, is_list, steps, dtype, verdict, purpose != "even grid")
         # The samples' own noise and windows may make a narrow prior wide.
         if width != "wide" and not is_traced(plant):
             width = prior_width(plant, data.sensor_noise(plant), data.window(plant))
@@ -74,10 +85,10 @@ def job_for(
         check_span(plant, len(arrays[0]), steps)
         data = Regular(arrays[0], np.int32(verdict.first_row))
 
-    # The likelihood loses little to a moderately wide prior, so it needs no precaution.
-    is_wide = width == "wide" or (width == "unknown" and not likelihood_only)
+    is_wide = width == "wide" or (width == "unknown" and purpose != "likelihood")
     wide = tuple(j for j, diffuse in enumerate(plant.diffuse) if diffuse or is_wide)
-    return jax.tree.map(lambda a: _cast(a, dtype), Job(plant, data, inputs, steps, wide))
+    job = Job(plant, data, inputs, steps, wide, purpose != "likelihood" and is_tame(plant))
+    return jax.tree.map(lambda a: _cast(a, dtype), job)
 
 
 def check_output_size(job: Job, joint: bool) -> None:
@@ -150,7 +161,7 @@ def _unless_untyped(given: Any, converted: AnyArray | None) -> AnyArray | None:
 
 def _precision(plant: Plant, data: list[AnyArray | None]) -> np.dtype:
     is_double = any(array is not None and array.dtype == np.float64 for array in data)
-    if is_double and jnp.result_type(float) != np.float64:
+    if is_double and default_dtype() != np.float64:
         # Raised from one place, so that Python shows it once.
         warnings.warn(
             "The data are float64, but JAX will cut them to float32. Call "

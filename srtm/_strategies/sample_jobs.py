@@ -4,10 +4,11 @@ import numpy as np
 
 from srtm._arrays import is_traced
 from srtm._checks import Verdict
-from srtm._kernels.schedule import Layout, schedule_of
+from srtm._kernels.grid import Layout
+from srtm._kernels.schedule import schedule_of
 from srtm._kernels.scheduled import SampleArrays, Scheduled
 from srtm._models.plant import Plant
-from srtm._models.validation import forecast_hint
+from srtm._models.validation import forecast_hint, time_axes
 from srtm._samples import Samples
 
 
@@ -18,6 +19,7 @@ def scheduled(
     steps: int,
     dtype: np.dtype,
     verdict: Verdict,
+    may_be_uneven: bool,
 ) -> Scheduled:
     """The samples' numbers beside their schedule."""
     layouts = tuple(
@@ -29,7 +31,8 @@ def scheduled(
         for s, x in zip(samples, layouts, strict=True)
     )
     is_continuous = plant.dt is not None
-    schedule = schedule_of(layouts, steps, plant.l, plant.ny, is_continuous, dtype)
+    may_be_uneven &= not time_axes(plant)
+    schedule = schedule_of(layouts, steps, plant.l, plant.ny, is_continuous, dtype, may_be_uneven)
     return Scheduled(arrays, schedule, is_list)
 
 
@@ -62,7 +65,8 @@ def _channels(plant: Plant, samples: Samples, name: str) -> tuple[int, ...]:
     for channel in (*channels, *dict(overridden)):
         if channel not in range(plant.ny):
             raise ValueError(
-                f"{name} names the unknown channel {channel!r}; C has rows 0 to {plant.ny - 1}."
+                f"The channels of {name} name the unknown channel {channel!r}; "
+                f"C has rows 0 to {plant.ny - 1}."
             )
     if samples.values.shape[1:] != (len(channels),):
         raise ValueError(

@@ -17,7 +17,7 @@ from srtm._scans.loop import LoopScan
 from srtm._scans.series import Series
 from srtm._strategies import chunks, dispatch, tasks
 from srtm._strategies.filters import Filter, Form, ParallelIMKF, SequentialIMKF, checked_form
-from srtm._strategies.jobs import Data, check_output_size, make_job
+from srtm._strategies.jobs import Data, Purpose, check_output_size, make_job
 
 
 class Smoother(eqx.Module):
@@ -59,9 +59,9 @@ class Smoother(eqx.Module):
         joint: bool = False,
     ) -> SmootherResult:
         """Smooth a record. The arguments and errors are those of `Filter.filter`."""
-        job = make_job(model, y, u, steps, verdict := Verdict())
+        job = make_job(model, y, u, steps, verdict := Verdict(), self._purpose)
         check_output_size(job, joint)
-        return dispatch.run(tasks.smoothed, job, verdict, self, joint, **self._routing())
+        return dispatch.run(tasks.smoothed, job, verdict, self, joint, **self._routing)
 
     @typechecked
     def sample(
@@ -85,10 +85,10 @@ class Smoother(eqx.Module):
         The other arguments are those of `Filter.filter`.
         """
         draws = positive_integer("draws", draws)
-        job = make_job(model, y, u, steps, verdict := Verdict())
+        job = make_job(model, y, u, steps, verdict := Verdict(), self._purpose)
         size = draws * job.steps * model.nx * job.plant.A.dtype.itemsize
         require_memory(f"draws={draws:,}", 3 * size, "Draw in batches.")
-        routing = self._routing() | {"shortcut": False}  # The draws share one covariance.
+        routing = self._routing | {"shortcut": False}  # The draws share one covariance.
         return dispatch.run(tasks.sampled, job, verdict, (self, key), draws, **routing)
 
     @typechecked
@@ -128,8 +128,13 @@ class Smoother(eqx.Module):
         wanted = {name: array for name, array in outputs.items() if array is not None}
         return chunks.smooth(self, record, wanted, progress)
 
+    @property
+    def _purpose(self) -> Purpose:
+        return "even grid" if self.form == "paper" else "any grid"
+
+    @property
     def _routing(self) -> dict[str, bool]:
-        forward = self.filter._routing()
+        forward = self.filter._routing
         is_plain_loop = type(self).recur is SequentialIMS.recur and self.form == "stable"
         return {
             "shortcut": forward["shortcut"] and is_plain_loop,

@@ -56,7 +56,7 @@ def _run(
 ) -> _Run:
     lowered, offsets = problem
     outcome = over_columns(
-        lambda column: run_pass(column, filter._checked_recur, derive),
+        lambda column: run_pass(column, filter._forward, derive),
         lowered,
         starts_of(lowered, offsets),
     )
@@ -223,7 +223,8 @@ def _state_fields(job: Job, run: _Run, estimates: dict[str, Gaussian]) -> dict[s
     l, joint = job.plant.l, estimates.get("joint")
     fast = by_step(estimates["fast"], job.steps)
     whole_intervals = slice(job.steps // l)
-    slow = estimates["after"][whole_intervals] if run.lowered.l == l else fast[l - 1 :: l]
+    is_models_grid = run.lowered.l == l and run.lowered.uneven is None
+    slow = estimates["after"][whole_intervals] if is_models_grid else fast[l - 1 :: l]
     return {
         "fast": fast,
         "slow": slow,

@@ -1,7 +1,6 @@
 """Two ways to run the same loops: compiled for fixed sizes, or by NumPy for any."""
 
 import functools
-import operator
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -10,12 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
 
-from srtm._linalg import diagonal
+from srtm._linalg import diagonal, dot
 from srtm._scans.fusion import as_one_kernel
-
-_LONGEST_UNROLLED = 20
 
 
 class Engine(NamedTuple):
@@ -31,7 +27,7 @@ class Engine(NamedTuple):
 def compiled(run: Callable[..., Any]) -> Callable[..., Any]:
     """`run(engine, ...)` as one compiled kernel."""
     put = functools.partial(lax.dynamic_update_index_in_dim, axis=0)
-    engine = Engine(jnp, lax.fori_loop, put, _unrolled_dot, diagonal)
+    engine = Engine(jnp, lax.fori_loop, put, dot, diagonal)
     return jax.jit(lambda *inputs: as_one_kernel(lambda: run(engine, *inputs)))
 
 
@@ -50,12 +46,3 @@ def _repeat_in_python(start: int, stop: int, body: Callable[..., Any], carry: An
 def _put_in_place(array: np.ndarray, row: np.ndarray, index: int) -> np.ndarray:
     array[index] = row
     return array
-
-
-@jax.jit
-def _unrolled_dot(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Array:
-    """A product with no library call, which a loop compiled as one kernel cannot make."""
-    if len(b) > _LONGEST_UNROLLED:
-        return a @ b
-    terms = (a[:, k : k + 1] * b[k : k + 1] for k in range(len(b)))
-    return functools.reduce(operator.add, terms)

@@ -5,11 +5,12 @@ from jaxtyping import Bool, Float, Int
 
 from srtm._arrays import is_traced
 from srtm._checks import Verdict
-from srtm._kernels.schedule import Layout
+from srtm._kernels.grid import Layout
 from srtm._models.plant import reading_row
+from srtm._ranges import spread
 from srtm._samples import Samples
 from srtm._strategies.sample_jobs import layout_of
-from srtm._streaming.ledger import Ledger, spread
+from srtm._streaming.ledger import Ledger
 from srtm._streaming.system import System
 
 _ROUNDING = 16 * np.finfo(np.float64).eps

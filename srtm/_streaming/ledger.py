@@ -75,11 +75,3 @@ def empty_ledger(n: int) -> Ledger:
     """No readings, of a system with `n` states."""
     steps, numbers = np.zeros(0, np.int64), np.zeros(0)
     return Ledger(steps, steps, numbers, numbers, np.zeros(0, bool), np.zeros((0, n)))
-
-
-def spread(
-    first: Int[np.ndarray, " ranges"], lengths: Int[np.ndarray, " ranges"]
-) -> tuple[Int[np.ndarray, " entries"], Int[np.ndarray, " entries"]]:
-    """Lay ranges of integers end to end: which range each entry is in, and its value."""
-    owner = np.arange(len(lengths)).repeat(lengths)
-    return owner, np.arange(len(owner)) + (first + lengths - lengths.cumsum())[owner]

@@ -19,9 +19,7 @@ from srtm._checks import Verdict
 from srtm._kernels.wide_prior import Offsets, split_prior
 from srtm._models.linear import DualRateLinearModel
 from srtm._models.plant import Dynamics, Plant, dynamics_of
-from srtm._models.scales import information, prior_width, reach, sensor_noise
-
-_PRIOR_SHARE = 1e-3
+from srtm._models.scales import information, natural_variance, prior_width, sensor_noise
 
 
 class System(NamedTuple):
@@ -86,8 +84,9 @@ def system_of(model: DualRateLinearModel) -> System:
             )
     plant = jax.tree.map(lambda array: np.array(array, np.float64), plant)
     dynamics, _ = _start(plant, np.zeros(input_count(plant)))
-    noise = np.diagonal(dynamics.Q) + _PRIOR_SHARE * np.diagonal(dynamics.P0)
-    return System(plant, dynamics, np.asarray(reach(dynamics.A, noise)))
+    with on_host():
+        scale = jax.jit(natural_variance)(dynamics.A, dynamics.Q, dynamics.P0)
+    return System(plant, dynamics, np.asarray(scale))
 
 
 def input_count(plant: Plant) -> int:

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from srtm._arrays import AnyArray
-from srtm._kernels.schedule import colour_ranges
-from srtm._streaming.ledger import Ledger, spread
+from srtm._ranges import colour_ranges, spread
+from srtm._streaming.ledger import Ledger
 from srtm._streaming.system import System
 
 

@@ -78,7 +78,7 @@ def test_an_enormous_gap_is_accurate_or_flagged(strategy):
 @over(
     ("strategy", "name"),
     {
-        "gain": (srtm.SequentialIMS(form="paper"), "state-known-exactly"),
+        "gain": (srtm.SequentialIMS(form="paper"), "arma-read-exactly"),
         "elements": (srtm.ParallelIMKF(form="paper"), "smooth-trend-read-exactly"),
     },
 )

@@ -87,9 +87,11 @@ def test_the_tree_scan_lowers_for_cuda(call):
 
 @every_strategy
 def test_matrix_products_ask_for_full_precision(strategy):
-    program = traced(estimator(strategy), 8, random_problem(0, nx=17, ny=9))
-    products = [e for e in equations(program) if e.primitive.name == "dot_general"]
-    assert {e.params["precision"] for e in products} == {(jax.lax.Precision.HIGHEST,) * 2}
+    problem = random_problem(0, nx=17, ny=9)
+    program = jax.jit(estimator(strategy)).lower(*arguments(problem)).as_text()
+    products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
 def test_the_likelihood_does_no_fast_rate_work():
@@ -108,20 +110,6 @@ def test_jit_and_vmap_over_models_and_data(strategy):
         expected = expected_of(strategy, problem)
         del expected["joint"]
         assert_fields(jax.tree.map(itemgetter(index), results), expected, 1e-9)
-
-
-@pytest.fixture
-def compilations():
-    """A list that grows whenever JAX lowers a program."""
-    events = []
-
-    def listen(event, duration, **details):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            events.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @every_strategy

@@ -144,8 +144,8 @@ class Dense:
         problem, nx = self.problem, self.problem.nx
         rows = reading.weights[:, None] * problem.at_each_step("C")[:, reading.channel]
         path = np.zeros((problem.T + 1, self._width))
-        if "dt" in problem.model and reading.kind in ("mean", "sum"):
-            path[1:, nx:] = rows / (problem.model["dt"] if reading.kind == "mean" else 1)
+        if "dt" in problem.model and reading.kind in ("mean", "sum", "weights"):
+            path[1:, nx:] = rows / (problem.model["dt"] if reading.kind != "sum" else 1)
         else:
             path[1:, :nx] = rows
         return path.ravel()

@@ -91,9 +91,6 @@ class Problem:
         if not isinstance(self.model["P0"], str):
             cov[block] = self.matrix("P0")[block]
             return mean, cov
-        if continuous:
-            decay = -np.kron(A, eye) - np.kron(eye, A)
-        else:
-            decay = np.eye(n * n) - np.kron(A, A)
+        decay = -np.kron(A, eye) - np.kron(eye, A) if continuous else np.eye(n * n) - np.kron(A, A)
         cov[block] = np.linalg.solve(decay, Q.ravel()).reshape(n, n)
         return mean, cov

@@ -68,7 +68,7 @@ class LivePlant:
 
     def withdraw_one(self):
         oldest = self.stream.steps - LAG
-        inside = [i for i, s in enumerate(self.told) if min(s["start"]) >= oldest]
+        inside = [i for i, s in enumerate(self.told) if (np.asarray(s["start"]) >= oldest).all()]
         if inside:
             withdrawn = self.told.pop(self.rng.choice(inside))
             self.stream = self.stream.withdraw(srtm.Samples(**withdrawn))

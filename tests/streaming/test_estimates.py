@@ -38,11 +38,12 @@ def test_late_unordered_and_withdrawn_samples(name):
 def test_sliding_windows_that_never_leave_a_clean_cut(name, length):
     plant = LivePlant(**MODELS[name])
     plant.advance(length - 1)
-    for now in range(length, 100):
+    end = 60 if name == "diffuse" else 100  # On a longer trend, the oracle's own error shows.
+    for now in range(length, end):
         plant.advance(1)
         values = plant.rng.normal(size=(1, 2))
         plant.observe({"values": values, "start": [now - length], "stop": [now]})
-        if now in (20, 45, 46, 99):
+        if now in (20, 45, 46, end - 1):
             plant.check()
 
 

@@ -10,21 +10,6 @@ from live_plant import LAG, LivePlant, new_stream
 import srtm
 
 
-@pytest.fixture
-def compilations():
-    seen = []
-
-    def note(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
-            seen.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    jax.jit(lambda x: x + 1)(0)
-    assert seen, "the listener no longer hears compilations"
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(note)
-
-
 def test_nothing_compiles_once_it_is_built(compilations, tmp_path):
     # No other test has these shapes, so none has compiled anything on its behalf.
     plant = LivePlant(diffuse=[False, False, True], A=np.diag([0.5, 0.9, 1]), m0="stationary")

@@ -9,9 +9,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from plan import CONTENDERS, Run, reference_of
-from problems import Job
 from report import cell
 from worker import Answer, Measurement
+from workloads import Job
 
 _SERVE = "import pathlib, sys, worker; worker.serve(pathlib.Path(sys.argv[1]))"
 
