@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.core import eval_context
 from jax.extend.core import get_opaque_trace_state
 
 # Together they about halve the time that XLA takes to compile for a CPU.
@@ -19,17 +20,17 @@ _CPU_OPTIONS = {
 
 def runs_now() -> bool:
     """Whether a call would be run at once, rather than traced into a larger program."""
-    with jax.core.eval_context():
+    with eval_context():
         outermost = get_opaque_trace_state()
     return get_opaque_trace_state() == outermost
 
 
-def quick_jit(function: Callable[..., Any], **keywords: Any) -> Callable[..., Any]:
-    """`jax.jit`. Only a whole program can have options, so a traced call goes without."""
-    inner = jax.jit(function, **keywords)
-    whole = functools.cache(
-        lambda: jax.jit(function, compiler_options=_prepare_backend(), **keywords)
-    )
+def quick_jit(
+    function: Callable[..., Any], jit: Callable[..., Any] = jax.jit, **keywords: Any
+) -> Callable[..., Any]:
+    """Compile with `jit`. Only a whole program can have options, so a traced call goes without."""
+    inner = jit(function, **keywords)
+    whole = functools.cache(lambda: jit(function, compiler_options=_prepare_backend(), **keywords))
     return lambda *arguments: (whole() if runs_now() else inner)(*arguments)
 
 

@@ -171,7 +171,7 @@ def _columns(result: Any) -> dict[str, Float[np.ndarray, " _"]]:
     columns = {}
     for name, source in sources.items():
         try:
-            table = np.ma.asarray(source).astype(float).filled(np.nan)
+            table = np.ma.filled(np.ma.asarray(source).astype(float), np.nan)
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"diagnose takes a FilterResult or its innovations; got {type(source).__name__}."

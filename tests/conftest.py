@@ -4,6 +4,8 @@ import gc
 import os
 from pathlib import Path
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers already fill the cores.
+
 import jax
 import pytest
 from jax.extend.backend import get_backend

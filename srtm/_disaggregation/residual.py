@@ -9,6 +9,7 @@ them over the regressors as well as the slow values gives generalised least squa
 without ever forming the covariance `V` of the residual's totals.
 """
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -17,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from srtm._compiling import quick_jit
 from srtm._disaggregation.windows import Windows
 from srtm._models.linear import DualRateLinearModel
 from srtm._samples import Samples
@@ -53,12 +55,12 @@ class Residual:
         # The likelihood of a last column of zeros holds `log det V` and nothing else.
         padded = np.pad(columns, [(0, 0), (0, 1)])
         self._batch = eqx.filter_vmap(as_samples)(jnp.asarray(padded.T))
-        self._scale = jnp.asarray(scale)
+        self._scale = scale
 
     def whiten(self, process: Process) -> tuple[Float[np.ndarray, "slow columns"], float]:
         """Return `V^(-1/2) columns` and `log det V`."""
         innovations, log_likelihoods, ok = jax.device_get(
-            _filter(np.array(process[:2], float), process.is_stationary, self._scale, self._batch)
+            _filter(_model(process, self._scale), self._batch)
         )
         _require(ok, process)
         constant = innovations.shape[1] * np.log(2 * np.pi)
@@ -68,44 +70,39 @@ class Residual:
         self, process: Process
     ) -> tuple[Float[np.ndarray, "fast columns"], Float[np.ndarray, " fast"]]:
         """Return the residual's mean for each column of totals, and its variance."""
-        means, variances, ok = jax.device_get(
-            _smooth(np.array(process[:2], float), process.is_stationary, self._scale, self._batch)
-        )
+        means, variances, ok = jax.device_get(_smooth(_model(process, self._scale), self._batch))
         _require(ok, process)
         return means[:-1].T, variances[-1]
 
 
-def _model(
-    roots: Float[Array, "2"], is_stationary: bool, scale: Float[Array, " fast"]
-) -> DualRateLinearModel:
-    a, b = roots
+def _model(process: Process, scale: Float[np.ndarray, " fast"]) -> DualRateLinearModel:
+    a, b, is_stationary = process
+    start = 1 / (1 - a**2) if is_stationary else 0.0  # A stationary one has no `b`.
     return DualRateLinearModel(
-        A=[[a, b], [0, b]],
-        C=scale[:, None, None] * jnp.array([[[1.0, 0.0]]]),
+        A=np.array([[a, b], [0, b]], float),
+        C=scale[:, None, None] * np.array([[[1.0, 0.0]]]),
         Q=np.ones((2, 2)),
         R=0.0,
-        P0="stationary" if is_stationary else np.zeros((2, 2)),
+        P0=np.diag([start, 0.0]),
         l=1,
     )
 
 
-@eqx.filter_jit
-@eqx.filter_vmap(in_axes=(None, None, None, eqx.if_array(0)))
+@quick_jit
+@functools.partial(jax.vmap, in_axes=(None, 0))
 def _filter(
-    roots: Float[Array, "2"], is_stationary: bool, scale: Float[Array, " fast"], totals: Samples
+    model: DualRateLinearModel, totals: Samples
 ) -> tuple[Float[Array, " slow"], Float[Array, ""], Bool[Array, ""]]:
-    model = _model(roots, is_stationary, scale)
-    result = SequentialIMKF().filter(model, totals, steps=len(scale))
-    return jnp.ravel(result.innovations), result.log_likelihood, result.ok
+    result = SequentialIMKF().filter(model, totals, steps=len(model.C))
+    return jnp.asarray(result.innovations)[:, 0], result.log_likelihood, result.ok
 
 
-@eqx.filter_jit
-@eqx.filter_vmap(in_axes=(None, None, None, eqx.if_array(0)))
+@quick_jit
+@functools.partial(jax.vmap, in_axes=(None, 0))
 def _smooth(
-    roots: Float[Array, "2"], is_stationary: bool, scale: Float[Array, " fast"], totals: Samples
+    model: DualRateLinearModel, totals: Samples
 ) -> tuple[Float[Array, " fast"], Float[Array, " fast"], Bool[Array, ""]]:
-    model = _model(roots, is_stationary, scale)
-    result = SequentialIMS().smooth(model, totals, steps=len(scale))
+    result, scale = SequentialIMS().smooth(model, totals, steps=len(model.C)), model.C[:, 0, 0]
     return scale * result.fast.mean[:, 0], scale**2 * result.fast.var[:, 0], result.ok
 
 

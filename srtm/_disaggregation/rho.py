@@ -1,6 +1,7 @@
 """The global search for the residual's autoregressive parameter."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,7 @@ def most_likely_rho(log_likelihood: Callable[[float], float]) -> float:
             continue
         rho = grid[i]
         if np.ptp(heights[around]) > _TIE:
-            peak = minimize_scalar(
+            peak: Any = minimize_scalar(
                 lambda rho: -log_likelihood(rho),
                 bounds=grid[around][[0, -1]],
                 method="bounded",

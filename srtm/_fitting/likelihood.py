@@ -1,5 +1,6 @@
 """The log-likelihood and its gradient as one compiled function of a vector."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from srtm._arrays import as_floats
+from srtm._compiling import quick_jit
 from srtm._fitting.parameters import Layout, Vector
 from srtm._models.linear import DualRateLinearModel
 from srtm._progress import Progress
@@ -46,7 +48,7 @@ class _Builder:
         return hash(self._program[0])
 
 
-@eqx.filter_jit
+@functools.partial(quick_jit, jit=eqx.filter_jit)
 @eqx.filter_value_and_grad
 def _value_and_gradient(
     x: Float[Array, " p"], builder: _Builder, filter: Filter, y: Any, u: Any, steps: int | None
@@ -75,7 +77,7 @@ class Likelihood:
             values = [source.values for source in sources]
         else:
             values = [y := jnp.asarray(as_floats("y", y))]
-        self.observed = sum(np.count_nonzero(~np.isnan(array)) for array in values)
+        self.observed = sum(int(np.sum(~np.isnan(array))) for array in values)
         u = None if u is None else jnp.asarray(as_floats("u", u))
         self._arguments = (_Builder(build, layout), filter, y, u, steps)
         self._progress, self._best = progress, -np.inf

@@ -61,7 +61,7 @@ def _settle_on_bounds(surface: Surface, point: Point) -> tuple[Vector, Bool[np.n
     def value_with(i: int, entry: float) -> float:
         return surface.likelihood(np.where(np.arange(len(x)) == i, entry, x))[0]
 
-    for i in np.flatnonzero(np.isfinite(nearest)):
+    for i in np.flatnonzero(np.isfinite(nearest)).tolist():
         entry = nearest[i]
         if (value := value_with(i, entry)) == -np.inf:  # The bound itself is invalid.
             entry = (nearest[i] + x[i]) / 2

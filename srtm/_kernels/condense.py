@@ -86,7 +86,7 @@ class Condensed(NamedTuple):
 
     @property
     def outcomes(self) -> Series[Outcome]:
-        return each(lambda pair, c: Outcome(*pair, c), self.matrices, self.offsets)
+        return each(lambda pair, c: Outcome(pair[0], pair[1], c), self.matrices, self.offsets)
 
 
 def condense(lowered: Lowered) -> Condensed:
@@ -137,8 +137,8 @@ def routes(lowered: Lowered) -> Series[Route | None]:
     n, m = lowered.n, lowered.y.shape[1]
 
     def widened(lanes: AnyArray, states: np.ndarray) -> Series[Array]:
-        states = jnp.broadcast_to(states.astype(lanes.dtype), (*lanes.shape[:-1], n))
-        return along(jnp.concatenate([lanes[..., :m], states, lanes[..., m:]], -1), 1, lowered.N)
+        middle = jnp.broadcast_to(states.astype(lanes.dtype), (*lanes.shape[:-1], n))
+        return along(jnp.concatenate([lanes[..., :m], middle, lanes[..., m:]], -1), 1, lowered.N)
 
     through = len(lowered.taps) + np.arange(n), np.ones(n), np.full(n, -1)
     return each(Route, *map(widened, lowered.route, through))

@@ -91,7 +91,7 @@ class Regular:
         accumulator = {lane: index for index, lane in enumerate(lanes[ny:])}
         held = np.array([accumulator.get((c, age + 1), -1) for c, age in lanes])
         route = Route(np.arange(len(lanes)), jnp.ones(len(lanes), y.dtype), held)
-        defined = self.first_row + jnp.arange(N)[:, None] >= np.array([before])
+        defined = jnp.arange(N)[:, None] + self.first_row >= jnp.array([before])
         return Readings(rows, taps, route, y, R, defined)
 
     def values_of(self, slots: Float[Array, "N m"]) -> Float[Array, "rows ny"]:

@@ -137,7 +137,7 @@ def _scales(samples: SampleArrays) -> tuple[AnyArray | None, ...]:
     return samples.variance, samples.flow, samples.weights
 
 
-def _lookup(parts: list, index: Array, after_last: float) -> Array:
+def _lookup(parts: list, index: AnyArray, after_last: float) -> Array:
     flat = jnp.concatenate([jnp.ravel(part) for part in parts])
     return jnp.pad(flat, (0, 1), constant_values=after_last)[index]
 
@@ -150,7 +150,7 @@ def _weigh(
     defined = jnp.ones(rows, bool)
     if samples.weights is not None:
         return _Weighted(jnp.asarray(samples.weights), defined)
-    weights = pieces.weight
+    weights = jnp.asarray(pieces.weight)
     if aggregation == "sum" and dt is not None:
         weights = weights * dt
     if samples.flow is not None:

@@ -35,7 +35,9 @@ def typical(values: Float[AnyArray, "time ..."]) -> Float[AnyArray, "..."]:
 
 def typical_variance(cov: Float[AnyArray, "*time n n"]) -> Float[AnyArray, " n"]:
     """The diagonal of a covariance, typical of all times if it varies."""
-    variance = diagonal(cov) if is_traced(cov) else np.diagonal(cov, axis1=-2, axis2=-1)
+    variance = (
+        diagonal(jnp.asarray(cov)) if is_traced(cov) else np.diagonal(cov, axis1=-2, axis2=-1)
+    )
     return typical(variance) if cov.ndim == 3 else variance
 
 
@@ -59,7 +61,7 @@ def natural_variance(
     A, n = A.mean(0) if A.ndim == 3 else A, len(variance)
 
     def step(total: Array, _: None) -> tuple[Array, None]:
-        return sandwich(A, total) + noise, None
+        return sandwich(jnp.asarray(A), total) + noise, None
 
     noise = np.eye(n, dtype=A.dtype) * variance[None]
     return diagonal(loop(step, jnp.asarray(noise), constant(None, n - 1))[0])

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from srtm._compiling import quick_jit
 from srtm._linalg import dot, einsum, square_root
 from srtm._models.aggregation import channel_taps
 from srtm._models.plant import Plant, dynamics_of, reading_row
@@ -31,7 +32,7 @@ def transform(
     return einsum("...ij,...j->...i", matrix, vectors)
 
 
-@functools.partial(jax.jit, static_argnames="intervals")
+@functools.partial(quick_jit, static_argnums=2)
 def simulate(
     plant: Plant, key: PRNGKeyArray, intervals: int, u: Float[Array, "*time nu"] | None
 ) -> tuple[Float[Array, "T nx"], Float[Array, "N ny"]]:

@@ -7,6 +7,8 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
 
 from srtm._scans.series import Series
 
@@ -72,9 +74,16 @@ def take(elements: Element, index: object) -> Element:
 
 def shifted(elements: Element, entering: Element, reverse: bool = False) -> Element:
     """Each element's predecessor, or successor if `reverse`; `entering` fills the gap."""
-    if reverse:
-        return join(take(elements, slice(1, None)), repeat(entering, 1))
-    return join(repeat(entering, 1), take(elements, slice(-1)))
+    length, step = length_of(elements), -1 if reverse else 1
+    is_gap = jnp.arange(length) == (length - 1 if reverse else 0)
+
+    # Between devices, padding exchanges only the edges; concatenating would gather everything.
+    def shift(rows: Array, first: Array) -> Array:
+        padding = [(step, -step, 0)] + [(0, 0, 0)] * first.ndim
+        moved = lax.pad(rows, jnp.zeros((), rows.dtype), padding)
+        return jnp.where(lax.expand_dims(is_gap, range(1, rows.ndim)), first[None], moved)
+
+    return jax.tree.map(shift, elements, entering)
 
 
 def padded(elements: Element, identity: Element, multiple: int) -> Element:

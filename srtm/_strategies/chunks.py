@@ -9,19 +9,20 @@ import dataclasses
 import functools
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from srtm._arrays import Integer, Numbers, as_floats
 from srtm._checks import Verdict, positive_integer
+from srtm._compiling import quick_jit
 from srtm._kernels import wide_prior
 from srtm._kernels.lower import Job, Lowered, lower
 from srtm._kernels.passes import Derived, Pass, over_columns, starts_of
 from srtm._kernels.wide_prior import Offsets, Triangle
 from srtm._linalg import diagonal
 from srtm._models.linear import DualRateLinearModel
+from srtm._models.scales import PriorWidth
 from srtm._models.validation import input_shape
 from srtm._progress import Progress
 from srtm._results import Gaussian
@@ -46,7 +47,8 @@ class ChunkedRecord:
         steps: Integer | None,
         chunk: Integer | None,
     ) -> None:
-        self.plant, self._width = model._checked_plant(Verdict())
+        self.plant, width = model._checked_plant(Verdict())
+        self._width: PriorWidth = width
         self._y, l = np.atleast_1d(y), model.l
         self.steps = checked_steps(steps, len(self._y) * l)
         check_span(self.plant, len(self._y), self.steps)
@@ -132,7 +134,7 @@ def _check_outputs(outputs: dict[str, np.ndarray], steps: int, nx: int) -> None:
             raise ValueError(f"{name} must be a writable array of floats.")
 
 
-@jax.jit
+@quick_jit
 def _begin(job: Job) -> _Handover:
     lowered, offsets = lower(job)
     triangle = None if offsets is None else wide_prior.prior_triangle(offsets)

@@ -30,8 +30,9 @@ class Smoother(eqx.Module):
             which refuse a singular predicted covariance.
     """
 
-    filter: Filter
-    form: Form = eqx.field(static=True)
+    # Type checkers take a subclass's arguments from these fields.
+    filter: Filter = eqx.field(default_factory=SequentialIMKF)
+    form: Form = eqx.field(static=True, default="stable")
 
     @typechecked
     def __init__(self, filter: Filter | None = None, *, form: str = "stable") -> None:
@@ -164,7 +165,7 @@ class ParallelIMS(Smoother):
         form: As for `Smoother`.
     """
 
-    scan: Scan
+    scan: Scan = eqx.field(default_factory=default_scan)
 
     @typechecked
     def __init__(

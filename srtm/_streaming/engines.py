@@ -5,11 +5,11 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from srtm._compiling import quick_jit
 from srtm._linalg import diagonal, dot
 from srtm._scans.fusion import as_one_kernel
 
@@ -28,7 +28,7 @@ def compiled(run: Callable[..., Any]) -> Callable[..., Any]:
     """`run(engine, ...)` as one compiled kernel."""
     put = functools.partial(lax.dynamic_update_index_in_dim, axis=0)
     engine = Engine(jnp, lax.fori_loop, put, dot, diagonal)
-    return jax.jit(lambda *inputs: as_one_kernel(lambda: run(engine, *inputs)))
+    return quick_jit(lambda *inputs: as_one_kernel(lambda: run(engine, *inputs)))
 
 
 def interpreted(run: Callable[..., Any]) -> Callable[..., Any]:

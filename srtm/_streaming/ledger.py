@@ -34,7 +34,7 @@ class Ledger(NamedTuple):
     def only(self, chosen: Bool[np.ndarray, " readings"]) -> "Ledger":
         """Some of the readings, in the same order."""
         entries = chosen.repeat(self.stop - self.first)
-        return Ledger(*(field[chosen] for field in self[:-1]), self.loadings[entries])
+        return self._make([*(field[chosen] for field in self[:-1]), self.loadings[entries]])
 
     def samples_after(self, step: int) -> int:
         """How many samples touch `step` or a later one."""

@@ -111,7 +111,7 @@ def _filter(
         mean, cov, notes = repeat(*due, update, (mean, cov, trail[:3]))
         loss = xp.maximum(loss, _loss(xp, size, diagonal(cov)[:n], scale))
         means, crosses = put(trail.means, mean[:n], t), put(trail.crosses, cov[:n], t)
-        return mean, cov, terms, loss, Trail(*notes, means, crosses)
+        return mean, cov, terms, loss, Trail._make([*notes, means, crosses])
 
     trail = Trail(*map(xp.zeros, [M, (M, c), (M, w), (T, n, c), (T, n, w)]))
     start = mean, cov, diagonal(cov), xp.zeros(n), trail

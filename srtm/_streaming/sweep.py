@@ -79,7 +79,7 @@ class Sweep:
         count, carried = len(self._deviation), self._carried
         errors = np.asarray(self._outcome.error)[:count]
         rows = np.concatenate([np.roll(errors, -1, axis=1), self._before.triangle])
-        triangle = np.linalg.qr(rows, mode="r")
+        triangle = np.asarray(np.linalg.qr(rows, mode="r"))
         normaliser = np.log(self._deviation).sum() + count * np.log(2 * np.pi) / 2
         return self._before._replace(
             mean=self._last.mean[carried],

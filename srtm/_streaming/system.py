@@ -16,10 +16,13 @@ from jaxtyping import Array, Bool, Float
 
 from srtm._arrays import is_traced
 from srtm._checks import Verdict
+from srtm._compiling import quick_jit
 from srtm._kernels.wide_prior import Offsets, split_prior
 from srtm._models.linear import DualRateLinearModel
 from srtm._models.plant import Dynamics, Plant, dynamics_of
 from srtm._models.scales import information, natural_variance, prior_width, sensor_noise
+
+_natural_variance = quick_jit(natural_variance)
 
 
 class System(NamedTuple):
@@ -85,7 +88,7 @@ def system_of(model: DualRateLinearModel) -> System:
     plant = jax.tree.map(lambda array: np.array(array, np.float64), plant)
     dynamics, _ = _start(plant, np.zeros(input_count(plant)))
     with on_host():
-        scale = jax.jit(natural_variance)(dynamics.A, dynamics.Q, dynamics.P0)
+        scale = _natural_variance(dynamics.A, dynamics.Q, dynamics.P0)
     return System(plant, dynamics, np.asarray(scale))
 
 
@@ -110,7 +113,7 @@ def _start(plant: Plant, u: Float[np.ndarray, " nu"]) -> tuple[Dynamics, Offsets
         return jax.tree.map(np.asarray, _split_dynamics(plant, u, wide))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(quick_jit, static_argnums=2)
 def _split_dynamics(
     plant: Plant, u: Float[Array, " nu"], wide: tuple[int, ...]
 ) -> tuple[Dynamics, Offsets]:
@@ -119,5 +122,5 @@ def _split_dynamics(
     if not wide:
         return dynamics, Offsets(P0[:0], jnp.zeros(0), np.zeros(0, bool))
     informed = information(A, C, Q, jnp.tile(sensor_noise(plant), 2), plant.l)
-    P0, offsets = split_prior(P0, wide, plant.diffuse, informed)
+    P0, offsets = split_prior(P0, wide, plant.diffuse, jnp.asarray(informed))
     return dynamics._replace(P0=P0), offsets

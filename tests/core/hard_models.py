@@ -56,8 +56,8 @@ WIDE = {
 }
 
 
-def across_a_gap(steps):
+def across_a_gap(intervals, l=1):
     """An integrated random walk with 20 readings on each side of a gap."""
-    problem = two_states(steps + 40, Q=np.diag([0, 1.0]), l=1)
+    problem = two_states(intervals + 40, Q=np.diag([0, 1.0]), l=l)
     problem.y[20:-20] = np.nan
     return problem

@@ -129,5 +129,5 @@ def test_pyright_rejects_a_filter_for_a_smoother(tmp_path):
     )
     errors = json.loads(report.stdout)["generalDiagnostics"]
     wrong = [n for n, line in enumerate(PROGRAM.splitlines()) if "# wrong" in line]
-    assert {error["range"]["start"]["line"] for error in errors} == set(wrong)
+    assert [error["range"]["start"]["line"] for error in errors] == wrong
     assert {error["rule"] for error in errors} == {"reportArgumentType"}

@@ -14,6 +14,8 @@ import srtm
 
 GAP = across_a_gap(1000)
 ENORMOUS_GAP = across_a_gap(20_000)
+GAP_OF_MEANS = across_a_gap(100, l=4)
+MODERATE_GROWTH = with_noise_for_data(two_states(3, A=np.array([[1.07, 0.1], [0, 0.9]]), l=100))
 
 
 def worst_error(strategy, problem):
@@ -64,10 +66,19 @@ def accurate_or_flagged(strategy, problem, cause):
 
 
 @every_strategy
-@pytest.mark.parametrize("growth", [1.02, 1.05, 1.1, 1.15, 1.2, 1.5])
+@pytest.mark.parametrize("growth", [1.02, 1.05, 1.07, 1.09, 1.1, 1.11, 1.15, 1.2, 1.5])
 def test_growth_over_a_long_interval_is_accurate_or_flagged(strategy, growth):
     problem = two_states(3, A=np.array([[growth, 0.1], [0, 0.9]]), l=100)
     assert accurate_or_flagged(strategy, with_noise_for_data(problem), "unstable")
+
+
+@every_strategy
+@over("problem", {"growth": MODERATE_GROWTH, "gap": GAP_OF_MEANS})
+def test_the_inside_of_an_interval_is_as_accurate_as_its_end(strategy, problem):
+    found, want = run(strategy, problem).fast, expected_precisely(strategy, problem)["fast"]
+    error = np.abs(found.var / want.var - 1).max()
+    print(f"error {error:.0e}")
+    assert error < 1e-7
 
 
 @every_strategy
