@@ -29,9 +29,9 @@ def is_traced(*trees: Any) -> bool:
 
 def namespace(*trees: Any) -> Any:
     """NumPy for concrete values, which it handles even under `jit`; else `jax.numpy`."""
-    leaves = jax.tree.leaves(trees)
-    is_local = not is_traced(leaves) and all(
-        leaf.is_fully_addressable for leaf in leaves if isinstance(leaf, jax.Array)
+    is_local = all(
+        not isinstance(leaf, Tracer) and getattr(leaf, "is_fully_addressable", True)
+        for leaf in jax.tree.leaves(trees)
     )
     return np if is_local else jnp
 

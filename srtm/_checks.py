@@ -103,7 +103,7 @@ class Verdict:
         """Reject any true entry of `bad`; `{row}` in the message names the first."""
         if is_traced(bad):
             self.valid = ~jnp.any(bad) & self.valid
-        elif np.any(bad):
+        elif np.asarray(bad).any():
             index = self.first_row + np.argwhere(np.atleast_1d(bad))[0, 0]
             raise ValueError(message.format(row=f" in row {index}" if by_row else ""))
 

@@ -52,7 +52,7 @@ def _edges(name: str, value: Any) -> Float[np.ndarray, " rows"]:
     Verdict().finite(name, np.where(np.ma.getmaskarray(value), np.nan, edges))
     # Time arithmetic gives 0.3 / 0.1 = 2.9999999999999996 where 3 is meant.
     whole = np.round(edges) + 0.0
-    edges = np.where(np.isclose(edges, whole, rtol=1e-15, atol=1e-9), whole, edges)
+    edges = np.where(np.abs(edges - whole) <= 1e-9 + 1e-15 * whole, whole, edges)
     edges.flags.writeable = False
     return edges
 
@@ -116,7 +116,7 @@ class Samples(eqx.Module):
                 raise ValueError(f"flow must have shape (T,); got {self.flow.shape}.")
             if self._aggregation in ("first", "last"):
                 raise ValueError(f"flow has no meaning for {self._aggregation!r}.")
-        self._check_values(Verdict())
+        check_samples(self, Verdict())
 
     @classmethod
     def regular(
@@ -150,32 +150,36 @@ class Samples(eqx.Module):
         channels = "all" if self.channels is None else list(self.channels)
         return f"Samples({len(self)} rows{span}, channels {channels})"
 
-    def _aggregation_of(self, channel: int, default: str) -> str:
-        """How a channel is aggregated, if the model's way is `default`."""
-        if self._weights is not None:
-            return "weights"
-        if isinstance(self._aggregation, str):
-            return self._aggregation
-        return dict(self._aggregation).get(channel, default)
 
-    def _check_values(self, verdict: Verdict) -> None:
-        verdict.measured("values", self.values)
-        if self.variance is not None:
-            xp = namespace(self.values, self.variance)
-            values, variance = xp.asarray(self.values), xp.asarray(self.variance)
-            verdict.finite("variance", xp.where(xp.isnan(values), 0, variance))
-            verdict.forbid(variance < 0, "variance is negative{row}.")
-        if self.flow is not None:
-            verdict.finite("flow", self.flow)
-            flow = namespace(self.flow).asarray(self.flow)
-            verdict.forbid(flow < 0, "flow is negative{row}.")
-        if self._weights is not None:
-            xp = namespace(self._weights)
-            starts = np.cumsum(self._windows.lengths) - self._windows.lengths
-            bad = ~xp.isfinite(self._weights)
-            if xp is np and bad.any():
-                bad = np.logical_or.reduceat(bad, starts)
-            verdict.forbid(bad, "weights must be finite; there is NaN or infinity{row}.")
+# These are not methods, since Equinox takes longer to bind one than they take to run.
+def aggregation_of(samples: Samples, channel: int, default: str) -> str:
+    """How a channel is aggregated, if the model's way is `default`."""
+    if samples._weights is not None:
+        return "weights"
+    if isinstance(samples._aggregation, str):
+        return samples._aggregation
+    return dict(samples._aggregation).get(channel, default)
+
+
+def check_samples(samples: Samples, verdict: Verdict) -> None:
+    """Reject numbers that no samples can have."""
+    verdict.measured("values", samples.values)
+    if samples.variance is not None:
+        xp = namespace(samples.values, samples.variance)
+        values, variance = xp.asarray(samples.values), xp.asarray(samples.variance)
+        verdict.finite("variance", xp.where(xp.isnan(values), 0, variance))
+        verdict.forbid(variance < 0, "variance is negative{row}.")
+    if samples.flow is not None:
+        verdict.finite("flow", samples.flow)
+        flow = namespace(samples.flow).asarray(samples.flow)
+        verdict.forbid(flow < 0, "flow is negative{row}.")
+    if samples._weights is not None:
+        xp = namespace(samples._weights)
+        starts = np.cumsum(samples._windows.lengths) - samples._windows.lengths
+        bad = ~xp.isfinite(samples._weights)
+        if xp is np and bad.any():
+            bad = np.logical_or.reduceat(bad, starts)
+        verdict.forbid(bad, "weights must be finite; there is NaN or infinity{row}.")
 
 
 def _owned(name: str, value: Numbers) -> AnyArray:

@@ -9,7 +9,7 @@ from srtm._kernels.schedule import schedule_of
 from srtm._kernels.scheduled import SampleArrays, Scheduled
 from srtm._models.plant import Plant
 from srtm._models.validation import forecast_hint, time_axes
-from srtm._samples import Samples
+from srtm._samples import Samples, aggregation_of, check_samples
 
 
 def scheduled(
@@ -39,7 +39,7 @@ def scheduled(
 def layout_of(plant: Plant, samples: Samples, name: str, steps: int, verdict: Verdict) -> Layout:
     """The structure of one `Samples` under a model, once it is known to make sense."""
     channels = _channels(plant, samples, name)
-    aggregations = tuple(samples._aggregation_of(c, plant.aggregation[c]) for c in channels)
+    aggregations = tuple(aggregation_of(samples, c, plant.aggregation[c]) for c in channels)
     if samples._weights is None and "weights" in aggregations:
         raise ValueError(
             f"The model's explicit weights have no meaning for the windows of {name}. "
@@ -50,7 +50,7 @@ def layout_of(plant: Plant, samples: Samples, name: str, steps: int, verdict: Ve
             f"A time-varying R has no meaning for the windows of {name}. "
             "Give the Samples variance=."
         )
-    samples._check_values(verdict)
+    check_samples(samples, verdict)
     if samples._windows.end > steps:
         message = f"The window{{row}} of {name} runs past steps={steps}."
         verdict.forbid(samples.stop > steps, message)
