@@ -8,7 +8,7 @@ demo: .venv/examples.installed
 	$(BIN)/python examples/co2.py
 
 test: .venv/dev.installed
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

@@ -5,24 +5,38 @@ import inspect
 import operator
 import os
 import reprlib
+import sys
+import traceback
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from types import NoneType, UnionType
+from typing import Any, ParamSpec, TypeVar, Union, get_args, get_origin
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from beartype import beartype
 from beartype.door import is_bearable
-from jaxtyping import Array, Bool, Float, TypeCheckError, jaxtyped
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, TypeCheckError, jaxtyped
 
-from srtm._arrays import AnyArray, is_traced, namespace
+from srtm._arrays import AnyArray, Integer, Numbers, is_traced, namespace
 
 Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
 
+_PLAIN_WORDS = {Integer: "an integer", NoneType: "None", np.ndarray: "an array"}
+_OWN_AND_WRAPPERS = {"srtm", "beartype", "equinox", "functools", "jaxtyping"}
+
 
 class AccuracyWarning(UserWarning):
     """Rounding is expected to cost a result noticeable accuracy."""
+
+
+def callers_level() -> int:
+    """The `stacklevel` at which a warning points at the user's own line."""
+    for level, (frame, _) in enumerate(traceback.walk_stack(sys._getframe(1)), start=1):
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in _OWN_AND_WRAPPERS:
+            return level
+    return 1
 
 
 def typechecked(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
@@ -39,11 +53,22 @@ def typechecked(function: Callable[Parameters, Returned]) -> Callable[Parameters
             for name, value in signature.bind(*args, **kwargs).arguments.items():
                 expected = signature.parameters[name].annotation
                 if expected is not signature.empty and not is_bearable(value, expected):
-                    expected = getattr(expected, "__name__", expected)
-                    raise TypeError(f"{name} must be {expected}; got {describe(value)}.") from None
+                    message = f"{name} must be {_in_words(expected)}; got {describe(value)}."
+                    raise TypeError(message) from None
             raise
 
     return call
+
+
+def _in_words(annotation: Any) -> str:
+    if annotation == PRNGKeyArray:
+        return "a JAX random key, such as jax.random.key(0)"
+    if get_origin(annotation) not in (Union, UnionType):
+        return _PLAIN_WORDS.get(annotation) or getattr(annotation, "__name__", str(annotation))
+    members = get_args(annotation)
+    if set(get_args(Numbers)) <= set(members):
+        members = (np.ndarray, *(m for m in members if m not in get_args(Numbers)))
+    return " or ".join(dict.fromkeys(map(_in_words, members)))
 
 
 def describe(value: object) -> str:

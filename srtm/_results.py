@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
-from srtm._arrays import AnyArray, is_traced
+from srtm._arrays import AnyArray, is_traced, on_device
 from srtm._checks import typechecked
 
 
@@ -25,7 +25,7 @@ class Gaussian(eqx.Module):
 
     @typechecked
     def __init__(self, mean: Float[AnyArray, "*time n"], cov: Float[AnyArray, "*time n n"]) -> None:
-        self.mean, self.cov = jnp.asarray(mean), jnp.asarray(cov)
+        self.mean, self.cov = (a if isinstance(a, Array) else on_device(a) for a in (mean, cov))
 
     @property
     def var(self) -> Float[Array, "*time n"]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from srtm._checks import positive_integer, typechecked
+from srtm._checks import callers_level, positive_integer, typechecked
 from srtm._fitting.coordinates import Coordinates
 from srtm._fitting.likelihood import Likelihood
 from srtm._fitting.parameters import Bounds, Layout, Vector, read_bounds
@@ -100,7 +100,7 @@ def fit(
     if rival is not None:
         concerns.append(_describe_rival(layout.names, surface, best, rival))
     for concern in concerns:
-        warnings.warn(concern, FitWarning, stacklevel=2)
+        warnings.warn(concern, FitWarning, stacklevel=callers_level())
     return FitResult(
         params=unpack(peak.x),
         model=build(unpack(peak.x)),

@@ -84,6 +84,15 @@ def forward_from(problem: SlowProblem, filtered: Gaussian) -> Forward:
     return Forward(before, filtered, steps.gain, steps.innovation)
 
 
+def verified(problem: SlowProblem, filtered: Gaussian, tolerance: float) -> Gaussian:
+    """The states, with NaN for any whose variance does not follow from the one before."""
+    before = shifted(filtered, Gaussian(problem.m0, problem.P0))
+    variance = diagonal(each(filter_step, before, problem.intervals).stack().after.cov)
+    bound = tolerance * (jnp.abs(variance) + problem.scale[None])
+    follows = jnp.all(jnp.abs(diagonal(filtered.cov) - variance) <= bound, axis=1)
+    return Gaussian(filtered.mean, jnp.where(follows[:, None, None], filtered.cov, jnp.nan))
+
+
 class FilterElement(NamedTuple):
     """A stretch of intervals, as a function of the state `x` before it.
 

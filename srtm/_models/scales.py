@@ -64,7 +64,7 @@ def natural_variance(
         return sandwich(jnp.asarray(A), total) + noise, None
 
     noise = np.eye(n, dtype=A.dtype) * variance[None]
-    return diagonal(loop(step, jnp.asarray(noise), constant(None, n - 1))[0])
+    return diagonal(loop(step, jnp.zeros_like(noise), constant(None, n))[0])
 
 
 def information(

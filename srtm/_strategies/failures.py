@@ -2,7 +2,7 @@
 
 import warnings
 
-from srtm._checks import AccuracyWarning
+from srtm._checks import AccuracyWarning, callers_level
 from srtm._kernels.health import tolerated_loss
 from srtm._kernels.lower import Job
 from srtm._strategies.tasks import Report
@@ -23,13 +23,13 @@ def raise_or_warn(report: Report, job: Job, paper_form: bool) -> None:
         warnings.warn(
             f"Rounding may cost the results a relative error of {loss:.0e}. {_GROWTH}",
             AccuracyWarning,
-            stacklevel=5,
+            stacklevel=callers_level(),
         )
 
 
 def _cause(report: Report, job: Job, paper_form: bool) -> str:
     health = report.health
-    if paper_form and (not health.sound or health.singular_at >= 0):
+    if paper_form:
         return (
             'form="paper" inverts the predicted covariance A P Aᵀ + Q, and in parallel '
             "the noise R_x of an interval's measurements; one of them is singular here. "

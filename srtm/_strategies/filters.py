@@ -12,6 +12,7 @@ from srtm._checks import Verdict, describe, typechecked
 from srtm._kernels import filtering
 from srtm._kernels.condense import SlowProblem
 from srtm._kernels.filtering import Forward
+from srtm._kernels.health import tolerated_loss
 from srtm._models.linear import DualRateLinearModel
 from srtm._results import FilterResult, Gaussian
 from srtm._scans.base import Scan
@@ -142,7 +143,10 @@ class ParallelIMKF(Filter):
         )
         identity = filtering.identity(len(shift), shift.dtype)
         prefixes = self.scan._over(filtering.combine, elements, identity)
-        return Gaussian(prefixes.d, prefixes.D + shift[None])
+        filtered = Gaussian(prefixes.d, prefixes.D + shift[None])
+        if self.form == "paper":  # A nearly singular `R_x` would spoil it quietly.
+            return filtering.verified(problem, filtered, tolerated_loss(shift) / 100)
+        return filtered
 
     @property
     def _scan(self) -> Scan:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from srtm._checks import AccuracyWarning
+from srtm._checks import AccuracyWarning, callers_level
 from srtm._kernels.health import NO_DIGIT_LEFT, tolerated_loss
 from srtm._kernels.wide_prior import Offsets, log_evidence, posterior_from, resolve
 from srtm._results import Gaussian
@@ -127,7 +127,7 @@ def _checked(estimate: Estimate) -> Estimate:
         raise ValueError(f"The estimates overflowed, or rounding left no correct digit. {_GROWTH}")
     if loss > tolerated_loss(loss):
         message = f"Rounding may cost the estimates a relative error of {loss:.0e}."
-        warnings.warn(f"{message} {_GROWTH}", AccuracyWarning, stacklevel=1)
+        warnings.warn(f"{message} {_GROWTH}", AccuracyWarning, stacklevel=callers_level())
     return estimate
 
 

@@ -178,6 +178,25 @@ def test_wrong_parts(build, name):
 
 
 @over(
+    ("call", "message"),
+    {
+        "key": (lambda: srtm.CSTR().simulate(0, 2), "key must be a JAX random key.*got int 0"),
+        "steps": (
+            lambda: srtm.SequentialIMS().smooth(*arguments(BASE), steps=4.0),
+            "steps must be an integer or None; got float 4.0",
+        ),
+        "y": (
+            lambda: srtm.SequentialIMS().smooth(srtm.CSTR(), {}),
+            "y must be an array or Samples.*got dict",
+        ),
+    },
+)
+def test_a_wrong_type_is_put_in_plain_words(call, message):
+    with pytest.raises(TypeError, match=message):
+        call()
+
+
+@over(
     "changes",
     {
         "lists": {"y": GOOD.y.tolist(), "u": GOOD.u.tolist()},

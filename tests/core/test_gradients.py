@@ -103,6 +103,17 @@ def test_gradient_of_smoothed_states(structure):
     assert_gradient(jax.jit(jax.grad(found))(parameters()), want, parameters())
 
 
+def test_second_derivatives_of_the_likelihood():
+    def scaled(gain):
+        return ORDINARY.with_model(A=gain * ORDINARY.model["A"])
+
+    def log_likelihood(gain):
+        return srtm.SequentialIMKF().log_likelihood(*arguments(scaled(gain)))
+
+    down, here, up = (Dense(scaled(1 + h)).log_likelihood for h in (-1e-4, 0, 1e-4))
+    assert_close(jax.jit(jax.hessian(log_likelihood))(1.0), (up - 2 * here + down) / 1e-8, 1e-5)
+
+
 def test_gradient_under_a_wide_prior():
     def log_likelihood(p):
         problem = problem_at(p, P0=1e16 * np.eye(2))

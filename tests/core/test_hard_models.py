@@ -7,8 +7,8 @@ import warnings
 
 import numpy as np
 import pytest
-from hard_models import SINGULAR, WIDE, across_a_gap, two_states, with_noise_for_data
-from harness import every_strategy, expected_precisely, over, run, scaled_error
+from hard_models import SINGULAR, TREND, WIDE, across_a_gap, two_states, with_noise_for_data
+from harness import arguments, every_strategy, expected_precisely, over, run, scaled_error
 
 import srtm
 
@@ -101,3 +101,17 @@ def test_the_papers_form_names_the_cause_when_it_refuses(strategy, name):
 @pytest.mark.parametrize("name", ["one-noise-source", "nilpotent", "pivoting"])
 def test_the_papers_form_is_never_silently_wrong(name):
     assert accurate_or_flagged(srtm.SequentialIMS(form="paper"), SINGULAR[name], "stable")
+
+
+@pytest.mark.parametrize("R", [1e-14, 1e-10, 1e-3])
+def test_the_papers_elements_are_never_silently_wrong(R):
+    turn = np.array([[0.8, -0.6], [0.6, 0.8]])
+    smooth_trend = {"A": turn @ TREND @ turn.T, "C": turn.T[:1], "Q": np.outer(*[turn[:, 1]] * 2)}
+    problem = two_states(**smooth_trend, R=R, l=1)
+    assert accurate_or_flagged(srtm.ParallelIMKF(form="paper"), problem, "stable")
+
+
+def test_a_warning_points_at_the_callers_line():
+    with pytest.warns(srtm.AccuracyWarning, match="gap") as caught:
+        srtm.SequentialIMS().smooth(*arguments(ENORMOUS_GAP))
+    assert [warning.filename for warning in caught] == [__file__]

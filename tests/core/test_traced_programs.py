@@ -5,9 +5,18 @@ from operator import itemgetter
 import jax
 import numpy as np
 import pytest
-from harness import arguments, assert_fields, estimator, every_strategy, expected_of, over, run
+from harness import (
+    arguments,
+    assert_fields,
+    assert_matches_oracle,
+    estimator,
+    every_strategy,
+    expected_of,
+    over,
+    run,
+)
 from jax.extend.core import Literal, jaxprs_in_params
-from problems import random_problem, random_windows, with_gaps
+from problems import BASE, random_problem, random_windows, with_gaps
 
 import srtm
 
@@ -133,3 +142,8 @@ def test_new_values_on_the_same_schedule_compile_nothing(compilations):
     compilations.clear()
     run(srtm.SequentialIMS(), problem(1))
     assert compilations == []
+
+
+def test_a_call_runs_with_jit_disabled():
+    with jax.disable_jit():
+        assert_matches_oracle(srtm.SequentialIMS(), BASE)
