@@ -85,11 +85,13 @@ def forward_from(problem: SlowProblem, filtered: Gaussian) -> Forward:
 
 
 def verified(problem: SlowProblem, filtered: Gaussian, tolerance: float) -> Gaussian:
-    """The states, with NaN for any whose variance does not follow from the one before."""
+    """The states, with NaN for any that does not follow from the one before."""
     before = shifted(filtered, Gaussian(problem.m0, problem.P0))
-    variance = diagonal(each(filter_step, before, problem.intervals).stack().after.cov)
-    bound = tolerance * (jnp.abs(variance) + problem.scale[None])
-    follows = jnp.all(jnp.abs(diagonal(filtered.cov) - variance) <= bound, axis=1)
+    after = each(filter_step, before, problem.intervals).stack().after
+    size = jnp.abs(after.var) + problem.scale[None]
+    follows = jnp.abs(filtered.var - after.var) <= tolerance * size
+    follows &= (filtered.mean - after.mean) ** 2 <= tolerance**2 * (size + after.mean**2)
+    follows = follows.all(axis=1)
     return Gaussian(filtered.mean, jnp.where(follows[:, None, None], filtered.cov, jnp.nan))
 
 

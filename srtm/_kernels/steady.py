@@ -5,6 +5,7 @@ in the middle of the record, they are those of a short record with the same two 
 its middle row repeated. Only the means then need the whole record.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
@@ -16,9 +17,10 @@ from srtm._kernels.filtering import Forward, forward_by_loop
 from srtm._kernels.lower import Job, Lowered
 from srtm._kernels.passes import Derive, Pass, RecurForward, pass_from
 from srtm._kernels.readings import Regular
-from srtm._linalg import diagonal, epsilon
+from srtm._linalg import diagonal, epsilon, pick
 from srtm._results import Gaussian
-from srtm._scans.base import Element, join, repeat, take
+from srtm._scans.base import Element
+from srtm._scans.fusion import materialised
 
 _SHORTEST = 64
 _LONGEST = 4096
@@ -57,8 +59,9 @@ def steady_pass(lowered: Lowered, recur: RecurForward, derive: Derive) -> Pass:
         return jnp.concatenate([rows[:half], rows[-half:]])
 
     def stretch(short: Element) -> Element:
-        middle = repeat(take(short, half), N - 2 * half)
-        return join(take(short, slice(half)), middle, take(short, slice(half, None)))
+        position = jnp.arange(N)
+        row = jnp.maximum(jnp.minimum(position, half), position - (N - 2 * half))
+        return jax.tree.map(lambda rows: pick(rows, row), short)
 
     observed = _shared_by_batch(ends(lowered.observed))
     whole = condense(lowered)
@@ -78,7 +81,9 @@ def steady_pass(lowered: Lowered, recur: RecurForward, derive: Derive) -> Pass:
     estimates = {}
     for name, estimate in derive(whole, forward).estimates.items():
         cov = covariances.estimates[name].cov
-        estimates[name] = Gaussian(estimate.mean, stretch(cov) if cov.ndim > 2 else cov)
+        estimates[name] = Gaussian(
+            estimate.mean, stretch(materialised(cov)) if cov.ndim > 2 else cov
+        )
 
     margin = half // 2
     settled = (lowered.observed == stretch(observed)).all() & observed[margin:-margin].all()

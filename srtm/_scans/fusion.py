@@ -52,6 +52,11 @@ def map_as_one_kernel(function: Callable[[PyTree], PyTree], rows: PyTree, length
     return _fused(function, rows, length)
 
 
+def materialised(array: Array) -> Array:
+    """The array, which XLA would otherwise compute anew wherever an entry of it is read."""
+    return as_one_kernel(lambda: lax.reshape(array, (array.size,))).reshape(array.shape)
+
+
 def _fused(function: Callable[[PyTree], PyTree], rows: PyTree, length: int | None) -> PyTree:
     row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), rows)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(row)
@@ -61,7 +66,7 @@ def _fused(function: Callable[[PyTree], PyTree], rows: PyTree, length: int | Non
         invars=[*jaxpr.constvars, *jaxpr.invars],
         debug_info=jaxpr.debug_info._replace(arg_names=None),
     )
-    evaluate = _kernel.bind if jaxpr.eqns and not jaxpr.effects else _evaluate
+    evaluate = _kernel.bind if jaxpr.eqns and not jaxpr.effects and length != 0 else _evaluate
     inputs = *traced.consts, *jax.tree.leaves(rows)
     outputs = evaluate(*inputs, call_jaxpr=core.ClosedJaxpr(jaxpr, ()), length=length)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

@@ -4,6 +4,7 @@ import jax
 from jax import lax
 
 from srtm._scans.base import Element, Operator, Scan, in_scan_order
+from srtm._scans.series import each
 
 
 class TreeScan(Scan):
@@ -16,5 +17,7 @@ class TreeScan(Scan):
         self, op: Operator[Element], elements: Element, *, identity: Element, reverse: bool = False
     ) -> Element:
         """See `Scan.__call__`."""
-        combine = jax.vmap(jax.jit(in_scan_order(op, reverse)))
-        return lax.associative_scan(combine, elements, reverse=reverse)
+        combine = jax.jit(in_scan_order(op, reverse))
+        return lax.associative_scan(
+            lambda *pair: each(combine, *pair).stack(), elements, reverse=reverse
+        )
