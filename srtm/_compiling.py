@@ -42,8 +42,15 @@ def _prepare_backend() -> dict[str, Any]:
     # glibc keeps for reuse up to twice the largest block that was ever freed, if that is under
     # 32 MiB. Until then it unmaps a call's buffers, and faulting them in triples the next call.
     np.empty(31 * 2**20, np.uint8)
+    if _are_known(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if _are_known({name: value})}
+
+
+def _are_known(options: dict[str, Any]) -> bool:
+    """XLA's options come and go between its releases."""
     try:
-        jax.jit(lambda: (), compiler_options=_CPU_OPTIONS).lower().compile()
-    except jax.errors.JaxRuntimeError:  # This XLA has dropped one of them.
-        return {}
-    return _CPU_OPTIONS
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -9,15 +9,14 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers already fill t
 import jax
 import pytest
 from jax.extend.backend import get_backend
+from quick_compiler import quick_flags
 
-# Compiling is most of the suite's time. srtm sets these itself unless a call is traced.
-QUICK_COMPILER = "--xla_cpu_use_fusion_emitters=false --xla_llvm_disable_expensive_passes=true"
 MOST_PROGRAMS = 400
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 with pytest.MonkeyPatch.context() as patch:  # Child processes keep XLA's defaults, as users do.
-    patch.setenv("XLA_FLAGS", f"{QUICK_COMPILER} {os.environ.get('XLA_FLAGS', '')}")
+    patch.setenv("XLA_FLAGS", quick_flags())
     get_backend()
 
 

@@ -1,13 +1,15 @@
 """The log-likelihood and its gradient as one compiled function of a vector."""
 
 import functools
-from collections.abc import Callable
+import pickle
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 from jaxtyping import Array, Float, PyTree
 
 from srtm._arrays import as_floats
@@ -30,13 +32,14 @@ class _Builder:
         self._build, self._layout = build, layout
         vector = jax.ShapeDtypeStruct((len(layout.names),), jnp.float64)
         try:
-            lowered = jax.jit(lambda x: eqx.filter(self(x), eqx.is_array)).lower(vector)
+            traced = jax.jit(lambda x: eqx.filter(self(x), eqx.is_array)).trace(vector)
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 "fit differentiates build, so build must treat its parameters with "
                 "jax.numpy: no numpy, math, float() or if on their values."
             ) from error
-        self._program = (lowered.as_text(), lowered.out_tree)
+        lowered, constants = traced.lower(), tuple(map(pickle.dumps, _constants(traced.jaxpr)))
+        self._program = (lowered.as_text(), lowered.out_tree, constants)
 
     def __call__(self, x: Float[Array, " p"]) -> DualRateLinearModel:
         return self._build(self._layout.unpack(x))
@@ -46,6 +49,16 @@ class _Builder:
 
     def __hash__(self) -> int:
         return hash(self._program[0])
+
+
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """The numbers that a program holds. Later versions of JAX leave them out of its text."""
+    yield from getattr(jaxpr, "consts", ())
+    for equation in jaxpr.eqns:
+        yield from (operand.val for operand in equation.invars if isinstance(operand, Literal))
+        for inner in jax.tree.leaves(equation.params):
+            if hasattr(inner, "eqns"):
+                yield from _constants(inner)
 
 
 @functools.partial(quick_jit, jit=eqx.filter_jit)

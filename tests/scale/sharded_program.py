@@ -6,7 +6,6 @@ devices of this process, and for several processes: the port, their number, and 
 
 import json
 import math
-import os
 import re
 import sys
 
@@ -73,7 +72,6 @@ def traffic(smoother, intervals):
 
 
 def main(devices, port=None, processes=1, rank=0):
-    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"  # Halves the compile time.
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", devices)
     if port:

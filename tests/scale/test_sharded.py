@@ -1,10 +1,13 @@
 """`ShardedScan` on virtual devices, and on two processes over loopback."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
 from pathlib import Path
+
+from quick_compiler import quick_flags
 
 PROGRAM = Path(__file__).with_name("sharded_program.py")
 
@@ -12,7 +15,10 @@ PROGRAM = Path(__file__).with_name("sharded_program.py")
 def run_together(*argument_lists):
     processes = [
         subprocess.Popen(
-            [sys.executable, PROGRAM, *map(str, arguments)], stdout=subprocess.PIPE, text=True
+            [sys.executable, PROGRAM, *map(str, arguments)],
+            stdout=subprocess.PIPE,
+            text=True,
+            env=os.environ | {"XLA_FLAGS": quick_flags()},
         )
         for arguments in argument_lists
     ]
