@@ -37,14 +37,15 @@ def main():
     events, seconds, peaks = [], np.empty(intervals), []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
     for turn, row in enumerate(order):
-        began = time.perf_counter()
         result = srtm.Samples.regular(y[row : row + 1], model.l, offset=row * model.l)
+        began = time.perf_counter()
         stream = stream.advance(model.l, U).observe(result)
         stream.current.mean.block_until_ready()
         seconds[turn] = time.perf_counter() - began
         if turn in (intervals // 10, intervals - 1):
             peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-    print(f"{stream.steps:,} steps; a turn takes {np.median(seconds) * 1e3:.2f} ms (median)")
+    median, mean = np.median(seconds) * 1e3, seconds.mean() * 1e3
+    print(f"{stream.steps:,} steps; a turn takes {median:.2f} ms (median), {mean:.2f} ms (mean)")
     print(f"Compilations: {sum(name.endswith('backend_compile_duration') for name in events)}")
     print(f"Peak memory grew by {peaks[1] / peaks[0] - 1:.1%} after the first tenth")
 

@@ -63,7 +63,7 @@ def nowcast(model, growth, surveys, row, months_known):
 def draw(growth, means, stds, path):
     """Plot the last quarters, each with its four successive nowcasts."""
     shown = 12
-    figure, ax = plt.subplots(figsize=(8, 3.2), layout="constrained")
+    figure, ax = plt.subplots(figsize=(9.5, 3.4), layout="constrained")
     quarters = np.arange(QUARTERS - shown, QUARTERS)
     ax.hlines(growth[-shown:], quarters, quarters + 0.8, "0.15", label="published later")
     for known, color in enumerate(plt.cm.Blues([0.4, 0.6, 0.8, 1.0])):

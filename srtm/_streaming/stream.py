@@ -19,7 +19,7 @@ from srtm._samples import Samples
 from srtm._streaming import storage
 from srtm._streaming.intake import readings_of
 from srtm._streaming.ledger import Ledger, empty_ledger
-from srtm._streaming.sweep import Sweep
+from srtm._streaming.sweep import Moments, Sweep
 from srtm._streaming.system import input_count, prior_belief, system_of
 from srtm._streaming.window import Window
 
@@ -93,7 +93,7 @@ class Stream:
     def recent(self) -> Gaussian:
         """The states at the last `min(lag, steps)` steps, given all samples so far."""
         build = _quick_gaussian if self.steps >= self.lag else Gaussian
-        return build(*self._sweep.smoothed())
+        return build(*self._smoothed)
 
     @property
     def log_likelihood(self) -> float:
@@ -183,8 +183,12 @@ class Stream:
 
     @functools.cached_property
     def _sweep(self) -> Sweep:
+        return self._window.sweep(len(self._window.inputs))
+
+    @functools.cached_property
+    def _smoothed(self) -> Moments:
         window = self._window
-        return window.sweep(len(window.inputs), len(window.open_steps))
+        return window.sweep(len(window.inputs), len(window.open_steps)).smoothed()
 
     def _warm_up(self) -> None:
         self._window.warm_up()
