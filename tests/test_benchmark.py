@@ -52,6 +52,13 @@ def test_a_process_is_stopped_at_its_limit(bench):
     assert measured[run].failure == "over 0.01 s"
 
 
+def test_rounds_give_medians_and_hide_no_failure(bench):
+    Measurement = bench.worker.Measurement
+    rounds = [Measurement(1, 9, 5), Measurement(2, 7, 4), Measurement(3, 8, 6)]
+    assert bench.processes.median(rounds) == Measurement(2, 8, 5)
+    assert bench.processes.median([*rounds, Measurement(failure="late")]).failure == "late"
+
+
 def test_every_run_follows_its_reference(bench):
     runs = bench.plan.select(bench.plan.ROWS, bench.plan.CONTENDERS)
     for position, run in enumerate(runs):

@@ -31,12 +31,13 @@ def parse_arguments() -> argparse.Namespace:
     for option, choices in [("--rows", plan.ROWS), ("--contenders", plan.CONTENDERS)]:
         add(option, nargs="+", choices=choices, metavar="NAME", help=", ".join(choices))
     add("--limit", type=float, default=40, help="seconds allowed for each process")
+    add("--rounds", type=int, default=1, help="measure this often, and report the medians")
     add("--shrink", type=int, default=1, help="divide the records' lengths by this")
     add("--quick", action="store_true", help="a short trial of the harness")
     add("--output", type=Path, default=Path("build/benchmark"))
     arguments = parser.parse_args()
-    if arguments.shrink < 1 or not arguments.limit > 0:
-        parser.error("--shrink and --limit must be positive")
+    if min(arguments.shrink, arguments.rounds) < 1 or not arguments.limit > 0:
+        parser.error("--shrink, --rounds and --limit must be positive")
 
     arguments.device = {"gpu": "cuda"}.get(arguments.device, arguments.device)
     rows, contenders = list(plan.ROWS), list(plan.CONTENDERS)
@@ -58,7 +59,11 @@ def main() -> int:
     device, shrink, output = arguments.device, arguments.shrink, arguments.output
     runs = plan.select(arguments.rows, arguments.contenders)
     output.mkdir(parents=True, exist_ok=True)
-    measurements = processes.measure_all(runs, device=device, limit=arguments.limit, shrink=shrink)
+    rounds = [
+        processes.measure_all(runs, device=device, limit=arguments.limit, shrink=shrink)
+        for _ in range(arguments.rounds)
+    ]
+    measurements = {run: processes.median([each[run] for each in rounds]) for run in runs}
 
     # The targets hold for the full sizes only, and the tables name the sizes run.
     rows = arguments.rows if shrink == 1 else []

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -30,6 +31,15 @@ def measure_all(
         measurements[run], answers[run] = measured, None if measured.failure else answer
         print(_outcome(measured), flush=True)
     return measurements
+
+
+def median(rounds: list[Measurement]) -> Measurement:
+    """Each quantity's median over the rounds, or the first failure."""
+    if failures := [each for each in rounds if each.failure]:
+        return failures[0]
+    quantities = ("first", "steady", "peak")
+    medians = {q: statistics.median(getattr(each, q) for each in rounds) for q in quantities}
+    return replace(rounds[0], **medians)
 
 
 def shrunk(job: Job, factor: int) -> Job:
