@@ -17,7 +17,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 # XLA's CPU compiler hands a sum of 4,096 terms or more to a library.
-MOST_SUMMED_TERMS = 4000
+_MOST_SUMMED_TERMS = 4000
 _LONGEST_UNROLLED = 12
 
 
@@ -36,7 +36,7 @@ def needs_library(a: ShapedArray, b: ShapedArray) -> bool:
 
 def _form(a: Array | ShapedArray, b: Array | ShapedArray) -> Any:
     inner = a.shape[-1]
-    if math.prod(_shape(a, b)) * inner <= MOST_SUMMED_TERMS:
+    if math.prod(_shape(a, b)) * inner <= _MOST_SUMMED_TERMS:
         return _summed
     return _unrolled if inner <= _LONGEST_UNROLLED else _by_library
 

@@ -136,9 +136,10 @@ def _flat_cov(
     """
     d = maps.shape[-1]
     row, column = np.triu_indices(d)
-    products = maps[:, :, None, row] * maps[:, None, :, column]
+    # Mirrored entries take their factors in one order, so that fused rounding treats them alike.
+    left, right = (maps[:, index] for index in np.sort(np.indices(noise.shape[1:]), axis=0))
     halves = np.where(row == column, 0.5, 1).astype(V.dtype).reshape(1, 1, 1, -1)
-    basis = (products + products.swapaxes(1, 2)) * halves
+    basis = (left[..., row] * right[..., column] + left[..., column] * right[..., row]) * halves
     entries = jnp.concatenate([V[:, i, i:] for i in range(d)], axis=1)
     return einsum("kf,iabf->kiab", entries, basis) + noise[None]
 
