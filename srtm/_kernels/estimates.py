@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from srtm._kernels import paper_form, smoothing
 from srtm._kernels.boundary import Boundary, aggregate, boundary, predicted_aggregate, unrouted
 from srtm._kernels.condense import Condensed, routes
-from srtm._kernels.expand import expand, expand_jointly, interior_of
+from srtm._kernels.expand import Interior, expand, expand_jointly, interior_of
 from srtm._kernels.filtering import Forward
 from srtm._kernels.health import backward_loss
 from srtm._kernels.lower import Lowered
@@ -29,17 +29,18 @@ def filter_estimates(
     estimates = {"after": leading(forward.after, nx)}
     loss = 0.0
     if lowered.l > 1:
-        estimates |= _inside(condensed, forward, constant(None, lowered.N), nx, joint)
+        interior = interior_of(condensed)
+        estimates |= _inside(condensed, interior, forward, constant(None, lowered.N), nx, joint)
         before = leading(forward.before, lowered.n)
         ahead = rows_of(Boundary(before.mean, before.cov))
-        estimates["ahead"] = expand(lowered, interior_of(condensed), ahead, nx)
+        estimates["ahead"] = expand(lowered, interior, ahead, nx)
     else:
-        states = forward.after
+        states = estimates["after"]
         if l > 1:  # The grid is finer than the model's intervals: smooth within each.
             recur = functools.partial(smoothing.suffixes, scan)
             adjoint = backward_from(condensed.problem, forward, recur, every=l).adjoint
             states, loss = _smoothed_states(lowered, forward.after, adjoint, nx)
-        estimates |= _single_steps(states, nx, joint)
+        estimates |= _single_steps(states, joint)
     return Derived(_without_negatives(estimates), loss=loss)
 
 
@@ -75,9 +76,9 @@ def smoother_estimates(
         "initial_adjoint": backward.initial,
     }
     if lowered.l > 1:
-        estimates |= _inside(condensed, forward, adjoint, nx, joint)
+        estimates |= _inside(condensed, interior_of(condensed), forward, adjoint, nx, joint)
     else:
-        estimates |= _single_steps(after, nx, joint)
+        estimates |= _single_steps(after, joint)
     loss = jnp.maximum(loss, initial_loss)
     return Derived(_without_negatives(estimates), adjoint, loss, backward.sound)
 
@@ -105,12 +106,13 @@ def leading(states: Gaussian, n: int) -> Gaussian:
 
 def _inside(
     condensed: Condensed,
+    interior: Interior,
     forward: Forward,
     adjoint: Gaussian | Series[None],
     nx: int,
     joint: bool,
 ) -> dict[str, Gaussian]:
-    lowered, interior = condensed.lowered, interior_of(condensed)
+    lowered = condensed.lowered
     boundaries = each(
         functools.partial(unrouted, n=lowered.n, p=len(lowered.taps)),
         each(boundary, condensed.problem.intervals, forward, adjoint),
@@ -122,9 +124,8 @@ def _inside(
     return estimates
 
 
-def _single_steps(states: Gaussian, nx: int, joint: bool) -> dict[str, Gaussian]:
+def _single_steps(states: Gaussian, joint: bool) -> dict[str, Gaussian]:
     """Intervals of one step have no inside."""
-    states = leading(states, nx)
     return {"fast": states[:, None]} | ({"joint": states} if joint else {})
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from srtm._disaggregation import Disaggregation
 from srtm._disaggregation.dates import read_calendar
+from srtm._disaggregation.windows import Windows
 from srtm._plots.timeline import Timeline
 from srtm._results import Gaussian
 from srtm._samples import Samples
@@ -129,15 +130,11 @@ def disaggregation(
         time = read_calendar(time, "values").begin
     timeline = Timeline(ax, time, len(result.values))
     _draw_band(timeline, result.values, low, high, result.method, None)
-    start, stop, given = result.start, result.stop, np.asarray(result.low)
-    label = f"{result.conversion} of each period"
+    windows = Windows(result.start, result.stop).read_by(result.conversion)
+    given, label = np.asarray(result.low), f"{result.conversion} of each period"
     if result.conversion == "sum":
-        given, label = given / (stop - start), "totals, spread evenly"
-    elif result.conversion == "first":
-        start, stop = np.floor(start), np.floor(start) + 1
-    elif result.conversion == "last":
-        start, stop = np.ceil(stop) - 1, np.ceil(stop)
-    _draw_bars(timeline, start, stop, given, label, None)
+        given, label = given / windows.widths, "totals, spread evenly"
+    _draw_bars(timeline, windows.start, windows.stop, given, label, None)
     return _with_legend(timeline.ax)
 
 
