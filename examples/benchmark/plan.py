@@ -1,5 +1,6 @@
 """Who is timed on what, and the targets that the times must meet."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from workloads import Job
 CONTENDERS = {
     "statsmodels": Contender("statsmodels, compiled passes", "statsmodels", "compiled"),
     "statsmodels-public": Contender("statsmodels, public call", "statsmodels", "public"),
+    "default": Contender("srtm, default", "srtm"),
     "sequential": Contender("srtm, sequential", "srtm", "sequential"),
     "parallel": Contender("srtm, parallel", "srtm", "parallel"),
     "tree": Contender("srtm, TreeScan", "srtm", "tree"),
@@ -32,6 +34,7 @@ TENFOLD = Job("smooth", intervals=40_960)
 HUNDREDFOLD = Job("smooth", intervals=409_600)
 STEPS_1E5 = replace(IRREGULAR, intervals=100_000 // 16)
 STEPS_1E6 = replace(IRREGULAR, intervals=1_000_000 // 16)
+CHOW_LIN = Job("disaggregate", intervals=20, l=4)
 FIGURE_SIZES = (16, 256, 4096, 40_960)
 
 
@@ -40,6 +43,7 @@ class Run(NamedTuple):
 
     job: Job
     contender: str
+    baseline: bool = False  # Whether srtm comes from the other checkout.
 
 
 @dataclass(frozen=True)
@@ -59,9 +63,15 @@ def _speedup(work: str, job: Job, floor: float, ours: str = "sequential") -> Tar
     return Target(work, runs, _time_ratio, "× as fast", at_least=floor)
 
 
-def _first_call(job: Job, ours: str, ceiling: float) -> Target:
-    work = f"first call, {ours}, N = {job.intervals:,}"
-    return Target(work, (Run(job, ours),), lambda m: m.first, " s", at_most=ceiling)
+def _first_answer(work: str, job: Job, ceiling: float) -> Target:
+    runs = Run(job, "default"), Run(job, "statsmodels-public")
+    return Target(f"first answer: {work}", runs, _first_ratio, "× as long", at_most=ceiling)
+
+
+def _tree_first_call(job: Job, ceiling: float) -> Target:
+    """A strategy that is given a scan always compiles, and this scan is the slowest to."""
+    work = f"first call, `TreeScan`, N = {job.intervals:,}"
+    return Target(work, (Run(job, "tree"),), lambda m: m.first, " s", at_most=ceiling)
 
 
 def _growth(
@@ -79,8 +89,13 @@ def _time_ratio(a: Measurement, b: Measurement) -> float:
     return a.steady / b.steady
 
 
+def _first_ratio(a: Measurement, b: Measurement) -> float:
+    return a.first / b.first
+
+
 def _compile_ratio(a: Measurement, b: Measurement) -> float:
-    return (a.first - a.steady) / (b.first - b.steady)
+    """NaN, which meets no target, if a warm-up ended before anything was compiled."""
+    return a.compiling / b.compiling if a.compiling and b.compiling else math.nan
 
 
 def _peak_ratio(a: Measurement, b: Measurement) -> float:
@@ -118,11 +133,15 @@ ROWS: dict[str, list[Target]] = {
         _growth("`l = 1440` over `l = 16`: compile time", (LONG, COMPLETE), _compile_ratio, 1.5),
         _growth(f"`l = 1440`: {_SLOPE}", (LONG, COMPLETE), _memory_slope, 2),
     ],
-    "first-call": [
-        _first_call(job, ours, ceiling)
-        for ours, ceiling in [("sequential", 1.5), ("parallel", 6), ("tree", 20)]
-        for job in (COMPLETE, TENFOLD)
+    "first-answer": [
+        _first_answer("reactor, 10% missing, N = 200", Job("band", "missing", 200), 1),
+        _first_answer("reactor, 10% missing, N = 4,096", Job("band", "missing", 4096), 0.5),
+        _first_answer("local level, 1,000 steps", Job("level", intervals=1000, l=1), 5),
+        _first_answer("local level, 20,000 steps", Job("level", intervals=20_000, l=1), 3),
+        _first_answer("`fit` of a local level, 100 steps", Job("fit", intervals=100, l=1), 40),
+        _first_answer("Chow-Lin, 20 years to quarters", CHOW_LIN, 2),
     ],
+    "tree": [_tree_first_call(job, 20) for job in (COMPLETE, TENFOLD)],
     "scaling": [
         _growth(
             f"N = 409,600 over 40,960, {ours}: {name}",
@@ -163,7 +182,10 @@ _CONTESTED = {
 def reference_of(run: Run) -> Run:
     """The run whose answer this one must match; a reference is its own."""
     job = run.job
-    if job.task == "gradient":
+    if job.task == "disaggregate":
+        # statsmodels is given the quarters that srtm must estimate.
+        return Run(job, run.contender)
+    if job.task == "gradient" or job.is_first_answer:
         return Run(job, "statsmodels-public")
     if job.task == "filter":
         # No peer gives each step's state given the data to the end of its interval.
@@ -188,6 +210,16 @@ def select(rows: Iterable[str], contenders: Iterable[str]) -> list[Run]:
     ordered.pop(Run(GRADIENT, "statsmodels"), None)
     chosen = set(contenders)
     return [run for run in ordered if run.contender in chosen]
+
+
+def with_baseline(runs: Iterable[Run]) -> list[Run]:
+    """Follow each run of srtm with its baseline, so that both meet the same machine."""
+    paired = []
+    for run in runs:
+        paired.append(run)
+        if CONTENDERS[run.contender].library == "srtm":
+            paired.append(run._replace(baseline=True))
+    return paired
 
 
 def _figure_runs() -> list[Run]:

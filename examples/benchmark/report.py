@@ -20,6 +20,8 @@ _TITLES = {
 
 def markdown(measurements: Measurements, rows: Iterable[str], device: str) -> str:
     """The set-up, the targets, and a table for each quantity."""
+    against_baseline = _against_baseline(measurements)
+    measurements = {run: each for run, each in measurements.items() if not run.baseline}
     sections = [_setup(measurements, device)]
     targets = [
         _verdict(target, [measurements[run] for run in target.runs])
@@ -29,8 +31,12 @@ def markdown(measurements: Measurements, rows: Iterable[str], device: str) -> st
     ]
     if targets:
         table = _table(["Work", "Measured", "Target", "Met"], targets)
-        note = "Speed-ups are over statsmodels' compiled passes."
+        note = (
+            "Speed-ups are over statsmodels' compiled passes. First answers are first calls "
+            "in a fresh process, imports excluded, over those of its public interface."
+        )
         sections += ["## Targets", note, table]
+    sections += against_baseline
     for quantity, title in _TITLES.items():
         sections += [f"## {title}", _quantity_table(measurements, quantity)]
     return "\n\n".join([*sections, "## Agreement", _agreement(measurements)]) + "\n"
@@ -83,6 +89,27 @@ def _verdict(target: Target, measured: list[Measurement]) -> list[str]:
     return [target.work, _digits(value) + target.unit, goal, "yes" if met else "**no**"]
 
 
+def _against_baseline(measurements: Measurements) -> list[str]:
+    lines = []
+    for run, theirs in measurements.items():
+        if run.baseline:
+            ours = measurements[run._replace(baseline=False)]
+            figures = _compared(ours, theirs, "steady") + _compared(ours, theirs, "first")
+            lines.append([str(run.job), CONTENDERS[run.contender].label, *figures])
+    if not lines:
+        return []
+    header = ["Work", "Contender", "Steady", "Baseline", "Ratio", "First call", "Baseline", "Ratio"]
+    note = "A ratio is this checkout's time over the baseline's, so below 1 is faster."
+    return ["## Beside the baseline", note, _table(header, lines)]
+
+
+def _compared(ours: Measurement, theirs: Measurement, quantity: str) -> list[str]:
+    ratio = "-"
+    if not (ours.failure or theirs.failure):
+        ratio = f"{_digits(getattr(ours, quantity) / getattr(theirs, quantity))}×"
+    return [cell(ours, quantity), cell(theirs, quantity), ratio]
+
+
 def _quantity_table(measurements: Measurements, quantity: str) -> str:
     present = {run.contender for run in measurements}
     names = [name for name in CONTENDERS if name in present]
@@ -116,7 +143,8 @@ def _agreement(measurements: Measurements) -> str:
             lines.append([contender.label, f"{len(errors)} of {len(own)}", worst])
     note = (
         "Answers are compared with statsmodels' before they are timed; "
-        "the parallel filter's, with the sequential filter's."
+        "the parallel filter's, with the sequential filter's. Chow-Lin has no counterpart, "
+        "and two fits agree only as far as their searches go."
     )
     header = ["Contender", "Runs compared", "Largest relative difference"]
     return f"{note}\n\n{_table(header, lines)}"

@@ -20,7 +20,7 @@ def prepare(job: Job, problem: Problem, variant: str) -> Callable[[], dict[str, 
     table, nx = timetable(problem), len(problem.plant.A)
     if job.task == "gradient":
         return lambda: _gradient(problem.plant, table)
-    model = _model(problem.plant, table)
+    model = smoother_of(problem.plant, table)
     if job.task == "means":
         model.smoother_output = kalman_smoother.SMOOTHER_STATE
     if job.task == "likelihood":
@@ -51,7 +51,8 @@ def prepare(job: Job, problem: Problem, variant: str) -> Callable[[], dict[str, 
     return {"likelihood": likelihood, "smooth": smooth, "means": means}[job.task]
 
 
-def _model(plant: Plant, table: Timetable) -> kalman_smoother.KalmanSmoother:
+def smoother_of(plant: Plant, table: Timetable) -> kalman_smoother.KalmanSmoother:
+    """The accumulator model, bound to the first series."""
     fast = fast_model(plant, table)
     model = kalman_smoother.KalmanSmoother(
         len(plant.C), len(fast.m), len(plant.A), dtype=fast.F.dtype, tolerance=0
@@ -88,7 +89,7 @@ def _compiled_passes(model: kalman_smoother.KalmanSmoother) -> Callable[..., Any
 
 def _gradient(plant: Plant, table: Timetable) -> dict[str, Any]:
     """Differentiate as statsmodels' `score` does: one complex step a parameter."""
-    answer: dict[str, Any] = {"log_likelihood": _model(plant, table).loglike()}
+    answer: dict[str, Any] = {"log_likelihood": smoother_of(plant, table).loglike()}
     plant = Plant(*(matrix.astype(complex) for matrix in plant))
     for name, matrix in plant._asdict().items():
         gradient = answer[name] = np.zeros(matrix.shape)
@@ -100,7 +101,7 @@ def _gradient(plant: Plant, table: Timetable) -> dict[str, Any]:
             step[i, j] = 1j * _COMPLEX_STEP
             if name in "QR":
                 step = (step + step.T) / 2
-            model = _model(plant._replace(**{name: matrix + step}), table)
+            model = smoother_of(plant._replace(**{name: matrix + step}), table)
             value = model.loglike(
                 complex_step=True,
                 inversion_method=kalman_filter.INVERT_UNIVARIATE | kalman_filter.SOLVE_LU,

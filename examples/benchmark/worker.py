@@ -1,5 +1,6 @@
 """Check and time one contender on one job. The harness runs this in a new process."""
 
+import gc
 import importlib
 import pickle
 import resource
@@ -7,19 +8,22 @@ import statistics
 import sys
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import warming
 import workloads
 
 Answer = dict[str, np.ndarray]
 
-TOLERANCE = 1e-6  # dynamax adds 1e-9 to every matrix that it inverts.
 _STRIDE = 61  # A prime, so that the steps compared fall all over their intervals.
 _REPEAT_SECONDS = 1.0
 _SLOW_SECONDS = 3.0
+# Either library may put these off until a call, and importing is not what is measured.
+_SCIPY = ("linalg", "optimize", "signal", "sparse", "special", "stats")
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class Contender:
 
     @property
     def uses_jax(self) -> bool:
-        """Whether it compiles on its first call and runs on the chosen device."""
+        """Whether it may compile, and runs on the chosen device."""
         return self.library != "statsmodels"
 
 
@@ -45,41 +49,57 @@ class Measurement:
     peak: float | None = None
     output: float | None = None
     error: float | None = None  # None if there was no other answer to compare with.
+    compiling: float = 0.0  # XLA's part of the first call and the warm-up.
     failure: str = ""
 
 
 def measure(
-    job: workloads.Job, contender: Contender, reference: Answer | None
+    job: workloads.Job, contender: Contender, reference: Answer | None, warm_up: float = 0
 ) -> tuple[Measurement, Answer]:
-    """Call once, compare with the reference, and only then time further calls."""
-    if contender.uses_jax:
-        import jax
+    """Call once, warm srtm up, compare with the reference, and only then time further calls."""
+    call = _prepare(job, contender)
+    gc.collect()  # Or the first call may be the one to sweep up after the imports.
+    with warming.compilations() if contender.uses_jax else nullcontext([]) as compiled:
+        first, result = _timed(call, contender)
+        answers, output = [summarise(result)], _size(result)
+        del result
+        if contender.library == "srtm":
+            warming.warm_up(lambda: _timed(call, contender), compiled, warm_up)
+            answers.append(summarise(call()))  # By now it may come from other code.
 
-        jax.config.update("jax_enable_x64", True)
-        jax.config.update("jax_enable_compilation_cache", False)
-    library = importlib.import_module(f"run_{contender.library}")
-    call = library.prepare(job, workloads.build(job), contender.variant)
-
-    first, result = _timed(call, contender)
-    answer, output = summarise(result), _size(result)
-    del result
-    error = None if reference is None else disagreement(answer, reference)
-    if error is not None and not error <= TOLERANCE:
-        return Measurement(error=error, failure=f"disagrees ({error:.0e})"), answer
+    error = None
+    if reference is not None:
+        error = float(np.max([disagreement(answer, reference) for answer in answers]))
+        if not error <= job.tolerance:
+            return Measurement(error=error, failure=f"disagrees ({error:.0e})"), answers[0]
 
     # A slow call with nothing to compile would only take as long again.
     times = [first] if first > _SLOW_SECONDS and not contender.uses_jax else []
     while sum(times) < (_REPEAT_SECONDS if len(times) >= 3 else _SLOW_SECONDS):
         times.append(_timed(call, contender)[0])
-    steady = statistics.median(times)
-    return Measurement(first, steady, _peak_memory(contender), output, error), answer
+    steady, peak = statistics.median(times), _peak_memory(contender)
+    return Measurement(first, steady, peak, output, error, sum(compiled)), answers[0]
+
+
+def _prepare(job: workloads.Job, contender: Contender) -> Callable[[], dict[str, Any]]:
+    if contender.uses_jax:
+        import jax
+
+        jax.config.update("jax_enable_x64", True)
+        jax.config.update("jax_enable_compilation_cache", False)
+    if job.is_first_answer:
+        for name in _SCIPY:
+            importlib.import_module(f"scipy.{name}")
+        return importlib.import_module(f"first_{contender.library}").prepare(job)
+    library = importlib.import_module(f"run_{contender.library}")
+    return library.prepare(job, workloads.build(job), contender.variant)
 
 
 def summarise(result: dict[str, Any]) -> Answer:
     """Keep the numbers to compare: a sample of the steps or series, and all else."""
     answer = {}
     for name, value in result.items():
-        if name in ("mean", "cov"):
+        if name in ("mean", "cov", "low", "high"):
             answer[name] = np.asarray(value)[::_STRIDE].copy()
         elif name in ("Q", "R"):  # Only a symmetric change to these has a meaning.
             answer[name] = (np.asarray(value) + np.asarray(value).T) / 2

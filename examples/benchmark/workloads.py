@@ -1,9 +1,16 @@
 """The work to be timed, in plain NumPy, so that every contender gets the same."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
+
+Repeated = Literal["smooth", "filter", "means", "likelihood", "loss", "gradient"]
+FirstAnswer = Literal["band", "level", "fit", "disaggregate"]
+
+# A local level's variances: that of the measurements, then that of the level's steps.
+LEVEL_VARIANCES = np.array([1.0, 0.25])
+LEVEL_GUESS = np.array([0.5, 0.5])
 
 
 @dataclass(frozen=True)
@@ -13,14 +20,30 @@ class Job:
     The tasks: `smooth` and `filter` give every fast-rate mean and covariance,
     `means` the smoothed means of many series, `gradient` the log-likelihood with
     its gradient in all of the plant's matrices, and `loss` that without the gradient.
+
+    A first answer also builds its model: `band` gives the reactor's smoothed 95% band,
+    `level` that of a diffuse local level, `fit` that level's two variances, and
+    `disaggregate` Chow-Lin's band.
     """
 
-    task: Literal["smooth", "filter", "means", "likelihood", "loss", "gradient"]
+    task: Repeated | FirstAnswer
     schedule: Literal["complete", "missing", "sensor", "irregular"] = "complete"
     intervals: int = 4096
     l: int = 16
     large: bool = False
     series: int = 1
+
+    @property
+    def is_first_answer(self) -> bool:
+        """Whether all the work is timed, from NumPy arrays on."""
+        return self.task in get_args(FirstAnswer)
+
+    @property
+    def tolerance(self) -> float:
+        """How far two right answers may differ, relative to their size."""
+        if self.task in ("fit", "disaggregate"):
+            return 1e-3  # Each search stops by its own rule.
+        return 1e-6  # dynamax adds 1e-9 to every matrix that it inverts.
 
     def __str__(self) -> str:
         parts = [
@@ -84,6 +107,21 @@ def build(job: Job) -> Problem:
         each = np.arange(steps)
         windows.append(Windows(readings, each, each + 1, [len(composites)]))
     return Problem(plant, inputs.normal(1, 0.3, (steps, 1)), windows)
+
+
+def local_level(job: Job) -> np.ndarray:
+    """A random walk seen through noise. A search's time does depend on the values."""
+    draws = np.random.default_rng(0).normal(0, np.sqrt(LEVEL_VARIANCES), (job.intervals, 2))
+    return 10 + draws[:, 0] + draws[:, 1].cumsum()
+
+
+def regression(job: Job) -> tuple[np.ndarray, np.ndarray]:
+    """A fast series and its indicator: the series is twice that, plus AR(1) noise."""
+    growth, noise = np.random.default_rng(0).normal(size=(2, job.intervals * job.l))
+    for t in range(1, len(noise)):
+        noise[t] += 0.8 * noise[t - 1]
+    indicator = 100 + np.cumsum(0.5 + growth)
+    return 2 * indicator + noise, indicator
 
 
 def _reactor(with_sensor: bool) -> Plant:
