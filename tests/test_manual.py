@@ -1,9 +1,11 @@
 """Everything that the manual and the examples tell a user to run does run.
 
 Each page, script and notebook gets a fresh process in an empty folder, as it would
-from a user, so none can lean on an import or a JAX setting of the test suite.
+from a user, so none can lean on an import or a JAX setting of the test suite. The
+released manual's code runs here too, wherever today's pages no longer hold it.
 """
 
+import ast
 import os
 import re
 import subprocess
@@ -13,13 +15,17 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
+from matplotlib.image import imread
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+RELEASED_PAGES = sorted(ROOT.glob("tests/released/manual/*.txt"))
 SCRIPTS = sorted(ROOT.glob("examples/*.py"))
 NOTEBOOKS = sorted(ROOT.glob("examples/*.ipynb"))
 PYTHON_BLOCK = re.compile(r"^( *)```python\b.*\n((?:.*\n)*?)\1```", re.MULTILINE)
+NUMBER = re.compile(r"-?(?:\d+\.?\d*(?:e[-+]?\d+)?|\bnan\b|\binf\b)")
 PATIENCE = 900  # Seconds. It only stops a hang.
 
 
@@ -30,6 +36,19 @@ def python_of(markdown):
         lines_above = markdown.count("\n", 0, block.start(2))
         code += "\n" * (lines_above - code.count("\n")) + textwrap.dedent(block[2])
     return code
+
+
+def distinct_programs(pages):
+    """The first page with each program. Comments and layout make no difference."""
+    first = {}
+    for page in pages:
+        if "```python" in (markdown := page.read_text("utf-8")):
+            try:
+                program = ast.dump(ast.parse(python_of(markdown)))
+            except SyntaxError:  # For its own test to report.
+                program = page
+            first.setdefault(program, page)
+    return list(first.values())
 
 
 def run(script, folder, *arguments):
@@ -46,25 +65,130 @@ def run(script, folder, *arguments):
     return finished.stdout
 
 
+def figures_after(label, output):
+    """The numbers on the rest of the one line that starts with `label`."""
+    (line,) = re.findall(rf"^ *{re.escape(label)} (.*)", output, re.MULTILINE)
+    return [float(number) for number in NUMBER.findall(line)]
+
+
 def figure_after(label, output):
-    return float(re.search(rf"^\s*{label}\s+([\d.]+)", output, re.MULTILINE)[1])
+    return figures_after(label, output)[0]
+
+
+def assert_drawn(path):
+    """Axes and text are grey, so colour means that data were plotted."""
+    assert (np.ptp(imread(path)[..., :3], axis=-1) > 0.1).mean() > 0.005
+
+
+# Fixed data are held to the digits printed. Data from JAX's generator, which may change,
+# are held to the truth that they were drawn from.
 
 
 def check_co2(output, folder):
     ours = figure_after("srtm", output)
+    assert ours == pytest.approx(0.345, abs=0.002)
     assert ours < 0.5 * figure_after("means interpolated", output)
     assert ours < 0.5 * figure_after("each mean held flat", output)
     assert 93 < figure_after("The 95% band holds", output) < 97
-    assert (folder / "build/co2.png").is_file()
+    assert_drawn(folder / "build/co2.png")
+
+
+def check_disaggregate(output, folder):
+    estimates = {
+        "intercept": [632.134, 144],
+        "realcons": [1.23604, 0.0353],
+        "realinv": [0.589378, 0.0999],
+        "rho": [0.9779, -261.614],
+    }
+    for name, figures in estimates.items():
+        assert figures_after(name, output) == pytest.approx(figures, rel=2e-4), name
+    errors_and_coverage = {
+        "chow-lin": (16.3, 97),
+        "fernandez": (15.7, 96),
+        "litterman": (13.6, 60),
+        "denton-cholette": (27.4, 91),
+    }
+    for method, expected in errors_and_coverage.items():
+        error, _, covered = figures_after(method, output)
+        assert error == pytest.approx(expected[0], abs=0.11), method
+        assert covered == pytest.approx(expected[1], abs=1), method
+    assert_drawn(folder / "build/disaggregate.png")
+
+
+def check_fit_plant(output, folder):
+    assert "to 400 values: converged" in output
+    for name, truth in {"upper": 12, "lower": 40, "gain": 0.5, "q": 0.02, "r": 0.1}.items():
+        estimate, stderr = figures_after(name, output)
+        assert abs(estimate - truth) < 3 * stderr, name
+        assert stderr < (0.25 if name in ("q", "r") else 0.02) * truth, name
+    for channel in ("y[:, 0]", "y[:, 1]"):
+        assert figures_after(channel, output)[:3] == pytest.approx([200, 0, 1], abs=0.2)
+    assert "No test fails" in output
+    assert_drawn(folder / "build/fit_plant.png")
+
+
+def check_larger_than_memory(output, folder):
+    means, variances = [12.1, 23.29, 23.94, 13.59], [3.79, 8.85, 7.98, 3.94]  # statsmodels'.
+    assert figures_after("Last means", output) == pytest.approx(means + variances, abs=0.011)
+
+
+def check_live_stream(output, folder):
+    assert output.startswith("6,512 steps")
+    assert figure_after("Compilations:", output) == 0
+    assert figure_after("Peak memory grew by", output) < 5
+    assert figure_after("Distance from the batch smoother:", output) < 1e-10
+
+
+def check_nowcast(output, folder):
+    rows = [figures_after(f"{known} of 3 months known:", output) for known in range(4)]
+    errors, expected = np.transpose(rows)
+    assert expected == pytest.approx([0.51, 0.37, 0.29, 0.27], abs=0.011)  # Whatever the data.
+    assert errors == pytest.approx(expected, rel=0.2)
+    assert_drawn(folder / "build/nowcast.png")
+
+
+def check_paper(output, folder):
+    for name, published, floor in [("filter", 1.689, 1.618), ("smoother", 1.597, 1.559)]:
+        _, reproduced, _, with_the_right_input, _ = figures_after(name, output)
+        assert reproduced == pytest.approx(published, abs=0.015), name
+        assert with_the_right_input == pytest.approx(floor, abs=0.015), name
 
 
 def check_sensor_fusion(output, folder):
     alone = min(figure_after(f"{name} alone", output) for name in ("sensor", "lab"))
-    assert figure_after("both", output) < 0.6 * alone
-    assert (folder / "build/sensor_fusion.png").is_file()
+    error, covered = figures_after("both", output)
+    assert error < 0.6 * alone
+    assert error == pytest.approx(0.21, rel=0.2)
+    assert 90 < covered < 98
+    assert_drawn(folder / "build/sensor_fusion.png")
 
 
-CHECKS = {"co2.py": check_co2, "sensor_fusion.py": check_sensor_fusion}
+def check_with_numpyro(output, folder):
+    # The priors' own intervals hold the truth too, so the widths are the test.
+    widths = {"persistence": 0.04, "disturbance": 0.26, "noise": 0.39}
+    for name, truth in {"persistence": 0.95, "disturbance": 0.5, "noise": 0.7}.items():
+        _, low, high, _ = figures_after(name, output)
+        assert low < truth < high, name
+        assert 0.5 < (high - low) / widths[name] < 2, name
+
+
+def check_with_optax(output, folder):
+    for name, truth in {"tau": 20, "q": 0.3, "r": 0.5}.items():
+        assert figure_after(name, output) == pytest.approx(truth, rel=0.2), name
+
+
+CHECKS = {
+    "co2.py": check_co2,
+    "disaggregate.py": check_disaggregate,
+    "fit_plant.py": check_fit_plant,
+    "larger_than_memory.py": check_larger_than_memory,
+    "live_stream.py": check_live_stream,
+    "nowcast.py": check_nowcast,
+    "paper.py": check_paper,
+    "sensor_fusion.py": check_sensor_fusion,
+    "with_numpyro.py": check_with_numpyro,
+    "with_optax.py": check_with_optax,
+}
 
 
 def name_of(path):
@@ -76,9 +200,15 @@ def test_blocks_are_found_in_lists_and_keep_their_lines():
     assert python_of(page) == "\n\na = 1\n" + "\n" * 6 + "b = 2\n"
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=name_of
-)
+def test_only_a_repeated_program_is_left_out(tmp_path):
+    codes = {"today": "a = 1", "same": "a = 1  # One.", "changed": "a = 2", "broken": "a ="}
+    for name, code in codes.items():
+        (tmp_path / name).write_text(f"{name}\n```python\n{code}\n```\n")
+    kept = distinct_programs(tmp_path / name for name in codes)
+    assert [page.name for page in kept] == ["today", "changed", "broken"]
+
+
+@pytest.mark.parametrize("page", distinct_programs([*PAGES, *RELEASED_PAGES]), ids=name_of)
 def test_page(page, tmp_path):
     markdown = page.read_text("utf-8")
     assert len(PYTHON_BLOCK.findall(markdown)) == markdown.count("```python")
@@ -89,11 +219,9 @@ def test_page(page, tmp_path):
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=name_of)
 def test_script(script, tmp_path):
+    assert script.name in CHECKS, "Add a check of what this script prints or writes."
     arguments = ["--quick"] if "--quick" in script.read_text("utf-8") else []
-    output = run(script, tmp_path, *arguments)
-    assert output.strip()
-    if check := CHECKS.get(script.name):
-        check(output, tmp_path)
+    CHECKS[script.name](run(script, tmp_path, *arguments), tmp_path)
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=name_of)
