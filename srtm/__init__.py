@@ -5,9 +5,8 @@ from srtm._checks import AccuracyWarning
 from srtm._diagnostics import Diagnostics, diagnose
 from srtm._disaggregation import Disaggregation, disaggregate
 from srtm._fitting import FitResult, FitWarning, fit
+from srtm._forms.types import Interval, SmootherElement
 from srtm._frames import Record
-from srtm._kernels.condense import Interval, SlowProblem
-from srtm._kernels.smoothing import SmootherElement
 from srtm._models.continuous import ContinuousTimeModel
 from srtm._models.cstr import CSTR
 from srtm._models.linear import DualRateLinearModel
@@ -19,6 +18,9 @@ from srtm._scans.series import Series
 from srtm._scans.sharded import ShardedScan
 from srtm._scans.tree import TreeScan
 from srtm._strategies.filters import Filter, ParallelIMKF, SequentialIMKF
+from srtm._strategies.quickest import filter as filter  # Not in __all__: it would hide the builtin.
+from srtm._strategies.quickest import log_likelihood, smooth
+from srtm._strategies.recur import SlowProblem
 from srtm._strategies.smoothers import ParallelIMS, SequentialIMS, Smoother
 from srtm._streaming import Stream
 
@@ -54,5 +56,7 @@ __all__ = [
     "diagnose",
     "disaggregate",
     "fit",
+    "log_likelihood",
     "plot",
+    "smooth",
 ]

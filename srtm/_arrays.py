@@ -8,8 +8,10 @@ from typing import Any, Protocol, SupportsIndex, runtime_checkable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, Float
+
+from srtm._backend.arrays import AnyArray, Tree, is_traced, to_host
+from srtm._backend.transfer import to_device
 
 
 @runtime_checkable
@@ -17,29 +19,14 @@ class _ConvertsToArray(Protocol):
     def __array__(self) -> Any: ...
 
 
-AnyArray = Array | np.ndarray
 Integer = SupportsIndex
 Numbers = AnyArray | float | int | Sequence[Any] | _ConvertsToArray
 
 
-def is_traced(*trees: Any) -> bool:
-    """Whether any value is unknown until a JAX transformation runs."""
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def namespace(*trees: Any) -> Any:
-    """NumPy for concrete values, which it handles even under `jit`; else `jax.numpy`."""
-    is_local = all(
-        not isinstance(leaf, Tracer) and getattr(leaf, "is_fully_addressable", True)
-        for leaf in jax.tree.leaves(trees)
-    )
-    return np if is_local else jnp
-
-
 def as_floats(name: str, value: Any) -> Float[AnyArray, "..."]:
-    """Convert to floats, with NaN for masked entries. Host data stays on the host."""
+    """Convert to floats, with NaN for masked entries. What a CPU holds comes as NumPy."""
     if isinstance(value, jax.Array):
-        array = value
+        array = to_host(value)
     else:
         try:
             array = _on_host(value)
@@ -100,8 +87,15 @@ def default_dtype() -> np.dtype:
 
 
 def on_device(array: AnyArray, dtype: Any = None) -> Array:
-    """A JAX array that stays concrete if `array` is, even under `jit`."""
-    if is_traced(array):
-        return jnp.asarray(array, dtype)
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(np.array(array, dtype))
+    """A JAX array of its own, which stays concrete if `array` is, even under `jit`."""
+    return jnp.asarray(array, dtype) if is_traced(array) else to_device(np.array(array, dtype))
+
+
+def cast(tree: Tree, dtype: np.dtype) -> Tree:
+    """The tree with all its floating-point arrays in one precision."""
+
+    def leaf_cast(array: AnyArray) -> AnyArray:
+        needs_cast = array.dtype != dtype and jnp.issubdtype(array.dtype, jnp.floating)
+        return array.astype(dtype) if needs_cast else array
+
+    return jax.tree.map(leaf_cast, tree)

@@ -16,9 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from beartype import beartype
 from beartype.door import is_bearable
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, TypeCheckError, jaxtyped
+from jaxtyping import Float, PRNGKeyArray, TypeCheckError, jaxtyped
 
-from srtm._arrays import AnyArray, Integer, Numbers, is_traced, namespace
+from srtm._arrays import Integer, Numbers
+from srtm._backend.arrays import AnyArray, Scalar, is_traced, namespace, stop_gradient
+from srtm._backend.control import numpy_or_jit
 
 Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
@@ -122,13 +124,13 @@ class Verdict:
 
     def __init__(self, first_row: int = 0) -> None:
         self.first_row = first_row
-        self.valid: Bool[Array, ""] | bool = True
+        self.valid: Scalar = True
 
     def forbid(self, bad: Any, message: str, *, by_row: bool = True) -> None:
         """Reject any true entry of `bad`; `{row}` in the message names the first."""
-        if is_traced(bad):
+        if namespace(bad) is jnp and is_traced(bad):
             self.valid = ~jnp.any(bad) & self.valid
-        elif np.asarray(bad).any():
+        elif (bad := np.asarray(bad)).any():
             index = self.first_row + np.argwhere(np.atleast_1d(bad))[0, 0]
             raise ValueError(message.format(row=f" in row {index}" if by_row else ""))
 
@@ -145,15 +147,13 @@ class Verdict:
 
     def covariance(self, name: str, matrix: Float[AnyArray, "*time n n"]) -> None:
         """Reject what is not symmetric and positive semidefinite, in any units."""
-        if is_traced(matrix):
-            faults = _traced_covariance_faults(jax.lax.stop_gradient(matrix))
-        else:
-            faults = _covariance_faults(np.asarray(matrix))
+        faults = _covariance_faults(stop_gradient(matrix))
         for bad, quality in zip(faults, ("symmetric", "positive semidefinite"), strict=True):
             message = f"{name} is a covariance, but it is not {quality}{{row}}."
             self.forbid(bad, message, by_row=matrix.ndim == 3)
 
 
+@numpy_or_jit
 def _covariance_faults(matrix: Float[AnyArray, "*time n n"]) -> tuple[Any, Any]:
     xp = namespace(matrix)
     tolerance = float(jnp.finfo(matrix.dtype).eps) ** 0.6
@@ -165,6 +165,3 @@ def _covariance_faults(matrix: Float[AnyArray, "*time n n"]) -> tuple[Any, Any]:
     correlation = matrix / xp.where(bound > 0, bound, 1)
     negative = xp.linalg.eigvalsh(correlation)[..., 0] < -tolerance
     return asymmetric.any((-2, -1)), impossible | negative
-
-
-_traced_covariance_faults = jax.jit(_covariance_faults)

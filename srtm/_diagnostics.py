@@ -160,7 +160,7 @@ def diagnose(result: Any, *, lags: int | None = None, significance: float = 0.05
 
 def _columns(result: Any) -> dict[str, Float[np.ndarray, " _"]]:
     """Name each column of innovations, with NaN wherever there is nothing to test."""
-    if not np.all(getattr(result, "ok", True)):
+    if not np.asarray(getattr(result, "ok", True)).all():
         raise ValueError("The filter broke down (ok is False): nothing can be tested.")
     innovations = getattr(result, "innovations", result)
     if isinstance(innovations, tuple):

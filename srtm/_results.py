@@ -1,13 +1,20 @@
 """What filters and smoothers return."""
 
+import functools
+from statistics import NormalDist
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
-from srtm._arrays import AnyArray, is_traced, on_device
+from srtm._arrays import on_device
+from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host
+from srtm._backend.linalg import diagonal
+from srtm._backend.transfer import to_device
 from srtm._checks import typechecked
 
 
@@ -30,24 +37,26 @@ class Gaussian(eqx.Module):
     @property
     def var(self) -> Float[Array, "*time n"]:
         """The variance of each entry."""
-        return jnp.diagonal(self.cov, axis1=-2, axis2=-1)
+        return to_device(diagonal(to_host(self.cov)))
 
     @property
     def std(self) -> Float[Array, "*time n"]:
         """The standard deviation of each entry."""
-        var = self.var
-        # The inner `where` keeps gradients finite at a variance of 0 or infinity.
-        regular = (var > 0) & (var < jnp.inf)
-        return jnp.where(regular, jnp.sqrt(jnp.where(regular, var, 1)), var)
+        return to_device(_std(to_host(self.cov)))
 
     def interval(
         self, level: float | Float[Array, ""] = 0.95
     ) -> tuple[Float[Array, "*time n"], Float[Array, "*time n"]]:
         """The low and high ends of the central interval with probability `level`."""
-        if not is_traced(level) and not 0 < level < 1:
+        mean, cov, level = to_host((self.mean, self.cov, level))
+        if is_traced(level):
+            quantile = ndtri(jnp.asarray((1 + level) / 2, mean.dtype))
+        elif 0 < level < 1:
+            quantile = -NormalDist().inv_cdf((1 - float(level)) / 2)
+        else:
             raise ValueError(f"level must lie between 0 and 1, as 0.95; got {level}.")
-        reach = ndtri(jnp.asarray((1 + level) / 2, self.mean.dtype)) * self.std
-        return self.mean - reach, self.mean + reach
+        reach = quantile * _std(cov)
+        return to_device((mean - reach, mean + reach))
 
     def __len__(self) -> int:
         if self.mean.ndim == 1:
@@ -59,7 +68,7 @@ class Gaussian(eqx.Module):
 
     def __getitem__(self, index: Any) -> "Gaussian":
         index = index if isinstance(index, tuple) else (index,)
-        index = tuple(jnp.asarray(i) if isinstance(i, list) else i for i in index)
+        index = tuple(np.asarray(i) if isinstance(i, list) else i for i in index)
         if sum(i is not None and i is not ... for i in index) >= self.mean.ndim:
             raise IndexError(
                 "A Gaussian is indexed by time alone; pick states from its mean or cov."
@@ -67,11 +76,30 @@ class Gaussian(eqx.Module):
         # JAX would clamp the index, and iteration would never end.
         if isinstance(index[0], int) and not -len(self) <= index[0] < len(self):
             raise IndexError(f"Row {index[0]} is outside the {len(self)} rows.")
-        whole = slice(None)
-        return Gaussian(self.mean[*index, whole], self.cov[*index, whole, whole])
+        mean, cov, whole = self.mean, self.cov, slice(None)
+        if not is_traced(index):
+            mean, cov, index = to_host((mean, cov, index))
+        return gaussian_of(mean[*index, whole], cov[*index, whole, whole])
 
     def __repr__(self) -> str:
         return f"Gaussian(mean={_brief(self.mean)}, cov={_brief(self.cov)})"
+
+
+def gaussian_of(mean: Float[AnyArray, "*time n"], cov: Float[AnyArray, "*time n n"]) -> Gaussian:
+    """A `Gaussian` of srtm's own arrays, which need neither checking nor copying."""
+    return _structure_of_gaussian().unflatten(to_device([mean, cov]))
+
+
+@functools.cache
+def _structure_of_gaussian() -> Any:
+    return jax.tree.structure(Gaussian(np.zeros(1), np.zeros((1, 1))))
+
+
+def _std(cov: Float[AnyArray, "*time n n"]) -> Float[AnyArray, "*time n"]:
+    xp, var = namespace(cov), diagonal(cov)
+    # The inner `where` keeps gradients finite at a variance of 0 or infinity.
+    regular = (var > 0) & (var < np.inf)
+    return xp.where(regular, xp.sqrt(xp.where(regular, var, 1)), var)
 
 
 class FilterResult(eqx.Module):

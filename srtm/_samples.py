@@ -1,60 +1,17 @@
 """Measurements over windows of any shape."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from srtm._arrays import AnyArray, Numbers, as_floats, is_traced, namespace
+from srtm._arrays import Numbers, as_floats
+from srtm._backend.arrays import AnyArray, namespace, to_host
 from srtm._checks import Verdict, describe
-
-AGGREGATIONS = ("mean", "sum", "first", "last")
-
-
-class Windows:
-    """The edges of some windows, hashed once so that they can key compiled code."""
-
-    def __init__(self, start: Numbers, stop: Numbers) -> None:
-        self.start, self.stop = _edges("start", start), _edges("stop", stop)
-        if len(self.start) != len(self.stop):
-            raise ValueError(
-                f"start and stop must be equally long; got {len(self.start)} and {len(self.stop)}."
-            )
-        verdict = Verdict()
-        verdict.forbid(self.start < 0, "The window{row} starts before step 0.")
-        verdict.forbid(self.stop < self.start, "The window{row} is reversed: stop < start.")
-        verdict.forbid(
-            self.stop == self.start,
-            "The window{row} is empty. Step t alone is start=t, stop=t + 1.",
-        )
-        self.first_step = np.floor(self.start).astype(np.int64)
-        self.lengths = np.ceil(self.stop).astype(np.int64) - self.first_step
-        self.end = int(np.ceil(self.stop.max(initial=0)))
-        self.longest = int(self.lengths.max(initial=1))
-        self._digest = hashlib.sha256(self.start.tobytes() + self.stop.tobytes()).digest()
-
-    def __hash__(self) -> int:
-        return hash(self._digest)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Windows) and self._digest == other._digest
-
-
-def _edges(name: str, value: Any) -> Float[np.ndarray, " rows"]:
-    if is_traced(as_floats(name, value)):
-        raise TypeError(f"{name} fixes the schedule, so it must be concrete, not traced.")
-    edges = np.array(value, np.float64, ndmin=1)
-    if edges.ndim != 1:
-        raise ValueError(f"{name} must have shape (rows,); got {edges.shape}.")
-    Verdict().finite(name, np.where(np.ma.getmaskarray(value), np.nan, edges))
-    # Time arithmetic gives 0.3 / 0.1 = 2.9999999999999996 where 3 is meant.
-    whole = np.round(edges) + 0.0
-    edges = np.where(np.abs(edges - whole) <= 1e-9 + 1e-15 * whole, whole, edges)
-    edges.flags.writeable = False
-    return edges
+from srtm._windows import AGGREGATIONS, Windows, checked_windows
 
 
 class Samples(eqx.Module):
@@ -102,7 +59,7 @@ class Samples(eqx.Module):
             raise ValueError(
                 "weights are used exactly as given, so they take no aggregation or flow."
             )
-        self._windows = Windows(start, stop)
+        self._windows = checked_windows(start, stop)
         self.channels = None if channels is None else _channels(channels)
         self._aggregation = _aggregation(aggregation)
         self.values = _values(values, len(self._windows.start), self.channels)
@@ -163,20 +120,20 @@ def aggregation_of(samples: Samples, channel: int, default: str) -> str:
 
 def check_samples(samples: Samples, verdict: Verdict) -> None:
     """Reject numbers that no samples can have."""
-    verdict.measured("values", samples.values)
-    if samples.variance is not None:
-        xp = namespace(samples.values, samples.variance)
-        values, variance = xp.asarray(samples.values), xp.asarray(samples.variance)
+    numbers = samples.values, samples.variance, samples.flow, samples._weights
+    values, variance, flow, weights = to_host(numbers)
+    verdict.measured("values", values)
+    if variance is not None:
+        xp = namespace(values, variance)
         verdict.finite("variance", xp.where(xp.isnan(values), 0, variance))
         verdict.forbid(variance < 0, "variance is negative{row}.")
-    if samples.flow is not None:
-        verdict.finite("flow", samples.flow)
-        flow = namespace(samples.flow).asarray(samples.flow)
+    if flow is not None:
+        verdict.finite("flow", flow)
         verdict.forbid(flow < 0, "flow is negative{row}.")
-    if samples._weights is not None:
-        xp = namespace(samples._weights)
+    if weights is not None:
+        xp = namespace(weights)
         starts = np.cumsum(samples._windows.lengths) - samples._windows.lengths
-        bad = ~xp.isfinite(samples._weights)
+        bad = ~xp.isfinite(weights)
         if xp is np and bad.any():
             bad = np.logical_or.reduceat(bad, starts)
         verdict.forbid(bad, "weights must be finite; there is NaN or infinity{row}.")
@@ -239,10 +196,10 @@ def _variance(value: Numbers, values: AnyArray) -> AnyArray:
 def _weights(weights: Any, windows: Windows) -> AnyArray:
     """The rows' weights, end to end."""
     if isinstance(weights, AnyArray) and weights.ndim == 2:
-        lengths, flat = np.full(len(weights), weights.shape[1]), weights.ravel()
+        lengths, flat = np.full(len(weights), weights.shape[1]), to_host(weights).ravel()
     else:
         try:
-            rows = list(weights)
+            rows = to_host(list(weights))
             lengths = np.fromiter(map(len, rows), int)
         except TypeError:
             raise TypeError(
@@ -251,7 +208,7 @@ def _weights(weights: Any, windows: Windows) -> AnyArray:
         try:
             flat = np.concatenate(rows or [[]])
         except TypeError:  # NumPy refuses tracers.
-            flat = namespace(rows).concatenate([as_floats("weights", r) for r in rows])
+            flat = jnp.concatenate([as_floats("weights", row) for row in rows])
     if len(lengths) != len(windows.lengths):
         raise ValueError(
             f"weights must hold one array for each of the {len(windows.lengths)} rows; "

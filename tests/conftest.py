@@ -10,6 +10,7 @@ import jax
 import pytest
 from jax.extend.backend import get_backend
 from quick_compiler import quick_flags
+from shape_checks import import_srtm_with_checks
 
 MOST_PROGRAMS = 400
 
@@ -18,6 +19,12 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 with pytest.MonkeyPatch.context() as patch:  # Child processes keep XLA's defaults, as users do.
     patch.setenv("XLA_FLAGS", quick_flags())
     get_backend()
+import_srtm_with_checks()
+
+
+def pytest_configure(config):
+    # In pyproject.toml this would import srtm before the hook is in place.
+    config.addinivalue_line("filterwarnings", "error::srtm.AccuracyWarning")
 
 
 @pytest.fixture(scope="module", autouse=True)

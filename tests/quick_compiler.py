@@ -6,7 +6,7 @@ import sys
 
 # An unknown flag aborts the process, so another process finds those that this XLA knows.
 PROBE = """
-from srtm._compiling import _prepare_backend
+from srtm._backend.compiling import _prepare_backend
 print(*(f"--{name}={value}".lower() for name, value in _prepare_backend().items()))
 """
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from srtm._disaggregation.windows import Windows
 from srtm._extras import require
 
 _FREQUENCY_OF_WORD = {
@@ -127,8 +126,8 @@ def require_no_gaps(fast: Calendar) -> None:
         )
 
 
-def locate(slow: Calendar, fast: Calendar) -> Windows:
-    """Place each slow period on the fast steps; ±inf marks an edge beyond them."""
+def locate(slow: Calendar, fast: Calendar) -> tuple[np.ndarray, np.ndarray]:
+    """Where each slow period starts and stops on the fast steps; ±inf marks an edge beyond them."""
     zone = slow.begin.tz or fast.begin.tz
 
     def ticks(times: Any) -> np.ndarray:
@@ -145,4 +144,4 @@ def locate(slow: Calendar, fast: Calendar) -> Windows:
             f"The fast periods (the first runs {fast.span(0)}) must be shorter than "
             f"those of low (the first runs {slow.span(0)})."
         )
-    return Windows(start, stop)
+    return start, stop

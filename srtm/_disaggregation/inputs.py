@@ -10,8 +10,8 @@ from jaxtyping import Float
 from srtm._arrays import as_floats
 from srtm._disaggregation import dates
 from srtm._disaggregation.result import Vector
-from srtm._disaggregation.windows import Windows
 from srtm._extras import require
+from srtm._windows import Windows
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,16 +89,16 @@ def _by_calendar(
         dates.require_no_gaps(fast)
     X, names = _fast_values(indicators, steps=len(fast.index))
 
-    located, seen = dates.locate(slow, fast), ~np.isnan(values)
-    outside = seen & ~(np.isfinite(located.start) & np.isfinite(located.stop))
+    (start, stop), seen = dates.locate(slow, fast), ~np.isnan(values)
+    outside = seen & ~(np.isfinite(start) & np.isfinite(stop))
     if outside.any():
         raise ValueError(
             f"The indicators ({fast.index[0]} to {fast.index[-1]}) do not cover the "
             f"value of low {slow.span(int(outside.argmax()))}. Trim low to them."
         )
-    windows = Windows(located.start[seen], located.stop[seen])
+    windows = Windows(start[seen], stop[seen])
     wrong_ratio = ratio is not None and np.any(windows.widths != ratio)
-    if wrong_ratio or offset not in (0, located.start[0]):
+    if wrong_ratio or offset not in (0, start[0]):
         raise ValueError("ratio or offset contradicts the dates. Leave both out.")
     return Inputs(values[seen], windows, X, names, low.index[seen], fast.index, _name(low))
 

@@ -136,7 +136,7 @@ def _estimate_rho(
 ) -> tuple[float, tuple[str, ...]]:
     if regression.is_exact:
         return 0.0, ("The regression fits exactly, so rho was set to 0.",)
-    rho = most_likely_rho(lambda r: regression.estimate(process_of(r)).log_likelihood)
+    rho = most_likely_rho(lambda rhos: regression.log_likelihoods([*map(process_of, rhos)]))
     if rho < 0 and not allow_negative:
         return 0.0, (f"The most likely rho, {rho:.4f}, is negative and was set to 0.",)
     if abs(rho) > LIMIT - 1e-6:

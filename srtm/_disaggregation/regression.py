@@ -1,12 +1,12 @@
 """Generalised least squares of slow totals on the totals of fast regressors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from srtm._disaggregation.residual import Process, Residual
-from srtm._disaggregation.windows import Windows
+from srtm._windows import Windows
 
 # A column counts as a combination of others if they leave less than this share of it.
 _COLLINEAR = 1e-10
@@ -50,16 +50,18 @@ class Regression:
 
     def estimate(self, process: Process) -> Estimate:
         """Maximise the likelihood over `β` and the residual's variance."""
-        whitened, log_det = self._residual.whiten(process)
+        (whitened,), (log_det,) = self._residual.whiten([process])
         correction, root, errors = _least_squares(whitened[:, 1:], whitened[:, 0])
-        count, squares = len(errors), float(errors @ errors)
-        if self.is_exact:
-            log_likelihood = np.inf
-        else:
-            per_value = 1 + np.log(2 * np.pi * squares / count)
-            log_likelihood = float(-(count * per_value + log_det) / 2)
-        variance = squares / (count - len(root))
+        count, squares = len(errors), errors @ errors
+        log_likelihood = np.inf if self.is_exact else float(_profile(squares, log_det, count))
+        variance = float(squares) / (count - len(root))
         return Estimate(self._ordinary + correction, root, variance, log_likelihood)
+
+    def log_likelihoods(self, processes: list[Process]) -> Float[np.ndarray, " processes"]:
+        """That maximum for each of many processes, far sooner than one at a time."""
+        whitened, log_det = self._residual.whiten(processes)
+        squares = np.linalg.qr(np.roll(whitened, -1, axis=2), mode="r")[:, -1, -1] ** 2
+        return _profile(squares, log_det, whitened.shape[1])
 
     def predict(
         self, process: Process, estimate: Estimate
@@ -73,6 +75,11 @@ class Regression:
         variance = variance + np.sum((hidden @ estimate.root) ** 2, axis=1)
         # A value that is known exactly may round to a variance just below zero.
         return values, np.sqrt(estimate.variance * np.maximum(variance, 0))
+
+
+def _profile(squares: Any, log_det: Any, count: int) -> Any:
+    """The log-likelihood at the most likely variance."""
+    return -(count * (1 + np.log(2 * np.pi * squares / count)) + log_det) / 2
 
 
 def _least_squares(

@@ -1,29 +1,31 @@
-"""The regression's residual as a state-space model, run through srtm's own strategies.
+"""The regression's residual as a state-space model, run through srtm's own path.
 
 Every method takes its residual `e` to be a second-order autoregression,
 
-    e[t] = a e[t-1] + s[t],    s[t] = b s[t-1] + w[t],    w ~ N(0, 1),
+    e[t] = a e[t-1] + s[t],    s[t] = b s[t-1] + w[t],    w ~ N(0, 1).
 
-so that they share compiled programs. Both passes are linear in the data. Running
-them over the regressors as well as the slow values gives generalised least squares
-without ever forming the covariance `V` of the residual's totals.
+Both passes are linear in the data. Running them over the regressors as well as the slow
+values gives generalised least squares without ever forming the covariance `V` of the
+residual's totals. They run on NumPy, since a search would be over before a compilation.
 """
 
-import functools
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float
 
-from srtm._compiling import quick_jit
-from srtm._disaggregation.windows import Windows
-from srtm._models.linear import DualRateLinearModel
-from srtm._samples import Samples
-from srtm._strategies.filters import SequentialIMKF
-from srtm._strategies.smoothers import SequentialIMS
+from srtm._core.diffuse import log_peaks
+from srtm._core.health import is_sound
+from srtm._core.job import Job, Wanted
+from srtm._core.path import estimate, filtered
+from srtm._core.plan import Column, schedule_of
+from srtm._core.prior import for_columns, prior_of
+from srtm._core.readings import Placement, Source
+from srtm._models.system import System
+from srtm._strategies.routes import quickest_on_host
+from srtm._windows import Windows
+
+_MOST_STEPS_AT_ONCE = 2**14
 
 
 class Process(NamedTuple):
@@ -49,65 +51,64 @@ class Residual:
         windows: Windows,
         columns: Float[np.ndarray, "slow columns"],
     ) -> None:
-        def as_samples(totals: Float[Array, " slow"]) -> Samples:
-            return Samples(totals, windows.start, windows.stop, aggregation="sum")
+        self._scale, self._windows, self._columns = scale, windows, columns
 
-        # The likelihood of a last column of zeros holds `log det V` and nothing else.
-        padded = np.pad(columns, [(0, 0), (0, 1)])
-        self._batch = eqx.filter_vmap(as_samples)(jnp.asarray(padded.T))
-        self._scale = scale
-
-    def whiten(self, process: Process) -> tuple[Float[np.ndarray, "slow columns"], float]:
-        """Return `V^(-1/2) columns` and `log det V`."""
-        innovations, log_likelihoods, ok = jax.device_get(
-            _filter(_model(process, self._scale), self._batch)
-        )
-        _require(ok, process)
-        constant = innovations.shape[1] * np.log(2 * np.pi)
-        return innovations[:-1].T, float(-2 * log_likelihoods[-1] - constant)
+    def whiten(
+        self, processes: list[Process]
+    ) -> tuple[Float[np.ndarray, "processes slow columns"], Float[np.ndarray, " processes"]]:
+        """Return `V^(-1/2) columns` and `log det V`, for each process."""
+        at_once, whitened, peaks = max(_MOST_STEPS_AT_ONCE // len(self._scale), 1), [], []
+        for first in range(0, len(processes), at_once):
+            job, placement = self._job(group := processes[first : first + at_once])
+            with np.errstate(all="ignore"):
+                forward, health, _ = filtered(job, quickest_on_host(job, Wanted.LIKELIHOOD))
+            _require(is_sound(health) and np.isfinite(forward.innovation).all(), group[-1])
+            whitened += placement.values_of(forward.innovation)
+            peaks += placement.values_of(log_peaks(forward.gain))
+        log_peak = np.concatenate(peaks).reshape(len(processes), -1) + np.log(2 * np.pi) / 2
+        return np.concatenate(whitened).reshape(-1, *self._columns.shape), -2 * log_peak.sum(1)
 
     def distribute(
         self, process: Process
     ) -> tuple[Float[np.ndarray, "fast columns"], Float[np.ndarray, " fast"]]:
         """Return the residual's mean for each column of totals, and its variance."""
-        means, variances, ok = jax.device_get(_smooth(_model(process, self._scale), self._batch))
-        _require(ok, process)
-        return means[:-1].T, variances[-1]
+        (job, _), scale, wanted = self._job([process]), self._scale, Wanted.MEANS | Wanted.VARIANCES
+        with np.errstate(all="ignore"):
+            found = estimate(job, quickest_on_host(job, wanted), wanted)
+        _require(found.ok, process)
+        means, variances = (np.asarray(a)[: len(scale), 0] for a in (found.means, found.variances))
+        return scale[:, None] * means, scale**2 * variances
+
+    def _job(self, processes: list[Process]) -> tuple[Job, Placement]:
+        """One record, in which each process has a turn and then is forgotten."""
+        count, steps = len(processes), len(self._scale)
+        a, b, is_stationary = np.array(processes, float).T
+        A, Q = np.zeros((count, steps, 2, 2)), np.ones((count, steps, 2, 2))
+        A[:, 1:, 0, 0], A[:, 1:, :, 1] = a[:, None], b[:, None, None]
+        Q[:, 0, 0, 0] = 1 / (1 - is_stationary * a**2)  # A stationary one has no `b`.
+        C = np.tile(self._scale, count)[:, None, None] * np.array([[[1.0, 0.0]]])
+        matrices = A.reshape(-1, 2, 2), None, C, Q.reshape(-1, 2, 2), np.zeros((1, 1))
+        system = System(*matrices, np.zeros(2), np.zeros((2, 2)), (False, False), 1)
+
+        shifts = steps * np.arange(count)[:, None]
+        windows = Windows(
+            *((shifts + edge[None]).ravel() for edge in (self._windows.start, self._windows.stop))
+        )
+        source = Source(
+            (Column(windows, 0, "sum", 0),), np.tile(self._columns, (count, 1))[:, None], (None,)
+        )
+        options = {"is_for_filter": False, "is_weighted": False, "is_varying": True}
+        placement = Placement(
+            (source,), schedule_of((source.columns,), count * steps, 1, **options)
+        )
+        prior = for_columns(prior_of(system, (), False), self._columns.shape[1])
+        return Job(
+            system, placement.schedule.plan, placement.readings(None, C.dtype), prior
+        ), placement
 
 
-def _model(process: Process, scale: Float[np.ndarray, " fast"]) -> DualRateLinearModel:
-    a, b, is_stationary = process
-    start = 1 / (1 - a**2) if is_stationary else 0.0  # A stationary one has no `b`.
-    return DualRateLinearModel(
-        A=np.array([[a, b], [0, b]], float),
-        C=scale[:, None, None] * np.array([[[1.0, 0.0]]]),
-        Q=np.ones((2, 2)),
-        R=0.0,
-        P0=np.diag([start, 0.0]),
-        l=1,
-    )
-
-
-@quick_jit
-@functools.partial(jax.vmap, in_axes=(None, 0))
-def _filter(
-    model: DualRateLinearModel, totals: Samples
-) -> tuple[Float[Array, " slow"], Float[Array, ""], Bool[Array, ""]]:
-    result = SequentialIMKF().filter(model, totals, steps=len(model.C))
-    return jnp.asarray(result.innovations)[:, 0], result.log_likelihood, result.ok
-
-
-@quick_jit
-@functools.partial(jax.vmap, in_axes=(None, 0))
-def _smooth(
-    model: DualRateLinearModel, totals: Samples
-) -> tuple[Float[Array, " fast"], Float[Array, " fast"], Bool[Array, ""]]:
-    result, scale = SequentialIMS().smooth(model, totals, steps=len(model.C)), model.C[:, 0, 0]
-    return scale * result.fast.mean[:, 0], scale**2 * result.fast.var[:, 0], result.ok
-
-
-def _require(ok: Bool[np.ndarray, " columns"], process: Process) -> None:
-    if not ok.all():
+def _require(ok: object, process: Process) -> None:
+    if not ok:
         raise ValueError(
             f"The smoother broke down on a residual with roots {process.a:g} and "
             f"{process.b:g}. Try a smaller rho or h, or a shorter span of indicators."

@@ -1,6 +1,6 @@
 """The global search for the residual's autoregressive parameter."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,14 @@ _GRID_POINTS = 61
 _TIE = 1e-8  # Log-likelihoods this close count as equal.
 
 
-def most_likely_rho(log_likelihood: Callable[[float], float]) -> float:
+def most_likely_rho(log_likelihoods: Callable[[Iterable[float]], np.ndarray]) -> float:
     """Maximise over `[-LIMIT, LIMIT]`, refining every peak that a grid shows."""
     from scipy.optimize import minimize_scalar  # Slow to import.
 
     # Peaks narrow towards ±1, and so does this grid.
     grid = np.tanh(np.arctanh(LIMIT) * np.linspace(-1, 1, _GRID_POINTS))
     grid[[0, _GRID_POINTS // 2, -1]] = -LIMIT, 0, LIMIT
-    heights = np.array([log_likelihood(rho) for rho in grid])
+    heights = log_likelihoods(grid)
     found = {0.0: heights[_GRID_POINTS // 2]}
     for i, height in enumerate(heights):
         around = slice(max(i - 1, 0), i + 2)
@@ -26,7 +26,7 @@ def most_likely_rho(log_likelihood: Callable[[float], float]) -> float:
         rho = grid[i]
         if np.ptp(heights[around]) > _TIE:
             peak: Any = minimize_scalar(
-                lambda rho: -log_likelihood(rho),
+                lambda rho: -log_likelihoods([rho])[0],
                 bounds=grid[around][[0, -1]],
                 method="bounded",
                 options={"xatol": 1e-8},

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from srtm._backend.transfer import to_device
 from srtm._checks import callers_level, positive_integer, typechecked
 from srtm._fitting.coordinates import Coordinates
 from srtm._fitting.likelihood import Likelihood
@@ -18,7 +18,8 @@ from srtm._fitting.result import FitResult, FitWarning
 from srtm._fitting.search import Point, Surface, climb, scatter
 from srtm._models.linear import DualRateLinearModel
 from srtm._progress import Progress
-from srtm._strategies.filters import Filter, SequentialIMKF
+from srtm._strategies.filters import Filter
+from srtm._strategies.quickest import quickest_filter
 
 
 @typechecked
@@ -46,7 +47,7 @@ def fit(
         y: The data, as for `Filter.log_likelihood`.
         u: The inputs, likewise.
         steps: The number of fast steps, likewise.
-        filter: What computes the likelihood; `SequentialIMKF()` by default.
+        filter: What computes the likelihood; by default, as for `srtm.log_likelihood`.
         bounds: Maps keys of a dict `params` to `(low, high)`, with `None` for no bound.
             A parameter that starts positive and makes the model invalid when it is
             negative, as a variance does, is kept positive without being listed.
@@ -63,7 +64,7 @@ def fit(
         TypeError: If `build` does not return a model, or cannot be differentiated.
         ValueError: If the bounds, the data or the starting model are invalid.
     """
-    filter = SequentialIMKF() if filter is None else filter
+    filter = quickest_filter() if filter is None else filter
     starts = positive_integer("starts", starts)
     max_iterations = positive_integer("max_iterations", max_iterations)
     steps = None if steps is None else positive_integer("steps", steps)
@@ -72,19 +73,19 @@ def fit(
     low, high = read_bounds(layout, params, bounds)
 
     def unpack(x: Vector) -> PyTree:
-        return jax.tree.map(jnp.asarray, layout.unpack(x))
+        return to_device(layout.unpack(x.copy()))
 
-    def checked_log_likelihood(x: Vector) -> float:
-        """A concrete call, which raises and warns where a traced one cannot."""
+    def checked(x: Vector) -> tuple[DualRateLinearModel, float]:
+        """The model, and a call on it that raises and warns where the search's do not."""
         if not isinstance(model := build(unpack(x)), DualRateLinearModel):
             raise TypeError(f"build must return a DualRateLinearModel; got {type(model).__name__}.")
-        return float(filter.log_likelihood(model, y, u, steps=steps))
+        return model, float(filter.log_likelihood(model, y, u, steps=steps))
 
     with jax.enable_x64(True), Progress("Fitting:", show=progress) as display:
         inside = Coordinates(start, low, high)
         start = inside.parameters(inside.origin)
-        checked_log_likelihood(start)
-        likelihood = Likelihood(build, layout, filter, (y, u, steps), display)
+        model, _ = checked(start)
+        likelihood = Likelihood(build, layout, filter, (y, u, steps), model, display)
         _check_start(likelihood, start, layout.names)
         low = _with_implied_zeros(likelihood, start, low)
         surface = Surface(likelihood, Coordinates(start, low, high))
@@ -94,7 +95,7 @@ def fit(
         peak = survey(surface, best)
         others = [point for point, done in climbs if done and point is not best]
         rival = find_rival(surface, best, others)
-        log_likelihood = checked_log_likelihood(peak.x)
+        _, log_likelihood = checked(peak.x)
 
     concerns = list(_concerns(layout.names, peak, finished))
     if rival is not None:
@@ -131,7 +132,7 @@ def _with_implied_zeros(likelihood: Likelihood, start: Vector, low: Vector) -> V
     for i in np.flatnonzero((start > 0) & (low == -np.inf)):
         is_moved = np.arange(len(start)) == i
         negated = (np.where(is_moved, -share * start, start) for share in (1, 1e-3))
-        if all(likelihood(x)[0] == -np.inf for x in negated):
+        if all(likelihood.value(x) == -np.inf for x in negated):
             low[i] = 0
     return low
 

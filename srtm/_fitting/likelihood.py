@@ -1,76 +1,34 @@
-"""The log-likelihood and its gradient as one compiled function of a vector."""
+"""The log-likelihood and its gradient as functions of a vector.
 
-import functools
-import pickle
-from collections.abc import Callable, Iterator
+Only the user's `build` is differentiated by JAX. The rest is an ordinary call, which takes
+the quickest route and gives the gradient in the model's matrices.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 from jaxtyping import Array, Float, PyTree
 
 from srtm._arrays import as_floats
-from srtm._compiling import quick_jit
+from srtm._backend.arrays import AnyArray
+from srtm._backend.compiling import quick_jit
+from srtm._core.job import Wanted
+from srtm._core.readings import RepeatingPlacement
 from srtm._fitting.parameters import Layout, Vector
-from srtm._models.linear import DualRateLinearModel
+from srtm._models.inspection import Inspection
+from srtm._models.linear import DualRateLinearModel, inspection_of
+from srtm._models.plant import Plant
+from srtm._models.system import system_of
 from srtm._progress import Progress
-from srtm._samples import Samples
+from srtm._strategies import routes
+from srtm._strategies.arguments import checked_call
 from srtm._strategies.filters import Filter
 
 
-class _Builder:
-    """`build` on a vector. Two are equal if they trace to the same program.
-
-    That lets fits share compiled code. Going by the function's identity, as `jax.jit`
-    does, would reuse stale code after a change to a global variable that `build` reads.
-    """
-
-    def __init__(self, build: Callable[[PyTree], DualRateLinearModel], layout: Layout) -> None:
-        self._build, self._layout = build, layout
-        vector = jax.ShapeDtypeStruct((len(layout.names),), jnp.float64)
-        try:
-            traced = jax.jit(lambda x: eqx.filter(self(x), eqx.is_array)).trace(vector)
-        except jax.errors.JAXTypeError as error:
-            raise TypeError(
-                "fit differentiates build, so build must treat its parameters with "
-                "jax.numpy: no numpy, math, float() or if on their values."
-            ) from error
-        lowered, constants = traced.lower(), tuple(map(pickle.dumps, _constants(traced.jaxpr)))
-        self._program = (lowered.as_text(), lowered.out_tree, constants)
-
-    def __call__(self, x: Float[Array, " p"]) -> DualRateLinearModel:
-        return self._build(self._layout.unpack(x))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Builder) and self._program == other._program
-
-    def __hash__(self) -> int:
-        return hash(self._program[0])
-
-
-def _constants(jaxpr: Any) -> Iterator[Any]:
-    """The numbers that a program holds. Later versions of JAX leave them out of its text."""
-    yield from getattr(jaxpr, "consts", ())
-    for equation in jaxpr.eqns:
-        yield from (operand.val for operand in equation.invars if isinstance(operand, Literal))
-        for inner in jax.tree.leaves(equation.params):
-            if hasattr(inner, "eqns"):
-                yield from _constants(inner)
-
-
-@functools.partial(quick_jit, jit=eqx.filter_jit)
-@eqx.filter_value_and_grad
-def _value_and_gradient(
-    x: Float[Array, " p"], builder: _Builder, filter: Filter, y: Any, u: Any, steps: int | None
-) -> Float[Array, ""]:
-    return filter.log_likelihood(builder(x), y, u, steps=steps)
-
-
 class Likelihood:
-    """Evaluates the log-likelihood of fixed data, and counts each call as progress.
+    """Evaluates the log-likelihood of fixed data, and counts each evaluation as progress.
 
     Attributes:
         observed: The number of values in `y` that are not missing.
@@ -82,23 +40,74 @@ class Likelihood:
         layout: Layout,
         filter: Filter,
         data: tuple[Any, Any, int | None],
+        model: DualRateLinearModel,
         progress: Progress,
     ) -> None:
         y, u, steps = data
-        sources = y if isinstance(y, list | tuple) else [y]
-        if all(isinstance(source, Samples) for source in sources):
-            values = [source.values for source in sources]
-        else:
-            values = [y := jnp.asarray(as_floats("y", y))]
-        self.observed = sum(int(np.sum(~np.isnan(array))) for array in values)
-        u = None if u is None else jnp.asarray(as_floats("u", u))
-        self._arguments = (_Builder(build, layout), filter, y, u, steps)
-        self._progress, self._best = progress, -np.inf
+        call = checked_call(inspection_of(model), y, u, steps)
+        if is_array := isinstance(call.placement, RepeatingPlacement):
+            y = call.placement.sources[0].values
+        self._data = y, None if u is None else as_floats("u", u), steps
+        self.observed = int(np.count_nonzero(call.job.readings.observed))
+        self._strategy, self._progress, self._best = filter._strategy, progress, -np.inf
+        self._known: dict[bytes, tuple[float, Vector | None]] = {}
+
+        def numbers_of(plant: Plant) -> list[AnyArray]:
+            """Those of the job's numbers that the model decides."""
+            numbers = jax.tree.leaves(system_of(plant, call.job.readings.u))
+            if is_array and any(weights is not None for weights in plant.weights):
+                numbers.append(RepeatingPlacement(plant, y, 1, 0).taps())
+            return numbers
+
+        def built(x: Float[Array, " p"]) -> tuple[list[AnyArray], Plant]:
+            plant = inspection_of(build(layout.unpack(x))).plant
+            return numbers_of(plant), plant
+
+        def plant_and_gradient(x: Array, slopes: list[Array]) -> tuple[Plant, Array]:
+            numbers, pull_back, plant = jax.vjp(built, x, has_aux=True)
+            pairs = zip(slopes, numbers, strict=True)
+            return plant, pull_back([slope.astype(number.dtype) for slope, number in pairs])[0]
+
+        self._program = quick_jit(plant_and_gradient)
+        self._no_slopes = [np.zeros(a.shape) for a in numbers_of(inspection_of(model).plant)]
 
     def __call__(self, x: Vector) -> tuple[float, Vector]:
         """The value, which is `-inf` where the model is invalid, and the gradient."""
-        value, gradient = jax.device_get(_value_and_gradient(x, *self._arguments))
-        value = float(value) if np.isfinite(value) else -np.inf
+        value, gradient = self._known.get(x.tobytes(), (0, None))
+        if gradient is None:
+            value, slopes = self._evaluate(x, Wanted.GRADIENT)
+            gradient = np.array(self._program(x, slopes)[1]) if slopes else np.zeros_like(x)
+            self._known[x.tobytes()] = value, gradient
+        return value, gradient
+
+    def value(self, x: Vector) -> float:
+        """The value alone."""
+        if x.tobytes() not in self._known:
+            self._known[x.tobytes()] = self._evaluate(x, Wanted.LIKELIHOOD)[0], None
+        return self._known[x.tobytes()][0]
+
+    def _evaluate(self, x: Vector, wanted: Wanted) -> tuple[float, list[np.ndarray]]:
+        try:
+            plant, _ = self._program(x, self._no_slopes)
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(
+                "fit differentiates build, so build must treat its parameters with "
+                "jax.numpy: no numpy, math, float() or if on their values."
+            ) from error
+        try:
+            model = Inspection(plant)
+        except ValueError:
+            return -np.inf, []
+        found = routes.run(checked_call(model, *self._data).job, self._strategy, wanted)
+        value, slopes = float(found.log_likelihood), []
         self._best = max(self._best, value)
         self._progress.advance(f"evaluations, log-likelihood {self._best:.4f}")
-        return value, gradient
+        if found.gradient is not None:
+            system, readings = found.gradient
+            # Padding is cut off, and an `R` that samples ignore gets its time axis back.
+            pairs = zip([*jax.tree.leaves(system), readings.taps], self._no_slopes, strict=False)
+            slopes = [
+                zeros + np.asarray(slope)[: len(zeros) if slope.ndim == zeros.ndim else None]
+                for slope, zeros in pairs
+            ]
+        return value, slopes

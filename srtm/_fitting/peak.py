@@ -59,7 +59,7 @@ def _settle_on_bounds(surface: Surface, point: Point) -> tuple[Vector, Bool[np.n
     at_bound = np.zeros(len(x), bool)
 
     def value_with(i: int, entry: float) -> float:
-        return surface.likelihood(np.where(np.arange(len(x)) == i, entry, x))[0]
+        return surface.likelihood.value(np.where(np.arange(len(x)) == i, entry, x))
 
     for i in np.flatnonzero(np.isfinite(nearest)).tolist():
         entry = nearest[i]
@@ -80,7 +80,7 @@ def _information(
 ) -> Float[np.ndarray, "p p"]:
     """Minus the Hessian in units of `scales`, by differences of the exact gradient.
 
-    Unlike `jax.hessian` this compiles nothing new, and works with any filter.
+    Unlike `jax.hessian` this compiles nothing, and works with any filter.
     """
     step = 1e-4
     rows = np.zeros((len(x), len(x)))
@@ -110,7 +110,7 @@ def _levels_off(surface: Surface, x: Vector, top: float, step: Vector) -> bool:
     """Whether two standard errors cost under a tenth of the 2 that a parabola would."""
     low, high = surface.coordinates.low, surface.coordinates.high
     probes = [p for p in (x - step, x + step) if np.all((low <= p) & (p <= high))]
-    return any(surface.likelihood(probe)[0] > top - 0.2 for probe in probes)
+    return any(surface.likelihood.value(probe) > top - 0.2 for probe in probes)
 
 
 def find_rival(surface: Surface, best: Point, others: list[Point]) -> Point | None:

@@ -1,11 +1,11 @@
 """Climbs the log-likelihood from starts that may be wrong by orders of magnitude."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from srtm._fitting.coordinates import Coordinates
+from srtm._fitting.likelihood import Likelihood
 from srtm._fitting.parameters import Vector
 
 NEGLIGIBLE = 1e-7  # A gain in log-likelihood not worth another round.
@@ -22,9 +22,7 @@ class Point(NamedTuple):
 class Surface:
     """The log-likelihood over the unbounded coordinates."""
 
-    def __init__(
-        self, likelihood: Callable[[Vector], tuple[float, Vector]], coordinates: Coordinates
-    ) -> None:
+    def __init__(self, likelihood: Likelihood, coordinates: Coordinates) -> None:
         self.likelihood, self.coordinates = likelihood, coordinates
 
     def __call__(self, z: Vector) -> tuple[float, Vector]:
@@ -34,7 +32,7 @@ class Surface:
         return value, gradient * self.coordinates.slopes(z)
 
     def point(self, z: Vector) -> Point:
-        return Point(z, self(z)[0])
+        return Point(z, self.likelihood.value(self.coordinates.parameters(z)))
 
     def scales(self, z: Vector) -> Vector:
         """For each coordinate, about one conditional standard error, but at most 1."""

@@ -3,13 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
-
-from srtm._arrays import AnyArray, Numbers, as_floats
-from srtm._models.plant import Plant
-from srtm._samples import AGGREGATIONS
+from srtm._arrays import Numbers, as_floats
+from srtm._backend.arrays import AnyArray
+from srtm._windows import AGGREGATIONS
 
 Aggregation = str | Numbers | Mapping[int, str | Numbers]
 
@@ -40,26 +36,3 @@ def _parse_channel(aggregation: Any) -> tuple[str, AnyArray | None]:
             "Use a dict to give each channel its own."
         )
     return "weights", weights
-
-
-def named_taps(aggregation: str, l: int) -> Float[np.ndarray, " l"]:
-    """The weights of an interval's steps under a named aggregation."""
-    taps = np.zeros(l)
-    where = {"first": 0, "last": -1}.get(aggregation, slice(None))
-    taps[where] = 1 / l if aggregation == "mean" else 1
-    return taps
-
-
-def intervals_before(plant: Plant) -> list[int]:
-    """For each channel, how many earlier intervals its weights reach into."""
-    return [0 if w is None else (len(w) - 1) // plant.l for w in plant.weights]
-
-
-def channel_taps(plant: Plant, channel: int) -> Float[Array, "intervals l"]:
-    """A channel's weights on its own interval, then on each earlier one."""
-    name, weights = plant.aggregation[channel], plant.weights[channel]
-    if weights is None:
-        weights = jnp.asarray(named_taps(name, plant.l), plant.A.dtype)
-    if name == "sum" and plant.dt is not None:
-        weights = weights * plant.dt
-    return jnp.pad(weights, (-len(weights) % plant.l, 0)).reshape(-1, plant.l)[::-1]

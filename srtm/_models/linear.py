@@ -1,6 +1,5 @@
 """The dual-rate linear model, which every other model extends."""
 
-import weakref
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -9,19 +8,19 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from srtm._arrays import AnyArray, Integer, Numbers, as_floats, common_dtype, is_traced, on_device
+from srtm._arrays import Integer, Numbers, as_floats, common_dtype, on_device
+from srtm._backend.arrays import AnyArray, is_traced
+from srtm._backend.transfer import to_device
 from srtm._checks import Verdict, describe, positive_integer, typechecked
 from srtm._models.aggregation import Aggregation, parse_aggregation
+from srtm._models.inspection import Inspection
 from srtm._models.plant import Plant
-from srtm._models.scales import PriorWidth, prior_width, sensor_noise
+from srtm._models.scales import PriorWidth
 from srtm._models.simulation import simulate
-from srtm._models.validation import check_shapes, check_values, checked_inputs
+from srtm._models.validation import checked_inputs
 
 Prior = Numbers | Literal["stationary"] | None
 Diffuse = bool | Sequence[bool] | np.ndarray
-
-# Models are immutable, so a concrete one is inspected once and not at every call.
-_inspected: dict[int, tuple[Plant, PriorWidth]] = {}
 
 
 class DualRateLinearModel(eqx.Module):
@@ -111,10 +110,13 @@ class DualRateLinearModel(eqx.Module):
         else:
             mean = np.zeros(nx) if m0 is None else as_floats("m0", m0)
             self.m0 = on_device(mean[None] if mean.ndim == 0 else mean, dtype)
-        self._prior_width = _inspect(self._as_plant(), Verdict())
+        self._prior_width = inspection_of(self).width
 
     def __check_init__(self) -> None:
-        self._checked_plant(Verdict())
+        inspection_of(self)  # A subclass may have changed a matrix since.
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_inspection"}
 
     @property
     def nx(self) -> int:
@@ -142,15 +144,17 @@ class DualRateLinearModel(eqx.Module):
             step 0 is NaN.
         """
         intervals = positive_integer("intervals", intervals)
-        plant, _ = self._checked_plant(verdict := Verdict())
+        inspection, verdict = inspection_of(self), Verdict()
+        plant = inspection.plant
         u = checked_inputs(plant, u, intervals * self.l, verdict)
         if plant.R.ndim == 3 and len(plant.R) != intervals:
             raise ValueError(f"R varies over {len(plant.R)} rows; got {intervals=}.")
-        x, y = simulate(plant, key, intervals, u if u is None else u.astype(self.A.dtype))
+        u = u if u is None else u.astype(plant.A.dtype)
+        x, y = simulate(plant, inspection.system(plant.A.dtype, u), key, intervals, u)
         if not is_traced(x):
             message = "The simulated state overflowed{row}, since A is unstable."
             verdict.forbid(~np.isfinite(x), message)
-        return x, y
+        return to_device((x, y))
 
     def __repr__(self) -> str:
         facts = [f"nx={self.nx}", f"ny={self.ny}", f"l={self.l}"]
@@ -167,29 +171,18 @@ class DualRateLinearModel(eqx.Module):
         """The duration of a step, if the matrices describe continuous time."""
         return None
 
-    def _as_plant(self) -> Plant:
-        matrices = self.A, self.B, self.C, self.Q, self.R, self.m0, self.P0
-        structure = self.aggregation, self.diffuse, self.l
-        return Plant(*matrices, self._step_length(), self._weights, *structure)
 
-    def _checked_plant(self, verdict: Verdict) -> tuple[Plant, PriorWidth]:
-        """The model as the core reads it. It is checked anew, as `tree_at` checks nothing."""
-        if inspected := _inspected.get(id(self)):
-            return inspected
-        plant = self._as_plant()
-        width = _inspect(plant, verdict)
-        if not is_traced(plant):
-            _inspected[id(self)] = plant, width
-            weakref.finalize(self, _inspected.pop, id(self), None)
-        elif is_traced(plant.P0) or width == "unknown":
-            width = self._prior_width
-        return plant, width
-
-
-def _inspect(plant: Plant, verdict: Verdict) -> PriorWidth:
-    check_shapes(plant)
-    check_values(plant, verdict)
-    return prior_width(plant, sensor_noise(plant), plant.l)
+def inspection_of(model: DualRateLinearModel) -> Inspection:
+    """The model, checked. One that `tree_at` or a transformation has made is checked anew."""
+    matrices = model.A, model.B, model.C, model.Q, model.R, model.m0, model.P0
+    dt = model._step_length()
+    given = Plant(*matrices, dt, model._weights, model.aggregation, model.diffuse, model.l)
+    inspection = vars(model).get("_inspection")
+    if inspection is None or not inspection.is_of(given):
+        inspection = Inspection(given, getattr(model, "_prior_width", None))
+        if not inspection.is_traced:  # Not a field, so no copy of the tree inherits it.
+            vars(model)["_inspection"] = inspection
+    return inspection
 
 
 def _matrix(name: str, value: Numbers) -> AnyArray:

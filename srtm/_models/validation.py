@@ -3,9 +3,10 @@
 import numpy as np
 from jaxtyping import Float
 
-from srtm._arrays import AnyArray, Numbers, as_floats, is_traced, namespace
+from srtm._arrays import Numbers, as_floats
+from srtm._backend.arrays import AnyArray, is_traced, namespace
+from srtm._backend.linalg import epsilon
 from srtm._checks import Verdict
-from srtm._linalg import epsilon
 from srtm._models.plant import Plant
 
 
@@ -36,15 +37,16 @@ def time_axes(plant: Plant) -> dict[str, int]:
 
 
 def check_values(plant: Plant, verdict: Verdict) -> None:
-    """Reject numbers that no plant can have."""
+    """Reject numbers that no plant can have. Any array may have been left out."""
     for name in ("A", "B", "C", "Q", "R", "m0"):
         if (array := getattr(plant, name)) is not None:
             verdict.finite(name, array)
     for weights in plant.weights:
         if weights is not None:
             verdict.finite("aggregation", weights, by_row=False)
-    verdict.covariance("Q", plant.Q)
-    verdict.covariance("R", plant.R)
+    for name in ("Q", "R"):
+        if (array := getattr(plant, name)) is not None:
+            verdict.covariance(name, array)
     known = ~np.array(plant.diffuse)
     if plant.P0 is not None:
         P0 = namespace(plant.P0).where(np.outer(known, known), plant.P0, 0)
@@ -58,11 +60,13 @@ def check_values(plant: Plant, verdict: Verdict) -> None:
         xp = namespace(plant.dt)
         is_valid = xp.isfinite(plant.dt) & xp.greater(plant.dt, 0)
         verdict.forbid(~is_valid, "dt must be a positive, finite number.")
-    if (plant.m0 is None or plant.P0 is None) and not is_traced(plant.A):
-        _check_stable(plant, known)
 
 
-def _check_stable(plant: Plant, known: np.ndarray) -> None:
+def check_stationary_start(plant: Plant) -> None:
+    """Reject a stationary prior for a plant that is known never to come to rest."""
+    if (plant.m0 is not None and plant.P0 is not None) or is_traced(plant.A):
+        return
+    known = ~np.array(plant.diffuse)
     A = np.asarray(plant.A if plant.A.ndim == 2 else plant.A[0])
     eigenvalues = np.linalg.eigvals(A[np.ix_(known, known)])
     growth = np.abs(eigenvalues) - 1 if plant.dt is None else eigenvalues.real

@@ -9,10 +9,10 @@ from jaxtyping import Float
 
 from srtm._disaggregation import Disaggregation
 from srtm._disaggregation.dates import read_calendar
-from srtm._disaggregation.windows import Windows
 from srtm._plots.timeline import Timeline
 from srtm._results import Gaussian
 from srtm._samples import Samples
+from srtm._windows import Windows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from srtm._scans.series import Series
+from srtm._backend.arrays import AnyArray, is_on_host, namespace
 
 Element = TypeVar("Element")
 Operator = Callable[[Element, Element], Element]
@@ -36,16 +36,6 @@ class Scan(eqx.Module):
             The inclusive prefixes, or suffixes, stacked like `elements`.
         """
 
-    def _over(
-        self,
-        op: Operator[Element],
-        elements: Series[Element],
-        identity: Element,
-        reverse: bool = False,
-    ) -> Element:
-        """Scan a series."""
-        return self(op, elements.stack(), identity=identity, reverse=reverse)
-
 
 def length_of(elements: object) -> int:
     """How many elements are stacked."""
@@ -64,7 +54,7 @@ def repeat(element: Element, count: int) -> Element:
 
 def join(*stacks: Element) -> Element:
     """Concatenate stacks of elements in time."""
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *stacks)
+    return jax.tree.map(lambda *parts: namespace(*parts).concatenate(parts), *stacks)
 
 
 def take(elements: Element, index: object) -> Element:
@@ -74,11 +64,17 @@ def take(elements: Element, index: object) -> Element:
 
 def shifted(elements: Element, entering: Element, reverse: bool = False) -> Element:
     """Each element's predecessor, or successor if `reverse`; `entering` fills the gap."""
+    if is_on_host(elements, entering):
+        kept, entered = (
+            take(elements, slice(1, None) if reverse else slice(-1)),
+            take(entering, None),
+        )
+        return join(kept, entered) if reverse else join(entered, kept)
     length, step = length_of(elements), -1 if reverse else 1
     is_gap = jnp.arange(length) == (length - 1 if reverse else 0)
 
     # Between devices, padding exchanges only the edges; concatenating would gather everything.
-    def shift(rows: Array, first: Array) -> Array:
+    def shift(rows: AnyArray, first: AnyArray) -> Array:
         padding = [(step, -step, 0)] + [(0, 0, 0)] * first.ndim
         moved = lax.pad(rows, jnp.zeros((), rows.dtype), padding)
         return jnp.where(lax.expand_dims(is_gap, range(1, rows.ndim)), first[None], moved)

@@ -31,7 +31,7 @@ class BlockedScan(Scan):
         block: How many elements each block holds.
     """
 
-    block: int = eqx.field(static=True)
+    block: int = eqx.field(static=True, default=32)
 
     def __init__(self, block: int = 32) -> None:
         self.block = positive_integer("block", block)

@@ -1,69 +1,38 @@
 """The sequential loop."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from jax import lax
+import jax
+import jax.numpy as jnp
 
-from srtm._scans.base import Element, Operator, Scan, in_scan_order
-from srtm._scans.fusion import as_one_kernel
-from srtm._scans.series import Series, rows_of
+from srtm._backend.control import scan
+from srtm._scans.series import Series
 
 Carry = TypeVar("Carry")
-Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 
 def loop(
-    step: Callable[[Carry, Item], tuple[Carry, Output]],
-    start: Carry,
-    items: Series[Item],
-    *,
-    reverse: bool = False,
+    step: Callable[..., tuple[Carry, Output]], start: Carry, *series: Series, reverse: bool = False
 ) -> tuple[Carry, Output]:
-    """`lax.scan` over a series."""
+    """`lax.scan`, with `step(carry, *items)` taking an item of each series."""
+    if not all(s._is_on_host for s in series):
+        start = jax.tree.map(jnp.asarray, start)
 
-    def run() -> tuple[Carry, Output]:
-        return lax.scan(
-            lambda carry, row: step(carry, items._build(row)),
-            start,
-            items._rows,
-            length=len(items),
-            reverse=reverse,
-        )
+    def on_rows(carry: Carry, rows: list[Any]) -> tuple[Carry, Output]:
+        return step(carry, *[s._build(row) for s, row in zip(series, rows, strict=True)])
 
-    return as_one_kernel(run)
+    return scan(on_rows, start, [s._rows for s in series], len(series[0]), reverse=reverse)
 
 
 def recurrence(
-    step: Callable[[Carry, Item], Carry],
-    start: Carry,
-    items: Series[Item],
-    *,
-    reverse: bool = False,
+    step: Callable[..., Carry], start: Carry, *series: Series, reverse: bool = False
 ) -> Carry:
     """The stacked states of a recursion, each after its item."""
 
-    def emit(carry: Carry, item: Item) -> tuple[Carry, Carry]:
-        carry = step(carry, item)
+    def emit(carry: Carry, *items: Any) -> tuple[Carry, Carry]:
+        carry = step(carry, *items)
         return carry, carry
 
-    return loop(emit, start, items, reverse=reverse)[1]
-
-
-class LoopScan(Scan):
-    """One element after another: how a sequential strategy runs any scan."""
-
-    def __call__(
-        self, op: Operator[Element], elements: Element, *, identity: Element, reverse: bool = False
-    ) -> Element:
-        return self._over(op, rows_of(elements), identity, reverse)
-
-    def _over(
-        self,
-        op: Operator[Element],
-        elements: Series[Element],
-        identity: Element,
-        reverse: bool = False,
-    ) -> Element:
-        return recurrence(in_scan_order(op, reverse), identity, elements, reverse=reverse)
+    return loop(emit, start, *series, reverse=reverse)[1]

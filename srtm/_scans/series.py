@@ -1,16 +1,25 @@
-"""A sequence over time whose items are computed where they are used."""
+"""A sequence over time, and functions mapped along it.
+
+Under JAX a mapped function sees one item, and is built into whichever loop reads it. On NumPy
+it sees all the items at once. So it must accept arrays with or without a leading time axis.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import jax
-from jaxtyping import Array, PyTree
+import numpy as np
+from jaxtyping import Bool, Int, PyTree
 
-from srtm._scans.fusion import map_as_one_kernel
+from srtm._backend.arrays import AnyArray, is_on_host, namespace, pick
+from srtm._backend.control import branch, for_whole_batch, scan
+from srtm._backend.fusion import map_as_one_kernel
 
 Item = TypeVar("Item", covariant=True)
 Mapped = TypeVar("Mapped")
+
+_FEWEST_DISTINCT = 64  # A compiled program has room for this many rows, or for one in 16.
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,55 +33,115 @@ class Series(Generic[Item]):
     _rows: PyTree
     _build: Callable[[PyTree], Item]
     _length: int
+    _is_on_host: bool = False
 
     def __len__(self) -> int:
         return self._length
 
     def stack(self) -> Item:
         """All items at once: one item whose arrays have a leading time axis."""
+        if self._rows is None:
+            return jax.tree.map(self._repeated, self._build(None))
+        if self._is_on_host or self._build is _unchanged:
+            return self._build(self._rows)
         return map_as_one_kernel(self._build, self._rows, self._length)
+
+    def _repeated(self, array: AnyArray) -> AnyArray:
+        return namespace(array).broadcast_to(array, (self._length, *array.shape))
+
+
+def _unchanged(row: Mapped) -> Mapped:
+    return row
 
 
 def constant(item: Mapped, length: int) -> Series[Mapped]:
     """The same item at every time."""
-    return Series(None, lambda _: item, length)
+    return Series(None, lambda _: item, length, is_on_host(item))
 
 
 def rows_of(stacked: Mapped) -> Series[Mapped]:
     """The items of a pytree whose arrays have a leading time axis."""
-    return Series(stacked, lambda row: row, len(jax.tree.leaves(stacked)[0]))
+    leaves = jax.tree.leaves(stacked)
+    return Series(stacked, _unchanged, len(leaves[0]), namespace(*leaves) is np)
 
 
-def along(array: Array, item_ndim: int, length: int) -> Series[Array]:
-    """The rows of an array that has a time axis, or repeats of one that has none."""
-    return rows_of(array) if array.ndim > item_ndim else constant(array, length)
+def table_rows(
+    table: Mapped, length: int, index: Int[AnyArray, " _"] | None = None
+) -> Series[Mapped]:
+    """The rows of a table in turn, or at an `index`. A table of one row serves every time."""
+    leaves = jax.tree.leaves(table)
+    if not leaves or len(leaves[0]) == 1:
+        return constant(jax.tree.map(lambda a: a[0], table), length)
+    return rows_of(table) if index is None else at(rows_of(table), index)
+
+
+def at(series: Series[Mapped], index: Int[AnyArray, " rows"]) -> Series[Mapped]:
+    """The items at some times."""
+
+    def build(time: AnyArray) -> Mapped:
+        return series._build(jax.tree.map(lambda a: pick(a, time), series._rows))
+
+    if series._rows is None:
+        return constant(series._build(None), len(index))
+    if series._is_on_host and is_on_host(index):
+        return rows_of(build(index))
+    return Series(index, build, len(index))
+
+
+def as_table(series: Series[Mapped]) -> Mapped:
+    """Like `stack`, but an item that never changes gets a single row."""
+    if series._rows is None:
+        return jax.tree.map(lambda a: a[None], series._build(None))
+    return series.stack()
 
 
 def each(function: Callable[..., Mapped], *arguments: Any) -> Series[Mapped]:
-    """Apply a function at each time, to series or to the rows of stacked pytrees."""
-    series = [a if isinstance(a, Series) else rows_of(a) for a in arguments]
+    """Apply a function at each time: to series, to the rows of stacked pytrees, or to `None`."""
+    given = [a if a is None or isinstance(a, Series) else rows_of(a) for a in arguments]
+    series = [s for s in given if s is not None]
+    length = len(series[0])
 
     def build(rows: PyTree) -> Mapped:
-        return function(*(s._build(row) for s, row in zip(series, rows, strict=True)))
+        return function(
+            *(s if s is None else s._build(r) for s, r in zip(given, rows, strict=True))
+        )
 
-    rows, length = [s._rows for s in series], len(series[0])
-    return Series(rows, build, length) if _varies(rows) else constant(build(rows), length)
-
-
-def compact(series: Series[Mapped]) -> Mapped:
-    """Like `stack`, but an item that never changes gets no time axis."""
-    return series.stack() if _varies(series._rows) else series._build(series._rows)
-
-
-def at_once(function: Callable[..., Mapped], *arguments: Series) -> Mapped:
-    """Apply a function at each time, or just once if its arguments never change."""
-    return compact(each(function, *arguments))
+    rows = [s if s is None else s._rows for s in given]
+    if all(row is None for row in rows):
+        return constant(build(rows), length)
+    if all(s._is_on_host for s in series):
+        return rows_of(function(*(s if s is None else s.stack() for s in given)))
+    return Series(rows, build, length)
 
 
-def together(*arguments: Any) -> Series[tuple[Any, ...]]:
-    """Tuples of the arguments' items."""
-    return each(lambda *items: items, *arguments)
+def each_distinct(
+    function: Callable[..., Mapped], repeats: Bool[AnyArray, " N"] | None, *arguments: Series
+) -> Mapped:
+    """`function(*arguments)`, which stacks a row for each item, but spared the work of the
+    items that only repeat the one before.
+    """
+
+    def on_all() -> Mapped:
+        return function(*arguments)
+
+    if repeats is None:
+        return on_all()
+    xp, N = namespace(repeats), len(repeats)
+    room = N - int(repeats.sum()) if xp is np else max(N // 16, _FEWEST_DISTINCT)
+    if 2 * room > N:
+        return on_all()
+    index = _running_count(~repeats) - 1
+
+    def on_distinct() -> Mapped:
+        first = xp.minimum(xp.searchsorted(index, xp.arange(room)), N - 1)
+        rows = function(*(at(series, first) for series in arguments))
+        return jax.tree.map(lambda table: pick(table, index), rows)
+
+    return branch(for_whole_batch(index[-1] < room), on_distinct, on_all)
 
 
-def _varies(rows: PyTree) -> bool:
-    return bool(jax.tree.leaves(rows))
+def _running_count(flags: Bool[AnyArray, " N"]) -> Int[AnyArray, " N"]:
+    if namespace(flags) is np:
+        return flags.cumsum()
+    # As a loop it compiles and runs sooner than XLA's own.
+    return scan(lambda count, flag: (count + flag,) * 2, np.int32(0), flags, len(flags))[1]

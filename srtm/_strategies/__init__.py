@@ -1,1 +1,1 @@
-"""Filters and smoothers, and the one path that all their calls take."""
+"""`Filter` and `Smoother`, and the way from their arguments to the core's path and back."""

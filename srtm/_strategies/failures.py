@@ -1,11 +1,16 @@
-"""The error or warning that a concrete call gives for its report."""
+"""The error or warning that a concrete call gives for the health of its estimates."""
 
 import warnings
 
+import numpy as np
+
+from srtm._backend.arrays import is_traced
 from srtm._checks import AccuracyWarning, callers_level
-from srtm._kernels.health import tolerated_loss
-from srtm._kernels.lower import Job
-from srtm._strategies.tasks import Report
+from srtm._core.health import tolerated_loss
+from srtm._core.job import Estimates, Wanted
+from srtm._core.path import Strategy
+from srtm._strategies import routes
+from srtm._strategies.arguments import Call
 
 _GROWTH = (
     "A variance grows far beyond what the data then leave of it: A is unstable over a "
@@ -14,32 +19,33 @@ _GROWTH = (
 )
 
 
-def raise_or_warn(report: Report, job: Job, paper_form: bool) -> None:
-    """Raise if the call broke down, and warn if it lost many digits."""
-    loss = float(report.health.loss)
-    if not report.ok:
-        raise ValueError(_cause(report, job, paper_form))
-    if loss > tolerated_loss(job.plant.A):
+def checked_run(call: Call, strategy: Strategy, wanted: Wanted) -> Estimates:
+    """Run a call's job. Raise if it broke down, and warn if it lost many digits."""
+    estimates = routes.run(call.job, strategy, wanted)
+    if is_traced(estimates.ok):
+        return estimates
+    if not np.asarray(estimates.ok):
+        raise ValueError(_cause(call, strategy, int(estimates.health.singular_at)))
+    if (loss := np.asarray(estimates.health.loss)) > tolerated_loss(loss.dtype):
         warnings.warn(
             f"Rounding may cost the results a relative error of {loss:.0e}. {_GROWTH}",
             AccuracyWarning,
             stacklevel=callers_level(),
         )
+    return estimates
 
 
-def _cause(report: Report, job: Job, paper_form: bool) -> str:
-    health = report.health
-    if paper_form:
-        return (
-            'form="paper" inverts the predicted covariance A P Aᵀ + Q, and in parallel '
-            "the noise R_x of an interval's measurements; one of them is singular here. "
-            'Use the default, form="stable".'
-        )
-    if health.singular_at >= 0:
-        place = job.data.describe(int(health.singular_at))
-        return (
-            f"The innovation covariance is singular at {place}: "
-            "the model leaves that value no variance, so it repeats or contradicts exact "
-            "measurements or states. Give it noise in R, or mark it as missing."
-        )
-    return f"The results overflowed, or rounding left them no correct digit. {_GROWTH}"
+def _cause(call: Call, strategy: Strategy, singular_at: int) -> str:
+    for half in strategy:
+        if half.form.breakdown is not None:
+            return half.form.breakdown
+    if singular_at < 0:
+        return f"The results overflowed, or rounding left them no correct digit. {_GROWTH}"
+    slots = call.job.readings.observed.shape[1]
+    source, row, channel = call.placement.locate(*divmod(singular_at, slots))
+    return (
+        f"The innovation covariance is singular at row {row}, channel {channel} of "
+        f"{f'y[{source}]' if call.is_list else 'y'}: "
+        "the model leaves that value no variance, so it repeats or contradicts exact "
+        "measurements or states. Give it noise in R, or mark it as missing."
+    )

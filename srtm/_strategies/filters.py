@@ -1,28 +1,28 @@
 """The integrated measurement Kalman filter, sequential and parallel in time."""
 
 import abc
-from typing import Literal
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from srtm._arrays import Integer, Numbers
-from srtm._checks import Verdict, describe, typechecked
-from srtm._kernels import filtering
-from srtm._kernels.condense import SlowProblem
-from srtm._kernels.filtering import Forward
-from srtm._kernels.health import tolerated_loss
-from srtm._models.linear import DualRateLinearModel
+from srtm._backend.arrays import is_traced
+from srtm._backend.transfer import to_device
+from srtm._checks import typechecked
+from srtm._core.job import Wanted
+from srtm._core.path import Recursion, Strategy
+from srtm._forms import FORMS, STABLE, FormName, checked_form
+from srtm._forms.filtering import forward_by_loop
+from srtm._models.linear import DualRateLinearModel, inspection_of
 from srtm._results import FilterResult, Gaussian
 from srtm._scans.base import Scan
 from srtm._scans.default import default_scan
-from srtm._scans.loop import LoopScan
-from srtm._scans.series import each
-from srtm._strategies import dispatch, tasks
-from srtm._strategies.jobs import Data, check_output_size, make_job
-
-Form = Literal["stable", "paper"]
+from srtm._strategies.arguments import Data, check_output_size, checked_call
+from srtm._strategies.failures import checked_run
+from srtm._strategies.layout import filter_result
+from srtm._strategies.recur import SlowProblem, filter_recur
+from srtm._strategies.recursions import Looped, Scanned, UsersOwn
+from srtm._strategies.routes import traced_log_likelihood
 
 
 class Filter(eqx.Module):
@@ -60,9 +60,10 @@ class Filter(eqx.Module):
             ValueError: If values are bad or the recursion breaks down. A traced call
                 cannot raise, and gives `ok=False` and a log-likelihood of `-inf`.
         """
-        job = make_job(model, y, u, steps, verdict := Verdict(), "even grid")
-        check_output_size(job, joint)
-        return dispatch.run(tasks.filtered, job, verdict, self, joint, **self._routing)
+        call = checked_call(inspection_of(model), y, u, steps, is_for_filter=True)
+        check_output_size(call, joint)
+        wanted = Wanted.FILTERED | Wanted.JOINT if joint else Wanted.FILTERED
+        return filter_result(call, checked_run(call, self._strategy, wanted))
 
     @typechecked
     def log_likelihood(
@@ -77,55 +78,49 @@ class Filter(eqx.Module):
 
         The arguments are those of `filter`. Its gradient costs one backward pass.
         """
-        job = make_job(model, y, u, steps, verdict := Verdict(), "likelihood")
-        return dispatch.run(tasks.log_likelihood, job, verdict, self, **self._routing)
+        call = checked_call(inspection_of(model), y, u, steps, is_for_likelihood=True)
+        if is_traced(call.job, self):
+            return traced_log_likelihood(call.job, self._strategy)
+        return to_device(checked_run(call, self._strategy, Wanted.LIKELIHOOD).log_likelihood)
+
+    # Properties, since Equinox takes longer to bind a method than a small call can spare.
 
     @property
-    def _scan(self) -> Scan:
-        """How to run the other recursions that a filter's results need."""
-        return LoopScan()
+    def _recursion(self) -> Recursion:
+        return UsersOwn(STABLE, None, self)
 
     @property
-    def _is_plain_loop(self) -> bool:
-        """Whether shortcuts may stand in for `recur`. Any other was chosen for a reason."""
-        return type(self).recur is SequentialIMKF.recur
-
-    @property
-    def _routing(self) -> dict[str, bool]:
-        is_paper = isinstance(self, ParallelIMKF) and self.form == "paper"
-        return {"shortcut": self._is_plain_loop, "paper_form": is_paper}
-
-    def _forward(self, problem: SlowProblem) -> Forward:
-        if self._is_plain_loop:
-            return filtering.forward_by_loop(problem)
-        filtered = self.recur(problem)
-        shape = len(problem.intervals), len(problem.m0)
-        if not isinstance(filtered, Gaussian) or filtered.mean.shape != shape:
-            raise TypeError(
-                f"{type(self).__name__}.recur must return a Gaussian whose mean has "
-                f"shape {shape}; got {describe(filtered)}."
-            )
-        return filtering.forward_from(problem, filtered)
+    def _strategy(self) -> Strategy:
+        """A filter looks back for its gradient, and within each of the model's intervals."""
+        own = self._recursion
+        if own.form is STABLE and not isinstance(own, UsersOwn):
+            return Strategy(own, own)
+        return Strategy(own, Looped(STABLE) if own.scan is None else Scanned(STABLE, own.scan))
 
 
 class SequentialIMKF(Filter):
-    """The filter as a loop over intervals: the least work, and the fastest on a CPU."""
+    """The filter as a loop over intervals: the least work, and the fastest once compiled."""
 
     def recur(self, problem: SlowProblem) -> Gaussian:
         """See `Filter.recur`."""
-        return filtering.forward_by_loop(problem).after
+        return filter_recur(lambda condensed: forward_by_loop(condensed).after, problem)
+
+    @property
+    def _recursion(self) -> Recursion:
+        is_built_in = type(self).recur is SequentialIMKF.recur
+        return Looped(STABLE) if is_built_in else UsersOwn(STABLE, None, self)
 
 
 class ParallelIMKF(Filter):
     """The filter as an associative scan, whose span is logarithmic in the intervals.
 
     Args:
-        scan: How to run the scan; by default, the best for the platform.
+        scan: How to run the scan; by default, the best for the job and the platform.
         form: `"paper"` for the elements as printed, which refuse a singular `R_x`.
     """
 
     scan: Scan
-    form: Form = eqx.field(static=True)
+    form: FormName = eqx.field(static=True)
 
     @typechecked
     def __init__(self, scan: Scan | None = None, *, form: str = "stable") -> None:
@@ -134,27 +129,10 @@ class ParallelIMKF(Filter):
 
     def recur(self, problem: SlowProblem) -> Gaussian:
         """See `Filter.recur`."""
-        prior = Gaussian(problem.m0, problem.P0)
-        shift = jnp.diag(problem.scale) * (self.form == "stable")
-        elements = each(
-            lambda interval, is_first: filtering.element(interval, is_first, prior, shift),
-            problem.intervals,
-            jnp.arange(len(problem.intervals)) == 0,
-        )
-        identity = filtering.identity(len(shift), shift.dtype)
-        prefixes = self.scan._over(filtering.combine, elements, identity)
-        filtered = Gaussian(prefixes.d, prefixes.D + shift[None])
-        if self.form == "paper":  # A nearly singular `R_x` would spoil it quietly.
-            return filtering.verified(problem, filtered, tolerated_loss(shift) / 100)
-        return filtered
+        form = FORMS[self.form]
+        return filter_recur(lambda condensed: form.filtered_by_scan(condensed, self.scan), problem)
 
     @property
-    def _scan(self) -> Scan:
-        return self.scan
-
-
-def checked_form(form: str) -> Form:
-    """Reject an unknown form."""
-    if form not in ("stable", "paper"):
-        raise ValueError(f'form must be "stable" or "paper"; got {form!r}.')
-    return form
+    def _recursion(self) -> Recursion:
+        form, is_built_in = FORMS[self.form], type(self).recur is ParallelIMKF.recur
+        return Scanned(form, self.scan) if is_built_in else UsersOwn(form, self.scan, self)

@@ -7,17 +7,27 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from srtm._arrays import Integer, Numbers
-from srtm._checks import Verdict, positive_integer, require_memory, typechecked
-from srtm._kernels.smoothing import SmootherElement, suffixes
-from srtm._models.linear import DualRateLinearModel
+from srtm._backend.arrays import namespace, to_host
+from srtm._backend.transfer import to_device
+from srtm._checks import positive_integer, require_memory, typechecked
+from srtm._core.draws import perturbed
+from srtm._core.job import Wanted
+from srtm._core.path import Recursion, Strategy
+from srtm._forms import FORMS, FormName, checked_form
+from srtm._forms.smoothing import suffixes_by
+from srtm._forms.types import SmootherElement
+from srtm._models.linear import DualRateLinearModel, inspection_of
 from srtm._results import SmootherResult
 from srtm._scans.base import Scan
 from srtm._scans.default import default_scan
-from srtm._scans.loop import LoopScan
 from srtm._scans.series import Series
-from srtm._strategies import chunks, dispatch, tasks
-from srtm._strategies.filters import Filter, Form, ParallelIMKF, SequentialIMKF, checked_form
-from srtm._strategies.jobs import Data, Purpose, check_output_size, make_job
+from srtm._strategies import chunks
+from srtm._strategies.arguments import Data, check_output_size, checked_call
+from srtm._strategies.failures import checked_run
+from srtm._strategies.filters import Filter, ParallelIMKF, SequentialIMKF
+from srtm._strategies.layout import smoother_result
+from srtm._strategies.recur import smoother_recur
+from srtm._strategies.recursions import Looped, Scanned, UsersOwn
 
 
 class Smoother(eqx.Module):
@@ -32,7 +42,7 @@ class Smoother(eqx.Module):
 
     # Type checkers take a subclass's arguments from these fields.
     filter: Filter = eqx.field(default_factory=SequentialIMKF)
-    form: Form = eqx.field(static=True, default="stable")
+    form: FormName = eqx.field(static=True, default="stable")
 
     @typechecked
     def __init__(self, filter: Filter | None = None, *, form: str = "stable") -> None:
@@ -60,9 +70,10 @@ class Smoother(eqx.Module):
         joint: bool = False,
     ) -> SmootherResult:
         """Smooth a record. The arguments and errors are those of `Filter.filter`."""
-        job = make_job(model, y, u, steps, verdict := Verdict(), self._purpose)
-        check_output_size(job, joint)
-        return dispatch.run(tasks.smoothed, job, verdict, self, joint, **self._routing)
+        call = checked_call(inspection_of(model), y, u, steps)
+        check_output_size(call, joint)
+        wanted = Wanted.SMOOTHED | Wanted.JOINT if joint else Wanted.SMOOTHED
+        return smoother_result(call, checked_run(call, self._strategy, wanted))
 
     @typechecked
     def sample(
@@ -86,11 +97,15 @@ class Smoother(eqx.Module):
         The other arguments are those of `Filter.filter`.
         """
         draws = positive_integer("draws", draws)
-        job = make_job(model, y, u, steps, verdict := Verdict(), self._purpose)
-        size = draws * job.steps * model.nx * job.plant.A.dtype.itemsize
+        call = checked_call(inspection_of(model), y, u, steps)
+        size = draws * call.steps * model.nx * call.job.system.A.dtype.itemsize
         require_memory(f"draws={draws:,}", 3 * size, "Draw in batches.")
-        routing = self._routing | {"shortcut": False}  # The draws share one covariance.
-        return dispatch.run(tasks.sampled, job, verdict, (self, key), draws, **routing)
+        call = call._replace(job=perturbed(key, call.job, call.steps, draws))
+        estimates = checked_run(call, self._strategy, Wanted.MEANS)
+        paths, ok = to_host((estimates.means, estimates.ok))
+        assert paths is not None
+        paths = paths[: call.steps].transpose(2, 0, 1)
+        return to_device(namespace(paths, ok).where(ok, paths, np.nan))
 
     @typechecked
     def smooth_in_chunks(
@@ -124,27 +139,22 @@ class Smoother(eqx.Module):
         Returns:
             The log-likelihood.
         """
-        record = chunks.ChunkedRecord(model, y, u, steps, chunk)
+        record = chunks.ChunkedRecord(inspection_of(model), y, u, steps, chunk)
         outputs = {"mean": mean, "var": var, "cov": cov}
         wanted = {name: array for name, array in outputs.items() if array is not None}
-        return chunks.smooth(self, record, wanted, progress)
+        return chunks.smooth(self._strategy, record, wanted, progress)
 
     @property
-    def _purpose(self) -> Purpose:
-        return "even grid" if self.form == "paper" else "any grid"
+    def _recursion(self) -> Recursion:
+        return UsersOwn(FORMS[self.form], None, self)
 
     @property
-    def _routing(self) -> dict[str, bool]:
-        forward = self.filter._routing
-        is_plain_loop = type(self).recur is SequentialIMS.recur and self.form == "stable"
-        return {
-            "shortcut": forward["shortcut"] and is_plain_loop,
-            "paper_form": forward["paper_form"] or self.form == "paper",
-        }
+    def _strategy(self) -> Strategy:
+        return Strategy(self.filter._recursion, self._recursion)
 
 
 class SequentialIMS(Smoother):
-    """The smoother as a loop over intervals: the least work, and the fastest on a CPU.
+    """The smoother as a loop over intervals: the least work, and the fastest once compiled.
 
     The arguments are those of `Smoother`.
     """
@@ -153,7 +163,12 @@ class SequentialIMS(Smoother):
         self, elements: Series[SmootherElement]
     ) -> tuple[Float[Array, "N n"], Float[Array, "N n n"]]:
         """See `Smoother.recur`."""
-        return suffixes(LoopScan(), elements)
+        return smoother_recur(suffixes_by(None), elements)
+
+    @property
+    def _recursion(self) -> Recursion:
+        form, is_built_in = FORMS[self.form], type(self).recur is SequentialIMS.recur
+        return Looped(form) if is_built_in else UsersOwn(form, None, self)
 
 
 class ParallelIMS(Smoother):
@@ -161,7 +176,7 @@ class ParallelIMS(Smoother):
 
     Args:
         filter: The forward pass; by default a `ParallelIMKF` with this scan and form.
-        scan: How to run the scan; by default, the best for the platform.
+        scan: How to run the scan; by default, the best for the job and the platform.
         form: As for `Smoother`.
     """
 
@@ -179,4 +194,9 @@ class ParallelIMS(Smoother):
         self, elements: Series[SmootherElement]
     ) -> tuple[Float[Array, "N n"], Float[Array, "N n n"]]:
         """See `Smoother.recur`."""
-        return suffixes(self.scan, elements)
+        return smoother_recur(suffixes_by(self.scan), elements)
+
+    @property
+    def _recursion(self) -> Recursion:
+        form, is_built_in = FORMS[self.form], type(self).recur is ParallelIMS.recur
+        return Scanned(form, self.scan) if is_built_in else UsersOwn(form, self.scan, self)

@@ -1,42 +1,34 @@
 """From `Samples` to scalar readings with independent noises."""
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from srtm._arrays import is_traced
+from srtm._backend.arrays import is_traced
 from srtm._checks import Verdict
-from srtm._kernels.grid import Layout
-from srtm._models.plant import reading_row
 from srtm._ranges import spread
 from srtm._samples import Samples
-from srtm._strategies.sample_jobs import layout_of
+from srtm._strategies.sources import source_of
 from srtm._streaming.ledger import Ledger
-from srtm._streaming.system import System
+from srtm._streaming.setup import FLOAT, Setup
 
 _ROUNDING = 16 * np.finfo(np.float64).eps
 
 
-def readings_of(system: System, samples: Samples, name: str, open_steps: range) -> Ledger:
+def readings_of(setup: Setup, samples: Samples, name: str, open_steps: range) -> Ledger:
     """Check some samples against the model and the open steps, and convert them."""
     if is_traced(samples):
         raise TypeError(f"A Stream runs on the host, so {name} cannot be traced.")
     _check_inside(samples, name, open_steps)
-    plant, windows = system.plant, samples._windows
+    plant, windows = setup.plant, samples._windows
     span = max(windows.end, 0 if samples.flow is None else len(samples.flow))
-    layout = layout_of(plant, samples, name, span, Verdict())
-    channels = list(layout.channels)
+    source = source_of(plant, samples, name, span, FLOAT, Verdict())
+    _, channels, _, reads = (list(field) for field in zip(*source.columns, strict=True))
 
-    values = np.asarray(samples.values, np.float64)
-    observed = ~np.isnan(values)
-    row, step = spread(windows.first_step, windows.lengths)
-    reads = [
-        reading_row(channel, aggregation, plant.ny)
-        for channel, aggregation in zip(channels, layout.aggregations, strict=True)
-    ]
-    weights = _weights(samples, layout, row, step, float(plant.dt or 1))
-    loadings = weights[:, :, None] * np.asarray(system.dynamics.C)[reads]
+    values = np.asarray(source.values)
+    observed, (row, _) = ~np.isnan(values), windows.entries()
+    loadings = np.array(source.entry_weights()).T[:, :, None] * setup.system.C[reads]
 
-    R = np.asarray(plant.R)[channels][:, channels]
+    R = np.asarray(setup.system.R)[channels][:, channels]
     if samples.variance is not None:
         variance = np.asarray(samples.variance, np.float64)
     elif np.count_nonzero(R) == np.count_nonzero(R.diagonal()):
@@ -77,37 +69,6 @@ def _check_inside(samples: Samples, name: str, open_steps: range) -> None:
         f"{window} starts before the lag: the oldest open step is {open_steps.start}. "
         "The lag must cover a sample's window and its delay."
     )
-
-
-def _weights(
-    samples: Samples,
-    layout: Layout,
-    row: Int[np.ndarray, " entries"],
-    step: Int[np.ndarray, " entries"],
-    dt: float,
-) -> Float[np.ndarray, "entries columns"]:
-    """Each column's weight on each step of each row."""
-    start, stop = samples.start[row], samples.stop[row]
-    share = np.minimum(stop, step + 1) - np.maximum(start, step)
-    if samples.flow is not None:
-        share = share * np.asarray(samples.flow)[step]
-
-    def weigh(aggregation: str) -> Float[np.ndarray, " entries"]:
-        match aggregation:
-            case "mean":
-                total = np.bincount(row, share)[row]
-                # Only a missing value can have no flow.
-                return share / np.where(total > 0, total, 1)
-            case "sum":
-                return share * dt
-            case "first":
-                return step <= start
-            case "last":
-                return step + 1 >= stop
-        return np.asarray(samples._weights)
-
-    by_name = {name: weigh(name) for name in set(layout.aggregations)}
-    return np.array([by_name[name] for name in layout.aggregations], np.float64).T
 
 
 def _decorrelate(

@@ -36,6 +36,16 @@ class Ledger(NamedTuple):
         entries = chosen.repeat(self.stop - self.first)
         return self._make([*(field[chosen] for field in self[:-1]), self.loadings[entries]])
 
+    def loadings_at(
+        self, reading: Int[np.ndarray, "steps lanes"], step: Int[np.ndarray, "steps 1"]
+    ) -> Float[np.ndarray, "steps lanes n"]:
+        """Zero before a reading's first step, and for a reading of -1."""
+        if not len(self.first):
+            return np.zeros((*reading.shape, self.loadings.shape[1]))
+        entry = ((self.stop - self.first).cumsum() - self.stop)[reading] + step
+        is_read = (reading >= 0) & (self.first[reading] <= step)
+        return self.loadings[entry * is_read] * is_read[..., None]
+
     def samples_after(self, step: int) -> int:
         """How many samples touch `step` or a later one."""
         return int(np.count_nonzero(self.leads & (self.stop > step)))

@@ -12,13 +12,15 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
+from srtm._core.job import Evidence
+from srtm._forms.types import Belief
 from srtm._models.continuous import ContinuousTimeModel
 from srtm._models.linear import DualRateLinearModel
-from srtm._models.plant import Plant
 from srtm._streaming.ledger import Ledger
-from srtm._streaming.system import Belief, input_count, on_host, system_of
+from srtm._streaming.setup import setup_of
 from srtm._streaming.window import Window
 
 FORMAT, VERSION = "srtm.Stream", 1
@@ -31,7 +33,7 @@ _UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, Ru
 
 def save(window: Window, path: Path) -> None:
     """Write a file beside `path`, and rename it once it is whole and on the disk."""
-    arrays = _arrays_of(window.settled())
+    arrays = _arrays_of(window.starting_at(window.open_steps.start))
     path = path.resolve()
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     try:
@@ -77,7 +79,10 @@ def load(path: Path) -> Window:
 
 
 def _arrays_of(window: Window) -> dict[str, Any]:
-    plant, belief, ledger = window.system.plant, window.belief, window.ledger
+    plant, (belief, evidence, *_), ledger = window.setup.plant, window.prior, window.ledger
+    # The file has the column of the data last, and the misfit as one more row.
+    misfit = np.append(np.sqrt(1 + evidence.misfit), np.zeros(len(evidence.precision)))
+    triangle = np.roll(np.vstack([evidence.triangle, misfit]), -1, axis=1)
     model = {
         name: value
         for name in ("A", "C", "Q", "R", "l", "diffuse", "aggregation", *_OPTIONAL)
@@ -101,10 +106,10 @@ def _arrays_of(window: Window) -> dict[str, Any]:
         "reading_loadings": ledger.loadings,
         "mean": belief.mean,
         "cov": belief.cov,
-        "triangle": belief.triangle,
-        "normaliser": belief.normaliser,
-        "offset_precision": belief.precision,
-        "offset_diffuse": belief.diffuse,
+        "triangle": triangle,
+        "normaliser": evidence.log_peak,
+        "offset_precision": evidence.precision,
+        "offset_diffuse": evidence.diffuse,
     }
 
 
@@ -112,12 +117,11 @@ def _window_of(arrays: Arrays) -> Window:
     def field(name: str, kind: str, *shape: int) -> Any:
         return _field(arrays, name, kind, *shape)
 
-    system = system_of(_model_of(arrays))
-    plant: Plant = system.plant
+    setup = setup_of(_model_of(arrays))
     lag, capacity, steps = (int(field(n, "i")) for n in ("lag", "capacity", "steps"))
     if min(lag, capacity) < 1 or steps < 0:
         raise ValueError("its lag, capacity or step count is out of range.")
-    n, held = len(system.scale), min(lag, steps)
+    n, held = setup.system.n, min(lag, steps)
     count, q = len(arrays["reading_first"]), len(arrays["offset_precision"])
 
     first, stop = field("reading_first", "i", count), field("reading_stop", "i", count)
@@ -132,16 +136,18 @@ def _window_of(arrays: Arrays) -> Window:
         field("reading_loadings", "f", int((stop - first).sum()), n),
     )
     width = n + int(np.count_nonzero(first < steps - held))
-    belief = Belief(
-        field("mean", "f", width, 1 + q),
-        field("cov", "f", width, width),
-        field("triangle", "f", q + 1, q + 1),
-        float(field("normaliser", "f")),
+    belief = Belief(field("mean", "f", width, 1 + q), field("cov", "f", width, width))
+    triangle = np.roll(field("triangle", "f", q + 1, q + 1), 1, axis=1)
+    evidence = Evidence(
+        field("normaliser", "f"),
+        triangle[-1, :1] ** 2 - 1,
+        triangle[:-1],
         field("offset_precision", "f", q),
         field("offset_diffuse", "b", q),
     )
-    inputs = field("u", "f", held, input_count(plant))
-    return Window(system, lag, capacity, steps, belief, inputs, ledger)
+    prior = setup.prior()
+    prior = prior._replace(belief=belief, evidence=evidence, peak=np.diagonal(prior.belief.cov))
+    return Window(setup, lag, capacity, steps, prior, field("u", "f", held, setup.nu), ledger)
 
 
 def _model_of(arrays: Arrays) -> DualRateLinearModel:
@@ -153,7 +159,7 @@ def _model_of(arrays: Arrays) -> DualRateLinearModel:
         for channel, name in enumerate(arrays["aggregation"].tolist())
     }
     kind = ContinuousTimeModel if "dt" in arrays else DualRateLinearModel
-    with on_host():
+    with jax.enable_x64(True):
         return kind(l=int(_field(arrays, "l", "i")), aggregation=aggregation, **keywords)
 
 

@@ -6,25 +6,22 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Self
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from srtm._arrays import Integer, Numbers, is_traced
+from srtm._arrays import Integer, Numbers
+from srtm._backend.arrays import is_traced
 from srtm._checks import Verdict, describe, positive_integer, typechecked
+from srtm._forms.types import Belief
 from srtm._models.linear import DualRateLinearModel
 from srtm._models.validation import checked_inputs
-from srtm._results import Gaussian
+from srtm._results import Gaussian, gaussian_of
 from srtm._samples import Samples
 from srtm._streaming import storage
 from srtm._streaming.intake import readings_of
 from srtm._streaming.ledger import Ledger, empty_ledger
-from srtm._streaming.sweep import Moments, Sweep
-from srtm._streaming.system import input_count, prior_belief, system_of
+from srtm._streaming.setup import setup_of
 from srtm._streaming.window import Window
-
-# A tenth of the constructor's cost, but for shapes that are known in advance only.
-_quick_gaussian = jax.jit(Gaussian)
 
 
 class Stream:
@@ -33,7 +30,7 @@ class Stream:
     It keeps the last `lag` steps open to new samples, and at every moment it equals the
     batch smoother on the samples received so far. It is immutable: each change returns a
     new stream, and a change that raises leaves the old one as it was. Its memory is
-    bounded, and it compiles only when it is built or loaded.
+    bounded, and it compiles nothing.
 
     ```python
     stream = srtm.Stream(srtm.CSTR(), lag=256).advance(40, u=[1.0])
@@ -57,11 +54,9 @@ class Stream:
         lag = positive_integer("lag", lag)
         capacity = 2 * lag * model.ny if capacity is None else capacity
         capacity = positive_integer("capacity", capacity)
-        system, nu = system_of(model), input_count(model._as_plant())
-        belief = prior_belief(system.plant, np.zeros(nu))
-        ledger = empty_ledger(len(system.scale))
-        self._window = Window(system, lag, capacity, 0, belief, np.zeros((0, nu)), ledger)
-        self._warm_up()
+        setup = setup_of(model)
+        inputs, ledger = np.zeros((0, setup.nu)), empty_ledger(setup.system.n)
+        self._window = Window(setup, lag, capacity, 0, setup.prior(), inputs, ledger)
 
     @property
     def lag(self) -> int:
@@ -81,24 +76,23 @@ class Stream:
     @property
     def current(self) -> Gaussian:
         """The state now, at step `steps - 1`; before any step, the prior."""
-        plant = self._window.system.plant
+        plant = self._window.setup.plant
         if not self.steps and plant.m0 is None and plant.B is not None:
             raise ValueError(
                 'm0="stationary" means at rest under the first input, so there is no '
                 "estimate until the stream has advanced."
             )
-        return _quick_gaussian(*self._sweep.last())
+        return gaussian_of(*self._filtered().current())
 
     @property
     def recent(self) -> Gaussian:
         """The states at the last `min(lag, steps)` steps, given all samples so far."""
-        build = _quick_gaussian if self.steps >= self.lag else Gaussian
-        return build(*self._smoothed)
+        return gaussian_of(*self._recent)
 
     @property
     def log_likelihood(self) -> float:
         """The log-density of all samples so far, less those withdrawn."""
-        return self._sweep.log_likelihood()
+        return self._filtered().log_likelihood()
 
     def advance(self, steps: Integer = 1, u: Numbers | None = None) -> Self:
         """Let time pass.
@@ -119,16 +113,16 @@ class Stream:
             ValueError: If a sample starts before the lag, ends in the future, is past
                 the capacity, or is exact and already determined by other exact ones.
         """
-        new, window = self._readings(samples), self._window
-        ledger = window.ledger.joined(new)
-        if (count := ledger.samples_after(window.open_steps.start)) > self.capacity:
+        new = self._readings(samples)
+        window = self._window.amended(self._window.ledger.joined(new), new)
+        if (count := window.ledger.samples_after(window.open_steps.start)) > self.capacity:
             raise ValueError(
                 f"The open steps would hold {count} samples, past the capacity of "
                 f"{self.capacity}. Advance first, or build the Stream with more capacity."
             )
-        stream = self._holding(window._replace(ledger=ledger))
+        stream = self._holding(window)
         if not new.variance.all():
-            _ = stream._sweep  # Refuse a redundant exact sample while it can be left out.
+            stream._filtered()  # Refuse a redundant exact sample while it can be left out.
         return stream
 
     def withdraw(self, samples: Samples | Sequence[Samples]) -> Self:
@@ -137,8 +131,8 @@ class Stream:
         Args:
             samples: The rows to forget, each as it was observed.
         """
-        ledger = self._window.ledger.without(self._readings(samples))
-        return self._holding(self._window._replace(ledger=ledger))
+        old = self._readings(samples)
+        return self._holding(self._window.amended(self._window.ledger.without(old), old))
 
     def correct(self, old: Samples | Sequence[Samples], new: Samples | Sequence[Samples]) -> Self:
         """Withdraw `old` and observe `new`, which may differ from it in any way."""
@@ -147,8 +141,8 @@ class Stream:
     def forecast(self, steps: Integer, u: Numbers | None = None) -> Gaussian:
         """The states at the next `steps` steps, under inputs given as to `advance`."""
         inputs = self._inputs(steps, u)
-        now = self._sweep.belief if self.steps else self._started(inputs).belief
-        return Gaussian(*self._window.forecast(now, inputs))
+        window = self._filtered() if self.steps else self._started(inputs)
+        return gaussian_of(*window.forecast(inputs))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the stream and its model's matrices to one file, atomically.
@@ -164,9 +158,7 @@ class Stream:
         Raises:
             ValueError: If the file is truncated, damaged, foreign or too new.
         """
-        stream = cls._holding(storage.load(Path(path)))
-        stream._warm_up()
-        return stream
+        return cls._holding(storage.load(Path(path)))
 
     def __repr__(self) -> str:
         held = self._window.ledger.samples_after(self._window.open_steps.start)
@@ -181,41 +173,35 @@ class Stream:
         stream._window = window
         return stream
 
-    @functools.cached_property
-    def _sweep(self) -> Sweep:
-        return self._window.sweep(len(self._window.inputs))
+    def _filtered(self) -> Window:
+        """The window, filtered up to now. Keeping that work changes nothing that a user sees."""
+        self._window = self._window.filtered()
+        return self._window
 
     @functools.cached_property
-    def _smoothed(self) -> Moments:
-        window = self._window
-        return window.sweep(len(window.inputs), len(window.open_steps)).smoothed()
-
-    def _warm_up(self) -> None:
-        self._window.warm_up()
-        nx = self._window.system.plant.nx
-        for rows in [(), (self.lag,)]:
-            _quick_gaussian(np.zeros((*rows, nx)), np.zeros((*rows, nx, nx)))
+    def _recent(self) -> Belief:
+        return self._window.recent()
 
     def _started(self, inputs: Float[np.ndarray, "steps nu"]) -> Window:
         """The window, once a stationary mean has seen the first input."""
-        plant = self._window.system.plant
+        plant = self._window.setup.plant
         if self.steps or plant.m0 is not None:
             return self._window
-        return self._window._replace(belief=prior_belief(plant, inputs[0]))
+        return self._window._replace(prior=self._window.setup.prior(inputs[0]))
 
     def _inputs(self, steps: Integer, u: Numbers | None) -> Float[np.ndarray, "steps nu"]:
-        steps, plant = positive_integer("steps", steps), self._window.system.plant
+        steps, plant = positive_integer("steps", steps), self._window.setup.plant
         given = checked_inputs(plant, u, steps, Verdict())
         if is_traced(given):
             raise TypeError("A Stream runs on the host, so u cannot be traced.")
-        inputs = np.empty((steps, input_count(plant)))
+        inputs = np.empty((steps, self._window.setup.nu))
         inputs[:] = 0 if given is None else given
         return inputs
 
     def _readings(self, samples: Samples | Sequence[Samples]) -> Ledger:
-        system, open_steps = self._window.system, self._window.open_steps
+        setup, open_steps = self._window.setup, self._window.open_steps
         if isinstance(samples, Samples):
-            return readings_of(system, samples, "samples", open_steps)
+            return readings_of(setup, samples, "samples", open_steps)
         if not isinstance(samples, list | tuple) or not all(
             isinstance(one, Samples) for one in samples
         ):
@@ -223,6 +209,6 @@ class Stream:
                 f"samples must be a Samples or a list of them; got {describe(samples)}."
             )
         parts = (
-            readings_of(system, one, f"samples[{i}]", open_steps) for i, one in enumerate(samples)
+            readings_of(setup, one, f"samples[{i}]", open_steps) for i, one in enumerate(samples)
         )
-        return empty_ledger(len(system.scale)).joined(*parts)
+        return empty_ledger(setup.system.n).joined(*parts)

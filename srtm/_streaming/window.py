@@ -1,39 +1,45 @@
-"""All that a stream remembers: a belief at a recent step, and everything since."""
+"""All that a stream remembers: a prior at a recent step, and everything since."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from srtm._streaming.ledger import Ledger, empty_ledger
-from srtm._streaming.sweep import Moments, Sweep
-from srtm._streaming.system import Belief, System
-from srtm._streaming.tape import usual_widths
+from srtm._core import diffuse
+from srtm._core.boundary import raised
+from srtm._core.job import Evidence, Prior
+from srtm._forms.types import Belief
+from srtm._streaming.ledger import Ledger
+from srtm._streaming.setup import Setup
+from srtm._streaming.stretch import Mark, Stretch
 
-# Steps that have left the lag are folded into the belief this many at a time.
-_SLACK = 32
+_SLACK = 64  # Steps that have left the lag are folded into the prior about this many at a time.
+_LONGEST_STRETCH = 4096
 
 
 class Window(NamedTuple):
     """The steps from `start` up to `steps`, whose last `lag` are open.
 
     No new sample may start before the open steps, so every reading that touches an
-    earlier one is known. The belief can therefore move up to them and lose nothing, even
+    earlier one is known. The prior can therefore move up to them and lose nothing, even
     through a chain of overlapping windows: it carries their unfinished sums along.
 
     Attributes:
-        belief: Of the state just before `start`, given the readings complete by then.
+        prior: Of the state just before `start`, given the readings complete by then.
         inputs: A row for each step from `start`.
         ledger: All other readings.
+        marks: As much of the filter's work since `start` as still holds.
     """
 
-    system: System
+    setup: Setup
     lag: int
     capacity: int
     steps: int
-    belief: Belief
+    prior: Prior
     inputs: Float[np.ndarray, "held nu"]
     ledger: Ledger
+    marks: tuple[Mark, ...] = ()
 
     @property
     def start(self) -> int:
@@ -43,64 +49,86 @@ class Window(NamedTuple):
     def open_steps(self) -> range:
         return range(max(self.steps - self.lag, 0), self.steps)
 
-    @property
-    def longest(self) -> int:
-        """The most steps that it holds, and so that one sweep takes."""
-        return self.lag + _SLACK
-
-    def sweep(self, steps: int, smoothed: int = 0) -> Sweep:
-        """Filter the first `steps` of those held, and smooth the last of these."""
-        return Sweep(
-            self.system,
-            self.belief,
-            self.ledger,
-            self.inputs[:steps],
-            start=self.start,
-            smoothed=smoothed,
-            length=self.longest,
-        )
-
     def advanced(self, inputs: Float[np.ndarray, "steps nu"]) -> "Window":
         """The window after some more steps."""
         window = self._replace(
             steps=self.steps + len(inputs), inputs=np.concatenate([self.inputs, inputs])
         )
-        return window.settled() if len(window.inputs) > self.longest else window
+        oldest = window.open_steps.start
+        if oldest - window.start <= _SLACK:
+            return window
+        near = [mark.step for mark in self.marks if oldest - _SLACK // 2 < mark.step <= oldest]
+        return window.starting_at(max(near, default=oldest))
 
-    def settled(self) -> "Window":
-        """The same knowledge, with only the open steps held."""
-        window = self
-        while steps := min(window.open_steps.start - window.start, self.longest):
-            window = window._replace(
-                belief=window.sweep(steps).belief,
-                inputs=window.inputs[steps:],
-                ledger=window.ledger.only(window.ledger.stop > window.start + steps),
-            )
-        return window._replace(inputs=window.inputs.copy())  # A view would pin them all.
+    def amended(self, ledger: Ledger, changed: Ledger) -> "Window":
+        """The window with another ledger, which differs in the readings that have `changed`."""
+        first = changed.first.min(initial=self.steps)
+        return self._replace(ledger=ledger, marks=tuple(m for m in self.marks if m.step <= first))
 
-    def forecast(self, now: Belief, inputs: Float[np.ndarray, "steps nu"]) -> Moments:
-        """The states that follow a belief which has no reading under way."""
-        window, parts = self._replace(ledger=empty_ledger(len(now.cov))), []
-        for first in range(0, len(inputs), self.longest):
-            stretch = inputs[first : first + self.longest]
-            window = window._replace(belief=now, inputs=stretch)
-            sweep = window.sweep(len(stretch), len(stretch))
-            now = sweep.belief
-            parts.append(sweep.smoothed())
-        means, covs = zip(*parts, strict=True)
-        return np.concatenate(means), np.concatenate(covs)
+    def filtered(self) -> "Window":
+        """The same knowledge, with marks up to the last step."""
+        return self._replace(marks=self._marks_until(self.steps))
 
-    def warm_up(self) -> None:
-        """Compile all that any later sweep needs, by sweeps of no steps."""
-        n, belief = len(self.system.scale), self.belief
-        for width in usual_widths(self.system):
-            # Readings of nothing that are under way, to fill the width.
-            ones, zeros = np.ones(width - n, np.int64), np.zeros(width - n)
-            loadings = np.zeros((2 * (width - n), n))
-            first, stop = ones * (self.start - 1), ones * (self.start + 1)
-            sweep = self._replace(
-                belief=belief._replace(mean=belief.mean[:n], cov=belief.cov[:n, :n]),
-                ledger=Ledger(first, stop, zeros, zeros, ones > 0, loadings),
-            ).sweep(0)
-            for read in (sweep.last, sweep.smoothed, sweep.log_likelihood):
-                read()
+    def starting_at(self, step: int) -> "Window":
+        """The same knowledge, with the steps before `step` folded into the prior."""
+        marks = self._marks_until(step)
+        return self._replace(
+            prior=self._prior_after(marks)._replace(evidence=self._evidence_after(marks)),
+            inputs=self.inputs[step - self.start :].copy(),  # A view would pin them all.
+            ledger=self.ledger.only(self.ledger.stop > step),
+            marks=tuple(mark for mark in self.marks if mark.step > step),
+        )
+
+    def current(self) -> Belief:
+        """The user's states at the last mark."""
+        system, prior = self.setup.system, self.prior
+        mean, cov = self.marks[-1][1:3] if self.marks else prior.belief
+        nx, floor = system.nx, prior.scale[: system.nx] if any(system.diffuse) else None
+        belief = Belief(mean[:nx], raised(cov[:nx, :nx]))
+        if len(prior.evidence.precision):
+            posterior = diffuse.posterior_from(self._evidence_after(self.marks))
+            belief = diffuse.resolve(belief, posterior, floor)
+        return Belief(belief.mean[:, 0], belief.cov)
+
+    def log_likelihood(self) -> float:
+        """The log-density of every reading up to the last mark."""
+        return float(diffuse.log_likelihood(self._evidence_after(self.marks))[0])
+
+    def recent(self) -> Belief:
+        """The user's states at the open steps."""
+        if not self.steps:
+            nx = self.setup.system.nx
+            return Belief(np.zeros((0, nx)), np.zeros((0, nx, nx)))
+        smoothed = Stretch(
+            self.setup.system, self.prior, self.ledger, self.start, self.inputs
+        ).smoothed()
+        return Belief(*(rows[self.open_steps.start - self.start :] for rows in smoothed))
+
+    def forecast(self, inputs: Float[np.ndarray, "steps nu"]) -> Belief:
+        """The user's states at the steps to come."""
+        now = self.starting_at(self.steps)
+        return Stretch(self.setup.system, now.prior, now.ledger, self.steps, inputs).smoothed()
+
+    def _marks_until(self, stop: int) -> tuple[Mark, ...]:
+        marks = [mark for mark in self.marks if mark.step <= stop]
+        while (start := marks[-1].step if marks else self.start) < stop:
+            inputs = self.inputs[start - self.start : stop - self.start][:_LONGEST_STRETCH]
+            prior = self._prior_after(marks)
+            marks += Stretch(self.setup.system, prior, self.ledger, start, inputs).marks()
+        return tuple(marks)
+
+    def _prior_after(self, marks: Sequence[Mark]) -> Prior:
+        """The prior at the last of some marks, but for its evidence, which no filter reads."""
+        if not marks:
+            return self.prior
+        step, mean, cov, *_, peak = marks[-1]
+        under_way = (self.ledger.first < step) & (self.ledger.stop > step)
+        size = self.setup.system.n + np.count_nonzero(under_way)
+        return self.prior._replace(belief=Belief(mean[:size], cov[:size, :size]), peak=peak)
+
+    def _evidence_after(self, marks: Sequence[Mark]) -> Evidence:
+        if not marks:
+            return self.prior.evidence
+        peaks = np.concatenate([mark.log_peaks for mark in marks])
+        innovation = np.concatenate([mark.innovation for mark in marks])
+        return diffuse.updated(self.prior.evidence, peaks, innovation)

@@ -17,7 +17,7 @@ from oracles.dense import Moments
 from problems import covariance, random_problem, rescaled
 
 import srtm
-from srtm._kernels import filtering, smoothing
+from srtm._forms import filtering, smoothing
 
 quickly = settings(max_examples=25, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 2**32 - 1)

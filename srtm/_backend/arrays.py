@@ -1,0 +1,102 @@
+"""Arrays on the host or under JAX, and the few operations that the two spell differently."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.core import Tracer
+from jaxtyping import Array, Float, Int, Shaped
+
+AnyArray: TypeAlias = Array | np.ndarray
+# NumPy reduces to scalars of its own, where JAX gives arrays with no axes.
+Scalar: TypeAlias = Shaped[AnyArray, ""] | np.generic | bool | float
+Tree = TypeVar("Tree")
+
+
+def namespace(*arrays: object) -> Any:
+    """`jax.numpy` if any of the arrays is JAX's, and otherwise NumPy."""
+    for array in arrays:
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):
+            return jnp
+    return np
+
+
+def is_on_host(*trees: object) -> bool:
+    """Whether no leaf is a JAX array."""
+    return namespace(*jax.tree.leaves(trees)) is np
+
+
+def is_traced(*trees: object) -> bool:
+    """Whether any value is unknown until a JAX transformation runs."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def to_host(tree: Tree) -> Tree:
+    """The tree with NumPy views of the arrays that one CPU holds. JAX keeps all others."""
+
+    def view(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array) or isinstance(leaf, Tracer):
+            return leaf
+        device, *others = leaf.devices()
+        return leaf if others or device.platform != "cpu" else np.asarray(leaf)
+
+    return jax.tree.map(view, tree)
+
+
+def stop_gradient(tree: Tree) -> Tree:
+    """The tree, as a constant to any derivative."""
+    return tree if is_on_host(tree) else lax.stop_gradient(tree)
+
+
+def pad(
+    array: Shaped[AnyArray, "..."], *widths: tuple[int, int], fill: float = 0
+) -> Shaped[AnyArray, "..."]:
+    """Add `(before, after)` entries along each of the last axes."""
+    if not any(map(any, widths)):
+        return array
+    widths = ((0, 0),) * (array.ndim - len(widths)) + widths
+    if namespace(array) is jnp:
+        return lax.pad(array, np.array(fill, array.dtype), [(*pair, 0) for pair in widths])
+    sides = list(zip(widths, array.shape, strict=True))  # `np.pad` takes ten times as long.
+    padded = np.full([a + size + b for (a, b), size in sides], fill, array.dtype)
+    padded[tuple(slice(a, a + size) for (a, _), size in sides)] = array
+    return padded
+
+
+def lengthened(
+    rows: Shaped[AnyArray, "rows ..."], length: int, fill: float = 0
+) -> Shaped[AnyArray, "length ..."]:
+    """The array with rows added at its end."""
+    return pad(rows, (0, length - len(rows)), *[(0, 0)] * (rows.ndim - 1), fill=fill)
+
+
+def concatenate(
+    matrices: Sequence[Shaped[AnyArray, "... _ _"]], axis: int
+) -> Shaped[AnyArray, "... _ _"]:
+    """Join matrices along their axis -2 or -1. Leading axes broadcast."""
+    xp, batches = namespace(*matrices), {matrix.shape[:-2] for matrix in matrices}
+    if len(batches) > 1:
+        batch = np.broadcast_shapes(*batches)
+        matrices = [xp.broadcast_to(m, (*batch, *m.shape[-2:])) for m in matrices]
+    return xp.concatenate(matrices, axis=axis)
+
+
+def pick(rows: Shaped[AnyArray, "n ..."], index: Int[AnyArray, "..."]) -> Shaped[AnyArray, "..."]:
+    """`rows[index]`, with none of the checks that would slow a compiled loop."""
+    if namespace(rows, index) is np:
+        return rows.take(np.asarray(index), axis=0)
+    return jnp.asarray(rows).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def sums_by(
+    index: Int[AnyArray, " rows"], rows: Float[AnyArray, "rows ..."], count: int
+) -> Float[AnyArray, "count ..."]:
+    """The sum of the rows that have each index: the transpose of `pick`."""
+    if namespace(rows, index) is jnp:
+        return jax.ops.segment_sum(rows, index, count)
+    sums = np.zeros((count, *rows.shape[1:]), rows.dtype)
+    np.add.at(sums, index, rows)
+    return sums

@@ -1,0 +1,62 @@
+"""`jax.jit`, with the compiler set for programs that are made of many tiny operations."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.core import eval_context
+from jax.extend.core import get_opaque_trace_state
+
+# Together they about halve the time that XLA takes to compile for a CPU.
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+}
+
+
+def is_on_cpu() -> bool:
+    """Whether JAX computes on a CPU by default."""
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
+
+
+def runs_now() -> bool:
+    """Whether a call would be run at once, rather than traced into a larger program."""
+    with eval_context():
+        outermost = get_opaque_trace_state()
+    return get_opaque_trace_state() == outermost
+
+
+def quick_jit(
+    function: Callable[..., Any], jit: Callable[..., Any] = jax.jit, **keywords: Any
+) -> Callable[..., Any]:
+    """Compile with `jit`. Only a whole program can have options, so a traced call goes without."""
+    inner = jit(function, **keywords)
+    whole = functools.cache(lambda: jit(function, compiler_options=_prepare_backend(), **keywords))
+    return lambda *arguments: (whole() if runs_now() else inner)(*arguments)
+
+
+@functools.cache
+def _prepare_backend() -> dict[str, Any]:
+    """The compiler's options. It runs before the first call."""
+    if jax.default_backend() != "cpu":
+        return {}
+    # glibc keeps for reuse up to twice the largest block that was ever freed, if that is under
+    # 32 MiB. Until then it unmaps a call's buffers, and faulting them in triples the next call.
+    np.empty(31 * 2**20, np.uint8)
+    if _are_known(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if _are_known({name: value})}
+
+
+def _are_known(options: dict[str, Any]) -> bool:
+    """XLA's options come and go between its releases."""
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

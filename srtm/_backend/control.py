@@ -1,0 +1,119 @@
+"""Loops and branches that run in Python on NumPy arrays, and stay whole under JAX."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_all
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, PyTree
+
+from srtm._backend.arrays import AnyArray, Scalar, is_on_host, is_traced, namespace
+from srtm._backend.fusion import as_one_kernel
+
+Carry = TypeVar("Carry")
+Output = TypeVar("Output")
+
+
+def scan(
+    step: Callable[[Carry, Any], tuple[Carry, Output]],
+    start: Carry,
+    rows: PyTree,
+    length: int,
+    *,
+    reverse: bool = False,
+) -> tuple[Carry, Output]:
+    """`lax.scan`: a Python loop if `start` and `rows` are on the host, else one kernel."""
+    if not is_on_host(start, rows):
+        return as_one_kernel(lambda: lax.scan(step, start, rows, length=length, reverse=reverse))
+    (leaves, structure), carry, outputs = jax.tree.flatten(rows), start, []
+    order = slice(None, None, -1 if reverse else 1)
+    for k in range(length)[order]:
+        carry, output = step(carry, structure.unflatten([leaf[k] for leaf in leaves]))
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *items: np.array(items), *outputs[order])
+
+
+def repeat(
+    step: Callable[[Carry], Carry],
+    start: Carry,
+    count: int,
+    until: Callable[[Carry], bool] = lambda _: False,
+) -> Carry:
+    """Apply a step `count` times. The host stops early once further steps would change nothing."""
+    if not is_on_host(start):
+        return scan(lambda carry, _: (step(carry), None), start, None, count)[0]
+    for _ in range(count):
+        if until(start := step(start)):
+            break
+    return start
+
+
+def branch(condition: Scalar, yes: Callable[[], Output], no: Callable[[], Output]) -> Output:
+    """`lax.cond`, or a plain `if` where the condition is on the host."""
+    if namespace(condition) is np:
+        return yes() if condition else no()
+    return lax.cond(condition, yes, no)
+
+
+def for_whole_batch(condition: Scalar) -> Scalar:
+    """Whether it holds for every member of any `vmap`, which then takes only one branch."""
+    return unvmap_all(jnp.asarray(condition)) if is_traced(condition) else condition
+
+
+def is_held_fixed(tree: PyTree) -> Scalar:
+    """False wherever a derivative is being taken in the tree's values."""
+    return _one_unless_differentiated(tree) > 0 if is_traced(tree) else True
+
+
+@jax.custom_jvp
+def _one_unless_differentiated(tree: PyTree) -> Array:
+    return jnp.ones(())
+
+
+_one_unless_differentiated.defjvp(lambda *_: (jnp.zeros(()), jnp.zeros(())))
+
+
+def sharing_across_batch(
+    run: Callable[[Bool[AnyArray, "..."]], Output], mask: Bool[AnyArray, "..."], context: PyTree
+) -> Output:
+    """`run(mask)`. Where a `vmap` gives every member the same mask, and leaves `context`
+    alone, whatever depends on those two only is computed once.
+
+    Without a `vmap` the condition is a constant, and only one branch is compiled.
+    """
+    first, is_shared = _first_of_batch(mask, lax.stop_gradient(context))
+    return lax.cond(is_shared, lambda: run(first), lambda: run(mask))
+
+
+@custom_vmap
+def _first_of_batch(mask: Array, context: PyTree) -> tuple[Array, Array]:
+    return mask, jnp.ones((), bool)
+
+
+@_first_of_batch.def_vmap
+def _batched(size: int, is_batched: list, mask: Array, context: PyTree) -> tuple:
+    masks = mask if is_batched[0] else mask[None]
+    first = masks[0] if size else masks.any(0)
+    if any(jax.tree.leaves(is_batched[1])):
+        return (first, jnp.zeros((), bool)), (False, False)
+    shared, is_shared = _first_of_batch(first, context)
+    return (shared, is_shared & for_whole_batch((masks == first[None]).all())), (False, False)
+
+
+def numpy_or_jit(function: Callable[..., Output], **keywords: Any) -> Callable[..., Output]:
+    """Call `function` as it is on NumPy arrays, as silent as JAX is, and compile it for JAX's."""
+    compiled = jax.jit(function, **keywords)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Output:
+        if not is_on_host(arguments):
+            return compiled(*arguments)
+        with np.errstate(all="ignore"):
+            return function(*arguments)
+
+    return call

@@ -1,0 +1,212 @@
+"""Dense algebra on matrices with any leading axes, written for the small ones of a filter.
+
+Up to `_SMALL`, factorisations are unrolled into elementwise operations. These fuse and
+vectorise over time, where BLAS and LAPACK cost a call for each matrix. Nothing here raises:
+a matrix that cannot be factorised gives values that are not finite.
+"""
+
+import contextlib
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Bool, Float
+
+from srtm._backend.arrays import AnyArray, concatenate, namespace, stop_gradient
+from srtm._backend.control import scan
+from srtm._backend.products import product
+
+_SMALL = 10
+
+
+def epsilon(array: AnyArray | np.generic) -> float:
+    """The relative rounding error of the array's type."""
+    return float(np.finfo(array.dtype).eps)
+
+
+@functools.lru_cache(maxsize=64)
+def eye(n: int, dtype: np.dtype) -> np.ndarray:
+    """An identity matrix that must not be written to."""
+    identity = np.eye(n, dtype=dtype)
+    identity.flags.writeable = False
+    return identity
+
+
+def dot(*factors: Float[AnyArray, "... _ _"]) -> Float[AnyArray, "... _ _"]:
+    """The product of matrices, taken from the right."""
+    right = factors[-1]
+    for left in factors[-2::-1]:
+        on_host = type(left) is np.ndarray is type(right)
+        right = left @ right if on_host else product(left, right)
+    return right
+
+
+def einsum(subscripts: str, *operands: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
+    """A contraction as one large product. GPUs multiply float32 in TF32 unless asked not to."""
+    if namespace(*operands) is np:
+        is_large = max(operand.size for operand in operands) > 1000
+        return np.einsum(subscripts, *operands, optimize=is_large)
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def symmetrise(matrix: Float[AnyArray, "*batch n n"]) -> Float[AnyArray, "*batch n n"]:
+    """Remove the asymmetry that rounding leaves, which a recursion would amplify."""
+    return (matrix + matrix.mT) * 0.5
+
+
+def sandwich(
+    outer: Float[AnyArray, "*#batch m n"], inner: Float[AnyArray, "*#batch n n"]
+) -> Float[AnyArray, "*batch m m"]:
+    """`outer @ inner @ outer.T`."""
+    return dot(outer, inner, outer.mT)
+
+
+def diagonal(matrix: Float[AnyArray, "*batch n n"]) -> Float[AnyArray, "*batch n"]:
+    """The diagonal. Under JAX it is a strided slice, which XLA fuses, unlike `jnp.diagonal`."""
+    if namespace(matrix) is np:
+        return matrix.diagonal(0, -2, -1)
+    *batch, n, _ = matrix.shape
+    return lax.slice_in_dim(matrix.reshape(*batch, n * n), 0, n * n, n + 1, axis=-1)
+
+
+def on_diagonal(vector: Float[AnyArray, "*batch n"]) -> Float[AnyArray, "*batch n n"]:
+    """A diagonal matrix."""
+    *batch, n = vector.shape
+    mask = eye(n, np.dtype(bool)).reshape(*[1] * len(batch), n, n)
+    return namespace(vector).where(mask, vector[..., None], 0)
+
+
+def restrict(
+    matrix: Float[AnyArray, "*batch n n"], keep: Bool[AnyArray, "*batch n"]
+) -> Float[AnyArray, "*batch n n"]:
+    """Replace the rows and columns that are not kept with those of the identity."""
+    both = keep[..., :, None] & keep[..., None, :]
+    return namespace(matrix, keep).where(both, matrix, eye(keep.shape[-1], matrix.dtype))
+
+
+def whitener(cov: Float[AnyArray, "*batch n n"]) -> Float[AnyArray, "*batch n n"]:
+    """The inverse of the lower Cholesky factor."""
+    xp, n = namespace(cov), cov.shape[-1]
+    if n == 1:
+        return 1 / xp.sqrt(cov)
+    if xp is jnp:
+        if n > _SMALL:
+            return triangular_inverse(jnp.linalg.cholesky(cov).mT).mT
+        return _compiled_elimination(cov)
+    if n > _SMALL or cov.ndim == 2:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return np.linalg.inv(np.linalg.cholesky(cov).mT).mT
+    return _whitener_by_elimination(cov)
+
+
+def _whitener_by_elimination(cov: Float[AnyArray, "*batch n n"]) -> Float[AnyArray, "*batch n n"]:
+    xp, n = namespace(cov), cov.shape[-1]
+    rest, rows = concatenate([cov, eye(n, cov.dtype)], -1), []
+    for j in range(n):
+        head, rest = rest[..., :1, :], rest[..., 1:, :]
+        pivot = head[..., j : j + 1]
+        rows.append(head[..., n:] / xp.sqrt(pivot))
+        rest = rest - rest[..., j : j + 1] / pivot * head
+    return xp.concatenate(rows, axis=-2)
+
+
+_compiled_elimination = jax.jit(_whitener_by_elimination)
+
+
+def triangular_inverse(upper: Float[AnyArray, "*batch n n"]) -> Float[AnyArray, "*batch n n"]:
+    """The inverse of an upper triangle."""
+    if namespace(upper) is np:
+        return _inverse_on_host(upper)  # No row is swapped, so this is back substitution.
+    identity = jnp.broadcast_to(eye(upper.shape[-1], upper.dtype), upper.shape)
+    return solve_triangular(upper, identity)
+
+
+def inverse(
+    matrix: Float[AnyArray, "*batch n n"], row_scale: Float[AnyArray, "*batch n"]
+) -> Float[AnyArray, "*batch n n"]:
+    """Invert with partial pivoting, comparing rows after scaling them by `row_scale`."""
+    xp, n = namespace(matrix, row_scale), matrix.shape[-1]
+    if n == 1:
+        return 1 / matrix
+    if xp is jnp and n <= _SMALL and matrix.ndim == 2:
+        return _unrolled_inverse(matrix, row_scale)
+    invert = _inverse_on_host if xp is np else jnp.linalg.inv
+    return invert(row_scale[..., :, None] * matrix) * row_scale[..., None, :]
+
+
+def _inverse_on_host(matrix: Float[AnyArray, "*batch n n"]) -> Float[AnyArray, "*batch n n"]:
+    if matrix.shape[-1] == 1:
+        return 1 / matrix
+    try:
+        return np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        is_singular = ~np.isfinite(np.linalg.slogdet(matrix).logabsdet)[..., None, None]
+        regular = np.where(is_singular, eye(matrix.shape[-1], matrix.dtype), matrix)
+        return np.where(is_singular, np.nan, np.linalg.inv(regular))
+
+
+@jax.jit
+def _unrolled_inverse(
+    matrix: Float[AnyArray, "n n"], row_scale: Float[AnyArray, " n"]
+) -> Float[AnyArray, "n n"]:
+    n = len(matrix)
+    rows = jnp.concatenate([matrix, eye(n, matrix.dtype)], axis=1)
+    position = np.arange(n)[:, None]
+    for k in range(n):
+        size = jnp.abs(rows[:, 0]) * row_scale
+        best, largest, head, scale = k, size[k], rows[k], row_scale[k]
+        for i in range(k + 1, n):
+            wins = size[i] > largest
+            best, largest = jnp.where(wins, i, best), jnp.maximum(size[i], largest)
+            head = jnp.where(wins, rows[i], head)
+        rows = jnp.where(position == best, rows[k : k + 1], rows)
+        row_scale = jnp.where(position[:, 0] == best, scale, row_scale)
+        head = head[None, 1:] / head[0]
+        rows = jnp.where(position == k, head, rows[:, 1:] - rows[:, :1] * head)
+    return rows
+
+
+def square_root(cov: Float[AnyArray, "*batch n n"]) -> Float[AnyArray, "*batch n n"]:
+    """A factor `L` with `L @ L.T == cov`, for a semidefinite `cov`.
+
+    Cholesky's method, pivoting on the share of each variance that is still unexplained,
+    so that it depends on no units and stops cleanly at the rank.
+    """
+    xp, n = namespace(cov), cov.shape[-1]
+    variance = stop_gradient(diagonal(cov))
+    variance = xp.where(variance > 0, variance, np.inf)
+
+    def peel(rest: AnyArray, _: None) -> tuple[AnyArray, AnyArray]:
+        share = diagonal(rest) / variance
+        j = xp.argmax(share, axis=-1, keepdims=True)
+        row = xp.take_along_axis(rest, j[..., None], axis=-2)[..., 0, :]
+        live = xp.take_along_axis(share, j, axis=-1) > 4 * n * epsilon(cov)
+        pivot = xp.where(live, xp.take_along_axis(row, j, axis=-1), 1)
+        column = xp.where(live, row / xp.sqrt(pivot), 0)
+        return rest - column[..., :, None] * column[..., None, :], column
+
+    return xp.moveaxis(scan(peel, cov, None, n)[1], 0, -1)
+
+
+def triangularise(
+    rows: Float[AnyArray, "*batch m n"], q: int
+) -> tuple[Float[AnyArray, "*batch q n"], Float[AnyArray, "*batch m n"]]:
+    """The first `q` rows of the triangle of a QR, and what they leave of `rows`.
+
+    Modified Gram-Schmidt: as stable as Givens rotations for least squares, and made of
+    sums over the rows, which have logarithmic span and shard well.
+    """
+    xp = namespace(rows)
+    position = np.arange(rows.shape[-1]).reshape(*[1] * (rows.ndim - 1), -1)
+
+    def project_out(rest: AnyArray, j: AnyArray) -> tuple[AnyArray, AnyArray]:
+        products = xp.where(position >= j, (rest[..., j, None] * rest).sum(-2, keepdims=True), 0)
+        square = xp.where(products[..., j, None] > 0, products[..., j, None], 1)
+        rest = rest - rest[..., j, None] * (products / square)
+        return rest, (products / xp.sqrt(square))[..., 0, :]
+
+    rest, triangle = scan(project_out, rows, np.arange(q), q)
+    return xp.moveaxis(triangle, 0, -2), rest

@@ -1,0 +1,102 @@
+"""The few numbers for each interval that determine everything in it.
+
+Take any `z = Φ x + noise`, where `x` is the slow state before an interval, and the noise has
+covariance `G` with the interval's outcome. Its mean given the data is `[Φ G]` times the
+interval's boundary: the smoothed `x`, stacked on the adjoint of the outcome. Its covariance
+follows from the interval's `Spread`. Together they are (17) and (21) for any `z`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from srtm._backend.arrays import AnyArray, concatenate, namespace, pad, stop_gradient
+from srtm._backend.linalg import diagonal, dot, eye, sandwich, symmetrise
+from srtm._core.condense import Outcomes
+from srtm._core.lower import Lowered
+from srtm._forms.types import Backward, Forward, Gain
+from srtm._scans.series import Series, each
+
+
+class Readout(NamedTuple):
+    """Some `z`, as `maps = [Φ G]` and the covariance of its noise."""
+
+    maps: Float[AnyArray, "*N z d"]
+    noise: Float[AnyArray, "*N z z"]
+
+
+class Spread(NamedTuple):
+    """The covariance `P` before an interval, its `W`, and what the data take away.
+
+    With no `Λ` that is its own data alone, and with no `gain` either it is nothing.
+    """
+
+    P: Float[AnyArray, "*N s s"]
+    W: Float[AnyArray, "*N z s"] | None = None
+    gain: Gain | None = None
+    Λ: Float[AnyArray, "*N s s"] | None = None
+
+
+def boundaries(
+    lowered: Lowered, outcomes: Outcomes, forward: Forward, backward: Backward
+) -> tuple[Float[AnyArray, "N d c"], Series[Spread]]:
+    """Each interval's boundary and spread."""
+    λ, Λ = backward.adjoint or (None, None)
+    W, (m, P) = lowered.in_turn(outcomes.W), forward.before
+    spreads = each(Spread, P, W, forward.gain, Λ)
+    return each(_boundary, spreads, m, forward.innovation, λ).stack(), spreads
+
+
+def _boundary(
+    spread: Spread,
+    m: Float[AnyArray, "*N s c"],
+    innovation: Float[AnyArray, "*N m c"],
+    λ: Float[AnyArray, "*N s c"] | None,
+) -> Float[AnyArray, "*N d c"]:
+    P, W, gain, _ = spread
+    assert W is not None and gain is not None
+    λ = namespace(m).zeros_like(m) if λ is None else λ
+    adjoint = concatenate([dot(gain.whitener.mT, innovation - dot(gain.K.mT, λ)), λ], -2)
+    return concatenate([m + dot(P, W.mT, adjoint), adjoint], -2)
+
+
+def readout_cov(readout: Readout, spread: Spread) -> Float[AnyArray, "... z z"]:
+    """The covariance of `z`."""
+    size = spread.P.shape[-1]
+    Φ, G = readout.maps[..., :size], readout.maps[..., size:]
+    ΦP = dot(Φ, spread.P)
+    cov = dot(ΦP, Φ.mT) + readout.noise
+    return (
+        symmetrise(cov) if spread.W is None else _given_data(cov, dot(ΦP, spread.W.mT) + G, spread)
+    )
+
+
+def boundary_cov(spread: Spread) -> Float[AnyArray, "... d d"]:
+    """The indefinite `V` for which any `z` has the covariance `noise + maps V mapsᵀ`."""
+    if spread.W is None:
+        return spread.P
+    outcomes = spread.W.shape[-2]
+    cross = concatenate([dot(spread.P, spread.W.mT), eye(outcomes, spread.P.dtype)], -2)
+    return _given_data(pad(spread.P, (0, outcomes), (0, outcomes)), cross, spread)
+
+
+def _given_data(
+    cov: Float[AnyArray, "*N z z"], cross: Float[AnyArray, "*N z outcomes"], spread: Spread
+) -> Float[AnyArray, "*N z z"]:
+    """Condition on an interval's measurements, and then on those after it."""
+    assert spread.gain is not None
+    (whitener, K), m = spread.gain, spread.gain.K.shape[-1]
+    U = dot(cross[..., :m], whitener.mT)
+    cov = cov - dot(U, U.mT)
+    if spread.Λ is not None:
+        cov = cov - sandwich(cross[..., m:] - dot(U, K.mT), spread.Λ)
+    return symmetrise(cov)
+
+
+def raised(cov: Float[AnyArray, "*N n n"]) -> Float[AnyArray, "*N n n"]:
+    """Raise to zero the variances that rounding left below it, keeping their gradients."""
+    if namespace(cov) is np and not (diagonal(cov) < 0).any():
+        return cov
+    n, deficit = cov.shape[-1], namespace(cov).minimum(stop_gradient(cov), 0)
+    return cov - namespace(cov).where(np.eye(n, dtype=bool)[(None,) * (cov.ndim - 2)], deficit, 0)

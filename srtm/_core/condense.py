@@ -1,0 +1,114 @@
+"""Condense: integrate out the inside of each interval, which leaves a slow-rate problem."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from srtm._backend.arrays import AnyArray, concatenate, namespace, pad
+from srtm._backend.linalg import dot, eye, restrict, symmetrise
+from srtm._core.lower import Lowered, per_kind, steps_of
+from srtm._forms.types import Condensed, FirstStep, Interval
+from srtm._scans.loop import loop
+from srtm._scans.series import Series, each, table_rows
+
+
+class Outcomes(NamedTuple):
+    """An interval's outcome, as `W x + offset + N(0, noise)` of the slow state `x` before it.
+
+    In the paper's letters `W` is `[C̄; Ā]` and `offset` is `[D̄ū; B̄ū]`. `gains` is the outcome's
+    response to a push at each step: the blocks of `[M̄; Ḡ]`.
+    """
+
+    W: Float[AnyArray, "#K m+s s"]
+    noise: Float[AnyArray, "#K m+s m+s"]
+    offset: Float[AnyArray, "#N m+s c"]
+    gains: Float[AnyArray, "#K l m+s n"]
+
+
+def condense(lowered: Lowered) -> tuple[Condensed, Outcomes]:
+    """The slow problem, and what the way back to the fast rate needs of it.
+
+    Each kind of interval is condensed once, with nothing of size `l²`.
+    """
+    job, N, (size, columns) = lowered.job, lowered.N, lowered.prior.mean.shape
+    W, noise, gains = per_kind(_integrate, lowered.A, lowered.Q, lowered.H)
+    if lowered.held is not None:
+        adds = lowered.held[..., None] == np.arange(size - lowered.n)[None, None]
+        W = concatenate([W, adds.astype(W.dtype)], -1)
+    offset = namespace(W).zeros((1, W.shape[1], columns), W.dtype)
+    if lowered.B is not None and lowered.u is not None:
+        effects = dot(gains, lowered.B).swapaxes(1, 2)
+        inputs = lowered.u.reshape(len(lowered.u), -1, columns)
+        offset = lowered.times(effects.reshape(*effects.shape[:2], -1), inputs)
+
+    maps = lowered.in_turn(W), lowered.in_turn(noise), table_rows(offset, N)
+    data = lowered.R, lowered.y, job.readings.observed, job.plan.live
+    closing = job.plan.closing
+    condensed = Condensed(
+        lowered.prior,
+        lowered.scale,
+        each(_interval, *maps, *data),
+        lowered.m,
+        lowered.alike,
+        terminal=None if job.sequel is None else job.sequel.adjoint,
+        restarts=None if closing is None else pad(closing[1:] != closing[:-1], (1, 0), fill=True),
+        first_steps=functools.partial(_first_steps, lowered, gains),
+    )
+    return condensed, Outcomes(W, noise, offset, gains)
+
+
+def _integrate(
+    A: Float[AnyArray, "*K #l n n"], Q: Float[AnyArray, "*K #l n n"], H: Float[AnyArray, "*K l z n"]
+) -> tuple[Float[AnyArray, "*K z n"], Float[AnyArray, "*K z z"], Float[AnyArray, "*K l z n"]]:
+    """One walk back through an interval gives all the matrices of (7) to (11)."""
+
+    def step_back(later: AnyArray, A: AnyArray, H: AnyArray) -> tuple[AnyArray, AnyArray]:
+        gain = later + H
+        return dot(gain, A), gain
+
+    l, end = H.shape[-3], namespace(H).zeros_like(H[..., 0, :, :])
+    W, gains = loop(step_back, end, steps_of(A, l), steps_of(H, l), reverse=True)
+    gains = gains.swapaxes(0, -3)
+    return W, symmetrise(dot(gains, Q, gains.mT).sum(-3)), gains
+
+
+def _interval(
+    W: Float[AnyArray, "*N z s"],
+    noise: Float[AnyArray, "*N z z"],
+    offset: Float[AnyArray, "*N z c"],
+    R: Float[AnyArray, "*N m m"],
+    y: Float[AnyArray, "*N m c"],
+    observed: Bool[AnyArray, "*N m"],
+    live: Bool[AnyArray, "*N"] | None,
+) -> Interval:
+    where, m, seen = namespace(W, y).where, y.shape[-2], observed[..., None]
+    A, b, Q = W[..., m:, :], offset[..., m:, :], noise[..., m:, m:]
+    if live is not None:  # Padding leaves the state as it is.
+        live = live[..., None, None]
+        A, b, Q = where(live, A, eye(A.shape[-1], A.dtype)), where(live, b, 0), where(live, Q, 0)
+    return Interval(
+        A=A,
+        b=b,
+        Q=Q,
+        C=where(seen, W[..., :m, :], 0),
+        y=where(seen, y - offset[..., :m, :], 0),
+        R=restrict(noise[..., :m, :m] + R, observed),
+        cross=where(seen.mT, noise[..., m:, :m], 0),
+        observed=observed,
+    )
+
+
+def _first_steps(lowered: Lowered, gains: Float[AnyArray, "K l z n"]) -> Series[FirstStep]:
+    """Each interval's first step, which leaves the accumulators as they are."""
+    (size, columns), n, dtype = lowered.prior.mean.shape, lowered.n, gains.dtype
+    carried = (0, size - n)
+    A = pad(lowered.A[:, 0], carried, carried) + pad(eye(size - n, dtype), (n, 0), (n, 0))[None]
+    b = namespace(gains).zeros((1, size, columns), dtype)
+    if lowered.B is not None and lowered.u is not None:
+        b = pad(dot(lowered.B[:, 0], lowered.u[:, 0]), carried, (0, 0))
+    A, Q, gain = map(
+        lowered.in_turn, (A, pad(lowered.Q[:, 0], carried, carried), pad(gains[:, 0], carried))
+    )
+    return each(FirstStep, A, table_rows(b, lowered.N), Q, gain)

@@ -1,0 +1,54 @@
+"""Posterior draws as smoothed means.
+
+Draw all the model's noise, and hand it to the smoother as known inputs. The mean that
+comes back is an exact draw from the posterior. No path is simulated on the way, so an
+unstable model cannot overflow, and the span is the smoother's own.
+"""
+
+import dataclasses
+
+from jaxtyping import Float, PRNGKeyArray
+
+from srtm._backend.arrays import AnyArray, concatenate, namespace, pad
+from srtm._backend.control import numpy_or_jit
+from srtm._backend.linalg import dot, square_root
+from srtm._backend.random import standard_normals
+from srtm._core.job import Job
+from srtm._core.lower import noise_of
+from srtm._core.prior import for_columns
+from srtm._scans.series import as_table
+
+
+def perturbed(key: PRNGKeyArray, job: Job, steps: int, draws: int) -> Job:
+    """The job with a column of data for each draw, which has noise of its own added throughout."""
+    n, q = job.system.n, len(job.prior.evidence.precision)
+    shapes = [(n + q, draws), (steps, n, draws), (*job.readings.y.shape, draws)]
+    return _perturbed(job, *standard_normals(key, shapes, job.system.A.dtype))
+
+
+@numpy_or_jit
+def _perturbed(
+    job: Job,
+    start_noise: Float[AnyArray, "_ draws"],
+    process_noise: Float[AnyArray, "T n draws"],
+    sensor_noise: Float[AnyArray, "N m draws"],
+) -> Job:
+    system, readings, (steps, n, draws) = job.system, job.readings, process_noise.shape
+    B, u = square_root(system.Q), process_noise
+    if system.B is not None and readings.u is not None:
+        given = namespace(u).broadcast_to(readings.u[..., None], (steps, system.B.shape[-1], draws))
+        B, u = concatenate([system.B, B], -1), concatenate([given, u], -2)
+    y = readings.y[..., None] + dot(square_root(as_table(noise_of(job))), sensor_noise)
+
+    prior = for_columns(job.prior, draws)
+    (mean, cov), of_unknowns = prior.belief, (0, len(start_noise) - n)
+    mean = mean + pad(dot(square_root(cov), start_noise[:n]), of_unknowns)
+    triangle = prior.evidence.triangle + pad(start_noise[n:], of_unknowns)
+    return job._replace(
+        system=dataclasses.replace(system, B=B),
+        readings=readings._replace(y=y, u=u),
+        prior=prior._replace(
+            belief=prior.belief._replace(mean=mean),
+            evidence=prior.evidence._replace(triangle=triangle),
+        ),
+    )

@@ -1,0 +1,83 @@
+"""Where to cut a record into intervals, and which lane of each interval carries which value.
+
+This is structure, not numbers: it runs on the host, with no loop over rows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from srtm._ranges import spread
+
+_LONGEST_UNEVEN = 32  # Each kind of interval has its own matrices for every step.
+_SHORTEST_MEAN_LENGTH = 3  # Below this, intervals of one step are faster.
+
+
+def even_edges(steps: int, l: int) -> Int[np.ndarray, " edges"]:
+    """Intervals of `l` steps. The last may run past the record."""
+    return np.arange(0, steps + l, l)
+
+
+def edges_at(cuts: Int[np.ndarray, " cuts"]) -> Int[np.ndarray, " edges"]:
+    """Intervals that end at each of some sorted steps, from the first to the last.
+
+    The recursion costs the same for an interval of any length, so the fewer the better.
+    """
+    lengths = cuts[1:] - cuts[:-1]
+    mean_length = int(cuts[-1] - cuts[0]) // len(lengths)
+    if mean_length < _SHORTEST_MEAN_LENGTH:
+        return np.arange(cuts[0], cuts[-1] + 1)
+    # All intervals cost as much as the longest, so a long stretch is split into equal parts.
+    parts = -(-lengths // min(2 * mean_length, _LONGEST_UNEVEN))
+    if parts.max() == 1:
+        return cuts
+    stretch, part = spread(np.ones_like(parts), parts)
+    return np.append(cuts[0], cuts[stretch] + lengths[stretch] * part // parts[stretch])
+
+
+class Lanes(NamedTuple):
+    """Each interval has `slots` lanes for the values that end in it, then accumulators for
+    the unfinished sums of those that go on.
+
+    Attributes:
+        value: The value that each lane carries, or -1.
+        held: The accumulator of the interval before that the lane adds to, or -1.
+    """
+
+    value: Int[np.ndarray, "N lanes"]
+    held: Int[np.ndarray, "N lanes"]
+    slots: int
+
+
+def lanes_for(
+    edges: Int[np.ndarray, " edges"],
+    first: Int[np.ndarray, " values"],
+    stop: Float[np.ndarray, " values"] | Int[np.ndarray, " values"],
+    group: Int[np.ndarray, " values"] | int = 0,
+) -> Lanes:
+    """Place values that span `first <= t < stop`. They may reach beyond both ends of the grid.
+
+    Slots go in order of `stop`, and otherwise lanes go in the order of the values. Groups share
+    no accumulator, so that each keeps one unit of measure.
+    """
+    N = len(edges) - 1
+    # Counted from 1 here: row 0 stands for all that came before the grid.
+    opens, closes = edges.searchsorted(first, side="right"), edges.searchsorted(stop)
+    value, row = spread(opens, np.maximum(np.minimum(closes, N) - opens + 1, 0))
+    ends = row == closes[value]
+    bank = ~ends * (1 + (group if isinstance(group, int) else group[value]))
+    cell = bank * (N + 1) + row
+    order = np.lexsort((ends * stop[value], cell))
+    cell, rank = cell[order], np.empty_like(order)
+    rank[order] = np.arange(len(order)) - cell.searchsorted(cell)
+
+    widths = np.zeros(bank.max(initial=0) + 1, int)
+    widths[0] = 1
+    np.maximum.at(widths, bank, rank + 1)
+    lane, slots = rank + (widths.cumsum() - widths)[bank], int(widths[0])
+    tables = np.full((2, N + 1, widths.sum()), -1, np.int32)
+    tables[0, row, lane] = value
+    (goes_on,) = (row > opens[value]).nonzero()
+    tables[1, row[goes_on], lane[goes_on]] = lane[goes_on - 1] - slots
+    return Lanes(tables[0, 1:], tables[1, 1:], slots)

@@ -1,0 +1,88 @@
+"""The states inside an interval, before any data: (13) to (15), with nothing of size `l²`."""
+
+import numpy as np
+from jaxtyping import Float
+
+from srtm._backend.arrays import AnyArray, namespace, pad
+from srtm._backend.linalg import dot, eye, sandwich, symmetrise
+from srtm._core.boundary import Readout
+from srtm._core.condense import Outcomes
+from srtm._core.lower import Lowered, per_kind, steps_of
+from srtm._scans.loop import recurrence
+from srtm._scans.series import rows_of
+
+# Up to this size, one large matrix product beats many small ones.
+_MOST_FLAT_INPUTS = 64
+
+
+def interior_of(lowered: Lowered, outcomes: Outcomes) -> Readout:
+    """The state at each step of each kind of interval."""
+    size, l, n = outcomes.W.shape[2], lowered.l, lowered.n
+
+    def step(state: Readout, A: AnyArray, Q: AnyArray, gain: AnyArray) -> Readout:
+        maps = dot(A, state.maps) + pad(dot(Q, gain.mT), (size, 0))
+        return Readout(maps, symmetrise(sandwich(A, state.noise) + Q))
+
+    def walk(A: AnyArray, Q: AnyArray, gains: AnyArray) -> Readout:
+        start = Readout(np.eye(n, size + gains.shape[-2], dtype=A.dtype), np.zeros((n, n), A.dtype))
+        states = recurrence(step, start, steps_of(A, l), steps_of(Q, l), steps_of(gains, l))
+        return Readout(*(array.swapaxes(0, -3) for array in states))
+
+    return per_kind(walk, lowered.A, lowered.Q, outcomes.gains)
+
+
+def interior_means(
+    lowered: Lowered, maps: Float[AnyArray, "K l nx d"], boundary: Float[AnyArray, "N d c"]
+) -> Float[AnyArray, "N l nx c"]:
+    """`maps @ boundary`, plus the response to each interval's inputs."""
+    A, B, u, (N, _, c), (K, l, nx, _) = lowered.A, lowered.B, lowered.u, boundary.shape, maps.shape
+    xp = namespace(maps, boundary)
+
+    def apply(maps: AnyArray, vectors: AnyArray) -> AnyArray:
+        return lowered.times(maps.reshape(len(maps), l * nx, -1), vectors).reshape(N, l, nx, c)
+
+    if B is None or u is None:
+        return apply(maps, boundary)
+    if max(len(A), len(B), A.shape[1], B.shape[1]) > 1:
+        return apply(maps, boundary) + per_kind(_response, A, B, u)[:, :, :nx]
+    if (inputs := l * u.shape[2]) > min(_MOST_FLAT_INPUTS, len(u)):
+        side_by_side = _response(A[0], B[0], xp.moveaxis(u, 0, 2).reshape(l, u.shape[2], -1))
+        return (
+            apply(maps, boundary)
+            + xp.moveaxis(side_by_side.reshape(l, -1, len(u), c), 2, 0)[:, :, :nx]
+        )
+    impulses = _response(A[0], B[0], xp.asarray(eye(inputs, A.dtype)).reshape(l, -1, inputs))[
+        None, :, :nx
+    ]
+    maps = xp.concatenate([maps, xp.broadcast_to(impulses, (K, l, nx, inputs))], axis=-1)
+    return apply(maps, xp.concatenate([boundary, u.reshape(N, inputs, c)], axis=1))
+
+
+def _response(
+    A: Float[AnyArray, "*K #l n n"],
+    B: Float[AnyArray, "*K #l n nu"],
+    u: Float[AnyArray, "*K l nu c"],
+) -> Float[AnyArray, "*K l n c"]:
+    l, rest = u.shape[-3], np.zeros((A.shape[-1], u.shape[-1]), A.dtype)
+    steps = steps_of(A, l), steps_of(B, l), steps_of(u, l)
+    return recurrence(lambda x, A, B, u: dot(A, x) + dot(B, u), rest, *steps).swapaxes(0, -3)
+
+
+def joined(lowered: Lowered, interior: Readout, nx: int) -> Readout:
+    """The first `nx` states of all an interval's steps as one `z`, as in Remark 2."""
+    l, n = lowered.l, lowered.n
+    block = np.arange(l * nx) // nx
+
+    def joint_noise(A: AnyArray, noise: AnyArray) -> AnyArray:
+        xp = namespace(noise)
+
+        def next_row(row: AnyArray, A: AnyArray, noise: AnyArray, i: AnyArray) -> AnyArray:
+            return xp.where(block[None] == i, xp.tile(noise[..., :nx], (1, l)), dot(A, row))
+
+        steps = steps_of(A, l), steps_of(noise, l), rows_of(xp.arange(l))
+        rows = recurrence(next_row, np.zeros((n, l * nx), A.dtype), *steps).swapaxes(0, -3)
+        lower = rows[..., :nx, :].reshape(*noise.shape[:-3], l * nx, l * nx)
+        return xp.tril(lower) + xp.tril(lower, -1).mT
+
+    maps = interior.maps[:, :, :nx].reshape(len(interior.maps), l * nx, -1)
+    return Readout(maps, per_kind(joint_noise, lowered.A, interior.noise))

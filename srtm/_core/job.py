@@ -1,0 +1,127 @@
+"""What goes into the path, and what comes out of it."""
+
+import enum
+from typing import NamedTuple
+
+from jaxtyping import Bool, Float
+
+from srtm._backend.arrays import AnyArray, Scalar
+from srtm._core.plan import Plan
+from srtm._core.readings import Readings
+from srtm._forms.types import Adjoint, Belief
+from srtm._models.system import System
+
+
+class Evidence(NamedTuple):
+    """The likelihood of `k` columns of data so far, as a function of `q` unknowns `δ` in the start.
+
+    With `δ`'s prior, its logarithm is `log_peak - (misfit + |triangle @ [I; δ]|²) / 2`.
+
+    Attributes:
+        precision: The prior precision of each of `δ`.
+        diffuse: Whether that precision only stands in for none.
+    """
+
+    log_peak: Scalar
+    misfit: Float[AnyArray, " k"]
+    triangle: Float[AnyArray, "q k+q"]
+    precision: Float[AnyArray, " q"]
+    diffuse: Bool[AnyArray, " q"]
+
+
+class Prior(NamedTuple):
+    """All that is known before the first interval, from the model or from earlier data.
+
+    Attributes:
+        belief: Of the states and any accumulators, given `δ`: `N(mean @ [I; δ], cov)`.
+        scale: A variance of the size that is natural for each state.
+        peak: The largest variance that each state has had before a measurement.
+    """
+
+    belief: Belief
+    evidence: Evidence
+    scale: Float[AnyArray, " n"]
+    peak: Float[AnyArray, " n"]
+
+
+class Sequel(NamedTuple):
+    """What the data after a chunk say about its end, and the whole record's evidence."""
+
+    adjoint: Adjoint
+    evidence: Evidence
+
+
+class Job(NamedTuple):
+    """One record, checked and in one precision. `valid` is false if a traced value was bad."""
+
+    system: System
+    plan: Plan
+    readings: Readings
+    prior: Prior
+    sequel: Sequel | None = None
+    valid: Scalar = True
+
+
+class Wanted(enum.Flag):
+    """The fields of `Estimates` that a call asks for, beyond those that it always gets."""
+
+    LIKELIHOOD = 0
+    MEANS = enum.auto()
+    VARIANCES = enum.auto()
+    COVARIANCES = enum.auto()
+    SLOW = enum.auto()
+    JOINT = enum.auto()
+    AGGREGATE = enum.auto()
+    INITIAL = enum.auto()
+    REALTIME = enum.auto()  # With this, every estimate uses only the data up to it.
+    INNOVATIONS = enum.auto()
+    GRADIENT = enum.auto()
+    HANDOVER = enum.auto()
+    ADJOINT = enum.auto()
+
+    SMOOTHED = MEANS | COVARIANCES | SLOW | AGGREGATE | INITIAL
+    FILTERED = MEANS | COVARIANCES | SLOW | REALTIME | INNOVATIONS
+
+
+class Health(NamedTuple):
+    """What a call must know before it trusts its results.
+
+    Attributes:
+        singular_at: The first slot, counted interval by interval, whose innovation has no
+            variance; -1 if there is none.
+        loss: An estimate of the relative rounding error in the variances.
+    """
+
+    singular_at: Scalar
+    loss: Scalar
+
+
+class Estimates(NamedTuple):
+    """What was `Wanted` of a job; all else is `None`. Means have the data columns of its `y`.
+
+    Attributes:
+        means: Of the user's states at each step. So are `variances`, `covariances` and
+            `realtime`.
+        slow: At the end of each of the model's intervals.
+        joint: Of all the steps in each of those.
+        aggregate: The noise-free value of each slot. `innovations` are by slot too.
+        gradient: Of the log-likelihood, in the numbers of the system and of the readings.
+        handover: The prior of whatever data come next.
+        adjoint: What the data say about the state before them.
+    """
+
+    log_likelihood: Scalar
+    ok: Scalar
+    health: Health
+    means: Float[AnyArray, "T nx ..."] | None = None
+    variances: Float[AnyArray, "T nx"] | None = None
+    covariances: Float[AnyArray, "T nx nx"] | None = None
+    slow: Belief | None = None
+    joint: Belief | None = None
+    aggregate: Belief | None = None
+    initial: Belief | None = None
+    realtime: Belief | None = None
+    innovations: Float[AnyArray, "N m ..."] | None = None
+    gradient: tuple[System, Readings] | None = None
+    handover: Prior | None = None
+    adjoint: Adjoint | None = None

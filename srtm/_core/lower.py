@@ -1,0 +1,168 @@
+"""Lower: restate any model and windows as back-to-back intervals, each with a linear outcome."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from srtm._backend.arrays import (
+    AnyArray,
+    concatenate,
+    lengthened,
+    namespace,
+    pad,
+    pick,
+    stop_gradient,
+)
+from srtm._backend.control import is_held_fixed
+from srtm._backend.linalg import dot, einsum, eye, on_diagonal
+from srtm._core.job import Job
+from srtm._core.plan import by_interval
+from srtm._forms.types import Belief
+from srtm._models.scales import typical
+from srtm._scans.series import Series, as_table, each, table_rows
+
+Mapped = TypeVar("Mapped")
+
+_FEWEST_TO_SETTLE = 32
+
+
+class Lowered(NamedTuple):
+    """`N` intervals of `l` steps. An axis along which an array never changes has length 1.
+
+    An interval's outcome is `Σ H[i] x[i]` over its steps, plus any accumulator that is `held`:
+    its `m` measurements, its last state, and then its `a` accumulators. The last two make up
+    the slow state. Matrices have a row for each kind of interval, as in the job's plan.
+
+    Attributes:
+        y: Zero where it is not observed. Like `u`, it has the columns of the prior's mean.
+        scale: A variance of the size that is natural for each entry of the slow state.
+        alike: True where an interval is known to differ from the last only in `y` and `u`.
+    """
+
+    job: Job
+    A: Float[AnyArray, "#K #l n n"]
+    B: Float[AnyArray, "#K #l n nu"] | None
+    Q: Float[AnyArray, "#K #l n n"]
+    H: Float[AnyArray, "#K l m+n+a n"]
+    held: Int[AnyArray, "#K m+n+a"] | None
+    u: Float[AnyArray, "#N l nu c"] | None
+    y: Float[AnyArray, "N m c"]
+    R: Series[Float[AnyArray, "m m"]]
+    prior: Belief
+    scale: Float[AnyArray, " n+a"]
+    alike: Bool[AnyArray, " N"] | None
+
+    @property
+    def N(self) -> int:
+        return len(self.y)
+
+    @property
+    def l(self) -> int:
+        return self.H.shape[1]
+
+    @property
+    def m(self) -> int:
+        return self.y.shape[1]
+
+    @property
+    def n(self) -> int:
+        return self.H.shape[3]
+
+    def in_turn(self, table: Mapped) -> Series[Mapped]:
+        """The row for each interval, of a table that has one for each kind."""
+        return table_rows(table, self.N, self.job.plan.kind)
+
+    def times(
+        self, maps: Float[AnyArray, "K z j"], vectors: Float[AnyArray, "_ j c"]
+    ) -> Float[AnyArray, "_ z c"]:
+        """The map of each interval's kind times that interval's vectors."""
+        if len(maps) == 1:
+            return einsum("zj,kjc->kzc", maps[0], vectors)
+        return each(dot, self.in_turn(maps), table_rows(vectors, self.N)).stack()
+
+
+def lower(job: Job) -> Lowered:
+    """The job on its grid. The paper's case, (6), passes through untouched."""
+    system, plan, readings, prior = job[:4]
+    (N, m), (_, l, lanes), n = readings.observed.shape, readings.taps.shape, system.n
+    xp, columns = namespace(readings.y, system.A), prior.belief.mean.shape[1]
+
+    def on_grid(matrix: AnyArray) -> AnyArray:
+        return matrix[None, None] if matrix.ndim == 2 else by_interval(plan, matrix, N, l)
+
+    def with_columns(data: AnyArray) -> AnyArray:
+        data = data[..., None] if readings.y.ndim == 2 else data
+        return pad(data, (0, columns - data.shape[-1]))
+
+    reads = readings.taps[..., None] * pick(system.C.reshape(-1, n), rows_read(job))
+    is_last = np.arange(l)[None] == plan.length[:, None] - 1
+    last_state = is_last[..., None, None] * eye(n, reads.dtype)[None, None]
+    H = concatenate([reads[:, :, :m], last_state, reads[:, :, m:]], -2)
+
+    B = u = None
+    if system.B is not None and readings.u is not None:
+        B, u = on_grid(system.B), with_columns(readings.u)
+        u = xp.broadcast_to(u, (1, l, *u.shape[1:])) if len(u) == 1 else by_interval(plan, u, N, l)
+    # Missing values go before any arithmetic, or their NaN would reach the gradients.
+    y = xp.where(readings.observed[..., None], with_columns(readings.y), 0)
+
+    held, scale = None, prior.scale
+    if plan.held is not None:
+        held = xp.concatenate([pad(plan.held[:, :m], (0, n), fill=-1), plan.held[:, m:]], axis=1)
+        spans = abs(stop_gradient(reads[:, :, m:])).sum(1) ** 2
+        scale = xp.concatenate([scale, typical((spans * scale[None, None]).sum(2))])
+    empty = (0, n + lanes - m - len(prior.belief.cov))
+    start = Belief(pad(prior.belief.mean, empty, (0, 0)), pad(prior.belief.cov, empty, empty))
+    A, Q = on_grid(system.A), on_grid(system.Q)
+    return Lowered(job, A, B, Q, H, held, u, y, noise_of(job), start, scale, _alike(job))
+
+
+def rows_read(job: Job) -> Int[AnyArray, "K l lanes"]:
+    """The row that each lane reads at each step, among those of `C` at all times."""
+    C, row = job.system.C, job.plan.row[:, None]
+    if C.ndim == 2:
+        return row
+    N, l = len(job.readings.y), job.readings.taps.shape[1]
+    return by_interval(job.plan, namespace(C).arange(len(C)), N, l)[..., None] * C.shape[1] + row
+
+
+def noise_of(job: Job) -> Series[Float[AnyArray, "m m"]]:
+    """Each interval's `R`: the model's within a sample, unless a value has its own variance."""
+    R, plan, variance = job.system.R, job.plan, job.readings.variance
+    xp, (N, m) = namespace(R, plan.channel, variance), job.readings.observed.shape
+    R = xp.asarray(R)[None] if R.ndim == 2 else lengthened(xp.asarray(R), N)
+    R = R[:, plan.channel[:, :, None], plan.channel[:, None, :]].reshape(-1, m, m)
+    R = table_rows(xp.where(plan.sample[:, :, None] == plan.sample[:, None], R, 0), N, plan.kind)
+    if variance is None:
+        return R
+    return each(lambda R, own: xp.where(own[..., None] < 0, R, on_diagonal(own)), R, variance)
+
+
+def _alike(job: Job) -> Bool[AnyArray, " N"] | None:
+    system, plan, readings = job[:3]
+    matrices = system.A, system.C, system.Q, system.R
+    has_own_kinds = plan.kind is None and len(readings.taps) > 1
+    is_models_grid = plan.interval is None and readings.taps.shape[1] == system.l
+    if has_own_kinds or any(matrix.ndim == 3 for matrix in matrices):
+        return None
+    if len(readings.y) < _FEWEST_TO_SETTLE or not (plan.kind is None or is_models_grid):
+        return None
+    # A covariance may rest at its fixed point while its derivative is still moving.
+    alike = is_held_fixed((matrices, readings.taps, readings.variance, job.prior.belief.cov))
+    for table in (readings.observed, readings.variance, plan.kind, plan.live):
+        if table is not None:
+            alike = (table[1:] == table[:-1]).reshape(len(table) - 1, -1).all(1) & alike
+    return pad(alike, (1, 0), fill=False)
+
+
+def per_kind(function: Callable[..., Mapped], *tables: AnyArray) -> Mapped:
+    """Apply a function to each kind of interval; just once, if they are all the same."""
+    kinds = max(map(len, tables))
+    return as_table(each(function, *(table_rows(table, kinds) for table in tables)))
+
+
+def steps_of(matrix: Float[AnyArray, "... _ _ _"], l: int) -> Series[AnyArray]:
+    """A kind's matrix at each of its steps. `swapaxes(0, -3)` puts a loop's results back."""
+    return table_rows(matrix.swapaxes(0, -3), l)

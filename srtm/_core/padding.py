@@ -1,0 +1,46 @@
+"""Padding a job to sizes that its neighbours share, so that they share a compiled program."""
+
+import dataclasses
+
+import numpy as np
+
+from srtm._backend.arrays import AnyArray, lengthened
+from srtm._core.job import Job
+
+_LONG = 2**14
+
+
+def padded_length(length: int) -> int:
+    """At most an eighth more; but a long record compiles at first sight, so it shares widely."""
+    eighth = 1 << max(length.bit_length() - 4, 0)
+    multiple = max(eighth, _LONG // 2 if length > _LONG else 16)
+    return -(-length // multiple) * multiple
+
+
+def padded(job: Job) -> Job:
+    """A job on the host, followed by intervals in which nothing happens."""
+    system, plan, readings = job[:3]
+    real, l, kinds = len(readings.y), readings.taps.shape[1], len(readings.taps)
+    N = padded_length(real + (plan.interval is not None))  # Uneven steps need one to belong to.
+    T = N * l if plan.interval is None else padded_length(len(plan.interval))
+    K = 1 if kinds == 1 else N if plan.kind is None else max(1 << (kinds - 1).bit_length(), 8)
+
+    def to(length: int, rows: AnyArray | None, fill: float = 0) -> AnyArray | None:
+        return None if rows is None else lengthened(rows, length, fill)
+
+    lengths = {"A": T, "B": T, "C": T, "Q": T, "R": N}
+    varying = {
+        name: to(length, matrix)
+        for name, length in lengths.items()
+        if (matrix := getattr(system, name)) is not None and matrix.ndim == 3
+    }
+    plan = plan._make(
+        [to(K, table) for table in plan[:5]]
+        + [to(N, plan.kind), to(N, plan.first_step), to(T, plan.interval, N - 1)]
+        + [to(N, plan.closing, N - 1), np.arange(N) < real]
+    )
+    u = readings.u if readings.u is None or len(readings.u) == 1 else to(T, readings.u)
+    by_slot = readings.y, readings.observed, readings.variance
+    readings = readings._make([to(K, readings.taps), *(to(N, table) for table in by_slot), u])
+    system = dataclasses.replace(system, **varying) if varying else system
+    return job._replace(system=system, plan=plan, readings=readings)

@@ -1,0 +1,219 @@
+"""Where each reading falls: tables made once for each schedule, on the host."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+
+from srtm._backend.arrays import AnyArray, lengthened, namespace, pick
+from srtm._checks import require_memory
+from srtm._core.grid import Lanes, edges_at, even_edges, lanes_for
+from srtm._windows import Windows
+
+_NO_SAMPLE = 2**30
+
+
+class Plan(NamedTuple):
+    """`N` intervals of up to `l` steps, of `K` kinds. Intervals of a kind read their steps alike.
+
+    A table has a row for each kind. Without `kind`, that is one row for all the intervals, or
+    a row for each. Lanes are as in `Lanes`, with `m` slots.
+
+    Attributes:
+        length: How many of the `l` steps an interval has.
+        row: The row of `System.C` that each lane reads.
+        held: As in `Lanes`; `None` if there is no accumulator.
+        channel: The row of `System.R` for each slot.
+        sample: Equal for the slots whose noises are correlated as in `R`.
+        first_step: Of each interval, if their lengths differ.
+        interval: Of each step of the record, likewise.
+        closing: The last interval whose data each may use, for a filter whose grid is finer
+            than the model's.
+        live: False for the intervals that only pad the record.
+    """
+
+    length: Int[AnyArray, " #K"]
+    row: Int[AnyArray, "#K lanes"]
+    held: Int[AnyArray, "#K lanes"] | None
+    channel: Int[AnyArray, "#K m"]
+    sample: Int[AnyArray, "#K m"]
+    kind: Int[AnyArray, " N"] | None = None
+    first_step: Int[AnyArray, " N"] | None = None
+    interval: Int[AnyArray, " T"] | None = None
+    closing: Int[AnyArray, " N"] | None = None
+    live: Bool[AnyArray, " N"] | None = None
+
+
+def by_interval(plan: Plan, rows: Shaped[AnyArray, "T ..."], N: int, l: int) -> AnyArray:
+    """From a row for each step to `(N, l)` rows. Those past an interval's end mean nothing."""
+    if plan.first_step is None:
+        return lengthened(rows, N * l).reshape(N, l, *rows.shape[1:])
+    steps = plan.first_step[:, None] + np.arange(l)[None]
+    return pick(rows, namespace(steps).minimum(steps, len(rows) - 1))
+
+
+def by_step(plan: Plan, blocks: Shaped[AnyArray, "N l ..."]) -> AnyArray:
+    """From `(N, l)` rows to one for each step."""
+    rows = blocks.reshape(-1, *blocks.shape[2:])
+    if plan.interval is None:
+        return rows
+    return pick(rows, plan.interval * blocks.shape[1] + positions(plan, blocks.shape[1]))
+
+
+def positions(plan: Plan, l: int) -> Int[AnyArray, " T"]:
+    """Where each step is in its interval, on an uneven grid."""
+    assert plan.first_step is not None and plan.interval is not None
+    xp = namespace(plan.interval)
+    position = xp.arange(len(plan.interval)) - pick(plan.first_step, plan.interval)
+    return xp.minimum(position, l - 1)  # Only padding can be further in.
+
+
+def steps_of_grid(edges: Int[np.ndarray, " edges"]) -> dict[str, Int[np.ndarray, " _"]]:
+    """The fields of a `Plan` that say where its intervals lie: none, if they are all alike."""
+    lengths = edges[1:] - edges[:-1]
+    if (lengths == lengths[0]).all():
+        return {}
+    interval = np.arange(len(lengths), dtype=np.int32).repeat(lengths)
+    return {"first_step": (edges[:-1] - edges[0]).astype(np.int32), "interval": interval}
+
+
+class Column(NamedTuple):
+    """The structure of one column of data: `row` is the one that it reads of `System.C`."""
+
+    windows: Windows
+    channel: int
+    aggregation: str
+    row: int
+
+
+# The columns of each `Samples`. Their values are numbered through them all, row by row.
+Layout = tuple[tuple[Column, ...], ...]
+
+
+class Schedule(NamedTuple):
+    """A plan, with the host's tables for moving numbers onto it and off it.
+
+    An index of -1 marks an empty place.
+
+    Attributes:
+        value: The value in each slot.
+        entry: Which of the columns' `Windows.entries` each lane reads at each step.
+        taps: The weights of those entries, unless the data bring weights of their own.
+    """
+
+    plan: Plan
+    value: Int[np.ndarray, "N m"]
+    entry: Int[np.ndarray, "#K l lanes"]
+    taps: Float[np.ndarray, "#K l lanes"] | None
+
+
+@functools.lru_cache(maxsize=8)
+def schedule_of(
+    layout: Layout, steps: int, l: int, *, is_for_filter: bool, is_weighted: bool, is_varying: bool
+) -> Schedule:
+    """Plan a record of `steps` for a model with intervals of `l`.
+
+    The grid is the model's own if every window ends on it, and is otherwise cut where they end.
+    A filter's results refer to the model's intervals, so its grid keeps their edges too.
+    Intervals can share a kind unless the data have weights, or the model varies in time.
+    """
+    values = _values_of(layout)
+    stops, grid = np.ceil(values.stop).astype(int), even_edges(steps, l)
+    if (stops % l).any() or (l == 1 and not is_for_filter):
+        kept = grid[:-1] if is_for_filter else grid[:1]
+        grid = edges_at(np.unique(np.concatenate([kept, stops, [steps]])))
+    schedule = _schedule_on(grid, layout, values, is_weighted, is_varying)
+    if not is_for_filter or len(grid) - 1 == -(-steps // l):
+        return schedule
+    closing = grid.searchsorted(np.minimum((grid[:-1] // l + 1) * l, steps)) - 1
+    return schedule._replace(plan=schedule.plan._replace(closing=closing.astype(np.int32)))
+
+
+@functools.lru_cache(maxsize=32)
+def repeating_schedule(layout: Layout, start: int, stop: int, *, is_weighted: bool) -> Schedule:
+    """Plan one interval of a schedule that repeats, and so all its others."""
+    return _schedule_on(np.array([start, stop]), layout, _values_of(layout), is_weighted, False)
+
+
+class _Values(NamedTuple):
+    """For each value: the steps that it reads, the first of their entries, and its identity."""
+
+    first: Int[np.ndarray, " values"]
+    stop: Float[np.ndarray, " values"]
+    entry: Int[np.ndarray, " values"]
+    row: Int[np.ndarray, " values"]
+    channel: Int[np.ndarray, " values"]
+    sample: Int[np.ndarray, " values"]
+
+
+def _values_of(layout: Layout) -> _Values:
+    sources, entries, samples = [], 0, 0
+    for columns in layout:
+        fields, count = [], len(columns[0].windows)
+        for windows, channel, aggregation, row in columns:
+            first, lengths = windows.read_by(aggregation).first_step, windows.lengths
+            entry = entries + lengths.cumsum() - lengths + first - windows.first_step
+            identity = np.full(count, row), np.full(count, channel), samples + np.arange(count)
+            fields.append((first, windows.stop, entry, *identity))
+            entries += int(lengths.sum())
+        sources.append([np.stack(field, axis=1).ravel() for field in zip(*fields, strict=True)])
+        samples += count
+    return _Values(*map(np.concatenate, zip(*sources, strict=True)))
+
+
+def _schedule_on(
+    edges: Int[np.ndarray, " edges"],
+    layout: Layout,
+    values: _Values,
+    is_weighted: bool,
+    is_varying: bool,
+) -> Schedule:
+    lanes = lanes_for(edges, values.first, values.stop, values.row)
+    (N, width), m = lanes.value.shape, lanes.slots
+    require_memory(
+        f"A schedule of {N:,} intervals, with {m} values ending together and {width - m} "
+        "overlapping windows,",
+        N * width**2 * 8,
+        "Use a coarser step, or fewer overlapping windows.",
+    )
+    carried = _Values(*(np.append(field, 0)[lanes.value] for field in values))
+    entry, taps = _entries(edges, lanes, carried), None
+    sample = np.where(
+        lanes.value[:, :m] < 0, _NO_SAMPLE, carried.sample[:, :m] - carried.sample[:, :1]
+    )
+    tables = [edges[1:] - edges[:-1], carried.row, lanes.held, carried.channel[:, :m], sample]
+    kind = None
+    if not is_weighted:
+        weights = [c.windows.weights(c.aggregation) for columns in layout for c in columns]
+        taps = np.concatenate([*weights, [0]])[entry]
+        examples, kind = _kinds([*tables, taps], is_varying)
+        entry, taps, *tables = (table[examples] for table in (entry, taps, *tables))
+    length, row, held, channel, sample = (table.astype(np.int32) for table in tables)
+    held = held if width > m else None
+    plan = Plan(length, row, held, channel, sample, kind, **steps_of_grid(edges))
+    return Schedule(plan, lanes.value[:, :m], entry, taps)
+
+
+def _entries(
+    edges: Int[np.ndarray, " edges"], lanes: Lanes, carried: _Values
+) -> Int[np.ndarray, "N l lanes"]:
+    step = edges[:-1, None, None] + np.arange((edges[1:] - edges[:-1]).max())[None, :, None]
+    first, stop = carried.first[:, None], np.minimum(carried.stop, edges[1:, None])[:, None]
+    is_read = (lanes.value[:, None] >= 0) & (first <= step) & (step < stop)
+    return np.where(is_read, carried.entry[:, None] + step - first, -1)
+
+
+def _kinds(
+    tables: list[np.ndarray], is_varying: bool
+) -> tuple[Int[np.ndarray, " K"] | slice, Int[np.ndarray, " N"] | None]:
+    """An interval of each kind, and the kind of each, unless there is one kind or very many."""
+    N = len(tables[0])
+    rows = np.concatenate([table.reshape(N, -1) for table in tables], axis=1, dtype=float)
+    if (rows == rows[:1]).all():
+        return slice(1), None
+    if is_varying:
+        return slice(None), None
+    as_bytes = rows.view((np.void, rows.strides[0]))[:, 0]
+    _, examples, kind = np.unique(as_bytes, return_index=True, return_inverse=True)
+    return (examples, kind.astype(np.int32)) if 2 * len(examples) <= N else (slice(None), None)

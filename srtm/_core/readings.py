@@ -1,0 +1,193 @@
+"""The one way from data to readings on a grid, and back. An array is one more kind of `Samples`."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from srtm._backend.arrays import AnyArray, lengthened, namespace, pad, pick, sums_by, to_host
+from srtm._core.plan import Column, Layout, Schedule, repeating_schedule
+from srtm._forms.types import Belief
+from srtm._models.plant import Plant
+from srtm._windows import Windows
+
+
+class Readings(NamedTuple):
+    """The numbers that go with a `Plan`. `y` and `u` may have a last axis of data columns.
+
+    Attributes:
+        taps: Each lane's weight on each step of an interval.
+        y: The value in each slot; anything, where it is not `observed`.
+        variance: Its own noise, in place of `System.R`'s, unless this is negative.
+        u: The inputs of each step, or of all.
+    """
+
+    taps: Float[AnyArray, "#K l lanes"]
+    y: Float[AnyArray, "N m ..."]
+    observed: Bool[AnyArray, "N m"]
+    variance: Float[AnyArray, "N m"] | None = None
+    u: Float[AnyArray, "#T nu ..."] | None = None
+
+
+class Source(NamedTuple):
+    """The numbers of one `Samples`, or of an array, beside their structure.
+
+    `weights` holds each column's explicit weights, if it has any, for all its rows in turn.
+    """
+
+    columns: tuple[Column, ...]
+    values: Float[AnyArray, "rows columns ..."]
+    weights: tuple[Float[AnyArray, " _"] | None, ...]
+    variance: Float[AnyArray, "rows columns"] | None = None
+    flow: Float[AnyArray, " T"] | None = None
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.flow is not None or any(w is not None for w in self.weights)
+
+    def entry_weights(self) -> list[Float[AnyArray, " _"]]:
+        """For each column, the weight of each of its `Windows.entries`."""
+        by_rule = functools.cache(lambda windows, name: windows.weights(name, self.flow))
+        pairs = zip(self.columns, self.weights, strict=True)
+        return [by_rule(c.windows, c.aggregation) if given is None else given for c, given in pairs]
+
+
+def source_of_array(plant: Plant, y: Float[AnyArray, "rows ny"]) -> Source:
+    """Back-to-back aggregates. They repeat, so their columns hold only the windows that touch
+    one interval: the first in which no window would start before step 0.
+    """
+    depth = max(plant.intervals_before)
+    stop = plant.l * np.arange(depth + 1.0, 2 * depth + 2)
+    columns = tuple(
+        Column(Windows(stop - steps, stop), channel, name, plant.row_read(channel, name))
+        for channel, (name, steps) in enumerate(
+            zip(plant.aggregation, plant.window_lengths, strict=True)
+        )
+    )
+    weights = tuple(w if w is None else namespace(w).tile(w, depth + 1) for w in plant.weights)
+    return Source(columns, y, weights)
+
+
+class Placement:
+    """Some sources on their schedule.
+
+    Attributes:
+        N: The number of intervals.
+        defined: False for the slots whose value has no meaning, such as a mean over no flow.
+    """
+
+    def __init__(self, sources: tuple[Source, ...], schedule: Schedule) -> None:
+        self.sources, self.schedule, self.N = sources, schedule, len(schedule.value)
+        self.defined: Bool[AnyArray, "N m"] | None = None
+        if any(source.flow is not None for source in sources):
+            self.defined = self._in_slots([_has_flow(source) for source in sources], True)
+
+    def readings(self, u: Float[AnyArray, "... nu"] | None, dtype: np.dtype) -> Readings:
+        """The numbers on the grid."""
+        y = self._in_slots([source.values for source in self.sources], np.nan)
+        xp, variance = namespace(y, self.defined), None
+        observed = ~xp.isnan(y if y.ndim == 2 else y[..., 0])
+        if self.defined is not None:  # A traced call cannot refuse such a value, so it must fail.
+            y = xp.where(observed & ~self.defined, np.inf, y)
+        if any(source.variance is not None for source in self.sources):
+            variance = self._in_slots([_own_variance(source) for source in self.sources], -1)
+        u = u if u is None or u.ndim > 1 else u[None]
+        return Readings(self.taps().astype(dtype), y, observed, variance, u)
+
+    def taps(self) -> Float[AnyArray, "K l lanes"]:
+        """Each lane's weight on each step of each kind of interval."""
+        if self.schedule.taps is not None:
+            return self.schedule.taps
+        weights = [column for source in self.sources for column in source.entry_weights()]
+        return _look_up(weights, self.schedule.entry, 0)
+
+    def values_of(self, slots: Float[AnyArray, "N m ..."]) -> list[AnyArray]:
+        """Numbers on the grid, laid out like each source."""
+        return [to_host(slots)[k, j] for k, j in self._places()]
+
+    def beliefs_of(self, slots: Belief) -> list[Belief]:
+        """Distributions on the grid, laid out like each source."""
+        mean, cov = to_host(slots)
+        return [
+            Belief(mean[k, j], cov[k[:, :, None], j[:, :, None], j[:, None, :]])
+            for k, j in self._places()
+        ]
+
+    def locate(self, interval: int, slot: int) -> tuple[int, int, int]:
+        """The source, row and channel of the value in a slot."""
+        value = int(self.schedule.value[interval, slot])
+        for position, source in enumerate(self.sources):
+            row, column = divmod(value, len(source.columns))
+            if row < len(source.values):
+                return position, row, source.columns[column].channel
+            value -= len(source.values) * len(source.columns)
+        raise AssertionError("An empty slot was observed.")
+
+    def _in_slots(self, tables: list[AnyArray], empty: float) -> AnyArray:
+        return _look_up([t.reshape(-1, *t.shape[2:]) for t in tables], self.schedule.value, empty)
+
+    def _places(self) -> list[tuple[Int[np.ndarray, "rows columns"], ...]]:
+        value = self.schedule.value
+        (filled,) = (value.ravel() >= 0).nonzero()
+        place = np.empty_like(filled)
+        place[value.ravel()[filled]] = filled
+        shapes = [source.values.shape[:2] for source in self.sources]
+        parts = np.split(place, np.cumsum([rows * columns for rows, columns in shapes])[:-1])
+        return [np.divmod(p.reshape(s), value.shape[1]) for p, s in zip(parts, shapes, strict=True)]
+
+
+class RepeatingPlacement(Placement):
+    """An array on its schedule. Its rows are the intervals and its columns the slots, so
+    nothing need be looked up. `first_row` is where a chunk begins in its record.
+    """
+
+    def __init__(self, plant: Plant, y: Float[AnyArray, "rows ny"], N: int, first_row: int) -> None:
+        source, before = source_of_array(plant, y), plant.intervals_before
+        start = max(before) * plant.l
+        layout: Layout = (source.columns,)
+        schedule = repeating_schedule(
+            layout, start, start + plant.l, is_weighted=source.is_weighted
+        )
+        super().__init__((source,), schedule)
+        self.N, self._rows, self._first_row = N, len(y), first_row
+        if any(before):
+            self.defined = np.arange(N)[:, None] + first_row >= np.array([before])
+
+    def values_of(self, slots: Float[AnyArray, "N m ..."]) -> list[AnyArray]:
+        return [first_rows(slots, self._rows)]
+
+    def beliefs_of(self, slots: Belief) -> list[Belief]:
+        return [Belief(*(first_rows(array, self._rows) for array in slots))]
+
+    def locate(self, interval: int, slot: int) -> tuple[int, int, int]:
+        return 0, self._first_row + interval, slot
+
+    def _in_slots(self, tables: list[AnyArray], empty: float) -> AnyArray:
+        return lengthened(tables[0], self.N, empty)
+
+
+def first_rows(rows: AnyArray, count: int) -> AnyArray:
+    """`rows[:count]`, with no copy and no compilation on a CPU."""
+    return rows if len(rows) == count else to_host(rows)[:count]
+
+
+def _look_up(parts: list[AnyArray], index: Int[np.ndarray, "..."], empty: float) -> AnyArray:
+    rows = namespace(*parts).concatenate(parts)
+    return pick(pad(rows, (1, 0), *[(0, 0)] * (rows.ndim - 1), fill=empty), index + 1)
+
+
+def _own_variance(source: Source) -> Float[AnyArray, "rows columns"]:
+    xp = namespace(source.values, source.variance)
+    if source.variance is None:
+        return np.full(source.values.shape, -1, source.values.dtype)
+    return xp.where(xp.isnan(source.values), 0, source.variance)
+
+
+def _has_flow(source: Source) -> Bool[AnyArray, "rows columns"]:
+    """False for a mean over a window in which nothing flowed."""
+    windows = source.columns[0].windows
+    if source.flow is None:
+        return np.ones(source.values.shape, bool)
+    totals = sums_by(windows.entries()[0], windows.weights("sum", source.flow), len(windows))
+    return (totals > 0)[:, None] | np.array([[c.aggregation != "mean" for c in source.columns]])

@@ -1,0 +1,154 @@
+"""The slow-rate filter: as a loop, and as elements for a parallel scan."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from srtm._backend.arrays import AnyArray, Scalar, namespace
+from srtm._backend.control import branch
+from srtm._backend.linalg import diagonal, dot, eye, inverse, sandwich, symmetrise, whitener
+from srtm._forms.settling import has_settled
+from srtm._forms.types import Belief, Condensed, Forward, Gain, Interval
+from srtm._scans.base import Scan, shifted
+from srtm._scans.loop import loop
+from srtm._scans.prefixes import prefixes
+from srtm._scans.series import each, rows_of
+
+
+def gain_from(interval: Interval, P: Float[AnyArray, "*#N n n"]) -> Gain:
+    """The gain (12) of an interval that starts with covariance `P`."""
+    PC = dot(P, interval.C.mT)
+    W = whitener(dot(interval.C, PC) + interval.R)
+    W = namespace(W).where(interval.observed[..., None], W, 0)
+    return Gain(W, dot(dot(interval.A, PC) + interval.cross, W.mT))
+
+
+def innovation_from(
+    interval: Interval, gain: Gain, m: Float[AnyArray, "*#N n c"]
+) -> Float[AnyArray, "*N m c"]:
+    """The whitened error of predicting the interval's measurements (10)."""
+    return dot(gain.whitener, interval.y - dot(interval.C, m))
+
+
+def next_mean(
+    interval: Interval,
+    gain: Gain,
+    m: Float[AnyArray, "*#N n c"],
+    innovation: Float[AnyArray, "*N m c"],
+) -> Float[AnyArray, "*N n c"]:
+    """The filtered mean at the interval's end, (9) and (12)."""
+    return dot(interval.A, m) + interval.b + dot(gain.K, innovation)
+
+
+def next_cov(
+    interval: Interval, gain: Gain, P: Float[AnyArray, "*#N n n"]
+) -> Float[AnyArray, "*N n n"]:
+    """The filtered covariance at the interval's end, (9) and (12)."""
+    return symmetrise(sandwich(interval.A, P) + interval.Q - dot(gain.K, gain.K.mT))
+
+
+def filter_step(before: Belief, interval: Interval) -> Forward:
+    """Predict and update across one interval."""
+    gain = gain_from(interval, before.cov)
+    return _with_means(before, interval, gain, next_cov(interval, gain, before.cov))
+
+
+def _with_means(
+    before: Belief, interval: Interval, gain: Gain, cov: Float[AnyArray, "*N n n"]
+) -> Forward:
+    innovation = innovation_from(interval, gain, before.mean)
+    after = Belief(next_mean(interval, gain, before.mean, innovation), cov)
+    return Forward(before, after, gain, innovation)
+
+
+def forward_by_loop(condensed: Condensed) -> Forward:
+    """Filter one interval after another. Covariances that have settled are not recomputed."""
+    prior, intervals = condensed.prior, condensed.intervals
+    if condensed.alike is None:
+        return loop(lambda x, k: ((step := filter_step(x, k)).after, step), prior, intervals)[1]
+
+    def step(carry: tuple[Belief, Gain, Scalar], interval: Interval, alike: Scalar) -> tuple:
+        before, gain, settled = carry
+
+        def anew() -> tuple[Gain, AnyArray, Scalar]:
+            gain = gain_from(interval, before.cov)
+            cov = next_cov(interval, gain, before.cov)
+            return gain, cov, has_settled(cov, before.cov)
+
+        repeats = settled & alike
+        gain, cov, settled = branch(repeats, lambda: (gain, before.cov, repeats), anew)
+        forward = _with_means(before, interval, gain, cov)
+        return (forward.after, gain, settled), forward._replace(repeats=repeats)
+
+    m, n, dtype = condensed.slots, len(prior.cov), prior.cov.dtype
+    no_gain = Gain(np.zeros((m, m), dtype), np.zeros((n, m), dtype))
+    return loop(step, (prior, no_gain, np.False_), intervals, rows_of(condensed.alike))[1]
+
+
+def forward_from(condensed: Condensed, filtered: Belief) -> Forward:
+    """Derive the gains and innovations from the filtered states, all intervals at once."""
+
+    def learned(before: Belief, interval: Interval) -> tuple[Gain, AnyArray]:
+        gain = gain_from(interval, before.cov)
+        return gain, innovation_from(interval, gain, before.mean)
+
+    before = shifted(filtered, condensed.prior)
+    return Forward(before, filtered, *each(learned, before, condensed.intervals).stack())
+
+
+def filtered_by_scan(condensed: Condensed, scan: Scan, shift: Float[AnyArray, "n n"]) -> Belief:
+    """The filtered states as the prefixes of a scan. See `element` for the `shift`."""
+    prior, intervals = condensed.prior, condensed.intervals
+    is_first = namespace(prior.cov).arange(len(intervals)) == 0
+    elements = each(lambda *item: element(*item, prior, shift), intervals, is_first)
+    vector, matrix = np.zeros(prior.mean.shape, shift.dtype), np.zeros(shift.shape, shift.dtype)
+    identity = FilterElement(eye(len(shift), shift.dtype), vector, matrix, vector, matrix)
+    found = prefixes(scan, combine, elements, identity)
+    return Belief(found.d, found.D + shift[None])
+
+
+class FilterElement(NamedTuple):
+    """A stretch of intervals, as a function of the state `x` before it.
+
+    The state after it is `N(F x + d, D)`, and its measurements have a likelihood with
+    information vector `eta` and matrix `J`.
+    """
+
+    F: Float[AnyArray, "*N n n"]
+    d: Float[AnyArray, "*N n c"]
+    D: Float[AnyArray, "*N n n"]
+    eta: Float[AnyArray, "*N n c"]
+    J: Float[AnyArray, "*N n n"]
+
+
+def element(
+    interval: Interval, is_first: Bool[AnyArray, "*N"], prior: Belief, shift: Float[AnyArray, "n n"]
+) -> FilterElement:
+    """An interval's element, (25) and (26), with the covariance `shift` taken out of each state's.
+
+    A zero shift gives the paper's elements, which invert `R_x`. Any other gives the
+    same results under the same operator, and inverts `C̄ shift C̄ᵀ + R_x` instead.
+    """
+    where, is_first = namespace(is_first).where, is_first[..., None, None]
+    start = Belief(where(is_first, prior.mean, 0), where(is_first, prior.cov, shift))
+    _, after, gain, innovation, _ = filter_step(start, interval)
+    H = where(is_first, 0, dot(gain.whitener, interval.C))
+    F = where(is_first, 0, interval.A) - dot(gain.K, H)
+    return FilterElement(F, after.mean, after.cov - shift, dot(H.mT, innovation), dot(H.mT, H))
+
+
+def combine(i: FilterElement, j: FilterElement) -> FilterElement:
+    """The filtering operator (27): stretch `i`, then stretch `j`."""
+    xp, n, dtype = namespace(j.J), j.J.shape[-1], j.J.dtype
+    # Scaling row k by sqrt(J[k, k]) frees the choice of pivots from the states' units.
+    scale = xp.sqrt(xp.maximum(diagonal(j.J), np.finfo(dtype).tiny))
+    M = inverse(eye(n, dtype) + dot(i.D, j.J), scale)
+    FM, MF = dot(j.F, M), dot(M, i.F)
+    return FilterElement(
+        F=dot(j.F, MF),
+        d=dot(FM, i.d + dot(i.D, j.eta)) + j.d,
+        D=symmetrise(dot(FM, i.D, j.F.mT) + j.D),
+        eta=dot(MF.mT, j.eta - dot(j.J, i.d)) + i.eta,
+        J=symmetrise(dot(MF.mT, j.J, i.F) + i.J),
+    )

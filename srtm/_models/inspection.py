@@ -1,0 +1,69 @@
+"""What is learned of a model once, and not at every call."""
+
+import copy
+import dataclasses
+import operator
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from srtm._arrays import cast
+from srtm._backend.arrays import AnyArray, Scalar, is_traced
+from srtm._checks import Verdict
+from srtm._models.plant import Plant
+from srtm._models.scales import PriorWidth, own_prior_width
+from srtm._models.system import System, system_of
+from srtm._models.validation import check_shapes, check_stationary_start, check_values
+
+
+class Inspection:
+    """A model's plant, once it has passed every check that its known numbers allow.
+
+    Args:
+        given: The model's own arrays.
+        width: How wide its prior was judged to be when it was built, if it has been.
+    """
+
+    def __init__(self, given: Plant, width: PriorWidth | None = None) -> None:
+        self._given, self.is_traced = given, is_traced(given)
+        self.plant = plant = jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), given)
+        check_shapes(plant)
+        check_values(jax.tree.map(lambda a: None if is_traced(a) else a, plant), Verdict())
+        check_stationary_start(plant)
+        self.width: PriorWidth = own_prior_width(plant)
+        if width is not None and (is_traced(plant.P0) or self.width == "unknown"):
+            self.width = width
+        self._systems: dict[np.dtype, System] = {}
+
+    def is_of(self, given: Plant) -> bool:
+        """Whether it was made from these very arrays."""
+        return all(map(operator.is_, vars(given).values(), vars(self._given).values()))
+
+    def validity(self) -> Scalar:
+        """Whether the traced numbers pass the checks as well."""
+        verdict = Verdict()
+        if self.is_traced:
+            check_values(self.plant, verdict)
+        return verdict.valid
+
+    def system(self, dtype: np.dtype, u: Float[AnyArray, "... nu"] | None) -> System:
+        """The plant in discrete time and in some precision, under the inputs `u`."""
+        if self.is_traced or (self.plant.m0 is None and u is not None):
+            return system_of(cast(self.plant, dtype), u)
+        if dtype not in self._systems:
+            self._systems[dtype] = system_of(cast(self.plant, dtype))
+        return self._systems[dtype]
+
+    def part(self, steps: slice, rows: slice) -> "Inspection":
+        """The model of some of the steps, and of the rows of data that they make up."""
+        varying = {
+            name: matrix[rows if name == "R" else steps]
+            for name in "ABCQR"
+            if (matrix := getattr(self.plant, name)) is not None and matrix.ndim == 3
+        }
+        if not varying:
+            return self
+        part = copy.copy(self)
+        part.plant, part._systems = dataclasses.replace(self.plant, **varying), {}
+        return part

@@ -1,0 +1,36 @@
+"""Rough times, in seconds of an ordinary CPU. Only their ratios steer anything."""
+
+import math
+
+from srtm._core.job import Job, Wanted
+
+_CALL = 2e-6  # One NumPy operation on small arrays.
+_MATRIX = 1e-7  # One small matrix among a stack of them.
+_MULTIPLY = 3e-10
+
+
+def compiling_seconds(is_parallel: bool) -> float:
+    """How long XLA takes over a call."""
+    return 4.0 if is_parallel else 2.0
+
+
+def numpy_seconds(job: Job, is_parallel: bool, wanted: Wanted) -> float:
+    """How long NumPy takes over a call."""
+    (N, m), (kinds, l, lanes) = job.readings.observed.shape, job.readings.taps.shape
+    n, columns = job.system.n, job.prior.belief.mean.shape[1]
+    size = n + lanes - m
+
+    def product(rows: int) -> float:
+        return _MATRIX + _MULTIPLY * rows * (size + m) * (size + columns)
+
+    passes = 1.5 if wanted & (Wanted.MEANS | Wanted.GRADIENT) else 1
+    if is_parallel:
+        recursions = passes * (100 * _CALL * math.log2(N + 1) + 35 * N * product(size))
+    else:
+        recursions = passes * N * (25 * _CALL + 8 * product(size))
+    is_varying = any(a.ndim == 3 for a in (job.system.A, job.system.C, job.system.Q))
+    inside = 10 * l * (_CALL + (N if is_varying else kinds) * product(n))
+    if wanted & Wanted.MEANS:
+        is_flat = job.system.is_tame and kinds == 1 and not is_varying
+        inside += N * l * (1 if is_flat else 8) * product(n)
+    return 400 * _CALL + recursions + passes * inside + 15 * N * product(size)

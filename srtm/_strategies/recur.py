@@ -1,0 +1,97 @@
+"""The contract of a user's own `recur`, which knows nothing of the columns of a mean."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from srtm._backend.arrays import AnyArray
+from srtm._checks import describe
+from srtm._forms.smoothing import Suffixes
+from srtm._forms.types import Adjoint, Belief, Condensed, Interval, SmootherElement
+from srtm._results import Gaussian, gaussian_of
+from srtm._scans.series import Series, each
+
+Moments = tuple[Float[Array, "N n"], Float[Array, "N n n"]]
+
+
+@dataclass(frozen=True, eq=False)
+class SlowProblem:
+    """What a `Filter` solves: a Kalman filtering problem at the slow rate.
+
+    Its state is the model's, followed by any accumulators that the windows need.
+
+    Attributes:
+        m0: The mean before the first interval.
+        P0: The covariance before the first interval.
+        intervals: The `N` intervals; `intervals.stack()` gives their arrays.
+        scale: A variance of the size that is natural for each state.
+    """
+
+    m0: Float[Array, " n"]
+    P0: Float[Array, "n n"]
+    intervals: Series[Interval]
+    scale: Float[Array, " n"]
+
+
+def filtered_by_recur(
+    recur: Callable[[SlowProblem], Gaussian], owner: str, condensed: Condensed
+) -> Belief:
+    """The filtered states, from a `Filter.recur`."""
+    (m0, P0), shape = condensed.prior, (len(condensed.intervals), len(condensed.scale))
+
+    def column(j: Array | int) -> Moments:
+        intervals = each(lambda k: k._replace(b=k.b[..., j], y=k.y[..., j]), condensed.intervals)
+        filtered = recur(
+            SlowProblem(
+                jnp.asarray(m0)[:, j], jnp.asarray(P0), intervals, jnp.asarray(condensed.scale)
+            )
+        )
+        if not isinstance(filtered, Gaussian) or filtered.mean.shape != shape:
+            raise TypeError(
+                f"{owner}.recur must return a Gaussian whose mean has shape {shape}; "
+                f"got {describe(filtered)}."
+            )
+        return filtered.mean, filtered.cov
+
+    return Belief(*_for_each(column, m0.shape[1]))
+
+
+def suffixes_by_recur(recur: Callable[[Series[SmootherElement]], Moments]) -> Suffixes:
+    """The backward recursion's suffixes, from a `Smoother.recur`."""
+
+    def suffixes(elements: Series[SmootherElement], zero: Adjoint) -> Adjoint:
+        def column(j: Array | int) -> Moments:
+            return recur(each(lambda k: k._replace(g=k.g[..., j]), elements))
+
+        return Adjoint(*_for_each(column, zero.λ.shape[1]))
+
+    return suffixes
+
+
+def _for_each(column: Callable[[Array | int], Moments], count: int) -> tuple[AnyArray, AnyArray]:
+    """The means side by side, and the covariances that they share."""
+    if count == 1:
+        mean, cov = column(0)
+        return mean[..., None], cov
+    means, covs = jax.vmap(column)(jnp.arange(count))
+    return jnp.moveaxis(means, 0, -1), covs[0]
+
+
+def filter_recur(filtered: Callable[[Condensed], Belief], problem: SlowProblem) -> Gaussian:
+    """A built-in filter's `recur`, for subclasses that call it."""
+    intervals = each(lambda k: k._replace(b=k.b[..., None], y=k.y[..., None]), problem.intervals)
+    mean, cov = filtered(
+        Condensed(Belief(problem.m0[:, None], problem.P0), problem.scale, intervals)
+    )
+    return gaussian_of(mean[..., 0], cov)
+
+
+def smoother_recur(suffixes: Suffixes, elements: Series[SmootherElement]) -> Moments:
+    """A built-in smoother's `recur`, likewise."""
+    elements = each(lambda k: k._replace(g=k.g[..., None]), elements)
+    _, g, S = jax.eval_shape(elements.stack)
+    λ, Λ = suffixes(elements, Adjoint(*(jnp.zeros(a.shape[1:], a.dtype) for a in (g, S))))
+    return jnp.asarray(λ)[..., 0], jnp.asarray(Λ)

@@ -1,0 +1,117 @@
+"""Where a job runs: on NumPy at once, compiled for a padded length, or through JAX as it is.
+
+NumPy needs no compiler but is slower, so it takes each job until the time spent on jobs of
+that size would have paid for compiling them. That never costs more than twice the better
+choice. Times are estimated and not measured, so a program always takes the same routes.
+"""
+
+import collections
+import functools
+from collections.abc import Hashable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from srtm._backend.arrays import is_on_host, is_traced
+from srtm._backend.compiling import is_on_cpu, quick_jit, runs_now
+from srtm._backend.control import sharing_across_batch
+from srtm._core.job import Estimates, Job, Wanted
+from srtm._core.padding import padded
+from srtm._core.path import Strategy, estimate
+from srtm._strategies.costs import compiling_seconds, numpy_seconds
+from srtm._strategies.recursions import LOOP_OR_TREE
+
+_MOST_REMEMBERED = 1024
+_FEWEST_TO_SHARE = 32
+
+# The NumPy time that each kind of job has cost, the most recent last.
+_spent: collections.OrderedDict[Hashable, float] = collections.OrderedDict()
+
+
+def run(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
+    """`estimate`, by the quickest route. Its arrays may be NumPy's, and may have padding."""
+    may_take_numpy = strategy.filter.on_host and strategy.smoother.on_host and is_on_cpu()
+    if not (may_take_numpy and runs_now() and is_on_host(job)):
+        return _through_jax(job, strategy, wanted)
+    shared = padded(job) if all(half.form.takes_padding for half in strategy) else job
+    leaves, structure = jax.tree.flatten(shared)
+    key = strategy, wanted, structure, job.system.A.dtype, *map(np.shape, leaves)
+    spent, limit = _spent.pop(key, 0.0), compiling_seconds(strategy.is_parallel)
+    seconds, stand_in = _cheapest_on_host(job, strategy, wanted) if spent < limit else (0, strategy)
+    _spent[key] = spent + seconds
+    if len(_spent) > _MOST_REMEMBERED:
+        _spent.popitem(last=False)
+    if spent + seconds >= limit:
+        return _through_jax(shared, strategy, wanted)
+    with np.errstate(all="ignore"):  # As silent about overflow as JAX is.
+        return estimate(job, stand_in, wanted)
+
+
+def quickest_on_host(job: Job, wanted: Wanted) -> Strategy:
+    """The strategy for a workflow that stays on NumPy."""
+    return _cheapest_on_host(job, Strategy(LOOP_OR_TREE, LOOP_OR_TREE), wanted)[1]
+
+
+def _cheapest_on_host(job: Job, strategy: Strategy, wanted: Wanted) -> tuple[float, Strategy]:
+    """The least time that NumPy would take, and the strategy that takes it."""
+    stand_ins = map(Strategy, strategy.filter.on_host, strategy.smoother.on_host)
+    options = ((numpy_seconds(job, s.is_parallel, wanted), s) for s in stand_ins)
+    return min(options, key=lambda option: option[0])
+
+
+def _through_jax(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
+    """`eqx.filter_jit`, without the overhead that would show beside a short call."""
+    leaves, structure = jax.tree.flatten(strategy)
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    static = wanted, structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    may_share = not strategy.is_parallel and len(job.readings.y) >= _FEWEST_TO_SHARE
+    if may_share and is_traced(job.readings.observed):
+        return _compiled_for_batch(static, job, arrays)
+    return _compiled(static, job, arrays)
+
+
+@functools.partial(quick_jit, static_argnums=0)
+def _compiled(static: tuple, job: Job, arrays: list) -> Estimates:
+    wanted, structure, others = static
+    strategy = structure.unflatten(
+        o if a is None else a for a, o in zip(arrays, others, strict=True)
+    )
+    with jax.default_matmul_precision("highest"):  # For users' strategies too.
+        return estimate(jax.tree.map(jnp.asarray, job), strategy, wanted)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled_for_batch(static: tuple, job: Job, arrays: list) -> Estimates:
+    """Series of one model that have the same gaps have the same covariances."""
+    system, readings = job.system, job.readings
+
+    def with_gaps(observed: Array) -> Estimates:
+        return _compiled(
+            static, job._replace(readings=readings._replace(observed=observed)), arrays
+        )
+
+    model = system.A, system.C, system.Q, system.R, system.P0, readings.taps, readings.variance
+    return sharing_across_batch(with_gaps, readings.observed, model)
+
+
+@eqx.filter_custom_jvp
+def traced_log_likelihood(job: Job, strategy: Strategy) -> Float[Array, ""]:
+    """The log-likelihood, whose derivative costs one backward pass."""
+    return jnp.asarray(_through_jax(job, strategy, Wanted.LIKELIHOOD).log_likelihood)
+
+
+@traced_log_likelihood.def_jvp
+def _with_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    estimates = _through_jax(primals[0], primals[1], Wanted.GRADIENT)
+    # The gradient is in the system's own prior, so it covers that of `job.prior`.
+    terms = jax.tree.map(
+        lambda change, slope: None if change is None else jnp.sum(change * slope),
+        (tangents[0].system, tangents[0].readings),
+        estimates.gradient,
+        is_leaf=lambda leaf: leaf is None,
+    )
+    value = jnp.asarray(estimates.log_likelihood)
+    return value, sum(jax.tree.leaves(terms), jnp.zeros_like(value))

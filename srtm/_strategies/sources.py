@@ -1,0 +1,103 @@
+"""Checks that some `Samples` suit a model, and what the core reads of them."""
+
+import numpy as np
+
+from srtm._arrays import cast
+from srtm._backend.arrays import is_traced, namespace, to_host
+from srtm._checks import Verdict
+from srtm._core.plan import Column
+from srtm._core.readings import Source
+from srtm._models.plant import Plant
+from srtm._models.scales import Sensor, sensor_of
+from srtm._models.validation import forecast_hint
+from srtm._samples import Samples, aggregation_of, check_samples
+
+
+def source_of(
+    plant: Plant, samples: Samples, name: str, steps: int, dtype: np.dtype, verdict: Verdict
+) -> Source:
+    """One `Samples` under a model, once it is known to make sense."""
+    channels = _channels(plant, samples, name)
+    aggregations = tuple(aggregation_of(samples, c, plant.aggregation[c]) for c in channels)
+    if samples._weights is None and "weights" in aggregations:
+        raise ValueError(
+            f"The model's explicit weights have no meaning for the windows of {name}. "
+            "Give the Samples aggregation= or weights=."
+        )
+    if plant.R.ndim == 3 and samples.variance is None:
+        raise ValueError(
+            f"A time-varying R has no meaning for the windows of {name}. "
+            "Give the Samples variance=."
+        )
+    check_samples(samples, verdict)
+    if samples._windows.end > steps:
+        message = f"The window{{row}} of {name} runs past steps={steps}."
+        verdict.forbid(samples.stop > steps, message)
+    if samples.flow is not None:
+        _check_flow(samples, aggregations, name, steps, verdict)
+    columns = tuple(
+        Column(samples._windows, channel, aggregation, plant.row_read(channel, aggregation))
+        for channel, aggregation in zip(channels, aggregations, strict=True)
+    )
+    numbers = samples.values, samples._weights, samples.variance, samples.flow
+    values, weights, variance, flow = cast(to_host(numbers), dtype)
+    return Source(columns, values, (weights,) * len(columns), variance, flow)
+
+
+def sensors_of(plant: Plant, sources: tuple[Source, ...]) -> list[Sensor]:
+    """How sharply each column of each source can see the state."""
+    sensors = []
+    for columns, _, (weights, *_), variance, flow in sources:
+        factors = flow if weights is None else weights
+        peak = 1.0 if factors is None else abs(factors).max(initial=0)
+        longest = int(columns[0].windows.lengths.max(initial=1))
+        least = [None] * len(columns)
+        if variance is not None:
+            least = (
+                namespace(variance).where(variance >= 0, variance, np.inf).min(0, initial=np.inf)
+            )
+        for column, noise in zip(columns, least, strict=True):
+            sensors.append(
+                sensor_of(plant, column.channel, column.aggregation, longest, peak, noise)
+            )
+    return sensors
+
+
+def _channels(plant: Plant, samples: Samples, name: str) -> tuple[int, ...]:
+    channels = samples.channels or tuple(range(plant.ny))
+    overridden = () if isinstance(samples._aggregation, str) else samples._aggregation
+    for channel in (*channels, *dict(overridden)):
+        if channel not in range(plant.ny):
+            raise ValueError(
+                f"The channels of {name} name the unknown channel {channel!r}; "
+                f"C has rows 0 to {plant.ny - 1}."
+            )
+    if samples.values.shape[1:] != (len(channels),):
+        raise ValueError(
+            f"The values of {name} must have shape {(len(samples), len(channels))}; got "
+            f"{samples.values.shape}. Say with channels= which rows of C they measure."
+        )
+    return channels
+
+
+def _check_flow(
+    samples: Samples, aggregations: tuple[str, ...], name: str, steps: int, verdict: Verdict
+) -> None:
+    flow = samples.flow
+    assert flow is not None
+    if point := {"first", "last"}.intersection(aggregations):
+        raise ValueError(f"The flow of {name} has no meaning for {point.pop()!r}.")
+    if (shape := flow.shape) != (steps,):
+        hint = forecast_hint(shape[0], steps)
+        raise ValueError(f"The flow of {name} must have shape {(steps,)}; got {shape}.{hint}")
+    if is_traced(samples.flow, samples.values):
+        return  # Such a value is made infinite, and the call reports it.
+    windows = samples._windows
+    flowing = np.concatenate([[0], np.cumsum(np.asarray(samples.flow) > 0)])
+    is_dry = flowing[windows.first_step + windows.lengths] == flowing[windows.first_step]
+    means = np.asarray(samples.values)[:, np.array(aggregations) == "mean"]
+    verdict.forbid(
+        is_dry & ~np.isnan(means).all(axis=1),
+        f"The window{{row}} of {name} is a mean over zero flow, which has no value. "
+        "Mark it as missing (NaN).",
+    )

@@ -1,0 +1,111 @@
+"""Windows of steps, and the one rule for the weight that a window gives each of its steps."""
+
+import functools
+import hashlib
+import math
+from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from srtm._arrays import as_floats
+from srtm._backend.arrays import AnyArray, is_traced, namespace, pick, sums_by
+from srtm._checks import Verdict
+from srtm._ranges import spread
+
+AggregationName: TypeAlias = Literal["mean", "sum", "first", "last"]
+AGGREGATIONS = get_args(AggregationName)
+
+
+class Windows:
+    """Window `j` covers the steps `start[j] <= t < stop[j]`; a fractional edge counts in part.
+
+    Equal windows have equal hashes, so that they can key a plan or a compiled program.
+
+    Attributes:
+        first_step: The first step that each window touches.
+        lengths: How many steps each touches.
+        end: The step after the last that any touches.
+    """
+
+    def __init__(self, start: Float[np.ndarray, " rows"], stop: Float[np.ndarray, " rows"]) -> None:
+        self.start, self.stop = start, stop
+        self.first_step = np.floor(start).astype(np.int64)
+        self.lengths = np.ceil(stop).astype(np.int64) - self.first_step
+        self.end = math.ceil(stop.max(initial=0))
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Windows) and self._digest == other._digest
+
+    @functools.cached_property
+    def _digest(self) -> bytes:
+        return hashlib.sha256(self.start.tobytes() + self.stop.tobytes()).digest()
+
+    @property
+    def widths(self) -> Float[np.ndarray, " rows"]:
+        return self.stop - self.start
+
+    def entries(self) -> tuple[Int[np.ndarray, " entries"], Int[np.ndarray, " entries"]]:
+        """Every step of every window, end to end: its row, and the step."""
+        return spread(self.first_step, self.lengths)
+
+    def read_by(self, aggregation: str) -> "Windows":
+        """The part of each window that an aggregation reads."""
+        if aggregation not in ("first", "last"):
+            return self
+        step = np.floor(self.start) if aggregation == "first" else np.ceil(self.stop) - 1
+        return Windows(step, step + 1)
+
+    def weights(
+        self, aggregation: str, flow: Float[AnyArray, " T"] | None = None
+    ) -> Float[AnyArray, " entries"]:
+        """The weight of each of the `entries`. A mean over no flow has weights of zero."""
+        (row, step), read = self.entries(), self.read_by(aggregation)
+        share = np.minimum(read.stop[row], step + 1) - np.maximum(read.start[row], step)
+        weights = np.maximum(share, 0)
+        if flow is not None:
+            weights = pick(flow, step) * weights.astype(flow.dtype)
+        if aggregation != "mean":
+            return weights
+        totals = sums_by(row, weights, len(self))
+        return weights / pick(namespace(totals).where(totals > 0, totals, 1), row)
+
+    def totals(self, columns: Float[np.ndarray, "T c"]) -> Float[np.ndarray, "rows c"]:
+        """Sum each column over each window."""
+        _, step = self.entries()
+        # Differences of one running sum would lose digits on a long series.
+        return np.add.reduceat(
+            self.weights("sum")[:, None] * columns[step], self.lengths.cumsum() - self.lengths
+        )
+
+
+def checked_windows(start: Any, stop: Any) -> Windows:
+    """The windows that a user gave."""
+    start, stop = _edges("start", start), _edges("stop", stop)
+    if len(start) != len(stop):
+        raise ValueError(f"start and stop must be equally long; got {len(start)} and {len(stop)}.")
+    verdict = Verdict()
+    verdict.forbid(start < 0, "The window{row} starts before step 0.")
+    verdict.forbid(stop < start, "The window{row} is reversed: stop < start.")
+    verdict.forbid(stop == start, "The window{row} is empty. Step t alone is start=t, stop=t + 1.")
+    return Windows(start, stop)
+
+
+def _edges(name: str, value: Any) -> Float[np.ndarray, " rows"]:
+    if is_traced(as_floats(name, value)):
+        raise TypeError(f"{name} fixes the schedule, so it must be concrete, not traced.")
+    edges = np.array(value, np.float64, ndmin=1)
+    if edges.ndim != 1:
+        raise ValueError(f"{name} must have shape (rows,); got {edges.shape}.")
+    Verdict().finite(name, np.where(np.ma.getmaskarray(value), np.nan, edges))
+    # Time arithmetic gives 0.3 / 0.1 = 2.9999999999999996 where 3 is meant.
+    whole = np.round(edges) + 0.0
+    edges = np.where(np.abs(edges - whole) <= 1e-9 + 1e-15 * whole, whole, edges)
+    edges.flags.writeable = False
+    return edges
