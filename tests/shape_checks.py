@@ -7,6 +7,7 @@ still meets srtm's own errors.
 
 import functools
 import inspect
+from typing import Any, Self
 
 import jaxtyping
 from beartype import BeartypeConf, beartype
@@ -32,6 +33,8 @@ def _rationed(*function, typechecker):
 def _checked(function):
     if not inspect.isfunction(function) or not function.__annotations__:
         return function
+    if function.__name__ == "callers_level":  # It counts frames.
+        return function
 
     @functools.wraps(function)
     def call(*args, **kwargs):
@@ -56,5 +59,8 @@ def _is_new(key):
 def _checker(function):
     if function.__code__ not in _checkers:
         replay = functools.wraps(function)(lambda *args, **kwargs: _returned[0])
+        if function.__annotations__.get("return") is Self:  # beartype needs the class for this.
+            replay.__signature__ = inspect.signature(function).replace(return_annotation=Any)
+            replay.__annotations__ = function.__annotations__ | {"return": Any}
         _checkers[function.__code__] = _jaxtyped(replay, typechecker=_typechecker)
     return _checkers[function.__code__]

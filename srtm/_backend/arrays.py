@@ -1,7 +1,7 @@
 """Arrays on the host or under JAX, and the few operations that the two spell differently."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,12 @@ from jax.core import Tracer
 from jaxtyping import Array, Float, Int, Shaped
 
 AnyArray: TypeAlias = Array | np.ndarray
-# NumPy reduces to scalars of its own, where JAX gives arrays with no axes.
-Scalar: TypeAlias = Shaped[AnyArray, ""] | np.generic | bool | float
+# NumPy reduces to scalars of its own, where JAX gives arrays with no axes. No operator is
+# defined on all of these, so a static checker is told nothing.
+if TYPE_CHECKING:
+    Scalar: TypeAlias = Any
+else:
+    Scalar = Shaped[AnyArray, ""] | np.generic | bool | float
 Tree = TypeVar("Tree")
 
 

@@ -89,14 +89,14 @@ def _time_axes(inputs: Sequence[Any], call_jaxpr: core.ClosedJaxpr) -> tuple[int
     return tuple(0 if x.ndim > item.ndim else None for x, item in zip(inputs, items, strict=True))
 
 
-def _evaluate(*inputs: Array, call_jaxpr: core.ClosedJaxpr, length: int | None) -> list[Array]:
+def _evaluate(*inputs: Any, call_jaxpr: core.ClosedJaxpr, length: int | None) -> list[Any]:
     run = functools.partial(eval_jaxpr, call_jaxpr.jaxpr, call_jaxpr.consts)
     if length is None:
         return run(*inputs)
     return jax.vmap(run, _time_axes(inputs, call_jaxpr), axis_size=length)(*inputs)
 
 
-def _looped(*inputs: Array, call_jaxpr: core.ClosedJaxpr, length: int | None) -> list[Array]:
+def _looped(*inputs: Any, call_jaxpr: core.ClosedJaxpr, length: int | None) -> list[Any]:
     run = core.jaxpr_as_fun(call_jaxpr)
     if length is None:
         return run(*inputs)
@@ -115,12 +115,12 @@ def _shapes(*_: Any, call_jaxpr: core.ClosedJaxpr, length: int | None) -> list[A
 
 
 def _batch(
-    inputs: Sequence[Array],
+    inputs: Sequence[Any],
     axes: Sequence[int | None],
     *,
     call_jaxpr: core.ClosedJaxpr,
     length: int | None,
-) -> tuple[list[Array], list[int | None]]:
+) -> tuple[list[Any], list[int | None]]:
     """Batch the work on one item, so that time stays on the outside."""
     pairs = list(zip(inputs, axes, strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)

@@ -15,14 +15,14 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
-from srtm._backend.arrays import AnyArray, concatenate, namespace, stop_gradient
+from srtm._backend.arrays import AnyArray, Scalar, concatenate, namespace, stop_gradient
 from srtm._backend.control import scan
 from srtm._backend.products import product
 
 _SMALL = 10
 
 
-def epsilon(array: AnyArray | np.generic) -> float:
+def epsilon(array: AnyArray | np.floating) -> float:
     """The relative rounding error of the array's type."""
     return float(np.finfo(array.dtype).eps)
 
@@ -202,7 +202,7 @@ def triangularise(
     xp = namespace(rows)
     position = np.arange(rows.shape[-1]).reshape(*[1] * (rows.ndim - 1), -1)
 
-    def project_out(rest: AnyArray, j: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def project_out(rest: AnyArray, j: Scalar) -> tuple[AnyArray, AnyArray]:
         products = xp.where(position >= j, (rest[..., j, None] * rest).sum(-2, keepdims=True), 0)
         square = xp.where(products[..., j, None] > 0, products[..., j, None], 1)
         rest = rest - rest[..., j, None] * (products / square)

@@ -56,8 +56,8 @@ def _boundary(
 ) -> Float[AnyArray, "*N d c"]:
     P, W, gain, _ = spread
     assert W is not None and gain is not None
-    λ = namespace(m).zeros_like(m) if λ is None else λ
-    adjoint = concatenate([dot(gain.whitener.mT, innovation - dot(gain.K.mT, λ)), λ], -2)
+    later: AnyArray = namespace(m).zeros_like(m) if λ is None else λ
+    adjoint = concatenate([dot(gain.whitener.mT, innovation - dot(gain.K.mT, later)), later], -2)
     return concatenate([m + dot(P, W.mT, adjoint), adjoint], -2)
 
 

@@ -57,7 +57,7 @@ def updated(
 
 def _merged(
     triangle: Float[AnyArray, "*time q c"], rows: Float[AnyArray, "*time _ c"]
-) -> tuple[Float[AnyArray, "*time q c"], Float[AnyArray, "*time _ c"]]:
+) -> tuple[Float[AnyArray, "*time q c"], Float[AnyArray, "*time _ k"]]:
     """The triangle with more rows taken in, and the errors that no `δ` explains."""
     xp, q = namespace(triangle, rows), triangle.shape[-2]
     # The columns of `δ` are eliminated, so they go first.

@@ -95,7 +95,7 @@ def _ends(
     if adjoint is None:
         return Belief(filtered.mean[:, :nx], raised(filtered.cov[:, :nx, :nx])), 0.0
 
-    def covs(P: Series, Λ: Series) -> tuple[AnyArray, AnyArray]:
+    def covs(P: Series, Λ: Series) -> tuple:
         return each(lambda P, Λ: _smoothed_cov(P, Λ, lowered.scale[:nx]), P, Λ).stack()
 
     mean = each(lambda x, λ: x.mean[..., :nx, :] + dot(x.cov[..., :nx, :], λ), filtered, adjoint.λ)
@@ -105,7 +105,7 @@ def _ends(
 
 def _smoothed_cov(
     P: Float[AnyArray, "*N s s"], Λ: Float[AnyArray, "*N s s"], scale: Float[AnyArray, " nx"]
-) -> tuple[Float[AnyArray, "*N nx nx"], Float[AnyArray, "*N"] | np.generic]:
+) -> tuple[Float[AnyArray, "*N nx nx"], Float[AnyArray, "*N"] | Scalar]:
     X = P[..., : len(scale), :]
     cov = symmetrise(X[..., : len(scale)] - sandwich(X, Λ))
     return raised(cov), backward_loss(X, Λ, diagonal(cov), scale)
@@ -161,8 +161,8 @@ def _realtime(lowered: Lowered, inside: Readout, forward: Forward, ends: Belief)
     (m, P), plan = forward.before, lowered.job.plan
     inside = inside._replace(maps=inside.maps[..., : P.shape[-1]])
     ahead = _inside(lowered, inside, m, each(Spread, P), forward.repeats)
-    if plan.interval is not None:
-        ends = jax.tree.map(lambda a: pick(a, plan.interval), ends)
+    if (interval := plan.interval) is not None:
+        ends = jax.tree.map(lambda a: pick(a, interval), ends)
     where, is_last = namespace(P).where, ends_interval(lowered)[..., None, None]
     return jax.tree.map(lambda end, other: where(is_last, end, other), ends, ahead)
 

@@ -28,7 +28,7 @@ def is_sound(health: Health) -> Scalar:
 def peak_variance(lowered: Lowered, forward: Forward) -> Float[AnyArray, " s"]:
     """The largest variance that each entry of the slow state has had before a measurement."""
     xp, before = namespace(forward.innovation), stop_gradient(diagonal(forward.before.cov))
-    counts = lowered.job.readings.observed.any(1)[:, None] & (before < np.inf)
+    counts = xp.any(lowered.job.readings.observed, 1, keepdims=True) & (before < np.inf)
     earlier = pad(lowered.job.prior.peak, (0, before.shape[1] - lowered.n))
     return xp.maximum(xp.where(counts, before, 0).max(0), earlier)
 
@@ -42,7 +42,7 @@ def forward_health(lowered: Lowered, condensed: Condensed, forward: Forward) -> 
 
     def check(
         interval: Interval, R: AnyArray, learned: tuple[AnyArray, AnyArray, Gain]
-    ) -> tuple[Bool[AnyArray, "*N m"], AnyArray]:
+    ) -> tuple[Bool[AnyArray, "*N m"], Scalar | AnyArray]:
         (before, after, gain), squares = learned, interval.C**2
         history = xp.where(diagonal(R) == 0, dot(squares, peak)[..., 0], 0)
         size = dot(squares, diagonal(before)[..., None])[..., 0] + diagonal(interval.R)
@@ -52,7 +52,7 @@ def forward_health(lowered: Lowered, condensed: Condensed, forward: Forward) -> 
         singular = interval.observed & ~has_variance & (size < np.inf)
         return singular, _loss(gathered * terms, variance, lowered.scale[:n])
 
-    def checks(*series: Series) -> tuple[AnyArray, AnyArray]:
+    def checks(*series: Series) -> tuple:
         return each(check, *series).stack()
 
     learned = rows_of(stop_gradient((forward.before.cov, forward.after.cov, forward.gain)))
@@ -70,7 +70,7 @@ def backward_loss(
     Λ: Float[AnyArray, "*N s s"],
     variance: Float[AnyArray, "*N nx"],
     scale: Float[AnyArray, " nx"],
-) -> Float[AnyArray, "*N"] | np.generic:
+) -> Float[AnyArray, "*N"] | Scalar:
     """The rounding error of `P - X Λ Xᵀ`, from the size of the terms that cancel."""
     X, Λ, variance = stop_gradient((X, Λ, variance))
     terms = dot(abs(X), namespace(Λ).sqrt(abs(diagonal(Λ)))[..., None])[..., 0] ** 2
@@ -79,7 +79,7 @@ def backward_loss(
 
 def _loss(
     terms: Float[AnyArray, "*N n"], variance: Float[AnyArray, "*N n"], scale: Float[AnyArray, " n"]
-) -> Float[AnyArray, "*N"] | np.generic:
+) -> Float[AnyArray, "*N"] | Scalar:
     """An exact reading leaves no variance, so errors count against the scale as well."""
     xp = namespace(terms)
     error = xp.maximum(epsilon(terms) * terms, -variance)

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from srtm._backend.arrays import AnyArray, namespace, pad
+from srtm._backend.arrays import AnyArray, Scalar, namespace, pad
 from srtm._backend.linalg import dot, eye, sandwich, symmetrise
 from srtm._core.boundary import Readout
 from srtm._core.condense import Outcomes
@@ -76,7 +76,7 @@ def joined(lowered: Lowered, interior: Readout, nx: int) -> Readout:
     def joint_noise(A: AnyArray, noise: AnyArray) -> AnyArray:
         xp = namespace(noise)
 
-        def next_row(row: AnyArray, A: AnyArray, noise: AnyArray, i: AnyArray) -> AnyArray:
+        def next_row(row: AnyArray, A: AnyArray, noise: AnyArray, i: Scalar) -> AnyArray:
             return xp.where(block[None] == i, xp.tile(noise[..., :nx], (1, l)), dot(A, row))
 
         steps = steps_of(A, l), steps_of(noise, l), rows_of(xp.arange(l))

@@ -1,11 +1,11 @@
 """The path: lower, condense, recur, expand."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import numpy as np
 
-from srtm._backend.arrays import AnyArray, namespace
+from srtm._backend.arrays import AnyArray, Scalar, namespace
 from srtm._backend.linalg import diagonal
 from srtm._core import diffuse
 from srtm._core.condense import condense
@@ -19,6 +19,7 @@ from srtm._forms.types import Backward, Belief, Condensed, Forward
 from srtm._scans.base import Scan, take
 
 
+@runtime_checkable
 class Recursion(Protocol):
     """A way through the slow-rate problem, in the arithmetic of some `form`."""
 
@@ -103,9 +104,7 @@ def _needs_later_data(job: Job, wanted: Wanted) -> bool:
     return bool(wanted & (Wanted.MEANS | Wanted.GRADIENT))
 
 
-def _judged(
-    job: Job, evidence: Evidence, health: Health, backward_loss: AnyArray | float | np.generic
-) -> Estimates:
+def _judged(job: Job, evidence: Evidence, health: Health, backward_loss: Scalar) -> Estimates:
     """The log-likelihood of the first column of data, and whether to trust anything."""
     totals = diffuse.log_likelihood(evidence)
     xp = namespace(totals)
@@ -131,10 +130,8 @@ def _laid_out(
         return Belief(like_data(belief.mean), belief.cov) if belief and flag in wanted else None
 
     if innovations is not None:
-        innovations = namespace(innovations).where(
-            readings.observed[..., None], innovations, np.nan
-        )
-        estimates = estimates._replace(innovations=like_data(innovations))
+        masked = namespace(innovations).where(readings.observed[..., None], innovations, np.nan)
+        estimates = estimates._replace(innovations=like_data(masked))
     if states.fast is None:
         return estimates
     fast, realtime = jax.tree.map(

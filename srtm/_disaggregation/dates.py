@@ -28,7 +28,7 @@ class Calendar:
     end: Any
     labels_ends: bool = False
 
-    def span(self, row: int) -> str:
+    def span(self, row: int | np.integer) -> str:
         begin, end = (str(edge[row]).removesuffix(" 00:00:00") for edge in (self.begin, self.end))
         return f"from {begin} up to {end}"
 

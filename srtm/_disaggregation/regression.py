@@ -60,7 +60,7 @@ class Regression:
     def log_likelihoods(self, processes: list[Process]) -> Float[np.ndarray, " processes"]:
         """That maximum for each of many processes, far sooner than one at a time."""
         whitened, log_det = self._residual.whiten(processes)
-        squares = np.linalg.qr(np.roll(whitened, -1, axis=2), mode="r")[:, -1, -1] ** 2
+        squares = np.linalg.qr(np.roll(whitened, -1, axis=2)).R[:, -1, -1] ** 2
         return _profile(squares, log_det, whitened.shape[1])
 
     def predict(

@@ -101,7 +101,7 @@ def filtered_by_scan(condensed: Condensed, scan: Scan, shift: Float[AnyArray, "n
     """The filtered states as the prefixes of a scan. See `element` for the `shift`."""
     prior, intervals = condensed.prior, condensed.intervals
     is_first = namespace(prior.cov).arange(len(intervals)) == 0
-    elements = each(lambda *item: element(*item, prior, shift), intervals, is_first)
+    elements = each(lambda k, first: element(k, first, prior, shift), intervals, is_first)
     vector, matrix = np.zeros(prior.mean.shape, shift.dtype), np.zeros(shift.shape, shift.dtype)
     identity = FilterElement(eye(len(shift), shift.dtype), vector, matrix, vector, matrix)
     found = prefixes(scan, combine, elements, identity)

@@ -44,7 +44,8 @@ class PaperForm(StableForm):
         follows = abs(diagonal(found.cov - want.cov)) <= tolerance * size
         bound = tolerance**2 * (size[..., None] + want.mean**2)
         follows &= ((found.mean - want.mean) ** 2 <= bound).all(-1)
-        cov = namespace(follows).where(follows.all(-1)[:, None, None], found.cov, np.nan)
+        xp = namespace(follows)
+        cov = xp.where(xp.all(follows, -1)[:, None, None], found.cov, np.nan)
         return Belief(found.mean, cov)
 
     def backward(self, condensed: Condensed, forward: Forward, recur: RecurBack) -> Backward:
@@ -96,7 +97,7 @@ def _first_state(interval: Interval, forward: Forward, step: FirstStep) -> _Firs
     uncertain = restrict(cov, diagonal(cov) != 0)
     root = whitener(uncertain)
     loss = epsilon(cov) * diagonal(uncertain) * diagonal(root) ** 2
-    pull, is_sound = dot(step.A.mT, root.mT, root), (loss < _tolerance(cov)).all(-1)
+    pull, is_sound = dot(step.A.mT, root.mT, root), namespace(loss).all(loss < _tolerance(cov), -1)
     return _FirstState(Belief(mean, cov), filtered, cross, step.A, pull, is_sound)
 
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from srtm._arrays import Numbers
 from srtm._disaggregation import Disaggregation
 from srtm._disaggregation.dates import read_calendar
 from srtm._plots.timeline import Timeline
@@ -156,9 +156,9 @@ def _choose(
 
 def _draw_band(
     timeline: Timeline,
-    mean: Float[ArrayLike, " steps"],
-    low: Float[ArrayLike, " steps"],
-    high: Float[ArrayLike, " steps"],
+    mean: Numbers,
+    low: Numbers,
+    high: Numbers,
     label: str,
     color: Any,
 ) -> None:

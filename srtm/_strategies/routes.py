@@ -13,9 +13,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from srtm._backend.arrays import is_on_host, is_traced
+from srtm._backend.arrays import AnyArray, is_on_host, is_traced
 from srtm._backend.compiling import is_on_cpu, quick_jit, runs_now
 from srtm._backend.control import sharing_across_batch
 from srtm._core.job import Estimates, Job, Wanted
@@ -88,7 +88,7 @@ def _compiled_for_batch(static: tuple, job: Job, arrays: list) -> Estimates:
     """Series of one model that have the same gaps have the same covariances."""
     system, readings = job.system, job.readings
 
-    def with_gaps(observed: Array) -> Estimates:
+    def with_gaps(observed: Bool[AnyArray, "N m"]) -> Estimates:
         return _compiled(
             static, job._replace(readings=readings._replace(observed=observed)), arrays
         )

@@ -16,9 +16,9 @@ from harness import (
 )
 from oracles.dense import Dense
 from problems import random_problem, with_gaps
+from srtm._products import product
 
 import srtm
-from srtm._products import product
 from srtm._scans import fusion
 from srtm._scans.series import each
 from srtm._strategies import dispatch
