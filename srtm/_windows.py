@@ -73,6 +73,8 @@ class Windows:
             weights = pick(flow, step) * weights.astype(flow.dtype)
         if aggregation != "mean":
             return weights
+        if flow is None:
+            return weights / self.widths[row]
         totals = sums_by(row, weights, len(self))
         return weights / pick(namespace(totals).where(totals > 0, totals, 1), row)
 

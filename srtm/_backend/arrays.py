@@ -42,7 +42,7 @@ def to_host(tree: Tree) -> Tree:
     """The tree with NumPy views of the arrays that one CPU holds. JAX keeps all others."""
 
     def view(leaf: Any) -> Any:
-        if not isinstance(leaf, jax.Array) or isinstance(leaf, Tracer):
+        if type(leaf) is np.ndarray or not isinstance(leaf, jax.Array) or isinstance(leaf, Tracer):
             return leaf
         device, *others = leaf.devices()
         return leaf if others or device.platform != "cpu" else np.asarray(leaf)
@@ -64,9 +64,12 @@ def pad(
     widths = ((0, 0),) * (array.ndim - len(widths)) + widths
     if namespace(array) is jnp:
         return lax.pad(array, np.array(fill, array.dtype), [(*pair, 0) for pair in widths])
-    sides = list(zip(widths, array.shape, strict=True))  # `np.pad` takes ten times as long.
-    padded = np.full([a + size + b for (a, b), size in sides], fill, array.dtype)
-    padded[tuple(slice(a, a + size) for (a, _), size in sides)] = array
+    shape, inside = [], []  # `np.pad` takes ten times as long.
+    for (before, after), size in zip(widths, array.shape, strict=True):
+        shape.append(before + size + after)
+        inside.append(slice(before, before + size))
+    padded = np.full(shape, fill, array.dtype) if fill else np.zeros(shape, array.dtype)
+    padded[tuple(inside)] = array
     return padded
 
 
@@ -74,6 +77,8 @@ def lengthened(
     rows: Shaped[AnyArray, "rows ..."], length: int, fill: float = 0
 ) -> Shaped[AnyArray, "length ..."]:
     """The array with rows added at its end."""
+    if len(rows) == length:
+        return rows
     return pad(rows, (0, length - len(rows)), *[(0, 0)] * (rows.ndim - 1), fill=fill)
 
 

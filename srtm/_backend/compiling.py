@@ -1,6 +1,7 @@
 """`jax.jit`, with the compiler set for programs that are made of many tiny operations."""
 
 import functools
+import hashlib
 import os
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,9 @@ import jax
 import numpy as np
 from jax.core import eval_context
 from jax.extend.core import get_opaque_trace_state
+from jaxtyping import PyTree
+
+from srtm._recent import Recent
 
 # Together they about halve the time that XLA takes to compile for a CPU.
 _CPU_OPTIONS = {
@@ -16,6 +20,9 @@ _CPU_OPTIONS = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
 }
+_HOISTS_CONSTANTS = "jax_use_simplified_jaxpr_constants"
+
+_programs: Recent[Any] = Recent(32)
 
 
 def is_on_cpu() -> bool:
@@ -38,6 +45,27 @@ def quick_jit(
     inner = jit(function, **keywords)
     whole = functools.cache(lambda: jit(function, compiler_options=_prepare_backend(), **keywords))
     return lambda *arguments: (whole() if runs_now() else inner)(*arguments)
+
+
+def compiled_in_double(function: Callable[..., Any], *examples: PyTree) -> Callable[..., Any]:
+    """Compile now, from and to NumPy arrays, and in float64 whatever JAX's setting.
+
+    A program is reused if its text is the same, which no change to a closure can escape.
+    """
+    with eval_context(), jax.enable_x64(True):
+        lowered = jax.jit(function, compiler_options=_prepare_backend()).lower(*examples)
+        text = lowered.as_text()
+        is_all_in_text = "callback" not in text and not jax.config.values.get(_HOISTS_CONSTANTS)
+        key = hashlib.sha256(text.encode()).digest(), lowered.in_tree, lowered.out_tree
+        program = _programs.get(key) or lowered.compile()
+    if is_all_in_text:
+        _programs[key] = program
+
+    def call(*arguments: PyTree) -> PyTree:
+        with jax.enable_x64(True):
+            return jax.tree.map(np.asarray, program(*arguments))
+
+    return call
 
 
 @functools.cache

@@ -19,7 +19,9 @@ def even_edges(steps: int, l: int) -> Int[np.ndarray, " edges"]:
     return np.arange(0, steps + l, l)
 
 
-def edges_at(cuts: Int[np.ndarray, " cuts"]) -> Int[np.ndarray, " edges"]:
+def edges_at(
+    cuts: Int[np.ndarray, " cuts"], longest: int = _LONGEST_UNEVEN
+) -> Int[np.ndarray, " edges"]:
     """Intervals that end at each of some sorted steps, from the first to the last.
 
     The recursion costs the same for an interval of any length, so the fewer the better.
@@ -29,9 +31,10 @@ def edges_at(cuts: Int[np.ndarray, " cuts"]) -> Int[np.ndarray, " edges"]:
     if mean_length < _SHORTEST_MEAN_LENGTH:
         return np.arange(cuts[0], cuts[-1] + 1)
     # All intervals cost as much as the longest, so a long stretch is split into equal parts.
-    parts = -(-lengths // min(2 * mean_length, _LONGEST_UNEVEN))
-    if parts.max() == 1:
+    longest = min(2 * mean_length, longest)
+    if lengths.max() <= longest:
         return cuts
+    parts = -(-lengths // longest)
     stretch, part = spread(np.ones_like(parts), parts)
     return np.append(cuts[0], cuts[stretch] + lengths[stretch] * part // parts[stretch])
 
@@ -55,11 +58,13 @@ def lanes_for(
     first: Int[np.ndarray, " values"],
     stop: Float[np.ndarray, " values"] | Int[np.ndarray, " values"],
     group: Int[np.ndarray, " values"] | int = 0,
+    fewest: tuple[int, int] = (1, 0),
 ) -> Lanes:
     """Place values that span `first <= t < stop`. They may reach beyond both ends of the grid.
 
     Slots go in order of `stop`, and otherwise lanes go in the order of the values. Groups share
-    no accumulator, so that each keeps one unit of measure.
+    no accumulator, so that each keeps one unit of measure. There are at least the `fewest`
+    slots and accumulators.
     """
     N = len(edges) - 1
     # Counted from 1 here: row 0 stands for all that came before the grid.
@@ -73,10 +78,10 @@ def lanes_for(
     rank[order] = np.arange(len(order)) - cell.searchsorted(cell)
 
     widths = np.zeros(bank.max(initial=0) + 1, int)
-    widths[0] = 1
+    widths[0] = fewest[0]
     np.maximum.at(widths, bank, rank + 1)
     lane, slots = rank + (widths.cumsum() - widths)[bank], int(widths[0])
-    tables = np.full((2, N + 1, widths.sum()), -1, np.int32)
+    tables = np.full((2, N + 1, max(widths.sum(), slots + fewest[1])), -1, np.int32)
     tables[0, row, lane] = value
     (goes_on,) = (row > opens[value]).nonzero()
     tables[1, row[goes_on], lane[goes_on]] = lane[goes_on - 1] - slots

@@ -47,15 +47,14 @@ def interior_means(
         return apply(maps, boundary) + per_kind(_response, A, B, u)[:, :, :nx]
     if (inputs := l * u.shape[2]) > min(_MOST_FLAT_INPUTS, len(u)):
         side_by_side = _response(A[0], B[0], xp.moveaxis(u, 0, 2).reshape(l, u.shape[2], -1))
-        return (
-            apply(maps, boundary)
-            + xp.moveaxis(side_by_side.reshape(l, -1, len(u), c), 2, 0)[:, :, :nx]
-        )
-    impulses = _response(A[0], B[0], xp.asarray(eye(inputs, A.dtype)).reshape(l, -1, inputs))[
-        None, :, :nx
-    ]
-    maps = xp.concatenate([maps, xp.broadcast_to(impulses, (K, l, nx, inputs))], axis=-1)
-    return apply(maps, xp.concatenate([boundary, u.reshape(N, inputs, c)], axis=1))
+        response = xp.moveaxis(side_by_side.reshape(l, -1, len(u), c), 2, 0)
+        return apply(maps, boundary) + response[:, :, :nx]
+    impulses = xp.asarray(eye(inputs, A.dtype)).reshape(l, -1, inputs)
+    effects, u = _response(A[0], B[0], impulses)[None, :, :nx], u.reshape(N, inputs, c)
+    if K > 1:
+        return apply(maps, boundary) + apply(effects, u)
+    # One product writes the result in one pass.
+    return apply(xp.concatenate([maps, effects], -1), xp.concatenate([boundary, u], 1))
 
 
 def _response(

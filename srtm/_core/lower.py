@@ -113,10 +113,15 @@ def lower(job: Job) -> Lowered:
         held = xp.concatenate([pad(plan.held[:, :m], (0, n), fill=-1), plan.held[:, m:]], axis=1)
         spans = abs(stop_gradient(reads[:, :, m:])).sum(1) ** 2
         scale = xp.concatenate([scale, typical((spans * scale[None, None]).sum(2))])
-    empty = (0, n + lanes - m - len(prior.belief.cov))
-    start = Belief(pad(prior.belief.mean, empty, (0, 0)), pad(prior.belief.cov, empty, empty))
+    start = with_accumulators(prior.belief, n + lanes - m)
     A, Q = on_grid(system.A), on_grid(system.Q)
     return Lowered(job, A, B, Q, H, held, u, y, noise_of(job), start, scale, _alike(job))
+
+
+def with_accumulators(belief: Belief, size: int) -> Belief:
+    """The belief with empty accumulators, up to a slow state of some size."""
+    empty = (0, size - len(belief.cov))
+    return Belief(pad(belief.mean, empty, (0, 0)), pad(belief.cov, empty, empty))
 
 
 def rows_read(job: Job) -> Int[AnyArray, "K l lanes"]:

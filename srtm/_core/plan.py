@@ -98,12 +98,14 @@ class Schedule(NamedTuple):
 
     Attributes:
         value: The value in each slot.
+        place: The slot of each value, counted interval by interval.
         entry: Which of the columns' `Windows.entries` each lane reads at each step.
         taps: The weights of those entries, unless the data bring weights of their own.
     """
 
     plan: Plan
     value: Int[np.ndarray, "N m"]
+    place: Int[np.ndarray, " values"]
     entry: Int[np.ndarray, "#K l lanes"]
     taps: Float[np.ndarray, "#K l lanes"] | None
 
@@ -179,9 +181,9 @@ def _schedule_on(
     )
     carried = _Values(*(np.append(field, 0)[lanes.value] for field in values))
     entry, taps = _entries(edges, lanes, carried), None
-    sample = np.where(
-        lanes.value[:, :m] < 0, _NO_SAMPLE, carried.sample[:, :m] - carried.sample[:, :1]
-    )
+    # A sample's slots are side by side, so counting the changes gives intervals alike numbers.
+    changes = np.diff(carried.sample[:, :m], axis=1, prepend=carried.sample[:, :1]) != 0
+    sample = np.where(lanes.value[:, :m] < 0, _NO_SAMPLE, changes.cumsum(axis=1))
     tables = [edges[1:] - edges[:-1], carried.row, lanes.held, carried.channel[:, :m], sample]
     kind = None
     if not is_weighted:
@@ -192,7 +194,9 @@ def _schedule_on(
     length, row, held, channel, sample = (table.astype(np.int32) for table in tables)
     held = held if width > m else None
     plan = Plan(length, row, held, channel, sample, kind, **steps_of_grid(edges))
-    return Schedule(plan, lanes.value[:, :m], entry, taps)
+    value = lanes.value[:, :m]
+    place = np.argsort(value, axis=None, kind="stable")[np.count_nonzero(value < 0) :]
+    return Schedule(plan, value, place, entry, taps)
 
 
 def _entries(

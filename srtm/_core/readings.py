@@ -48,9 +48,13 @@ class Source(NamedTuple):
 
     def entry_weights(self) -> list[Float[AnyArray, " _"]]:
         """For each column, the weight of each of its `Windows.entries`."""
-        by_rule = functools.cache(lambda windows, name: windows.weights(name, self.flow))
-        pairs = zip(self.columns, self.weights, strict=True)
-        return [by_rule(c.windows, c.aggregation) if given is None else given for c, given in pairs]
+        by_rule, weights = {}, []
+        for (windows, _, aggregation, _), given in zip(self.columns, self.weights, strict=True):
+            rule = id(windows), aggregation
+            if given is None and rule not in by_rule:
+                by_rule[rule] = windows.weights(aggregation, self.flow)
+            weights.append(by_rule[rule] if given is None else given)
+        return weights
 
 
 def source_of_array(plant: Plant, y: Float[AnyArray, "rows ny"]) -> Source:
@@ -58,15 +62,22 @@ def source_of_array(plant: Plant, y: Float[AnyArray, "rows ny"]) -> Source:
     one interval: the first in which no window would start before step 0.
     """
     depth = max(plant.intervals_before)
-    stop = plant.l * np.arange(depth + 1.0, 2 * depth + 2)
     columns = tuple(
-        Column(Windows(stop - steps, stop), channel, name, plant.row_read(channel, name))
+        Column(
+            _repeating_windows(steps, plant.l, depth), channel, name, plant.row_read(channel, name)
+        )
         for channel, (name, steps) in enumerate(
             zip(plant.aggregation, plant.window_lengths, strict=True)
         )
     )
     weights = tuple(w if w is None else namespace(w).tile(w, depth + 1) for w in plant.weights)
     return Source(columns, y, weights)
+
+
+@functools.lru_cache(maxsize=64)
+def _repeating_windows(steps: int, l: int, depth: int) -> Windows:
+    stop = l * np.arange(depth + 1.0, 2 * depth + 2)
+    return Windows(stop - steps, stop)
 
 
 class Placement:
@@ -104,15 +115,14 @@ class Placement:
 
     def values_of(self, slots: Float[AnyArray, "N m ..."]) -> list[AnyArray]:
         """Numbers on the grid, laid out like each source."""
-        return [to_host(slots)[k, j] for k, j in self._places()]
+        rows = to_host(slots).reshape(-1, *slots.shape[2:])
+        return [pick(rows, place) for place in self._places()]
 
     def beliefs_of(self, slots: Belief) -> list[Belief]:
         """Distributions on the grid, laid out like each source."""
-        mean, cov = to_host(slots)
-        return [
-            Belief(mean[k, j], cov[k[:, :, None], j[:, :, None], j[:, None, :]])
-            for k, j in self._places()
-        ]
+        cov, m = to_host(slots.cov).ravel(), slots.cov.shape[-1]
+        covs = [pick(cov, m * p[:, :, None] + p[:, None, :] % m) for p in self._places()]
+        return list(map(Belief, self.values_of(slots.mean), covs))
 
     def locate(self, interval: int, slot: int) -> tuple[int, int, int]:
         """The source, row and channel of the value in a slot."""
@@ -127,14 +137,10 @@ class Placement:
     def _in_slots(self, tables: list[AnyArray], empty: float) -> AnyArray:
         return _look_up([t.reshape(-1, *t.shape[2:]) for t in tables], self.schedule.value, empty)
 
-    def _places(self) -> list[tuple[Int[np.ndarray, "rows columns"], ...]]:
-        value = self.schedule.value
-        (filled,) = (value.ravel() >= 0).nonzero()
-        place = np.empty_like(filled)
-        place[value.ravel()[filled]] = filled
+    def _places(self) -> list[Int[np.ndarray, "rows columns"]]:
         shapes = [source.values.shape[:2] for source in self.sources]
-        parts = np.split(place, np.cumsum([rows * columns for rows, columns in shapes])[:-1])
-        return [np.divmod(p.reshape(s), value.shape[1]) for p, s in zip(parts, shapes, strict=True)]
+        ends = np.cumsum([rows * columns for rows, columns in shapes])
+        return list(map(np.reshape, np.split(self.schedule.place, ends[:-1]), shapes))
 
 
 class RepeatingPlacement(Placement):

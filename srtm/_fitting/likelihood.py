@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 
 from srtm._arrays import as_floats
 from srtm._backend.arrays import AnyArray
-from srtm._backend.compiling import quick_jit
+from srtm._backend.compiling import compiled_in_double
 from srtm._core.job import Wanted
 from srtm._core.readings import RepeatingPlacement
 from srtm._fitting.parameters import Layout, Vector
@@ -68,8 +68,15 @@ class Likelihood:
             pairs = zip(slopes, numbers, strict=True)
             return plant, pull_back([slope.astype(number.dtype) for slope, number in pairs])[0]
 
-        self._program = quick_jit(plant_and_gradient)
         self._no_slopes = [np.zeros(a.shape) for a in numbers_of(inspection_of(model).plant)]
+        try:
+            x = np.zeros(len(layout.names))
+            self._program = compiled_in_double(plant_and_gradient, x, self._no_slopes)
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(
+                "fit differentiates build, so build must treat its parameters with "
+                "jax.numpy: no numpy, math, float() or if on their values."
+            ) from error
 
     def __call__(self, x: Vector) -> tuple[float, Vector]:
         """The value, which is `-inf` where the model is invalid, and the gradient."""
@@ -87,13 +94,7 @@ class Likelihood:
         return self._known[x.tobytes()][0]
 
     def _evaluate(self, x: Vector, wanted: Wanted) -> tuple[float, list[np.ndarray]]:
-        try:
-            plant, _ = self._program(x, self._no_slopes)
-        except jax.errors.JAXTypeError as error:
-            raise TypeError(
-                "fit differentiates build, so build must treat its parameters with "
-                "jax.numpy: no numpy, math, float() or if on their values."
-            ) from error
+        plant, _ = self._program(x, self._no_slopes)
         try:
             model = Inspection(plant)
         except ValueError:

@@ -3,6 +3,8 @@
 import copy
 import dataclasses
 import operator
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -15,6 +17,8 @@ from srtm._models.plant import Plant
 from srtm._models.scales import PriorWidth, own_prior_width
 from srtm._models.system import System, system_of
 from srtm._models.validation import check_shapes, check_stationary_start, check_values
+
+Fact = TypeVar("Fact")
 
 
 class Inspection:
@@ -34,7 +38,7 @@ class Inspection:
         self.width: PriorWidth = own_prior_width(plant)
         if width is not None and (is_traced(plant.P0) or self.width == "unknown"):
             self.width = width
-        self._systems: dict[np.dtype, System] = {}
+        self._known: dict[Hashable, Any] = {}
 
     def is_of(self, given: Plant) -> bool:
         """Whether it was made from these very arrays."""
@@ -49,11 +53,15 @@ class Inspection:
 
     def system(self, dtype: np.dtype, u: Float[AnyArray, "... nu"] | None) -> System:
         """The plant in discrete time and in some precision, under the inputs `u`."""
-        if self.is_traced or (self.plant.m0 is None and u is not None):
-            return system_of(cast(self.plant, dtype), u)
-        if dtype not in self._systems:
-            self._systems[dtype] = system_of(cast(self.plant, dtype))
-        return self._systems[dtype]
+        return self.once(dtype, lambda: system_of(cast(self.plant, dtype), u))
+
+    def once(self, key: Hashable, work_out: Callable[[], Fact]) -> Fact:
+        """Something that follows from the system, and is kept if that is always the same."""
+        if self.is_traced or (self.plant.m0 is None and self.plant.B is not None):
+            return work_out()
+        if key not in self._known:
+            self._known[key] = work_out()
+        return self._known[key]
 
     def part(self, steps: slice, rows: slice) -> "Inspection":
         """The model of some of the steps, and of the rows of data that they make up."""
@@ -65,5 +73,5 @@ class Inspection:
         if not varying:
             return self
         part = copy.copy(self)
-        part.plant, part._systems = dataclasses.replace(self.plant, **varying), {}
+        part.plant, part._known = dataclasses.replace(self.plant, **varying), {}
         return part

@@ -10,6 +10,7 @@ from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
+from jax import lax
 from jaxtyping import Bool, Int, PyTree
 
 from srtm._backend.arrays import AnyArray, is_on_host, namespace, pick
@@ -126,22 +127,32 @@ def each_distinct(
 
     if repeats is None:
         return on_all()
-    xp, N = namespace(repeats), len(repeats)
-    room = N - int(repeats.sum()) if xp is np else max(N // 16, _FEWEST_DISTINCT)
+    N = len(repeats)
+    room = N - int(repeats.sum()) if is_on_host(repeats) else max(N // 16, _FEWEST_DISTINCT)
     if 2 * room > N:
         return on_all()
-    index = _running_count(~repeats) - 1
+    index, examples = _distinct(repeats, room)
 
     def on_distinct() -> Mapped:
-        first = xp.minimum(xp.searchsorted(index, xp.arange(room)), N - 1)
-        rows = function(*(at(series, first) for series in arguments))
+        rows = function(*(at(series, examples) for series in arguments))
         return jax.tree.map(lambda table: pick(table, index), rows)
 
     return branch(for_whole_batch(index[-1] < room), on_distinct, on_all)
 
 
-def _running_count(flags: Bool[AnyArray, " N"]) -> Int[AnyArray, " N"]:
-    if namespace(flags) is np:
-        return flags.cumsum()
-    # As a loop it compiles and runs sooner than XLA's own.
-    return scan(lambda count, flag: (count + flag,) * 2, np.int32(0), flags, len(flags))[1]
+def _distinct(
+    repeats: Bool[AnyArray, " N"], room: int
+) -> tuple[Int[AnyArray, " N"], Int[AnyArray, " room"]]:
+    """The run of repeats that each item is in, and an item of each of the first runs."""
+    if namespace(repeats) is np:
+        return (~repeats).cumsum() - 1, np.flatnonzero(~repeats)
+
+    # As a loop it compiles and runs sooner than a cumulative sum and a search.
+    def note(carry: tuple, is_repeat: AnyArray) -> tuple:
+        time, run, examples = carry
+        run = run + ~is_repeat
+        return (time + 1, run, lax.dynamic_update_index_in_dim(examples, time, run, 0)), run
+
+    start = np.int32(0), np.int32(-1), np.zeros(room, np.int32)
+    (*_, examples), index = scan(note, start, repeats, len(repeats))
+    return index, examples

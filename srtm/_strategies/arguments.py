@@ -68,7 +68,9 @@ def checked_call(
     if values is not None:
         check_span(plant, len(values), steps)
         placement = RepeatingPlacement(plant, cast(values, dtype), -(-steps // plant.l), first_row)
-        sensors = own_sensors(plant)
+        prior = model.once(
+            (dtype, has_wide_prior), lambda: prior_of(system, own_sensors(plant), has_wide_prior)
+        )
     else:
         names = [f"y[{i}]" for i in range(len(samples))] if is_list else ["y"]
         sources = tuple(
@@ -90,11 +92,10 @@ def checked_call(
         if not (has_wide_prior or model.is_traced or all(plant.diffuse)):
             has_wide_prior = is_traced(sensors, system) and not is_for_likelihood
             has_wide_prior |= not is_traced(sensors, system) and is_wide(system, sensors)
+        prior = prior_of(system, sensors, has_wide_prior)
 
-    readings, prior = placement.readings(inputs, dtype), prior_of(system, sensors, has_wide_prior)
-    job = Job(
-        system, placement.schedule.plan, readings, prior, valid=model.validity() & verdict.valid
-    )
+    readings, valid = placement.readings(inputs, dtype), model.validity() & verdict.valid
+    job = Job(system, placement.schedule.plan, readings, prior, valid=valid)
     return Call(job, placement, steps, is_list)
 
 

@@ -5,9 +5,7 @@ that size would have paid for compiling them. That never costs more than twice t
 choice. Times are estimated and not measured, so a program always takes the same routes.
 """
 
-import collections
 import functools
-from collections.abc import Hashable
 
 import equinox as eqx
 import jax
@@ -21,14 +19,14 @@ from srtm._backend.control import sharing_across_batch
 from srtm._core.job import Estimates, Job, Wanted
 from srtm._core.padding import padded
 from srtm._core.path import Strategy, estimate
+from srtm._recent import Recent
 from srtm._strategies.costs import compiling_seconds, numpy_seconds
 from srtm._strategies.recursions import LOOP_OR_TREE
 
-_MOST_REMEMBERED = 1024
 _FEWEST_TO_SHARE = 32
 
-# The NumPy time that each kind of job has cost, the most recent last.
-_spent: collections.OrderedDict[Hashable, float] = collections.OrderedDict()
+# The NumPy time that each kind of job has cost.
+_spent: Recent[float] = Recent(1024)
 
 
 def run(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
@@ -38,12 +36,16 @@ def run(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
         return _through_jax(job, strategy, wanted)
     shared = padded(job) if all(half.form.takes_padding for half in strategy) else job
     leaves, structure = jax.tree.flatten(shared)
-    key = strategy, wanted, structure, job.system.A.dtype, *map(np.shape, leaves)
-    spent, limit = _spent.pop(key, 0.0), compiling_seconds(strategy.is_parallel)
+    key = (
+        strategy,
+        wanted,
+        structure,
+        job.system.A.dtype,
+        *[getattr(a, "shape", ()) for a in leaves],
+    )
+    spent, limit = _spent.get(key) or 0.0, compiling_seconds(strategy.is_parallel)
     seconds, stand_in = _cheapest_on_host(job, strategy, wanted) if spent < limit else (0, strategy)
     _spent[key] = spent + seconds
-    if len(_spent) > _MOST_REMEMBERED:
-        _spent.popitem(last=False)
     if spent + seconds >= limit:
         return _through_jax(shared, strategy, wanted)
     with np.errstate(all="ignore"):  # As silent about overflow as JAX is.

@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 # Two conversions of one sample may differ by rounding, as on two machines.
 _SAME = 1e-12
+_NEVER = np.iinfo(np.int64).max
 
 
 class Ledger(NamedTuple):
@@ -37,14 +38,13 @@ class Ledger(NamedTuple):
         return self._make([*(field[chosen] for field in self[:-1]), self.loadings[entries]])
 
     def loadings_at(
-        self, reading: Int[np.ndarray, "steps lanes"], step: Int[np.ndarray, "steps 1"]
-    ) -> Float[np.ndarray, "steps lanes n"]:
-        """Zero before a reading's first step, and for a reading of -1."""
-        if not len(self.first):
-            return np.zeros((*reading.shape, self.loadings.shape[1]))
-        entry = ((self.stop - self.first).cumsum() - self.stop)[reading] + step
-        is_read = (reading >= 0) & (self.first[reading] <= step)
-        return self.loadings[entry * is_read] * is_read[..., None]
+        self, reading: Int[np.ndarray, "N 1 lanes"], step: Int[np.ndarray, "N l 1"]
+    ) -> Float[np.ndarray, "N l lanes n"]:
+        """Zero before a reading's first step, and for a reading or a step of -1."""
+        table = np.concatenate([self.loadings, np.zeros((1, self.loadings.shape[1]))])
+        first = np.concatenate([self.first, [_NEVER]])
+        offset = np.concatenate([(self.stop - self.first).cumsum() - self.stop, [0]])
+        return table.take(np.where(first[reading] <= step, offset[reading] + step, -1), axis=0)
 
     def samples_after(self, step: int) -> int:
         """How many samples touch `step` or a later one."""

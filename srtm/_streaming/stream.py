@@ -30,7 +30,7 @@ class Stream:
     It keeps the last `lag` steps open to new samples, and at every moment it equals the
     batch smoother on the samples received so far. It is immutable: each change returns a
     new stream, and a change that raises leaves the old one as it was. Its memory is
-    bounded, and it compiles nothing.
+    bounded, and it compiles only when it is built or loaded.
 
     ```python
     stream = srtm.Stream(srtm.CSTR(), lag=256).advance(40, u=[1.0])
@@ -56,7 +56,7 @@ class Stream:
         capacity = positive_integer("capacity", capacity)
         setup = setup_of(model)
         inputs, ledger = np.zeros((0, setup.nu)), empty_ledger(setup.system.n)
-        self._window = Window(setup, lag, capacity, 0, setup.prior(), inputs, ledger)
+        self._window = Window(setup, lag, capacity, 0, setup.prior(), inputs, ledger).prepared()
 
     @property
     def lag(self) -> int:
@@ -158,7 +158,7 @@ class Stream:
         Raises:
             ValueError: If the file is truncated, damaged, foreign or too new.
         """
-        return cls._holding(storage.load(Path(path)))
+        return cls._holding(storage.load(Path(path)).prepared())
 
     def __repr__(self) -> str:
         held = self._window.ledger.samples_after(self._window.open_steps.start)

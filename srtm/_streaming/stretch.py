@@ -9,21 +9,22 @@ from jaxtyping import Float
 
 from srtm._backend.arrays import lengthened
 from srtm._checks import AccuracyWarning, callers_level
-from srtm._core.diffuse import log_peaks
 from srtm._core.grid import edges_at, lanes_for
-from srtm._core.health import is_sound, peak_variance, tolerated_loss
+from srtm._core.health import is_sound, tolerated_loss
 from srtm._core.job import Health, Job, Prior, Wanted
-from srtm._core.path import Strategy, estimate, filtered
-from srtm._core.plan import Plan, steps_of_grid
+from srtm._core.lower import with_accumulators
+from srtm._core.path import estimate
+from srtm._core.plan import Plan
 from srtm._core.readings import Readings
-from srtm._forms import STABLE
 from srtm._forms.types import Belief
 from srtm._models.system import System
-from srtm._strategies.recursions import Looped
+from srtm._strategies.routes import quickest_on_host
+from srtm._streaming import program
 from srtm._streaming.ledger import Ledger
+from srtm._streaming.program import Room
 from srtm._streaming.setup import FLOAT
 
-_LOOP = Strategy(Looped(STABLE), Looped(STABLE))
+_NO_ROOM = Room()
 _GROWTH = (
     "A variance grew far beyond what the samples then leave of it: A is unstable, or "
     "the samples have an enormous gap. Start a new Stream after such a gap."
@@ -54,51 +55,53 @@ class Stretch:
         ledger: Ledger,
         start: int,
         inputs: Float[np.ndarray, "steps nu"],
+        room: Room = _NO_ROOM,
     ) -> None:
         stop = start + len(inputs)
         (touching,) = ((ledger.stop > start) & (ledger.first < stop)).nonzero()
         first, ends = ledger.first[touching], ledger.stop[touching]
         cuts = np.array(sorted({start, stop, *ends[ends < stop].tolist()}))
-        edges = edges_at(cuts)
-        value, held, m = lanes_for(edges, first, ends)
-        self._ledger, self._edges = ledger, edges
-        self._reading = reading = np.append(touching, -1)[value]
+        edges = edges_at(cuts, room.l) if room.intervals else edges_at(cuts)
+        self._ledger, self._ends = ledger, edges[1:].tolist()
+        if len(edges) - 1 > room.intervals:
+            room = Room(len(edges) - 1, int(np.diff(edges).max()))
+        edges = lengthened(edges, room.intervals + 1, stop)
+        value, held, m = lanes_for(edges, first, ends, fewest=(room.slots, room.accumulators))
+        self._reading = reading = np.concatenate([touching, [-1]])[value]
 
+        # Every interval has `l` rows, of which those past its end read nothing.
+        step = edges[:-1, None] + np.arange(room.l)[None]
+        self._is_step = step < edges[1:, None]
+        step = np.where(self._is_step, step, -1)
+        u = None if system.B is None else inputs.take(step.ravel() - start, axis=0, mode="clip")
         # A reading's loadings change from step to step, so each lane has its own row of `C`.
-        length, width = edges[1:] - edges[:-1], value.shape[1]
-        C = ledger.loadings_at(reading.repeat(length, axis=0), np.arange(start, stop)[:, None])
-        lanes = np.arange(width)[None]
-        plan = Plan(
-            length, lanes, held if width > m else None, 0 * lanes[:, :m], lanes[:, :m],
-            **steps_of_grid(edges),
-        )  # fmt: skip
-        taps = np.arange(length.max())[None, :, None] < length[:, None, None] + 0 * lanes[None]
-        y, variance = (
-            lengthened(a, len(a) + 1)[reading[:, :m]] for a in (ledger.value, ledger.variance)
-        )
-        u = None if system.B is None else inputs
-        readings = Readings(taps.astype(FLOAT), y, reading[:, :m] >= 0, variance, u)
-        self._job = Job(dataclasses.replace(system, C=C), plan, readings, prior)
+        C = ledger.loadings_at(reading[:, None], step[..., None])
+        width, length, slots = value.shape[1], edges[1:] - edges[:-1], reading[:, :m]
+        lanes, held = np.arange(width)[None], held if width > m else None
+        plan = Plan(length, lanes, held, 0 * lanes[:, :m], lanes[:, :m], live=length > 0)
+        y, variance = (np.concatenate([a, [0]])[slots] for a in (ledger.value, ledger.variance))
+        readings = Readings(np.ones((1, room.l, width)), y, slots >= 0, variance, u)
+        prior = prior._replace(belief=with_accumulators(prior.belief, system.n + width - m))
+        system = dataclasses.replace(system, C=C.reshape(-1, width, system.n))
+        self.job = Job(system, plan, readings, prior)
 
     def marks(self) -> list[Mark]:
         """Filter, and leave a mark at the end of each interval."""
-        with np.errstate(all="ignore"):
-            forward, health, lowered = filtered(self._job, _LOOP)
-            self._check(health, bool(np.isfinite(forward.after.mean[-1]).all()))
-            peak = peak_variance(lowered, forward)[: lowered.n]
-        rows = self._edges[1:].tolist(), *forward.after, log_peaks(forward.gain), forward.innovation
-        return [Mark._make((*row, peak)) for row in zip(*rows, strict=True)]
+        *rows, peak, health = program.run(self.job)
+        self._check(health, bool(np.isfinite(rows[0][-1]).all()))
+        return [Mark._make((*row, peak)) for row in zip(self._ends, *rows, strict=False)]
 
     def smoothed(self) -> Belief:
         """The user's states at each step, given all the readings."""
+        wanted, steps = Wanted.MEANS | Wanted.COVARIANCES, self._is_step.ravel()
         with np.errstate(all="ignore"):
-            found = estimate(self._job, _LOOP, Wanted.MEANS | Wanted.COVARIANCES)
+            found = estimate(self.job, quickest_on_host(self.job, wanted), wanted)
         self._check(found.health, bool(found.ok))
-        return Belief(np.asarray(found.means), np.asarray(found.covariances))
+        return Belief(np.asarray(found.means)[steps], np.asarray(found.covariances)[steps])
 
     def _check(self, health: Health, is_finite: bool) -> None:
         if health.singular_at >= 0:
-            slots = self._job.readings.observed.shape[1]
+            slots = self.job.readings.observed.shape[1]
             reading = self._reading[divmod(int(health.singular_at), slots)]
             raise ValueError(
                 "The innovation covariance is singular for a sample over the steps "

@@ -10,7 +10,8 @@ from srtm._core import diffuse
 from srtm._core.boundary import raised
 from srtm._core.job import Evidence, Prior
 from srtm._forms.types import Belief
-from srtm._streaming.ledger import Ledger
+from srtm._streaming import program
+from srtm._streaming.ledger import Ledger, empty_ledger
 from srtm._streaming.setup import Setup
 from srtm._streaming.stretch import Mark, Stretch
 
@@ -48,6 +49,13 @@ class Window(NamedTuple):
     @property
     def open_steps(self) -> range:
         return range(max(self.steps - self.lag, 0), self.steps)
+
+    def prepared(self) -> "Window":
+        """The window, once its usual turn is compiled."""
+        if program.room_for(self.setup.plant).intervals:
+            prior, ledger = self.setup.prior(), empty_ledger(self.setup.system.n)
+            program.prepare(self._stretch(prior, ledger, 0, np.zeros((1, self.setup.nu))).job)
+        return self
 
     def advanced(self, inputs: Float[np.ndarray, "steps nu"]) -> "Window":
         """The window after some more steps."""
@@ -113,9 +121,14 @@ class Window(NamedTuple):
         marks = [mark for mark in self.marks if mark.step <= stop]
         while (start := marks[-1].step if marks else self.start) < stop:
             inputs = self.inputs[start - self.start : stop - self.start][:_LONGEST_STRETCH]
-            prior = self._prior_after(marks)
-            marks += Stretch(self.setup.system, prior, self.ledger, start, inputs).marks()
+            marks += self._stretch(self._prior_after(marks), self.ledger, start, inputs).marks()
         return tuple(marks)
+
+    def _stretch(
+        self, prior: Prior, ledger: Ledger, start: int, inputs: Float[np.ndarray, "steps nu"]
+    ) -> Stretch:
+        system, room = self.setup.system, program.room_for(self.setup.plant)
+        return Stretch(system, prior, ledger, start, inputs, room)
 
     def _prior_after(self, marks: Sequence[Mark]) -> Prior:
         """The prior at the last of some marks, but for its evidence, which no filter reads."""
