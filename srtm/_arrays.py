@@ -12,15 +12,21 @@ from jaxtyping import Array, Float
 
 from srtm._backend.arrays import AnyArray, Tree, is_traced, to_host
 from srtm._backend.transfer import to_device
+from srtm._typing import CheckedAs
 
 
 @runtime_checkable
-class _ConvertsToArray(Protocol):
+class SupportsArray(Protocol):
+    """An array or a scalar of NumPy, JAX, pandas or the like."""
+
     def __array__(self) -> Any: ...
 
 
 Integer = SupportsIndex
-Numbers = AnyArray | float | int | Sequence[Any] | _ConvertsToArray
+_Entry = float | numbers.Real | SupportsArray | None
+# Three axes are the most that any argument has. With no limit, a string would pass.
+_Lists = Sequence[_Entry | Sequence[_Entry | Sequence[_Entry]]]
+Numbers = AnyArray | float | int | CheckedAs[_Lists, Sequence[Any]] | SupportsArray
 
 
 def as_floats(name: str, value: Any) -> Float[AnyArray, "..."]:

@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from srtm._arrays import Numbers
+from srtm._results import FilterResult
 from srtm._tables import format_table
+from srtm._typing import Count, Real
 
 _FEWEST_VALUES = 8
 _DEFAULT_LAGS = 10
@@ -121,7 +124,9 @@ class Diagnostics:
         return self.summary()
 
 
-def diagnose(result: Any, *, lags: int | None = None, significance: float = 0.05) -> Diagnostics:
+def diagnose(
+    result: FilterResult | Numbers, *, lags: Count | None = None, significance: Real = 0.05
+) -> Diagnostics:
     """Test a model against its data.
 
     Under a right model the whitened innovations are independent standard normals.
@@ -143,7 +148,7 @@ def diagnose(result: Any, *, lags: int | None = None, significance: float = 0.05
 
     if not 0 < significance < 1:
         raise ValueError(f"significance must lie between 0 and 1; got {significance}.")
-    if lags is not None and not (isinstance(lags, int | np.integer) and lags > 0):
+    if lags is not None and not (isinstance(lags, Count) and lags > 0):
         raise ValueError(f"lags must be a positive integer; got {lags!r}.")
     columns = _columns(result)
     counts = [np.count_nonzero(~np.isnan(column)) for column in columns.values()]
@@ -155,7 +160,7 @@ def diagnose(result: Any, *, lags: int | None = None, significance: float = 0.05
     chance_per_value = -np.expm1(np.log1p(-significance) / sum(counts))
     threshold = float(stats.norm.isf(chance_per_value / 2))
     channels = tuple(_check(*item, lags, threshold) for item in columns.items())
-    return Diagnostics(channels, significance, threshold)
+    return Diagnostics(channels, float(significance), threshold)
 
 
 def _columns(result: Any) -> dict[str, Float[np.ndarray, " _"]]:
@@ -190,7 +195,7 @@ def _columns(result: Any) -> dict[str, Float[np.ndarray, " _"]]:
 
 
 def _check(
-    name: str, column: Float[np.ndarray, " rows"], lags: int | None, threshold: float
+    name: str, column: Float[np.ndarray, " rows"], lags: Count | None, threshold: float
 ) -> ChannelDiagnostics:
     values = column[~np.isnan(column)]
     count = len(values)
@@ -202,7 +207,7 @@ def _check(
             raise ValueError(f"lags={lags} needs more than the {count} values of {name}.")
         if np.ptp(values) == 0:
             raise ValueError(f"The innovations of {name} are all {values[0]:g}.")
-        lags = lags or min(_DEFAULT_LAGS, count // 5)
+        lags = int(lags or min(_DEFAULT_LAGS, count // 5))
         autocorrelation = _autocorrelation(values, lags)
         p_values = _p_values(values, autocorrelation)
     rows = np.flatnonzero(np.abs(column) > threshold)

@@ -1,7 +1,9 @@
 """What filters and smoothers return."""
 
 import functools
+from collections.abc import Sequence
 from statistics import NormalDist
+from types import EllipsisType
 from typing import Any
 
 import equinox as eqx
@@ -11,11 +13,14 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
-from srtm._arrays import on_device
+from srtm._arrays import Integer, SupportsArray, on_device
 from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host
 from srtm._backend.linalg import diagonal
 from srtm._backend.transfer import to_device
 from srtm._checks import typechecked
+from srtm._typing import Generic, Real, TypeVar
+
+_Index = Integer | slice | Sequence[Integer] | SupportsArray | EllipsisType | None
 
 
 class Gaussian(eqx.Module):
@@ -45,7 +50,7 @@ class Gaussian(eqx.Module):
         return to_device(_std(to_host(self.cov)))
 
     def interval(
-        self, level: float | Float[Array, ""] = 0.95
+        self, level: Real | Float[Array, ""] = 0.95
     ) -> tuple[Float[Array, "*time n"], Float[Array, "*time n"]]:
         """The low and high ends of the central interval with probability `level`."""
         mean, cov, level = to_host((self.mean, self.cov, level))
@@ -66,20 +71,20 @@ class Gaussian(eqx.Module):
     def __bool__(self) -> bool:
         return True
 
-    def __getitem__(self, index: Any) -> "Gaussian":
-        index = index if isinstance(index, tuple) else (index,)
-        index = tuple(np.asarray(i) if isinstance(i, list) else i for i in index)
-        if sum(i is not None and i is not ... for i in index) >= self.mean.ndim:
+    def __getitem__(self, index: _Index | tuple[_Index, ...]) -> "Gaussian":
+        given = index if isinstance(index, tuple) else (index,)
+        rows = tuple(np.asarray(i) if isinstance(i, list) else i for i in given)
+        if sum(i is not None and i is not ... for i in rows) >= self.mean.ndim:
             raise IndexError(
                 "A Gaussian is indexed by time alone; pick states from its mean or cov."
             )
         # JAX would clamp the index, and iteration would never end.
-        if isinstance(index[0], int) and not -len(self) <= index[0] < len(self):
-            raise IndexError(f"Row {index[0]} is outside the {len(self)} rows.")
+        if isinstance(rows[0], int) and not -len(self) <= rows[0] < len(self):
+            raise IndexError(f"Row {rows[0]} is outside the {len(self)} rows.")
         mean, cov, whole = self.mean, self.cov, slice(None)
-        if not is_traced(index):
-            mean, cov, index = to_host((mean, cov, index))
-        return gaussian_of(mean[*index, whole], cov[*index, whole, whole])
+        if not is_traced(rows):
+            mean, cov, rows = to_host((mean, cov, rows))
+        return gaussian_of(mean[*rows, whole], cov[*rows, whole, whole])
 
     def __repr__(self) -> str:
         return f"Gaussian(mean={_brief(self.mean)}, cov={_brief(self.cov)})"
@@ -102,8 +107,19 @@ def _std(cov: Float[AnyArray, "*time n n"]) -> Float[AnyArray, "*time n"]:
     return xp.where(regular, xp.sqrt(xp.where(regular, var, 1)), var)
 
 
-class FilterResult(eqx.Module):
+_Arrays = Array | tuple[Array, ...]
+_Gaussians = Gaussian | tuple[Gaussian, ...]
+
+# The fields whose types follow the call. The defaults let a bare annotation take any result.
+Innovations = TypeVar("Innovations", covariant=True, bound=_Arrays, default=_Arrays)
+Aggregate = TypeVar("Aggregate", covariant=True, bound=_Gaussians, default=_Gaussians)
+Joint = TypeVar("Joint", covariant=True, bound=Gaussian | None, default=Gaussian | None)
+
+
+class FilterResult(eqx.Module, Generic[Innovations, Joint]):
     """What a `Filter` returns, for `T` fast steps in intervals of `l`.
+
+    Its type parameters are the types of `innovations` and `joint`.
 
     Attributes:
         fast: The state at each step, given the samples complete by the end of that
@@ -112,9 +128,9 @@ class FilterResult(eqx.Module):
         realtime: The state at each step, given the samples complete by that very step.
         joint: Each interval's `l * nx` states with their cross-covariances, step by
             step; `None` unless asked for.
-        innovations: The one-step prediction errors, whitened, with a row for each row
-            of data. NaN where a value is missing, and 0 where it was spent on
-            identifying a diffuse state. A tuple, for a list of `Samples`.
+        innovations: The one-step prediction errors, whitened: `(rows, channels)`, with a
+            row for each row of data. NaN where a value is missing, and 0 where it was
+            spent on identifying a diffuse state. A tuple, for a list of `Samples`.
         log_likelihood: The log-density of all observed values; `-inf` unless `ok`.
         ok: False if a traced call met bad values or broke down. Concrete calls raise.
     """
@@ -122,8 +138,8 @@ class FilterResult(eqx.Module):
     fast: Gaussian
     slow: Gaussian
     realtime: Gaussian
-    joint: Gaussian | None
-    innovations: Float[Array, "*batch rows channels"] | tuple[Array, ...]
+    joint: Joint
+    innovations: Innovations
     log_likelihood: Float[Array, "*batch"]
     ok: Bool[Array, "*batch"]
 
@@ -131,8 +147,10 @@ class FilterResult(eqx.Module):
         return _summary(self)
 
 
-class SmootherResult(eqx.Module):
+class SmootherResult(eqx.Module, Generic[Aggregate, Joint]):
     """What a `Smoother` returns, for `T` fast steps: every estimate given all data.
+
+    Its type parameters are the types of `aggregate` and `joint`.
 
     Attributes:
         fast: The state at each step.
@@ -148,8 +166,8 @@ class SmootherResult(eqx.Module):
 
     fast: Gaussian
     slow: Gaussian
-    joint: Gaussian | None
-    aggregate: Gaussian | tuple[Gaussian, ...]
+    joint: Joint
+    aggregate: Aggregate
     initial: Gaussian
     log_likelihood: Float[Array, "*batch"]
     ok: Bool[Array, "*batch"]

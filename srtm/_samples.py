@@ -1,17 +1,29 @@
 """Measurements over windows of any shape."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self, TypedDict, Unpack
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from srtm._arrays import Numbers, as_floats
+from srtm._arrays import Numbers, SupportsArray, as_floats
 from srtm._backend.arrays import AnyArray, namespace, to_host
 from srtm._checks import Verdict, describe
-from srtm._windows import AGGREGATIONS, Windows, checked_windows
+from srtm._typing import Count, Real
+from srtm._windows import AGGREGATIONS, AggregationName, Windows, checked_windows
+
+Channels = Count | Sequence[Count] | SupportsArray
+NamedAggregation = AggregationName | Mapping[int, AggregationName]
+
+
+class _Keywords(TypedDict, total=False):
+    channels: Channels | None
+    aggregation: NamedAggregation | None
+    variance: Numbers | None
+    flow: Numbers | None
+    weights: Numbers | None
 
 
 class Samples(eqx.Module):
@@ -49,8 +61,8 @@ class Samples(eqx.Module):
         start: Numbers,
         stop: Numbers,
         *,
-        channels: int | Sequence[int] | np.ndarray | None = None,
-        aggregation: str | Mapping[int, str] | None = None,
+        channels: Channels | None = None,
+        aggregation: NamedAggregation | None = None,
         variance: Numbers | None = None,
         flow: Numbers | None = None,
         weights: Numbers | None = None,
@@ -77,8 +89,8 @@ class Samples(eqx.Module):
 
     @classmethod
     def regular(
-        cls, values: Numbers, every: float, *, offset: float = 0, **keywords: Any
-    ) -> "Samples":
+        cls, values: Numbers, every: Real, *, offset: Real = 0, **keywords: Unpack[_Keywords]
+    ) -> Self:
         """Back-to-back windows of `every` steps, the first starting at `offset`.
 
         Other keywords are those of `Samples`.

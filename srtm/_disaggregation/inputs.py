@@ -9,8 +9,8 @@ from jaxtyping import Float
 
 from srtm._arrays import as_floats
 from srtm._disaggregation import dates
-from srtm._disaggregation.result import Vector
 from srtm._extras import require
+from srtm._typing import Count
 from srtm._windows import Windows
 
 
@@ -27,7 +27,7 @@ class Inputs:
     fast_index: Any = None
     name: Any = None
 
-    def labelled(self, values: np.ndarray, index: Any) -> Vector:
+    def labelled(self, values: np.ndarray, index: Any) -> Any:
         """Give results back in the kind of container that the data came in."""
         if self.fast_index is None:
             return values
@@ -35,7 +35,7 @@ class Inputs:
 
 
 def read_inputs(
-    low: Any, indicators: Any, ratio: int | None, offset: int, to: str | None
+    low: Any, indicators: Any, ratio: Count | None, offset: Count, to: str | None
 ) -> Inputs:
     """Check the data, and place the slow values by the calendar or by `ratio`."""
     if to is not None and indicators is not None:
@@ -57,7 +57,7 @@ def read_inputs(
     return _by_position(low, indicators, ratio, offset)
 
 
-def _by_position(low: Any, indicators: Any, ratio: int, offset: int) -> Inputs:
+def _by_position(low: Any, indicators: Any, ratio: Count, offset: Count) -> Inputs:
     values = _slow_values(low)
     start = offset + ratio * np.arange(len(values), dtype=float)
     X, names = _fast_values(indicators, steps=offset + ratio * len(values))
@@ -77,7 +77,7 @@ def _by_position(low: Any, indicators: Any, ratio: int, offset: int) -> Inputs:
 
 
 def _by_calendar(
-    low: Any, indicators: Any, ratio: int | None, offset: int, to: str | None
+    low: Any, indicators: Any, ratio: Count | None, offset: Count, to: str | None
 ) -> Inputs:
     low = _sorted_by_date(low, "low")
     values, slow = _slow_values(low), dates.read_calendar(low.index, "low")
@@ -137,7 +137,7 @@ def _slow_values(low: Any) -> Float[np.ndarray, " rows"]:
 
 
 def _fast_values(
-    indicators: Any, steps: int
+    indicators: Any, steps: Count
 ) -> tuple[Float[np.ndarray, "fast k"], tuple[str, ...]]:
     if indicators is None:
         return np.empty((steps, 0)), ()
@@ -166,7 +166,7 @@ def _table(data: Any, name: str) -> Float[np.ndarray, "rows columns"]:
 
 
 def _check_count(name: str, value: Any, least: int) -> None:
-    if not isinstance(value, int | np.integer) or isinstance(value, bool):
+    if not isinstance(value, Count) or isinstance(value, bool):
         raise TypeError(f"{name} must be an integer; got {value!r}.")
     if value < least:
         raise ValueError(f"{name} must be at least {least}; got {value}.")

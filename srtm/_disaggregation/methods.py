@@ -1,17 +1,25 @@
 """The four methods, each stated as a regression with an autoregressive residual."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypedDict, Unpack, get_args, overload
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from srtm._arrays import Numbers
 from srtm._disaggregation.inputs import Inputs, read_inputs
 from srtm._disaggregation.regression import Regression
 from srtm._disaggregation.residual import Process
-from srtm._disaggregation.result import Disaggregation
+from srtm._disaggregation.result import Disaggregation, MethodName
 from srtm._disaggregation.rho import LIMIT, most_likely_rho
+from srtm._typing import Count, Real
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Conversion = Literal["sum", "mean", "average", "first", "last"]
+Criterion = Literal["proportional", "additive"]
 
 _PROCESS_OF_RHO: dict[str, Callable[[float], Process]] = {
     "chow-lin": lambda rho: Process(rho, 0, is_stationary=True),
@@ -21,20 +29,54 @@ _PROCESS_OF_RHO: dict[str, Callable[[float], Process]] = {
 _DENTON = "denton-cholette"
 
 
+class _Pandas(Protocol):
+    """A Series or a DataFrame. Where pandas is absent, their names would match anything."""
+
+    @property
+    def iloc(self) -> Any: ...
+    def __array__(self) -> Any: ...
+
+
+class _Options(TypedDict, total=False):
+    ratio: Count | None
+    offset: Count
+    to: str | None
+    method: MethodName
+    conversion: Conversion
+    rho: Real | None
+    allow_negative_rho: bool
+    intercept: bool
+    criterion: Criterion
+    h: Count
+
+
+# A pandas object is also `Numbers`, so the first overload that matches must win.
+@overload
+def disaggregate(  # pyright: ignore[reportOverlappingOverload]
+    low: _Pandas, indicators: Numbers | None = None, **options: Unpack[_Options]
+) -> "Disaggregation[pd.Series]": ...
+@overload
 def disaggregate(
-    low: Any,
-    indicators: Any = None,
+    low: Numbers, indicators: _Pandas, **options: Unpack[_Options]
+) -> "Disaggregation[pd.Series]": ...
+@overload
+def disaggregate(
+    low: Numbers, indicators: Numbers | None = None, **options: Unpack[_Options]
+) -> Disaggregation[np.ndarray]: ...
+def disaggregate(
+    low: Numbers,
+    indicators: Numbers | None = None,
     *,
-    ratio: int | None = None,
-    offset: int = 0,
+    ratio: Count | None = None,
+    offset: Count = 0,
     to: str | None = None,
-    method: str = "chow-lin",
-    conversion: str = "sum",
-    rho: float | None = None,
+    method: MethodName = "chow-lin",
+    conversion: Conversion = "sum",
+    rho: Real | None = None,
     allow_negative_rho: bool = False,
     intercept: bool = True,
-    criterion: str = "proportional",
-    h: int = 1,
+    criterion: Criterion = "proportional",
+    h: Count = 1,
 ) -> Disaggregation:
     """Turn slow values into a fast series that follows `indicators` and adds up.
 
@@ -70,10 +112,10 @@ def disaggregate(
         ValueError: For collinear indicators, too few slow values, gaps in an indicator,
             or options that contradict one another.
     """
-    _check_choice("method", method, [*_PROCESS_OF_RHO, _DENTON])
-    _check_choice("conversion", conversion, ["sum", "mean", "average", "first", "last"])
-    _check_choice("criterion", criterion, ["proportional", "additive"])
-    _check_choice("h", h, [0, 1, 2])
+    _check_choice("method", method, get_args(MethodName))
+    _check_choice("conversion", conversion, get_args(Conversion))
+    _check_choice("criterion", criterion, get_args(Criterion))
+    _check_choice("h", h, (0, 1, 2))
     if method != _DENTON and (criterion, h) != ("proportional", 1):
         raise ValueError(f"criterion and h belong to {_DENTON!r}, not to {method!r}.")
     rho = _checked_rho(rho, method)
@@ -198,7 +240,7 @@ def _checked_rho(rho: Any, method: str) -> float | None:
     return float(rho)
 
 
-def _check_choice(name: str, value: Any, choices: list[Any]) -> None:
+def _check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
     if value not in choices:
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{name} must be one of {listed}; got {value!r}.")

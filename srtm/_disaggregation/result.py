@@ -2,22 +2,30 @@
 
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias, cast
 
 import numpy as np
 from jaxtyping import Float
 
+from srtm._arrays import SupportsArray
 from srtm._tables import format_table
+from srtm._typing import CheckedAs, Generic, Real, TypeVar
+from srtm._windows import AggregationName
 
-# A one-dimensional NumPy array, or a pandas Series where pandas objects went in.
-Vector: TypeAlias = Any
+if TYPE_CHECKING:
+    import pandas as pd
+
+MethodName: TypeAlias = Literal["chow-lin", "fernandez", "litterman", "denton-cholette"]
+_Vectors: TypeAlias = CheckedAs["np.ndarray | pd.Series", SupportsArray]
+Vector = TypeVar("Vector", covariant=True, bound=_Vectors, default=_Vectors)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Disaggregation:
+class Disaggregation(Generic[Vector]):
     """A fast series that aggregates to given slow values. Print it for a summary.
 
-    Series are float64 NumPy arrays, or pandas Series if pandas objects went in.
+    Series are float64 NumPy arrays, or pandas Series if pandas objects went in. Its
+    type parameter says which.
 
     Attributes:
         values: The fast series, over the whole span of the indicators.
@@ -44,19 +52,19 @@ class Disaggregation:
     stderr: Vector | None
     names: tuple[str, ...]
     log_likelihood: float | None
-    method: str
-    conversion: str
+    method: MethodName
+    conversion: AggregationName
     low: Vector
     start: Float[np.ndarray, " slow"]
     stop: Float[np.ndarray, " slow"]
     notes: tuple[str, ...] = ()
 
-    def interval(self, level: float = 0.95) -> tuple[Vector, Vector]:
+    def interval(self, level: Real = 0.95) -> tuple[Vector, Vector]:
         """The lower and upper edges of a Gaussian band around `values`."""
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1; got {level}.")
-        half_width = NormalDist().inv_cdf((1 + level) / 2) * self.std
-        return self.values - half_width, self.values + half_width
+        half_width = NormalDist().inv_cdf(float(1 + level) / 2) * self.std
+        return cast(Vector, self.values - half_width), cast(Vector, self.values + half_width)
 
     def summary(self) -> str:
         """The method, the coefficients and the fit, as text."""

@@ -8,34 +8,37 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from srtm._arrays import Numbers
 from srtm._backend.transfer import to_device
 from srtm._checks import callers_level, positive_integer, typechecked
 from srtm._fitting.coordinates import Coordinates
 from srtm._fitting.likelihood import Likelihood
 from srtm._fitting.parameters import Bounds, Layout, Vector, read_bounds
 from srtm._fitting.peak import Peak, find_rival, survey
-from srtm._fitting.result import FitResult, FitWarning
+from srtm._fitting.result import FitResult, FitWarning, Model, Params
 from srtm._fitting.search import Point, Surface, climb, scatter
 from srtm._models.linear import DualRateLinearModel
 from srtm._progress import Progress
+from srtm._strategies.arguments import Data
 from srtm._strategies.filters import Filter
 from srtm._strategies.quickest import quickest_filter
+from srtm._typing import Count
 
 
 @typechecked
 def fit(
-    build: Callable[[Any], DualRateLinearModel],
-    params: Any,
-    y: Any,
-    u: Any = None,
+    build: Callable[[Any], Model],  # Not `Params`: it gets arrays where `params` has floats.
+    params: Params,
+    y: Data,
+    u: Numbers | None = None,
     *,
-    steps: int | np.integer | None = None,
+    steps: Count | None = None,
     filter: Filter | None = None,
     bounds: Bounds | None = None,
-    starts: int | np.integer = 1,
-    max_iterations: int = 2000,
+    starts: Count = 1,
+    max_iterations: Count = 2000,
     progress: bool | None = None,
-) -> FitResult:
+) -> FitResult[Params, Model]:
     """Find the parameters under which the data are most likely.
 
     The search uses exact gradients and runs in float64, whatever JAX's setting. It

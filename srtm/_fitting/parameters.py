@@ -7,8 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from srtm._arrays import Numbers
+from srtm._backend.arrays import AnyArray
+from srtm._typing import CheckedAs
+
 Vector: TypeAlias = Float[np.ndarray, " p"]
-Bounds: TypeAlias = Mapping[Any, Any]
+_Pair: TypeAlias = tuple[Numbers | None, Numbers | None] | list[Any] | AnyArray
+Bounds: TypeAlias = Mapping[Any, CheckedAs[_Pair, Any]]
 
 
 class Layout:

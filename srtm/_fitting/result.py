@@ -2,12 +2,15 @@
 
 import math
 from dataclasses import dataclass
-
-from jaxtyping import PyTree
+from typing import Any
 
 from srtm._fitting.parameters import Layout
 from srtm._models.linear import DualRateLinearModel
 from srtm._tables import format_table
+from srtm._typing import Generic, TypeVar
+
+Params = TypeVar("Params", covariant=True, default=Any)
+Model = TypeVar("Model", covariant=True, bound=DualRateLinearModel, default=DualRateLinearModel)
 
 
 class FitWarning(UserWarning):
@@ -15,11 +18,14 @@ class FitWarning(UserWarning):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FitResult:
+class FitResult(Generic[Params, Model]):
     """A maximum-likelihood estimate. Print it for a summary.
 
+    Its type parameters are the types of the starting values and of the model.
+
     Attributes:
-        params: The estimate, in the structure of the starting values.
+        params: The estimate, in the structure of the starting values, with a JAX array
+            in place of each number or array.
         model: `build(params)`.
         log_likelihood: That of `model`.
         stderr: Standard errors from the observed information, in the same structure.
@@ -30,10 +36,10 @@ class FitResult:
         warnings: The text of each `FitWarning` that the fit gave.
     """
 
-    params: PyTree
-    model: DualRateLinearModel
+    params: Params
+    model: Model
     log_likelihood: float
-    stderr: PyTree
+    stderr: Params
     converged: bool
     observed: int
     warnings: tuple[str, ...]

@@ -1,9 +1,9 @@
 """`Record`: time-stamped tables as the arguments of a filter or smoother."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import datetime, timedelta
-from typing import TYPE_CHECKING, Self
+from datetime import date, timedelta
+from typing import TYPE_CHECKING, Self, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
@@ -11,9 +11,15 @@ from jaxtyping import Float
 from srtm._extras import require
 from srtm._results import Gaussian
 from srtm._samples import Samples
+from srtm._typing import Names, Real
 
 if TYPE_CHECKING:
     import pandas as pd
+    from pandas.api.typing import NaTType
+
+    # pandas declares that `Timestamp(...)` and `Timedelta(...)` may give NaT.
+    Instant: TypeAlias = str | date | np.datetime64 | pd.Period | NaTType
+    Duration: TypeAlias = str | timedelta | np.timedelta64 | NaTType
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,19 +60,19 @@ class Record:
         sensors: "pd.DataFrame | pd.Series | None" = None,
         inputs: "pd.DataFrame | pd.Series | None" = None,
         *,
-        step: str | timedelta | np.timedelta64,
-        channels: Sequence[str | None],
+        step: "Duration | pd.offsets.BaseOffset",
+        channels: Names[str | None],
         start: str = "start",
         end: str = "end",
-        duration: str | timedelta | None = None,
+        duration: "Duration | None" = None,
         time: str = "time",
         channel: str = "channel",
         value: str = "value",
         variance: str | Mapping[str, str] | None = None,
-        flow: "pd.Series | None" = None,
-        input_names: Sequence[str] | None = None,
-        origin: str | datetime | None = None,
-        until: str | datetime | None = None,
+        flow: "pd.DataFrame | pd.Series | None" = None,
+        input_names: Names[str] | None = None,
+        origin: "Instant | None" = None,
+        until: "Instant | None" = None,
     ) -> Self:
         """Read a lab table, a sensor export and a table of inputs.
 
@@ -149,7 +155,7 @@ class Record:
         return self._step_starts(self.steps)
 
     def to_frame(
-        self, states: Gaussian, names: Sequence[str] | None = None, *, level: float = 0.95
+        self, states: Gaussian, names: Names[str] | None = None, *, level: Real = 0.95
     ) -> "pd.DataFrame":
         """Tabulate an estimate against the start of each step.
 

@@ -11,6 +11,7 @@ from srtm._frames.cells import Times, read_numbers, read_times
 from srtm._frames.grid import Grid, timestamp
 from srtm._frames.table import Column, Table
 from srtm._frames.windows import require_times, time_column
+from srtm._typing import Names
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +76,7 @@ class Signal:
 
 
 def read_inputs(
-    inputs: pd.DataFrame | pd.Series, time: str, names: Sequence[str] | None
+    inputs: pd.DataFrame | pd.Series, time: str, names: Names[str] | None
 ) -> list[Signal]:
     """The named columns, or all but the time. An empty cell changes nothing."""
     return _read_signals(Table("inputs", inputs), time, names)
@@ -101,7 +102,7 @@ def read_flow(rates: pd.DataFrame | pd.Series, time: str) -> Signal:
     return flow
 
 
-def _read_signals(table: Table, time: str, names: Sequence[str] | None) -> list[Signal]:
+def _read_signals(table: Table, time: str, names: Names[str] | None) -> list[Signal]:
     times = read_times(time_column(table, time))
     if names is not None:
         columns = [table.get(name, "Check input_names=.") for name in names]

@@ -5,9 +5,9 @@ from typing import Any
 
 from srtm._arrays import Numbers, as_floats
 from srtm._backend.arrays import AnyArray
-from srtm._windows import AGGREGATIONS
+from srtm._windows import AGGREGATIONS, AggregationName
 
-Aggregation = str | Numbers | Mapping[int, str | Numbers]
+Aggregation = AggregationName | Numbers | Mapping[int, AggregationName | Numbers]
 
 
 def parse_aggregation(

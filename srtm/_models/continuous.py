@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, Float
 
-from srtm._arrays import Numbers, as_floats, common_dtype, on_device
+from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, common_dtype, on_device
 from srtm._models.aggregation import Aggregation
 from srtm._models.linear import Diffuse, DualRateLinearModel, Prior
 
@@ -36,8 +36,8 @@ class ContinuousTimeModel(DualRateLinearModel):
         C: Numbers,
         Q: Numbers,
         R: Numbers,
-        dt: Numbers,
-        l: int,
+        dt: float | SupportsArray,
+        l: Integer,
         B: Numbers | None = None,
         m0: Prior = None,
         P0: Prior = None,

@@ -1,10 +1,24 @@
 """The plant of the paper."""
 
-from typing import Any
+from typing import TypedDict, Unpack
 
 import numpy as np
 
-from srtm._models.linear import DualRateLinearModel
+from srtm._arrays import Integer, Numbers
+from srtm._models.aggregation import Aggregation
+from srtm._models.linear import Diffuse, DualRateLinearModel, Prior
+
+
+class _Overrides(TypedDict, total=False):
+    A: Numbers
+    B: Numbers | None
+    C: Numbers
+    Q: Numbers
+    R: Numbers
+    m0: Prior
+    P0: Prior
+    diffuse: Diffuse
+    aggregation: Aggregation
 
 
 class CSTR(DualRateLinearModel):
@@ -17,8 +31,8 @@ class CSTR(DualRateLinearModel):
         **overrides: Any other argument of `DualRateLinearModel`, such as `Q`.
     """
 
-    def __init__(self, l: int = 16, **overrides: Any) -> None:
-        paper: dict[str, Any] = {
+    def __init__(self, l: Integer = 16, **overrides: Unpack[_Overrides]) -> None:
+        paper: _Overrides = {
             "A": [
                 [0.8499, 0.0350, 0.0240, 0.0431],
                 [1.2081, 0.0738, 0.0763, 0.4087],

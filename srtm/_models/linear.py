@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from srtm._arrays import Integer, Numbers, as_floats, common_dtype, on_device
+from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, common_dtype, on_device
 from srtm._backend.arrays import AnyArray, is_traced
 from srtm._backend.transfer import to_device
 from srtm._checks import Verdict, describe, positive_integer, typechecked
@@ -20,7 +20,7 @@ from srtm._models.simulation import simulate
 from srtm._models.validation import checked_inputs
 
 Prior = Numbers | Literal["stationary"] | None
-Diffuse = bool | Sequence[bool] | np.ndarray
+Diffuse = bool | Sequence[bool | np.bool_] | SupportsArray
 
 
 class DualRateLinearModel(eqx.Module):
@@ -76,7 +76,7 @@ class DualRateLinearModel(eqx.Module):
         C: Numbers,
         Q: Numbers,
         R: Numbers,
-        l: int,
+        l: Integer,
         B: Numbers | None = None,
         m0: Prior = None,
         P0: Prior = None,

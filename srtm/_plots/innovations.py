@@ -1,5 +1,6 @@
 """The plot of a filter's innovations beside the checks on them."""
 
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +17,11 @@ _Z95 = NormalDist().inv_cdf(0.975)
 _EXPECTED: dict[str, Any] = {"color": "0.88", "zorder": 0}
 
 
-def innovations(result: FilterResult | Diagnostics, *, ax: Any = None) -> np.ndarray:
+def innovations(
+    result: FilterResult | Diagnostics,
+    *,
+    ax: "np.ndarray | Sequence[Axes | Sequence[Axes] | np.ndarray] | None" = None,
+) -> np.ndarray:
     """Draw each channel's innovations, their autocorrelation and their quantiles.
 
     Grey marks what a right model gives: 95% of the innovations and of the
@@ -36,9 +41,10 @@ def innovations(result: FilterResult | Diagnostics, *, ax: Any = None) -> np.nda
         ax = require("matplotlib.pyplot").subplots(
             rows, 3, figsize=(10, 2.6 * rows), width_ratios=[2, 1, 1], layout="constrained"
         )[1]
-    if np.size(ax) != 3 * rows:
-        raise ValueError(f"ax must hold 3 axes for each of {rows} channels; got {np.size(ax)}.")
-    grid = np.reshape(ax, (rows, 3))
+    axes = np.asarray(ax)
+    if axes.size != 3 * rows:
+        raise ValueError(f"ax must hold 3 axes for each of {rows} channels; got {axes.size}.")
+    grid = axes.reshape(rows, 3)
     for channel, (series, lags, quantiles) in zip(report.channels, grid, strict=True):
         _draw_series(series, channel)
         _draw_autocorrelation(lags, channel)

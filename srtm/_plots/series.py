@@ -9,23 +9,27 @@ from jaxtyping import Float
 from srtm._arrays import Numbers
 from srtm._disaggregation import Disaggregation
 from srtm._disaggregation.dates import read_calendar
-from srtm._plots.timeline import Timeline
+from srtm._plots.timeline import Timeline, Times
 from srtm._results import Gaussian
 from srtm._samples import Samples
+from srtm._typing import Count, Names, Real
 from srtm._windows import Windows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
+
+Selection = Count | str | Sequence[Count | str] | np.ndarray
 
 
 def states(
     estimate: Gaussian,
     *,
-    time: Any = None,
-    names: Sequence[str] | None = None,
-    select: int | str | Sequence[int | str] | None = None,
-    level: float = 0.95,
-    color: Any = None,
+    time: Times | None = None,
+    names: Names[str] | None = None,
+    select: Selection | None = None,
+    level: Real = 0.95,
+    color: "ColorType | None" = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw each state's mean as a line inside its band.
@@ -66,11 +70,11 @@ def states(
 def samples(
     y: Samples | Sequence[Samples],
     *,
-    time: Any = None,
-    names: Sequence[str | None] | None = None,
-    select: int | str | Sequence[int | str] | None = None,
+    time: Times | None = None,
+    names: Names[str | None] | None = None,
+    select: Selection | None = None,
     per_step: bool = False,
-    color: Any = None,
+    color: "ColorType | None" = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw each sample as a bar across its window, or as a dot if that is one step.
@@ -111,7 +115,7 @@ def samples(
 
 
 def disaggregation(
-    result: Disaggregation, *, level: float = 0.95, ax: "Axes | None" = None
+    result: Disaggregation, *, level: Real = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw a disaggregated series in its band, beside the slow values that it meets.
 
@@ -138,14 +142,12 @@ def disaggregation(
     return _with_legend(timeline.ax)
 
 
-def _choose(
-    select: int | str | Sequence[int | str] | None, names: Sequence[str | None]
-) -> list[int]:
+def _choose(select: Selection | None, names: Names[str | None]) -> list[int]:
     if select is None:
         return list(range(len(names)))
     numbers: dict[Any, int] = {i: i for i in range(len(names))}
     numbers |= {name: i for i, name in enumerate(names)}
-    keys = [select] if isinstance(select, int | np.integer | str) else select
+    keys = [select] if isinstance(select, Count | str) else select
     if unknown := [key for key in keys if key not in numbers]:
         raise ValueError(
             f"select must hold numbers from 0 to {len(names) - 1}, or names among "

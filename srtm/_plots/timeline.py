@@ -1,20 +1,25 @@
 """The horizontal axis: from positions in steps to numbers or dates."""
 
+from collections.abc import Sequence
+from datetime import date
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
+from srtm._arrays import SupportsArray
 from srtm._extras import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+Times = SupportsArray | Sequence[float | date | SupportsArray]
+
 
 class Timeline:
     """Axes, new if need be, on which step `t` starts at `time[t]`, or else at `t`."""
 
-    def __init__(self, ax: "Axes | None", time: Any, steps: float) -> None:
+    def __init__(self, ax: "Axes | None", time: Times | None, steps: float) -> None:
         self._edges, is_dates = None, False
         if time is not None:
             self._edges, is_dates = _edges(time, steps)

@@ -1,6 +1,8 @@
 """The integrated measurement Kalman filter, sequential and parallel in time."""
 
 import abc
+from collections.abc import Sequence
+from typing import Literal, overload
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -15,6 +17,7 @@ from srtm._forms import FORMS, STABLE, FormName, checked_form
 from srtm._forms.filtering import forward_by_loop
 from srtm._models.linear import DualRateLinearModel, inspection_of
 from srtm._results import FilterResult, Gaussian
+from srtm._samples import Samples
 from srtm._scans.base import Scan
 from srtm._scans.default import default_scan
 from srtm._strategies.arguments import Data, check_output_size, checked_call
@@ -23,6 +26,9 @@ from srtm._strategies.layout import filter_result
 from srtm._strategies.recur import SlowProblem, filter_recur
 from srtm._strategies.recursions import Looped, Scanned, UsersOwn
 from srtm._strategies.routes import traced_log_likelihood
+from srtm._typing import CheckedAs
+
+Form = CheckedAs[FormName, str]  # A wrong name is for `checked_form` to refuse.
 
 
 class Filter(eqx.Module):
@@ -36,6 +42,23 @@ class Filter(eqx.Module):
     def recur(self, problem: SlowProblem) -> Gaussian:
         """The state after each interval: means `(N, n)` and covariances `(N, n, n)`."""
 
+    # fmt: off
+    @overload
+    def filter(
+        self, model: DualRateLinearModel, y: Numbers | Samples | None, u: Numbers | None = None,
+        *, steps: Integer | None = None, joint: Literal[False] = False,
+    ) -> FilterResult[Array, None]: ...
+    @overload
+    def filter(
+        self, model: DualRateLinearModel, y: Numbers | None, u: Numbers | None = None,
+        *, steps: Integer | None = None, joint: Literal[True],
+    ) -> FilterResult[Array, Gaussian]: ...
+    @overload
+    def filter(
+        self, model: DualRateLinearModel, y: Sequence[Samples], u: Numbers | None = None,
+        *, steps: Integer | None = None, joint: Literal[False] = False,
+    ) -> FilterResult[tuple[Array, ...], None]: ...
+    # fmt: on
     @typechecked
     def filter(
         self,
@@ -119,11 +142,12 @@ class ParallelIMKF(Filter):
         form: `"paper"` for the elements as printed, which refuse a singular `R_x`.
     """
 
-    scan: Scan
-    form: FormName = eqx.field(static=True)
+    # Type checkers take a subclass's arguments from these fields.
+    scan: Scan = eqx.field(default_factory=default_scan)
+    form: FormName = eqx.field(static=True, default="stable")
 
     @typechecked
-    def __init__(self, scan: Scan | None = None, *, form: str = "stable") -> None:
+    def __init__(self, scan: Scan | None = None, *, form: Form = "stable") -> None:
         self.scan = default_scan() if scan is None else scan
         self.form = checked_form(form)
 

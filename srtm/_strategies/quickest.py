@@ -1,6 +1,8 @@
 """Calls that pick the strategy for the job and the hardware."""
 
 import functools
+from collections.abc import Sequence
+from typing import Any, Literal, overload
 
 from jaxtyping import Array, Float
 
@@ -9,13 +11,31 @@ from srtm._backend.compiling import is_on_cpu
 from srtm._core.path import Recursion
 from srtm._forms import FormName, checked_form
 from srtm._models.linear import DualRateLinearModel
-from srtm._results import FilterResult, SmootherResult
+from srtm._results import FilterResult, Gaussian, SmootherResult
+from srtm._samples import Samples
 from srtm._strategies.arguments import Data
 from srtm._strategies.filters import Filter, ParallelIMKF, SequentialIMKF
 from srtm._strategies.recursions import LOOP_OR_TREE
 from srtm._strategies.smoothers import ParallelIMS, SequentialIMS, Smoother
 
 
+# fmt: off
+@overload
+def smooth(
+    model: DualRateLinearModel, y: Numbers | Samples | None, u: Numbers | None = None,
+    *, steps: Integer | None = None, joint: Literal[False] = False, form: FormName = "stable",
+) -> SmootherResult[Gaussian, None]: ...
+@overload
+def smooth(
+    model: DualRateLinearModel, y: Numbers | None, u: Numbers | None = None,
+    *, steps: Integer | None = None, joint: Literal[True], form: FormName = "stable",
+) -> SmootherResult[Gaussian, Gaussian]: ...
+@overload
+def smooth(
+    model: DualRateLinearModel, y: Sequence[Samples], u: Numbers | None = None,
+    *, steps: Integer | None = None, joint: Literal[False] = False, form: FormName = "stable",
+) -> SmootherResult[tuple[Gaussian, ...], None]: ...
+# fmt: on
 def smooth(
     model: DualRateLinearModel,
     y: Data,
@@ -29,9 +49,27 @@ def smooth(
 
     The arguments and errors are those of `Filter.filter`, and `form` is as for `Smoother`.
     """
-    return quickest_smoother(form).smooth(model, y, u, steps=steps, joint=joint)
+    chosen: Any = quickest_smoother(form)  # Its overloads refuse `Samples` with `joint=True`.
+    return chosen.smooth(model, y, u, steps=steps, joint=joint)
 
 
+# fmt: off
+@overload
+def filter(
+    model: DualRateLinearModel, y: Numbers | Samples | None, u: Numbers | None = None,
+    *, steps: Integer | None = None, joint: Literal[False] = False, form: FormName = "stable",
+) -> FilterResult[Array, None]: ...
+@overload
+def filter(
+    model: DualRateLinearModel, y: Numbers | None, u: Numbers | None = None,
+    *, steps: Integer | None = None, joint: Literal[True], form: FormName = "stable",
+) -> FilterResult[Array, Gaussian]: ...
+@overload
+def filter(
+    model: DualRateLinearModel, y: Sequence[Samples], u: Numbers | None = None,
+    *, steps: Integer | None = None, joint: Literal[False] = False, form: FormName = "stable",
+) -> FilterResult[tuple[Array, ...], None]: ...
+# fmt: on
 def filter(
     model: DualRateLinearModel,
     y: Data,
@@ -45,7 +83,8 @@ def filter(
 
     The arguments and errors are those of `Filter.filter`, and `form` is as for `ParallelIMKF`.
     """
-    return quickest_filter(form).filter(model, y, u, steps=steps, joint=joint)
+    chosen: Any = quickest_filter(form)  # As in `smooth`.
+    return chosen.filter(model, y, u, steps=steps, joint=joint)
 
 
 def log_likelihood(

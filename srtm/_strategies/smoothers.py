@@ -1,6 +1,8 @@
 """The integrated measurement smoother, sequential and parallel in time."""
 
 import abc
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal, overload
 
 import equinox as eqx
 import numpy as np
@@ -17,14 +19,15 @@ from srtm._forms import FORMS, FormName, checked_form
 from srtm._forms.smoothing import suffixes_by
 from srtm._forms.types import SmootherElement
 from srtm._models.linear import DualRateLinearModel, inspection_of
-from srtm._results import SmootherResult
+from srtm._results import Gaussian, SmootherResult
+from srtm._samples import Samples
 from srtm._scans.base import Scan
 from srtm._scans.default import default_scan
 from srtm._scans.series import Series
 from srtm._strategies import chunks
 from srtm._strategies.arguments import Data, check_output_size, checked_call
 from srtm._strategies.failures import checked_run
-from srtm._strategies.filters import Filter, ParallelIMKF, SequentialIMKF
+from srtm._strategies.filters import Filter, Form, ParallelIMKF, SequentialIMKF
 from srtm._strategies.layout import smoother_result
 from srtm._strategies.recur import smoother_recur
 from srtm._strategies.recursions import Looped, Scanned, UsersOwn
@@ -45,7 +48,7 @@ class Smoother(eqx.Module):
     form: FormName = eqx.field(static=True, default="stable")
 
     @typechecked
-    def __init__(self, filter: Filter | None = None, *, form: str = "stable") -> None:
+    def __init__(self, filter: Filter | None = None, *, form: Form = "stable") -> None:
         self.filter = SequentialIMKF() if filter is None else filter
         self.form = checked_form(form)
 
@@ -59,6 +62,23 @@ class Smoother(eqx.Module):
             The vector and the matrix after each element, in the elements' order.
         """
 
+    # fmt: off
+    @overload
+    def smooth(
+        self, model: DualRateLinearModel, y: Numbers | Samples | None, u: Numbers | None = None,
+        *, steps: Integer | None = None, joint: Literal[False] = False,
+    ) -> SmootherResult[Gaussian, None]: ...
+    @overload
+    def smooth(
+        self, model: DualRateLinearModel, y: Numbers | None, u: Numbers | None = None,
+        *, steps: Integer | None = None, joint: Literal[True],
+    ) -> SmootherResult[Gaussian, Gaussian]: ...
+    @overload
+    def smooth(
+        self, model: DualRateLinearModel, y: Sequence[Samples], u: Numbers | None = None,
+        *, steps: Integer | None = None, joint: Literal[False] = False,
+    ) -> SmootherResult[tuple[Gaussian, ...], None]: ...
+    # fmt: on
     @typechecked
     def smooth(
         self,
@@ -159,6 +179,10 @@ class SequentialIMS(Smoother):
     The arguments are those of `Smoother`.
     """
 
+    if TYPE_CHECKING:  # Type checkers would make one from the fields; Equinox inherits it.
+
+        def __init__(self, filter: Filter | None = None, *, form: Form = "stable") -> None: ...
+
     def recur(
         self, elements: Series[SmootherElement]
     ) -> tuple[Float[Array, "N n"], Float[Array, "N n n"]]:
@@ -184,7 +208,7 @@ class ParallelIMS(Smoother):
 
     @typechecked
     def __init__(
-        self, filter: Filter | None = None, *, scan: Scan | None = None, form: str = "stable"
+        self, filter: Filter | None = None, *, scan: Scan | None = None, form: Form = "stable"
     ) -> None:
         self.scan = default_scan() if scan is None else scan
         forward = ParallelIMKF(self.scan, form=form) if filter is None else filter
