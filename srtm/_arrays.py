@@ -1,5 +1,6 @@
 """From whatever users pass as numbers to floating-point arrays."""
 
+import functools
 import numbers
 import reprlib
 from collections.abc import Sequence
@@ -40,7 +41,7 @@ def as_floats(name: str, value: Any) -> Float[AnyArray, "..."]:
             array = jnp.asarray(value)
         except (TypeError, ValueError) as error:
             raise TypeError(_not_numeric(name, value)) from error
-    if jnp.issubdtype(array.dtype, jnp.floating):
+    if _is_floating(array.dtype):
         return array
     if array.dtype.kind not in "iub":
         raise TypeError(_not_numeric(name, value))
@@ -63,6 +64,11 @@ def _on_host(value: Any) -> np.ndarray:
     return array
 
 
+@functools.cache
+def _is_floating(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jnp.floating)
+
+
 def _is_number(entry: object) -> bool:
     return entry is None or isinstance(entry, numbers.Real)
 
@@ -80,7 +86,7 @@ def common_dtype(*values: Any) -> np.dtype:
         dtype
         for value in values
         if isinstance(value, AnyArray)
-        and jnp.issubdtype(dtype := value.dtype, jnp.floating)
+        and _is_floating(dtype := value.dtype)
         and not getattr(value, "weak_type", False)
     ]
     is_double = not dtypes or np.float64 in dtypes
@@ -101,7 +107,7 @@ def cast(tree: Tree, dtype: np.dtype) -> Tree:
     """The tree with all its floating-point arrays in one precision."""
 
     def leaf_cast(array: AnyArray) -> AnyArray:
-        needs_cast = array.dtype != dtype and jnp.issubdtype(array.dtype, jnp.floating)
+        needs_cast = array.dtype != dtype and _is_floating(array.dtype)
         return array.astype(dtype) if needs_cast else array
 
     return jax.tree.map(leaf_cast, tree)

@@ -1,13 +1,12 @@
 """What filters and smoothers return."""
 
-import functools
+import dataclasses
 from collections.abc import Sequence
 from statistics import NormalDist
 from types import EllipsisType
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
@@ -21,6 +20,7 @@ from srtm._checks import typechecked
 from srtm._typing import Generic, Real, TypeVar
 
 _Index = Integer | slice | Sequence[Integer] | SupportsArray | EllipsisType | None
+Built = TypeVar("Built", bound=eqx.Module, default=eqx.Module)
 
 
 class Gaussian(eqx.Module):
@@ -92,12 +92,15 @@ class Gaussian(eqx.Module):
 
 def gaussian_of(mean: Float[AnyArray, "*time n"], cov: Float[AnyArray, "*time n n"]) -> Gaussian:
     """A `Gaussian` of srtm's own arrays, which need neither checking nor copying."""
-    return _structure_of_gaussian().unflatten(to_device([mean, cov]))
+    mean, cov = to_device((mean, cov))
+    return assembled(Gaussian, mean=mean, cov=cov)
 
 
-@functools.cache
-def _structure_of_gaussian() -> Any:
-    return jax.tree.structure(Gaussian(np.zeros(1), np.zeros((1, 1))))
+def assembled(kind: type[Built], **fields: Any) -> Built:
+    """A module with these fields. Equinox's own checks would show beside a short call."""
+    module = object.__new__(kind)
+    vars(module).update(fields)
+    return module
 
 
 def _std(cov: Float[AnyArray, "*time n n"]) -> Float[AnyArray, "*time n"]:
@@ -177,7 +180,8 @@ class SmootherResult(eqx.Module, Generic[Aggregate, Joint]):
 
 
 def _summary(result: FilterResult | SmootherResult) -> str:
-    fields = (f"  {name}={_brief(value)},\n" for name, value in vars(result).items())
+    names = [field.name for field in dataclasses.fields(result)]
+    fields = (f"  {name}={_brief(getattr(result, name))},\n" for name in names)
     return f"{type(result).__name__}(\n{''.join(fields)})"
 
 

@@ -1,48 +1,92 @@
 """The package as a whole: its layers, its public face, and its installation."""
 
 import ast
+import graphlib
 import inspect
 import re
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
+import jaxtyping
+import numpy as np
+import pytest
+
 import srtm
+from srtm._backend import linalg
 
 ROOT = Path(__file__).parents[1]
 
 # From the bottom up. A module may import from its own entry and from those before it.
 LAYERS = [
-    "_arrays _compiling _extras _products _progress _ranges _tables",
-    "_checks _linalg",
-    "_scans",
+    "_extras _progress _ranges _recent _tables _typing",
+    "_backend",
+    "_arrays",
+    "_checks",
+    "_scans _windows",
     "_results _samples",
     "_models",
-    "_kernels",
+    "_forms",
+    "_core",
     "_strategies",
     "_diagnostics _disaggregation _fitting _frames _streaming",
     "_plots",
-    "plot",
+    "plot typing",
     "__init__",
 ]
 HEIGHT = {part: height for height, layer in enumerate(LAYERS) for part in layer.split()}
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in sorted(ROOT.glob("srtm/**/*.py"))
+}
+INTERNALS = re.compile(
+    r"jax\.(_src|core|experimental|extend|interpreters)|equinox\.internal|xla_|compiler_options"
+)
 
 
-def parts_imported_by(path):
+def imported_by(path):
+    """The modules of srtm that a file imports anywhere, if only for typing."""
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.Import | ast.ImportFrom):
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            names = (f"{prefix}{alias.name}".split(".") for alias in node.names)
-            yield from (name[1] for name in names if name[0] == "srtm")
+            parent = getattr(node, "module", None)
+            for alias in node.names:
+                name = f"{parent}.{alias.name}" if parent else alias.name
+                if name.startswith("srtm"):
+                    yield name if name in MODULES else parent
 
 
-def test_imports_go_one_way():
-    paths = sorted(ROOT.glob("srtm/**/*.py"))
-    assert paths
-    for path in paths:
-        own = Path(path.relative_to(ROOT).parts[1]).stem
-        for part in parts_imported_by(path):
-            assert part == own or HEIGHT[part] < HEIGHT[own], f"{path} imports {part}"
+def part_of(module):
+    return [*module.split("."), "__init__"][1]
+
+
+def test_imports_go_down_the_layers():
+    assert {part_of(module) for module in MODULES} == HEIGHT.keys()
+    for module, path in MODULES.items():
+        own = part_of(module)
+        for part in map(part_of, imported_by(path)):
+            assert part == own or HEIGHT[part] < HEIGHT[own], f"{module} imports {part}"
+
+
+def test_no_imports_form_a_circle():
+    imports = {module: set(imported_by(path)) for module, path in MODULES.items()}
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(MODULES)
+
+
+def test_only_the_backend_touches_jax_internals():
+    users = [name for name, path in MODULES.items() if INTERNALS.search(path.read_text("utf-8"))]
+    assert {part_of(module) for module in users} == {"_backend"}
+
+
+def test_the_tests_hold_private_functions_to_their_shapes():
+    with pytest.raises(jaxtyping.TypeCheckError, match="symmetrise"):
+        linalg.symmetrise(np.ones((1, 3)))
+
+
+def test_the_architecture_page_shows_the_real_path():
+    page = (ROOT / "docs/architecture.md").read_text("utf-8")
+    shown = re.search(r"```py\n(.*?)```", page, re.S)[1]
+    assert textwrap.indent(shown, "    ") in MODULES["srtm._core.path"].read_text("utf-8")
 
 
 def public_things():
@@ -61,7 +105,7 @@ def test_everything_public_has_a_docstring():
 
 def test_the_reference_lists_every_export():
     listed = re.findall(r"^::: srtm\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
-    assert sorted(listed) == sorted(srtm.__all__)
+    assert sorted(listed) == sorted([*srtm.__all__, "filter", "typing"])
 
 
 def test_the_index_lists_every_example():

@@ -52,26 +52,30 @@ class Likelihood:
         self._strategy, self._progress, self._best = filter._strategy, progress, -np.inf
         self._known: dict[bytes, tuple[float, Vector | None]] = {}
 
-        def numbers_of(plant: Plant) -> list[AnyArray]:
+        def numbers_of(plant: Plant, u: AnyArray | None) -> list[AnyArray]:
             """Those of the job's numbers that the model decides."""
-            numbers = jax.tree.leaves(system_of(plant, call.job.readings.u))
+            numbers = jax.tree.leaves(system_of(plant, u))
             if is_array and any(weights is not None for weights in plant.weights):
                 numbers.append(RepeatingPlacement(plant, y, 1, 0).taps())
             return numbers
 
-        def built(x: Float[Array, " p"]) -> tuple[list[AnyArray], Plant]:
+        def built(x: Float[Array, " p"], u: Array | None) -> tuple[list[AnyArray], Plant]:
             plant = inspection_of(build(layout.unpack(x))).plant
-            return numbers_of(plant), plant
+            return numbers_of(plant, u), plant
 
-        def plant_and_gradient(x: Array, slopes: list[Array]) -> tuple[Plant, Array]:
-            numbers, pull_back, plant = jax.vjp(built, x, has_aux=True)
+        def plant_and_gradient(
+            x: Array, u: Array | None, slopes: list[Array]
+        ) -> tuple[Plant, Array]:
+            numbers, pull_back, plant = jax.vjp(lambda x: built(x, u), x, has_aux=True)
             pairs = zip(slopes, numbers, strict=True)
             return plant, pull_back([slope.astype(number.dtype) for slope, number in pairs])[0]
 
-        self._no_slopes = [np.zeros(a.shape) for a in numbers_of(inspection_of(model).plant)]
+        # A stationary mean needs the first input. As an argument, it lets fits share a program.
+        self._u = u = None if call.job.readings.u is None else np.asarray(call.job.readings.u[0])
+        self._no_slopes = [np.zeros(a.shape) for a in numbers_of(inspection_of(model).plant, u)]
         try:
             x = np.zeros(len(layout.names))
-            self._program = compiled_in_double(plant_and_gradient, x, self._no_slopes)
+            self._program = compiled_in_double(plant_and_gradient, x, u, self._no_slopes)
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 "fit differentiates build, so build must treat its parameters with "
@@ -83,7 +87,9 @@ class Likelihood:
         value, gradient = self._known.get(x.tobytes(), (0, None))
         if gradient is None:
             value, slopes = self._evaluate(x, Wanted.GRADIENT)
-            gradient = np.array(self._program(x, slopes)[1]) if slopes else np.zeros_like(x)
+            gradient = (
+                np.array(self._program(x, self._u, slopes)[1]) if slopes else np.zeros_like(x)
+            )
             self._known[x.tobytes()] = value, gradient
         return value, gradient
 
@@ -94,7 +100,7 @@ class Likelihood:
         return self._known[x.tobytes()][0]
 
     def _evaluate(self, x: Vector, wanted: Wanted) -> tuple[float, list[np.ndarray]]:
-        plant, _ = self._program(x, self._no_slopes)
+        plant, _ = self._program(x, self._u, self._no_slopes)
         try:
             model = Inspection(plant)
         except ValueError:

@@ -53,5 +53,6 @@ class ContinuousTimeModel(DualRateLinearModel):
             diffuse=diffuse, aggregation=aggregation,
         )  # fmt: skip
 
+    @property
     def _step_length(self) -> Float[Array, ""]:
         return self.dt

@@ -167,6 +167,7 @@ class DualRateLinearModel(eqx.Module):
             facts.append(f"diffuse={all(self.diffuse) or self.diffuse}")
         return f"{type(self).__name__}({', '.join(facts)})"
 
+    @property
     def _step_length(self) -> Float[Array, ""] | None:
         """The duration of a step, if the matrices describe continuous time."""
         return None
@@ -175,7 +176,7 @@ class DualRateLinearModel(eqx.Module):
 def inspection_of(model: DualRateLinearModel) -> Inspection:
     """The model, checked. One that `tree_at` or a transformation has made is checked anew."""
     matrices = model.A, model.B, model.C, model.Q, model.R, model.m0, model.P0
-    dt = model._step_length()
+    dt = model._step_length
     given = Plant(*matrices, dt, model._weights, model.aggregation, model.diffuse, model.l)
     inspection = vars(model).get("_inspection")
     if inspection is None or not inspection.is_of(given):

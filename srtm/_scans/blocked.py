@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from srtm._arrays import Integer
 from srtm._checks import positive_integer
 from srtm._scans.base import (
     Element,
@@ -33,7 +34,7 @@ class BlockedScan(Scan):
 
     block: int = eqx.field(static=True, default=32)
 
-    def __init__(self, block: int = 32) -> None:
+    def __init__(self, block: Integer = 32) -> None:
         self.block = positive_integer("block", block)
 
     def __call__(

@@ -4,9 +4,9 @@ import math
 
 from srtm._core.job import Job, Wanted
 
-_CALL = 2e-6  # One NumPy operation on small arrays.
+_CALL = 3e-6  # One NumPy operation on small arrays.
 _MATRIX = 1e-7  # One small matrix among a stack of them.
-_MULTIPLY = 3e-10
+_MULTIPLY = 2e-10
 
 
 def compiling_seconds(is_parallel: bool) -> float:

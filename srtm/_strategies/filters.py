@@ -58,6 +58,11 @@ class Filter(eqx.Module):
         self, model: DualRateLinearModel, y: Sequence[Samples], u: Numbers | None = None,
         *, steps: Integer | None = None, joint: Literal[False] = False,
     ) -> FilterResult[tuple[Array, ...], None]: ...
+    @overload
+    def filter(
+        self, model: DualRateLinearModel, y: Data, u: Numbers | None = None,
+        *, steps: Integer | None = None, joint: bool = False,
+    ) -> FilterResult: ...
     # fmt: on
     @typechecked
     def filter(

@@ -9,7 +9,7 @@ from srtm._backend.transfer import to_device
 from srtm._core.job import Estimates
 from srtm._core.readings import first_rows
 from srtm._forms.types import Belief
-from srtm._results import FilterResult, Gaussian, SmootherResult, gaussian_of
+from srtm._results import FilterResult, Gaussian, SmootherResult, assembled, gaussian_of
 from srtm._strategies.arguments import Call
 
 
@@ -17,7 +17,8 @@ def filter_result(call: Call, estimates: Estimates) -> FilterResult:
     """What `Filter.filter` returns."""
     assert estimates.realtime is not None and estimates.innovations is not None
     innovations = to_device(call.placement.values_of(estimates.innovations))
-    return FilterResult(
+    return assembled(
+        FilterResult,
         **_shared_fields(call, estimates),
         realtime=_first(estimates.realtime, call.steps),
         innovations=tuple(innovations) if call.is_list else innovations[0],
@@ -33,7 +34,8 @@ def smoother_result(call: Call, estimates: Estimates) -> SmootherResult:
         where, both = namespace(mean, defined).where, defined[:, :, None] & defined[:, None, :]
         slots = Belief(where(defined, mean, np.nan), where(both, cov, np.nan))
     aggregate = [gaussian_of(*belief) for belief in call.placement.beliefs_of(slots)]
-    return SmootherResult(
+    return assembled(
+        SmootherResult,
         **_shared_fields(call, estimates),
         aggregate=tuple(aggregate) if call.is_list else aggregate[0],
         initial=gaussian_of(*estimates.initial),

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, Literal, overload
+from typing import Literal, overload
 
 from jaxtyping import Array, Float
 
@@ -35,6 +35,11 @@ def smooth(
     model: DualRateLinearModel, y: Sequence[Samples], u: Numbers | None = None,
     *, steps: Integer | None = None, joint: Literal[False] = False, form: FormName = "stable",
 ) -> SmootherResult[tuple[Gaussian, ...], None]: ...
+@overload
+def smooth(
+    model: DualRateLinearModel, y: Data, u: Numbers | None = None,
+    *, steps: Integer | None = None, joint: bool = False, form: FormName = "stable",
+) -> SmootherResult: ...
 # fmt: on
 def smooth(
     model: DualRateLinearModel,
@@ -49,8 +54,7 @@ def smooth(
 
     The arguments and errors are those of `Filter.filter`, and `form` is as for `Smoother`.
     """
-    chosen: Any = quickest_smoother(form)  # Its overloads refuse `Samples` with `joint=True`.
-    return chosen.smooth(model, y, u, steps=steps, joint=joint)
+    return quickest_smoother(form).smooth(model, y, u, steps=steps, joint=joint)
 
 
 # fmt: off
@@ -69,6 +73,11 @@ def filter(
     model: DualRateLinearModel, y: Sequence[Samples], u: Numbers | None = None,
     *, steps: Integer | None = None, joint: Literal[False] = False, form: FormName = "stable",
 ) -> FilterResult[tuple[Array, ...], None]: ...
+@overload
+def filter(
+    model: DualRateLinearModel, y: Data, u: Numbers | None = None,
+    *, steps: Integer | None = None, joint: bool = False, form: FormName = "stable",
+) -> FilterResult: ...
 # fmt: on
 def filter(
     model: DualRateLinearModel,
@@ -83,8 +92,7 @@ def filter(
 
     The arguments and errors are those of `Filter.filter`, and `form` is as for `ParallelIMKF`.
     """
-    chosen: Any = quickest_filter(form)  # As in `smooth`.
-    return chosen.filter(model, y, u, steps=steps, joint=joint)
+    return quickest_filter(form).filter(model, y, u, steps=steps, joint=joint)
 
 
 def log_likelihood(

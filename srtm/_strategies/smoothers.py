@@ -78,6 +78,11 @@ class Smoother(eqx.Module):
         self, model: DualRateLinearModel, y: Sequence[Samples], u: Numbers | None = None,
         *, steps: Integer | None = None, joint: Literal[False] = False,
     ) -> SmootherResult[tuple[Gaussian, ...], None]: ...
+    @overload
+    def smooth(
+        self, model: DualRateLinearModel, y: Data, u: Numbers | None = None,
+        *, steps: Integer | None = None, joint: bool = False,
+    ) -> SmootherResult: ...
     # fmt: on
     @typechecked
     def smooth(

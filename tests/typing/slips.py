@@ -21,10 +21,9 @@ def data() -> None:
     srtm.smooth(srtm.CSTR, y)  # wrong
     srtm.smooth(model, y, "u")  # wrong
     srtm.smooth(model, y, steps=4.0)  # wrong
-    srtm.smooth(model, lab, joint=True)  # wrong
+    print(srtm.smooth(model, lab, joint=True).joint.cov)  # wrong
     smoother.smooth(model, "abc")  # wrong
     smoother.sample(key, model, "abc", draws=2)  # wrong
-    filter.filter(model, [lab], joint=True)  # wrong
     srtm.Stream(model, lag=8).advance(2, "u")  # wrong
 
 
