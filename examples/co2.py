@@ -69,7 +69,7 @@ def load():
 def recover(means):
     """The Gaussian of each week's CO2: the sum of states that `C` picks out."""
     model = TrendAndSeason(**NOISE_SCALES)
-    states = srtm.SequentialIMS().smooth(model, means).fast
+    states = srtm.smooth(model, means).fast
     return srtm.Gaussian(states.mean @ model.C.T, model.C @ states.cov @ model.C.T)
 
 

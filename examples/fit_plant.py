@@ -71,7 +71,7 @@ def main():
     fitted = srtm.fit(build, guess, y, u, bounds=positive, starts=starts)
     print(f"{fitted}\nThe truth: {TRUTH}\n")
 
-    report = srtm.diagnose(srtm.SequentialIMKF().filter(fitted.model, y, u))
+    report = srtm.diagnose(srtm.filter(fitted.model, y, u))
     print(report)
     srtm.plot.innovations(report)
     path = Path("build/fit_plant.png")

@@ -49,7 +49,7 @@ def main():
     print(f"Compilations: {sum(name.endswith('backend_compile_duration') for name in events)}")
     print(f"Peak memory grew by {peaks[1] / peaks[0] - 1:.1%} after the first tenth")
 
-    batch = srtm.SequentialIMS().smooth(model, y, U, steps=stream.steps).fast[-LAG:]
+    batch = srtm.smooth(model, y, U, steps=stream.steps).fast[-LAG:]
     print(f"Distance from the batch smoother: {np.abs(stream.recent.mean - batch.mean).max():.0e}")
 
 

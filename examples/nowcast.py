@@ -56,7 +56,7 @@ def nowcast(model, growth, surveys, row, months_known):
         every=1,
         channels=[1, 2],
     )
-    quarters, _ = srtm.SequentialIMS().smooth(model, [published, answered]).aggregate
+    quarters, _ = srtm.smooth(model, [published, answered]).aggregate
     return quarters.mean[row, 0], quarters.std[row, 0]
 
 

@@ -56,7 +56,7 @@ def main():
     print(f"{'':<14}{'RMSE':>6}{'95% band holds':>16}")
     figure, axes = plt.subplots(3, figsize=(9, 7), sharex=True, sharey=True, layout="constrained")
     for (name, samples), ax in zip(sources.items(), axes, strict=True):
-        estimate = srtm.SequentialIMS().smooth(model, samples, steps=STEPS).fast
+        estimate = srtm.smooth(model, samples, steps=STEPS).fast
         error = np.sqrt(np.mean((estimate.mean[:, 0] - truth) ** 2))
         low, high = (edge[:, 0] for edge in estimate.interval(0.95))
         print(f"{name:<14}{error:>6.3f}{np.mean((low <= truth) & (truth <= high)):>16.1%}")

@@ -29,7 +29,7 @@ def posterior(y):
         numpyro.sample("disturbance", distributions.HalfNormal(2)),
         numpyro.sample("noise", distributions.HalfNormal(2)),
     )
-    numpyro.factor("y", srtm.SequentialIMKF().log_likelihood(model, y))
+    numpyro.factor("y", srtm.log_likelihood(model, y))
 
 
 def main():

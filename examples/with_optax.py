@@ -20,7 +20,7 @@ def build(tau, q, r):
 
 def loss(log_params, batch):
     model = build(**jax.tree.map(jnp.exp, log_params))
-    return -jax.vmap(lambda y: srtm.SequentialIMKF().log_likelihood(model, y))(batch).mean()
+    return -jax.vmap(lambda y: srtm.log_likelihood(model, y))(batch).mean()
 
 
 def main():

@@ -97,8 +97,8 @@ def lower(job: Job) -> Lowered:
         return pad(data, (0, columns - data.shape[-1]))
 
     reads = readings.taps[..., None] * pick(system.C.reshape(-1, n), rows_read(job))
-    is_last = np.arange(l)[None] == plan.length[:, None] - 1
-    last_state = is_last[..., None, None] * eye(n, reads.dtype)[None, None]
+    is_last = np.arange(l, dtype=plan.length.dtype)[None] == plan.length[:, None] - 1
+    last_state = is_last[..., None, None].astype(reads.dtype) * eye(n, reads.dtype)[None, None]
     H = concatenate([reads[:, :, :m], last_state, reads[:, :, m:]], -2)
 
     B = u = None

@@ -150,7 +150,7 @@ def _distinct(
     # As a loop it compiles and runs sooner than a cumulative sum and a search.
     def note(carry: tuple, is_repeat: AnyArray) -> tuple:
         time, run, examples = carry
-        run = run + ~is_repeat
+        run = lax.select(is_repeat, run, run + 1)
         return (time + 1, run, lax.dynamic_update_index_in_dim(examples, time, run, 0)), run
 
     start = np.int32(0), np.int32(-1), np.zeros(room, np.int32)
