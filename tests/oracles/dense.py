@@ -71,7 +71,7 @@ class Dense:
         """The states of `steps`, jointly, given the samples complete by `until`."""
         first = (np.asarray(steps)[:, None] + 1) * self._width
         entries = (first + np.arange(self.problem.nx)[None]).ravel()
-        return self._condition(np.eye(len(self._mean))[entries], until)
+        return self._condition(1.0 * (entries[:, None] == np.arange(len(self._mean))), until)
 
     @cached_property
     def log_likelihood(self):
@@ -152,7 +152,7 @@ class Dense:
 
 
 def _pinv(design):
-    return np.linalg.pinv(design, RANK_TOLERANCE)
+    return np.linalg.pinv(design, RANK_TOLERANCE) if design.size else design.T
 
 
 def _rank(design):

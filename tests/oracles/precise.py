@@ -5,26 +5,30 @@ and serves time-invariant models with regular means. A diffuse state gets a vari
 large that the distance from the limit is far below float64's rounding.
 """
 
-import mpmath
+import decimal
+from decimal import Decimal
+
 import numpy as np
 
 from oracles.dense import Moments
 
 DIGITS = 150
 DIFFUSE_VARIANCE = 1e40
+TWO_PI = Decimal("6.2831853071795864769252867665590057683943")  # It enters only the last sum.
 
-_exact = np.vectorize(mpmath.mpf, otypes=[object])
+_exact = np.vectorize(Decimal, otypes=[object])
 
 
-@mpmath.workdps(DIGITS)
 def precise(problem):
     """The fields of a filter's result and of a smoother's, rounded to float64."""
     nx, l = problem.nx, problem.l
-    steps, log_likelihood = _forward(problem)
-    smoothed = _backward(steps, nx)
-    within = [_backward(steps[t : t + l], nx) for t in range(0, problem.T, l)]
-    fast = Moments(*map(np.concatenate, zip(*within, strict=True)))
-    realtime = _rounded([(step["mean"][:nx], step["cov"][:nx, :nx]) for step in steps])
+    with decimal.localcontext(prec=DIGITS):
+        steps, log_likelihood = _forward(problem)
+        smoothed = _rounded(_backward(steps, nx))
+        fast = realtime = _rounded([(step["mean"][:nx], step["cov"][:nx, :nx]) for step in steps])
+        if l > 1:
+            intervals = (steps[t : t + l] for t in range(0, problem.T, l))
+            fast = _rounded([moments for one in intervals for moments in _backward(one, nx)])
     return (
         {"fast": fast, "realtime": realtime, "log_likelihood": log_likelihood},
         {"fast": smoothed, "log_likelihood": log_likelihood},
@@ -44,7 +48,8 @@ def _forward(problem):
     m0, P0 = problem.prior()
     mean = _exact(np.pad(m0, (0, ny)))
     cov = _exact(np.pad(P0 + np.diag(DIFFUSE_VARIANCE * problem.diffuse), (0, ny)))
-    steps, log_likelihood = [], problem.diffuse.sum() * mpmath.log(DIFFUSE_VARIANCE) / 2
+    steps, misfit = [], 0
+    volume = Decimal(DIFFUSE_VARIANCE) ** -int(problem.diffuse.sum())
     for t in range(problem.T):
         F = carry if t % l else restart
         mean, cov = F @ mean + enter @ forcing[t], F @ cov @ F.T + noise
@@ -53,10 +58,9 @@ def _forward(problem):
         if len(seen):
             H = np.eye(nx + ny, dtype=int)[nx + seen]
             error = _exact(y[t // l, seen]) - H @ mean
-            S = mpmath.matrix((H @ cov @ H.T + R[np.ix_(seen, seen)]).tolist())
-            precision = np.array((S**-1).tolist())
-            log_likelihood -= mpmath.log(mpmath.det(2 * mpmath.pi * S)) / 2
-            log_likelihood -= error @ precision @ error / 2
+            precision, determinant = _inverse(H @ cov @ H.T + R[np.ix_(seen, seen)])
+            volume *= TWO_PI ** len(seen) * determinant
+            misfit += error @ precision @ error
             gain = cov @ H.T @ precision
             mean, cov = mean + gain @ error, cov - gain @ (H @ cov)
             step |= {
@@ -66,7 +70,19 @@ def _forward(problem):
             }
         cov = (cov + cov.T) / 2
         steps.append(step | {"mean": mean, "cov": cov})
-    return steps, float(log_likelihood)
+    return steps, float(-(volume.ln() + misfit) / 2)
+
+
+def _inverse(S):
+    """The inverse and the determinant of a positive definite matrix, by Gauss and Jordan."""
+    n, determinant = len(S), 1
+    rows = np.hstack([S, np.eye(n, dtype=int)])
+    for k in range(n):
+        determinant *= rows[k, k]
+        pivot = rows[k] / rows[k, k]
+        rows -= np.outer(rows[:, k], pivot)
+        rows[k] = pivot
+    return rows[:, n:], determinant
 
 
 def _backward(steps, nx):
@@ -81,7 +97,7 @@ def _backward(steps, nx):
             score = kept.T @ score + step["score"]
             information = kept.T @ information @ kept + step["information"]
         score, information = F.T @ score, F.T @ information @ F
-    return _rounded(moments[::-1])
+    return moments[::-1]
 
 
 def _rounded(moments):
