@@ -9,10 +9,11 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers already fill t
 import jax
 import pytest
 from jax.extend.backend import get_backend
-from quick_compiler import quick_flags
+from quick_compiler import optimising, quick_flags
 from shape_checks import import_srtm_with_checks
 
 MOST_PROGRAMS = 400
+IN_HASTE = {Path(__file__).with_name(folder) for folder in ("core", "scale")}
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -25,6 +26,29 @@ import_srtm_with_checks()
 def pytest_configure(config):
     # In pyproject.toml this would import srtm before the hook is in place.
     config.addinivalue_line("filterwarnings", "error::srtm.AccuracyWarning")
+    config.addinivalue_line("markers", "optimised: compile in full, as for a user")
+
+
+def pytest_collection_finish():
+    """Tracing makes millions of objects, and each full collection would visit them all."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
+
+
+@pytest.fixture(autouse=True)
+def forget_earlier_jobs():
+    """A job's route depends on those before it, and a test's must not."""
+    from srtm._strategies import routes
+
+    routes._spent.clear()
+
+
+@pytest.fixture(autouse=True)
+def compile_in_haste(request):
+    """These tests run hundreds of programs for an instant each, so optimising never pays."""
+    is_marked = request.node.get_closest_marker("optimised") is not None
+    with optimising(is_marked or request.path.parent not in IN_HASTE):
+        yield
 
 
 @pytest.fixture(scope="module", autouse=True)

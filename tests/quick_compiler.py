@@ -1,14 +1,18 @@
 """Compiling is most of the suite's time, and srtm can hasten only the calls that are not traced."""
 
+import contextlib
 import os
 import subprocess
 import sys
+
+import jax
 
 # An unknown flag aborts the process, so another process finds those that this XLA knows.
 PROBE = """
 from srtm._backend.compiling import _prepare_backend
 print(*(f"--{name}={value}".lower() for name, value in _prepare_backend().items()))
 """
+UNOPTIMISED = "jax_disable_most_optimizations"
 
 
 def quick_flags():
@@ -17,3 +21,22 @@ def quick_flags():
         flags = subprocess.check_output([sys.executable, "-c", PROBE], text=True).strip()
         os.environ["QUICK_XLA_FLAGS"] = f"{flags} {os.environ.get('XLA_FLAGS', '')}"
     return os.environ["QUICK_XLA_FLAGS"]
+
+
+@contextlib.contextmanager
+def optimising(is_on):
+    """Whether LLVM optimises new programs. XLA's own passes run either way."""
+    before = jax.config.read(UNOPTIMISED)
+    jax.config.update(UNOPTIMISED, not is_on)
+    try:
+        yield
+    finally:
+        jax.config.update(UNOPTIMISED, before)
+
+
+def options_of_a_users_jit():
+    """While optimising, the options that undo `quick_flags` and so give XLA's defaults."""
+    from srtm._backend.compiling import _prepare_backend  # Not before the import hook.
+
+    switches = {name: not on for name, on in _prepare_backend().items() if isinstance(on, bool)}
+    return None if jax.config.read(UNOPTIMISED) else switches

@@ -1,11 +1,13 @@
 """Run a `Problem` through srtm, and measure the distance from an oracle."""
 
 import functools
+import pickle
 
 import numpy as np
 import pytest
 from oracles.dense import Dense, Moments
 from oracles.precise import precise
+from routing import COMPILED, JIT, NUMPY, PADDED, call
 
 import srtm
 
@@ -18,6 +20,8 @@ STRATEGIES = {
 }
 FILTERS = {name: s for name, s in STRATEGIES.items() if isinstance(s, srtm.Filter)}
 SMOOTHERS = {name: s for name, s in STRATEGIES.items() if name not in FILTERS}
+SEQUENTIAL = {name: s for name, s in STRATEGIES.items() if "Sequential" in name}
+LOOP = {"SequentialIMS": STRATEGIES["SequentialIMS"]}
 
 
 def over(name, cases):
@@ -28,6 +32,25 @@ def over(name, cases):
 every_strategy = over("strategy", STRATEGIES)
 every_filter = over("strategy", FILTERS)
 every_smoother = over("strategy", SMOOTHERS)
+
+
+def on_routes(strategies=STRATEGIES, *, padded=None, compiled=(), jit=()):
+    """Parametrise `route` and `strategy`: all on NumPy, padded too, and named ones on JAX.
+
+    A program takes a second or more to compile, so the tests take turns with the strategies.
+    """
+    padded = strategies if padded is None else padded
+    chosen = {NUMPY: strategies, PADDED: padded, COMPILED: compiled, JIT: jit}
+    cases = {
+        f"{route}-{name}": (route, strategies[name])
+        for route, names in chosen.items()
+        for name in ([names] if isinstance(names, str) else names)
+    }
+    return over(("route", "strategy"), cases)
+
+
+# For problems of `random_problem`'s shape with `joint=True`, which all share their programs.
+every_route_and_strategy = on_routes(compiled=STRATEGIES, jit=STRATEGIES)
 
 
 def arguments(problem):
@@ -42,13 +65,20 @@ def estimator(strategy):
     return strategy.filter if isinstance(strategy, srtm.Filter) else strategy.smooth
 
 
-def run(strategy, problem, **options):
-    return estimator(strategy)(*arguments(problem), steps=problem.steps, **options)
+def run(strategy, problem, *, route=None, joint=False):
+    method = "filter" if isinstance(strategy, srtm.Filter) else "smooth"
+    return call(route, strategy, method, *arguments(problem), steps=problem.steps, joint=joint)
 
 
 def expected_of(strategy, problem):
-    oracle = Dense(problem)
-    return oracle.filtered() if isinstance(strategy, srtm.Filter) else oracle.smoothed()
+    """The oracle's fields. Strategies and routes ask about the same problems, built anew."""
+    return dict(_dense(pickle.dumps(problem), isinstance(strategy, srtm.Filter)))
+
+
+@functools.lru_cache(maxsize=512)
+def _dense(pickled, is_for_filter):
+    oracle = Dense(pickle.loads(pickled))
+    return oracle.filtered() if is_for_filter else oracle.smoothed()
 
 
 _precise = functools.cache(precise)
@@ -59,9 +89,9 @@ def expected_precisely(strategy, problem):
     return filtered if isinstance(strategy, srtm.Filter) else smoothed
 
 
-def assert_matches_oracle(strategy, problem, tolerance=1e-9, *, joint=False):
+def assert_matches_oracle(strategy, problem, tolerance=1e-9, *, route=None, joint=False):
     expected = expected_of(strategy, problem)
-    result = run(strategy, problem, joint=joint)
+    result = run(strategy, problem, route=route, joint=joint)
     if not joint:
         assert result.joint is None
         del expected["joint"]
@@ -99,6 +129,8 @@ def identified_part(got, want):
     assert (got.mean.shape, got.cov.shape) == (want.mean.shape, want.cov.shape)
     unknown = np.isposinf(want.var)
     np.testing.assert_array_equal(np.isposinf(got.var), unknown, "infinite variances")
+    if not unknown.any():
+        return [got.mean, want.mean], [got.cov, want.cov]
     assert not np.isnan(got.mean[unknown]).any()
     either = unknown[..., :, None] | unknown[..., None, :]
     assert not np.isnan(got.cov[either]).any()

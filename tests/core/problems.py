@@ -70,6 +70,13 @@ def rescaled(problem, states, channels):
     return problem.with_model(**changes).with_data(problem.y * c.T)
 
 
+def single(problem):
+    """The problem in float32, as a user who never turns on float64 has it."""
+    model = {k: np.float32(v) for k, v in problem.model.items() if k != "l"}
+    u = None if problem.u is None else np.float32(problem.u)
+    return problem.with_model(**model).with_data(np.float32(problem.y), u=u)
+
+
 def simulated(model, intervals, seed=0, *, u=None, start=None):
     """A problem whose data come from its own time-invariant model."""
     rng = np.random.default_rng(seed)

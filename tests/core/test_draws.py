@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 import pytest
-from harness import arguments, assert_close, assert_drawn_from, every_smoother, over
+from harness import LOOP, SMOOTHERS, arguments, assert_close, assert_drawn_from, on_routes, over
 from oracles.dense import Dense
 from problems import covariance, random_problem, random_windows, time_varying
+from routing import NUMPY, call
 
 import srtm
 
@@ -13,19 +14,26 @@ DRAWS = 20_000
 RANK_ONE = covariance(np.random.default_rng(0), 2, rank=1)
 
 
-def sample(strategy, problem, seed=0):
-    key = jax.random.key(seed)
-    return strategy.sample(key, *arguments(problem), steps=problem.steps, draws=DRAWS)
+def sample(route, strategy, problem, draws, seed=0):
+    data = jax.random.key(seed), *arguments(problem)
+    paths = call(route, strategy, "sample", *data, steps=problem.steps, draws=draws)
+    assert isinstance(paths, jax.Array)
+    assert paths.shape == (draws, problem.T, problem.nx)
+    return np.asarray(paths)
 
 
-def assert_posterior_draws(strategy, problem):
-    draws = sample(strategy, problem)
-    assert draws.shape == (DRAWS, problem.T, problem.nx)
-    assert_drawn_from(draws, *Dense(problem).states(range(problem.T)))
-    return np.asarray(draws)
+def assert_posterior_draws(route, strategy, problem, limit=None):
+    """NumPy's draws have the oracle's moments, and from one key every route gives NumPy's."""
+    if route == NUMPY:
+        draws = sample(route, strategy, problem, DRAWS)
+        assert_drawn_from(draws, *Dense(limit or problem).states(range(problem.T)))
+    else:
+        draws = sample(route, strategy, problem, 3)
+        assert_close(draws, sample(NUMPY, strategy, problem, 3), 1e-9)
+    return draws
 
 
-@every_smoother
+@on_routes(SMOOTHERS, compiled="SequentialIMS", jit="ParallelIMS")
 @over(
     "changes",
     {
@@ -33,40 +41,46 @@ def assert_posterior_draws(strategy, problem):
         "singular-Q": {"Q": RANK_ONE},
         "singular-P0": {"P0": RANK_ONE},
         "singular-R": {"R": RANK_ONE},
-        "diffuse": {"diffuse": True},
     },
 )
-def test_draws_have_the_joint_distribution(strategy, changes):
-    assert_posterior_draws(strategy, random_problem(0).with_model(**changes))
+def test_draws_have_the_joint_distribution(route, strategy, changes):
+    assert_posterior_draws(route, strategy, random_problem(0).with_model(**changes))
 
 
-def test_draws_under_a_wide_prior():
-    problem = random_problem(0)
-    draws = sample(srtm.SequentialIMS(), problem.with_model(P0=1e16 * np.eye(2)))
-    assert_drawn_from(draws, *Dense(problem.with_model(diffuse=True)).states(range(21)))
+@on_routes(SMOOTHERS, compiled="ParallelIMS", jit="SequentialIMS")
+def test_draws_after_a_diffuse_start(route, strategy):
+    assert_posterior_draws(route, strategy, random_problem(0).with_model(diffuse=True))
 
 
-def test_draws_of_a_continuous_model():
-    assert_posterior_draws(srtm.SequentialIMS(), random_problem(0).with_model(dt=0.1))
+@on_routes(LOOP, jit=LOOP)
+def test_draws_under_a_wide_prior(route, strategy):
+    wide = random_problem(0).with_model(P0=1e16 * np.eye(2))
+    assert_posterior_draws(route, strategy, wide, wide.with_model(diffuse=True))
 
 
-@every_smoother
-def test_draws_meet_exact_overlapping_totals(strategy):
+@on_routes(LOOP, compiled=LOOP)
+def test_draws_of_a_continuous_model(route, strategy):
+    assert_posterior_draws(route, strategy, random_problem(0).with_model(dt=0.1))
+
+
+@on_routes(SMOOTHERS, compiled="ParallelIMS", jit="SequentialIMS")
+def test_draws_meet_exact_overlapping_totals(route, strategy):
     rng = np.random.default_rng(0)
     totals = {"start": [0, 2, 9], "stop": [5, 7, 16], "values": rng.normal(size=3)}
     totals |= {"channels": [0], "aggregation": "sum", "variance": 0}
     sources = [totals, random_windows(rng, 3, 18, fractional=True)]
     problem = time_varying(random_problem(0).with_data(sources, steps=21), 0, "AQ")
 
-    read = assert_posterior_draws(strategy, problem) @ problem.model["C"][0]
+    read = assert_posterior_draws(route, strategy, problem) @ problem.model["C"][0]
     for row, total in enumerate(totals["values"]):
         window = read[:, totals["start"][row] : totals["stop"][row]]
-        assert_close(window.sum(axis=1), np.full(DRAWS, total), 1e-10)
+        assert_close(window.sum(axis=1), np.full(len(read), total), 1e-10)
 
 
-def test_the_key_decides_the_draws():
+@on_routes(SMOOTHERS, compiled="SequentialIMS", jit="ParallelIMS")
+def test_the_key_decides_the_draws(route, strategy):
     first, again, other = (
-        sample(srtm.SequentialIMS(), random_problem(0), seed) for seed in (0, 0, 1)
+        sample(route, strategy, random_problem(0), 3, seed) for seed in (0, 0, 1)
     )
     np.testing.assert_array_equal(first, again)
     assert (first != other).all()

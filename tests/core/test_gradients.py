@@ -5,13 +5,24 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import arguments, assert_close, every_filter, every_strategy, expected_of, over, run
+import pytest
+from harness import (
+    FILTERS,
+    arguments,
+    assert_close,
+    every_filter,
+    every_strategy,
+    expected_of,
+    on_routes,
+    over,
+    run,
+)
 from oracles.dense import Dense
-from problems import random_problem, random_windows
+from problems import random_problem, random_windows, time_varying
+from slopes import assert_gradient, assert_slopes
 
 import srtm
 
-STEP = 1e-5
 ORDINARY = random_problem(0, l=2, N=3)
 RANK_ONE = np.array([[1.0, 0.0], [-2.0, 0.0]])
 
@@ -46,18 +57,9 @@ def total(fields):
     arrays = []
     for _, field in sorted(fields.items()):
         arrays += [field.mean, field.cov] if hasattr(field, "cov") else [field]
-    flat = jnp.concatenate([jnp.ravel(array) for array in arrays])
-    return jnp.where(jnp.isfinite(flat), flat, 0) @ np.cos(np.arange(flat.size))
-
-
-def assert_gradient(gradient, function, at):
-    """Compare with a central difference along a random direction in each parameter."""
-    rng = np.random.default_rng(0)
-    for name, value in at.items():
-        direction = rng.normal(size=np.shape(value))
-        up, down = (function(at | {name: value + h * direction}) for h in (STEP, -STEP))
-        slope = np.sum(np.asarray(gradient[name]) * direction)
-        assert_close(slope, (up - down) / (2 * STEP), 1e-6, name)
+    xp = jnp if isinstance(arrays[0], jax.Array) else np
+    flat = xp.concatenate([xp.ravel(array) for array in arrays])
+    return xp.where(xp.isfinite(flat), flat, 0) @ np.cos(np.arange(flat.size))
 
 
 @functools.cache
@@ -125,7 +127,7 @@ def test_gradient_under_a_wide_prior():
     assert_gradient(jax.jit(jax.grad(log_likelihood))(parameters()), limit, parameters())
 
 
-def test_gradient_in_the_numbers_of_samples():
+def samples_and_their_numbers():
     rng = np.random.default_rng(0)
     windows = random_windows(rng, 3, 6, fractional=True)
     at = {"values": windows["values"], "variance": np.ones(3), "flow": rng.uniform(1, 2, 6)}
@@ -137,8 +139,56 @@ def test_gradient_in_the_numbers_of_samples():
         sources = [composites, weighted | {"weights": [p["weights"]]}]
         return ORDINARY.with_data(sources, steps=6)
 
+    return build, at
+
+
+def test_gradient_in_the_numbers_of_samples():
+    build, at = samples_and_their_numbers()
+
     def log_likelihood(p):
         return srtm.SequentialIMKF().log_likelihood(*arguments(build(p)), steps=6)
 
     gradient = jax.jit(jax.grad(log_likelihood))(at)
     assert_gradient(gradient, lambda p: Dense(build(p)).log_likelihood, at)
+
+
+@on_routes(FILTERS, padded=(), compiled="SequentialIMKF")
+@over("at", HARD)
+def test_gradient_of_a_concrete_job(route, strategy, at):
+    assert_slopes(route, strategy, problem_at, at)
+
+
+@on_routes(FILTERS, compiled="SequentialIMKF")
+def test_gradient_of_a_concrete_job_with_a_stationary_start(route, strategy):
+    build = functools.partial(problem_at, m0="stationary", P0="stationary")
+    assert_slopes(route, strategy, build, parameters())
+
+
+@on_routes(FILTERS, padded=(), compiled="ParallelIMKF")
+@pytest.mark.parametrize("name", ["ordinary", "zero-Q", "zero-R", "unstable-A"])
+def test_gradient_of_a_concrete_job_with_a_diffuse_start(route, strategy, name):
+    assert_slopes(route, strategy, functools.partial(problem_at, diffuse=True), HARD[name])
+
+
+@on_routes(FILTERS, compiled="SequentialIMKF")
+def test_gradient_of_a_concrete_job_with_a_wide_prior(route, strategy):
+    wide = functools.partial(problem_at, P0=1e16 * np.eye(2))
+    limit = functools.partial(problem_at, diffuse=True)
+    assert_slopes(route, strategy, wide, parameters(), limit)
+
+
+@on_routes(FILTERS, compiled="ParallelIMKF")
+def test_gradient_of_a_concrete_job_in_the_numbers_of_samples(route, strategy):
+    assert_slopes(route, strategy, *samples_and_their_numbers())
+
+
+@on_routes(FILTERS)
+def test_gradient_of_a_concrete_job_that_varies_in_time(route, strategy):
+    varying = time_varying(ORDINARY, 0).model
+    at = {name: varying[name] for name in "ABC"}
+    at |= {name: np.linalg.cholesky(varying[name]) for name in "QR"}
+
+    def build(p):
+        return ORDINARY.with_model(**p | {name: p[name] @ p[name].mT for name in "QR"})
+
+    assert_slopes(route, strategy, build, at)

@@ -4,18 +4,22 @@ import jax
 import numpy as np
 import pytest
 from harness import (
+    FILTERS,
+    LOOP,
     STRATEGIES,
     arguments,
     assert_close,
     assert_drawn_from,
+    assert_fields,
     assert_matches_oracle,
-    every_filter,
-    every_strategy,
+    every_route_and_strategy,
+    on_routes,
     over,
     run,
 )
 from oracles.dense import Dense
 from problems import PLANT, random_problem, time_varying
+from routing import PADDED, ROUTES, call
 from scipy.linalg import block_diag
 
 import srtm
@@ -24,10 +28,14 @@ TREE, BLOCKED = srtm.TreeScan(), srtm.BlockedScan()
 VARIANTS = {
     "ParallelIMKF-tree": srtm.ParallelIMKF(scan=TREE),
     "ParallelIMS-tree": srtm.ParallelIMS(scan=TREE),
-    "SequentialIMS-paper": srtm.SequentialIMS(form="paper"),
     "ParallelIMKF-blocked-paper": srtm.ParallelIMKF(scan=BLOCKED, form="paper"),
     "ParallelIMS-blocked-paper": srtm.ParallelIMS(scan=BLOCKED, form="paper"),
     "ParallelIMS-tree-paper": srtm.ParallelIMS(scan=TREE, form="paper"),
+}
+PAPER = {
+    "SequentialIMS": srtm.SequentialIMS(form="paper"),
+    "ParallelIMKF": srtm.ParallelIMKF(form="paper"),
+    "ParallelIMS": srtm.ParallelIMS(form="paper"),
 }
 MIXED = {
     "sequential-filter": srtm.ParallelIMS(filter=srtm.SequentialIMKF()),
@@ -35,82 +43,127 @@ MIXED = {
 }
 
 
-@over("strategy", STRATEGIES | VARIANTS)
+def assert_random_problems(route, strategy, count, joint=False, **sizes):
+    for seed in range(count):
+        assert_matches_oracle(strategy, random_problem(seed, **sizes), route=route, joint=joint)
+
+
+@every_route_and_strategy
+def test_random_problems(route, strategy):
+    assert_random_problems(route, strategy, 5, joint=True)
+
+
+@on_routes(compiled="ParallelIMKF", jit="SequentialIMS")
+def test_a_single_step(route, strategy):
+    assert_random_problems(route, strategy, 5, joint=True, l=1, N=1)
+
+
+@over("strategy", VARIANTS)
 @pytest.mark.parametrize(("l", "N"), [(1, 1), (3, 7)])
-def test_every_scan_and_form(strategy, l, N):
-    for seed in range(5):
-        assert_matches_oracle(strategy, random_problem(seed, l, N), joint=True)
+def test_a_chosen_scan_in_either_form(strategy, l, N):
+    assert_random_problems(None, strategy, 5, joint=True, l=l, N=N)
 
 
-@every_strategy
-@over(
-    "sizes",
-    {
-        "one-interval": {"l": 5, "N": 1, "nx": 1, "ny": 2},
-        "many-blocks": {"l": 1, "N": 139, "nx": 2, "ny": 1},
-        "many-states": {"l": 2, "N": 3, "nx": 17, "ny": 9},
-    },
-)
-def test_other_sizes(strategy, sizes):
-    for seed in range(2):
-        assert_matches_oracle(strategy, random_problem(seed, **sizes))
+@on_routes(PAPER)
+@pytest.mark.parametrize(("l", "N"), [(1, 1), (3, 7)])
+def test_the_papers_form(route, strategy, l, N):
+    assert_random_problems(route, strategy, 5, joint=True, l=l, N=N)
 
 
-@over("strategy", MIXED)
-def test_any_filter_serves_any_smoother(strategy):
-    assert_matches_oracle(strategy, random_problem(0))
+@on_routes(jit="ParallelIMKF")
+def test_one_interval(route, strategy):
+    assert_random_problems(route, strategy, 2, l=5, N=1, nx=1, ny=2)
+
+
+@on_routes(compiled="ParallelIMS")
+def test_many_blocks(route, strategy):
+    assert_random_problems(route, strategy, 2, l=1, N=139, nx=2, ny=1)
+
+
+@on_routes(compiled="SequentialIMS")
+def test_many_states(route, strategy):
+    assert_random_problems(route, strategy, 2, l=2, N=3, nx=17, ny=9)
+
+
+@on_routes(MIXED, compiled="sequential-filter", jit="parallel-filter")
+def test_any_filter_serves_any_smoother(route, strategy):
+    assert_matches_oracle(strategy, random_problem(0), route=route)
+
+
+@pytest.mark.parametrize("route", [*ROUTES, PADDED])
+def test_the_calls_that_pick_a_strategy(route):
+    problem = random_problem(0)
+    forecast = problem.with_data(problem.y[:5], steps=21)
+    oracle, data = Dense(forecast), arguments(forecast)
+    for name, want in {"smooth": oracle.smoothed(), "filter": oracle.filtered()}.items():
+        assert_fields(call(route, srtm, name, *data, steps=21, joint=True), want, 1e-9)
+    assert_close(call(route, srtm, "log_likelihood", *data, steps=21), oracle.log_likelihood, 1e-9)
+
+
+def test_those_calls_take_the_papers_form():
+    problem = random_problem(0)
+    oracle, data = Dense(problem), arguments(problem)
+    assert_fields(srtm.smooth(*data, joint=True, form="paper"), oracle.smoothed(), 1e-9)
+    assert_fields(srtm.filter(*data, joint=True, form="paper"), oracle.filtered(), 1e-9)
+    assert_close(srtm.log_likelihood(*data, form="paper"), oracle.log_likelihood, 1e-9)
+    exact = arguments(problem.with_model(Q=np.zeros((2, 2)), R=np.diag([0, 1.0])))
+    for function in (srtm.smooth, srtm.filter, srtm.log_likelihood):
+        with pytest.raises(ValueError, match='form="paper"'):
+            function(*exact, form="paper")
 
 
 def test_a_smoothers_scan_serves_its_default_filter():
     assert isinstance(srtm.ParallelIMS(scan=TREE).filter.scan, srtm.TreeScan)
 
 
-@every_strategy
+@every_route_and_strategy
 @over("missing", {"none": [], "all": slice(None), "first": 0, "last": -1})
-def test_whole_rows_missing(strategy, missing):
+def test_whole_rows_missing(route, strategy, missing):
     y = np.random.default_rng(0).normal(size=(7, 2))
     y[missing] = np.nan
-    assert_matches_oracle(strategy, random_problem(0).with_data(y))
+    assert_matches_oracle(strategy, random_problem(0).with_data(y), route=route, joint=True)
 
 
-@over("strategy", STRATEGIES | {"paper": VARIANTS["SequentialIMS-paper"]})
-def test_time_varying_matrices(strategy):
+@on_routes(STRATEGIES | {"paper": PAPER["SequentialIMS"]}, compiled="ParallelIMS", jit="paper")
+def test_time_varying_matrices(route, strategy):
     for seed in range(3):
         problem = time_varying(random_problem(seed), seed)
-        assert_matches_oracle(strategy, problem, joint=True)
+        assert_matches_oracle(strategy, problem, route=route, joint=True)
 
 
+@on_routes(LOOP)
 @pytest.mark.parametrize("name", "ABQCR")
-def test_one_time_varying_matrix(name):
+def test_one_time_varying_matrix(route, strategy, name):
     problem = time_varying(random_problem(0), 0, name)
-    assert_matches_oracle(srtm.SequentialIMS(), problem)
+    assert_matches_oracle(strategy, problem, route=route)
 
 
-@every_strategy
-def test_a_forecast_that_ends_inside_an_interval(strategy):
+@on_routes(compiled=STRATEGIES, jit="SequentialIMKF")
+def test_a_forecast_that_ends_inside_an_interval(route, strategy):
     problem = random_problem(0)
     forecast = problem.with_data(problem.y[:5], u=problem.u[:20], steps=20)
-    assert_matches_oracle(strategy, forecast, joint=True)
+    assert_matches_oracle(strategy, forecast, route=route, joint=True)
 
 
-@every_strategy
-def test_a_forecast_from_no_data(strategy):
+@on_routes(compiled=STRATEGIES, jit="ParallelIMS")
+def test_a_forecast_from_no_data(route, strategy):
     problem = random_problem(0).with_data(np.empty((0, 2)), steps=21)
-    assert_matches_oracle(strategy, problem)
+    assert_matches_oracle(strategy, problem, route=route, joint=True)
 
 
-@every_filter
-def test_log_likelihood_alone(strategy):
+@on_routes(FILTERS, compiled=FILTERS, jit=FILTERS)
+def test_log_likelihood_alone(route, strategy):
     for seed in range(3):
         problem = random_problem(seed)
-        found = strategy.log_likelihood(*arguments(problem))
+        found = call(route, strategy, "log_likelihood", *arguments(problem))
         assert_close(found, Dense(problem).log_likelihood, 1e-9)
 
 
-def test_a_constant_input_is_held():
+@on_routes(LOOP)
+def test_a_constant_input_is_held(route, strategy):
     problem = random_problem(0)
     held = problem.with_data(problem.y, u=np.array([0.5, -2.0]))
-    assert_matches_oracle(srtm.SequentialIMS(), held)
+    assert_matches_oracle(strategy, held, route=route)
 
 
 def test_the_shipped_reactor_is_the_papers():

@@ -6,18 +6,12 @@ import sys
 import jax
 import numpy as np
 import pytest
-from harness import every_strategy, expected_precisely, run, scaled_error
+from harness import STRATEGIES, every_strategy, expected_precisely, run, scaled_error
 from oracles.problem import Problem
-from problems import BASE, PLANT
+from problems import BASE, PLANT, single
+from routing import COMPILED, NUMPY
 
 import srtm
-
-
-def single(problem):
-    """The problem in float32, as a user who never turns on float64 has it."""
-    model = {k: np.float32(v) for k, v in problem.model.items() if k != "l"}
-    u = None if problem.u is None else np.float32(problem.u)
-    return problem.with_model(**model).with_data(np.float32(problem.y), u=u)
 
 
 @pytest.fixture(scope="module")
@@ -29,17 +23,21 @@ def long_record():
     return problem, {type(r): (r.fast, r.log_likelihood) for r in results}
 
 
-@every_strategy
-def test_a_hundred_thousand_intervals(strategy, long_record):
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    ("route", "name"),
+    [(NUMPY if name == "ParallelIMKF" else COMPILED, name) for name in STRATEGIES],
+)
+def test_a_hundred_thousand_intervals(route, name, long_record):
     problem, in_double = long_record
     with jax.enable_x64(False):
-        result = run(strategy, single(problem))
+        result = run(STRATEGIES[name], single(problem), route=route)
     assert result.fast.mean.dtype == result.fast.cov.dtype == np.float32
     fast, log_likelihood = in_double[type(result)]
     drift = abs(float(result.log_likelihood) / log_likelihood - 1)
     error = max(scaled_error(result.fast, fast), drift)
     print(f"error {error:.0e}")
-    assert error < 1e-4
+    assert error < 4e-6
 
 
 @every_strategy

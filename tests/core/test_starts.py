@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from harness import assert_close, assert_matches_oracle, every_strategy, over, run
+from harness import STRATEGIES, assert_close, assert_matches_oracle, on_routes, over, run
 from oracles.problem import Problem
 from problems import random_problem
 from scipy.linalg import block_diag
@@ -12,36 +12,47 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import srtm
 
-
-@every_strategy
-@pytest.mark.parametrize("names", [["m0"], ["P0"], ["m0", "P0"]], ids="-".join)
-def test_a_stationary_start(strategy, names):
-    problem = random_problem(0).with_model(**dict.fromkeys(names, "stationary"))
-    assert_matches_oracle(strategy, problem)
+# The tests that have this share their programs.
+fully_diffuse = on_routes(compiled="SequentialIMKF", jit="ParallelIMKF")
 
 
-@every_strategy
-def test_a_diffuse_start(strategy):
+@on_routes(compiled=STRATEGIES)
+@pytest.mark.parametrize("name", ["m0", "P0"])
+def test_a_start_that_is_half_stationary(route, strategy, name):
+    problem = random_problem(0).with_model(**{name: "stationary"})
+    assert_matches_oracle(strategy, problem, route=route, joint=True)
+
+
+@on_routes(compiled=STRATEGIES, jit="SequentialIMKF")
+def test_a_stationary_start(route, strategy):
+    problem = random_problem(0).with_model(m0="stationary", P0="stationary")
+    assert_matches_oracle(strategy, problem, route=route, joint=True)
+
+
+@fully_diffuse
+def test_a_diffuse_start(route, strategy):
     for seed in range(4):
         problem = random_problem(seed).with_model(diffuse=True)
         problem.y[:seed] = np.nan
-        assert_matches_oracle(strategy, problem, joint=True)
+        assert_matches_oracle(strategy, problem, route=route, joint=True)
 
 
-def test_a_diffuse_level_beside_a_stationary_state():
+@on_routes(compiled="ParallelIMS", jit="ParallelIMS")
+def test_a_diffuse_level_beside_a_stationary_state(route, strategy):
     model = {"A": np.diag([1, 0.7]), "P0": "stationary", "diffuse": [True, False]}
-    assert_matches_oracle(srtm.SequentialIMS(), random_problem(0).with_model(**model))
+    assert_matches_oracle(strategy, random_problem(0).with_model(**model), route=route)
 
 
-def test_the_prior_of_a_diffuse_state_is_ignored():
+@on_routes(compiled="ParallelIMS", jit="SequentialIMS")
+def test_the_prior_of_a_diffuse_state_is_ignored(route, strategy):
     model = {"P0": [[-5.0, 9], [9, 2]], "m0": [1e3, 1], "diffuse": [True, False]}
-    assert_matches_oracle(srtm.SequentialIMS(), random_problem(0).with_model(**model))
+    assert_matches_oracle(strategy, random_problem(0).with_model(**model), route=route)
 
 
-@every_strategy
-def test_only_a_sum_of_diffuse_states_is_identified(strategy):
+@fully_diffuse
+def test_only_a_sum_of_diffuse_states_is_identified(route, strategy):
     model = {"A": np.eye(2), "C": np.array([[1, 1], [2, 2.0]]), "diffuse": True}
-    assert_matches_oracle(strategy, random_problem(0).with_model(**model), joint=True)
+    assert_matches_oracle(strategy, random_problem(0).with_model(**model), route=route, joint=True)
 
 
 def carbon_dioxide():
@@ -88,11 +99,11 @@ def statsmodels_smoother(problem):
     return smoother.smooth()
 
 
-@every_strategy
+@on_routes()
 @over("build", {"co2": carbon_dioxide, "contracting": contracting})
-def test_statsmodels_exact_diffuse_results(strategy, build):
+def test_statsmodels_exact_diffuse_results(route, strategy, build):
     problem = build()
-    result, want = run(strategy, problem, joint=True), statsmodels_smoother(problem)
+    result, want = run(strategy, problem, route=route, joint=True), statsmodels_smoother(problem)
     if isinstance(strategy, srtm.Smoother):
         found, mean, cov = result.fast, want.smoothed_state, want.smoothed_state_cov
         first = 0

@@ -17,6 +17,7 @@ from harness import (
 )
 from jax.extend.core import Literal, jaxprs_in_params
 from problems import BASE, random_problem, random_windows, with_gaps
+from routing import COMPILED, JIT, NUMPY
 
 import srtm
 
@@ -114,7 +115,7 @@ def test_the_likelihood_does_no_fast_rate_work():
 def test_jit_and_vmap_over_models_and_data(strategy):
     problems = [random_problem(seed, l=2, N=3) for seed in range(3)]
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *map(arguments, problems))
-    results = jax.jit(jax.vmap(estimator(strategy)))(*batch)
+    results = jax.device_get(jax.jit(jax.vmap(estimator(strategy)))(*batch))
     for index, problem in enumerate(problems):
         expected = expected_of(strategy, problem)
         del expected["joint"]
@@ -122,14 +123,16 @@ def test_jit_and_vmap_over_models_and_data(strategy):
 
 
 @every_strategy
-def test_new_values_compile_nothing(strategy, compilations):
-    run(strategy, random_problem(0))
+@pytest.mark.parametrize("route", [COMPILED, JIT])
+def test_new_values_compile_nothing(route, strategy, compilations):
+    run(strategy, random_problem(0), route=route, joint=True)
     compilations.clear()
-    run(strategy, random_problem(1))
+    run(strategy, random_problem(1), route=route, joint=True)
     assert compilations == []
 
 
-def test_new_values_on_the_same_schedule_compile_nothing(compilations):
+@pytest.mark.parametrize("route", [COMPILED, JIT])
+def test_new_values_on_the_same_schedule_compile_nothing(route, compilations):
     def problem(seed):
         rng = np.random.default_rng(seed)
         windows = random_windows(np.random.default_rng(99), 4, 21, fractional=True)
@@ -137,13 +140,14 @@ def test_new_values_on_the_same_schedule_compile_nothing(compilations):
         windows |= {"variance": rng.uniform(1, 2, 4)}
         return random_problem(seed).with_data([windows], steps=21)
 
-    run(srtm.SequentialIMS(), problem(0))
+    run(srtm.SequentialIMS(), problem(0), route=route)
     assert compilations
     compilations.clear()
-    run(srtm.SequentialIMS(), problem(1))
+    run(srtm.SequentialIMS(), problem(1), route=route)
     assert compilations == []
 
 
-def test_a_call_runs_with_jit_disabled():
+@pytest.mark.parametrize("route", [NUMPY, COMPILED])
+def test_a_call_runs_with_jit_disabled(route):
     with jax.disable_jit():
-        assert_matches_oracle(srtm.SequentialIMS(), BASE)
+        assert_matches_oracle(srtm.SequentialIMS(), BASE, route=route)

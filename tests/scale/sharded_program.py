@@ -1,9 +1,10 @@
-"""Compares `ShardedScan` with one device, and prints the findings as JSON.
+"""Smooths with `ShardedScan`, and prints the findings as JSON.
 
 A program of its own, since JAX fixes its devices at start-up. The arguments are the
 devices of this process, and for several processes: the port, their number, and the rank.
 """
 
+import gc
 import json
 import math
 import re
@@ -72,6 +73,7 @@ def traffic(smoother, intervals):
 
 
 def main(devices, port=None, processes=1, rank=0):
+    gc.disable()  # The process is short, and collecting would take a tenth of it.
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", devices)
     if port:
@@ -79,11 +81,8 @@ def main(devices, port=None, processes=1, rank=0):
         jax.distributed.initialize(address, processes, rank, coordinator_bind_address=address)
     mesh = jax.make_mesh((jax.device_count(),), ("devices",))
     sharded = srtm.ParallelIMS(scan=srtm.ShardedScan(mesh))
-    pairs = zip(*map(results_and_gradients, (sharded, srtm.SequentialIMS())), strict=True)
-    findings = {
-        "devices": mesh.size,
-        "error": max(float(np.max(np.abs(a * 1.0 - b) / (1 + np.abs(b)))) for a, b in pairs),
-    }
+    arrays = [array.tolist() for array in results_and_gradients(sharded)]
+    findings = {"devices": mesh.size, "arrays": arrays}
     if devices == 4:
         findings["traffic"] = [traffic(sharded, intervals) for intervals in (256, 4096)]
     print(json.dumps(findings))

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from core.routing import COMPILED, NUMPY, PADDED, taking
 from numpy.testing import assert_allclose
 
 import srtm
@@ -34,14 +35,18 @@ def awkward_model():
 
 
 @pytest.mark.parametrize(
-    ("smoother", "model"),
+    ("route", "smoother", "model"),
     [
-        (srtm.SequentialIMS(), awkward_model),
-        (srtm.ParallelIMS(form="paper"), lambda: srtm.CSTR(l=4)),
+        pytest.param(route, smoother, model, id=f"{route}-{name}")
+        for name, smoother, model, routes in [
+            ("sequential", srtm.SequentialIMS(), awkward_model, [NUMPY, PADDED, COMPILED]),
+            ("parallel", srtm.ParallelIMS(), awkward_model, [NUMPY, PADDED]),
+            ("paper", srtm.ParallelIMS(form="paper"), lambda: srtm.CSTR(l=4), [NUMPY]),
+        ]
+        for route in routes
     ],
-    ids=["sequential", "parallel"],
 )
-def test_chunks_match_memory(smoother, model, tmp_path, capsys):
+def test_chunks_match_memory(route, smoother, model, tmp_path, capsys):
     y, u = record()
     model = model()
     np.save(tmp_path / "y.npy", y)
@@ -50,9 +55,10 @@ def test_chunks_match_memory(smoother, model, tmp_path, capsys):
     mean = np.lib.format.open_memmap(tmp_path / "mean.npy", "w+", float, (STEPS, nx))
     var, cov = np.empty((STEPS, nx)), np.empty((STEPS, nx, nx))
 
-    log_likelihood = smoother.smooth_in_chunks(
-        model, mapped, u, steps=STEPS, mean=mean, var=var, cov=cov, chunk=5, progress=True
-    )
+    with taking(route):
+        log_likelihood = smoother.smooth_in_chunks(
+            model, mapped, u, steps=STEPS, mean=mean, var=var, cov=cov, chunk=5, progress=True
+        )
 
     whole = srtm.SequentialIMS().smooth(model, y, u, steps=STEPS)
     assert_allclose(np.load(tmp_path / "mean.npy"), whole.fast.mean, rtol=0, atol=1e-10)
@@ -62,12 +68,14 @@ def test_chunks_match_memory(smoother, model, tmp_path, capsys):
     assert "6/6" in capsys.readouterr().err
 
 
-def test_long_complete_chunks_match_memory():
+@pytest.mark.parametrize("route", [NUMPY, PADDED])
+def test_long_complete_chunks_match_memory(route):
     model = srtm.DualRateLinearModel(A=0.9, C=1, Q=1, R=1, P0=5, l=2)
     _, y = model.simulate(jax.random.key(0), 390)
     mean, var = np.empty((780, 1)), np.empty((780, 1))
     smoother = srtm.SequentialIMS()
-    smoother.smooth_in_chunks(model, np.asarray(y), mean=mean, var=var, chunk=130)
+    with taking(route):
+        smoother.smooth_in_chunks(model, np.asarray(y), mean=mean, var=var, chunk=130)
     whole = smoother.smooth(model, y).fast
     assert_allclose(mean, whole.mean, rtol=0, atol=1e-12)
     assert_allclose(var, whole.var, rtol=0, atol=1e-12)

@@ -7,7 +7,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-from quick_compiler import quick_flags
+import numpy as np
+import pytest
+from quick_compiler import UNOPTIMISED, optimising, quick_flags
+from sharded_program import results_and_gradients
+
+import srtm
 
 PROGRAM = Path(__file__).with_name("sharded_program.py")
 
@@ -18,7 +23,7 @@ def run_together(*argument_lists):
             [sys.executable, PROGRAM, *map(str, arguments)],
             stdout=subprocess.PIPE,
             text=True,
-            env=os.environ | {"XLA_FLAGS": quick_flags()},
+            env=os.environ | {"XLA_FLAGS": quick_flags(), UNOPTIMISED.upper(): "1"},
         )
         for arguments in argument_lists
     ]
@@ -31,25 +36,36 @@ def run_together(*argument_lists):
     return [json.loads(output.splitlines()[-1]) for output in outputs]
 
 
-def test_four_devices_agree_with_one_and_exchange_no_more_for_a_longer_record():
+@pytest.fixture(scope="module")
+def on_one_device():
+    with optimising(False):
+        return results_and_gradients(srtm.SequentialIMS())
+
+
+def assert_agree(findings, on_one_device):
+    for found, want in zip(findings["arrays"], on_one_device, strict=True):
+        np.testing.assert_allclose(found, want, 1e-9, 1e-9, equal_nan=False, strict=True)
+
+
+def test_four_devices_agree_with_one_and_exchange_no_more_for_a_longer_record(on_one_device):
     (findings,) = run_together([4])
     assert findings["devices"] == 4
-    assert findings["error"] < 1e-9
+    assert_agree(findings, on_one_device)
     (short, short_shard), (long, long_shard) = findings["traffic"]
     assert 0 < long == short
     assert (short_shard, long_shard) == (3 * 256 // 4, 3 * 4096 // 4)
 
 
-def test_eight_devices_agree_with_one():
+def test_eight_devices_agree_with_one(on_one_device):
     (findings,) = run_together([8])
     assert findings["devices"] == 8
-    assert findings["error"] < 1e-9
+    assert_agree(findings, on_one_device)
 
 
-def test_two_processes_agree_with_one_device():
+def test_two_processes_agree_with_one_device(on_one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     for findings in run_together([1, port, 2, 0], [1, port, 2, 1]):
         assert findings["devices"] == 2
-        assert findings["error"] < 1e-9
+        assert_agree(findings, on_one_device)

@@ -1,0 +1,68 @@
+"""Gradients against finite differences of the dense oracle."""
+
+import jax
+import numpy as np
+import pytest
+from harness import arguments, assert_close
+from oracles.dense import Dense
+from routing import NUMPY, taking
+
+from srtm._core.job import Wanted
+from srtm._core.padding import padded
+from srtm._strategies import routes
+
+STEP = 1e-5
+
+
+def either_side(at):
+    """For each parameter: its name, a random direction, and the points a step each way."""
+    rng = np.random.default_rng(0)
+    for name, value in at.items():
+        direction = rng.normal(size=np.shape(value))
+        yield name, direction, [at | {name: value + h * direction} for h in (STEP, -STEP)]
+
+
+def assert_gradient(gradient, function, at):
+    """Compare with a central difference along a random direction in each parameter."""
+    for name, direction, (up, down) in either_side(at):
+        slope = np.sum(np.asarray(gradient[name]) * direction)
+        assert_close(slope, (function(up) - function(down)) / (2 * STEP), 1e-6, name)
+
+
+def assert_slopes(route, strategy, build, at, build_for_oracle=None):
+    """Likewise for the likelihood's gradient in a concrete job's numbers, which `fit` uses.
+
+    `jax.grad` always traces, so it reaches neither NumPy nor a padded program.
+    """
+
+    def numbers(p):
+        job, _ = _job_of(strategy, build(p))
+        job = job if route == NUMPY else padded(job)
+        return jax.tree.leaves((job.system, job.readings._replace(observed=None)))
+
+    def log_likelihood(p):
+        return Dense((build_for_oracle or build)(p)).log_likelihood
+
+    with taking(route):
+        found = routes.run(*_job_of(strategy, build(at)), Wanted.GRADIENT)
+    for name, _, (up, down) in either_side(at):
+        terms = zip(jax.tree.leaves(found.gradient), numbers(up), numbers(down), strict=True)
+        change = sum(np.sum(np.asarray(slope) * np.nan_to_num(a - b)) for slope, a, b in terms)
+        want = log_likelihood(up) - log_likelihood(down)
+        assert_close(change / (2 * STEP), want / (2 * STEP), 1e-6, name)
+
+
+class _Intercepted(Exception):
+    pass
+
+
+def _job_of(strategy, problem):
+    """The job and the strategy that `log_likelihood` would run."""
+
+    def intercept(job, strategy, wanted):
+        raise _Intercepted(job, strategy)
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(_Intercepted) as caught:
+        patch.setattr(routes, "run", intercept)
+        strategy.log_likelihood(*arguments(problem), steps=problem.steps)
+    return caught.value.args
