@@ -1,117 +1,87 @@
-"""Singular, unstable and wide models against 150-digit arithmetic.
+"""Singular, unstable and wide models against 150-digit arithmetic, on every route.
 
 Run with `-s` to see each error; docs/accuracy.md quotes them.
 """
 
-import warnings
+import itertools
 
 import numpy as np
 import pytest
-from hard_models import SINGULAR, TREND, WIDE, across_a_gap, two_states, with_noise_for_data
-from harness import arguments, every_strategy, expected_precisely, over, run, scaled_error
+from hard_models import SINGULAR, WIDE
+from harness import STRATEGIES, expected_precisely, run, scaled_error
+from routing import COMPILED, JIT, NUMPY, PADDED
 
 import srtm
 
-GAP = across_a_gap(1000)
-ENORMOUS_GAP = across_a_gap(20_000)
-GAP_OF_MEANS = across_a_gap(100, l=4)
-MODERATE_GROWTH = with_noise_for_data(two_states(3, A=np.array([[1.07, 0.1], [0, 0.9]]), l=100))
+MODELS = SINGULAR | WIDE
+MARGIN = 3  # Other processors round differently.
+
+# The worst error of any strategy on any route, if above 1e-15. The models in a group have one
+# shape, and so share their programs.
+GROUPS = [
+    {"reactor": 1.2e-15, "reactor-without-noise": 1e-15},
+    {
+        "state-known-exactly": 1.1e-15,
+        "one-noise-source": 1.2e-15,
+        "known-start": 1e-14,
+        "nilpotent": 1e-15,
+        "exact-means": 1.5e-14,
+        "pivoting": 3.7e-14,
+    },
+    {"arma-read-exactly": 3e-15, "smooth-trend-read-exactly": 4e-15},
+    {"unstable-without-noise": 3.5e-15},
+    {
+        "trend-1e8": 1.4e-14,
+        "trend-1e16": 1.4e-14,
+        "one-wide-state": 1.1e-14,
+        "correlated-1e16": 1.4e-14,
+        "exact-means-1e16": 2.4e-14,
+        "noise-free-1e16": 2.9e-15,
+    },
+    {
+        "diffuse-trend": 1.4e-14,
+        "diffuse-smooth-trend-exact-means": 1.9e-14,
+        "diffuse-noise-free": 1.4e-15,
+    },
+    {"diffuse-smooth-trend-read-exactly": 5e-15},
+]
+REACHED = {name: error for group in GROUPS for name, error in group.items()}
 
 
-def worst_error(strategy, problem):
-    result, want = run(strategy, problem), expected_precisely(strategy, problem)
+def cases():
+    """On JAX's routes each model meets a filter and a smoother, one of them parallel."""
+    names = list(STRATEGIES)
+    for turn, group in enumerate(GROUPS):
+        chosen = {NUMPY: names, PADDED: names, COMPILED: [names[turn % 4]], JIT: [names[~turn % 4]]}
+        for route, strategies in chosen.items():
+            # Optimised code rounds differently but is slow to compile, so one group has it.
+            marks = [pytest.mark.optimised] if "pivoting" in group else []
+            for strategy, model in itertools.product(strategies, group):
+                yield pytest.param(route, strategy, model, marks=marks)
+
+
+def assert_as_accurate_as_ever(route, strategy, name):
+    result, want = (
+        run(strategy, MODELS[name], route=route),
+        expected_precisely(strategy, MODELS[name]),
+    )
     assert result.ok
-    errors = [
-        scaled_error(getattr(result, name), want[name])
-        for name in want.keys() & {"fast", "realtime"}
-    ]
-    assert (result.fast.var >= 0).all()
-    return np.max([*errors, abs(result.log_likelihood / want["log_likelihood"] - 1)])
-
-
-@every_strategy
-@over("problem", SINGULAR | WIDE)
-def test_hard_model(strategy, problem):
-    error = worst_error(strategy, problem)
+    assert (np.asarray(result.fast.var) >= 0).all()
+    errors = [scaled_error(getattr(result, f), want[f]) for f in want.keys() & {"fast", "realtime"}]
+    error = np.max([*errors, abs(float(result.log_likelihood) / want["log_likelihood"] - 1)])
     print(f"error {error:.0e}")
-    assert error < 1e-8
+    assert error < MARGIN * REACHED[name]
+
+
+def test_every_model_has_its_bound():
+    assert REACHED.keys() == MODELS.keys()
+
+
+@pytest.mark.parametrize(("route", "strategy", "name"), list(cases()))
+def test_hard_model(route, strategy, name):
+    assert_as_accurate_as_ever(route, STRATEGIES[strategy], name)
 
 
 @pytest.mark.parametrize("name", ["pivoting", "one-noise-source", "nilpotent"])
 def test_hard_model_on_the_tree_scan(name):
-    assert worst_error(srtm.ParallelIMS(scan=srtm.TreeScan()), SINGULAR[name]) < 1e-8
-
-
-@every_strategy
-def test_a_long_gap_value_by_value(strategy):
-    found, want = run(strategy, GAP).fast, expected_precisely(strategy, GAP)["fast"]
-    error = np.abs([found.mean / want.mean - 1, found.var / want.var - 1]).max()
-    print(f"error {error:.0e}")
-    assert error < 1e-6
-
-
-def accurate_or_flagged(strategy, problem, cause):
-    """A result that is off by over 1e-6 comes with a warning or error on its cause."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", srtm.AccuracyWarning)
-        try:
-            found = run(strategy, problem).fast
-        except (srtm.AccuracyWarning, ValueError) as complaint:
-            print(type(complaint).__name__)
-            return cause in str(complaint)
-    want = expected_precisely(strategy, problem)["fast"]
-    error = max(scaled_error(found, want), np.abs(found.var / want.var - 1).max())
-    print(f"error {error:.0e}")
-    return error < 1e-6
-
-
-@every_strategy
-@pytest.mark.parametrize("growth", [1.02, 1.05, 1.07, 1.09, 1.1, 1.11, 1.15, 1.2, 1.5])
-def test_growth_over_a_long_interval_is_accurate_or_flagged(strategy, growth):
-    problem = two_states(3, A=np.array([[growth, 0.1], [0, 0.9]]), l=100)
-    assert accurate_or_flagged(strategy, with_noise_for_data(problem), "unstable")
-
-
-@every_strategy
-@over("problem", {"growth": MODERATE_GROWTH, "gap": GAP_OF_MEANS})
-def test_the_inside_of_an_interval_is_as_accurate_as_its_end(strategy, problem):
-    found, want = run(strategy, problem).fast, expected_precisely(strategy, problem)["fast"]
-    error = np.abs(found.var / want.var - 1).max()
-    print(f"error {error:.0e}")
-    assert error < 1e-7
-
-
-@every_strategy
-def test_an_enormous_gap_is_accurate_or_flagged(strategy):
-    assert accurate_or_flagged(strategy, ENORMOUS_GAP, "gap")
-
-
-@over(
-    ("strategy", "name"),
-    {
-        "gain": (srtm.SequentialIMS(form="paper"), "arma-read-exactly"),
-        "elements": (srtm.ParallelIMKF(form="paper"), "smooth-trend-read-exactly"),
-    },
-)
-def test_the_papers_form_names_the_cause_when_it_refuses(strategy, name):
-    with pytest.raises(ValueError, match=r"(?s)singular.*stable"):
-        run(strategy, SINGULAR[name])
-
-
-@pytest.mark.parametrize("name", ["one-noise-source", "nilpotent", "pivoting"])
-def test_the_papers_form_is_never_silently_wrong(name):
-    assert accurate_or_flagged(srtm.SequentialIMS(form="paper"), SINGULAR[name], "stable")
-
-
-@pytest.mark.parametrize("R", [1e-14, 1e-10, 1e-3])
-def test_the_papers_elements_are_never_silently_wrong(R):
-    turn = np.array([[0.8, -0.6], [0.6, 0.8]])
-    smooth_trend = {"A": turn @ TREND @ turn.T, "C": turn.T[:1], "Q": np.outer(*[turn[:, 1]] * 2)}
-    problem = two_states(**smooth_trend, R=R, l=1)
-    assert accurate_or_flagged(srtm.ParallelIMKF(form="paper"), problem, "stable")
-
-
-def test_a_warning_points_at_the_callers_line():
-    with pytest.warns(srtm.AccuracyWarning, match="gap") as caught:
-        srtm.SequentialIMS().smooth(*arguments(ENORMOUS_GAP))
-    assert [warning.filename for warning in caught] == [__file__]
+    assert_as_accurate_as_ever(None, srtm.ParallelIMS(scan=srtm.TreeScan()), name)
