@@ -1,30 +1,76 @@
 """Each fast path is taken when it should be, and gives what the plain one gives."""
 
+import re
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from harness import (
+    FILTERS,
+    LOOP,
+    SEQUENTIAL,
+    SMOOTHERS,
     arguments,
     assert_close,
     assert_drawn_from,
     assert_matches_oracle,
-    every_filter,
-    every_smoother,
+    on_routes,
     over,
-    run,
 )
 from oracles.dense import Dense
 from problems import random_problem, with_gaps
-from srtm._products import product
+from routing import NUMPY, call
+from slopes import assert_slopes
 
 import srtm
-from srtm._scans import fusion
+from srtm._backend import fusion
+from srtm._backend.arrays import is_on_host
+from srtm._backend.products import product
+from srtm._core import interior, path
 from srtm._scans.series import each
-from srtm._strategies import dispatch
 
-SEQUENTIAL = {"filter": srtm.SequentialIMKF(), "smoother": srtm.SequentialIMS()}
 N = 130
+SETTLED = slice(45, 85)  # Far enough from both ends for either recursion.
+
+
+class Recursions(NamedTuple):
+    """How many intervals a job had, and the `repeats` of its two passes."""
+
+    intervals: int
+    forward: np.ndarray | None
+    backward: np.ndarray | None
+
+
+_heard = []  # A compiled program outlives its test, and goes on reporting here.
+
+
+@pytest.fixture
+def recursions(monkeypatch):
+    """A function that gives the `Recursions` of the jobs since it was last called."""
+    expand = path.expand
+
+    def listening(lowered, outcomes, forward, backward, wanted):
+        intervals, repeats = lowered.N, (forward.repeats, backward.repeats)
+
+        def note(repeats):
+            _heard.append(Recursions(intervals, *jax.tree.map(np.array, repeats)))
+
+        if is_on_host(forward):
+            note(repeats)
+        else:
+            jax.debug.callback(note, repeats)
+        return expand(lowered, outcomes, forward, backward, wanted)
+
+    def heard():
+        jax.effects_barrier()
+        jobs, _heard[:] = _heard[:], []
+        return jobs
+
+    monkeypatch.setattr(path, "expand", listening)
+    heard()
+    return heard
 
 
 def assert_same(got, want, tolerance=1e-12):
@@ -40,52 +86,52 @@ def long_problem(intervals=N, **changes):
     return problem.with_data(y)
 
 
-@pytest.fixture
-def passes(monkeypatch):
-    """The names of the passes that calls run, in order."""
-    names, call = [], dispatch._call
-
-    def note(task, options, run_pass, arguments):
-        names.append(run_pass.__name__)
-        return call(task, options, run_pass, arguments)
-
-    monkeypatch.setattr(dispatch, "_call", note)
-    return names
+@on_routes(SEQUENTIAL, compiled=SEQUENTIAL)
+@over("problem", {"ordinary": long_problem(), "diffuse": long_problem(diffuse=True)})
+def test_settled_covariances(route, strategy, problem, recursions):
+    assert_matches_oracle(strategy, problem, route=route)
+    (job,) = recursions()
+    for repeats in (job.forward, job.backward):
+        assert repeats[SETTLED].all()
+        assert not repeats[[0, 1, 2, N - 2, N - 1]].any()
 
 
-@over("strategy", SEQUENTIAL)
-@over("changes", {"ordinary": {}, "diffuse": {"diffuse": True}})
-def test_settled_covariances(strategy, changes, passes):
-    assert_matches_oracle(strategy, long_problem(**changes))
-    assert passes == ["steady_pass"]
+@on_routes(LOOP, compiled=LOOP)
+def test_covariances_that_never_settle(route, strategy, recursions):
+    assert_matches_oracle(strategy, long_problem(A=np.eye(2), Q=np.zeros((2, 2))), route=route)
+    (job,) = recursions()
+    assert not job.forward[:N].any()
+    assert not job.backward[:N].any()
 
 
-def test_covariances_that_never_settle(passes):
-    problem = long_problem(A=np.eye(2), Q=np.zeros((2, 2)))
-    assert_matches_oracle(srtm.SequentialIMS(), problem)
-    assert passes == ["steady_pass", "plain_pass"]
-
-
-def test_a_gap_in_the_middle_rules_the_shortcut_out(passes):
+@on_routes(SEQUENTIAL, compiled=SEQUENTIAL)
+def test_settled_covariances_resume_after_a_gap(route, strategy, recursions):
     problem = long_problem()
     problem.y[70, 1] = np.nan
-    assert_matches_oracle(srtm.SequentialIMS(), problem)
-    assert passes == ["plain_pass"]
+    assert_matches_oracle(strategy, problem, route=route)
+    (job,) = recursions()
+    assert job.forward[69] and job.forward[N - 3]
+    for repeats in (job.forward, job.backward):
+        assert repeats[:70].any() and repeats[70:N].any()
+        assert not repeats[70:73].any()
+    # Only a smoother feels the gap before it comes.
+    assert job.backward[69] == isinstance(strategy, srtm.Filter)
 
 
-def test_series_share_covariances_only_if_they_share_gaps():
+def test_series_share_covariances_only_if_they_share_gaps(recursions):
     problem = long_problem()
     model, y, u = arguments(problem)
     smooth = jax.jit(jax.vmap(lambda y: srtm.SequentialIMS().smooth(model, y, u).fast))
-    for row in (-2, 3, 70):
+    for row, passes in {-2: 1, 3: 2, 70: 2}.items():
         other = 2 * y
         other[row] = np.nan
         found = smooth(np.stack([y, other]))
+        assert len(recursions()) == passes  # A callback runs once for what the batch shares.
         for index, values in enumerate([y, other]):
             assert_close(found[index], Dense(problem.with_data(values)).smoothed()["fast"], 1e-9)
 
 
-def test_the_gradient_with_settled_covariances():
+def test_the_gradient_with_settled_covariances(recursions):
     model, y, u = arguments(long_problem(1024))
 
     def gradient(strategy):
@@ -96,6 +142,22 @@ def test_the_gradient_with_settled_covariances():
             return super().recur(problem)
 
     assert_same(gradient(srtm.SequentialIMKF()), gradient(PlainLoop()), 1e-9)
+    quick, plain = recursions()
+    assert quick.backward.mean() > 0.9
+    assert plain.forward is plain.backward is None
+
+
+@on_routes({"SequentialIMKF": srtm.SequentialIMKF()}, compiled="SequentialIMKF")
+def test_the_gradient_of_a_concrete_job_with_settled_covariances(route, strategy, recursions):
+    problem = long_problem()
+
+    def build(p):
+        return problem.with_model(A=p["A"], Q=p["root"] @ p["root"].T)
+
+    at = {"A": problem.model["A"], "root": np.linalg.cholesky(problem.model["Q"])}
+    assert_slopes(route, strategy, build, at)
+    (job,) = recursions()
+    assert job.backward[SETTLED].all()
 
 
 def sparse_windows(**changes):
@@ -112,57 +174,83 @@ def sparse_windows(**changes):
     return problem.with_data(sources, u=rng.normal(size=(125, 2)), steps=125)
 
 
-@every_smoother
-def test_intervals_cut_at_the_windows_edges(strategy):
-    assert_matches_oracle(strategy, sparse_windows())
+def assert_cut_at_the_edges(jobs):
+    """The model's own grid would have 42 intervals. These are 16 once they are padded."""
+    assert jobs
+    assert all(job.intervals <= 16 for job in jobs)
 
 
+@on_routes(SMOOTHERS, compiled="ParallelIMS")
+def test_intervals_cut_at_the_windows_edges(route, strategy, recursions):
+    assert_matches_oracle(strategy, sparse_windows(), route=route)
+    assert_cut_at_the_edges(recursions())
+
+
+@on_routes(LOOP, compiled=LOOP)
 @over(
     "changes",
     {"diffuse": {"diffuse": True}, "continuous": {"A": np.array([[-0.3, 1], [0, -1]]), "dt": 0.2}},
 )
-def test_other_models_on_such_intervals(changes):
+def test_other_models_on_such_intervals(route, strategy, changes, recursions):
     problem = sparse_windows(**changes)
-    assert_matches_oracle(srtm.SequentialIMS(), problem.with_data(problem.y, u=np.ones(2)))
+    assert_matches_oracle(strategy, problem.with_data(problem.y, u=np.ones(2)), route=route)
+    assert_cut_at_the_edges(recursions())
 
 
-def test_draws_on_such_intervals():
-    problem, steps = sparse_windows(), range(0, 125, 6)
-    key = jax.random.key(0)
-    draws = srtm.SequentialIMS().sample(key, *arguments(problem), steps=125, draws=10_000)
-    assert_drawn_from(draws[:, ::6], *Dense(problem).states(steps))
+@on_routes(LOOP, padded=(), compiled=LOOP)
+def test_draws_on_such_intervals(route, strategy, recursions):
+    problem, key = sparse_windows(), jax.random.key(0)
+    draws = call(route, strategy, "sample", key, *arguments(problem), steps=125, draws=10_000)
+    assert_drawn_from(np.asarray(draws)[:, ::6], *Dense(problem).states(range(0, 125, 6)))
+    assert_cut_at_the_edges(recursions())
 
 
-@every_filter
-def test_the_likelihood_and_its_gradient_on_such_intervals(strategy):
-    def scaled(gain):
-        return sparse_windows(A=gain * random_problem(0).model["A"])
+def with_gain(gain):
+    return sparse_windows(A=gain * random_problem(0).model["A"])
 
+
+@over("strategy", FILTERS)
+def test_the_likelihood_and_its_gradient_on_such_intervals(strategy, recursions):
     def log_likelihood(gain):
-        return strategy.log_likelihood(*arguments(scaled(gain)), steps=125)
+        return strategy.log_likelihood(*arguments(with_gain(gain)), steps=125)
 
     value, slope = jax.jit(jax.value_and_grad(log_likelihood))(1.0)
-    down, here, up = (Dense(scaled(1 + h)).log_likelihood for h in (-1e-6, 0, 1e-6))
+    down, here, up = (Dense(with_gain(1 + h)).log_likelihood for h in (-1e-6, 0, 1e-6))
     assert_close(value, here, 1e-9)
     assert_close(slope, (up - down) / 2e-6, 1e-6)
+    assert_cut_at_the_edges(recursions())
+
+
+@on_routes(FILTERS, compiled="SequentialIMKF")
+def test_the_gradient_of_a_concrete_job_on_such_intervals(route, strategy, recursions):
+    assert_slopes(route, strategy, lambda p: with_gain(1 + p["gain"] / 10), {"gain": 0.0})
+    assert_cut_at_the_edges(recursions())
 
 
 def test_the_likelihood_recurs_over_windows_and_not_steps():
     model, y, u = arguments(sparse_windows())
     program = jax.make_jaxpr(lambda u: srtm.SequentialIMKF().log_likelihood(model, y, u, steps=125))
-    assert "length=125" not in str(program(u))
+    longest_loop = max(map(int, re.findall(r"length=(\d+)", str(program(u)))))
+    assert longest_loop < 42
 
 
-def test_a_long_interval_with_varying_inputs():
-    assert_matches_oracle(srtm.SequentialIMS(), random_problem(0, l=40, N=3))
+@on_routes(LOOP, compiled=LOOP)
+def test_a_long_interval_with_varying_inputs(route, strategy, monkeypatch):
+    """Its 80 inputs are too many for one flat product, so the intervals go side by side."""
+    columns, response = [], interior._response
+    monkeypatch.setattr(
+        interior, "_response", lambda A, B, u: columns.append(u.shape[-1]) or response(A, B, u)
+    )
+    assert_matches_oracle(strategy, random_problem(0, l=40, N=3), route=route)
+    assert columns == [3 if route == NUMPY else 16]
 
 
 def test_one_kernel_changes_nothing(monkeypatch):
-    problem = random_problem(0)
+    data = arguments(random_problem(0))
 
     def smooth():
-        function = jax.jit(lambda: run(srtm.SequentialIMS(), problem))
-        return function(), "xla_cpu_small_call" in function.lower().as_text()
+        lowered = jax.jit(lambda *data: srtm.SequentialIMS().smooth(*data)).lower(*data)
+        return lowered.compile()(*data), "xla_cpu_small_call" in lowered.as_text()
 
     fused, is_marked = smooth()
     monkeypatch.setattr(fusion, "xla_metadata_call", None)
