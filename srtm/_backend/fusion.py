@@ -148,7 +148,7 @@ def _batch(
     return outputs, out_axes
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **work: Any) -> tuple[list, list]:
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], **work: Any) -> tuple[list, list]:
     """Derivatives take the plain form, whose rules JAX has."""
     changes = [None if isinstance(tangent, ad.Zero) else tangent for tangent in tangents]
     outputs, changes = eqx.filter_jvp(functools.partial(_evaluate, **work), list(primals), changes)

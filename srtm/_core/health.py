@@ -3,13 +3,13 @@
 import math
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray, Scalar, namespace, pad, stop_gradient
 from srtm._backend.linalg import diagonal, dot, epsilon
 from srtm._core.job import Health
 from srtm._core.lower import Lowered
-from srtm._forms.types import Condensed, Forward, Gain, Interval
+from srtm._forms.types import Condensed, Forward, Interval
 from srtm._scans.series import Series, each, each_distinct, rows_of
 
 _NO_DIGIT_LEFT = 0.5
@@ -40,9 +40,7 @@ def forward_health(lowered: Lowered, condensed: Condensed, forward: Forward) -> 
     # An exact measurement can cancel a variance down to the rounding of its peak.
     peak = peak_variance(lowered, forward)[:, None]
 
-    def check(
-        interval: Interval, R: AnyArray, learned: tuple[AnyArray, AnyArray, Gain]
-    ) -> tuple[Bool[AnyArray, "*N m"], Scalar | AnyArray]:
+    def check(interval: Interval, R: AnyArray, learned: tuple) -> tuple:
         (before, after, gain), squares = learned, interval.C**2
         history = xp.where(diagonal(R) == 0, dot(squares, peak)[..., 0], 0)
         size = dot(squares, diagonal(before)[..., None])[..., 0] + diagonal(interval.R)

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from srtm._backend.arrays import AnyArray, Scalar
 from srtm._core.plan import Plan
 from srtm._core.readings import Readings
-from srtm._forms.types import Adjoint, Belief
+from srtm._forms.types import Adjoint, Belief, Forward
 from srtm._models.system import System
 
 
@@ -76,6 +76,7 @@ class Wanted(enum.Flag):
     REALTIME = enum.auto()  # With this, every estimate uses only the data up to it.
     INNOVATIONS = enum.auto()
     GRADIENT = enum.auto()
+    FORWARD = enum.auto()
     HANDOVER = enum.auto()
     ADJOINT = enum.auto()
 
@@ -106,6 +107,7 @@ class Estimates(NamedTuple):
         joint: Of all the steps in each of those.
         aggregate: The noise-free value of each slot. `innovations` are by slot too.
         gradient: Of the log-likelihood, in the numbers of the system and of the readings.
+        forward: The slow-rate filter itself, for workflows that read it.
         handover: The prior of whatever data come next.
         adjoint: What the data say about the state before them.
     """
@@ -123,5 +125,6 @@ class Estimates(NamedTuple):
     realtime: Belief | None = None
     innovations: Float[AnyArray, "N m ..."] | None = None
     gradient: tuple[System, Readings] | None = None
+    forward: Forward | None = None
     handover: Prior | None = None
     adjoint: Adjoint | None = None

@@ -8,6 +8,7 @@ from srtm._backend.arrays import AnyArray, lengthened
 from srtm._core.job import Job
 
 _LONG = 2**14
+_BY_KIND = ("length", "row", "held", "channel", "sample")
 
 
 def padded_length(length: int) -> int:
@@ -34,13 +35,21 @@ def padded(job: Job) -> Job:
         for name, length in lengths.items()
         if (matrix := getattr(system, name)) is not None and matrix.ndim == 3
     }
-    plan = plan._make(
-        [to(K, table) for table in plan[:5]]
-        + [to(N, plan.kind), to(N, plan.first_step), to(T, plan.interval, N - 1)]
-        + [to(N, plan.closing, N - 1), np.arange(N) < real]
+    by_kind = {name: to(K, getattr(plan, name)) for name in _BY_KIND}
+    plan = plan._replace(
+        **by_kind,
+        kind=to(N, plan.kind),
+        first_step=to(N, plan.first_step),
+        interval=to(T, plan.interval, N - 1),
+        closing=to(N, plan.closing, N - 1),
+        live=np.arange(N) < real,
     )
-    u = readings.u if readings.u is None or len(readings.u) == 1 else to(T, readings.u)
-    by_slot = readings.y, readings.observed, readings.variance
-    readings = readings._make([to(K, readings.taps), *(to(N, table) for table in by_slot), u])
+    readings = readings._replace(
+        taps=to(K, readings.taps),
+        y=to(N, readings.y),
+        observed=to(N, readings.observed),
+        variance=to(N, readings.variance),
+        u=readings.u if readings.u is None or len(readings.u) == 1 else to(T, readings.u),
+    )
     system = dataclasses.replace(system, **varying) if varying else system
     return job._replace(system=system, plan=plan, readings=readings)

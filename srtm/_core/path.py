@@ -86,15 +86,10 @@ def estimate(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
         peak = peak_variance(lowered, forward)[: lowered.n]
         handover = job.prior._replace(belief=take(forward.after, -1), evidence=evidence, peak=peak)
         estimates = estimates._replace(handover=handover)
-    return estimates._replace(adjoint=backward.initial if Wanted.ADJOINT in wanted else None)
-
-
-def filtered(job: Job, strategy: Strategy) -> tuple[Forward, Health, Lowered]:
-    """The first half of the path, for workflows that read the slow-rate filter itself."""
-    lowered = lower(job)
-    condensed, _ = condense(lowered)
-    forward = strategy.filter.forward(condensed)
-    return forward, forward_health(lowered, condensed, forward), lowered
+    return estimates._replace(
+        forward=forward if Wanted.FORWARD in wanted else None,
+        adjoint=backward.initial if Wanted.ADJOINT in wanted else None,
+    )
 
 
 def _needs_later_data(job: Job, wanted: Wanted) -> bool:

@@ -88,7 +88,7 @@ class Column(NamedTuple):
 
 
 # The columns of each `Samples`. Their values are numbered through them all, row by row.
-Layout = tuple[tuple[Column, ...], ...]
+Structure = tuple[tuple[Column, ...], ...]
 
 
 class Schedule(NamedTuple):
@@ -112,7 +112,13 @@ class Schedule(NamedTuple):
 
 @functools.lru_cache(maxsize=8)
 def schedule_of(
-    layout: Layout, steps: int, l: int, *, is_for_filter: bool, is_weighted: bool, is_varying: bool
+    structure: Structure,
+    steps: int,
+    l: int,
+    *,
+    is_for_filter: bool,
+    is_weighted: bool,
+    is_varying: bool,
 ) -> Schedule:
     """Plan a record of `steps` for a model with intervals of `l`.
 
@@ -120,12 +126,12 @@ def schedule_of(
     A filter's results refer to the model's intervals, so its grid keeps their edges too.
     Intervals can share a kind unless the data have weights, or the model varies in time.
     """
-    values = _values_of(layout)
+    values = _values_of(structure)
     stops, grid = np.ceil(values.stop).astype(int), even_edges(steps, l)
     if (stops % l).any() or (l == 1 and not is_for_filter):
         kept = grid[:-1] if is_for_filter else grid[:1]
         grid = edges_at(np.unique(np.concatenate([kept, stops, [steps]])))
-    schedule = _schedule_on(grid, layout, values, is_weighted, is_varying)
+    schedule = _schedule_on(grid, structure, values, is_weighted, is_varying)
     if not is_for_filter or len(grid) - 1 == -(-steps // l):
         return schedule
     closing = grid.searchsorted(np.minimum((grid[:-1] // l + 1) * l, steps)) - 1
@@ -133,9 +139,13 @@ def schedule_of(
 
 
 @functools.lru_cache(maxsize=32)
-def repeating_schedule(layout: Layout, start: int, stop: int, *, is_weighted: bool) -> Schedule:
+def repeating_schedule(
+    structure: Structure, start: int, stop: int, *, is_weighted: bool
+) -> Schedule:
     """Plan one interval of a schedule that repeats, and so all its others."""
-    return _schedule_on(np.array([start, stop]), layout, _values_of(layout), is_weighted, False)
+    return _schedule_on(
+        np.array([start, stop]), structure, _values_of(structure), is_weighted, False
+    )
 
 
 class _Values(NamedTuple):
@@ -149,9 +159,9 @@ class _Values(NamedTuple):
     sample: Int[np.ndarray, " values"]
 
 
-def _values_of(layout: Layout) -> _Values:
+def _values_of(structure: Structure) -> _Values:
     sources, entries, samples = [], 0, 0
-    for columns in layout:
+    for columns in structure:
         fields, count = [], len(columns[0].windows)
         for windows, channel, aggregation, row in columns:
             first, lengths = windows.read_by(aggregation).first_step, windows.lengths
@@ -166,7 +176,7 @@ def _values_of(layout: Layout) -> _Values:
 
 def _schedule_on(
     edges: Int[np.ndarray, " edges"],
-    layout: Layout,
+    structure: Structure,
     values: _Values,
     is_weighted: bool,
     is_varying: bool,
@@ -187,7 +197,7 @@ def _schedule_on(
     tables = [edges[1:] - edges[:-1], carried.row, lanes.held, carried.channel[:, :m], sample]
     kind = None
     if not is_weighted:
-        weights = [c.windows.weights(c.aggregation) for columns in layout for c in columns]
+        weights = [c.windows.weights(c.aggregation) for columns in structure for c in columns]
         taps = np.concatenate([*weights, [0]])[entry]
         examples, kind = _kinds([*tables, taps], is_varying)
         entry, taps, *tables = (table[examples] for table in (entry, taps, *tables))

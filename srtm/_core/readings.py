@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from srtm._backend.arrays import AnyArray, lengthened, namespace, pad, pick, sums_by, to_host
-from srtm._core.plan import Column, Layout, Schedule, repeating_schedule
+from srtm._core.plan import Column, Schedule, Structure, repeating_schedule
 from srtm._forms.types import Belief
 from srtm._models.plant import Plant
 from srtm._windows import Windows
@@ -151,9 +151,9 @@ class RepeatingPlacement(Placement):
     def __init__(self, plant: Plant, y: Float[AnyArray, "rows ny"], N: int, first_row: int) -> None:
         source, before = source_of_array(plant, y), plant.intervals_before
         start = max(before) * plant.l
-        layout: Layout = (source.columns,)
+        structure: Structure = (source.columns,)
         schedule = repeating_schedule(
-            layout, start, start + plant.l, is_weighted=source.is_weighted
+            structure, start, start + plant.l, is_weighted=source.is_weighted
         )
         super().__init__((source,), schedule)
         self.N, self._rows, self._first_row = N, len(y), first_row

@@ -45,7 +45,7 @@ def score(
             return sums_by(job.plan.kind, rows, kinds)
         return rows.sum(0, keepdims=True) if kinds == 1 else rows
 
-    def summed_with_adjoint(rows: Float[AnyArray, "_ j"]) -> Float[AnyArray, "K z j"]:
+    def summed_with_adjoint(rows: AnyArray) -> AnyArray:
         rows = namespace(rows).broadcast_to(rows, (len(λ), rows.shape[1]))
         return (
             einsum("kz,kj->zj", λ, rows)[None]

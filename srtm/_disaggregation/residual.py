@@ -15,14 +15,12 @@ import numpy as np
 from jaxtyping import Float
 
 from srtm._core.diffuse import log_peaks
-from srtm._core.health import is_sound
-from srtm._core.job import Job, Wanted
-from srtm._core.path import estimate, filtered
+from srtm._core.job import Estimates, Job, Wanted
 from srtm._core.plan import Column, schedule_of
 from srtm._core.prior import for_columns, prior_of
 from srtm._core.readings import Placement, Source
 from srtm._models.system import System
-from srtm._strategies.routes import quickest_on_host
+from srtm._strategies.routes import run_on_host
 from srtm._windows import Windows
 
 _MOST_STEPS_AT_ONCE = 2**14
@@ -60,9 +58,8 @@ class Residual:
         at_once, whitened, peaks = max(_MOST_STEPS_AT_ONCE // len(self._scale), 1), [], []
         for first in range(0, len(processes), at_once):
             job, placement = self._job(group := processes[first : first + at_once])
-            with np.errstate(all="ignore"):
-                forward, health, _ = filtered(job, quickest_on_host(job, Wanted.LIKELIHOOD))
-            _require(is_sound(health) and np.isfinite(forward.innovation).all(), group[-1])
+            forward = _run(job, Wanted.FORWARD, group[-1]).forward
+            assert forward is not None
             whitened += placement.values_of(forward.innovation)
             peaks += placement.values_of(log_peaks(forward.gain))
         log_peak = np.concatenate(peaks).reshape(len(processes), -1) + np.log(2 * np.pi) / 2
@@ -72,10 +69,8 @@ class Residual:
         self, process: Process
     ) -> tuple[Float[np.ndarray, "fast columns"], Float[np.ndarray, " fast"]]:
         """Return the residual's mean for each column of totals, and its variance."""
-        (job, _), scale, wanted = self._job([process]), self._scale, Wanted.MEANS | Wanted.VARIANCES
-        with np.errstate(all="ignore"):
-            found = estimate(job, quickest_on_host(job, wanted), wanted)
-        _require(found.ok, process)
+        (job, _), scale = self._job([process]), self._scale
+        found = _run(job, Wanted.MEANS | Wanted.VARIANCES, process)
         means, variances = (np.asarray(a)[: len(scale), 0] for a in (found.means, found.variances))
         return scale[:, None] * means, scale**2 * variances
 
@@ -107,9 +102,10 @@ class Residual:
         ), placement
 
 
-def _require(ok: object, process: Process) -> None:
-    if not ok:
+def _run(job: Job, wanted: Wanted, process: Process) -> Estimates:
+    if not (estimates := run_on_host(job, wanted)).ok:
         raise ValueError(
             f"The smoother broke down on a residual with roots {process.a:g} and "
             f"{process.b:g}. Try a smaller rho or h, or a shorter span of indicators."
         )
+    return estimates

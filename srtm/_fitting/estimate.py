@@ -12,7 +12,7 @@ from srtm._arrays import Numbers
 from srtm._backend.transfer import to_device
 from srtm._checks import callers_level, positive_integer, typechecked
 from srtm._fitting.coordinates import Coordinates
-from srtm._fitting.likelihood import Likelihood
+from srtm._fitting.likelihood import Likelihood, Problem
 from srtm._fitting.parameters import Bounds, Layout, Vector, read_bounds
 from srtm._fitting.peak import Peak, find_rival, survey
 from srtm._fitting.result import FitResult, FitWarning, Model, Params
@@ -88,7 +88,8 @@ def fit(
         inside = Coordinates(start, low, high)
         start = inside.parameters(inside.origin)
         model, _ = checked(start)
-        likelihood = Likelihood(build, layout, filter, (y, u, steps), model, display)
+        problem = Problem(lambda x: build(layout.unpack(x)), start, model, filter, y, u, steps)
+        likelihood = Likelihood(problem, display)
         _check_start(likelihood, start, layout.names)
         low = _with_implied_zeros(likelihood, start, low)
         surface = Surface(likelihood, Coordinates(start, low, high))

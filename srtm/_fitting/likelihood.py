@@ -1,30 +1,41 @@
-"""The log-likelihood and its gradient as functions of a vector.
-
-Only the user's `build` is differentiated by JAX. The rest is an ordinary call, which takes
-the quickest route and gives the gradient in the model's matrices.
-"""
+"""The log-likelihood and its gradient as functions of a vector."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array
 
-from srtm._arrays import as_floats
+from srtm._arrays import Numbers
 from srtm._backend.arrays import AnyArray
 from srtm._backend.compiling import compiled_in_double
 from srtm._core.job import Wanted
 from srtm._core.readings import RepeatingPlacement
-from srtm._fitting.parameters import Layout, Vector
+from srtm._fitting.parameters import Vector
 from srtm._models.inspection import Inspection
 from srtm._models.linear import DualRateLinearModel, inspection_of
 from srtm._models.plant import Plant
 from srtm._models.system import system_of
 from srtm._progress import Progress
 from srtm._strategies import routes
-from srtm._strategies.arguments import checked_call
+from srtm._strategies.arguments import Call, Data, checked_call
 from srtm._strategies.filters import Filter
+
+# The value at a point, and the gradient if that is asked for or comes free.
+Evaluate = Callable[[Vector, bool], tuple[float, Vector | None]]
+
+
+class Problem(NamedTuple):
+    """What is fitted. `build` takes a vector, and gives `model` at the `start`."""
+
+    build: Callable[[Array], DualRateLinearModel]
+    start: Vector
+    model: DualRateLinearModel
+    filter: Filter
+    y: Data
+    u: Numbers | None
+    steps: int | None
 
 
 class Likelihood:
@@ -34,48 +45,14 @@ class Likelihood:
         observed: The number of values in `y` that are not missing.
     """
 
-    def __init__(
-        self,
-        build: Callable[[PyTree], DualRateLinearModel],
-        layout: Layout,
-        filter: Filter,
-        data: tuple[Any, Any, int | None],
-        model: DualRateLinearModel,
-        progress: Progress,
-    ) -> None:
-        y, u, steps = data
-        call = checked_call(inspection_of(model), y, u, steps)
-        if is_array := isinstance(call.placement, RepeatingPlacement):
-            y = call.placement.sources[0].values
-        self._data = y, None if u is None else as_floats("u", u), steps
+    def __init__(self, problem: Problem, progress: Progress) -> None:
+        call = checked_call(inspection_of(problem.model), problem.y, problem.u, problem.steps)
         self.observed = int(np.count_nonzero(call.job.readings.observed))
-        self._strategy, self._progress, self._best = filter._strategy, progress, -np.inf
+        self._progress, self._best = progress, -np.inf
         self._known: dict[bytes, tuple[float, Vector | None]] = {}
-
-        def numbers_of(plant: Plant, u: AnyArray | None) -> list[AnyArray]:
-            """Those of the job's numbers that the model decides."""
-            numbers = jax.tree.leaves(system_of(plant, u))
-            if is_array and any(weights is not None for weights in plant.weights):
-                numbers.append(RepeatingPlacement(plant, y, 1, 0).taps())
-            return numbers
-
-        def built(x: Float[Array, " p"], u: Array | None) -> tuple[list[AnyArray], Plant]:
-            plant = inspection_of(build(layout.unpack(x))).plant
-            return numbers_of(plant, u), plant
-
-        def plant_and_gradient(
-            x: Array, u: Array | None, slopes: list[Array]
-        ) -> tuple[Plant, Array]:
-            numbers, pull_back, plant = jax.vjp(lambda x: built(x, u), x, has_aux=True)
-            pairs = zip(slopes, numbers, strict=True)
-            return plant, pull_back([slope.astype(number.dtype) for slope, number in pairs])[0]
-
-        # A stationary mean needs the first input. As an argument, it lets fits share a program.
-        self._u = u = None if call.job.readings.u is None else np.asarray(call.job.readings.u[0])
-        self._no_slopes = [np.zeros(a.shape) for a in numbers_of(inspection_of(model).plant, u)]
+        is_overridden = type(problem.filter).log_likelihood is not Filter.log_likelihood
         try:
-            x = np.zeros(len(layout.names))
-            self._program = compiled_in_double(plant_and_gradient, x, u, self._no_slopes)
+            self._evaluate = _all_by_jax(problem) if is_overridden else _by_score(problem, call)
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 "fit differentiates build, so build must treat its parameters with "
@@ -84,37 +61,82 @@ class Likelihood:
 
     def __call__(self, x: Vector) -> tuple[float, Vector]:
         """The value, which is `-inf` where the model is invalid, and the gradient."""
-        value, gradient = self._known.get(x.tobytes(), (0, None))
-        if gradient is None:
-            value, slopes = self._evaluate(x, Wanted.GRADIENT)
-            gradient = (
-                np.array(self._program(x, self._u, slopes)[1]) if slopes else np.zeros_like(x)
-            )
-            self._known[x.tobytes()] = value, gradient
-        return value, gradient
+        value, gradient = self._at(x, with_gradient=True)
+        return value, np.zeros_like(x) if gradient is None else gradient
 
     def value(self, x: Vector) -> float:
         """The value alone."""
-        if x.tobytes() not in self._known:
-            self._known[x.tobytes()] = self._evaluate(x, Wanted.LIKELIHOOD)[0], None
-        return self._known[x.tobytes()][0]
+        return self._at(x, with_gradient=False)[0]
 
-    def _evaluate(self, x: Vector, wanted: Wanted) -> tuple[float, list[np.ndarray]]:
-        plant, _ = self._program(x, self._u, self._no_slopes)
+    def _at(self, x: Vector, *, with_gradient: bool) -> tuple[float, Vector | None]:
+        known = self._known.get(x.tobytes())
+        if known is None or (with_gradient and known[1] is None):
+            known = self._known[x.tobytes()] = self._evaluate(x, with_gradient)
+            self._best = max(self._best, known[0])
+            self._progress.advance(f"evaluations, log-likelihood {self._best:.4f}")
+        return known
+
+
+def _by_score(problem: Problem, call: Call) -> Evaluate:
+    """JAX differentiates only `build`. The rest is an ordinary call, which takes the quickest
+    route and gives the gradient in the model's matrices.
+    """
+    is_array = isinstance(call.placement, RepeatingPlacement)
+    values, inputs = call.placement.sources[0].values, call.job.readings.u
+    data = values if is_array else problem.y, problem.u, problem.steps
+    # A stationary mean needs the first input. As an argument, it lets fits share a program.
+    first_input = None if inputs is None else np.asarray(inputs[0])
+
+    def numbers_of(plant: Plant, u: AnyArray | None) -> list[AnyArray]:
+        """Those of the job's numbers that the model decides."""
+        numbers = jax.tree.leaves(system_of(plant, u))
+        if is_array and any(weights is not None for weights in plant.weights):
+            numbers.append(RepeatingPlacement(plant, values, 1, 0).taps())
+        return numbers
+
+    def plant_and_gradient(x: Array, u: Array | None, slopes: list[Array]) -> tuple[Plant, Array]:
+        def built(x: Array) -> tuple[list[AnyArray], Plant]:
+            plant = inspection_of(problem.build(x)).plant
+            return numbers_of(plant, u), plant
+
+        numbers, pull_back, plant = jax.vjp(built, x, has_aux=True)
+        pairs = zip(slopes, numbers, strict=True)
+        return plant, pull_back([slope.astype(number.dtype) for slope, number in pairs])[0]
+
+    zeros = [np.zeros(a.shape) for a in numbers_of(inspection_of(problem.model).plant, first_input)]
+    program = compiled_in_double(plant_and_gradient, problem.start, first_input, zeros)
+
+    def evaluate(x: Vector, with_gradient: bool) -> tuple[float, Vector | None]:
         try:
-            model = Inspection(plant)
+            model = Inspection(program(x, first_input, zeros)[0])
         except ValueError:
-            return -np.inf, []
-        found = routes.run(checked_call(model, *self._data).job, self._strategy, wanted)
-        value, slopes = float(found.log_likelihood), []
-        self._best = max(self._best, value)
-        self._progress.advance(f"evaluations, log-likelihood {self._best:.4f}")
-        if found.gradient is not None:
-            system, readings = found.gradient
-            # Padding is cut off, and an `R` that samples ignore gets its time axis back.
-            pairs = zip([*jax.tree.leaves(system), readings.taps], self._no_slopes, strict=False)
-            slopes = [
-                zeros + np.asarray(slope)[: len(zeros) if slope.ndim == zeros.ndim else None]
-                for slope, zeros in pairs
-            ]
-        return value, slopes
+            return -np.inf, None
+        wanted = Wanted.GRADIENT if with_gradient else Wanted.LIKELIHOOD
+        found = routes.run(checked_call(model, *data).job, problem.filter._strategy, wanted)
+        if found.gradient is None:
+            return float(found.log_likelihood), None
+        system, readings = found.gradient
+        # Padding is cut off, and an `R` that samples ignore gets its time axis back.
+        slopes = [
+            zero + np.asarray(slope)[: len(zero) if slope.ndim == zero.ndim else None]
+            for slope, zero in zip([*jax.tree.leaves(system), readings.taps], zeros, strict=False)
+        ]
+        return float(found.log_likelihood), np.array(program(x, first_input, slopes)[1])
+
+    return evaluate
+
+
+def _all_by_jax(problem: Problem) -> Evaluate:
+    """For a filter with its own `log_likelihood`, such as one that adds a prior."""
+
+    def log_likelihood(x: Array) -> Array:
+        model = problem.build(x)
+        return problem.filter.log_likelihood(model, problem.y, problem.u, steps=problem.steps)
+
+    program = compiled_in_double(jax.value_and_grad(log_likelihood), problem.start)
+
+    def evaluate(x: Vector, _: bool) -> tuple[float, Vector | None]:
+        value, gradient = program(x)
+        return (float(value), np.array(gradient)) if value > -np.inf else (-np.inf, None)
+
+    return evaluate

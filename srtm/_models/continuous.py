@@ -4,7 +4,7 @@ from jaxtyping import Array, Float
 
 from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, common_dtype, on_device
 from srtm._models.aggregation import Aggregation
-from srtm._models.linear import Diffuse, DualRateLinearModel, Prior
+from srtm._models.linear import Diffuse, DualRateLinearModel, Start
 
 
 class ContinuousTimeModel(DualRateLinearModel):
@@ -39,8 +39,8 @@ class ContinuousTimeModel(DualRateLinearModel):
         dt: float | SupportsArray,
         l: Integer,
         B: Numbers | None = None,
-        m0: Prior = None,
-        P0: Prior = None,
+        m0: Start = None,
+        P0: Start = None,
         diffuse: Diffuse = False,
         aggregation: Aggregation = "mean",
     ) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from srtm._arrays import Integer, Numbers
 from srtm._models.aggregation import Aggregation
-from srtm._models.linear import Diffuse, DualRateLinearModel, Prior
+from srtm._models.linear import Diffuse, DualRateLinearModel, Start
 
 
 class _Overrides(TypedDict, total=False):
@@ -15,8 +15,8 @@ class _Overrides(TypedDict, total=False):
     C: Numbers
     Q: Numbers
     R: Numbers
-    m0: Prior
-    P0: Prior
+    m0: Start
+    P0: Start
     diffuse: Diffuse
     aggregation: Aggregation
 

@@ -19,7 +19,7 @@ from srtm._models.scales import PriorWidth
 from srtm._models.simulation import simulate
 from srtm._models.validation import checked_inputs
 
-Prior = Numbers | Literal["stationary"] | None
+Start = Numbers | Literal["stationary"] | None
 Diffuse = bool | Sequence[bool | np.bool_] | SupportsArray
 
 
@@ -78,8 +78,8 @@ class DualRateLinearModel(eqx.Module):
         R: Numbers,
         l: Integer,
         B: Numbers | None = None,
-        m0: Prior = None,
-        P0: Prior = None,
+        m0: Start = None,
+        P0: Start = None,
         diffuse: Diffuse = False,
         aggregation: Aggregation = "mean",
     ) -> None:
@@ -181,7 +181,8 @@ def inspection_of(model: DualRateLinearModel) -> Inspection:
     inspection = vars(model).get("_inspection")
     if inspection is None or not inspection.is_of(given):
         inspection = Inspection(given, getattr(model, "_prior_width", None))
-        if not inspection.is_traced:  # Not a field, so no copy of the tree inherits it.
+        # NumPy's arrays can change in place. It is no field, so no copy of the tree inherits it.
+        if not inspection.is_traced and all(isinstance(a, Array) for a in jax.tree.leaves(given)):
             vars(model)["_inspection"] = inspection
     return inspection
 
@@ -198,7 +199,7 @@ def _matrix(name: str, value: Numbers) -> AnyArray:
     return array
 
 
-def _is_stationary(name: str, prior: Prior) -> bool:
+def _is_stationary(name: str, prior: Start) -> bool:
     if isinstance(prior, str) and prior != "stationary":
         raise ValueError(f'{name} must be numbers or "stationary"; got {prior!r}.')
     return isinstance(prior, str)

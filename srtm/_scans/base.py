@@ -47,7 +47,7 @@ def in_scan_order(op: Operator[Element], reverse: bool) -> Operator[Element]:
     return (lambda accumulated, next_: op(next_, accumulated)) if reverse else op
 
 
-def repeat(element: Element, count: int) -> Element:
+def copies(element: Element, count: int) -> Element:
     """Stack copies of one element."""
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), element)
 
@@ -82,7 +82,7 @@ def shifted(elements: Element, entering: Element, reverse: bool = False) -> Elem
     return jax.tree.map(shift, elements, entering)
 
 
-def padded(elements: Element, identity: Element, multiple: int) -> Element:
+def with_identities(elements: Element, identity: Element, multiple: int) -> Element:
     """Append identities until the length is a multiple of `multiple`."""
     missing = -length_of(elements) % multiple
-    return join(elements, repeat(identity, missing)) if missing else elements
+    return join(elements, copies(identity, missing)) if missing else elements

@@ -12,13 +12,13 @@ from srtm._scans.base import (
     Element,
     Operator,
     Scan,
+    copies,
     in_scan_order,
     join,
     length_of,
-    padded,
-    repeat,
     shifted,
     take,
+    with_identities,
 )
 
 
@@ -47,7 +47,7 @@ class BlockedScan(Scan):
         combine = jax.jit(jax.vmap(in_scan_order(op, reverse)))
         blocks = jax.tree.map(
             lambda a: a.reshape(count, block, *a.shape[1:]).swapaxes(0, 1),
-            padded(elements, identity, block),
+            with_identities(elements, identity, block),
         )
 
         def sweep(starts: Element) -> tuple[Element, Element]:
@@ -57,7 +57,7 @@ class BlockedScan(Scan):
 
             return lax.scan(step, starts, blocks, reverse=reverse)
 
-        starts = repeat(identity, count)
+        starts = copies(identity, count)
         if count > 1:
             totals = _by_doubling(combine, sweep(starts)[0], starts, reverse)
             starts = shifted(totals, identity, reverse)

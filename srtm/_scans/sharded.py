@@ -12,9 +12,9 @@ from srtm._scans.base import (
     Scan,
     in_scan_order,
     length_of,
-    padded,
     shifted,
     take,
+    with_identities,
 )
 from srtm._scans.blocked import BlockedScan
 from srtm._scans.default import default_scan
@@ -60,5 +60,5 @@ class ShardedScan(Scan):
             out_specs=by_time,
             check_vma=False,
         )
-        result = scan(padded(elements, identity, self.mesh.size), identity)
+        result = scan(with_identities(elements, identity, self.mesh.size), identity)
         return take(result, slice(length_of(elements)))

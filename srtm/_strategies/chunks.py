@@ -18,7 +18,7 @@ from srtm._models.inspection import Inspection
 from srtm._models.validation import input_shape
 from srtm._progress import Progress
 from srtm._strategies.arguments import Call, check_span, checked_call, checked_steps
-from srtm._strategies.failures import checked_run
+from srtm._strategies.running import checked_run
 
 _COVARIANCE_ENTRIES = 2**23
 

@@ -20,12 +20,12 @@ from srtm._results import FilterResult, Gaussian
 from srtm._samples import Samples
 from srtm._scans.base import Scan
 from srtm._scans.default import default_scan
+from srtm._strategies.answers import filter_result
 from srtm._strategies.arguments import Data, check_output_size, checked_call
-from srtm._strategies.failures import checked_run
-from srtm._strategies.layout import filter_result
 from srtm._strategies.recur import SlowProblem, filter_recur
 from srtm._strategies.recursions import Looped, Scanned, UsersOwn
 from srtm._strategies.routes import traced_log_likelihood
+from srtm._strategies.running import checked_run
 from srtm._typing import CheckedAs
 
 Form = CheckedAs[FormName, str]  # A wrong name is for `checked_form` to refuse.

@@ -6,6 +6,7 @@ choice. Times are estimated and not measured, so a program always takes the same
 """
 
 import functools
+from collections.abc import Hashable
 
 import equinox as eqx
 import jax
@@ -24,6 +25,7 @@ from srtm._strategies.costs import compiling_seconds, numpy_seconds
 from srtm._strategies.recursions import LOOP_OR_TREE
 
 _FEWEST_TO_SHARE = 32
+_QUICKEST = Strategy(LOOP_OR_TREE, LOOP_OR_TREE)
 
 # The NumPy time that each kind of job has cost.
 _spent: Recent[float] = Recent(1024)
@@ -35,33 +37,38 @@ def run(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
     if not (may_take_numpy and runs_now() and is_on_host(job)):
         return _through_jax(job, strategy, wanted)
     shared = padded(job) if all(half.form.takes_padding for half in strategy) else job
-    leaves, structure = jax.tree.flatten(shared)
-    key = (
-        strategy,
-        wanted,
-        structure,
-        job.system.A.dtype,
-        *[getattr(a, "shape", ()) for a in leaves],
-    )
+    key = strategy, wanted, sizes_of(shared)
     spent, limit = _spent.get(key) or 0.0, compiling_seconds(strategy.is_parallel)
-    seconds, stand_in = _cheapest_on_host(job, strategy, wanted) if spent < limit else (0, strategy)
-    _spent[key] = spent + seconds
-    if spent + seconds >= limit:
-        return _through_jax(shared, strategy, wanted)
-    with np.errstate(all="ignore"):  # As silent about overflow as JAX is.
-        return estimate(job, stand_in, wanted)
+    if spent < limit:
+        spent += _stand_ins(job, strategy, wanted)[0][0]
+    _spent[key] = spent
+    if spent < limit:
+        return run_on_host(job, wanted, strategy)
+    return _through_jax(shared, strategy, wanted)
 
 
-def quickest_on_host(job: Job, wanted: Wanted) -> Strategy:
-    """The strategy for a workflow that stays on NumPy."""
-    return _cheapest_on_host(job, Strategy(LOOP_OR_TREE, LOOP_OR_TREE), wanted)[1]
+def run_on_host(job: Job, wanted: Wanted, strategy: Strategy = _QUICKEST) -> Estimates:
+    """`estimate` on NumPy, which is as silent about overflow here as JAX is."""
+    options = [stand_in for _, stand_in in _stand_ins(job, strategy, wanted)]
+    with np.errstate(all="ignore"):
+        estimates = estimate(job, options[0], wanted)
+        # A tree multiplies long runs of transitions, which can overflow where a loop does not.
+        if not estimates.ok and options[0].is_parallel and len(options) > 1:
+            estimates = estimate(job, options[1], wanted)
+    return estimates
 
 
-def _cheapest_on_host(job: Job, strategy: Strategy, wanted: Wanted) -> tuple[float, Strategy]:
-    """The least time that NumPy would take, and the strategy that takes it."""
+def sizes_of(job: Job) -> Hashable:
+    """What jobs must have in common to share a program."""
+    leaves, structure = jax.tree.flatten(job)
+    return structure, job.system.A.dtype, *[getattr(leaf, "shape", ()) for leaf in leaves]
+
+
+def _stand_ins(job: Job, strategy: Strategy, wanted: Wanted) -> list[tuple[float, Strategy]]:
+    """The strategies that NumPy may take, each with its time, the quickest first."""
     stand_ins = map(Strategy, strategy.filter.on_host, strategy.smoother.on_host)
-    options = ((numpy_seconds(job, s.is_parallel, wanted), s) for s in stand_ins)
-    return min(options, key=lambda option: option[0])
+    options = [(numpy_seconds(job, s.is_parallel, wanted), s) for s in stand_ins]
+    return sorted(options, key=lambda option: option[0])
 
 
 def _through_jax(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:

@@ -25,12 +25,12 @@ from srtm._scans.base import Scan
 from srtm._scans.default import default_scan
 from srtm._scans.series import Series
 from srtm._strategies import chunks
+from srtm._strategies.answers import smoother_result
 from srtm._strategies.arguments import Data, check_output_size, checked_call
-from srtm._strategies.failures import checked_run
 from srtm._strategies.filters import Filter, Form, ParallelIMKF, SequentialIMKF
-from srtm._strategies.layout import smoother_result
 from srtm._strategies.recur import smoother_recur
 from srtm._strategies.recursions import Looped, Scanned, UsersOwn
+from srtm._strategies.running import checked_run
 
 
 class Smoother(eqx.Module):

@@ -1,25 +1,23 @@
 """The filter over a stretch: compiled in advance for one usual size, and on NumPy for any other."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import numpy as np
 from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray
 from srtm._backend.compiling import compiled_in_double
 from srtm._core.diffuse import log_peaks
-from srtm._core.health import peak_variance
-from srtm._core.job import Health, Job, Wanted
-from srtm._core.path import Strategy, filtered
+from srtm._core.job import Estimates, Health, Job, Wanted
+from srtm._core.path import Strategy, estimate
 from srtm._forms import STABLE
 from srtm._models.plant import Plant
 from srtm._recent import Recent
 from srtm._strategies.recursions import Looped
-from srtm._strategies.routes import quickest_on_host
+from srtm._strategies.routes import run_on_host, sizes_of
 
 _LARGEST_COMPILED = 24  # Beyond this many states, padding costs more than NumPy's calls do.
+_WANTED = Wanted.FORWARD | Wanted.HANDOVER
 
 _programs: Recent[Callable[[Job], "Filtered"]] = Recent(32)
 
@@ -53,24 +51,21 @@ def room_for(plant: Plant) -> Room:
 
 def prepare(job: Job) -> None:
     """Compile the filter for jobs of this one's sizes."""
-    key, loop = _sizes(job), Strategy(Looped(STABLE), Looped(STABLE))
-    _programs[key] = _programs.get(key) or compiled_in_double(lambda job: _filter(job, loop), job)
+    key, loop = sizes_of(job), Strategy(Looped(STABLE), Looped(STABLE))
+    _programs[key] = _programs.get(key) or compiled_in_double(
+        lambda job: _filtered(estimate(job, loop, _WANTED)), job
+    )
 
 
 def run(job: Job) -> Filtered:
     """Filter. This never compiles."""
-    if (program := _programs.get(_sizes(job))) is not None:
+    if (program := _programs.get(sizes_of(job))) is not None:
         return program(job)
-    with np.errstate(all="ignore"):
-        return _filter(job, quickest_on_host(job, Wanted.LIKELIHOOD))
+    return _filtered(run_on_host(job, _WANTED))
 
 
-def _filter(job: Job, strategy: Strategy) -> Filtered:
-    forward, health, lowered = filtered(job, strategy)
-    peak = peak_variance(lowered, forward)[: lowered.n]
-    return Filtered(*forward.after, log_peaks(forward.gain), forward.innovation, peak, health)
-
-
-def _sizes(job: Job) -> Hashable:
-    leaves, structure = jax.tree.flatten(job)
-    return structure, *[getattr(leaf, "shape", ()) for leaf in leaves]
+def _filtered(estimates: Estimates) -> Filtered:
+    forward, handover = estimates.forward, estimates.handover
+    assert forward is not None and handover is not None
+    learned = log_peaks(forward.gain), forward.innovation
+    return Filtered(*forward.after, *learned, handover.peak, estimates.health)

@@ -20,8 +20,8 @@ from srtm._forms.types import Belief
 from srtm._models.continuous import ContinuousTimeModel
 from srtm._models.linear import DualRateLinearModel
 from srtm._streaming.ledger import Ledger
+from srtm._streaming.memory import Memory
 from srtm._streaming.setup import setup_of
-from srtm._streaming.window import Window
 
 FORMAT, VERSION = "srtm.Stream", 1
 
@@ -31,9 +31,9 @@ _OPTIONAL = ("B", "m0", "P0", "dt")
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError)
 
 
-def save(window: Window, path: Path) -> None:
+def save(memory: Memory, path: Path) -> None:
     """Write a file beside `path`, and rename it once it is whole and on the disk."""
-    arrays = _arrays_of(window.starting_at(window.open_steps.start))
+    arrays = _arrays_of(memory.starting_at(memory.open_steps.start))
     path = path.resolve()
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     try:
@@ -54,7 +54,7 @@ def save(window: Window, path: Path) -> None:
             os.close(folder)
 
 
-def load(path: Path) -> Window:
+def load(path: Path) -> Memory:
     """Read a file of any version up to this one."""
     with path.open("rb") as file:
         try:
@@ -69,7 +69,7 @@ def load(path: Path) -> Window:
     try:
         version = int(_field(arrays, "version", "i"))
         if version <= VERSION:
-            return _window_of(arrays)
+            return _memory_of(arrays)
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is a damaged Stream file: {error}") from error
     raise ValueError(
@@ -78,8 +78,8 @@ def load(path: Path) -> Window:
     )
 
 
-def _arrays_of(window: Window) -> dict[str, Any]:
-    plant, (belief, evidence, *_), ledger = window.setup.plant, window.prior, window.ledger
+def _arrays_of(memory: Memory) -> dict[str, Any]:
+    plant, (belief, evidence, *_), ledger = memory.setup.plant, memory.prior, memory.ledger
     # The file has the column of the data last, and the misfit as one more row.
     misfit = np.append(np.sqrt(1 + evidence.misfit), np.zeros(len(evidence.precision)))
     triangle = np.roll(np.vstack([evidence.triangle, misfit]), -1, axis=1)
@@ -94,10 +94,10 @@ def _arrays_of(window: Window) -> dict[str, Any]:
         "version": VERSION,
         **model,
         **weights,
-        "lag": window.lag,
-        "capacity": window.capacity,
-        "steps": window.steps,
-        "u": window.inputs,
+        "lag": memory.lag,
+        "capacity": memory.capacity,
+        "steps": memory.steps,
+        "u": memory.inputs,
         "reading_first": ledger.first,
         "reading_stop": ledger.stop,
         "reading_value": ledger.value,
@@ -113,7 +113,7 @@ def _arrays_of(window: Window) -> dict[str, Any]:
     }
 
 
-def _window_of(arrays: Arrays) -> Window:
+def _memory_of(arrays: Arrays) -> Memory:
     def field(name: str, kind: str, *shape: int) -> Any:
         return _field(arrays, name, kind, *shape)
 
@@ -147,7 +147,7 @@ def _window_of(arrays: Arrays) -> Window:
     )
     prior = setup.prior()
     prior = prior._replace(belief=belief, evidence=evidence, peak=np.diagonal(prior.belief.cov))
-    return Window(setup, lag, capacity, steps, prior, field("u", "f", held, setup.nu), ledger)
+    return Memory(setup, lag, capacity, steps, prior, field("u", "f", held, setup.nu), ledger)
 
 
 def _model_of(arrays: Arrays) -> DualRateLinearModel:

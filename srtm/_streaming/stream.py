@@ -20,8 +20,8 @@ from srtm._samples import Samples
 from srtm._streaming import storage
 from srtm._streaming.intake import readings_of
 from srtm._streaming.ledger import Ledger, empty_ledger
+from srtm._streaming.memory import Memory
 from srtm._streaming.setup import setup_of
-from srtm._streaming.window import Window
 
 
 class Stream:
@@ -45,7 +45,7 @@ class Stream:
             default `2 * lag * model.ny`.
     """
 
-    _window: Window
+    _memory: Memory
 
     @typechecked
     def __init__(
@@ -56,27 +56,27 @@ class Stream:
         capacity = positive_integer("capacity", capacity)
         setup = setup_of(model)
         inputs, ledger = np.zeros((0, setup.nu)), empty_ledger(setup.system.n)
-        self._window = Window(setup, lag, capacity, 0, setup.prior(), inputs, ledger).prepared()
+        self._memory = Memory(setup, lag, capacity, 0, setup.prior(), inputs, ledger).prepared()
 
     @property
     def lag(self) -> int:
         """How many steps stay open."""
-        return self._window.lag
+        return self._memory.lag
 
     @property
     def capacity(self) -> int:
         """How many samples may touch the open steps."""
-        return self._window.capacity
+        return self._memory.capacity
 
     @property
     def steps(self) -> int:
         """How many steps have passed. A sample's window may stop here at the latest."""
-        return self._window.steps
+        return self._memory.steps
 
     @property
     def current(self) -> Gaussian:
         """The state now, at step `steps - 1`; before any step, the prior."""
-        plant = self._window.setup.plant
+        plant = self._memory.setup.plant
         if not self.steps and plant.m0 is None and plant.B is not None:
             raise ValueError(
                 'm0="stationary" means at rest under the first input, so there is no '
@@ -114,13 +114,13 @@ class Stream:
                 the capacity, or is exact and already determined by other exact ones.
         """
         new = self._readings(samples)
-        window = self._window.amended(self._window.ledger.joined(new), new)
-        if (count := window.ledger.samples_after(window.open_steps.start)) > self.capacity:
+        memory = self._memory.amended(self._memory.ledger.joined(new), new)
+        if (count := memory.ledger.samples_after(memory.open_steps.start)) > self.capacity:
             raise ValueError(
                 f"The open steps would hold {count} samples, past the capacity of "
                 f"{self.capacity}. Advance first, or build the Stream with more capacity."
             )
-        stream = self._holding(window)
+        stream = self._holding(memory)
         if not new.variance.all():
             stream._filtered()  # Refuse a redundant exact sample while it can be left out.
         return stream
@@ -132,7 +132,7 @@ class Stream:
             samples: The rows to forget, each as it was observed.
         """
         old = self._readings(samples)
-        return self._holding(self._window.amended(self._window.ledger.without(old), old))
+        return self._holding(self._memory.amended(self._memory.ledger.without(old), old))
 
     def correct(self, old: Samples | Sequence[Samples], new: Samples | Sequence[Samples]) -> Self:
         """Withdraw `old` and observe `new`, which may differ from it in any way."""
@@ -141,15 +141,15 @@ class Stream:
     def forecast(self, steps: Integer, u: Numbers | None = None) -> Gaussian:
         """The states at the next `steps` steps, under inputs given as to `advance`."""
         inputs = self._inputs(steps, u)
-        window = self._filtered() if self.steps else self._started(inputs)
-        return gaussian_of(*window.forecast(inputs))
+        memory = self._filtered() if self.steps else self._started(inputs)
+        return gaussian_of(*memory.forecast(inputs))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the stream and its model's matrices to one file, atomically.
 
         If the process dies meanwhile, `path` is the old file or the new one, whole.
         """
-        storage.save(self._window, Path(path))
+        storage.save(self._memory, Path(path))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -161,45 +161,45 @@ class Stream:
         return cls._holding(storage.load(Path(path)).prepared())
 
     def __repr__(self) -> str:
-        held = self._window.ledger.samples_after(self._window.open_steps.start)
+        held = self._memory.ledger.samples_after(self._memory.open_steps.start)
         return (
             f"Stream(lag={self.lag}, capacity={self.capacity}, at step {self.steps}, "
             f"{held} samples open)"
         )
 
     @classmethod
-    def _holding(cls, window: Window) -> Self:
+    def _holding(cls, memory: Memory) -> Self:
         stream = object.__new__(cls)
-        stream._window = window
+        stream._memory = memory
         return stream
 
-    def _filtered(self) -> Window:
-        """The window, filtered up to now. Keeping that work changes nothing that a user sees."""
-        self._window = self._window.filtered()
-        return self._window
+    def _filtered(self) -> Memory:
+        """The memory, filtered up to now. Keeping that work changes nothing that a user sees."""
+        self._memory = self._memory.filtered()
+        return self._memory
 
     @functools.cached_property
     def _recent(self) -> Belief:
-        return self._window.recent()
+        return self._memory.recent()
 
-    def _started(self, inputs: Float[np.ndarray, "steps nu"]) -> Window:
-        """The window, once a stationary mean has seen the first input."""
-        plant = self._window.setup.plant
+    def _started(self, inputs: Float[np.ndarray, "steps nu"]) -> Memory:
+        """The memory, once a stationary mean has seen the first input."""
+        plant = self._memory.setup.plant
         if self.steps or plant.m0 is not None:
-            return self._window
-        return self._window._replace(prior=self._window.setup.prior(inputs[0]))
+            return self._memory
+        return self._memory._replace(prior=self._memory.setup.prior(inputs[0]))
 
     def _inputs(self, steps: Integer, u: Numbers | None) -> Float[np.ndarray, "steps nu"]:
-        steps, plant = positive_integer("steps", steps), self._window.setup.plant
+        steps, plant = positive_integer("steps", steps), self._memory.setup.plant
         given = checked_inputs(plant, u, steps, Verdict())
         if is_traced(given):
             raise TypeError("A Stream runs on the host, so u cannot be traced.")
-        inputs = np.empty((steps, self._window.setup.nu))
+        inputs = np.empty((steps, self._memory.setup.nu))
         inputs[:] = 0 if given is None else given
         return inputs
 
     def _readings(self, samples: Samples | Sequence[Samples]) -> Ledger:
-        setup, open_steps = self._window.setup, self._window.open_steps
+        setup, open_steps = self._memory.setup, self._memory.open_steps
         if isinstance(samples, Samples):
             return readings_of(setup, samples, "samples", open_steps)
         if not isinstance(samples, list | tuple) or not all(

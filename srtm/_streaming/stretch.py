@@ -7,18 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from srtm._backend.arrays import lengthened
 from srtm._checks import AccuracyWarning, callers_level
 from srtm._core.grid import edges_at, lanes_for
 from srtm._core.health import is_sound, tolerated_loss
 from srtm._core.job import Health, Job, Prior, Wanted
 from srtm._core.lower import with_accumulators
-from srtm._core.path import estimate
 from srtm._core.plan import Plan
 from srtm._core.readings import Readings
 from srtm._forms.types import Belief
 from srtm._models.system import System
-from srtm._strategies.routes import quickest_on_host
+from srtm._strategies.routes import run_on_host
 from srtm._streaming import program
 from srtm._streaming.ledger import Ledger
 from srtm._streaming.program import Room
@@ -65,7 +63,7 @@ class Stretch:
         self._ledger, self._ends = ledger, edges[1:].tolist()
         if len(edges) - 1 > room.intervals:
             room = Room(len(edges) - 1, int(np.diff(edges).max()))
-        edges = lengthened(edges, room.intervals + 1, stop)
+        edges = np.concatenate([edges, np.full(room.intervals + 1 - len(edges), stop)])
         value, held, m = lanes_for(edges, first, ends, fewest=(room.slots, room.accumulators))
         self._reading = reading = np.concatenate([touching, [-1]])[value]
 
@@ -93,9 +91,10 @@ class Stretch:
 
     def smoothed(self) -> Belief:
         """The user's states at each step, given all the readings."""
-        wanted, steps = Wanted.MEANS | Wanted.COVARIANCES, self._is_step.ravel()
-        with np.errstate(all="ignore"):
-            found = estimate(self.job, quickest_on_host(self.job, wanted), wanted)
+        found, steps = (
+            run_on_host(self.job, Wanted.MEANS | Wanted.COVARIANCES),
+            self._is_step.ravel(),
+        )
         self._check(found.health, bool(found.ok))
         return Belief(np.asarray(found.means)[steps], np.asarray(found.covariances)[steps])
 

@@ -181,3 +181,25 @@ def test_positive_quantities_are_not_clipped(strategy):
     means = smoothed_after_checking(strategy, problem).fast.mean
     assert_close(means.reshape(3, 3).sum(axis=1), totals, 1e-12)
     assert_six_places(means[4], -1.372389)
+
+
+def test_a_mode_that_would_overflow_a_tree_but_is_switched_off():
+    noise = np.diag([1.0, 0])
+    with_mode = srtm.DualRateLinearModel(
+        A=np.diag([0.5, 1.5]), C=[[1, 0]], Q=noise, R=1, P0=noise, l=16
+    )
+    without = srtm.DualRateLinearModel(A=0.5, C=1, Q=1, R=1, P0=1, l=16)
+    y = np.random.default_rng(0).normal(size=300)
+    assert_close(srtm.log_likelihood(with_mode, y), srtm.log_likelihood(without, y), 1e-12)
+    at_rest = srtm.Stream(with_mode, lag=10).advance(5000).current
+    assert_close(at_rest.var, [4 / 3, 0], 1e-12)
+
+
+def test_a_numpy_leaf_that_changes_in_place_is_read_anew():
+    def level(Q):
+        return srtm.DualRateLinearModel(A=1, C=1, Q=Q, R=1, P0=1, l=1)
+
+    model, y = jax.tree.map(np.array, level(1)), np.arange(5.0)
+    for Q in (1, 10):
+        model.Q[:] = Q
+        assert srtm.log_likelihood(model, y) == srtm.log_likelihood(level(Q), y)

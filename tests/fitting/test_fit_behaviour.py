@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize_scalar
 
 import srtm
 
@@ -205,3 +206,19 @@ def test_bad_values(changes, message):
 def test_wrong_types(changes, message):
     with pytest.raises(TypeError, match=message):
         srtm.fit(**{"build": build, "params": START, "y": Y} | changes)
+
+
+def test_a_filters_own_log_likelihood_is_what_is_maximised():
+    class WithPrior(srtm.SequentialIMKF):
+        def log_likelihood(self, model, y, u=None, *, steps=None):
+            penalty = 50 * jnp.log(model.Q[0, 0] / 5) ** 2
+            return super().log_likelihood(model, y, u, steps=steps) - penalty
+
+    def build(q):
+        return srtm.DualRateLinearModel(A=1, C=1, Q=q, R=1, P0=1, l=1)
+
+    y = np.random.default_rng(0).normal(size=20).cumsum()
+    fitted = srtm.fit(build, 1.0, y, filter=WithPrior())
+    best = minimize_scalar(lambda q: -WithPrior().log_likelihood(build(q), y), bounds=(1, 9))
+    assert fitted.params == pytest.approx(float(best.x), rel=1e-4)
+    assert fitted.log_likelihood == pytest.approx(-float(best.fun), abs=1e-6)

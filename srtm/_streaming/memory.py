@@ -19,7 +19,7 @@ _SLACK = 64  # Steps that have left the lag are folded into the prior about this
 _LONGEST_STRETCH = 4096
 
 
-class Window(NamedTuple):
+class Memory(NamedTuple):
     """The steps from `start` up to `steps`, whose last `lag` are open.
 
     No new sample may start before the open steps, so every reading that touches an
@@ -50,34 +50,34 @@ class Window(NamedTuple):
     def open_steps(self) -> range:
         return range(max(self.steps - self.lag, 0), self.steps)
 
-    def prepared(self) -> "Window":
-        """The window, once its usual turn is compiled."""
+    def prepared(self) -> "Memory":
+        """The memory, once its usual turn is compiled."""
         if program.room_for(self.setup.plant).intervals:
             prior, ledger = self.setup.prior(), empty_ledger(self.setup.system.n)
             program.prepare(self._stretch(prior, ledger, 0, np.zeros((1, self.setup.nu))).job)
         return self
 
-    def advanced(self, inputs: Float[np.ndarray, "steps nu"]) -> "Window":
-        """The window after some more steps."""
-        window = self._replace(
+    def advanced(self, inputs: Float[np.ndarray, "steps nu"]) -> "Memory":
+        """The memory after some more steps."""
+        memory = self._replace(
             steps=self.steps + len(inputs), inputs=np.concatenate([self.inputs, inputs])
         )
-        oldest = window.open_steps.start
-        if oldest - window.start <= _SLACK:
-            return window
+        oldest = memory.open_steps.start
+        if oldest - memory.start <= _SLACK:
+            return memory
         near = [mark.step for mark in self.marks if oldest - _SLACK // 2 < mark.step <= oldest]
-        return window.starting_at(max(near, default=oldest))
+        return memory.starting_at(max(near, default=oldest))
 
-    def amended(self, ledger: Ledger, changed: Ledger) -> "Window":
-        """The window with another ledger, which differs in the readings that have `changed`."""
+    def amended(self, ledger: Ledger, changed: Ledger) -> "Memory":
+        """The memory with another ledger, which differs in the readings that have `changed`."""
         first = changed.first.min(initial=self.steps)
         return self._replace(ledger=ledger, marks=tuple(m for m in self.marks if m.step <= first))
 
-    def filtered(self) -> "Window":
+    def filtered(self) -> "Memory":
         """The same knowledge, with marks up to the last step."""
         return self._replace(marks=self._marks_until(self.steps))
 
-    def starting_at(self, step: int) -> "Window":
+    def starting_at(self, step: int) -> "Memory":
         """The same knowledge, with the steps before `step` folded into the prior."""
         marks = self._marks_until(step)
         return self._replace(

@@ -1,4 +1,4 @@
-"""The error or warning that a concrete call gives for the health of its estimates."""
+"""Runs a call's job, and turns the health of its estimates into an error or a warning."""
 
 import warnings
 
