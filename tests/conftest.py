@@ -17,7 +17,7 @@ IN_HASTE = {Path(__file__).with_name(folder) for folder in ("core", "scale")}
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-with pytest.MonkeyPatch.context() as patch:  # Child processes keep XLA's defaults, as users do.
+with pytest.MonkeyPatch.context() as patch:  # Child processes choose their own flags.
     patch.setenv("XLA_FLAGS", quick_flags())
     get_backend()
 import_srtm_with_checks()

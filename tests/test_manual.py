@@ -2,13 +2,13 @@
 
 Each page, script and notebook gets a fresh process in an empty folder, as it would
 from a user, so none can lean on an import or a JAX setting of the test suite. The
-released manual's code runs here too, wherever today's pages no longer hold it.
+released manual's code runs here too, wherever today's pages no longer hold it. Pages keep
+XLA's defaults; the examples, which compile far more, get the suite's quick flags.
 """
 
 import ast
 import os
 import re
-import subprocess
 import sys
 import textwrap
 from pathlib import Path
@@ -17,7 +17,9 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
+from fresh_process import PATIENCE, run
 from matplotlib.image import imread
+from quick_compiler import quick_flags
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -26,7 +28,6 @@ SCRIPTS = sorted(ROOT.glob("examples/*.py"))
 NOTEBOOKS = sorted(ROOT.glob("examples/*.ipynb"))
 PYTHON_BLOCK = re.compile(r"^( *)```python\b.*\n((?:.*\n)*?)\1```", re.MULTILINE)
 NUMBER = re.compile(r"-?(?:\d+\.?\d*(?:e[-+]?\d+)?|\bnan\b|\binf\b)")
-PATIENCE = 900  # Seconds. It only stops a hang.
 
 
 def python_of(markdown):
@@ -49,20 +50,6 @@ def distinct_programs(pages):
                 program = page
             first.setdefault(program, page)
     return list(first.values())
-
-
-def run(script, folder, *arguments):
-    """What a script prints. It must succeed."""
-    finished = subprocess.run(
-        [sys.executable, script, *arguments],
-        cwd=folder,
-        env=os.environ | {"MPLBACKEND": "agg"},
-        capture_output=True,
-        text=True,
-        timeout=PATIENCE,
-    )
-    assert finished.returncode == 0, finished.stdout + finished.stderr
-    return finished.stdout
 
 
 def figures_after(label, output):
@@ -221,7 +208,8 @@ def test_page(page, tmp_path):
 def test_script(script, tmp_path):
     assert script.name in CHECKS, "Add a check of what this script prints or writes."
     arguments = ["--quick"] if "--quick" in script.read_text("utf-8") else []
-    CHECKS[script.name](run(script, tmp_path, *arguments), tmp_path)
+    output = run(script, tmp_path, *arguments, environment={"XLA_FLAGS": quick_flags()})
+    CHECKS[script.name](output, tmp_path)
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=name_of)
@@ -231,5 +219,6 @@ def test_notebook(path, tmp_path, monkeypatch):
     assert not any(cell.get("outputs") for cell in notebook.cells), "Clear the outputs."
     # The kernel is the first `python` on the path, and must be the one under test.
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    monkeypatch.setenv("XLA_FLAGS", quick_flags())
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=PATIENCE)

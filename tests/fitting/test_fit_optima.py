@@ -12,8 +12,15 @@ from scipy.optimize import minimize
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import srtm
+from srtm._strategies import routes
 
 pytestmark = pytest.mark.filterwarnings("error::srtm.FitWarning")
+
+
+@pytest.fixture(autouse=True)
+def compile_at_once(monkeypatch):
+    """These fits share a few programs. Those of the other files start on NumPy."""
+    monkeypatch.setattr(routes, "compiling_seconds", lambda is_parallel: 0)
 
 
 def example(name):
