@@ -10,10 +10,10 @@ import jax
 import pytest
 from jax.extend.backend import get_backend
 from quick_compiler import optimising, quick_flags
-from shape_checks import import_srtm_with_checks
+from shape_checks import calls, import_srtm_with_checks
 
 MOST_PROGRAMS = 400
-IN_HASTE = {Path(__file__).with_name(folder) for folder in ("core", "scale")}
+IN_HASTE = {Path(__file__).with_name(folder) for folder in ("core", "scale", "streaming")}
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -37,10 +37,11 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True)
 def forget_earlier_jobs():
-    """A job's route depends on those before it, and a test's must not."""
+    """Routes and shape checks depend on earlier calls, and a test's must not."""
     from srtm._strategies import routes
 
     routes._spent.clear()
+    calls.clear()
 
 
 @pytest.fixture(autouse=True)

@@ -1,10 +1,11 @@
 """jaxtyping's import hook, which holds every function of srtm to its annotations.
 
-A check takes a hundred times as long as a step of a kernel on NumPy. So a function is checked
-once for each set of argument shapes. It is checked after it has returned, so that bad input
-still meets srtm's own errors.
+A check takes a hundred times as long as a step of a kernel on NumPy. So a test looks at each
+function's first few calls, and checks those with argument shapes that are new. It does so once
+the function has returned, so that bad input still meets srtm's own errors.
 """
 
+import collections
 import functools
 import inspect
 from typing import Any, Self
@@ -15,6 +16,8 @@ from beartype import BeartypeConf, beartype
 _jaxtyped = jaxtyping.jaxtyped
 _typechecker = beartype(conf=BeartypeConf(is_pep484_tower=True))  # An int will do for a float.
 _seen, _checkers, _returned = set(), {}, []
+calls = collections.Counter()  # Of each function, in this test.
+FIRST_FEW = 6
 
 
 def import_srtm_with_checks():
@@ -33,27 +36,27 @@ def _rationed(*function, typechecker):
 def _checked(function):
     if not inspect.isfunction(function) or not function.__annotations__:
         return function
+    code = id(function.__code__)
     if function.__name__ == "callers_level":  # It counts frames.
+        return function
+    if "<locals>" in function.__qualname__ and calls[code] >= FIRST_FEW:
         return function
 
     @functools.wraps(function)
     def call(*args, **kwargs):
+        if calls[code] >= FIRST_FEW:
+            return function(*args, **kwargs)
+        calls[code] += 1
         result = function(*args, **kwargs)
-        key = id(function.__code__), *[(type(a), getattr(a, "shape", 0)) for a in args], *kwargs
-        if _is_new(key):
+        key = code, *[(type(a), str(getattr(a, "shape", ""))) for a in args], *kwargs
+        if key not in _seen:
             _returned[:] = [result]
             _checker(function)(*args, **kwargs)
             _returned.clear()
+            _seen.add(key)
         return result
 
     return call
-
-
-def _is_new(key):
-    try:
-        return key not in _seen and not _seen.add(key)
-    except TypeError:  # A `shape` that is no tuple.
-        return True
 
 
 def _checker(function):

@@ -17,9 +17,9 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
-from fresh_process import PATIENCE, run
 from matplotlib.image import imread
 from quick_compiler import quick_flags
+from warm_process import PATIENCE, run
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -220,5 +220,6 @@ def test_notebook(path, tmp_path, monkeypatch):
     # The kernel is the first `python` on the path, and must be the one under test.
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     monkeypatch.setenv("XLA_FLAGS", quick_flags())
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=PATIENCE)

@@ -1,10 +1,7 @@
 """A user's own model, filter, smoother and scan, each among the built-in parts."""
 
 import functools
-import json
 import pickle
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -108,26 +105,3 @@ def test_scans_keep_their_contract(scan, reverse, length):
         return jax.jit(run)(matrices)
 
     assert_close(products(scan), products(LoopScan()), 1e-12)
-
-
-PROGRAM = """\
-import srtm
-
-def use(smoother: srtm.Smoother) -> None: ...
-
-use(srtm.ParallelIMS(filter=srtm.SequentialIMKF(), scan=srtm.TreeScan()))
-use(srtm.SequentialIMKF())  # wrong
-srtm.ParallelIMS(filter=srtm.SequentialIMS())  # wrong
-"""
-
-
-def test_pyright_rejects_a_filter_for_a_smoother(tmp_path):
-    (tmp_path / "program.py").write_text(PROGRAM)
-    command = ["pyright", "--outputjson", "--pythonpath", sys.executable, "program.py"]
-    report = subprocess.run(
-        [sys.executable, "-m", *command], cwd=tmp_path, capture_output=True, text=True
-    )
-    errors = json.loads(report.stdout)["generalDiagnostics"]
-    wrong = [n for n, line in enumerate(PROGRAM.splitlines()) if "# wrong" in line]
-    assert [error["range"]["start"]["line"] for error in errors] == wrong
-    assert {error["rule"] for error in errors} == {"reportArgumentType"}

@@ -1,5 +1,7 @@
 """Slips that pyright must flag: each line marked `# wrong`, and no other. It is never run."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 import pandas as pd
@@ -10,6 +12,12 @@ model, y, key = srtm.CSTR(), np.zeros((8, 2)), jax.random.key(0)
 lab = srtm.Samples([1.0], [0], [4])
 smoother, filter = srtm.SequentialIMS(), srtm.SequentialIMKF()
 result, table = srtm.smooth(model, y), pd.DataFrame(y)
+
+
+def strategies(use: Callable[[srtm.Smoother], None]) -> None:
+    use(srtm.ParallelIMS(filter=filter, scan=srtm.TreeScan()))
+    use(filter)  # wrong
+    srtm.ParallelIMS(filter=smoother)  # wrong
 
 
 def data() -> None:
