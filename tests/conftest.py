@@ -17,6 +17,7 @@ IN_HASTE = {Path(__file__).with_name(folder) for folder in ("core", "scale", "st
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_traceback_in_locations_limit", 0)  # Deep stacks slow every lowering.
 with pytest.MonkeyPatch.context() as patch:  # Child processes choose their own flags.
     patch.setenv("XLA_FLAGS", quick_flags())
     get_backend()

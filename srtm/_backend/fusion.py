@@ -23,6 +23,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
+from srtm._backend.arrays import AnyArray, namespace
 from srtm._backend.products import MOST_SUMMED_TERMS, needs_library, product_p
 
 try:
@@ -51,6 +52,13 @@ def as_one_kernel(run: Callable[[], PyTree]) -> PyTree:
 def map_as_one_kernel(function: Callable[[PyTree], PyTree], rows: PyTree, length: int) -> PyTree:
     """`jax.vmap(function)(rows)`, by a single kernel where that is possible."""
     return _fused(function, rows, length)
+
+
+def materialised(array: AnyArray) -> AnyArray:
+    """The array, which XLA would otherwise compute anew wherever an entry of it is read."""
+    if namespace(array) is not jnp:
+        return array
+    return as_one_kernel(lambda: lax.reshape(array, (array.size,))).reshape(array.shape)
 
 
 def _fused(function: Callable[[PyTree], PyTree], rows: PyTree, length: int | None) -> PyTree:

@@ -98,5 +98,5 @@ def raised(cov: Float[AnyArray, "*N n n"]) -> Float[AnyArray, "*N n n"]:
     """Raise to zero the variances that rounding left below it, keeping their gradients."""
     if namespace(cov) is np and not (diagonal(cov) < 0).any():
         return cov
-    n, deficit = cov.shape[-1], namespace(cov).minimum(stop_gradient(cov), 0)
-    return cov - namespace(cov).where(np.eye(n, dtype=bool)[(None,) * (cov.ndim - 2)], deficit, 0)
+    least = np.where(eye(cov.shape[-1], cov.dtype), 0, -np.inf).astype(cov.dtype)
+    return cov + namespace(cov).maximum(least[(None,) * (cov.ndim - 2)] - stop_gradient(cov), 0)

@@ -5,15 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from srtm._backend.arrays import AnyArray, Scalar, namespace
-from srtm._backend.control import branch
+from srtm._backend.arrays import AnyArray, namespace
 from srtm._backend.linalg import diagonal, dot, eye, inverse, sandwich, symmetrise, whitener
-from srtm._forms.settling import has_settled
+from srtm._forms.settling import settling_loop
 from srtm._forms.types import Belief, Condensed, Forward, Gain, Interval
 from srtm._scans.base import Scan, shifted
 from srtm._scans.loop import loop
 from srtm._scans.prefixes import prefixes
-from srtm._scans.series import each, rows_of
+from srtm._scans.series import each
 
 
 def gain_from(interval: Interval, P: Float[AnyArray, "*#N n n"]) -> Gain:
@@ -68,22 +67,21 @@ def forward_by_loop(condensed: Condensed) -> Forward:
     if condensed.alike is None:
         return loop(lambda x, k: ((step := filter_step(x, k)).after, step), prior, intervals)[1]
 
-    def step(carry: tuple[Belief, Gain, Scalar], interval: Interval, alike: Scalar) -> tuple:
-        before, gain, settled = carry
+    def step(carry: tuple[Belief, Gain], interval: Interval) -> tuple:
+        forward = filter_step(carry[0], interval)
+        return (forward.after, forward.gain), forward
 
-        def anew() -> tuple[Gain, AnyArray, Scalar]:
-            gain = gain_from(interval, before.cov)
-            cov = next_cov(interval, gain, before.cov)
-            return gain, cov, has_settled(cov, before.cov)
-
-        repeats = settled & alike
-        gain, cov, settled = branch(repeats, lambda: (gain, before.cov, repeats), anew)
-        forward = _with_means(before, interval, gain, cov)
-        return (forward.after, gain, settled), forward._replace(repeats=repeats)
+    def step_at_rest(carry: tuple[Belief, Gain], interval: Interval) -> tuple:
+        before, gain = carry
+        forward = _with_means(before, interval, gain, before.cov)
+        return (forward.after, gain), forward
 
     m, n, dtype = condensed.slots, len(prior.cov), prior.cov.dtype
-    no_gain = Gain(np.zeros((m, m), dtype), np.zeros((n, m), dtype))
-    return loop(step, (prior, no_gain, np.False_), intervals, rows_of(condensed.alike))[1]
+    start = prior, Gain(np.zeros((m, m), dtype), np.zeros((n, m), dtype))
+    _, forward, repeats = settling_loop(
+        step, step_at_rest, lambda carry: carry[0].cov, start, intervals, condensed.alike
+    )
+    return forward._replace(repeats=repeats)
 
 
 def forward_from(condensed: Condensed, filtered: Belief) -> Forward:

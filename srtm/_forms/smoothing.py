@@ -5,15 +5,14 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float
 
-from srtm._backend.arrays import AnyArray, Scalar, namespace
-from srtm._backend.control import branch
+from srtm._backend.arrays import AnyArray, namespace, pad
 from srtm._backend.linalg import dot, eye, sandwich, symmetrise
-from srtm._forms.settling import has_settled
+from srtm._forms.settling import settling_loop
 from srtm._forms.types import Adjoint, Backward, Condensed, RecurBack, SmootherElement
 from srtm._scans.base import Scan, shifted, take
 from srtm._scans.loop import loop
 from srtm._scans.prefixes import prefixes
-from srtm._scans.series import Series, each, rows_of
+from srtm._scans.series import Series, each
 
 Suffixes = Callable[[Series[SmootherElement], Adjoint], Adjoint]
 
@@ -44,25 +43,21 @@ def back_by_loop(
 ) -> Backward:
     """Apply the elements one after another. A `Λ` that has settled is not recomputed."""
     terminal = terminal_of(condensed)
+
+    def step(later: Adjoint, element: SmootherElement) -> tuple[Adjoint, Adjoint]:
+        return step_back(later, element), later
+
+    def step_at_rest(later: Adjoint, element: SmootherElement) -> tuple[Adjoint, Adjoint]:
+        return Adjoint(dot(element.E, later.λ) + element.g, later.Λ), later
+
     if repeats is None:
-        initial, adjoint = loop(lambda x, k: (step_back(x, k), x), terminal, elements, reverse=True)
+        initial, adjoint = loop(step, terminal, elements, reverse=True)
         return Backward(adjoint, initial)
-
-    def step(carry: tuple[Adjoint, Scalar], element: SmootherElement, repeats: Scalar) -> tuple:
-        later, is_at_rest = carry
-
-        def anew() -> tuple[AnyArray, Scalar]:
-            Λ = _earlier_cov(later.Λ, element)
-            return Λ, has_settled(Λ, later.Λ)
-
-        Λ, settled = branch(is_at_rest, lambda: (later.Λ, is_at_rest), anew)
-        earlier = Adjoint(dot(element.E, later.λ) + element.g, Λ)
-        return (earlier, settled & repeats), (later, settled & repeats)
-
-    (initial, _), (adjoint, repeats) = loop(
-        step, (terminal, np.False_), elements, rows_of(repeats), reverse=True
+    like_next = pad(repeats[1:], (0, 1), fill=False)
+    initial, adjoint, rests = settling_loop(
+        step, step_at_rest, lambda later: later.Λ, terminal, elements, like_next, reverse=True
     )
-    return Backward(adjoint, initial, repeats)
+    return Backward(adjoint, initial, repeats & rests)
 
 
 def suffixes_by(scan: Scan | None) -> Suffixes:

@@ -15,12 +15,12 @@ from jaxtyping import Bool, Int, PyTree
 
 from srtm._backend.arrays import AnyArray, is_on_host, namespace, pick
 from srtm._backend.control import branch, for_whole_batch, scan
-from srtm._backend.fusion import map_as_one_kernel
+from srtm._backend.fusion import map_as_one_kernel, materialised
 
 Item = TypeVar("Item", covariant=True)
 Mapped = TypeVar("Mapped")
 
-_FEWEST_DISTINCT = 64  # A compiled program has room for this many rows, or for one in 16.
+_FEWEST_DISTINCT = 64  # A compiled program has room for this many rows, or for one in 32.
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +89,13 @@ def at(series: Series[Mapped], index: Int[AnyArray, " rows"]) -> Series[Mapped]:
     return Series(index, build, len(index))
 
 
+def in_blocks(series: Series[Mapped], size: int) -> Series[Series[Mapped]]:
+    """For a loop: the items in runs of `size`, which must divide their number."""
+    rows = jax.tree.map(lambda a: a.reshape(len(a) // size, size, *a.shape[1:]), series._rows)
+    build, on_host = series._build, series._is_on_host
+    return Series(rows, lambda run: Series(run, build, size, on_host), len(series) // size, on_host)
+
+
 def as_table(series: Series[Mapped]) -> Mapped:
     """Like `stack`, but an item that never changes gets a single row."""
     if series._rows is None:
@@ -128,14 +135,14 @@ def each_distinct(
     if repeats is None:
         return on_all()
     N = len(repeats)
-    room = N - int(repeats.sum()) if is_on_host(repeats) else max(N // 16, _FEWEST_DISTINCT)
+    room = N - int(repeats.sum()) if is_on_host(repeats) else max(N // 32, _FEWEST_DISTINCT)
     if 2 * room > N:
         return on_all()
     index, examples = _distinct(repeats, room)
 
     def on_distinct() -> Mapped:
         rows = function(*(at(series, examples) for series in arguments))
-        return jax.tree.map(lambda table: pick(table, index), rows)
+        return jax.tree.map(lambda table: pick(materialised(table), index), rows)
 
     return branch(for_whole_batch(index[-1] < room), on_distinct, on_all)
 

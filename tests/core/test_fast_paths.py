@@ -107,15 +107,15 @@ def test_covariances_that_never_settle(route, strategy, recursions):
 @on_routes(SEQUENTIAL, compiled=SEQUENTIAL)
 def test_settled_covariances_resume_after_a_gap(route, strategy, recursions):
     problem = long_problem()
-    problem.y[70, 1] = np.nan
+    problem.y[72, 1] = np.nan  # Where one of a compiled loop's blocks begins.
     assert_matches_oracle(strategy, problem, route=route)
     (job,) = recursions()
-    assert job.forward[69] and job.forward[N - 3]
+    assert job.forward[71] and job.forward[N - 3]
     for repeats in (job.forward, job.backward):
-        assert repeats[:70].any() and repeats[70:N].any()
-        assert not repeats[70:73].any()
+        assert repeats[:72].any() and repeats[72:N].any()
+        assert not repeats[72:75].any()
     # Only a smoother feels the gap before it comes.
-    assert job.backward[69] == isinstance(strategy, srtm.Filter)
+    assert job.backward[71] == isinstance(strategy, srtm.Filter)
 
 
 def test_series_share_covariances_only_if_they_share_gaps(recursions):

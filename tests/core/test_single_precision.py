@@ -18,8 +18,8 @@ import srtm
 def long_record():
     _, y = srtm.CSTR().simulate(jax.random.key(0), 100_000, np.ones(1))
     problem = Problem(PLANT, np.asarray(y), np.ones(1))
-    references = srtm.SequentialIMKF(), srtm.SequentialIMS()
-    results = [run(strategy, problem) for strategy in references]
+    references = srtm.ParallelIMKF(), srtm.ParallelIMS()
+    results = [run(strategy, problem, route=NUMPY) for strategy in references]
     return problem, {type(r): (r.fast, r.log_likelihood) for r in results}
 
 
