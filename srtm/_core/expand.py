@@ -137,7 +137,7 @@ def _covs(
     def covs(*series: Series) -> AnyArray:
         return each(lambda *item: raised(readout_cov(*item)), *series).stack()
 
-    return each_distinct(covs, repeats, readouts, spreads)
+    return each_distinct(covs, repeats, readouts, spreads, is_costly=True)
 
 
 def _flat_covs(inside: Readout, spreads: Series[Spread]) -> Float[AnyArray, "N l nx nx"]:

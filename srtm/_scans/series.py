@@ -123,10 +123,15 @@ def each(function: Callable[..., Mapped], *arguments: Any) -> Series[Mapped]:
 
 
 def each_distinct(
-    function: Callable[..., Mapped], repeats: Bool[AnyArray, " N"] | None, *arguments: Series
+    function: Callable[..., Mapped],
+    repeats: Bool[AnyArray, " N"] | None,
+    *arguments: Series,
+    is_costly: bool = False,
 ) -> Mapped:
     """`function(*arguments)`, which stacks a row for each item, but spared the work of the
     items that only repeat the one before.
+
+    XLA redoes the function's last sums for every copy of a row, unless it `is_costly`.
     """
 
     def on_all() -> Mapped:
@@ -142,7 +147,8 @@ def each_distinct(
 
     def on_distinct() -> Mapped:
         rows = function(*(at(series, examples) for series in arguments))
-        return jax.tree.map(lambda table: pick(materialised(table), index), rows)
+        rows = jax.tree.map(materialised, rows) if is_costly else rows
+        return jax.tree.map(lambda table: pick(table, index), rows)
 
     return branch(for_whole_batch(index[-1] < room), on_distinct, on_all)
 
