@@ -67,8 +67,8 @@ def readout_cov(readout: Readout, spread: Spread) -> Float[AnyArray, "... z z"]:
     Φ, G = readout.maps[..., :size], readout.maps[..., size:]
     ΦP = dot(Φ, spread.P)
     cov = dot(ΦP, Φ.mT) + readout.noise
-    return (
-        symmetrise(cov) if spread.W is None else _given_data(cov, dot(ΦP, spread.W.mT) + G, spread)
+    return symmetrise(
+        cov if spread.W is None else _given_data(cov, dot(ΦP, spread.W.mT) + G, spread)
     )
 
 
@@ -91,7 +91,7 @@ def _given_data(
     cov = cov - dot(U, U.mT)
     if spread.Λ is not None:
         cov = cov - sandwich(cross[..., m:] - dot(U, K.mT), spread.Λ)
-    return symmetrise(cov)
+    return cov
 
 
 def raised(cov: Float[AnyArray, "*N n n"]) -> Float[AnyArray, "*N n n"]:

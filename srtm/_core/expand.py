@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from srtm._backend.arrays import AnyArray, Scalar, concatenate, namespace, pad, pick
-from srtm._backend.linalg import diagonal, dot, einsum, sandwich, symmetrise
+from srtm._backend.linalg import diagonal, dot, einsum, on_diagonal, sandwich, symmetrise
 from srtm._core.boundary import Readout, Spread, boundaries, boundary_cov, raised, readout_cov
 from srtm._core.condense import Outcomes
 from srtm._core.health import backward_loss
@@ -61,7 +61,8 @@ def expand(
     if lowered.l > 1:  # Intervals of one step have no inside.
         interior = interior_of(lowered, outcomes)
         inside = Readout(interior.maps[:, :, :nx], interior.noise[:, :, :nx, :nx])
-        fast = _inside(lowered, inside, boundary, spreads, repeats)
+        is_whole = Wanted.COVARIANCES in wanted
+        fast = _inside(lowered, inside, boundary, spreads, repeats, is_whole)
         if Wanted.REALTIME in wanted:
             realtime = _realtime(lowered, inside, forward, realtime)
         if Wanted.JOINT in wanted:
@@ -117,8 +118,9 @@ def _inside(
     boundary: Float[AnyArray, "N d c"],
     spreads: Series[Spread],
     repeats: Bool[AnyArray, " N"] | None,
+    is_whole: bool = True,
 ) -> Belief:
-    """The states at every step, in blocks."""
+    """The states at every step, in blocks. Unless `is_whole`, only their variances count."""
     plan, mean = lowered.job.plan, interior_means(lowered, inside.maps, boundary)
     in_blocks = each(lambda spread: jax.tree.map(lambda a: a[..., None, :, :], spread), spreads)
     if plan.interval is not None:  # Visit the record's own steps, and none past an interval's end.
@@ -127,7 +129,8 @@ def _inside(
         readouts = at(rows_of(by_place), kind * lowered.l + positions(plan, lowered.l))
         return Belief(by_step(plan, mean)[:, None], _covs(readouts, at(in_blocks, plan.interval)))
     if lowered.job.system.is_tame and len(inside.maps) == 1 and lowered.l <= lowered.job.system.l:
-        return Belief(mean, each_distinct(lambda s: _flat_covs(inside, s), repeats, spreads))
+        cov = each_distinct(lambda s: _flat_covs(inside, s, is_whole), repeats, spreads)
+        return Belief(mean, cov if is_whole else on_diagonal(cov))
     return Belief(mean, _covs(lowered.in_turn(inside), in_blocks, repeats))
 
 
@@ -140,7 +143,9 @@ def _covs(
     return each_distinct(covs, repeats, readouts, spreads, is_costly=True)
 
 
-def _flat_covs(inside: Readout, spreads: Series[Spread]) -> Float[AnyArray, "N l nx nx"]:
+def _flat_covs(
+    inside: Readout, spreads: Series[Spread], is_whole: bool
+) -> Float[AnyArray, "N l nx ..."]:
     """Every covariance is linear in the entries of `boundary_cov`, so all are one matrix product.
 
     Its rounding grows as the fourth power of the state over an interval, not the second.
@@ -153,7 +158,10 @@ def _flat_covs(inside: Readout, spreads: Series[Spread]) -> Float[AnyArray, "N l
     halves = np.where(row == column, 0.5, 1).astype(V.dtype).reshape(1, 1, 1, -1)
     basis = (left[..., row] * right[..., column] + left[..., column] * right[..., row]) * halves
     entries = xp.concatenate([V[:, i, i:] for i in range(d)], axis=1)
-    return raised(einsum("kf,iabf->kiab", entries, basis) + noise)
+    if is_whole:
+        return raised(einsum("kf,iabf->kiab", entries, basis) + noise)
+    variances = einsum("kf,iaaf->kia", entries, basis) + diagonal(noise)
+    return raised(variances[..., None, None])[..., 0, 0]
 
 
 def _realtime(lowered: Lowered, inside: Readout, forward: Forward, ends: Belief) -> Belief:
