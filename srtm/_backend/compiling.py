@@ -38,12 +38,10 @@ def runs_now() -> bool:
     return get_opaque_trace_state() == outermost
 
 
-def quick_jit(
-    function: Callable[..., Any], jit: Callable[..., Any] = jax.jit, **keywords: Any
-) -> Callable[..., Any]:
-    """Compile with `jit`. Only a whole program can have options, so a traced call goes without."""
-    inner = jit(function, **keywords)
-    whole = functools.cache(lambda: jit(function, compiler_options=_prepare_backend(), **keywords))
+def quick_jit(function: Callable[..., Any], **keywords: Any) -> Callable[..., Any]:
+    """`jax.jit`. Only a whole program can have options, so a traced call goes without."""
+    jit = functools.partial(jax.jit, function, **keywords)
+    inner, whole = jit(), functools.cache(lambda: jit(compiler_options=_prepare_backend()))
     return lambda *arguments: (whole() if runs_now() else inner)(*arguments)
 
 

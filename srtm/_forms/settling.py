@@ -39,7 +39,10 @@ def settling_loop(
     size = max(size for size in range(1, _LONGEST_BLOCK + 1) if N % size == 0)
     size = 1 if is_on_host(alike) else size
 
-    def across(state: tuple[Carry, Scalar], block: Series, is_alike: Scalar) -> tuple:
+    def through(step: Callable, start: Any, block: Any) -> tuple:
+        return step(start, block) if size == 1 else loop(step, start, block, reverse=reverse)
+
+    def across(state: tuple[Carry, Scalar], block: Any, is_alike: Scalar) -> tuple:
         start, is_at_rest = state[0], state[1] & is_alike
 
         def moving() -> tuple:
@@ -47,22 +50,23 @@ def settling_loop(
                 carry, output = step(pair[0], item)
                 return (carry, cov_of(pair[0])), output
 
-            (carry, old), outputs = loop(noting, (start, cov_of(start)), block, reverse=reverse)
+            (carry, old), outputs = through(noting, (start, cov_of(start)), block)
             return carry, outputs, has_settled(cov_of(carry), old)
 
         def resting() -> tuple:
-            return *loop(step_at_rest, start, block, reverse=reverse), is_at_rest
+            return *through(step_at_rest, start, block), is_at_rest
 
         carry, outputs, is_settled = branch(is_at_rest, resting, moving)
         return (carry, is_settled), (outputs, is_at_rest)
 
-    blocks = in_blocks(items, size), rows_of(xp.all(alike.reshape(-1, size), axis=1))
-    (carry, _), (outputs, rests) = loop(across, (start, np.False_), *blocks, reverse=reverse)
-    return (
-        carry,
-        jax.tree.map(lambda a: a.reshape(N, *a.shape[2:]), outputs),
-        xp.repeat(rests, size),
+    blocks = items if size == 1 else in_blocks(items, size)
+    are_alike = rows_of(xp.all(alike.reshape(-1, size), axis=1))
+    (carry, _), (outputs, rests) = loop(
+        across, (start, np.False_), blocks, are_alike, reverse=reverse
     )
+    if size > 1:
+        outputs = jax.tree.map(lambda a: a.reshape(N, *a.shape[2:]), outputs)
+    return carry, outputs, xp.repeat(rests, size)
 
 
 def has_settled(new: Float[AnyArray, "n n"], old: Float[AnyArray, "n n"]) -> Scalar:

@@ -91,10 +91,8 @@ class Stretch:
 
     def smoothed(self) -> Belief:
         """The user's states at each step, given all the readings."""
-        found, steps = (
-            run_on_host(self.job, Wanted.MEANS | Wanted.COVARIANCES),
-            self._is_step.ravel(),
-        )
+        found = run_on_host(self.job, Wanted.MEANS | Wanted.COVARIANCES)
+        steps = self._is_step.ravel()
         self._check(found.health, bool(found.ok))
         return Belief(np.asarray(found.means)[steps], np.asarray(found.covariances)[steps])
 
