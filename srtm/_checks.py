@@ -156,12 +156,13 @@ class Verdict:
 @numpy_or_jit
 def _covariance_faults(matrix: Float[AnyArray, "*time n n"]) -> tuple[Any, Any]:
     xp = namespace(matrix)
-    tolerance = float(jnp.finfo(matrix.dtype).eps) ** 0.6
+    limits = jnp.finfo(matrix.dtype)
+    tolerance = float(limits.eps) ** 0.5  # Above the rounding of any result, which may be a prior.
     variance = xp.diagonal(matrix, axis1=-2, axis2=-1)
-    std = xp.sqrt(xp.abs(variance))
+    std = xp.sqrt(xp.abs(variance) + limits.tiny / limits.eps)
     bound = std[..., :, None] * std[..., None, :]
     asymmetric = xp.abs(matrix - matrix.mT) > tolerance * (bound + xp.abs(matrix))
     impossible = (xp.abs(matrix) > 2 * bound).any((-2, -1)) | (variance < 0).any(-1)
-    correlation = matrix / xp.where(bound > 0, bound, 1)
+    correlation = matrix / bound
     negative = xp.linalg.eigvalsh(correlation)[..., 0] < -tolerance
     return asymmetric.any((-2, -1)), impossible | negative

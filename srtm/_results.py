@@ -119,6 +119,10 @@ Aggregate = TypeVar("Aggregate", covariant=True, bound=_Gaussians, default=_Gaus
 Joint = TypeVar("Joint", covariant=True, bound=Gaussian | None, default=Gaussian | None)
 
 
+def _unknown() -> Array:
+    return to_device(np.nan)
+
+
 class FilterResult(eqx.Module, Generic[Innovations, Joint]):
     """What a `Filter` returns, for `T` fast steps in intervals of `l`.
 
@@ -136,6 +140,8 @@ class FilterResult(eqx.Module, Generic[Innovations, Joint]):
             spent on identifying a diffuse state. A tuple, for a list of `Samples`.
         log_likelihood: The log-density of all observed values; `-inf` unless `ok`.
         ok: False if a traced call met bad values or broke down. Concrete calls raise.
+        rounding: An estimate of the relative error that rounding has left. Concrete calls
+            warn above 1e-6, or 1e-2 in float32.
     """
 
     fast: Gaussian
@@ -145,6 +151,7 @@ class FilterResult(eqx.Module, Generic[Innovations, Joint]):
     innovations: Innovations
     log_likelihood: Float[Array, "*batch"]
     ok: Bool[Array, "*batch"]
+    rounding: Float[Array, "*batch"] = eqx.field(default_factory=_unknown)
 
     def __repr__(self) -> str:
         return _summary(self)
@@ -165,6 +172,8 @@ class SmootherResult(eqx.Module, Generic[Aggregate, Joint]):
         initial: The state before the first step.
         log_likelihood: The log-density of all observed values; `-inf` unless `ok`.
         ok: False if a traced call met bad values or broke down. Concrete calls raise.
+        rounding: An estimate of the relative error that rounding has left. Concrete calls
+            warn above 1e-6, or 1e-2 in float32.
     """
 
     fast: Gaussian
@@ -174,6 +183,7 @@ class SmootherResult(eqx.Module, Generic[Aggregate, Joint]):
     initial: Gaussian
     log_likelihood: Float[Array, "*batch"]
     ok: Bool[Array, "*batch"]
+    rounding: Float[Array, "*batch"] = eqx.field(default_factory=_unknown)
 
     def __repr__(self) -> str:
         return _summary(self)

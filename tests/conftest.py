@@ -9,7 +9,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers already fill t
 import jax
 import pytest
 from jax.extend.backend import get_backend
-from quick_compiler import optimising, quick_flags
+from quick_compiler import compiling_the_hand_over, optimising, quick_flags
 from shape_checks import calls, import_srtm_with_checks
 
 MOST_PROGRAMS = 400
@@ -28,6 +28,7 @@ def pytest_configure(config):
     # In pyproject.toml this would import srtm before the hook is in place.
     config.addinivalue_line("filterwarnings", "error::srtm.AccuracyWarning")
     config.addinivalue_line("markers", "optimised: compile in full, as for a user")
+    config.addinivalue_line("markers", "hands_over: compile a traced call's second attempt too")
 
 
 def pytest_collection_finish():
@@ -50,6 +51,13 @@ def compile_in_haste(request):
     """These tests run hundreds of programs for an instant each, so optimising never pays."""
     is_marked = request.node.get_closest_marker("optimised") is not None
     with optimising(is_marked or request.path.parent not in IN_HASTE):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def hand_over_only_where_marked(request):
+    """An ordinary model never needs the square-root form, which is most of a traced program."""
+    with compiling_the_hand_over(request.node.get_closest_marker("hands_over") is not None):
         yield
 
 

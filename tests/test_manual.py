@@ -3,7 +3,8 @@
 Each page, script and notebook gets a fresh process in an empty folder, as it would
 from a user, so none can lean on an import or a JAX setting of the test suite. The
 released manual's code runs here too, wherever today's pages no longer hold it. Pages keep
-XLA's defaults; the examples, which compile far more, get the suite's quick flags.
+XLA's defaults; the examples, which compile far more, get the suite's quick flags, and
+their traced calls must do without the square-root form.
 """
 
 import ast
@@ -208,7 +209,8 @@ def test_page(page, tmp_path):
 def test_script(script, tmp_path):
     assert script.name in CHECKS, "Add a check of what this script prints or writes."
     arguments = ["--quick"] if "--quick" in script.read_text("utf-8") else []
-    output = run(script, tmp_path, *arguments, environment={"XLA_FLAGS": quick_flags()})
+    flags = {"XLA_FLAGS": quick_flags()}
+    output = run(script, tmp_path, *arguments, environment=flags, hands_over=False)
     CHECKS[script.name](output, tmp_path)
 
 

@@ -6,7 +6,6 @@ import inspect
 import re
 import subprocess
 import sys
-import textwrap
 from pathlib import Path
 
 import jaxtyping
@@ -86,7 +85,7 @@ def test_the_tests_hold_private_functions_to_their_shapes():
 def test_the_architecture_page_shows_the_real_path():
     page = (ROOT / "docs/architecture.md").read_text("utf-8")
     shown = re.search(r"```py\n(.*?)```", page, re.S)[1]
-    assert textwrap.indent(shown, "    ") in MODULES["srtm._core.path"].read_text("utf-8")
+    assert shown in MODULES["srtm._core.path"].read_text("utf-8")
 
 
 def public_things():

@@ -11,11 +11,12 @@ _context = multiprocessing.get_context("forkserver")
 _context.set_forkserver_preload(["srtm", "pandas", "matplotlib.pyplot", "statsmodels.api"])
 
 
-def run(script, folder, *arguments, environment=()):
+def run(script, folder, *arguments, environment=(), hands_over=True):
     """What a script prints. It must succeed."""
     output, errors = folder / "output.txt", folder / "errors.txt"
     command = [str(script), *arguments]
-    process = _context.Process(target=_run, args=(command, folder, output, errors, environment))
+    settings = command, folder, output, errors, environment, hands_over
+    process = _context.Process(target=_run, args=settings)
     process.start()
     process.join(PATIENCE)
     process.kill()
@@ -23,12 +24,14 @@ def run(script, folder, *arguments, environment=()):
     return output.read_text("utf-8")
 
 
-def _run(command, folder, output, errors, environment):
+def _run(command, folder, output, errors, environment, hands_over):
     import matplotlib
+    from quick_compiler import compiling_the_hand_over
 
     matplotlib.use("agg")
     os.environ.update(environment)
     os.chdir(folder)
     sys.argv = command
     sys.stdout, sys.stderr = (path.open("w", encoding="utf-8") for path in (output, errors))
-    runpy.run_path(command[0], run_name="__main__")
+    with compiling_the_hand_over(hands_over):
+        runpy.run_path(command[0], run_name="__main__")

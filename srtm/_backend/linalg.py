@@ -15,8 +15,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
-from srtm._backend.arrays import AnyArray, Scalar, concatenate, namespace, stop_gradient
-from srtm._backend.control import scan
+from srtm._backend.arrays import AnyArray, concatenate, namespace
 from srtm._backend.products import product
 
 _SMALL = 10
@@ -167,46 +166,3 @@ def _unrolled_inverse(
         head = head[None, 1:] / head[0]
         rows = jnp.where(position == k, head, rows[:, 1:] - rows[:, :1] * head)
     return rows
-
-
-def square_root(cov: Float[AnyArray, "*batch n n"]) -> Float[AnyArray, "*batch n n"]:
-    """A factor `L` with `L @ L.T == cov`, for a semidefinite `cov`.
-
-    Cholesky's method, pivoting on the share of each variance that is still unexplained,
-    so that it depends on no units and stops cleanly at the rank.
-    """
-    xp, n = namespace(cov), cov.shape[-1]
-    variance = stop_gradient(diagonal(cov))
-    variance = xp.where(variance > 0, variance, np.inf)
-
-    def peel(rest: AnyArray, _: None) -> tuple[AnyArray, AnyArray]:
-        share = diagonal(rest) / variance
-        j = xp.argmax(share, axis=-1, keepdims=True)
-        row = xp.take_along_axis(rest, j[..., None], axis=-2)[..., 0, :]
-        live = xp.take_along_axis(share, j, axis=-1) > 4 * n * epsilon(cov)
-        pivot = xp.where(live, xp.take_along_axis(row, j, axis=-1), 1)
-        column = xp.where(live, row / xp.sqrt(pivot), 0)
-        return rest - column[..., :, None] * column[..., None, :], column
-
-    return xp.moveaxis(scan(peel, cov, None, n)[1], 0, -1)
-
-
-def triangularise(
-    rows: Float[AnyArray, "*batch m n"], q: int
-) -> tuple[Float[AnyArray, "*batch q n"], Float[AnyArray, "*batch m n"]]:
-    """The first `q` rows of the triangle of a QR, and what they leave of `rows`.
-
-    Modified Gram-Schmidt: as stable as Givens rotations for least squares, and made of
-    sums over the rows, which have logarithmic span and shard well.
-    """
-    xp = namespace(rows)
-    position = np.arange(rows.shape[-1]).reshape(*[1] * (rows.ndim - 1), -1)
-
-    def project_out(rest: AnyArray, j: Scalar) -> tuple[AnyArray, AnyArray]:
-        products = xp.where(position >= j, (rest[..., j, None] * rest).sum(-2, keepdims=True), 0)
-        square = xp.where(products[..., j, None] > 0, products[..., j, None], 1)
-        rest = rest - rest[..., j, None] * (products / square)
-        return rest, (products / xp.sqrt(square))[..., 0, :]
-
-    rest, triangle = scan(project_out, rows, np.arange(q), q)
-    return xp.moveaxis(triangle, 0, -2), rest

@@ -13,10 +13,7 @@ from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray, concatenate, namespace, pad, stop_gradient
 from srtm._backend.linalg import diagonal, dot, eye, sandwich, symmetrise
-from srtm._core.condense import Outcomes
-from srtm._core.lower import Lowered
-from srtm._forms.types import Backward, Forward, Gain
-from srtm._scans.series import Series, each
+from srtm._forms.types import Gain
 
 
 class Readout(NamedTuple):
@@ -37,39 +34,41 @@ class Spread(NamedTuple):
     gain: Gain | None = None
     Λ: Float[AnyArray, "*N s s"] | None = None
 
+    def cov_of(self, readout: Readout) -> Float[AnyArray, "... z z"]:
+        """The covariance of `z`."""
+        size = self.P.shape[-1]
+        Φ, G = readout.maps[..., :size], readout.maps[..., size:]
+        ΦP = dot(Φ, self.P)
+        cov = dot(ΦP, Φ.mT) + readout.noise
+        if self.W is None:
+            return raised(symmetrise(cov))
+        return raised(symmetrise(_given_data(cov, dot(ΦP, self.W.mT) + G, self)))
 
-def boundaries(
-    lowered: Lowered, outcomes: Outcomes, forward: Forward, backward: Backward
-) -> tuple[Float[AnyArray, "N d c"], Series[Spread]]:
-    """Each interval's boundary and spread."""
-    λ, Λ = backward.adjoint or (None, None)
-    W, (m, P) = lowered.in_turn(outcomes.W), forward.before
-    spreads = each(Spread, P, W, forward.gain, Λ)
-    return each(_boundary, spreads, m, forward.innovation, λ).stack(), spreads
+
+class Root(NamedTuple):
+    """The spread of the square-root form: a factor of the boundary's own covariance."""
+
+    root: Float[AnyArray, "*N d w"]
+
+    def cov_of(self, readout: Readout) -> Float[AnyArray, "... z z"]:
+        """The covariance of `z`."""
+        half = self.root.shape[-1] // 2  # In halves, a small model's products need no library.
+        a, b = (dot(readout.maps, part) for part in (self.root[..., :half], self.root[..., half:]))
+        return symmetrise(dot(a, a.mT) + dot(b, b.mT)) + readout.noise
 
 
-def _boundary(
+def boundary_of(
     spread: Spread,
     m: Float[AnyArray, "*N s c"],
     innovation: Float[AnyArray, "*N m c"],
     λ: Float[AnyArray, "*N s c"] | None,
 ) -> Float[AnyArray, "*N d c"]:
+    """An interval's boundary, from the filtered mean before it and the adjoint after it."""
     P, W, gain, _ = spread
     assert W is not None and gain is not None
     later: AnyArray = namespace(m).zeros_like(m) if λ is None else λ
     adjoint = concatenate([dot(gain.whitener.mT, innovation - dot(gain.K.mT, later)), later], -2)
     return concatenate([m + dot(P, W.mT, adjoint), adjoint], -2)
-
-
-def readout_cov(readout: Readout, spread: Spread) -> Float[AnyArray, "... z z"]:
-    """The covariance of `z`."""
-    size = spread.P.shape[-1]
-    Φ, G = readout.maps[..., :size], readout.maps[..., size:]
-    ΦP = dot(Φ, spread.P)
-    cov = dot(ΦP, Φ.mT) + readout.noise
-    return symmetrise(
-        cov if spread.W is None else _given_data(cov, dot(ΦP, spread.W.mT) + G, spread)
-    )
 
 
 def boundary_cov(spread: Spread) -> Float[AnyArray, "... d d"]:

@@ -7,27 +7,30 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from srtm._backend.arrays import AnyArray, concatenate, namespace, pad
-from srtm._backend.linalg import dot, eye, restrict, symmetrise
+from srtm._backend.linalg import diagonal, dot, eye, restrict, symmetrise
+from srtm._backend.orthogonal import compressed, lengths, negligible
+from srtm._backend.roots import square_root
 from srtm._core.lower import Lowered, per_kind, steps_of
-from srtm._forms.types import Condensed, FirstStep, Interval
+from srtm._forms.types import Condensed, FirstStep, Interval, Noise
 from srtm._scans.loop import loop
-from srtm._scans.series import Series, each, table_rows
+from srtm._scans.series import Series, as_table, each, table_rows
 
 
 class Outcomes(NamedTuple):
     """An interval's outcome, as `W x + offset + N(0, noise)` of the slow state `x` before it.
 
     In the paper's letters `W` is `[C̄; Ā]` and `offset` is `[D̄ū; B̄ū]`. `gains` is the outcome's
-    response to a push at each step: the blocks of `[M̄; Ḡ]`.
+    response to a push at each step: the blocks of `[M̄; Ḡ]`. `root` is a factor of `noise`.
     """
 
     W: Float[AnyArray, "#K m+s s"]
     noise: Float[AnyArray, "#K m+s m+s"]
     offset: Float[AnyArray, "#N m+s c"]
     gains: Float[AnyArray, "#K l m+s n"]
+    root: Float[AnyArray, "#K m+s w"] | None = None
 
 
-def condense(lowered: Lowered) -> tuple[Condensed, Outcomes]:
+def condense(lowered: Lowered, is_factored: bool) -> tuple[Condensed, Outcomes]:
     """The slow problem, and what the way back to the fast rate needs of it.
 
     Each kind of interval is condensed once, with nothing of size `l²`.
@@ -56,7 +59,37 @@ def condense(lowered: Lowered) -> tuple[Condensed, Outcomes]:
         restarts=None if closing is None else pad(closing[1:] != closing[:-1], (1, 0), fill=True),
         first_steps=functools.partial(_first_steps, lowered, gains),
     )
-    return condensed, Outcomes(W, noise, offset, gains)
+    if not is_factored:
+        return condensed, Outcomes(W, noise, offset, gains)
+    root = dot(gains, square_root(lowered.Q)).swapaxes(1, 2).reshape(*W.shape[:2], -1)
+    root = compressed(root) if root.shape[2] > root.shape[1] else root
+    start = square_root(job.prior.belief.cov) if job.prior.root is None else job.prior.root
+    start = pad(start, *[(0, size - len(start))] * 2)
+    condensed = condensed._replace(roots=(start, noises_of(lowered, W, root)))
+    return condensed, Outcomes(W, noise, offset, gains, root)
+
+
+def noises_of(
+    lowered: Lowered, W: Float[AnyArray, "K z s"], root: Float[AnyArray, "K z w"]
+) -> Series[Noise]:
+    """Each interval's noise, from a factor of the process's part in each kind's outcome."""
+    R, (N, m, _), size = as_table(lowered.R), lowered.y.shape, len(lowered.prior.cov)
+    xp, std = namespace(R, W), lowered.scale[None, :, None] ** 0.5
+    left = dot(abs(W[:, :m]), std)[..., 0] + lengths(root[:, :m])
+    cancels = left < negligible(left) * dot(lowered.reach, std)[..., 0]
+    is_exact = diagonal(R) == 0
+    is_own = ~is_exact & ((R != 0).sum(-1) == 1)
+    sensors = table_rows((pad(square_root(R), (0, size), (0, 0)), is_own, is_exact), N)
+
+    def noise(process: tuple, sensor: tuple, observed: AnyArray, live: AnyArray | None) -> Noise:
+        is_void = process[1] & sensor[2]
+        counts = pad(observed & ~is_void, (0, size), fill=True)
+        counts = counts if live is None else counts & live[..., None]
+        whole = concatenate([process[0], sensor[0]], -1)
+        return Noise(xp.where(counts[..., None], whole, 0), sensor[1], is_void)
+
+    job, process = lowered.job, lowered.in_turn((root, cancels))
+    return each(noise, process, sensors, job.readings.observed, job.plan.live)
 
 
 def _integrate(

@@ -1,108 +1,33 @@
-"""The likelihood, and the one place where the unknowns `δ` of the start are resolved.
-
-`prior` says what they are. They are solved for by orthogonal least squares on the innovations.
-"""
-
-import math
-from typing import NamedTuple
+"""The one place where the unknowns `δ` of the start are resolved in a belief."""
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from srtm._backend.arrays import AnyArray, concatenate, namespace, pad, pick, stop_gradient
-from srtm._backend.linalg import (
-    diagonal,
-    dot,
-    eye,
-    on_diagonal,
-    symmetrise,
-    triangular_inverse,
-    triangularise,
-)
+from srtm._backend.arrays import AnyArray, Scalar, namespace, pad, pick, stop_gradient
+from srtm._backend.linalg import diagonal, dot, epsilon, eye, symmetrise
+from srtm._backend.orthogonal import lengths, negligible, orthogonalise
+from srtm._core.evidence import Posterior, pivots_of, posterior_from, running
 from srtm._core.expand import States, ends_interval
-from srtm._core.job import Evidence
+from srtm._core.job import Evidence, Lessons
 from srtm._core.lower import Lowered
-from srtm._forms.types import Belief, Gain
-from srtm._scans.base import Scan, take
-from srtm._scans.prefixes import prefixes
-from srtm._scans.series import rows_of
+from srtm._forms.types import Belief, Condensed, Forward, Interval
+from srtm._scans.base import Scan, shifted, take
+from srtm._scans.series import each
 
-
-class Posterior(NamedTuple):
-    """`δ` is `N(mean, spread @ spread.T)`; `unknown` is the diffuse prior's part in it."""
-
-    mean: Float[AnyArray, "*time q k"]
-    spread: Float[AnyArray, "*time q q"]
-    unknown: Float[AnyArray, "*time q q"]
-
-
-def log_peaks(gain: Gain) -> Float[AnyArray, "N m"]:
-    """The log-density of each value's prediction at its mean; zero where it is missing."""
-    xp, peaks = namespace(gain.whitener), diagonal(gain.whitener) / math.sqrt(2 * math.pi)
-    return xp.log(xp.where(peaks == 0, 1, peaks))
-
-
-def updated(
-    evidence: Evidence, peaks: Float[AnyArray, "*slots"], innovation: Float[AnyArray, "*slots c"]
-) -> Evidence:
-    """The evidence after some more values, whose `log_peaks` and innovations are given."""
-    log_peak, k = evidence.log_peak + peaks.sum(), len(evidence.misfit)
-    triangle, errors = evidence.triangle, innovation.reshape(-1, innovation.shape[-1])
-    if len(triangle):
-        triangle, errors = _merged(triangle, errors)
-    misfit = evidence.misfit + (errors[:, :k] ** 2).sum(0)
-    return evidence._replace(log_peak=log_peak, misfit=misfit, triangle=triangle)
-
-
-def _merged(
-    triangle: Float[AnyArray, "*time q c"], rows: Float[AnyArray, "*time _ c"]
-) -> tuple[Float[AnyArray, "*time q c"], Float[AnyArray, "*time _ k"]]:
-    """The triangle with more rows taken in, and the errors that no `δ` explains."""
-    xp, q = namespace(triangle, rows), triangle.shape[-2]
-    # The columns of `δ` are eliminated, so they go first.
-    triangle, errors = triangularise(xp.roll(concatenate([triangle, rows], -2), q, axis=-1), q)
-    return xp.roll(triangle, -q, axis=-1), errors[..., q:]
-
-
-def log_likelihood(evidence: Evidence) -> Float[AnyArray, " k"]:
-    """With `δ` integrated out. The infinite constant of a diffuse prior is left out."""
-    total = evidence.log_peak - evidence.misfit / 2
-    if not (q := len(evidence.precision)):
-        return total
-    xp, U, diffuse = namespace(evidence.triangle), evidence.triangle[:, -q:], evidence.diffuse
-    volume = xp.log(xp.where(diffuse, 1, evidence.precision)) / 2 - xp.log(diagonal(U))
-
-    # A diffuse state that the data never see adds nothing. A mixture of states that they never
-    # see turns the volume of the other directions into the one measured at right angles to it.
-    U, precision = stop_gradient((U, evidence.precision))
-    spread = triangular_inverse(U)
-    unseen = (xp.where(diffuse, precision, 0)[:, None] * spread**2).sum(0) > 0.5
-    mixtures = xp.where(diffuse[:, None] & unseen[None], spread * diagonal(U)[None], 0)
-    across, _ = triangularise(
-        concatenate([mixtures, on_diagonal((~unseen).astype(U.dtype))], -2), q
-    )
-    return total + xp.where(unseen, -xp.log(diagonal(across)), volume).sum()
-
-
-def posterior_from(evidence: Evidence) -> Posterior | None:
-    """Solve for `δ`, if there is any, for one triangle or a stack of them."""
-    if not (q := len(evidence.precision)):
-        return None
-    xp, triangle = namespace(evidence.triangle), evidence.triangle
-    spread = triangular_inverse(triangle[..., -q:])
-    faint = xp.where(evidence.diffuse, xp.sqrt(evidence.precision), 0)
-    unknown = spread.mT * faint[(None,) * (spread.ndim - 1)]
-    return Posterior(-dot(spread, triangle[..., :-q]), spread, unknown)
+_FADED = 0.25  # The error that is reported where a diffuse direction has been lost.
 
 
 def resolve(
-    belief: Belief, posterior: Posterior | None, floor: Float[AnyArray, "... n"] | None = None
+    belief: Belief,
+    posterior: Posterior | None,
+    scale: Float[AnyArray, "... n"] | None = None,
+    wander: Float[AnyArray, "q k"] | None = None,
 ) -> Belief:
     """Integrate `δ` out of a belief.
 
-    With a `floor`, the size below which a variance may be mere rounding, an entry that
-    owes most of its variance to the diffuse prior is marked as infinite.
+    With each entry's natural variance as `scale`, and a posterior that has been `sized`, one
+    that an unseen direction moves is marked as infinite. Its mean moves by `wander`, if any.
     """
     if posterior is None:
         return belief
@@ -111,106 +36,152 @@ def resolve(
     mean = belief.mean[..., :-q] + dot(effects, posterior.mean)
     spread = dot(effects, posterior.spread)
     cov = belief.cov + symmetrise(dot(spread, spread.mT))
-    if floor is None:
+    if scale is None:
         return Belief(mean, cov)
-    xp, unknown = namespace(cov), _variance_unknown(spread, posterior)
-    is_unknown = unknown > diagonal(cov) / 2 + xp.broadcast_to(floor, unknown.shape)
+    xp, moved = namespace(cov), dot(effects, posterior.unseen)
+    natural = xp.broadcast_to(scale, moved.shape[:-1])
+    is_unknown = (moved**2).sum(-1) > natural * epsilon(cov) ** 1.3
+    # Natural sizes can mislead, as beside a regressor that grows by many powers of ten.
+    is_unknown |= dot(moved**2, posterior.hidden[..., None] ** 2)[..., 0] > diagonal(cov) + natural
+    if wander is not None:
+        mean = mean + xp.where(is_unknown[..., None], dot(moved, wander), 0)
     infinite = np.where(eye(cov.shape[-1], cov.dtype), np.inf, 0).astype(cov.dtype)
     is_lost = is_unknown[..., :, None] | is_unknown[..., None, :]
     return Belief(mean, xp.where(is_lost, xp.broadcast_to(infinite, cov.shape), cov))
 
 
-def _variance_unknown(
-    spread: Float[AnyArray, "*time n q"], posterior: Posterior
-) -> Float[AnyArray, "*time n"]:
-    return (dot(spread, posterior.unknown) ** 2).sum(-1)
+def sized(
+    posterior: Posterior, mean: Float[AnyArray, "*time s c"], scale: Float[AnyArray, " n"]
+) -> Posterior:
+    """Scale the unseen directions to move a state by its natural size, however they decayed."""
+    unseen = stop_gradient(posterior.unseen)
+    size = _largest(dot(abs(mean[..., -unseen.shape[-1] :]), abs(unseen)), scale)[..., None, :]
+    unseen, hidden = (a[(None,) * (size.ndim - unseen.ndim)] for a in (unseen, posterior.hidden))
+    size = namespace(size).where(size > 0, size, 1)
+    return posterior._replace(unseen=unseen / size, hidden=hidden * size[..., 0, :])
 
 
-def resolved(lowered: Lowered, states: States, evidence: Evidence) -> States:
+def without_residues(lowered: Lowered, condensed: Condensed, forward: Forward) -> Forward:
+    """Clear each column from the interval on which it cancels, lest its rounding be `sized`."""
+    if not any(lowered.job.system.diffuse):
+        return forward
+    xp, (before, after) = namespace(forward.innovation), forward[:2]
+    first = before.mean.shape[-1] - len(lowered.job.prior.evidence.precision)
+
+    def cancels(interval: Interval, before: AnyArray, after: AnyArray) -> AnyArray:
+        terms = dot(abs(interval.A), abs(before[..., first:]))
+        return xp.all(abs(after[..., first:]) <= negligible(terms) * terms, -2)
+
+    is_gone = xp.cumsum(each(cancels, condensed.intervals, before.mean, after.mean).stack(), 0) > 0
+    mean = xp.where(pad(is_gone, (first, 0), fill=False)[:, None], 0, after.mean)
+    earlier = shifted(mean, before.mean[0])
+    return forward._replace(before=before._replace(mean=earlier), after=after._replace(mean=mean))
+
+
+def resolved(lowered: Lowered, states: States, forward: Forward, evidence: Evidence) -> States:
     """The states, with `δ` as the whole record reveals it."""
     posterior = posterior_from(evidence)
-    return _resolved(lowered, states, posterior, posterior, posterior)
+    if posterior is None:
+        return states
+    return _resolved(lowered, states, forward, posterior, posterior, posterior)
 
 
 def resolved_as_data_arrive(
-    lowered: Lowered, states: States, innovation: Float[AnyArray, "N m c"], scan: Scan | None
+    lowered: Lowered, states: States, forward: Forward, lessons: Lessons, scan: Scan | None
 ) -> tuple[States, Float[AnyArray, "N m k"]]:
     """The states and the innovations, with `δ` as the data up to each reveal it."""
-    evidence, plan, (N, m, _) = lowered.job.prior.evidence, lowered.job.plan, innovation.shape
+    evidence, plan, N, m = lowered.job.prior.evidence, lowered.job.plan, lowered.N, lowered.m
     if not (q := len(evidence.precision)):
-        return states, innovation
-    xp, rows = namespace(innovation), innovation.reshape(N * m, 1, -1)
-    blocks = xp.concatenate([evidence.triangle[None], pad(rows, (0, q - 1), (0, 0))])
-    triangles = (_running if xp is np else _differentiable_running)(blocks, scan)
-    running = posterior_from(evidence._replace(triangle=triangles))
-    assert running is not None
+        return states, lessons.innovation
+    xp, evidence = namespace(*lessons), running(evidence, lessons, scan)
+    posteriors = posterior_from(evidence)
+    assert posteriors is not None
 
     def after(intervals: AnyArray) -> Posterior:
-        return jax.tree.map(lambda a: pick(a, intervals * m), running)
+        return jax.tree.map(lambda a: pick(a, intervals * m), posteriors)
 
-    own = xp.arange(N)
+    own, block = xp.arange(N), _interval_of_block(lowered)
     closing = own if plan.closing is None else plan.closing
-    block = (own if plan.interval is None else plan.interval)[:, None]
     moments = closing + 1, pick(closing, block) + 1, block + ends_interval(lowered)
-    states = _resolved(lowered, states, *map(after, moments))
+    states = _resolved(lowered, states, forward, *map(after, moments))
 
     # Each value's innovation, with `δ` as uncertain as it was before that value.
-    before = take(running, slice(-1))
-    spread = dot(rows[..., -q:], before.spread)
-    variance = 1 + (spread**2).sum(-1, keepdims=True)
+    before, rows = take(posteriors, slice(-1)), lessons.innovation.reshape(N * m, 1, -1)
+    variance = 1 + (dot(rows[..., -q:], before.spread) ** 2).sum(-1, keepdims=True)
     errors = (rows[..., :-q] + dot(rows[..., -q:], before.mean)) / xp.sqrt(variance)
-    is_spent = _variance_unknown(spread, before)[..., None] > variance / 2
-    return states, xp.where(is_spent, 0, errors).reshape(N, m, -1)
+    seen = (pivots_of(evidence.triangle) > 0).sum(-1)[:, None, None]
+    return states, xp.where(seen[1:] > seen[:-1], 0, errors).reshape(N, m, -1)
+
+
+def loss_of_start(lowered: Lowered, forward: Forward, evidence: Evidence) -> Scalar:
+    """The rounding error of solving for the unknowns, and of any that faded unseen."""
+    if not len(evidence.precision):
+        return 0.0
+    evidence, mean, scale = stop_gradient((evidence, forward.after.mean, lowered.job.prior.scale))
+    posterior, xp, eps = posterior_from(evidence), namespace(mean), epsilon(mean)
+    assert posterior is not None
+    effects, pivots = mean[..., -len(evidence.precision) :], pivots_of(evidence.triangle)
+    solving = eps * xp.where(
+        pivots > 0, xp.sqrt(evidence.terms) / xp.where(pivots > 0, pivots, 1), 0
+    )
+
+    smallest, size = 8 * (np.finfo(mean.dtype).tiny / eps) ** 0.5, _largest(effects, scale)
+    underflows = ((size > 0) & (size < smallest)).any(0) & (pivots < smallest)
+    # A mixture that shrinks step by step is drowned by rounding; one that `A` wipes out is gone.
+    left = _largest(dot(effects, posterior.unseen), scale)
+    terms = _largest(dot(abs(effects), abs(posterior.unseen)), scale)
+    is_real = (left > eps**0.6 * terms) | _wipes_out_nothing(lowered)
+    drowns = (is_real & (left < eps**0.35 * terms)).any(0)
+    return xp.where(evidence.diffuse & (underflows | drowns), _FADED, solving).max()
+
+
+def _wipes_out_nothing(lowered: Lowered) -> Scalar:
+    """Whether `A` is regular on the user's states."""
+    nx = lowered.job.system.nx
+    A, scale = stop_gradient(lowered.job.system.A[..., :nx, :nx]), lowered.scale[:nx]
+    rows = A * (scale**0.5)[(None,) * (A.ndim - 1)]
+    _, triangle = orthogonalise(rows, nx, floor=negligible(rows) * lengths(rows))
+    return (diagonal(triangle) > 0).all()
+
+
+def _largest(effects: Float[AnyArray, "*time s q"], scale: Float[AnyArray, " n"]) -> AnyArray:
+    """The largest effect of each column on a state, in that state's natural units."""
+    xp, effects = namespace(effects, scale), stop_gradient(effects[..., : len(scale), :])
+    units = xp.sqrt(xp.where(scale > 0, scale, np.inf))[(None,) * (effects.ndim - 2)]
+    return (abs(effects) / units[..., None]).max(-2)
+
+
+def _interval_of_block(lowered: Lowered) -> AnyArray:
+    interval = lowered.job.plan.interval
+    return (np.arange(lowered.N) if interval is None else interval)[:, None]
 
 
 def _resolved(
     lowered: Lowered,
     states: States,
-    by_interval: Posterior | None,
-    by_step: Posterior | None,
-    in_real_time: Posterior | None,
+    forward: Forward,
+    by_interval: Posterior,
+    by_step: Posterior,
+    in_real_time: Posterior,
 ) -> States:
-    if by_interval is None:
-        return states
-    system = lowered.job.system
-    scale = lowered.scale[: system.nx]
-    predicted = None if states.predicted is None else states.predicted * 1e-3
+    system, prior = lowered.job.system, lowered.job.prior
+    scale, before = lowered.scale[: system.nx], forward.before.mean
 
     def one(
-        belief: Belief | None, posterior: Posterior | None, floor: AnyArray | None
+        belief: Belief | None, posterior: Posterior, at: AnyArray, scale: AnyArray | None
     ) -> Belief | None:
-        return belief and resolve(belief, posterior, floor if any(system.diffuse) else None)
+        if belief is None or not any(system.diffuse):
+            return belief and resolve(belief, posterior)
+        return resolve(belief, sized(posterior, at, prior.scale), scale, prior.wander)
 
+    if states.fast is None:
+        return states
+    in_blocks = pick(before, _interval_of_block(lowered))
     return states._replace(
-        ends=one(states.ends, by_interval, scale),
-        fast=one(states.fast, by_step, scale),
-        realtime=one(states.realtime, in_real_time, scale),
-        joint=one(states.joint, by_interval, namespace(scale).tile(scale, system.l)),
-        aggregate=one(states.aggregate, by_interval, predicted),
-        initial=one(states.initial, by_interval, scale),
+        ends=one(states.ends, by_interval, before, scale),
+        fast=one(states.fast, by_step, in_blocks, scale),
+        realtime=one(states.realtime, in_real_time, in_blocks, scale),
+        joint=one(states.joint, by_interval, before, namespace(scale).tile(scale, system.l)),
+        aggregate=one(states.aggregate, by_interval, before, states.predicted),
+        initial=one(states.initial, by_interval, before[0], scale),
     )
-
-
-def _running(blocks: Float[AnyArray, "time q c"], scan: Scan | None) -> Float[AnyArray, "time q c"]:
-    """The triangle of each block with all those before it."""
-    nothing = np.zeros(blocks.shape[1:], blocks.dtype)
-    return prefixes(scan, lambda *pair: _merged(*pair)[0], rows_of(blocks), nothing)
-
-
-_differentiable_running = jax.custom_jvp(_running, nondiff_argnums=(1,))
-
-
-@_differentiable_running.defjvp
-def _running_jvp(scan: Scan | None, primals: tuple, tangents: tuple) -> tuple[AnyArray, AnyArray]:
-    # A scan's partial merges are singular, and so have no derivative; the prefixes do.
-    (blocks,), (change,) = primals, tangents
-    xp, triangle, q = (
-        namespace(change, blocks),
-        _differentiable_running(blocks, scan),
-        blocks.shape[1],
-    )
-    products = dot(blocks[..., -q:].mT, change) + dot(change[..., -q:].mT, blocks)
-    inverse = triangular_inverse(triangle[..., -q:])
-    whitened = dot(inverse.mT, xp.cumsum(products, axis=0))
-    lower_half = np.tri(q, k=-1, dtype=blocks.dtype) + eye(q, blocks.dtype) / 2
-    return triangle, whitened - dot(dot(whitened[..., -q:], inverse) * lower_half[None], triangle)

@@ -7,23 +7,31 @@ unstable model cannot overflow, and the span is the smoother's own.
 
 import dataclasses
 
+import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from srtm._backend.arrays import AnyArray, concatenate, namespace, pad
+from srtm._backend.arrays import AnyArray, concatenate, namespace, pad, pick
 from srtm._backend.control import numpy_or_jit
-from srtm._backend.linalg import dot, square_root
+from srtm._backend.linalg import dot
 from srtm._backend.random import standard_normals
+from srtm._backend.roots import square_root
 from srtm._core.job import Job
 from srtm._core.lower import noise_of
 from srtm._core.prior import for_columns
 from srtm._scans.series import as_table
 
+_FAR = 1e11  # An unidentified state is drawn from this many times its natural spread.
+
 
 def perturbed(key: PRNGKeyArray, job: Job, steps: int, draws: int) -> Job:
     """The job with a column of data for each draw, which has noise of its own added throughout."""
-    n, q = job.system.n, len(job.prior.evidence.precision)
-    shapes = [(n + q, draws), (steps, n, draws), (*job.readings.y.shape, draws)]
-    return _perturbed(job, *standard_normals(key, shapes, job.system.A.dtype))
+    job = job.with_split_prior()
+    n, nx, q = job.system.n, job.system.nx, len(job.prior.evidence.precision)
+    shapes = [(n + nx, draws), (steps, n, draws), (*job.readings.y.shape, draws)]
+    start, *later = standard_normals(key, shapes, job.system.A.dtype)
+    # Each unknown has its state's own row, so that a traced call draws what a concrete one does.
+    rows = np.flatnonzero([True] * n + [q == nx or is_diffuse for is_diffuse in job.system.diffuse])
+    return _perturbed(job, pick(start, rows), *later)
 
 
 @numpy_or_jit
@@ -50,5 +58,6 @@ def _perturbed(
         prior=prior._replace(
             belief=prior.belief._replace(mean=mean),
             evidence=prior.evidence._replace(triangle=triangle),
+            wander=start_noise[n:] * _FAR if any(system.diffuse) else None,
         ),
     )

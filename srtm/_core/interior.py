@@ -3,12 +3,12 @@
 import numpy as np
 from jaxtyping import Float
 
-from srtm._backend.arrays import AnyArray, Scalar, namespace, pad
+from srtm._backend.arrays import AnyArray, Scalar, concatenate, namespace, pad, stop_gradient
 from srtm._backend.linalg import dot, eye, sandwich, symmetrise
 from srtm._core.boundary import Readout
 from srtm._core.condense import Outcomes
 from srtm._core.lower import Lowered, per_kind, steps_of
-from srtm._scans.loop import recurrence
+from srtm._scans.loop import loop, recurrence
 from srtm._scans.series import rows_of
 
 # Up to this size, one large matrix product beats many small ones.
@@ -29,6 +29,23 @@ def interior_of(lowered: Lowered, outcomes: Outcomes) -> Readout:
         return Readout(*(array.swapaxes(0, -3) for array in states))
 
     return per_kind(walk, lowered.A, lowered.Q, outcomes.gains)
+
+
+def terms_of_readings(lowered: Lowered, outcomes: Outcomes) -> Float[AnyArray, "K m s"]:
+    """The size of the terms in `C̄`, which cancel in a sum over a whole season."""
+    l, m, n = lowered.l, lowered.m, lowered.n
+    identity = eye(n, outcomes.W.dtype)
+
+    def step(Φ: AnyArray, A: AnyArray, gain: AnyArray) -> tuple[AnyArray, AnyArray]:
+        # The identity stands for the rounding in `A` itself, as of the cosine of a right angle.
+        return dot(A, Φ), dot(abs(gain), abs(A), abs(Φ)) + dot(abs(gain), abs(Φ))
+
+    def walk(A: AnyArray, gains: AnyArray) -> AnyArray:
+        start = namespace(A, gains).broadcast_to(identity, (*gains.shape[:-3], n, n))
+        return loop(step, start, steps_of(A, l), steps_of(gains, l))[1].sum(0)
+
+    A, gains, W = stop_gradient((lowered.A, outcomes.gains[:, :, :m], outcomes.W[:, :m]))
+    return concatenate([per_kind(walk, A, gains), abs(W[..., n:])], -1)
 
 
 def interior_means(
@@ -67,8 +84,10 @@ def _response(
     return recurrence(lambda x, A, B, u: dot(A, x) + dot(B, u), rest, *steps).swapaxes(0, -3)
 
 
-def joined(lowered: Lowered, interior: Readout, nx: int) -> Readout:
-    """The first `nx` states of all an interval's steps as one `z`, as in Remark 2."""
+def joint_noise_before_data(
+    lowered: Lowered, noise: Float[AnyArray, "K l n n"], nx: int
+) -> Float[AnyArray, "K lnx lnx"]:
+    """The covariance of the noise in the first `nx` states of all an interval's steps."""
     l, n = lowered.l, lowered.n
     block = np.arange(l * nx) // nx
 
@@ -83,5 +102,4 @@ def joined(lowered: Lowered, interior: Readout, nx: int) -> Readout:
         lower = rows[..., :nx, :].reshape(*noise.shape[:-3], l * nx, l * nx)
         return xp.tril(lower) + xp.tril(lower, -1).mT
 
-    maps = interior.maps[:, :, :nx].reshape(len(interior.maps), l * nx, -1)
-    return Readout(maps, per_kind(joint_noise, lowered.A, interior.noise))
+    return per_kind(joint_noise, lowered.A, noise)

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from srtm._backend.arrays import AnyArray, Scalar
 from srtm._core.plan import Plan
 from srtm._core.readings import Readings
+from srtm._forms.relations import Relation
 from srtm._forms.types import Adjoint, Belief, Forward
 from srtm._models.system import System
 
@@ -19,7 +20,8 @@ class Evidence(NamedTuple):
 
     Attributes:
         precision: The prior precision of each of `δ`.
-        diffuse: Whether that precision only stands in for none.
+        diffuse: Whether it has no prior, and so a precision of zero.
+        terms: The sum of squares of all that went into its column, which sizes its rounding.
     """
 
     log_peak: Scalar
@@ -27,6 +29,20 @@ class Evidence(NamedTuple):
     triangle: Float[AnyArray, "q k+q"]
     precision: Float[AnyArray, " q"]
     diffuse: Bool[AnyArray, " q"]
+    terms: Float[AnyArray, " q"]
+
+
+class Lessons(NamedTuple):
+    """What each interval adds to the `Evidence`.
+
+    Attributes:
+        log_peaks: The log-density of each value's prediction at its mean; zero where it is
+            missing, or only repeats what is known.
+    """
+
+    log_peaks: Float[AnyArray, "N m"]
+    innovation: Float[AnyArray, "N m c"]
+    terms: Float[AnyArray, "N q"]
 
 
 class Prior(NamedTuple):
@@ -36,23 +52,32 @@ class Prior(NamedTuple):
         belief: Of the states and any accumulators, given `δ`: `N(mean @ [I; δ], cov)`.
         scale: A variance of the size that is natural for each state.
         peak: The largest variance that each state has had before a measurement.
+        driven: The part of `scale` that comes from the process noise.
+        root: A factor of the covariance, if it was computed as one.
+        wander: For draws, how far each goes along the directions that the data never see.
     """
 
     belief: Belief
     evidence: Evidence
     scale: Float[AnyArray, " n"]
     peak: Float[AnyArray, " n"]
+    driven: Float[AnyArray, " n"]
+    root: Float[AnyArray, "s s"] | None = None
+    wander: Float[AnyArray, "q k"] | None = None
 
 
 class Sequel(NamedTuple):
     """What the data after a chunk say about its end, and the whole record's evidence."""
 
-    adjoint: Adjoint
+    adjoint: Adjoint | Relation | None
     evidence: Evidence
 
 
 class Job(NamedTuple):
-    """One record, checked and in one precision. `valid` is false if a traced value was bad."""
+    """One record, checked and in one precision. `valid` is false if a traced value was bad.
+
+    A traced prior may be wide. So it comes `split` as well, for a second attempt.
+    """
 
     system: System
     plan: Plan
@@ -60,6 +85,11 @@ class Job(NamedTuple):
     prior: Prior
     sequel: Sequel | None = None
     valid: Scalar = True
+    split: Prior | None = None
+
+    def with_split_prior(self) -> "Job":
+        """The job, such that a wide prior costs no digit."""
+        return self._replace(prior=self.split or self.prior, split=None)
 
 
 class Wanted(enum.Flag):
@@ -77,9 +107,12 @@ class Wanted(enum.Flag):
     INNOVATIONS = enum.auto()
     GRADIENT = enum.auto()
     FORWARD = enum.auto()
-    HANDOVER = enum.auto()
+    NEXT_PRIOR = enum.auto()
     ADJOINT = enum.auto()
+    ACCURACY = enum.auto()  # With this, a traced path hands over to the square-root form.
+    AS_IS = enum.auto()  # With this, it is judged as if there were none to hand over to.
 
+    AT_EACH_STEP = MEANS | VARIANCES | COVARIANCES
     SMOOTHED = MEANS | COVARIANCES | SLOW | AGGREGATE | INITIAL
     FILTERED = MEANS | COVARIANCES | SLOW | REALTIME | INNOVATIONS
 
@@ -89,12 +122,17 @@ class Health(NamedTuple):
 
     Attributes:
         singular_at: The first slot, counted interval by interval, whose innovation has no
-            variance; -1 if there is none.
+            variance, or in the square-root form has none and is not zero; -1 if there is none.
         loss: An estimate of the relative rounding error in the variances.
+        of_repeats: The part of that which comes from values that nearly repeat others.
+        rounding: The estimate that users see. It is above `loss` where the data barely see some
+            unknowns of the start, which no form can mend.
     """
 
     singular_at: Scalar
     loss: Scalar
+    of_repeats: Scalar
+    rounding: Scalar = 0.0
 
 
 class Estimates(NamedTuple):
@@ -107,8 +145,8 @@ class Estimates(NamedTuple):
         joint: Of all the steps in each of those.
         aggregate: The noise-free value of each slot. `innovations` are by slot too.
         gradient: Of the log-likelihood, in the numbers of the system and of the readings.
-        forward: The slow-rate filter itself, for workflows that read it.
-        handover: The prior of whatever data come next.
+        forward: The slow-rate filter itself, for workflows that read it and its `lessons`.
+        next_prior: The prior of whatever data come next.
         adjoint: What the data say about the state before them.
     """
 
@@ -126,5 +164,6 @@ class Estimates(NamedTuple):
     innovations: Float[AnyArray, "N m ..."] | None = None
     gradient: tuple[System, Readings] | None = None
     forward: Forward | None = None
-    handover: Prior | None = None
-    adjoint: Adjoint | None = None
+    lessons: Lessons | None = None
+    next_prior: Prior | None = None
+    adjoint: Adjoint | Relation | None = None

@@ -70,6 +70,12 @@ class Lowered(NamedTuple):
     def n(self) -> int:
         return self.H.shape[3]
 
+    @property
+    def reach(self) -> Float[AnyArray, "K m s"]:
+        """How much of each state each slot reads, if nothing in its sum were to cancel."""
+        reach = abs(stop_gradient(self.H[:, :, : self.m])).sum(1)
+        return pad(reach, (0, len(self.scale) - self.n))
+
     def in_turn(self, table: Mapped) -> Series[Mapped]:
         """The row for each interval, of a table that has one for each kind."""
         return table_rows(table, self.N, self.job.plan.kind)

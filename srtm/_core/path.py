@@ -5,16 +5,19 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import jax
 import numpy as np
 
-from srtm._backend.arrays import AnyArray, Scalar, namespace
+from srtm._backend.arrays import AnyArray, namespace
+from srtm._backend.control import branch, for_whole_batch
 from srtm._backend.linalg import diagonal
 from srtm._core import diffuse
+from srtm._core.bases import Basis, basis_of
 from srtm._core.condense import condense
+from srtm._core.evidence import lessons_of, log_likelihood, updated
 from srtm._core.expand import States, expand
-from srtm._core.health import forward_health, is_sound, peak_variance
+from srtm._core.health import health_of, is_accurate, is_sound, peak_variance
 from srtm._core.job import Estimates, Evidence, Health, Job, Wanted
 from srtm._core.lower import Lowered, lower
 from srtm._core.score import score
-from srtm._forms.stable import StableForm
+from srtm._forms import Form
 from srtm._forms.types import Backward, Belief, Condensed, Forward
 from srtm._scans.base import Scan, take
 
@@ -24,7 +27,7 @@ class Recursion(Protocol):
     """A way through the slow-rate problem, in the arithmetic of some `form`."""
 
     @property
-    def form(self) -> StableForm: ...
+    def form(self) -> Form: ...
 
     @property
     def scan(self) -> Scan | None:
@@ -34,6 +37,11 @@ class Recursion(Protocol):
     @property
     def on_host(self) -> tuple["Recursion", ...]:
         """Those that may stand for it on NumPy; none, if it must run under JAX."""
+        ...
+
+    @property
+    def factored(self) -> "Recursion | None":
+        """The same way in the square-root form, if it may be swapped for that."""
         ...
 
     def forward(self, condensed: Condensed) -> Forward: ...
@@ -51,44 +59,76 @@ class Strategy(NamedTuple):
     def is_parallel(self) -> bool:
         return self.filter.scan is not None
 
+    @property
+    def is_factored(self) -> bool:
+        return self.filter.form.is_factored
+
+    @property
+    def successor(self) -> "Strategy | None":
+        """What takes over a job on which this strategy loses digits."""
+        filter, smoother = self.filter.factored, self.smoother.factored
+        if self.is_factored or filter is None or smoother is None:
+            return None
+        return Strategy(filter, smoother)
+
 
 def estimate(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
     """Whatever is wanted of a job. Every call of srtm comes here."""
+    successor = None if Wanted.AS_IS in wanted else strategy.successor
     lowered = lower(job)
-    condensed, outcomes = condense(lowered)
+    condensed, outcomes = condense(lowered, strategy.is_factored)
     forward = strategy.filter.forward(condensed)
     backward = Backward(None, None, forward.repeats)
     if _needs_later_data(job, wanted):
         backward = strategy.smoother.backward(condensed, forward)
-    states = expand(lowered, outcomes, forward, backward, wanted)
+    basis = basis_of(lowered, condensed, outcomes, forward, backward)
+    health = health_of(basis, wanted, may_hand_over=successor is not None)
 
-    evidence = diffuse.updated(
-        job.prior.evidence, diffuse.log_peaks(forward.gain), forward.innovation
-    )
-    innovations = None
+    def finish() -> Estimates:
+        return _finished(basis, expand(basis, wanted), health, strategy.filter.scan, wanted)
+
+    if successor is None or Wanted.ACCURACY not in wanted:
+        return finish()
+    # One decision for a whole batch, or every member would pay for both forms.
+    is_fine = for_whole_batch(is_accurate(health) | namespace(job.valid).logical_not(job.valid))
+    retry = successor if job.split is None else strategy  # A wide prior is the cheaper cause.
+    return branch(is_fine, finish, lambda: estimate(job.with_split_prior(), retry, wanted))
+
+
+def _finished(
+    basis: Basis, states: States, health: Health, scan: Scan | None, wanted: Wanted
+) -> Estimates:
+    """Resolve the unknowns of the start, and gather what is wanted."""
+    lowered, forward, job = basis.lowered, basis.forward, basis.lowered.job
+    forward = diffuse.without_residues(lowered, basis.condensed, forward)
+    lessons, innovations = lessons_of(lowered, basis.outcomes, basis.forward), None
+    evidence = updated(job.prior.evidence, lessons)
+    whole = job.sequel.evidence if job.sequel else evidence
     if Wanted.INNOVATIONS in wanted:
         states, innovations = diffuse.resolved_as_data_arrive(
-            lowered, states, forward.innovation, strategy.filter.scan
+            lowered, states, forward, lessons, scan
         )
     else:
-        states = diffuse.resolved(lowered, states, job.sequel.evidence if job.sequel else evidence)
+        states = diffuse.resolved(lowered, states, forward, whole)
+    xp, of_start = namespace(health.loss), diffuse.loss_of_start(lowered, forward, whole)
+    health = health._replace(rounding=xp.maximum(health.loss, of_start))
 
-    health = forward_health(lowered, condensed, forward)
-    estimates = _judged(job, evidence, health, states.loss + backward.loss)
-    estimates = _laid_out(estimates, lowered, states, innovations, wanted)
+    estimates = _laid_out(_judged(job, evidence, health), lowered, states, innovations, wanted)
     if Wanted.GRADIENT in wanted:
-        gradient = score(lowered, outcomes, forward, backward, diffuse.posterior_from(evidence))
-        where = namespace(forward.innovation).where
-        estimates = estimates._replace(
-            gradient=jax.tree.map(lambda g: where(estimates.ok, g, 0), gradient)
+        gradient = jax.tree.map(lambda g: xp.where(estimates.ok, g, 0), score(basis, evidence))
+        estimates = estimates._replace(gradient=gradient)
+    if Wanted.NEXT_PRIOR in wanted:
+        next_prior = job.prior._replace(
+            belief=take(forward.after, -1),
+            evidence=evidence,
+            peak=peak_variance(lowered, forward)[: lowered.n],
+            root=forward.factors and forward.factors.after[-1],
         )
-    if Wanted.HANDOVER in wanted:
-        peak = peak_variance(lowered, forward)[: lowered.n]
-        handover = job.prior._replace(belief=take(forward.after, -1), evidence=evidence, peak=peak)
-        estimates = estimates._replace(handover=handover)
+        estimates = estimates._replace(next_prior=next_prior)
     return estimates._replace(
         forward=forward if Wanted.FORWARD in wanted else None,
-        adjoint=backward.initial if Wanted.ADJOINT in wanted else None,
+        lessons=lessons if Wanted.FORWARD in wanted else None,
+        adjoint=basis.backward.initial if Wanted.ADJOINT in wanted else None,
     )
 
 
@@ -99,11 +139,10 @@ def _needs_later_data(job: Job, wanted: Wanted) -> bool:
     return bool(wanted & (Wanted.MEANS | Wanted.GRADIENT))
 
 
-def _judged(job: Job, evidence: Evidence, health: Health, backward_loss: Scalar) -> Estimates:
+def _judged(job: Job, evidence: Evidence, health: Health) -> Estimates:
     """The log-likelihood of the first column of data, and whether to trust anything."""
-    totals = diffuse.log_likelihood(evidence)
+    totals = log_likelihood(evidence)
     xp = namespace(totals)
-    health = health._replace(loss=xp.maximum(health.loss, backward_loss))
     ok = job.valid & is_sound(health) & xp.isfinite(totals).all()
     return Estimates(xp.where(ok, totals[0], -np.inf), ok, health)
 

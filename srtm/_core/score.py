@@ -8,37 +8,30 @@ import dataclasses
 
 from jaxtyping import Float
 
-from srtm._backend.arrays import AnyArray, namespace, pad, pick, sums_by
+from srtm._backend.arrays import AnyArray, concatenate, namespace, pad, pick, sums_by
 from srtm._backend.linalg import diagonal, dot, einsum, inverse, on_diagonal, sandwich
-from srtm._core.boundary import boundaries, boundary_cov
-from srtm._core.condense import Outcomes
-from srtm._core.diffuse import Posterior, resolve
-from srtm._core.job import Job
-from srtm._core.lower import Lowered, per_kind, rows_read, steps_of
+from srtm._core.bases import Basis
+from srtm._core.diffuse import resolve
+from srtm._core.evidence import Posterior, at_right_angles, posterior_from
+from srtm._core.job import Evidence, Job
+from srtm._core.lower import per_kind, rows_read, steps_of
 from srtm._core.plan import by_step
 from srtm._core.readings import Readings
-from srtm._forms.types import Adjoint, Backward, Belief, Forward
+from srtm._forms.types import Adjoint, Belief
 from srtm._models.system import System
 from srtm._scans.loop import loop
-from srtm._scans.series import each, each_distinct
+from srtm._scans.series import each
 
 
-def score(
-    lowered: Lowered,
-    outcomes: Outcomes,
-    forward: Forward,
-    backward: Backward,
-    posterior: Posterior | None,
-) -> tuple[System, Readings]:
+def score(basis: Basis, evidence: Evidence) -> tuple[System, Readings]:
     """The gradient in each number of the job's system and readings."""
+    lowered, outcomes = basis.lowered, basis.outcomes
     job, m, n, size = lowered.job, lowered.m, lowered.n, outcomes.W.shape[2]
-    boundary, spreads = boundaries(lowered, outcomes, forward, backward)
-    V = each_distinct(lambda s: each(boundary_cov, s).stack(), backward.repeats, spreads)
-    mean, V = resolve(Belief(boundary, V), posterior)
-    λ, kinds = (
-        mean[:, size:, 0],
-        max(len(outcomes.gains), 1 if lowered.B is None else len(lowered.B)),
-    )
+    boundaries, initial, root = basis.adjoint_moments()
+    posterior = at_right_angles(posterior_from(evidence))
+    mean, V = resolve(boundaries, posterior)
+    λ = mean[:, size:, 0]
+    kinds = max(len(outcomes.gains), 1 if lowered.B is None else len(lowered.B))
 
     def summed(rows: AnyArray) -> AnyArray:
         if job.plan.kind is not None:
@@ -59,7 +52,14 @@ def score(
     if lowered.B is not None and lowered.u is not None:
         B, U = lowered.B, summed_with_adjoint(lowered.u[..., 0].reshape(len(lowered.u), -1))
         U = U.reshape(kinds, -1, lowered.l, B.shape[-1]).swapaxes(1, 2)
-    tables = lowered.A, B, lowered.Q, outcomes.gains, U, moments[..., :n], moments[..., size:]
+    if root is None:
+        with_noise = dot(moments[:, None, :, size:], outcomes.gains)
+    else:  # Where values nearly repeat, the gains cancel most of each factor; so they go first.
+        factors = [λ[..., None], root]
+        if posterior is not None:
+            factors.append(dot(boundaries.mean[:, size:, 1:], posterior.spread))
+        with_noise = summed(each(_with_noise, lowered.in_turn(outcomes.gains), *factors).stack())
+    tables = lowered.A, B, lowered.Q, outcomes.gains, U, moments[..., :n], with_noise
     dA, dB, dQ, dH = per_kind(_through_steps, *tables)
 
     dC, dtaps = _through_readings(job, xp.concatenate([dH[:, :, :m], dH[:, :, m + n :]], axis=2))
@@ -74,8 +74,7 @@ def score(
     def like(matrix: AnyArray, slope: AnyArray) -> AnyArray:
         return slope.sum((0, 1)) if matrix.ndim == 2 else _off_grid(job, slope, len(matrix))
 
-    assert backward.initial is not None
-    system, (dm0, dP0) = job.system, _through_prior(job, backward.initial, posterior)
+    system, (dm0, dP0) = job.system, _through_prior(job, initial, posterior)
     dA, dB, dQ = (
         like(system.A, dA),
         None if system.B is None else like(system.B, dB),
@@ -87,6 +86,14 @@ def score(
     )
 
 
+def _with_noise(
+    gains: Float[AnyArray, "*N l z n"], λ: AnyArray, root: AnyArray, *spread: AnyArray
+) -> Float[AnyArray, "*N l z n"]:
+    """The adjoint's second moment times the gains, from factors of that moment."""
+    left, right = (concatenate([λ, part, *spread], -1)[..., None, :, :] for part in (-root, root))
+    return dot(left, right.mT, gains)
+
+
 def _through_steps(
     A: Float[AnyArray, "*K _ n n"],
     B: Float[AnyArray, "*K _ n nu"],
@@ -94,7 +101,7 @@ def _through_steps(
     gains: Float[AnyArray, "*K l z n"],
     with_inputs: Float[AnyArray, "*K _ z nu"],
     with_start: Float[AnyArray, "*K z n"],
-    with_itself: Float[AnyArray, "*K z z"],
+    with_noise: Float[AnyArray, "*K l z n"],
 ) -> tuple[AnyArray, AnyArray, AnyArray, AnyArray]:
     """The slopes in `A, B, Q, H` at each step, from the moments of the outcome's adjoint.
 
@@ -105,8 +112,7 @@ def _through_steps(
         after = dot(Z, A.mT) + push
         return after, (Z, after)
 
-    l, with_noise = gains.shape[-3], dot(with_itself[..., None, :, :], gains)
-    pushes = dot(with_inputs, B.mT) + dot(with_noise, Q)
+    l, pushes = gains.shape[-3], dot(with_inputs, B.mT) + dot(with_noise, Q)
     _, moments = loop(step, with_start, steps_of(A, l), steps_of(pushes, l))
     before, after = (Z.swapaxes(0, -3) for Z in moments)
     return dot(gains.mT, before), dot(gains.mT, with_inputs), dot(gains.mT, with_noise) / 2, after

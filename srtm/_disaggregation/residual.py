@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from srtm._core.diffuse import log_peaks
 from srtm._core.job import Estimates, Job, Wanted
 from srtm._core.plan import Column, schedule_of
 from srtm._core.prior import for_columns, prior_of
@@ -58,10 +57,10 @@ class Residual:
         at_once, whitened, peaks = max(_MOST_STEPS_AT_ONCE // len(self._scale), 1), [], []
         for first in range(0, len(processes), at_once):
             job, placement = self._job(group := processes[first : first + at_once])
-            forward = _run(job, Wanted.FORWARD, group[-1]).forward
-            assert forward is not None
-            whitened += placement.values_of(forward.innovation)
-            peaks += placement.values_of(log_peaks(forward.gain))
+            lessons = _run(job, Wanted.FORWARD, group[-1]).lessons
+            assert lessons is not None
+            whitened += placement.values_of(lessons.innovation)
+            peaks += placement.values_of(lessons.log_peaks)
         log_peak = np.concatenate(peaks).reshape(len(processes), -1) + np.log(2 * np.pi) / 2
         return np.concatenate(whitened).reshape(-1, *self._columns.shape), -2 * log_peak.sum(1)
 

@@ -95,6 +95,25 @@ def forward_from(condensed: Condensed, filtered: Belief) -> Forward:
     return Forward(before, filtered, *each(learned, before, condensed.intervals).stack())
 
 
+def drift_of(condensed: Condensed, forward: Forward) -> Float[AnyArray, " N"]:
+    """How far each state of a scan is from what one step makes of the state before it."""
+
+    def drift(k: Interval, before: Belief, after: Belief, gain: Gain, e: AnyArray) -> AnyArray:
+        variance = (dot(k.A, before.cov) * k.A).sum(-1) + diagonal(k.Q) - (gain.K**2).sum(-1)
+        redone = next_mean(k, gain, before.mean, e), variance
+        return drift_between((after.mean, diagonal(after.cov)), redone, condensed.scale)
+
+    return each(drift, condensed.intervals, *forward[:4]).stack()
+
+
+def drift_between(found: tuple, redone: tuple, scale: Float[AnyArray, " n"]) -> AnyArray:
+    """The largest difference of two pairs of a mean and variances, over their natural size."""
+    xp, (mean, variance) = namespace(*found), redone
+    size = abs(variance) + scale[(None,) * (variance.ndim - 1)]
+    in_mean = abs(found[0] - mean)[..., 0] / (abs(mean[..., 0]) + xp.sqrt(size))
+    return xp.where(size == 0, 0, xp.maximum(abs(found[1] - variance) / size, in_mean)).max(-1)
+
+
 def filtered_by_scan(condensed: Condensed, scan: Scan, shift: Float[AnyArray, "n n"]) -> Belief:
     """The filtered states as the prefixes of a scan. See `element` for the `shift`."""
     prior, intervals = condensed.prior, condensed.intervals
@@ -130,7 +149,7 @@ def element(
     """
     where, is_first = namespace(is_first).where, is_first[..., None, None]
     start = Belief(where(is_first, prior.mean, 0), where(is_first, prior.cov, shift))
-    _, after, gain, innovation, _ = filter_step(start, interval)
+    _, after, gain, innovation, *_ = filter_step(start, interval)
     H = where(is_first, 0, dot(gain.whitener, interval.C))
     F = where(is_first, 0, interval.A) - dot(gain.K, H)
     return FilterElement(F, after.mean, after.cov - shift, dot(H.mT, innovation), dot(H.mT, H))

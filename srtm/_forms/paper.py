@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from srtm._backend.arrays import AnyArray, namespace
 from srtm._backend.linalg import diagonal, dot, epsilon, restrict, sandwich, symmetrise, whitener
-from srtm._forms.filtering import filter_step, filtered_by_scan
+from srtm._forms.filtering import drift_of, filtered_by_scan, forward_from
 from srtm._forms.smoothing import terminal_of
 from srtm._forms.stable import StableForm
 from srtm._forms.types import (
@@ -30,25 +30,18 @@ class PaperForm(StableForm):
     """It refuses the matrices that it cannot invert to within `_tolerance`."""
 
     takes_padding = False  # Padding adds no noise, so its predictions may be singular.
-    breakdown = (
-        'form="paper" inverts the predicted covariance A P Aᵀ + Q, and in parallel '
-        "the noise R_x of an interval's measurements; one of them is singular here. "
-        'Use the default, form="stable".'
-    )
 
-    def filtered_by_scan(self, condensed: Condensed, scan: Scan) -> Belief:
-        """The states, with NaN for any that a nearly singular `R_x` has quietly spoiled."""
+    def forward(self, condensed: Condensed, scan: Scan | None) -> Forward:
+        """A scan fails at any state that a nearly singular `R_x` has quietly spoiled."""
+        if scan is None:
+            return super().forward(condensed, scan)
         found = filtered_by_scan(condensed, scan, 0 * condensed.prior.cov)
-        want = each(filter_step, shifted(found, condensed.prior), condensed.intervals).stack().after
-        tolerance, size = _tolerance(found.cov), abs(diagonal(want.cov)) + condensed.scale[None]
-        follows = abs(diagonal(found.cov - want.cov)) <= tolerance * size
-        bound = tolerance**2 * (size[..., None] + want.mean**2)
-        follows &= ((found.mean - want.mean) ** 2 <= bound).all(-1)
-        xp = namespace(follows)
-        cov = xp.where(xp.all(follows, -1)[:, None, None], found.cov, np.nan)
-        return Belief(found.mean, cov)
+        forward = forward_from(condensed, found)
+        drift = drift_of(condensed, forward)
+        follows = drift <= _tolerance(drift)
+        return forward._replace(drift=namespace(drift).where(follows, drift, np.inf))
 
-    def backward(self, condensed: Condensed, forward: Forward, recur: RecurBack) -> Backward:
+    def backward_by(self, condensed: Condensed, forward: Forward, recur: RecurBack) -> Backward:
         """Smooth each interval's first state, and restate the result as adjoints."""
         assert condensed.first_steps is not None
         learned = forward._replace(repeats=None)

@@ -4,10 +4,10 @@ from jaxtyping import Bool, Float
 
 from srtm._backend.arrays import AnyArray, namespace
 from srtm._backend.linalg import dot, on_diagonal
-from srtm._forms.filtering import filtered_by_scan
+from srtm._forms.filtering import drift_of, filtered_by_scan, forward_by_loop, forward_from
+from srtm._forms.smoothing import back_by, back_by_loop, suffixes_by
 from srtm._forms.types import (
     Backward,
-    Belief,
     Condensed,
     Forward,
     Gain,
@@ -24,18 +24,27 @@ class StableForm:
 
     Attributes:
         takes_padding: Whether a record may end in intervals that leave the state as it is.
-        breakdown: What to tell the user of any failure, if the form is always its cause.
+        is_factored: Whether it carries factors of covariances.
     """
 
     takes_padding = True
-    breakdown: str | None = None
+    is_factored = False
 
-    def filtered_by_scan(self, condensed: Condensed, scan: Scan) -> Belief:
-        """The state after each interval."""
-        return filtered_by_scan(condensed, scan, on_diagonal(condensed.scale))
+    def forward(self, condensed: Condensed, scan: Scan | None) -> Forward:
+        """Filter by a scan, or by a loop if there is none."""
+        if scan is None:
+            return forward_by_loop(condensed)
+        filtered = filtered_by_scan(condensed, scan, on_diagonal(condensed.scale))
+        forward = forward_from(condensed, filtered)
+        return forward._replace(shift=condensed.scale, drift=drift_of(condensed, forward))
 
-    def backward(self, condensed: Condensed, forward: Forward, recur: RecurBack) -> Backward:
+    def backward(self, condensed: Condensed, forward: Forward, scan: Scan | None) -> Backward:
         """What the data after each interval say about its end."""
+        recur = back_by_loop if scan is None else back_by(suffixes_by(scan))
+        return self.backward_by(condensed, forward, recur)
+
+    def backward_by(self, condensed: Condensed, forward: Forward, recur: RecurBack) -> Backward:
+        """The same, from any way to apply the smoother's elements."""
         learned = condensed.intervals, forward.gain, forward.innovation
         elements = each(_element, *learned, condensed.restarts)
         return recur(condensed, elements, forward.repeats if condensed.restarts is None else None)

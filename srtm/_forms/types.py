@@ -5,7 +5,7 @@ the data (or each draw), and then each direction in which the start is diffuse.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import Bool, Float
 
@@ -62,6 +62,20 @@ class FirstStep(NamedTuple):
     gain: Float[AnyArray, "*N m+n n"]
 
 
+class Noise(NamedTuple):
+    """A factor of the joint noise of an interval's measurements and its end.
+
+    Attributes:
+        root: Its last `m` columns are the sensors' noise. Missing values have rows of zeros.
+        is_own: True for a value with noise that no other shares, so that it repeats none.
+        is_void: True for an exact value whose terms cancel, so that it reads only rounding.
+    """
+
+    root: Float[AnyArray, "*N m+n w"]
+    is_own: Bool[AnyArray, "*N m"]
+    is_void: Bool[AnyArray, "*N m"]
+
+
 class Condensed(NamedTuple):
     """The slow-rate problem. In its `intervals`, `b` and `y` have the columns of the mean.
 
@@ -69,9 +83,10 @@ class Condensed(NamedTuple):
         scale: A variance of the size that is natural for each state.
         slots: How many measurements an interval has room for.
         alike: True where an interval's matrices are known to equal those of the one before.
-        terminal: What any data after the last interval say.
+        terminal: What any data after the last interval say, as in `Backward`.
         restarts: True for the intervals whose data may not inform earlier ones.
         first_steps: Builds what only the paper's smoother needs.
+        roots: Factors of the prior's covariance and of the noise, for the square-root form.
     """
 
     prior: Belief
@@ -79,9 +94,10 @@ class Condensed(NamedTuple):
     intervals: Series[Interval]
     slots: int = 0
     alike: Bool[AnyArray, " N"] | None = None
-    terminal: Adjoint | None = None
+    terminal: Any = None
     restarts: Bool[AnyArray, " N"] | None = None
     first_steps: Callable[[], Series[FirstStep]] | None = None
+    roots: tuple[Float[AnyArray, "n n"], Series[Noise]] | None = None
 
 
 class Gain(NamedTuple):
@@ -94,10 +110,27 @@ class Gain(NamedTuple):
     K: Float[AnyArray, "*N n m"]
 
 
+class Factors(NamedTuple):
+    """What the square-root filter adds to a `Forward`.
+
+    Attributes:
+        before: A factor of the covariance before each interval. So is `after`, after it.
+        excess: By how much each exact value that others determine disagrees with them.
+        recipe: How much of each of the interval's values is in that excess.
+    """
+
+    before: Float[AnyArray, "N n n"]
+    after: Float[AnyArray, "N n n"]
+    excess: Float[AnyArray, "N m"]
+    recipe: Float[AnyArray, "N m m"]
+
+
 class Forward(NamedTuple):
     """The filtered state before and after each interval, and what it learned there.
 
     `repeats` is true where the covariances and the gain are those of the interval before.
+    `shift` is a variance that was taken out of each state's and put back. `drift` is the
+    relative error that a scan is seen to have made.
     """
 
     before: Belief
@@ -105,17 +138,21 @@ class Forward(NamedTuple):
     gain: Gain
     innovation: Float[AnyArray, "*N m c"]
     repeats: Bool[AnyArray, "*N"] | None = None
+    shift: Float[AnyArray, " n"] | None = None
+    drift: Float[AnyArray, " N"] | None = None
+    factors: Factors | None = None
 
 
 class Backward(NamedTuple):
     """The adjoint at each interval's end, and before the first; `None` if no later data count.
 
+    The square-root form gives a `Relation` in place of each `Adjoint`.
     `repeats` is the forward's, where `Λ` repeats as well. `loss` is infinite if the form met
     a matrix that it cannot invert.
     """
 
-    adjoint: Adjoint | None
-    initial: Adjoint | None
+    adjoint: Any
+    initial: Any
     repeats: Bool[AnyArray, " N"] | None = None
     loss: Scalar = 0.0
 

@@ -14,7 +14,6 @@ from srtm._arrays import cast
 from srtm._backend.arrays import AnyArray, Scalar, is_traced
 from srtm._checks import Verdict
 from srtm._models.plant import Plant
-from srtm._models.scales import PriorWidth, own_prior_width
 from srtm._models.system import System, system_of
 from srtm._models.validation import check_shapes, check_stationary_start, check_values
 
@@ -26,18 +25,14 @@ class Inspection:
 
     Args:
         given: The model's own arrays.
-        width: How wide its prior was judged to be when it was built, if it has been.
     """
 
-    def __init__(self, given: Plant, width: PriorWidth | None = None) -> None:
+    def __init__(self, given: Plant) -> None:
         self._given, self.is_traced = given, is_traced(given)
         self.plant = plant = jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), given)
         check_shapes(plant)
         check_values(jax.tree.map(lambda a: None if is_traced(a) else a, plant), Verdict())
         check_stationary_start(plant)
-        self.width: PriorWidth = own_prior_width(plant)
-        if width is not None and (is_traced(plant.P0) or self.width == "unknown"):
-            self.width = width
         self._known: dict[Hashable, Any] = {}
 
     def is_of(self, given: Plant) -> bool:

@@ -1,5 +1,6 @@
 """The dual-rate linear model, which every other model extends."""
 
+import weakref
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -15,7 +16,6 @@ from srtm._checks import Verdict, describe, positive_integer, typechecked
 from srtm._models.aggregation import Aggregation, parse_aggregation
 from srtm._models.inspection import Inspection
 from srtm._models.plant import Plant
-from srtm._models.scales import PriorWidth
 from srtm._models.simulation import simulate
 from srtm._models.validation import checked_inputs
 
@@ -66,8 +66,6 @@ class DualRateLinearModel(eqx.Module):
     l: int = eqx.field(static=True)
     diffuse: tuple[bool, ...] = eqx.field(static=True)
     aggregation: tuple[str, ...] = eqx.field(static=True)
-    # Judged while the numbers are known, for when the model is passed through `jit`.
-    _prior_width: PriorWidth = eqx.field(static=True)
 
     def __init__(
         self,
@@ -110,13 +108,10 @@ class DualRateLinearModel(eqx.Module):
         else:
             mean = np.zeros(nx) if m0 is None else as_floats("m0", m0)
             self.m0 = on_device(mean[None] if mean.ndim == 0 else mean, dtype)
-        self._prior_width = inspection_of(self).width
+        inspection_of(self)
 
     def __check_init__(self) -> None:
         inspection_of(self)  # A subclass may have changed a matrix since.
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_inspection"}
 
     @property
     def nx(self) -> int:
@@ -173,17 +168,22 @@ class DualRateLinearModel(eqx.Module):
         return None
 
 
+# Kept beside each living model, since one more attribute would change its tree structure.
+_inspections: dict[int, Inspection] = {}
+
+
 def inspection_of(model: DualRateLinearModel) -> Inspection:
     """The model, checked. One that `tree_at` or a transformation has made is checked anew."""
     matrices = model.A, model.B, model.C, model.Q, model.R, model.m0, model.P0
     dt = model._step_length
     given = Plant(*matrices, dt, model._weights, model.aggregation, model.diffuse, model.l)
-    inspection = vars(model).get("_inspection")
+    inspection = _inspections.get(id(model))
     if inspection is None or not inspection.is_of(given):
-        inspection = Inspection(given, getattr(model, "_prior_width", None))
-        # NumPy's arrays can change in place. It is no field, so no copy of the tree inherits it.
+        inspection = Inspection(given)
+        # NumPy's arrays can change in place.
         if not inspection.is_traced and all(isinstance(a, Array) for a in jax.tree.leaves(given)):
-            vars(model)["_inspection"] = inspection
+            _inspections[id(model)] = inspection
+            weakref.finalize(model, _inspections.pop, id(model), None)
     return inspection
 
 

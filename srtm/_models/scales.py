@@ -3,24 +3,20 @@
 Only orders of magnitude matter: they steer rounding, and never the exact result.
 """
 
-import dataclasses
 from collections.abc import Iterable
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from srtm._backend.arrays import AnyArray, Scalar, is_traced, namespace
+from srtm._backend.arrays import AnyArray, Scalar, namespace
 from srtm._backend.control import numpy_or_jit, repeat
 from srtm._backend.linalg import diagonal, dot, epsilon, on_diagonal, sandwich
 from srtm._models.plant import Plant
-from srtm._models.system import System, system_of
-
-PriorWidth = Literal["narrow", "wide", "unknown"]
+from srtm._models.system import System
 
 _LONGEST_HORIZON = 4096
 _PRIOR_SHARE = 1e-3  # The prior counts for little in a scale, since data soon shrink it.
-_TYPED_AS_WIDE = 1e3  # Where the noise is traced, a variance this large is meant as wide.
 
 
 class Sensor(NamedTuple):
@@ -69,13 +65,16 @@ def typical_variance(cov: Float[AnyArray, "*time n n"]) -> Float[AnyArray, " n"]
 
 
 @numpy_or_jit
-def natural_variance(
+def natural_variances(
     A: Float[AnyArray, "... n n"], Q: Float[AnyArray, "... n n"], P0: Float[AnyArray, "n n"]
-) -> Float[AnyArray, " n"]:
-    """The variance that the noise builds up by the time that it has reached every state."""
-    noise = on_diagonal(typical_variance(Q) + _PRIOR_SHARE * diagonal(P0))
+) -> tuple[Float[AnyArray, " n"], Float[AnyArray, " n"]]:
+    """What the noise builds up until it reaches every state: alone, and with the prior's share."""
+    noise, squares = typical_variance(Q), (A * A).mean(0) if A.ndim == 3 else A * A
+    start = dot(squares, diagonal(P0)[:, None])[:, 0]  # What `A` wipes out at once sets no scale.
+    noises = on_diagonal(namespace(noise, start).stack([noise, noise + _PRIOR_SHARE * start]))
     A = A.mean(0) if A.ndim == 3 else A
-    return diagonal(repeat(lambda total: sandwich(A, total) + noise, noise, len(A) - 1))
+    driven, whole = diagonal(repeat(lambda total: sandwich(A, total) + noises, noises, len(A) - 1))
+    return driven, whole
 
 
 def information(system: System, sensors: Iterable[Sensor]) -> Float[AnyArray, " n"]:
@@ -89,30 +88,17 @@ def information(system: System, sensors: Iterable[Sensor]) -> Float[AnyArray, " 
     with np.errstate(all="ignore"):  # Late horizons may overflow; they are ignored.
         power, responses = A.mean(0) if A.ndim == 3 else A, C[None]
         while len(responses) <= horizon:
-            responses, power = xp.concatenate([responses, responses @ power]), dot(power, power)
+            later = dot(responses, power)
+            responses, power = xp.concatenate([responses, later]), dot(power, power)
         squares = responses[: horizon + 1] ** 2
-        noise = xp.cumsum(squares[:-1] @ typical_variance(Q), 0) + xp.asarray(noises, A.dtype)[None]
+        gathered = xp.cumsum((squares[:-1] * typical_variance(Q)[None, None]).sum(-1), 0)
+        noise = gathered + xp.asarray(noises, A.dtype)[None]
         ratio = squares[1:] / noise[..., None]
     return xp.where(xp.isfinite(ratio), ratio, 0).max((0, 1))
 
 
-def is_wide(system: System, sensors: Iterable[Sensor]) -> bool:
-    """Whether a concrete `P0` is so wide beside the noise that it needs separate handling."""
+def is_wide(P0: Float[AnyArray, "n n"], information: Float[AnyArray, " n"]) -> Scalar:
+    """Whether `P0` is so wide beside the noise that it needs separate handling."""
     # A smoother loses about epsilon * width**2; allow it the loss of a third of its digits.
     with np.errstate(all="ignore"):
-        width = np.max(diagonal(system.P0) * information(system, sensors))
-    return not width < epsilon(system.A) ** -0.19
-
-
-def own_prior_width(plant: Plant) -> PriorWidth:
-    """The width of a plant's prior beside its own sensors, as far as its numbers are known."""
-    known = ~np.array(plant.diffuse)
-    if not known.any():
-        return "narrow"
-    if is_traced(plant.P0):
-        return "wide"
-    if is_traced(plant.A, plant.C, plant.Q, plant.R, plant.dt, plant.weights):
-        is_large = plant.P0 is not None and diagonal(plant.P0)[known].max() >= _TYPED_AS_WIDE
-        return "wide" if is_large else "unknown"
-    undriven = dataclasses.replace(plant, B=None, m0=np.zeros(plant.nx, plant.A.dtype))
-    return "wide" if is_wide(system_of(undriven), own_sensors(plant)) else "narrow"
+        return ~((diagonal(P0) * information).max() < epsilon(P0) ** -0.19)

@@ -7,8 +7,9 @@ from jaxtyping import Float, PRNGKeyArray
 
 from srtm._backend.arrays import AnyArray, lengthened, namespace, pad
 from srtm._backend.control import numpy_or_jit
-from srtm._backend.linalg import dot, einsum, eye, square_root
+from srtm._backend.linalg import dot, einsum, eye
 from srtm._backend.random import standard_normals
+from srtm._backend.roots import square_root
 from srtm._models.plant import Plant
 from srtm._models.system import System
 from srtm._scans.loop import loop, recurrence

@@ -46,13 +46,15 @@ def _shared_fields(call: Call, estimates: Estimates) -> dict[str, Any]:
     assert estimates.means is not None and estimates.covariances is not None
     assert estimates.slow is not None
     whole_intervals = call.steps // call.job.system.l
-    log_likelihood, ok = to_device((estimates.log_likelihood, estimates.ok))
+    scalars = estimates.log_likelihood, estimates.ok, estimates.health.rounding
+    log_likelihood, ok, rounding = to_device(scalars)
     return {
         "fast": _first(Belief(estimates.means, estimates.covariances), call.steps),
         "slow": _first(estimates.slow, whole_intervals),
         "joint": estimates.joint and _first(estimates.joint, whole_intervals),
         "log_likelihood": log_likelihood,
         "ok": ok,
+        "rounding": rounding,
     }
 
 

@@ -12,11 +12,11 @@ from srtm._backend.arrays import AnyArray, is_traced
 from srtm._checks import AccuracyWarning, Verdict, describe, positive_integer, require_memory
 from srtm._core.job import Job
 from srtm._core.plan import schedule_of
-from srtm._core.prior import prior_of
+from srtm._core.prior import priors_of
 from srtm._core.readings import Placement, RepeatingPlacement
 from srtm._models.inspection import Inspection
 from srtm._models.plant import Plant
-from srtm._models.scales import is_wide, own_sensors
+from srtm._models.scales import own_sensors
 from srtm._models.validation import checked_inputs, time_axes
 from srtm._samples import Samples
 from srtm._strategies.sources import sensors_of, source_of
@@ -40,7 +40,6 @@ def checked_call(
     steps: Integer | None,
     *,
     is_for_filter: bool = False,
-    is_for_likelihood: bool = False,
     first_row: int = 0,
 ) -> Call:
     """Check a call's arguments against one another, and give them one precision.
@@ -62,15 +61,11 @@ def checked_call(
     )
     inputs = cast(inputs, dtype)
     system = model.system(dtype, inputs)
-    # The likelihood forgives a moderately wide prior.
-    has_wide_prior = model.width == "wide" or (model.width == "unknown" and not is_for_likelihood)
 
     if values is not None:
         check_span(plant, len(values), steps)
         placement = RepeatingPlacement(plant, cast(values, dtype), -(-steps // plant.l), first_row)
-        prior = model.once(
-            (dtype, has_wide_prior), lambda: prior_of(system, own_sensors(plant), has_wide_prior)
-        )
+        priors = model.once((dtype, "priors"), lambda: priors_of(system, own_sensors(plant)))
     else:
         names = [f"y[{i}]" for i in range(len(samples))] if is_list else ["y"]
         sources = tuple(
@@ -88,14 +83,10 @@ def checked_call(
         placement, sensors = Placement(sources, schedule), sensors_of(plant, sources)
         if system.R.ndim == 3:  # It has no part, as every value has a variance of its own.
             system = dataclasses.replace(system, R=system.R[0])
-        # The samples' own noise and windows may make a narrow prior wide.
-        if not (has_wide_prior or model.is_traced or all(plant.diffuse)):
-            has_wide_prior = is_traced(sensors, system) and not is_for_likelihood
-            has_wide_prior |= not is_traced(sensors, system) and is_wide(system, sensors)
-        prior = prior_of(system, sensors, has_wide_prior)
+        priors = priors_of(system, sensors)
 
     readings, valid = placement.readings(inputs, dtype), model.validity() & verdict.valid
-    job = Job(system, placement.schedule.plan, readings, prior, valid=valid)
+    job = Job(system, placement.schedule.plan, readings, priors[0], valid=valid, split=priors[1])
     return Call(job, placement, steps, is_list)
 
 

@@ -10,15 +10,17 @@ import numpy as np
 from srtm._arrays import Integer, Numbers, as_floats
 from srtm._backend.arrays import to_host
 from srtm._checks import Verdict, positive_integer
-from srtm._core.diffuse import log_likelihood
+from srtm._core.evidence import log_likelihood
+from srtm._core.health import is_accurate
 from srtm._core.job import Estimates, Prior, Sequel, Wanted
 from srtm._core.path import Strategy
 from srtm._forms.types import Adjoint
 from srtm._models.inspection import Inspection
 from srtm._models.validation import input_shape
 from srtm._progress import Progress
+from srtm._strategies import routes
 from srtm._strategies.arguments import Call, check_span, checked_call, checked_steps
-from srtm._strategies.running import checked_run
+from srtm._strategies.running import checked
 
 _COVARIANCE_ENTRIES = 2**23
 
@@ -66,6 +68,23 @@ def smooth(
 ) -> float:
     """Fill the outputs, and return the log-likelihood."""
     _check_outputs(outputs, record.steps, record.plant.nx)
+    try:
+        return _sweeps(strategy, record, outputs, show_progress)
+    except _DigitsLost:  # What one chunk hands to the next has a form, so all begin again.
+        assert strategy.successor is not None
+        return _sweeps(strategy.successor, record, outputs, show_progress)
+
+
+class _DigitsLost(Exception):
+    """A chunk needs the square-root form."""
+
+
+def _sweeps(
+    strategy: Strategy,
+    record: ChunkedRecord,
+    outputs: dict[str, np.ndarray],
+    show_progress: bool | None,
+) -> float:
     wanted = Wanted.MEANS | Wanted.ADJOINT
     wanted |= Wanted.VARIANCES if "var" in outputs else wanted
     wanted |= Wanted.COVARIANCES if "cov" in outputs else wanted
@@ -73,17 +92,22 @@ def smooth(
     def run(steps: slice, wanted: Wanted, prior: Prior | None, sequel: Sequel | None) -> Estimates:
         call = record.call(steps)
         job = call.job._replace(prior=prior or call.job.prior, sequel=sequel)
-        return to_host(checked_run(call._replace(job=job), strategy, wanted))
+        estimates = to_host(routes.attempt(job, strategy, wanted))
+        if strategy.successor is not None and not is_accurate(estimates.health):
+            raise _DigitsLost
+        return checked(call._replace(job=job), strategy, wanted, estimates)
 
     priors: list[Prior | None] = [None]
     with Progress("Smoothing", 2 * len(record.chunks), show=show_progress) as progress:
         for steps in record.chunks:
-            priors.append(run(steps, Wanted.HANDOVER, priors[-1], None).handover)
+            priors.append(run(steps, Wanted.NEXT_PRIOR, priors[-1], None).next_prior)
             progress.advance()
 
         last = priors.pop()
         assert last is not None
-        sequel = Sequel(Adjoint(*map(np.zeros_like, last.belief)), last.evidence)
+        # Zeros, unlike `None`, let the last chunk share the others' program.
+        nothing = None if strategy.is_factored else Adjoint(*map(np.zeros_like, last.belief))
+        sequel = Sequel(nothing, last.evidence)
         for steps in reversed(record.chunks):
             found = run(steps, wanted, priors.pop(), sequel)
             results = {"mean": found.means, "var": found.variances, "cov": found.covariances}

@@ -3,10 +3,12 @@
 import math
 
 from srtm._core.job import Job, Wanted
+from srtm._core.path import Strategy
 
 _CALL = 3e-6  # One NumPy operation on small arrays.
 _MATRIX = 1e-7  # One small matrix among a stack of them.
 _MULTIPLY = 2e-10
+_FACTORED = 6  # The square-root form over the default.
 
 
 def compiling_seconds(is_parallel: bool) -> float:
@@ -14,7 +16,7 @@ def compiling_seconds(is_parallel: bool) -> float:
     return 4.0 if is_parallel else 2.0
 
 
-def numpy_seconds(job: Job, is_parallel: bool, wanted: Wanted) -> float:
+def numpy_seconds(job: Job, strategy: Strategy, wanted: Wanted) -> float:
     """How long NumPy takes over a call."""
     (N, m), (kinds, l, lanes) = job.readings.observed.shape, job.readings.taps.shape
     n, columns = job.system.n, job.prior.belief.mean.shape[1]
@@ -24,7 +26,7 @@ def numpy_seconds(job: Job, is_parallel: bool, wanted: Wanted) -> float:
         return _MATRIX + _MULTIPLY * rows * (size + m) * (size + columns)
 
     passes = 1.5 if wanted & (Wanted.MEANS | Wanted.GRADIENT) else 1
-    if is_parallel:
+    if strategy.is_parallel:
         recursions = passes * (100 * _CALL * math.log2(N + 1) + 35 * N * product(size))
     else:
         recursions = passes * N * (25 * _CALL + 8 * product(size))
@@ -33,4 +35,5 @@ def numpy_seconds(job: Job, is_parallel: bool, wanted: Wanted) -> float:
     if wanted & Wanted.MEANS:
         is_flat = job.system.is_tame and kinds == 1 and not is_varying
         inside += N * l * (1 if is_flat else 8) * product(n)
-    return 400 * _CALL + recursions + passes * inside + 15 * N * product(size)
+    seconds = 400 * _CALL + recursions + passes * inside + 15 * N * product(size)
+    return seconds * (_FACTORED if strategy.is_factored else 1)

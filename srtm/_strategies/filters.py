@@ -13,7 +13,7 @@ from srtm._backend.transfer import to_device
 from srtm._checks import typechecked
 from srtm._core.job import Wanted
 from srtm._core.path import Recursion, Strategy
-from srtm._forms import FORMS, STABLE, FormName, checked_form
+from srtm._forms import FORMS, PAPER, STABLE, FormName, checked_form
 from srtm._forms.filtering import forward_by_loop
 from srtm._models.linear import DualRateLinearModel, inspection_of
 from srtm._results import FilterResult, Gaussian
@@ -23,7 +23,7 @@ from srtm._scans.default import default_scan
 from srtm._strategies.answers import filter_result
 from srtm._strategies.arguments import Data, check_output_size, checked_call
 from srtm._strategies.recur import SlowProblem, filter_recur
-from srtm._strategies.recursions import Looped, Scanned, UsersOwn
+from srtm._strategies.recursions import BuiltIn, UsersOwn, strategy_of
 from srtm._strategies.routes import traced_log_likelihood
 from srtm._strategies.running import checked_run
 from srtm._typing import CheckedAs
@@ -106,7 +106,7 @@ class Filter(eqx.Module):
 
         The arguments are those of `filter`. Its gradient costs one backward pass.
         """
-        call = checked_call(inspection_of(model), y, u, steps, is_for_likelihood=True)
+        call = checked_call(inspection_of(model), y, u, steps)
         if is_traced(call.job, self):
             return traced_log_likelihood(call.job, self._strategy)
         return to_device(checked_run(call, self._strategy, Wanted.LIKELIHOOD).log_likelihood)
@@ -121,13 +121,22 @@ class Filter(eqx.Module):
     def _strategy(self) -> Strategy:
         """A filter looks back for its gradient, and within each of the model's intervals."""
         own = self._recursion
-        if own.form is STABLE and not isinstance(own, UsersOwn):
+        if isinstance(own, BuiltIn) and own.form is not PAPER:
             return Strategy(own, own)
-        return Strategy(own, Looped(STABLE) if own.scan is None else Scanned(STABLE, own.scan))
+        return strategy_of(own, BuiltIn(STABLE, own.scan))
 
 
 class SequentialIMKF(Filter):
-    """The filter as a loop over intervals: the least work, and the fastest once compiled."""
+    """The filter as a loop over intervals: the least work, and the fastest once compiled.
+
+    Args:
+        form: As for `Smoother`. The paper's loop is the same as the default's.
+    """
+
+    form: FormName = eqx.field(static=True, default="stable", kw_only=True)
+
+    def __check_init__(self) -> None:
+        checked_form(self.form)
 
     def recur(self, problem: SlowProblem) -> Gaussian:
         """See `Filter.recur`."""
@@ -135,8 +144,8 @@ class SequentialIMKF(Filter):
 
     @property
     def _recursion(self) -> Recursion:
-        is_built_in = type(self).recur is SequentialIMKF.recur
-        return Looped(STABLE) if is_built_in else UsersOwn(STABLE, None, self)
+        form, is_built_in = FORMS[self.form], type(self).recur is SequentialIMKF.recur
+        return BuiltIn(form) if is_built_in else UsersOwn(form, None, self)
 
 
 class ParallelIMKF(Filter):
@@ -144,7 +153,7 @@ class ParallelIMKF(Filter):
 
     Args:
         scan: How to run the scan; by default, the best for the job and the platform.
-        form: `"paper"` for the elements as printed, which refuse a singular `R_x`.
+        form: As for `Smoother`. The paper's elements refuse a singular `R_x`.
     """
 
     # Type checkers take a subclass's arguments from these fields.
@@ -158,10 +167,10 @@ class ParallelIMKF(Filter):
 
     def recur(self, problem: SlowProblem) -> Gaussian:
         """See `Filter.recur`."""
-        form = FORMS[self.form]
-        return filter_recur(lambda condensed: form.filtered_by_scan(condensed, self.scan), problem)
+        form = PAPER if self.form == "paper" else STABLE  # The problem holds no factors.
+        return filter_recur(lambda condensed: form.forward(condensed, self.scan).after, problem)
 
     @property
     def _recursion(self) -> Recursion:
         form, is_built_in = FORMS[self.form], type(self).recur is ParallelIMKF.recur
-        return Scanned(form, self.scan) if is_built_in else UsersOwn(form, self.scan, self)
+        return BuiltIn(form, self.scan) if is_built_in else UsersOwn(form, self.scan, self)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from srtm._arrays import Integer, Numbers
 from srtm._backend.compiling import is_on_cpu
 from srtm._core.path import Recursion
-from srtm._forms import FormName, checked_form
+from srtm._forms import FORMS, FormName, checked_form
 from srtm._models.linear import DualRateLinearModel
 from srtm._results import FilterResult, Gaussian, SmootherResult
 from srtm._samples import Samples
@@ -115,7 +115,7 @@ class CpuFilter(SequentialIMKF):
 
     @property
     def _recursion(self) -> Recursion:
-        return LOOP_OR_TREE
+        return LOOP_OR_TREE._replace(form=FORMS[self.form])
 
 
 class CpuSmoother(SequentialIMS):
@@ -123,19 +123,23 @@ class CpuSmoother(SequentialIMS):
 
     @property
     def _recursion(self) -> Recursion:
-        return LOOP_OR_TREE
+        return LOOP_OR_TREE._replace(form=FORMS[self.form])
 
 
 def quickest_filter(form: FormName = "stable") -> Filter:
     """The filter for the platform. The paper's loop is the default's, so only its scan differs."""
-    return _cpu()[0] if checked_form(form) == "stable" and is_on_cpu() else ParallelIMKF(form=form)
+    return (
+        _cpu(form)[0] if checked_form(form) != "paper" and is_on_cpu() else ParallelIMKF(form=form)
+    )
 
 
 def quickest_smoother(form: FormName = "stable") -> Smoother:
     """The smoother for the platform."""
-    return _cpu()[1] if checked_form(form) == "stable" and is_on_cpu() else ParallelIMS(form=form)
+    return (
+        _cpu(form)[1] if checked_form(form) != "paper" and is_on_cpu() else ParallelIMS(form=form)
+    )
 
 
 @functools.cache
-def _cpu() -> tuple[Filter, Smoother]:
-    return CpuFilter(), CpuSmoother(CpuFilter())
+def _cpu(form: FormName) -> tuple[Filter, Smoother]:
+    return CpuFilter(form=form), CpuSmoother(CpuFilter(form=form), form=form)

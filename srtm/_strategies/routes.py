@@ -6,7 +6,7 @@ choice. Times are estimated and not measured, so a program always takes the same
 """
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import equinox as eqx
 import jax
@@ -17,12 +17,16 @@ from jaxtyping import Array, Bool, Float
 from srtm._backend.arrays import AnyArray, is_on_host, is_traced
 from srtm._backend.compiling import is_on_cpu, quick_jit, runs_now
 from srtm._backend.control import sharing_across_batch
+from srtm._core.health import is_accurate
 from srtm._core.job import Estimates, Job, Wanted
 from srtm._core.padding import padded
 from srtm._core.path import Strategy, estimate
+from srtm._forms import STABLE
 from srtm._recent import Recent
 from srtm._strategies.costs import compiling_seconds, numpy_seconds
 from srtm._strategies.recursions import LOOP_OR_TREE
+
+Attempt = Callable[[Job, Strategy, Wanted], Estimates]
 
 _FEWEST_TO_SHARE = 32
 _QUICKEST = Strategy(LOOP_OR_TREE, LOOP_OR_TREE)
@@ -32,9 +36,28 @@ _spent: Recent[float] = Recent(1024)
 
 
 def run(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
-    """`estimate`, by the quickest route. Its arrays may be NumPy's, and may have padding."""
+    """`estimate`, in the square-root form if need be. Its arrays may be NumPy's, and padded."""
+    if is_traced(job, strategy) or not runs_now():
+        return _traced(job, strategy, wanted)
+    return _until_accurate(attempt, job, strategy, wanted)
+
+
+def run_on_host(job: Job, wanted: Wanted, strategy: Strategy = _QUICKEST) -> Estimates:
+    """Likewise, on NumPy however large the job is."""
+    return _until_accurate(_attempt_on_host, job, strategy, wanted)
+
+
+def _until_accurate(attempt: Attempt, job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
+    estimates = attempt(job, strategy, wanted)
+    if is_accurate(jax.tree.map(np.asarray, estimates.health)) or strategy.successor is None:
+        return estimates
+    return attempt(job, strategy.successor, wanted)
+
+
+def attempt(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
+    """`estimate` for a concrete job, in the strategy's own form and by the quickest route."""
     may_take_numpy = strategy.filter.on_host and strategy.smoother.on_host and is_on_cpu()
-    if not (may_take_numpy and runs_now() and is_on_host(job)):
+    if not (may_take_numpy and is_on_host(job)):
         return _through_jax(job, strategy, wanted)
     shared = padded(job) if all(half.form.takes_padding for half in strategy) else job
     key = strategy, wanted, sizes_of(shared)
@@ -43,17 +66,18 @@ def run(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
         spent += _stand_ins(job, strategy, wanted)[0][0]
     _spent[key] = spent
     if spent < limit:
-        return run_on_host(job, wanted, strategy)
+        return _attempt_on_host(job, strategy, wanted)
     return _through_jax(shared, strategy, wanted)
 
 
-def run_on_host(job: Job, wanted: Wanted, strategy: Strategy = _QUICKEST) -> Estimates:
-    """`estimate` on NumPy, which is as silent about overflow here as JAX is."""
+def _attempt_on_host(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
+    """NumPy is as silent about overflow here as JAX is."""
     options = [stand_in for _, stand_in in _stand_ins(job, strategy, wanted)]
     with np.errstate(all="ignore"):
         estimates = estimate(job, options[0], wanted)
         # A tree multiplies long runs of transitions, which can overflow where a loop does not.
-        if not estimates.ok and options[0].is_parallel and len(options) > 1:
+        is_good = estimates.ok and (is_accurate(estimates.health) or not strategy.is_factored)
+        if not is_good and options[0].is_parallel and len(options) > 1:
             estimates = estimate(job, options[1], wanted)
     return estimates
 
@@ -67,7 +91,7 @@ def sizes_of(job: Job) -> Hashable:
 def _stand_ins(job: Job, strategy: Strategy, wanted: Wanted) -> list[tuple[float, Strategy]]:
     """The strategies that NumPy may take, each with its time, the quickest first."""
     stand_ins = map(Strategy, strategy.filter.on_host, strategy.smoother.on_host)
-    options = [(numpy_seconds(job, s.is_parallel, wanted), s) for s in stand_ins]
+    options = [(numpy_seconds(job, s, wanted), s) for s in stand_ins]
     return sorted(options, key=lambda option: option[0])
 
 
@@ -106,15 +130,50 @@ def _compiled_for_batch(static: tuple, job: Job, arrays: list) -> Estimates:
     return sharing_across_batch(with_gaps, readings.observed, model)
 
 
+def _traced(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
+    if strategy.successor is None and not strategy.is_factored:
+        return _through_jax(job.with_split_prior(), strategy, wanted)
+    return _handing_over(job, strategy, wanted)
+
+
+@eqx.filter_custom_jvp
+def _handing_over(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
+    job = job.with_split_prior() if strategy.is_factored else job
+    return _through_jax(job, strategy, wanted | Wanted.ACCURACY)
+
+
+@_handing_over.def_jvp
+def _with_slopes(primals: tuple, tangents: tuple) -> tuple[Estimates, Estimates]:
+    """The factor of a singular matrix has no derivative, so the estimates borrow theirs.
+
+    The health is that of those slopes. The log-likelihood has its own, which is always right.
+    """
+    job, strategy, wanted = primals
+
+    def sloped(job: Job) -> Estimates:
+        plain = Strategy(*(half._replace(form=STABLE) for half in strategy))
+        estimates = _through_jax(job.with_split_prior(), plain, wanted | Wanted.AS_IS)
+        if Wanted.SLOW not in wanted:  # No result shows it.
+            return estimates
+        whole = job._replace(plan=job.plan._replace(closing=None))
+        return estimates._replace(log_likelihood=traced_log_likelihood(whole, strategy))
+
+    (borrowed, slopes), found = (
+        eqx.filter_jvp(sloped, (job,), tangents[:1]),
+        _handing_over(*primals),
+    )
+    return found._replace(ok=found.ok & borrowed.ok, health=borrowed.health), slopes
+
+
 @eqx.filter_custom_jvp
 def traced_log_likelihood(job: Job, strategy: Strategy) -> Float[Array, ""]:
     """The log-likelihood, whose derivative costs one backward pass."""
-    return jnp.asarray(_through_jax(job, strategy, Wanted.LIKELIHOOD).log_likelihood)
+    return jnp.asarray(_traced(job, strategy, Wanted.LIKELIHOOD).log_likelihood)
 
 
 @traced_log_likelihood.def_jvp
 def _with_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    estimates = _through_jax(primals[0], primals[1], Wanted.GRADIENT)
+    estimates = _traced(primals[0], primals[1], Wanted.GRADIENT)
     # The gradient is in the system's own prior, so it covers that of `job.prior`.
     terms = jax.tree.map(
         lambda change, slope: None if change is None else jnp.sum(change * slope),

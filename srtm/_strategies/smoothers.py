@@ -29,7 +29,7 @@ from srtm._strategies.answers import smoother_result
 from srtm._strategies.arguments import Data, check_output_size, checked_call
 from srtm._strategies.filters import Filter, Form, ParallelIMKF, SequentialIMKF
 from srtm._strategies.recur import smoother_recur
-from srtm._strategies.recursions import Looped, Scanned, UsersOwn
+from srtm._strategies.recursions import BuiltIn, UsersOwn, strategy_of
 from srtm._strategies.running import checked_run
 
 
@@ -38,7 +38,8 @@ class Smoother(eqx.Module):
 
     Args:
         filter: The forward pass; by default a `SequentialIMKF`.
-        form: `"stable"` runs the recursion on adjoints, and works for every model.
+        form: `"stable"` runs the recursion on adjoints, and hands a call that would lose
+            digits over to `"square-root"`, which carries factors of the covariances.
             `"paper"` runs it on each interval's first state with the gains as printed,
             which refuse a singular predicted covariance.
     """
@@ -175,7 +176,7 @@ class Smoother(eqx.Module):
 
     @property
     def _strategy(self) -> Strategy:
-        return Strategy(self.filter._recursion, self._recursion)
+        return strategy_of(self.filter._recursion, self._recursion)
 
 
 class SequentialIMS(Smoother):
@@ -197,7 +198,7 @@ class SequentialIMS(Smoother):
     @property
     def _recursion(self) -> Recursion:
         form, is_built_in = FORMS[self.form], type(self).recur is SequentialIMS.recur
-        return Looped(form) if is_built_in else UsersOwn(form, None, self)
+        return BuiltIn(form) if is_built_in else UsersOwn(form, None, self)
 
 
 class ParallelIMS(Smoother):
@@ -228,4 +229,4 @@ class ParallelIMS(Smoother):
     @property
     def _recursion(self) -> Recursion:
         form, is_built_in = FORMS[self.form], type(self).recur is ParallelIMS.recur
-        return Scanned(form, self.scan) if is_built_in else UsersOwn(form, self.scan, self)
+        return BuiltIn(form, self.scan) if is_built_in else UsersOwn(form, self.scan, self)

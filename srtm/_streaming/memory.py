@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from srtm._core import diffuse
-from srtm._core.boundary import raised
-from srtm._core.job import Evidence, Prior
+from srtm._core import diffuse, evidence
+from srtm._core.job import Evidence, Lessons, Prior
 from srtm._forms.types import Belief
 from srtm._streaming import program
 from srtm._streaming.ledger import Ledger, empty_ledger
-from srtm._streaming.setup import Setup
+from srtm._streaming.setup import Setup, with_root
 from srtm._streaming.stretch import Mark, Stretch
 
 _SLACK = 64  # Steps that have left the lag are folded into the prior about this many at a time.
@@ -89,18 +88,19 @@ class Memory(NamedTuple):
 
     def current(self) -> Belief:
         """The user's states at the last mark."""
-        system, prior = self.setup.system, self.prior
-        mean, cov = self.marks[-1][1:3] if self.marks else prior.belief
-        nx, floor = system.nx, prior.scale[: system.nx] if any(system.diffuse) else None
-        belief = Belief(mean[:nx], raised(cov[:nx, :nx]))
+        system, prior = self.setup.system, self._prior_after(self.marks)
+        mean, cov = prior.belief
+        belief = Belief(mean[: system.nx], cov[: system.nx, : system.nx])
         if len(prior.evidence.precision):
-            posterior = diffuse.posterior_from(self._evidence_after(self.marks))
-            belief = diffuse.resolve(belief, posterior, floor)
+            posterior = evidence.posterior_from(self._evidence_after(self.marks))
+            assert posterior is not None
+            scale = prior.scale[: system.nx] if any(system.diffuse) else None
+            belief = diffuse.resolve(belief, diffuse.sized(posterior, mean, prior.scale), scale)
         return Belief(belief.mean[:, 0], belief.cov)
 
     def log_likelihood(self) -> float:
         """The log-density of every reading up to the last mark."""
-        return float(diffuse.log_likelihood(self._evidence_after(self.marks))[0])
+        return float(evidence.log_likelihood(self._evidence_after(self.marks))[0])
 
     def recent(self) -> Belief:
         """The user's states at the open steps."""
@@ -121,7 +121,10 @@ class Memory(NamedTuple):
         marks = [mark for mark in self.marks if mark.step <= stop]
         while (start := marks[-1].step if marks else self.start) < stop:
             inputs = self.inputs[start - self.start : stop - self.start][:_LONGEST_STRETCH]
-            marks += self._stretch(self._prior_after(marks), self.ledger, start, inputs).marks()
+            prior = self._prior_after(marks)
+            if not evidence.pivots_of(prior.evidence.triangle).all():  # It may yet fade unseen.
+                prior = prior._replace(evidence=self._evidence_after(marks))
+            marks += self._stretch(prior, self.ledger, start, inputs).marks()
         return tuple(marks)
 
     def _stretch(
@@ -131,17 +134,20 @@ class Memory(NamedTuple):
         return Stretch(system, prior, ledger, start, inputs, room)
 
     def _prior_after(self, marks: Sequence[Mark]) -> Prior:
-        """The prior at the last of some marks, but for its evidence, which no filter reads."""
+        """The prior at the last of some marks, but for its evidence, which no mark depends on."""
         if not marks:
             return self.prior
-        step, mean, cov, *_, peak = marks[-1]
+        step, mean, root, _ = marks[-1]
         under_way = (self.ledger.first < step) & (self.ledger.stop > step)
         size = self.setup.system.n + np.count_nonzero(under_way)
-        return self.prior._replace(belief=Belief(mean[:size], cov[:size, :size]), peak=peak)
+        return with_root(self.prior, mean[:size], root[:size, :size])  # It is a lower triangle.
 
     def _evidence_after(self, marks: Sequence[Mark]) -> Evidence:
         if not marks:
             return self.prior.evidence
-        peaks = np.concatenate([mark.log_peaks for mark in marks])
-        innovation = np.concatenate([mark.innovation for mark in marks])
-        return diffuse.updated(self.prior.evidence, peaks, innovation)
+        lessons = zip(*(mark.lessons for mark in marks), strict=True)
+        log_peaks, innovation, terms = ([row[0] for row in rows] for rows in lessons)
+        whole = Lessons(
+            np.concatenate(log_peaks)[None], np.concatenate(innovation)[None], np.array(terms)
+        )
+        return evidence.updated(self.prior.evidence, whole)

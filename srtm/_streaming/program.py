@@ -7,17 +7,19 @@ from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray
 from srtm._backend.compiling import compiled_in_double
-from srtm._core.diffuse import log_peaks
-from srtm._core.job import Estimates, Health, Job, Wanted
+from srtm._core.job import Estimates, Health, Job, Lessons, Wanted
 from srtm._core.path import Strategy, estimate
-from srtm._forms import STABLE
+from srtm._forms import SQUARE_ROOT
 from srtm._models.plant import Plant
 from srtm._recent import Recent
-from srtm._strategies.recursions import Looped
+from srtm._strategies.recursions import BuiltIn
 from srtm._strategies.routes import run_on_host, sizes_of
 
 _LARGEST_COMPILED = 24  # Beyond this many states, padding costs more than NumPy's calls do.
-_WANTED = Wanted.FORWARD | Wanted.HANDOVER
+_WANTED = Wanted.FORWARD
+
+# A stream cannot go back for digits that it has lost, so its filter always carries factors.
+_FACTORED = Strategy(*[BuiltIn(SQUARE_ROOT, may_scan=True)] * 2)
 
 _programs: Recent[Callable[[Job], "Filtered"]] = Recent(32)
 
@@ -32,13 +34,11 @@ class Room(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    """The state after each interval, what was learned there, and the peak of each variance."""
+    """The state after each interval, and what was learned there."""
 
     mean: Float[AnyArray, "N s c"]
-    cov: Float[AnyArray, "N s s"]
-    log_peaks: Float[AnyArray, "N m"]
-    innovation: Float[AnyArray, "N m c"]
-    peak: Float[AnyArray, " n"]
+    root: Float[AnyArray, "N s s"]
+    lessons: Lessons
     health: Health
 
 
@@ -51,9 +51,9 @@ def room_for(plant: Plant) -> Room:
 
 def prepare(job: Job) -> None:
     """Compile the filter for jobs of this one's sizes."""
-    key, loop = sizes_of(job), Strategy(Looped(STABLE), Looped(STABLE))
+    key = sizes_of(job)
     _programs[key] = _programs.get(key) or compiled_in_double(
-        lambda job: _filtered(estimate(job, loop, _WANTED)), job
+        lambda job: _filtered(estimate(job, _FACTORED, _WANTED)), job
     )
 
 
@@ -61,11 +61,10 @@ def run(job: Job) -> Filtered:
     """Filter. This never compiles."""
     if (program := _programs.get(sizes_of(job))) is not None:
         return program(job)
-    return _filtered(run_on_host(job, _WANTED))
+    return _filtered(run_on_host(job, _WANTED, _FACTORED))
 
 
 def _filtered(estimates: Estimates) -> Filtered:
-    forward, handover = estimates.forward, estimates.handover
-    assert forward is not None and handover is not None
-    learned = log_peaks(forward.gain), forward.innovation
-    return Filtered(*forward.after, *learned, handover.peak, estimates.health)
+    forward, lessons = estimates.forward, estimates.lessons
+    assert forward is not None and forward.factors is not None and lessons is not None
+    return Filtered(forward.after.mean, forward.factors.after, lessons, estimates.health)

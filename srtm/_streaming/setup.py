@@ -10,11 +10,14 @@ import numpy as np
 from jaxtyping import Float
 
 from srtm._arrays import cast
+from srtm._backend.arrays import AnyArray
+from srtm._backend.roots import square_root
 from srtm._core.job import Prior
-from srtm._core.prior import prior_of
+from srtm._core.prior import priors_of
+from srtm._forms.types import Belief
 from srtm._models.linear import DualRateLinearModel, inspection_of
 from srtm._models.plant import Plant
-from srtm._models.scales import own_prior_width, own_sensors
+from srtm._models.scales import own_sensors
 from srtm._models.system import System, system_of
 
 FLOAT = np.dtype(np.float64)
@@ -34,7 +37,13 @@ class Setup(NamedTuple):
     def prior(self, first_input: Float[np.ndarray, " nu"] | None = None) -> Prior:
         """What is known before step 0. The input serves a stationary mean."""
         system = self.system if first_input is None else system_of(self.plant, first_input)
-        return prior_of(system, own_sensors(self.plant), own_prior_width(self.plant) == "wide")
+        prior, _ = priors_of(system, own_sensors(self.plant))
+        return prior._replace(root=square_root(prior.belief.cov))
+
+
+def with_root(prior: Prior, mean: AnyArray, root: AnyArray) -> Prior:
+    """The prior with another belief, whose covariance is `root @ root.T`."""
+    return prior._replace(belief=Belief(mean, root @ root.T), root=root)
 
 
 def setup_of(model: DualRateLinearModel) -> Setup:

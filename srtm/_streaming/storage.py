@@ -15,15 +15,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from srtm._core.job import Evidence
-from srtm._forms.types import Belief
+from srtm._backend.orthogonal import negligible
+from srtm._backend.roots import square_root
+from srtm._core.evidence import updated
+from srtm._core.job import Evidence, Lessons
 from srtm._models.continuous import ContinuousTimeModel
 from srtm._models.linear import DualRateLinearModel
 from srtm._streaming.ledger import Ledger
 from srtm._streaming.memory import Memory
-from srtm._streaming.setup import setup_of
+from srtm._streaming.setup import setup_of, with_root
 
-FORMAT, VERSION = "srtm.Stream", 1
+FORMAT, VERSION = "srtm.Stream", 2
 
 Arrays = dict[str, np.ndarray]
 
@@ -69,7 +71,7 @@ def load(path: Path) -> Memory:
     try:
         version = int(_field(arrays, "version", "i"))
         if version <= VERSION:
-            return _memory_of(arrays)
+            return _memory_of(arrays if version == VERSION else _from_version_1(arrays))
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is a damaged Stream file: {error}") from error
     raise ValueError(
@@ -105,11 +107,25 @@ def _arrays_of(memory: Memory) -> dict[str, Any]:
         "reading_leads": ledger.leads,
         "reading_loadings": ledger.loadings,
         "mean": belief.mean,
-        "cov": belief.cov,
+        "root": memory.prior.root,
         "triangle": triangle,
         "normaliser": evidence.log_peak,
         "offset_precision": evidence.precision,
         "offset_diffuse": evidence.diffuse,
+        "offset_terms": evidence.terms,
+    }
+
+
+def _from_version_1(arrays: Arrays) -> Arrays:
+    """It held a covariance in place of its factor, and gave diffuse states a very weak prior."""
+    width, q = len(arrays["mean"]), len(arrays["offset_precision"])
+    cov, weak = _field(arrays, "cov", "f", width, width), _field(arrays, "offset_precision", "f", q)
+    is_diffuse = _field(arrays, "offset_diffuse", "b", q)
+    return arrays | {
+        "root": np.asarray(square_root(cov)),
+        "offset_precision": np.where(is_diffuse, 0, weak),
+        # Enough that what the triangle owes to that prior alone counts as rounding.
+        "offset_terms": np.where(is_diffuse, weak * (4 / negligible(weak)) ** 2, 0),
     }
 
 
@@ -136,7 +152,7 @@ def _memory_of(arrays: Arrays) -> Memory:
         field("reading_loadings", "f", int((stop - first).sum()), n),
     )
     width = n + int(np.count_nonzero(first < steps - held))
-    belief = Belief(field("mean", "f", width, 1 + q), field("cov", "f", width, width))
+    mean, root = field("mean", "f", width, 1 + q), field("root", "f", width, width)
     triangle = np.roll(field("triangle", "f", q + 1, q + 1), 1, axis=1)
     evidence = Evidence(
         field("normaliser", "f"),
@@ -144,9 +160,12 @@ def _memory_of(arrays: Arrays) -> Memory:
         triangle[:-1],
         field("offset_precision", "f", q),
         field("offset_diffuse", "b", q),
+        field("offset_terms", "f", q),
     )
-    prior = setup.prior()
-    prior = prior._replace(belief=belief, evidence=evidence, peak=np.diagonal(prior.belief.cov))
+    evidence = updated(
+        evidence, Lessons(np.zeros((0, 1)), np.zeros((0, 1, 1 + q)), np.zeros((0, q)))
+    )
+    prior = with_root(setup.prior(), mean, root)._replace(evidence=evidence)
     return Memory(setup, lag, capacity, steps, prior, field("u", "f", held, setup.nu), ledger)
 
 

@@ -111,7 +111,7 @@ class Stream:
 
         Raises:
             ValueError: If a sample starts before the lag, ends in the future, is past
-                the capacity, or is exact and already determined by other exact ones.
+                the capacity, or is exact and contradicts other exact ones.
         """
         new = self._readings(samples)
         memory = self._memory.amended(self._memory.ledger.joined(new), new)
@@ -122,7 +122,7 @@ class Stream:
             )
         stream = self._holding(memory)
         if not new.variance.all():
-            stream._filtered()  # Refuse a redundant exact sample while it can be left out.
+            stream._filtered()  # Refuse a contradictory exact sample while it can be left out.
         return stream
 
     def withdraw(self, samples: Samples | Sequence[Samples]) -> Self:

@@ -7,37 +7,33 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from srtm._backend.arrays import AnyArray
 from srtm._checks import AccuracyWarning, callers_level
 from srtm._core.grid import edges_at, lanes_for
 from srtm._core.health import is_sound, tolerated_loss
-from srtm._core.job import Health, Job, Prior, Wanted
+from srtm._core.job import Health, Job, Lessons, Prior, Wanted
 from srtm._core.lower import with_accumulators
 from srtm._core.plan import Plan
 from srtm._core.readings import Readings
 from srtm._forms.types import Belief
 from srtm._models.system import System
+from srtm._strategies.causes import cause_of_loss
 from srtm._strategies.routes import run_on_host
 from srtm._streaming import program
 from srtm._streaming.ledger import Ledger
 from srtm._streaming.program import Room
-from srtm._streaming.setup import FLOAT
+from srtm._streaming.setup import FLOAT, with_root
 
 _NO_ROOM = Room()
-_GROWTH = (
-    "A variance grew far beyond what the samples then leave of it: A is unstable, or "
-    "the samples have an enormous gap. Start a new Stream after such a gap."
-)
 
 
 class Mark(NamedTuple):
     """What the filter knew just before `step`, and what it learned since the mark before."""
 
     step: int
-    mean: Float[np.ndarray, "s c"]
-    cov: Float[np.ndarray, "s s"]
-    log_peaks: Float[np.ndarray, " m"]
-    innovation: Float[np.ndarray, "m c"]
-    peak: Float[np.ndarray, " n"]
+    mean: Float[AnyArray, "s c"]
+    root: Float[AnyArray, "s s"]
+    lessons: Lessons
 
 
 class Stretch:
@@ -79,15 +75,20 @@ class Stretch:
         plan = Plan(length, lanes, held, 0 * lanes[:, :m], lanes[:, :m], live=length > 0)
         y, variance = (np.concatenate([a, [0]])[slots] for a in (ledger.value, ledger.variance))
         readings = Readings(np.ones((1, room.l, width)), y, slots >= 0, variance, u)
-        prior = prior._replace(belief=with_accumulators(prior.belief, system.n + width - m))
+        assert prior.root is not None
+        mean, root = with_accumulators(Belief(prior.belief.mean, prior.root), system.n + width - m)
+        prior = with_root(prior, mean, root)
         system = dataclasses.replace(system, C=C.reshape(-1, width, system.n))
         self.job = Job(system, plan, readings, prior)
 
     def marks(self) -> list[Mark]:
         """Filter, and leave a mark at the end of each interval."""
-        *rows, peak, health = program.run(self.job)
-        self._check(health, bool(np.isfinite(rows[0][-1]).all()))
-        return [Mark._make((*row, peak)) for row in zip(self._ends, *rows, strict=False)]
+        mean, root, lessons, health = program.run(self.job)
+        self._check(health, bool(np.isfinite(mean[-1]).all()))
+        return [
+            Mark(step, mean[k], root[k], Lessons(*[rows[k : k + 1] for rows in lessons]))
+            for k, step in enumerate(self._ends)
+        ]
 
     def smoothed(self) -> Belief:
         """The user's states at each step, given all the readings."""
@@ -102,14 +103,19 @@ class Stretch:
             reading = self._reading[divmod(int(health.singular_at), slots)]
             raise ValueError(
                 "The innovation covariance is singular for a sample over the steps "
-                f"{self._ledger.first[reading]} <= t < {self._ledger.stop[reading]}: the model "
-                "leaves it no variance, so it repeats or contradicts exact samples or "
-                "states. Give it a variance, or withdraw the other."
+                f"{self._ledger.first[reading]} <= t < {self._ledger.stop[reading]}: exact samples "
+                "or states already determine it, and it contradicts them. Give it a variance, "
+                "or withdraw the other."
             )
         if not (is_sound(health) and is_finite):
+            cause = cause_of_loss(self.job, health)
             raise ValueError(
-                f"The estimates overflowed, or rounding left no correct digit. {_GROWTH}"
+                f"The estimates overflowed, or rounding left no correct digit. {cause}"
             )
-        if health.loss > tolerated_loss(FLOAT):
-            message = f"Rounding may cost the estimates a relative error of {health.loss:.0e}."
-            warnings.warn(f"{message} {_GROWTH}", AccuracyWarning, stacklevel=callers_level())
+        if health.rounding > tolerated_loss(FLOAT):
+            warnings.warn(
+                f"Rounding may cost the estimates a relative error of {health.rounding:.0e}. "
+                + cause_of_loss(self.job, health),
+                AccuracyWarning,
+                stacklevel=callers_level(),
+            )

@@ -18,6 +18,8 @@ STRATEGIES = {
     "SequentialIMS": srtm.SequentialIMS(),
     "ParallelIMS": srtm.ParallelIMS(),
 }
+FACTORED = {f"{name}-square-root": type(s)(form="square-root") for name, s in STRATEGIES.items()}
+ALL_FORMS = STRATEGIES | FACTORED
 FILTERS = {name: s for name, s in STRATEGIES.items() if isinstance(s, srtm.Filter)}
 SMOOTHERS = {name: s for name, s in STRATEGIES.items() if name not in FILTERS}
 SEQUENTIAL = {name: s for name, s in STRATEGIES.items() if "Sequential" in name}
@@ -34,12 +36,13 @@ every_filter = over("strategy", FILTERS)
 every_smoother = over("strategy", SMOOTHERS)
 
 
-def on_routes(strategies=STRATEGIES, *, padded=None, compiled=(), jit=()):
+def on_routes(strategies=ALL_FORMS, *, padded=None, compiled=(), jit=()):
     """Parametrise `route` and `strategy`: all on NumPy, padded too, and named ones on JAX.
 
     A program takes a second or more to compile, so the tests take turns with the strategies.
     """
-    padded = strategies if padded is None else padded
+    if padded is None:  # Padding is the same to a form's filter and smoother.
+        padded = [name for name in strategies if not name.endswith("KF-square-root")]
     chosen = {NUMPY: strategies, PADDED: padded, COMPILED: compiled, JIT: jit}
     cases = {
         f"{route}-{name}": (route, strategies[name])

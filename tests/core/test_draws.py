@@ -3,13 +3,14 @@
 import jax
 import numpy as np
 import pytest
-from harness import LOOP, SMOOTHERS, arguments, assert_close, assert_drawn_from, on_routes, over
+from harness import ALL_FORMS, LOOP, arguments, assert_close, assert_drawn_from, on_routes, over
 from oracles.dense import Dense
 from problems import covariance, random_problem, random_windows, time_varying
 from routing import NUMPY, call
 
 import srtm
 
+BOTH_FORMS = {name: strategy for name, strategy in ALL_FORMS.items() if "IMS" in name}
 DRAWS = 20_000
 RANK_ONE = covariance(np.random.default_rng(0), 2, rank=1)
 
@@ -33,7 +34,7 @@ def assert_posterior_draws(route, strategy, problem, limit=None):
     return draws
 
 
-@on_routes(SMOOTHERS, compiled="SequentialIMS", jit="ParallelIMS")
+@on_routes(BOTH_FORMS, compiled="SequentialIMS", jit="ParallelIMS")
 @over(
     "changes",
     {
@@ -47,7 +48,7 @@ def test_draws_have_the_joint_distribution(route, strategy, changes):
     assert_posterior_draws(route, strategy, random_problem(0).with_model(**changes))
 
 
-@on_routes(SMOOTHERS, compiled="ParallelIMS", jit="SequentialIMS")
+@on_routes(BOTH_FORMS, compiled="ParallelIMS", jit="SequentialIMS")
 def test_draws_after_a_diffuse_start(route, strategy):
     assert_posterior_draws(route, strategy, random_problem(0).with_model(diffuse=True))
 
@@ -63,7 +64,7 @@ def test_draws_of_a_continuous_model(route, strategy):
     assert_posterior_draws(route, strategy, random_problem(0).with_model(dt=0.1))
 
 
-@on_routes(SMOOTHERS, compiled="ParallelIMS", jit="SequentialIMS")
+@on_routes(BOTH_FORMS, compiled="ParallelIMS", jit="SequentialIMS")
 def test_draws_meet_exact_overlapping_totals(route, strategy):
     rng = np.random.default_rng(0)
     totals = {"start": [0, 2, 9], "stop": [5, 7, 16], "values": rng.normal(size=3)}
@@ -77,7 +78,7 @@ def test_draws_meet_exact_overlapping_totals(route, strategy):
         assert_close(window.sum(axis=1), np.full(len(read), total), 1e-10)
 
 
-@on_routes(SMOOTHERS, compiled="SequentialIMS", jit="ParallelIMS")
+@on_routes(BOTH_FORMS, compiled="SequentialIMS", jit="ParallelIMS")
 def test_the_key_decides_the_draws(route, strategy):
     first, again, other = (
         sample(route, strategy, random_problem(0), 3, seed) for seed in (0, 0, 1)

@@ -51,17 +51,17 @@ def recursions(monkeypatch):
     """A function that gives the `Recursions` of the jobs since it was last called."""
     expand = path.expand
 
-    def listening(lowered, outcomes, forward, backward, wanted):
-        intervals, repeats = lowered.N, (forward.repeats, backward.repeats)
+    def listening(basis, wanted):
+        intervals, repeats = basis.lowered.N, (basis.forward.repeats, basis.backward.repeats)
 
         def note(repeats):
             _heard.append(Recursions(intervals, *jax.tree.map(np.array, repeats)))
 
-        if is_on_host(forward):
+        if is_on_host(basis.forward):
             note(repeats)
         else:
             jax.debug.callback(note, repeats)
-        return expand(lowered, outcomes, forward, backward, wanted)
+        return expand(basis, wanted)
 
     def heard():
         jax.effects_barrier()

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from harness import (
-    FILTERS,
+    ALL_FORMS,
     arguments,
     assert_close,
     every_filter,
@@ -23,6 +23,7 @@ from slopes import assert_gradient, assert_slopes
 
 import srtm
 
+BOTH_FORMS = {name: strategy for name, strategy in ALL_FORMS.items() if "IMKF" in name}
 ORDINARY = random_problem(0, l=2, N=3)
 RANK_ONE = np.array([[1.0, 0.0], [-2.0, 0.0]])
 
@@ -116,6 +117,7 @@ def test_second_derivatives_of_the_likelihood():
     assert_close(jax.jit(jax.hessian(log_likelihood))(1.0), (up - 2 * here + down) / 1e-8, 1e-5)
 
 
+@pytest.mark.hands_over
 def test_gradient_under_a_wide_prior():
     def log_likelihood(p):
         problem = problem_at(p, P0=1e16 * np.eye(2))
@@ -152,37 +154,37 @@ def test_gradient_in_the_numbers_of_samples():
     assert_gradient(gradient, lambda p: Dense(build(p)).log_likelihood, at)
 
 
-@on_routes(FILTERS, padded=(), compiled="SequentialIMKF")
+@on_routes(BOTH_FORMS, padded=(), compiled="SequentialIMKF")
 @over("at", HARD)
 def test_gradient_of_a_concrete_job(route, strategy, at):
     assert_slopes(route, strategy, problem_at, at)
 
 
-@on_routes(FILTERS, compiled="SequentialIMKF")
+@on_routes(BOTH_FORMS, compiled="SequentialIMKF")
 def test_gradient_of_a_concrete_job_with_a_stationary_start(route, strategy):
     build = functools.partial(problem_at, m0="stationary", P0="stationary")
     assert_slopes(route, strategy, build, parameters())
 
 
-@on_routes(FILTERS, padded=(), compiled="ParallelIMKF")
+@on_routes(BOTH_FORMS, padded=(), compiled="ParallelIMKF")
 @pytest.mark.parametrize("name", ["ordinary", "zero-Q", "zero-R", "unstable-A"])
 def test_gradient_of_a_concrete_job_with_a_diffuse_start(route, strategy, name):
     assert_slopes(route, strategy, functools.partial(problem_at, diffuse=True), HARD[name])
 
 
-@on_routes(FILTERS, compiled="SequentialIMKF")
+@on_routes(BOTH_FORMS, compiled="SequentialIMKF")
 def test_gradient_of_a_concrete_job_with_a_wide_prior(route, strategy):
     wide = functools.partial(problem_at, P0=1e16 * np.eye(2))
     limit = functools.partial(problem_at, diffuse=True)
     assert_slopes(route, strategy, wide, parameters(), limit)
 
 
-@on_routes(FILTERS, compiled="ParallelIMKF")
+@on_routes(BOTH_FORMS, compiled="ParallelIMKF")
 def test_gradient_of_a_concrete_job_in_the_numbers_of_samples(route, strategy):
     assert_slopes(route, strategy, *samples_and_their_numbers())
 
 
-@on_routes(FILTERS)
+@on_routes(BOTH_FORMS)
 def test_gradient_of_a_concrete_job_that_varies_in_time(route, strategy):
     varying = time_varying(ORDINARY, 0).model
     at = {name: varying[name] for name in "ABC"}
@@ -192,3 +194,24 @@ def test_gradient_of_a_concrete_job_that_varies_in_time(route, strategy):
         return ORDINARY.with_model(**p | {name: p[name] @ p[name].mT for name in "QR"})
 
     assert_slopes(route, strategy, build, at)
+
+
+@on_routes(BOTH_FORMS, padded=())
+def test_gradient_where_a_mixture_of_diffuse_states_is_never_seen(route, strategy):
+    def build(p):
+        model = {"A": p["gain"] * np.eye(2), "C": p["C"], "R": 1.0, "diffuse": True}
+        return ORDINARY.with_model(**model).with_data(ORDINARY.y[:, :1])
+
+    at = {"gain": 0.95, "C": np.array([[1, 0.7]])}
+    assert_slopes(route, strategy, build, at)
+
+
+@pytest.mark.hands_over
+@over("form", {"handed-over": "stable", "square-root": "square-root"})
+def test_gradient_of_a_likelihood_that_needs_factors(form):
+    """Twin sensors that agree say what one does, and their difference ignores `A`."""
+    one = ORDINARY.with_model(C=[[1, 0.5]], R=5e-15).with_data(np.array([1.0, -2, 0.5]))
+    twins = one.with_model(C=[[1, 0.5]] * 2, R=1e-14 * np.eye(2)).with_data(np.c_[one.y, one.y])
+    smoother, at = srtm.SequentialIMS(form=form), {"A": ORDINARY.model["A"]}
+    gradient = jax.grad(lambda p: run(smoother, twins.with_model(**p)).log_likelihood)
+    assert_gradient(jax.jit(gradient)(at), lambda p: Dense(one.with_model(**p)).log_likelihood, at)

@@ -13,6 +13,8 @@ from routing import COMPILED, JIT, NUMPY, PADDED
 
 import srtm
 
+pytestmark = pytest.mark.hands_over
+
 MODELS = SINGULAR | WIDE
 MARGIN = 3  # Other processors round differently.
 
@@ -49,13 +51,17 @@ REACHED = {name: error for group in GROUPS for name, error in group.items()}
 
 
 def cases():
-    """On JAX's routes each model meets a filter and a smoother, one of them parallel."""
+    """On JAX's routes each model meets a filter and a smoother.
+
+    A traced program holds every attempt, so only one group has a parallel one.
+    """
     names = list(STRATEGIES)
     for turn, group in enumerate(GROUPS):
-        chosen = {NUMPY: names, PADDED: names, COMPILED: [names[turn % 4]], JIT: [names[~turn % 4]]}
+        traced = "ParallelIMS" if "trend-1e16" in group else names[2 - turn % 4 // 2 * 2]
+        chosen = {NUMPY: names, PADDED: names, COMPILED: [names[turn % 4]], JIT: [traced]}
         for route, strategies in chosen.items():
             # Optimised code rounds differently but is slow to compile, so one group has it.
-            marks = [pytest.mark.optimised] if "pivoting" in group else []
+            marks = [pytest.mark.optimised] if "pivoting" in group and route != JIT else []
             for strategy, model in itertools.product(strategies, group):
                 yield pytest.param(route, strategy, model, marks=marks)
 

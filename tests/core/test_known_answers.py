@@ -115,11 +115,12 @@ def test_an_unidentified_state(strategy):
 
 
 @every_strategy
-@pytest.mark.parametrize("second", [1.0, 2.0])
-def test_a_singular_innovation_names_its_row(strategy, second):
+def test_exact_twins_must_agree(strategy):
     twins = BASE.with_model(C=[[1], [1]], R=np.zeros((2, 2)))
     with pytest.raises(ValueError, match="row 0"):
-        run(strategy, twins.with_data(np.array([[1, second]])))
+        run(strategy, twins.with_data(np.array([[1, 2.0]])))
+    want = expected_of(strategy, BASE.with_model(R=0.0).with_data(np.ones(1)))
+    assert_close(run(strategy, twins.with_data(np.ones((1, 2)))).fast, want["fast"], 1e-12)
 
 
 @every_smoother

@@ -3,15 +3,19 @@
 Run with `-s` to see each error; docs/accuracy.md quotes them.
 """
 
+import contextlib
 import re
 
 import numpy as np
 import pytest
+from hard_families import errors_of
 from hard_models import SINGULAR, TREND, across_a_gap, two_states, with_noise_for_data
-from harness import arguments, expected_precisely, on_routes, over, run, scaled_error
+from harness import STRATEGIES, arguments, expected_precisely, on_routes, over, run, scaled_error
 from routing import COMPILED, JIT, NUMPY, ROUTES, taking
 
 import srtm
+
+pytestmark = pytest.mark.hands_over
 
 MARGIN = 3  # Other processors round differently.
 WARNING_LEVEL = 1e-6
@@ -20,7 +24,7 @@ ENORMOUS_GAP = across_a_gap(20_000)
 GAP_OF_MEANS = across_a_gap(100, l=4)
 PAPERS_GAIN, PAPERS_ELEMENTS = srtm.SequentialIMS(form="paper"), srtm.ParallelIMKF(form="paper")
 
-growth_on_routes = on_routes(compiled="ParallelIMS", jit="SequentialIMS")
+growth_on_routes = on_routes(STRATEGIES, compiled="ParallelIMS", jit="SequentialIMS")
 
 
 def growing(growth):
@@ -48,20 +52,16 @@ def error_of(result, strategy, problem):
 def assert_answered(route, strategy, problem, reached):
     """An `AccuracyWarning` is an error in the tests, so this also shows that there is none."""
     result = run(strategy, problem, route=route)
-    assert error_of(result, strategy, problem) < min(MARGIN * reached, WARNING_LEVEL)
+    assert error_of(result, strategy, problem) < MARGIN * reached
     return result
 
 
-def assert_warned(route, strategy, problem, reached, cause):
-    """The warning names the cause, and its estimate is not far below the true error."""
-    if route == JIT:  # A traced call cannot warn.
-        result, estimate = run(strategy, problem, route=route), np.inf
-    else:
-        with pytest.warns(srtm.AccuracyWarning, match=cause) as caught:
-            result = run(strategy, problem, route=route)
-        (warning,) = caught
-        estimate = float(re.search(r"error of (\S+)\.", str(warning.message))[1])
-    assert error_of(result, strategy, problem) < MARGIN * min(reached, 2 * estimate)
+def assert_warned(route, strategy, problem, cause):
+    """The warning names the cause, and `rounding` covers the true error."""
+    expecting = pytest.warns(srtm.AccuracyWarning, match=cause)
+    with contextlib.nullcontext() if route == JIT else expecting:  # A traced call cannot warn.
+        result = run(strategy, problem, route=route)
+    assert max(error_of(result, strategy, problem), WARNING_LEVEL) < result.rounding
 
 
 def assert_refused(route, strategy, problem, cause):
@@ -73,50 +73,88 @@ def assert_refused(route, strategy, problem, cause):
             run(strategy, problem, route=route)
 
 
-def by_growth(reached):
-    return over(("problem", "reached"), {str(g): (growing(g), e) for g, e in reached.items()})
-
-
 @growth_on_routes
-@by_growth({1.02: 1.2e-13, 1.05: 9.3e-11, 1.07: 5.9e-9, 1.09: 5.8e-7})
-def test_moderate_growth_over_a_long_interval_is_answered(route, strategy, problem, reached):
+@over(
+    ("problem", "reached"),
+    {str(g): (growing(g), e) for g, e in {1.02: 1.2e-13, 1.05: 5e-14, 1.1: 8e-13}.items()},
+)
+def test_growth_over_a_long_interval_is_answered(route, strategy, problem, reached):
     assert_answered(route, strategy, problem, reached)
 
 
 @growth_on_routes
-@by_growth({1.1: 1.7e-6, 1.11: 1.6e-5, 1.15: 2.2e-2})
-def test_more_growth_draws_a_warning(route, strategy, problem, reached):
-    assert_warned(route, strategy, problem, reached, "unstable")
+def test_so_is_growth_of_a_hundred_million(route, strategy):
+    problem = growing(1.2)
+    errors = errors_of(run(strategy, problem, route=route), expected_precisely(strategy, problem))
+    print(errors)
+    assert errors["variance"] < MARGIN * 9.6e-10
+    assert errors["mean"] < MARGIN * 2.3e-9
 
 
 @growth_on_routes
-@pytest.mark.parametrize("growth", [1.2, 1.5])
-def test_growth_that_leaves_no_digit_is_refused(route, strategy, growth):
-    assert_refused(route, strategy, growing(growth), "unstable")
+def test_more_growth_draws_a_warning(route, strategy):
+    assert_warned(route, strategy, growing(1.3), "unstable")
 
 
-@on_routes(compiled="SequentialIMS", jit="ParallelIMKF")
+@growth_on_routes
+def test_growth_that_leaves_no_digit_is_refused(route, strategy):
+    assert_refused(route, strategy, growing(1.6), "unstable")
+
+
+@on_routes(STRATEGIES, compiled="SequentialIMS", jit="SequentialIMKF")
 def test_a_long_gap_value_by_value(route, strategy):
-    found = assert_answered(route, strategy, GAP, 1.2e-7).fast
+    found = assert_answered(route, strategy, GAP, 2e-13).fast
     want = expected_precisely(strategy, GAP)["fast"]
-    assert np.abs(np.asarray(found.mean) / want.mean - 1).max() < MARGIN * 9e-9
+    assert np.abs(np.asarray(found.mean) / want.mean - 1).max() < 1e-9
 
 
-@on_routes(compiled="SequentialIMKF", jit="ParallelIMS")
+@on_routes(STRATEGIES, compiled="SequentialIMKF")
 def test_the_inside_of_an_interval_is_as_accurate_as_its_end(route, strategy):
-    assert_answered(route, strategy, GAP_OF_MEANS, 1e-8)
+    assert_answered(route, strategy, GAP_OF_MEANS, 4e-14)
 
 
-@on_routes(padded=(), compiled="ParallelIMKF", jit="SequentialIMS")
-def test_an_enormous_gap_draws_a_warning(route, strategy):
-    assert_warned(route, strategy, ENORMOUS_GAP, 1e-3, "gap")
+@pytest.mark.parametrize(
+    ("route", "name"), [(NUMPY, "ParallelIMS"), (COMPILED, "ParallelIMKF"), (JIT, "SequentialIMS")]
+)
+def test_an_enormous_gap(route, name):
+    assert_answered(route, STRATEGIES[name], ENORMOUS_GAP, 3e-12)
 
 
 @pytest.mark.parametrize("route", [NUMPY, COMPILED])
 def test_a_warning_points_at_the_callers_line(route):
-    with taking(route), pytest.warns(srtm.AccuracyWarning, match="gap") as caught:
-        srtm.ParallelIMKF().filter(*arguments(ENORMOUS_GAP))
+    with taking(route), pytest.warns(srtm.AccuracyWarning) as caught:
+        srtm.ParallelIMS().smooth(*arguments(growing(1.3)))
     assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_warning_names_the_true_cause():
+    twins = two_states(C=[[1, 0], [1, 0]], R=1e-22 * np.eye(2), A=0.5 * np.eye(2))
+    with pytest.warns(srtm.AccuracyWarning, match="nearly repeat") as caught:
+        run(srtm.SequentialIMS(), twins)
+    assert not re.search("unstable|gap", str(caught[0].message))
+
+
+class OwnFilter(srtm.SequentialIMKF):
+    def recur(self, problem):
+        return super().recur(problem)
+
+
+@over("strategy", {"paper": srtm.SequentialIMKF(form="paper"), "own": OwnFilter()})
+def test_what_is_never_handed_over_warns(strategy):
+    with pytest.warns(srtm.AccuracyWarning, match=r"gap.*square-root"):
+        run(strategy, across_a_gap(5000))
+
+
+def test_the_papers_form_is_not_blamed_for_an_overflow():
+    with pytest.raises(ValueError, match="overflow") as caught:
+        run(PAPERS_GAIN, two_states().with_model(A=1e200 * np.eye(2)), route=NUMPY)
+    assert "inverts" not in str(caught.value)
+
+
+@over("strategy", {"paper": PAPERS_ELEMENTS, "own": OwnFilter()})
+def test_nor_can_either_be_paired_with_factors(strategy):
+    with pytest.raises(ValueError, match="cannot be combined"):
+        run(srtm.SequentialIMS(strategy, form="square-root"), GAP)
 
 
 @pytest.mark.parametrize("route", ROUTES)

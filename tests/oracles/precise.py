@@ -38,7 +38,7 @@ def precise(problem):
 def _forward(problem):
     nx, ny, l = problem.nx, problem.ny, problem.l
     A, C, Q, R = (_exact(problem.matrix(name)) for name in "ACQR")
-    y, forcing = np.reshape(problem.y, (-1, ny)), _exact(problem.forcing())
+    y, forcing = np.reshape(problem.y, (-1, ny)).astype(float), _exact(problem.forcing())
 
     enter = np.vstack([np.eye(nx, dtype=int), C / l])
     restart = np.hstack([enter @ A, np.zeros((nx + ny, ny), int)])

@@ -12,6 +12,7 @@ import sys
 
 import jax
 import numpy as np
+from quick_compiler import compiling_the_hand_over
 
 import srtm
 
@@ -21,7 +22,7 @@ COLLECTIVE = re.compile(
 )
 
 
-def plant(q):
+def plant(q, aggregation="mean"):
     return srtm.DualRateLinearModel(
         A=[[0.9, 0.2], [0, 0.7]],
         B=[[0], [1]],
@@ -30,6 +31,7 @@ def plant(q):
         R=0.5,
         P0=np.eye(2),
         l=3,
+        aggregation=aggregation,
     )
 
 
@@ -72,6 +74,13 @@ def traffic(smoother, intervals):
     return exchanged, cov.shard_shape((3 * intervals, 2, 2))[0]
 
 
+def error_of_factors(scan):
+    """On a model that needs them, against the loop's answer."""
+    problem = plant(1e12, aggregation="last"), *data(37)
+    found = srtm.ParallelIMS(scan=scan, form="square-root").smooth(*problem)
+    return float(np.abs(found.fast.var / srtm.smooth(*problem).fast.var - 1).max())
+
+
 def main(devices, port=None, processes=1, rank=0):
     gc.disable()  # The process is short, and collecting would take a tenth of it.
     jax.config.update("jax_enable_x64", True)
@@ -85,8 +94,10 @@ def main(devices, port=None, processes=1, rank=0):
     findings = {"devices": mesh.size, "arrays": arrays}
     if devices == 4:
         findings["traffic"] = [traffic(sharded, intervals) for intervals in (256, 4096)]
+        findings["error"] = error_of_factors(sharded.scan)
     print(json.dumps(findings))
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    with compiling_the_hand_over(False):
+        main(*map(int, sys.argv[1:]))

@@ -18,12 +18,14 @@ PROGRAM = Path(__file__).with_name("sharded_program.py")
 
 
 def run_together(*argument_lists):
+    path = os.pathsep.join(sys.path)
     processes = [
         subprocess.Popen(
             [sys.executable, PROGRAM, *map(str, arguments)],
             stdout=subprocess.PIPE,
             text=True,
-            env=os.environ | {"XLA_FLAGS": quick_flags(), UNOPTIMISED.upper(): "1"},
+            env=os.environ
+            | {"XLA_FLAGS": quick_flags(), UNOPTIMISED.upper(): "1", "PYTHONPATH": path},
         )
         for arguments in argument_lists
     ]
@@ -51,6 +53,7 @@ def test_four_devices_agree_with_one_and_exchange_no_more_for_a_longer_record(on
     (findings,) = run_together([4])
     assert findings["devices"] == 4
     assert_agree(findings, on_one_device)
+    assert findings["error"] < 1e-8
     (short, short_shard), (long, long_shard) = findings["traffic"]
     assert 0 < long == short
     assert (short_shard, long_shard) == (3 * 256 // 4, 3 * 4096 // 4)

@@ -64,13 +64,13 @@ def test_only_an_observed_sample_inside_the_lag_can_be_withdrawn(stream):
     ("changes", "first", "second"),
     [
         ({}, ([1.0], [10], [15]), ([2.0], [10], [15])),
-        ({}, ([1.0, 2.0], [10, 13], [13, 16]), ([1.5], [10], [16])),
+        ({}, ([1.0, 2.0], [10, 13], [13, 16]), ([1.6], [10], [16])),
         ({"A": np.eye(3), "Q": np.zeros((3, 3))}, ([1.0], [9], [12]), ([2.0], [14], [19])),
     ],
 )
-def test_an_exact_sample_that_others_determine(changes, first, second):
+def test_an_exact_sample_that_others_contradict(changes, first, second):
     stream = new_stream(**changes).advance(20, [0.0]).observe(Samples(*first, **EXACT))
-    with pytest.raises(ValueError, match="singular"):
+    with pytest.raises(ValueError, match="contradicts"):
         stream.observe(Samples(*second, **EXACT))
     assert np.isfinite(stream.advance(50, [0.0]).log_likelihood)
 
@@ -84,9 +84,9 @@ def test_channels_that_share_all_their_signal_and_noise():
 def test_overflow_raises_and_lost_digits_warn():
     with pytest.raises(ValueError, match="overflowed"):
         new_stream(A=3 * np.eye(3)).advance(1000, [0.0])
-    drifted = new_stream(A=1.1 * np.eye(3), C=np.eye(2, 3)).advance(140, [0.0])
+    drifted = new_stream(A=1.1 * np.eye(3), C=np.eye(2, 3)).advance(260, [0.0])
     with pytest.warns(srtm.AccuracyWarning, match="gap"):
-        _ = drifted.observe(Samples(PAIR, [139], [140])).current
+        _ = drifted.observe(Samples(PAIR, [259], [260])).current
 
 
 @pytest.mark.parametrize("name", "ABCQR")

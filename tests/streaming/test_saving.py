@@ -13,6 +13,7 @@ import srtm
 
 # Written by the first release from `history_of_the_fixture`. Never write it again.
 VERSION_1 = Path(__file__).with_name("version_1.npz")
+VERSION_2 = Path(__file__).with_name("version_2.npz")  # Likewise, by the second.
 FIXTURE_MODEL = {"diffuse": True, "aggregation": {1: "sum"}}
 
 
@@ -28,9 +29,10 @@ def history_of_the_fixture():
     return plant
 
 
-def test_version_1_opens_and_carries_on():
+@pytest.mark.parametrize("path", [VERSION_1, VERSION_2], ids=lambda path: path.stem)
+def test_every_version_opens_and_carries_on(path):
     plant = history_of_the_fixture()
-    plant.stream = srtm.Stream.load(VERSION_1)
+    plant.stream = srtm.Stream.load(path)
     plant.check()
     plant.withdraw_one()
     plant.advance(5)
@@ -38,9 +40,9 @@ def test_version_1_opens_and_carries_on():
     plant.check()
 
 
-def test_version_1_is_what_is_still_written(tmp_path):
+def test_version_2_is_what_is_still_written(tmp_path):
     history_of_the_fixture().stream.save(tmp_path / "stream")
-    with np.load(tmp_path / "stream") as now, np.load(VERSION_1) as then:
+    with np.load(tmp_path / "stream") as now, np.load(VERSION_2) as then:
         assert {name: (now[name].dtype, now[name].shape) for name in now} == {
             name: (then[name].dtype, then[name].shape) for name in then
         }
@@ -111,7 +113,7 @@ def test_a_flipped_byte_is_noticed_or_harmless(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 2}, "version 2.*Upgrade srtm"),
+        ({"version": 3}, "version 3.*Upgrade srtm"),
         ({"format": "other"}, "not a saved Stream"),
         ({"A": np.array([{}], object)}, "not a saved Stream"),
         ({"cov": np.eye(2)}, "damaged.*cov"),

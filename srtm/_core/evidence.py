@@ -1,0 +1,173 @@
+"""The likelihood, and what the data say of the unknowns `δ` in the start.
+
+`prior` says what those are. They are solved for by orthogonal least squares on the innovations.
+A diffuse one has no prior at all: until the data see it, its row of the triangle is zero.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from srtm._backend.arrays import AnyArray, concatenate, namespace, pad, stop_gradient
+from srtm._backend.linalg import diagonal, dot, eye, on_diagonal, triangular_inverse
+from srtm._backend.orthogonal import compressed, negligible, orthogonalise
+from srtm._core.condense import Outcomes
+from srtm._core.interior import terms_of_readings
+from srtm._core.job import Evidence, Lessons
+from srtm._core.lower import Lowered
+from srtm._forms.types import Forward
+from srtm._scans.base import Scan
+from srtm._scans.prefixes import prefixes
+from srtm._scans.series import each, rows_of
+
+
+class Posterior(NamedTuple):
+    """`δ` is `N(mean, spread @ spread.T)`, plus any amount of each column of `unseen`.
+
+    `hidden` is the amount of each that the rounding of the data's equations could hide.
+    """
+
+    mean: Float[AnyArray, "*time q k"]
+    spread: Float[AnyArray, "*time q q"]
+    unseen: Float[AnyArray, "*time q q"]
+    hidden: Float[AnyArray, "*time q"]
+
+
+def lessons_of(lowered: Lowered, outcomes: Outcomes, forward: Forward) -> Lessons:
+    """What each interval adds to the evidence."""
+    xp, q = namespace(forward.innovation), len(lowered.job.prior.evidence.precision)
+    peaks = diagonal(forward.gain.whitener) / math.sqrt(2 * math.pi)
+    peaks = xp.log(xp.where(peaks == 0, 1, peaks))
+    if not q:
+        return Lessons(peaks, forward.innovation, xp.zeros((len(peaks), 0), peaks.dtype))
+
+    def terms(whitener: AnyArray, of_readings: AnyArray, mean: AnyArray) -> AnyArray:
+        return (dot(abs(whitener), of_readings, abs(mean[..., -q:])) ** 2).sum(-2)
+
+    of_readings = lowered.in_turn(terms_of_readings(lowered, outcomes))
+    sizes = each(terms, forward.gain.whitener, of_readings, forward.before.mean).stack()
+    return Lessons(peaks, forward.innovation, stop_gradient(sizes))
+
+
+def updated(evidence: Evidence, lessons: Lessons) -> Evidence:
+    """The evidence after some more intervals."""
+    errors, k = lessons.innovation.reshape(-1, lessons.innovation.shape[-1]), len(evidence.misfit)
+    if len(evidence.precision):
+        evidence = evidence._replace(terms=evidence.terms + lessons.terms.sum(0))
+        triangle, errors = _triangle_of(
+            concatenate([evidence.triangle, errors], -2), _floor(evidence)
+        )
+        evidence = evidence._replace(triangle=triangle)
+    return evidence._replace(
+        log_peak=evidence.log_peak + lessons.log_peaks.sum(),
+        misfit=evidence.misfit + (errors[:, :k] ** 2).sum(0),
+    )
+
+
+def running(evidence: Evidence, lessons: Lessons, scan: Scan | None) -> Evidence:
+    """The `triangle` and `terms` before any value, and after each in turn."""
+    (N, m, _), q, xp = lessons.innovation.shape, len(evidence.precision), namespace(*lessons)
+    rows = pad(lessons.innovation.reshape(N * m, 1, -1), (0, q - 1), (0, 0))
+    terms = pad(xp.repeat(xp.cumsum(lessons.terms, axis=0), m, axis=0), (1, 0), (0, 0))
+    evidence = evidence._replace(terms=evidence.terms[None] + terms)
+    accumulate = _running if xp is np else _differentiable_running
+    blocks = xp.concatenate([evidence.triangle[None], rows])
+    return evidence._replace(triangle=accumulate(blocks, _floor(evidence), scan))
+
+
+def log_likelihood(evidence: Evidence) -> Float[AnyArray, " k"]:
+    """With `δ` integrated out. The infinite constant of a diffuse prior is left out."""
+    total = evidence.log_peak - evidence.misfit / 2
+    if (posterior := posterior_from(evidence)) is None:
+        return total
+    xp, pivots = namespace(evidence.triangle), pivots_of(evidence.triangle)
+    # A diffuse state that the data never see adds nothing. A mixture of states that they never
+    # see turns the volume of the other directions into the one measured at right angles to it.
+    mixtures = xp.where(evidence.diffuse[:, None], posterior.unseen, 0)
+    seen = on_diagonal((pivots > 0).astype(pivots.dtype))
+    across = diagonal(compressed(concatenate([mixtures.T, seen], -1)))
+    proper = xp.log(xp.where(evidence.diffuse, 1, evidence.precision)) / 2
+    return total + (proper - xp.log(xp.where(pivots > 0, pivots, across))).sum()
+
+
+def posterior_from(evidence: Evidence) -> Posterior | None:
+    """Solve for `δ`, if there is any, for one triangle or a stack of them."""
+    if not (q := len(evidence.precision)):
+        return None
+    spread, unseen = _inverse(evidence.triangle)
+    floor = dot(_floor(evidence)[..., None, :], abs(stop_gradient(unseen)))[..., 0, :]
+    hidden = 1 / namespace(floor).where(floor > 0, floor, np.inf)
+    return Posterior(-dot(spread, evidence.triangle[..., :-q]), spread, unseen, hidden)
+
+
+def at_right_angles(posterior: Posterior | None) -> Posterior | None:
+    """The same with no part along the unseen directions, as `log_likelihood` measures it."""
+    if posterior is None:
+        return None
+    q = len(posterior.unseen)
+    rows, _ = orthogonalise(
+        concatenate([posterior.unseen.T, concatenate(posterior[:2], -1).T], -2), q
+    )
+    return posterior._replace(mean=rows[q:-q].T, spread=rows[-q:].T)
+
+
+def pivots_of(triangle: Float[AnyArray, "*time q c"]) -> Float[AnyArray, "*time q"]:
+    """How well the data see each of `δ` beside those before it: zero if not at all."""
+    return diagonal(triangle[..., -triangle.shape[-2] :])
+
+
+def _inverse(triangle: Float[AnyArray, "*time q c"]) -> tuple[AnyArray, AnyArray]:
+    """The triangle's inverse where it has one, and the directions that it sends to zero."""
+    where, q = namespace(triangle).where, triangle.shape[-2]
+    is_seen: Bool[AnyArray, "*time q"] = pivots_of(triangle) > 0
+    inverse = triangular_inverse(
+        triangle[..., -q:] + on_diagonal((~is_seen).astype(triangle.dtype))
+    )
+    return where(is_seen[..., None, :], inverse, 0), where(is_seen[..., None, :], 0, inverse)
+
+
+def _floor(evidence: Evidence) -> Float[AnyArray, "*time q"]:
+    """The pivots up to which rounding could pass for data."""
+    xp, terms = namespace(evidence.terms), evidence.terms
+    return negligible(terms) * xp.sqrt(
+        xp.where(evidence.diffuse[(None,) * (terms.ndim - 1)], terms, 0)
+    )
+
+
+def _triangle_of(
+    rows: Float[AnyArray, "*time _ c"], floor: Float[AnyArray, "*time q"]
+) -> tuple[Float[AnyArray, "*time q c"], Float[AnyArray, "*time _ k"]]:
+    """The triangle of some rows, and the errors that no `δ` explains."""
+    xp, q = namespace(rows), floor.shape[-1]
+    # The columns of `δ` are eliminated, so they go first.
+    errors, shares = orthogonalise(xp.roll(rows, q, axis=-1).mT, q, floor=floor)
+    return xp.roll(shares.mT, -q, axis=-1), errors.mT[..., q:]
+
+
+def _running(
+    blocks: Float[AnyArray, "time q c"], floor: Float[AnyArray, "time q"], scan: Scan | None
+) -> Float[AnyArray, "time q c"]:
+    def merge(*pair: AnyArray) -> AnyArray:
+        rows = concatenate(pair, -2)
+        return _triangle_of(rows, np.zeros((*rows.shape[:-2], blocks.shape[1]), rows.dtype))[0]
+
+    triangles = prefixes(scan, merge, rows_of(blocks), np.zeros(blocks.shape[1:], blocks.dtype))
+    return each(lambda *item: _triangle_of(*item)[0], triangles, floor).stack()
+
+
+_differentiable_running = jax.custom_jvp(_running, nondiff_argnums=(2,))
+
+
+@_differentiable_running.defjvp
+def _running_jvp(scan: Scan | None, primals: tuple, tangents: tuple) -> tuple[AnyArray, AnyArray]:
+    # A scan's partial merges are singular, and so have no derivative; what has been seen does.
+    (blocks, floor), change, q = primals, tangents[0], primals[0].shape[1]
+    xp, triangle = namespace(change, blocks), _differentiable_running(blocks, floor, scan)
+    products = dot(blocks[..., -q:].mT, change) + dot(change[..., -q:].mT, blocks)
+    inverse, _ = _inverse(triangle)
+    whitened = dot(inverse.mT, xp.cumsum(products, axis=0))
+    lower_half = np.tri(q, k=-1, dtype=blocks.dtype) + eye(q, blocks.dtype) / 2
+    return triangle, whitened - dot(dot(whitened[..., -q:], inverse) * lower_half[None], triangle)

@@ -1,0 +1,53 @@
+"""Why a job lost digits, in words."""
+
+import numpy as np
+
+from srtm._backend.arrays import is_traced
+from srtm._core.job import Health, Job
+
+_STRONG_GROWTH = 100  # Over the longest stretch with no data.
+_LONG_GAP = 100
+
+
+def cause_of_loss(job: Job, health: Health) -> str:
+    """What in the model or the data is to blame, and what to do about it."""
+    remedy = "" if health.loss.dtype == np.float64 else " Working in float64 would help too."
+    return _cause(job, health) + remedy
+
+
+def _cause(job: Job, health: Health) -> str:
+    if health.rounding > health.loss:
+        return (
+            "The data barely tell some diffuse or wide states apart: they are read almost alike, "
+            "as by collinear regressors, or they decay before any value reaches them. Centre "
+            "the regressors, give those states a narrower prior, or start the record later."
+        )
+    if 0 < health.loss <= 2 * health.of_repeats < np.inf:
+        return (
+            "Some values nearly repeat others, and have almost no noise to tell them apart. "
+            "Leave the repeats out, or give them more noise in R."
+        )
+    start = "A variance grows far beyond what the data then leave of it"
+    if is_traced(job.system.A, job.readings.observed):
+        return f"{start}: A is unstable over a long interval, or the data have an enormous gap."
+    observed, l = np.asarray(job.readings.observed), job.readings.taps.shape[1]
+    N = len(observed) if job.plan.live is None else np.count_nonzero(job.plan.live)
+    gap = np.diff(np.flatnonzero(observed.any(1)), prepend=-1, append=N - 1).max()
+    radii = np.abs(np.linalg.eigvals(np.nan_to_num(np.asarray(job.system.A)))).max(-1)
+    steps, rate = gap * l, np.log(np.maximum(radii, 1)).mean()
+    if rate * steps > np.log(_STRONG_GROWTH):
+        return (
+            f"{start}: A is unstable, over the {steps:,} steps of an interval or a gap. "
+            "Use shorter intervals, or split the record at the gap."
+        )
+    if gap > _LONG_GAP:
+        return f"{start}, across a gap of {steps:,} steps. Split the record at the gap."
+    # A stream or a chunk holds only the end of a gap.
+    if (np.diagonal(job.prior.belief.cov)[: job.system.n] > _LONG_GAP**3 * job.prior.scale).any():
+        return f"{start}, across a gap before these steps. Start anew after the gap."
+    if rate * N * l > np.log(_STRONG_GROWTH):
+        return f"{start}: A is unstable, in some state that the data hardly see."
+    return (
+        f"{start}: the noise in R is tiny beside the prior, or beside what Q and the couplings "
+        "in A build up."
+    )
