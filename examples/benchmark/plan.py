@@ -14,6 +14,7 @@ CONTENDERS = {
     "default": Contender("srtm, default", "srtm"),
     "sequential": Contender("srtm, sequential", "srtm", "sequential"),
     "parallel": Contender("srtm, parallel", "srtm", "parallel"),
+    "square-root": Contender("srtm, square-root", "srtm", "square-root"),
     "tree": Contender("srtm, TreeScan", "srtm", "tree"),
     "dynamax": Contender("dynamax", "dynamax"),
     "cuthbert": Contender("cuthbert", "cuthbert", "sequential"),
@@ -119,6 +120,7 @@ ROWS: dict[str, list[Target]] = {
         _speedup("`SequentialIMS`, 10% missing", MISSING, 15),
         _speedup("`ParallelIMS`, 10% missing", MISSING, 10, "parallel"),
     ],
+    "square-root": [_speedup('`SequentialIMS(form="square-root")`', COMPLETE, 1, "square-root")],
     "likelihood": [_speedup("log-likelihood", LIKELIHOOD, 50)],
     "gradient": [
         _growth("gradient over value", (GRADIENT, LIKELIHOOD), _time_ratio, 8),

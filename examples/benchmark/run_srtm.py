@@ -9,16 +9,20 @@ from workloads import Job, Plant, Problem
 
 import srtm
 
+_PARALLEL = srtm.ParallelIMKF, srtm.ParallelIMS
+_SEQUENTIAL = srtm.SequentialIMKF, srtm.SequentialIMS
 _STRATEGIES = {
-    "sequential": (srtm.SequentialIMKF(), srtm.SequentialIMS()),
-    "parallel": (srtm.ParallelIMKF(), srtm.ParallelIMS()),
-    "tree": (srtm.ParallelIMKF(scan=srtm.TreeScan()), srtm.ParallelIMS(scan=srtm.TreeScan())),
+    "sequential": (_SEQUENTIAL, {}),
+    "square-root": (_SEQUENTIAL, {"form": "square-root"}),
+    "parallel": (_PARALLEL, {}),
+    "tree": (_PARALLEL, {"scan": srtm.TreeScan()}),
 }
 
 
 def prepare(job: Job, problem: Problem, variant: str) -> Callable[[], dict[str, Any]]:
     """Put the model and data on the device, and return the call to be timed."""
-    filter_, smoother = _STRATEGIES[variant]
+    kinds, options = _STRATEGIES[variant]
+    filter_, smoother = (kind(**options) for kind in kinds)
     plant, u = jax.device_put((problem.plant, problem.u))
     series, steps = jnp.asarray(problem.windows[0].values), len(u)
     y = series[0]
