@@ -8,7 +8,7 @@ demo: .venv/examples.installed
 	$(BIN)/python examples/co2.py
 
 test: .venv/dev.installed
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

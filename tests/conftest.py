@@ -13,6 +13,7 @@ from quick_compiler import compiling_the_hand_over, optimising, quick_flags
 from shape_checks import calls, import_srtm_with_checks
 
 MOST_PROGRAMS = 400
+SLOWEST_FILES = {"test_manual.py", "test_sharded.py", "test_fit_optima.py", "test_benchmark.py"}
 IN_HASTE = {Path(__file__).with_name(folder) for folder in ("core", "scale", "streaming")}
 
 jax.config.update("jax_enable_x64", True)
@@ -29,6 +30,11 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "error::srtm.AccuracyWarning")
     config.addinivalue_line("markers", "optimised: compile in full, as for a user")
     config.addinivalue_line("markers", "hands_over: compile a traced call's second attempt too")
+
+
+def pytest_collection_modifyitems(items):
+    """Workers take whole files in this order, and a slow one at the end would leave one idle."""
+    items.sort(key=lambda item: item.path.name not in SLOWEST_FILES)
 
 
 def pytest_collection_finish():

@@ -41,8 +41,8 @@ def on_routes(strategies=ALL_FORMS, *, padded=None, compiled=(), jit=()):
 
     A program takes a second or more to compile, so the tests take turns with the strategies.
     """
-    if padded is None:  # Padding is the same to a form's filter and smoother.
-        padded = [name for name in strategies if not name.endswith("KF-square-root")]
+    if padded is None:  # One square-root strategy runs all that padding touches.
+        padded = [n for n in strategies if n not in FACTORED or n.startswith("SequentialIMS")]
     chosen = {NUMPY: strategies, PADDED: padded, COMPILED: compiled, JIT: jit}
     cases = {
         f"{route}-{name}": (route, strategies[name])
