@@ -35,6 +35,9 @@ def as_floats(name: str, value: Any) -> Float[AnyArray, "..."]:
     if isinstance(value, jax.Array):
         array = to_host(value)
     else:
+        refuse_units(name, value)
+        if has_date_column(value):
+            raise TypeError(f"{name} has a column of dates. Leave it out, or use srtm.Record.")
         try:
             array = _on_host(value)
         except jax.errors.TracerArrayConversionError:
@@ -46,6 +49,55 @@ def as_floats(name: str, value: Any) -> Float[AnyArray, "..."]:
     if array.dtype.kind not in "iub":
         raise TypeError(_not_numeric(name, value))
     return array.astype(default_dtype())
+
+
+def refuse_units(name: str, value: Any) -> None:
+    """NumPy would drop the units of a quantity, as of pint or Astropy, with no word."""
+    if type(value) is np.ndarray:
+        return
+    for item in (value, *value[:1]) if isinstance(value, list | tuple) else (value,):
+        is_array = isinstance(item, np.ndarray)
+        if is_array or hasattr(type(item), "magnitude"):
+            units = getattr(item, "units", getattr(item, "unit", None))
+        else:  # A table would answer with its column of that name.
+            units = next(filter(None, (getattr(t, "units", None) for t in _dtypes(item))), None)
+        if units is not None:
+            raise TypeError(
+                f"{name} has units ({units}), which srtm would drop. Convert it to the "
+                "model's units and pass plain numbers, such as .to(...).magnitude."
+            )
+
+
+def has_date_column(table: Any) -> bool:
+    """Whether a table, as of polars, has dates that NumPy would turn into numbers."""
+    return any(dtype.is_temporal() for dtype in _dtypes(table) if hasattr(dtype, "is_temporal"))
+
+
+def _dtypes(value: Any) -> list[Any]:
+    if hasattr(type(value), "columns") and hasattr(type(value), "dtypes"):
+        return list(value.dtypes)
+    return [value.dtype] if hasattr(type(value), "dtype") else []
+
+
+def require_time_order(name: str, value: Any) -> None:
+    """Rows count by position, so the dates of a pandas object or index must run forward."""
+    if not hasattr(value, "isna"):
+        return
+    index = getattr(value, "index", value)
+    if getattr(index, "inferred_type", None) == "string":
+        is_dated = index.str.match(r"\d{4}(-\d\d|Q\d|$)").all()
+    elif index.dtype.kind == "i":
+        is_dated = (np.diff(index) == -1).all() and index.min() > 1000 and index.max() < 3000
+    else:
+        is_dated = str(getattr(index, "inferred_type", "")).startswith(
+            ("date", "period", "interval")
+        )
+    if is_dated and not (index := index.dropna()).is_monotonic_increasing:
+        row = int(np.argmax(index[1:] < index[:-1]))
+        raise ValueError(
+            f"{name} is not in time order: {index[row + 1]} follows {index[row]}. Its rows "
+            "count by position, so put the oldest first, with .sort_index()."
+        )
 
 
 def _on_host(value: Any) -> np.ndarray:

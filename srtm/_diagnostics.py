@@ -1,16 +1,20 @@
 """Checks that a filter's innovations look as they would under a right model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from srtm._arrays import Numbers
+from srtm._frames.record import Record, labelled_columns
 from srtm._results import FilterResult
 from srtm._tables import format_table
 from srtm._typing import Count, Real
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _FEWEST_VALUES = 8
 _DEFAULT_LAGS = 10
@@ -29,7 +33,8 @@ class ChannelDiagnostics:
     """The checks on one column of innovations. A small p-value faults the model.
 
     Attributes:
-        name: The column, such as `"y[:, 0]"`, or `"y[1][:, 0]"` in a list of `Samples`.
+        name: The column, such as `"y[:, 0]"`, or `"y[1][:, 0]"` in a list of `Samples`;
+            with a record, its channel.
         innovations: One entry for each row; NaN where the value is missing or was
             spent on identifying a diffuse start.
         count: The number of innovations tested.
@@ -43,6 +48,8 @@ class ChannelDiagnostics:
         consistency: The two-sided p-value of the chi-squared test of `mean_square`.
         bias: The two-sided p-value of the t-test of `mean`.
         outliers: `(row, innovation)` pairs beyond the threshold, largest first.
+        labels: With a record, the label in the user's table of each row, so that
+            `labels[outlier.row]` leads to an outlier.
     """
 
     name: str
@@ -56,6 +63,7 @@ class ChannelDiagnostics:
     consistency: float
     bias: float
     outliers: tuple[Outlier, ...]
+    labels: "pd.Index | None" = field(default=None, kw_only=True)
 
     @property
     def p_values(self) -> dict[str, float]:
@@ -125,7 +133,11 @@ class Diagnostics:
 
 
 def diagnose(
-    result: FilterResult | Numbers, *, lags: Count | None = None, significance: Real = 0.05
+    result: FilterResult | Numbers,
+    *,
+    lags: Count | None = None,
+    significance: Real = 0.05,
+    record: Record | None = None,
 ) -> Diagnostics:
     """Test a model against its data.
 
@@ -139,6 +151,8 @@ def diagnose(
         lags: How many lags the whiteness test sums. By default 10, or a fifth of a
             column's values if that is fewer.
         significance: The accepted chance of faulting a right model.
+        record: The `Record` whose samples were filtered. The summary then names its
+            channels and its tables' rows.
 
     Raises:
         TypeError: If `result` holds no innovations.
@@ -160,7 +174,27 @@ def diagnose(
     chance_per_value = -np.expm1(np.log1p(-significance) / sum(counts))
     threshold = float(stats.norm.isf(chance_per_value / 2))
     channels = tuple(_check(*item, lags, threshold) for item in columns.items())
+    if record is not None:
+        channels = _named_by(record, channels)
     return Diagnostics(channels, float(significance), threshold)
+
+
+def _named_by(
+    record: Record, channels: tuple[ChannelDiagnostics, ...]
+) -> tuple[ChannelDiagnostics, ...]:
+    if not isinstance(record, Record):
+        raise TypeError(f"record must be a Record; got {type(record).__name__}.")
+    columns = labelled_columns(record)
+    rows = [[len(labels) for _, labels in columns], [len(c.innovations) for c in channels]]
+    if rows[0] != rows[1]:
+        raise ValueError(
+            f"The record's columns have {rows[0]} rows, but the innovations have {rows[1]}. "
+            "Pass the result of filtering all of record.samples."
+        )
+    return tuple(
+        replace(channel, name=name, labels=labels)
+        for channel, (name, labels) in zip(channels, columns, strict=True)
+    )
 
 
 def _columns(result: Any) -> dict[str, Float[np.ndarray, " _"]]:
@@ -262,7 +296,8 @@ def _table(channels: Sequence[ChannelDiagnostics]) -> str:
 
 
 def _describe_outliers(channel: ChannelDiagnostics, most: int = 5) -> str:
-    listed = [f"row {row} ({size:+.1f})" for row, size in channel.outliers[:most]]
+    labels = range(len(channel.innovations)) if channel.labels is None else channel.labels
+    listed = [f"row {labels[row]} ({size:+.1f})" for row, size in channel.outliers[:most]]
     if len(channel.outliers) > most:
         listed.append(f"and {len(channel.outliers) - most} more")
     return f"Outliers in {channel.name}: {', '.join(listed)}."

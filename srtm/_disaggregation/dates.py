@@ -1,147 +1,150 @@
-"""Reads pandas indices as periods of time, and lays one calendar over another."""
+"""Lays the periods of the slow values over the fast steps. Imported only with pandas data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from jaxtyping import Bool
 
-from srtm._extras import require
+from srtm._tabular.periods import STATE_THE_EDGES, Periods
+from srtm._time.calendars import Calendar, Even, Months, month_starts, months_at
+from srtm._time.clock import DAY, NEARLY_A_YEAR, WEEK, readings_at, stamps_at, ticks_at
+from srtm._time.durations import parse_duration
+from srtm._time.steps import ALIAS_OF_WORD, MONTHS, WEEKDAYS, Step, calendar_step
+from srtm._windows import Windows
 
-_FREQUENCY_OF_WORD = {
-    "annual": "Y",
-    "yearly": "Y",
-    "quarterly": "Q",
-    "monthly": "M",
-    "weekly": "W",
-    "daily": "D",
-    "hourly": "h",
-}
-_MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()  # noqa: SIM905
+_FEWEST_EMPTY_PERIODS = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Calendar:
-    """A sorted pandas index whose row `i` lasts from `begin[i]` up to `end[i]`."""
+class Subdivision:
+    """The steps that `to` cuts the slow periods into."""
 
-    index: Any
-    begin: Any
-    end: Any
-    labels_ends: bool = False
+    slow: Periods
+    step: Step
+    calendar: Calendar
 
-    def span(self, row: int | np.integer) -> str:
-        begin, end = (str(edge[row]).removesuffix(" 00:00:00") for edge in (self.begin, self.end))
-        return f"from {begin} up to {end}"
+    def __len__(self) -> int:
+        return self.calendar.steps_to(int(self.slow.end[-1]))
 
-
-def read_calendar(index: Any, name: str) -> Calendar:
-    """Find the period that each label of a sorted index stands for."""
-    pd = require("pandas")
-    if isinstance(index, pd.PeriodIndex):
-        return Calendar(index, index.start_time, (index + 1).start_time)
-    if len(index) < 2:
-        raise ValueError(f"{name} has too few dates to tell the length of its periods.")
-
-    clock = index.tz_localize(None)  # Days and months follow the clock on the wall.
-    step = (clock[1:] - clock[:-1]).min()
-    day, week = pd.Timedelta(days=1), pd.Timedelta(weeks=1)
-    if step < day:
-        return Calendar(index, index, index + (index[1:] - index[:-1]).min())
-    clock = clock.normalize()
-    months = np.diff(12 * clock.year + clock.month).min()
-    is_even = (clock[1:] - clock[:-1] == step).all()
-    keeps_day_of_month = clock.day.nunique() == 1 or clock.is_month_end.all()
-    if months > 0 and step > week and (keeps_day_of_month or not is_even):
-        begin, end, labels_ends = _months(clock, int(months), name)
-    else:
-        labels_ends = step % week == pd.Timedelta(0)  # As pandas labels weeks.
-        begin = clock + day - step if labels_ends else clock
-        end = begin + step
-    zoned = (_in_zone(edge, index.tz) for edge in (begin, end))
-    return Calendar(index, *zoned, labels_ends=labels_ends)
+    def index(self) -> pd.Index:
+        """Their labels, in the manner of the slow periods'."""
+        slow, step, calendar = self.slow, self.step, self.calendar
+        if isinstance(slow.index, pd.PeriodIndex) and step.alias:
+            first = stamps_at(np.array([calendar.origin]), None).to_period(step.alias)[0]
+            return pd.period_range(first, periods=len(self))
+        labels_ends = step.labels_ends
+        if labels_ends is None:
+            labels_ends = bool(slow.fit and slow.fit.labels_ends) and isinstance(calendar, Months)
+        readings = calendar.reading_at(np.arange(len(self)) + labels_ends) - labels_ends * DAY
+        labels = stamps_at(ticks_at(readings, calendar.clock), slow.zone)
+        return pd.DatetimeIndex(labels, freq="infer")
 
 
-def _months(dates: Any, months: int, name: str) -> tuple[Any, Any, bool]:
-    """The edges of periods of whole months, and whether the dates label their ends."""
-    # A few days of slack admit the first or last working day.
-    labels_ends = bool((dates.days_in_month - dates.day < 5).all())
-    if months > 1 and not labels_ends and (dates.day > 5).any():
+def subdivide(slow: Periods, to: str | None) -> Subdivision:
+    """The steps of frequency `to` that cover the slow periods."""
+    _refuse_strays(slow)
+    step, first = _read_frequency(to), int(slow.start[0])
+    if step.whole.usual_length % DAY == 0 or isinstance(step.whole, Months):
+        step = step if step.is_anchored else _nested(step, slow)
+        return Subdivision(slow, step, step.holding(first, slow.zone, slow.time_of_day or 0))
+    _refuse_timed_weeks(slow)
+    calendar = step.starting(first, None)  # Hours run evenly through a change of the clocks.
+    if slow.are_intervals and (calendar.position(slow.end) % 1).any():
+        midnight = ticks_at(readings_at(slow.start[:1], slow.zone) // DAY * DAY, slow.zone)
+        calendar = step.starting(int(midnight[0]), None).holding(first)
+    return Subdivision(slow, step, calendar)
+
+
+def beside(slow: Periods, fast: Periods) -> Periods:
+    """The slow periods on the indicators' clock, once those are known to have no gap."""
+    for hole in fast.holes():
         raise ValueError(
-            f"The dates of {name} lie {months} months apart, but mark neither the "
-            "start nor the end of a month. Give it a PeriodIndex, with .to_period()."
-        )
-    first = dates.to_period("M") - (months - 1 if labels_ends else 0)
-    return first.start_time, (first + months).start_time, labels_ends
-
-
-def _in_zone(times: Any, zone: Any) -> Any:
-    if zone is None or times.tz is not None:
-        return times
-    summer = np.ones(len(times), bool)  # Of a repeated midnight, take the first.
-    return times.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
-
-
-def subdivide(slow: Calendar, to: str) -> Calendar:
-    """The periods of frequency `to` that cover `slow`, labelled in the same way."""
-    pd = require("pandas")
-    if not isinstance(to, str):
-        raise TypeError(f"to must name a frequency, such as 'monthly'; got {to!r}.")
-    frequency, dash, anchor = _FREQUENCY_OF_WORD.get(to.lower(), to).partition("-")
-    labels_ends = slow.labels_ends or frequency == "W"
-    if frequency in ("YS", "QS", "MS", "YE", "QE", "ME"):
-        frequency, labels_ends = frequency[0], frequency[1] == "E"
-        if anchor in _MONTHS and not labels_ends:  # Periods are named by their end.
-            anchor = _MONTHS[_MONTHS.index(anchor) - 1]
-    begin, end = slow.begin[0].tz_localize(None), slow.end[-1].tz_localize(None)
-    if frequency == "Q" and not anchor and begin.month % 3 != 1:  # A fiscal year.
-        dash, anchor = "-", _MONTHS[begin.month - 2]
-    try:
-        last = end - pd.Timedelta(microseconds=1)
-        periods = pd.period_range(begin, last, freq=frequency + dash + anchor)
-    except ValueError as error:
-        raise ValueError(
-            f"to={to!r} is no frequency. Use one of {', '.join(_FREQUENCY_OF_WORD)}, "
-            "or a pandas alias such as 'MS' or 'W-FRI'."
-        ) from error
-
-    fast = read_calendar(periods, "to")
-    if isinstance(slow.index, pd.PeriodIndex):
-        return fast
-    step = fast.end[0] - fast.begin[0]
-    if step < pd.Timedelta(days=1):  # Hours run evenly through a change of clocks.
-        labels = pd.date_range(slow.begin[0], slow.end[-1], freq=step, inclusive="left")
-        return Calendar(labels, labels, labels + step)
-    labels = periods.end_time.normalize() if labels_ends else fast.begin
-    zoned = (_in_zone(times, slow.index.tz) for times in (labels, fast.begin, fast.end))
-    return Calendar(*zoned)
-
-
-def require_no_gaps(fast: Calendar) -> None:
-    """Refuse indicators whose periods are not back to back."""
-    if (broken := np.flatnonzero(fast.begin[1:] != fast.end[:-1])).size:
-        row = broken[0]
-        raise ValueError(
-            f"The indicators have a gap: no row follows the period {fast.span(row)}, "
-            f"and the next is {fast.index[row + 1]}. Fill it first, for instance with "
+            f"The indicators have a gap: no row follows the period {fast.span(hole)}, "
+            f"and the next is {fast.index[hole + 1]}. Fill it first, for instance with "
             ".asfreq() and .interpolate()."
         )
+    if fast.time_of_day is None:
+        _refuse_timed_weeks(slow)
+    if slow.zone and fast.zone and str(slow.zone) != str(fast.zone):
+        return slow
+    # Whole days go by their dates: a closing price at 16:00 belongs to its day's month.
+    by_date = slow.time_of_day is not None and not slow.are_intervals
+    if by_date and fast.time_of_day is not None:
+        return slow.on_clock(fast.zone, fast.time_of_day)
+    return slow if slow.zone and fast.zone else slow.on_clock(fast.zone)
 
 
-def locate(slow: Calendar, fast: Calendar) -> tuple[np.ndarray, np.ndarray]:
-    """Where each slow period starts and stops on the fast steps; ±inf marks an edge beyond them."""
-    zone = slow.begin.tz or fast.begin.tz
-
-    def ticks(times: Any) -> np.ndarray:
-        return _in_zone(times, zone).as_unit("us").asi8
-
-    edges = np.append(ticks(fast.begin), ticks(fast.end[-1:]))
-    positions = np.arange(len(edges))
-    start, stop = (
-        np.interp(ticks(times), edges, positions, left=-np.inf, right=np.inf)
-        for times in (slow.begin, slow.end)
-    )
-    if (slow.end - slow.begin).min() <= (fast.end - fast.begin).max():
+def locate(
+    slow: Periods, seen: Bool[np.ndarray, " slow"], calendar: Calendar, index: pd.Index
+) -> Windows:
+    """The steps that each observed period covers."""
+    start, stop = calendar.position(slow.start), calendar.position(slow.end)
+    for period in np.flatnonzero(seen & ((start < 0) | (stop > len(index)))):
         raise ValueError(
-            f"The fast periods (the first runs {fast.span(0)}) must be shorter than "
+            f"The indicators ({index[0]} to {index[-1]}) do not cover the "
+            f"value of low {slow.span(period)}. Trim low to them."
+        )
+    if np.median((stop - start)[seen]) <= 1:
+        raise ValueError(
+            f"The fast periods (the first is {index[0]}) must be shorter than "
             f"those of low (the first runs {slow.span(0)})."
         )
-    return start, stop
+    slow.labels.refuse(seen & (start == stop), "has a value, but holds none of the fast steps.")
+    return Windows(start[seen], stop[seen])
+
+
+def _read_frequency(to: Any) -> Step:
+    if not isinstance(to, str):
+        raise TypeError(f"to must name a frequency, such as 'monthly'; got {to!r}.")
+    if step := calendar_step(to) or (to.lower() in ("d", "w") and calendar_step(to.upper())):
+        return step
+    text = ALIAS_OF_WORD.get(to.lower(), to)
+    length = parse_duration(f"1{text}" if text.isalpha() else text)
+    if not length or length < 0 or text == "m":
+        raise ValueError(
+            f"to={to!r} is no frequency. Use one of {', '.join(ALIAS_OF_WORD)}, "
+            "or a pandas alias such as 'MS', 'W-FRI' or 'B'."
+        )
+    span = pd.Timedelta(length, "us")
+    alias = f"{length // DAY}D" if length % DAY == 0 else pd.tseries.frequencies.to_offset(span)
+    return Step(Even(length), Even(DAY), span, alias)
+
+
+def _nested(step: Step, slow: Periods) -> Step:
+    """Quarters follow a fiscal year, and weeks the weekday of stated intervals."""
+    edges = readings_at(np.append(slow.start, slow.end), slow.zone) // DAY * DAY
+    months, name = months_at(edges), str(step.alias).partition("-")[0]
+    if name.endswith("Q") and np.array_equal(month_starts(months), edges) and months[0] % 3:
+        anchored = calendar_step(f"{name}-{MONTHS[months[0] % 12 - 1]}")
+    elif name.endswith("W") and slow.are_intervals and not np.ptp(edges % WEEK):
+        anchored = calendar_step(f"{name}-{WEEKDAYS[edges[0] // DAY % 7 - 1]}")
+    else:
+        return step
+    return replace(anchored or step, labels_ends=step.labels_ends)
+
+
+def _refuse_timed_weeks(slow: Periods) -> None:
+    if slow.fit and slow.fit.labels_ends and slow.fit.time_of_day:
+        slow.labels.fail(
+            0, f"could start a week, end one, or start its last day. {STATE_THE_EDGES}"
+        )
+
+
+def _refuse_strays(slow: Periods) -> None:
+    """With no indicators to bound them, a mistyped year would stretch the steps to it."""
+    if len(slow.start) < 3:
+        return
+    start, end = slow.start, slow.end
+    least = max(NEARLY_A_YEAR, _FEWEST_EMPTY_PERIODS * int(np.median(end - start)))
+    for row, gap, rest in (
+        (len(start) - 1, start[-1] - end[-2], end[-2] - start[0]),
+        (0, start[1] - end[0], end[-1] - start[1]),
+    ):
+        if gap > max(least, rest):
+            slow.labels.fail(
+                row,
+                f"lies alone, {gap / DAY / 365.25:,.0f} years from the other dates. Is the year "
+                "mistyped? If not, confirm it with a row of NaN for the period beside it.",
+            )

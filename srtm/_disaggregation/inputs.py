@@ -1,17 +1,24 @@
-"""Turns arrays or pandas objects into numbers on one grid of fast steps."""
+"""Turns arrays or tables into numbers on one grid of fast steps."""
 
+import contextlib
 import sys
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
-from srtm._arrays import as_floats
-from srtm._disaggregation import dates
+from srtm._arrays import as_floats, has_date_column, require_time_order
+from srtm._checks import require_memory
 from srtm._extras import require
 from srtm._typing import Count
 from srtm._windows import Windows
+
+if TYPE_CHECKING:
+    from srtm._disaggregation.tables import Sheet
+
+_BYTES_PER_STEP = 1000
+_BYTES_PER_CELL = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +29,7 @@ class Inputs:
     windows: Windows
     indicators: Float[np.ndarray, "fast k"]
     names: tuple[str, ...]
-    # Only if pandas objects came in:
+    # Only if tables came in:
     slow_index: Any = None
     fast_index: Any = None
     name: Any = None
@@ -34,6 +41,18 @@ class Inputs:
         return require("pandas").Series(values, index=index, name=self.name)
 
 
+@dataclass(frozen=True, eq=False)
+class _Columns:
+    """Numbers with a row for each period, and their labels if they came from a table."""
+
+    numbers: Float[np.ndarray, "rows columns"]
+    names: tuple[Any, ...]
+    index: Any = None
+
+    def row(self, row: int | np.integer) -> str:
+        return f"row {row}" if self.index is None else str(self.index[row])
+
+
 def read_inputs(
     low: Any, indicators: Any, ratio: Count | None, offset: Count, to: str | None
 ) -> Inputs:
@@ -43,10 +62,11 @@ def read_inputs(
     _check_count("offset", offset, least=0)
     if ratio is not None:
         _check_count("ratio", ratio, least=1)
-    if _is_pandas(low) and (to is not None or _is_pandas(indicators)):
-        is_dated = to is not None or (_has_dates(low) and _has_dates(indicators))
-        if is_dated or ratio is None:
-            return _by_calendar(low, indicators, ratio, offset, to)
+    needs_dates = ratio is None or to is not None
+    slow = _sheet("low", low, needs_dates, years_count=True)
+    fast = _sheet("indicators", indicators, needs_dates, years_count=needs_dates)
+    if slow and (to is not None or (fast and (needs_dates or (slow.labels and fast.labels)))):
+        return _by_calendar(slow, fast, ratio, offset, to)
     if to is not None:
         raise ValueError("to= needs low as a pandas Series. For arrays, use ratio=.")
     if ratio is None:
@@ -54,115 +74,123 @@ def read_inputs(
             "Give ratio=, the number of fast steps in each slow value; or give low as "
             "a pandas Series with dates, with dated indicators or to=."
         )
-    return _by_position(low, indicators, ratio, offset)
+    given = None if indicators is None else _in_order("indicators", indicators, fast)
+    return _by_position(_in_order("low", low, slow), given, int(ratio), int(offset))
 
 
-def _by_position(low: Any, indicators: Any, ratio: Count, offset: Count) -> Inputs:
+def _by_position(low: _Columns, given: _Columns | None, ratio: int, offset: int) -> Inputs:
     values = _slow_values(low)
-    start = offset + ratio * np.arange(len(values), dtype=float)
-    X, names = _fast_values(indicators, steps=offset + ratio * len(values))
-    seen = ~np.isnan(values)
-    windows = Windows(start[seen], start[seen] + ratio)
-    if windows.stop[-1] > len(X):
+    X, names = _fast_values(given, steps=offset + ratio * len(values))
+    seen = np.flatnonzero(~np.isnan(values))
+    if (needed := offset + ratio * (int(seen[-1]) + 1)) > len(X):
         raise ValueError(
-            f"With ratio={ratio} and offset={offset}, low covers "
-            f"{windows.stop[-1]:.0f} fast steps, but the indicators have only "
-            f"{len(X)} rows."
+            f"With ratio={ratio} and offset={offset}, low covers {needed} fast steps, "
+            f"but the indicators have only {len(X)} rows."
         )
-    if not (_is_pandas(low) or _is_pandas(indicators)):
+    start = offset + ratio * seen.astype(float)
+    windows, fast_index = Windows(start, start + ratio), given and given.index
+    if low.index is None and fast_index is None:
         return Inputs(values[seen], windows, X, names)
-    slow_index = low.index[seen] if _is_pandas(low) else np.flatnonzero(seen)
-    fast_index = indicators.index if _is_pandas(indicators) else range(len(X))
-    return Inputs(values[seen], windows, X, names, slow_index, fast_index, _name(low))
+    slow_index = seen if low.index is None else low.index[seen]
+    fast_index = range(len(X)) if fast_index is None else fast_index
+    name = None if low.index is None else low.names[0]
+    return Inputs(values[seen], windows, X, names, slow_index, fast_index, name)
 
 
 def _by_calendar(
-    low: Any, indicators: Any, ratio: Count | None, offset: Count, to: str | None
+    low: "Sheet", indicators: "Sheet | None", ratio: Count | None, offset: Count, to: str | None
 ) -> Inputs:
-    low = _sorted_by_date(low, "low")
-    values, slow = _slow_values(low), dates.read_calendar(low.index, "low")
-    if to is not None:
-        fast = dates.subdivide(slow, to)
+    from srtm._disaggregation import dates
+
+    slow, numbers = low.by_period()
+    values = _slow_values(_Columns(numbers, low.names, slow.index))
+    if indicators is None:
+        steps = dates.subdivide(slow, to)
+        X, names = _fast_values(None, len(steps))
+        calendar, index = steps.calendar, steps.index()
     else:
-        indicators = _sorted_by_date(indicators, "indicators")
-        fast = dates.read_calendar(indicators.index, "indicators")
-        dates.require_no_gaps(fast)
-    X, names = _fast_values(indicators, steps=len(fast.index))
+        fast, numbers = indicators.by_period()
+        slow, calendar, index = dates.beside(slow, fast), fast.calendar(), fast.index
+        X, names = _fast_values(_Columns(numbers, indicators.names, index), len(index))
 
-    (start, stop), seen = dates.locate(slow, fast), ~np.isnan(values)
-    outside = seen & ~(np.isfinite(start) & np.isfinite(stop))
-    if outside.any():
-        raise ValueError(
-            f"The indicators ({fast.index[0]} to {fast.index[-1]}) do not cover the "
-            f"value of low {slow.span(int(outside.argmax()))}. Trim low to them."
-        )
-    windows = Windows(start[seen], stop[seen])
+    seen = ~np.isnan(values)
+    windows = dates.locate(slow, seen, calendar, index)
+    slow.check_holes()
     wrong_ratio = ratio is not None and np.any(windows.widths != ratio)
-    if wrong_ratio or offset not in (0, start[0]):
+    if wrong_ratio or offset not in (0, calendar.position(slow.start[:1])[0]):
         raise ValueError("ratio or offset contradicts the dates. Leave both out.")
-    return Inputs(values[seen], windows, X, names, low.index[seen], fast.index, _name(low))
+    return Inputs(values[seen], windows, X, names, slow.index[seen], index, low.names[0])
 
 
-def _sorted_by_date(data: Any, name: str) -> Any:
-    pd = require("pandas")
-    index = data.index
-    if pd.api.types.is_integer_dtype(index) and all(1000 < i < 3000 for i in index):
-        index = pd.PeriodIndex(index.astype(str), freq="Y")
-    elif index.inferred_type in ("string", "date", "datetime"):
-        try:
-            index = pd.to_datetime(index, format="ISO8601")
-        except ValueError as error:
-            raise ValueError(
-                f"The index of {name} holds text such as {index[0]!r}, not ISO dates. "
-                "Convert it with pandas.to_datetime or pandas.PeriodIndex."
-            ) from error
-    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        raise ValueError(f"The index of {name} holds no dates. Set one that does, or give ratio=.")
-    if index.hasnans:
-        raise ValueError(f"{name} has no date in row {index.isna().argmax()}.")
-    if index.has_duplicates:
-        raise ValueError(f"{name} has two rows for {index[index.duplicated()][0]}.")
-    return data.set_axis(index).sort_index()
+def _sheet(name: str, data: Any, needs_dates: bool, years_count: bool) -> "Sheet | None":
+    """A table, read. Another library's stays an array unless it has dates to give."""
+    pandas = sys.modules.get("pandas")  # Whoever holds its objects has imported it.
+    is_pandas = pandas is not None and isinstance(data, pandas.Series | pandas.DataFrame)
+    if (
+        not is_pandas
+        and hasattr(data, "to_pandas")
+        and not needs_dates
+        and not has_date_column(data)
+    ):
+        with contextlib.suppress(TypeError):
+            as_floats(name, data)
+            return None
+    if not (is_pandas or hasattr(data, "to_pandas")):
+        return None
+    require("pandas")
+    from srtm._disaggregation.tables import read_sheet
+
+    return read_sheet(name, data, years_count)
 
 
-def _slow_values(low: Any) -> Float[np.ndarray, " rows"]:
-    table = _table(low, "low")
+def _in_order(name: str, data: Any, sheet: "Sheet | None") -> _Columns:
+    """Rows that count by their position."""
+    if sheet is not None:
+        index = sheet.index()
+        require_time_order(name, index)
+        return _Columns(sheet.numbers, sheet.names, index)
+    table = np.asarray(as_floats(name, data), np.float64)
+    if table.ndim not in (1, 2):
+        raise ValueError(f"{name} must have one row a period; got shape {table.shape}.")
+    table = table if table.ndim == 2 else table[:, None]
+    return _Columns(table, tuple(getattr(data, "columns", [None] * table.shape[1])))
+
+
+def _slow_values(low: _Columns) -> Float[np.ndarray, " rows"]:
+    table = low.numbers
     if table.shape[1] != 1:
-        raise ValueError(f"low must be one series; got shape {table.shape}.")
+        listed = "" if low.index is None else f" Keep one of the columns {list(low.names)}."
+        raise ValueError(f"low must be one series; got shape {table.shape}.{listed}")
     if np.isinf(table).any():
-        raise ValueError(f"low is infinite at {_row_label(low, np.isinf(table).argmax())}.")
+        raise ValueError(f"low is infinite at {low.row(np.isinf(table).argmax())}.")
     if np.isnan(table).all():
         raise ValueError("low has too few values: none is observed.")
     return table[:, 0]
 
 
 def _fast_values(
-    indicators: Any, steps: Count
+    indicators: _Columns | None, steps: int
 ) -> tuple[Float[np.ndarray, "fast k"], tuple[str, ...]]:
+    steps, count = (steps, 0) if indicators is None else indicators.numbers.shape
+    require_memory(
+        f"A series of {steps:,} fast steps",
+        steps * (_BYTES_PER_STEP + _BYTES_PER_CELL * count),
+        "Check the dates and ratio=, or take longer fast steps.",
+    )
     if indicators is None:
         return np.empty((steps, 0)), ()
-    table = _table(indicators, "indicators")
-    if hasattr(indicators, "columns"):
-        names = tuple(map(str, indicators.columns))
-    elif _name(indicators) is not None:
-        names = (str(indicators.name),)
-    else:
-        names = tuple(f"indicator {j}" for j in range(table.shape[1]))
+    table = indicators.numbers
+    names = tuple(
+        f"indicator {j}" if name is None else str(name) for j, name in enumerate(indicators.names)
+    )
     if not np.isfinite(table).all():
         row, column = np.argwhere(~np.isfinite(table))[0]
         raise ValueError(
             f"{names[column]!r} has a gap: it is {table[row, column]} at "
-            f"{_row_label(indicators, row)}. An indicator needs a finite value at "
+            f"{indicators.row(row)}. An indicator needs a finite value at "
             "every step, so fill or trim it first."
         )
     return table, names
-
-
-def _table(data: Any, name: str) -> Float[np.ndarray, "rows columns"]:
-    table = np.asarray(as_floats(name, data), np.float64)
-    if table.ndim not in (1, 2):
-        raise ValueError(f"{name} must have one row a period; got shape {table.shape}.")
-    return table if table.ndim == 2 else table[:, None]
 
 
 def _check_count(name: str, value: Any, least: int) -> None:
@@ -170,26 +198,3 @@ def _check_count(name: str, value: Any, least: int) -> None:
         raise TypeError(f"{name} must be an integer; got {value!r}.")
     if value < least:
         raise ValueError(f"{name} must be at least {least}; got {value}.")
-
-
-def _is_pandas(data: Any) -> bool:
-    pandas = sys.modules.get("pandas")  # Whoever holds its objects has imported it.
-    return pandas is not None and isinstance(data, pandas.Series | pandas.DataFrame)
-
-
-def _has_dates(data: Any) -> bool:
-    try:
-        _sorted_by_date(data.iloc[:1], "")
-    except ValueError:
-        return False
-    return True
-
-
-def _name(data: Any) -> Any:
-    if not _is_pandas(data):
-        return None
-    return data.name if data.ndim == 1 else data.columns[0]
-
-
-def _row_label(data: Any, row: Any) -> str:
-    return str(data.index[row]) if _is_pandas(data) else f"row {row}"

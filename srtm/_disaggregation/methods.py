@@ -12,7 +12,7 @@ from srtm._disaggregation.inputs import Inputs, read_inputs
 from srtm._disaggregation.regression import Regression
 from srtm._disaggregation.residual import Process
 from srtm._disaggregation.result import Disaggregation, MethodName
-from srtm._disaggregation.rho import LIMIT, most_likely_rho
+from srtm._disaggregation.rho import LIMIT, most_likely_rhos
 from srtm._typing import Count, Real
 
 if TYPE_CHECKING:
@@ -27,6 +27,7 @@ _PROCESS_OF_RHO: dict[str, Callable[[float], Process]] = {
     "litterman": lambda rho: Process(1, rho),
 }
 _DENTON = "denton-cholette"
+_TOLERANCE = 1e-7
 
 
 class _Pandas(Protocol):
@@ -89,20 +90,21 @@ def disaggregate(
     JAX's setting. Values are not clipped: positive totals can have negative parts.
 
     Args:
-        low: The slow values: an array, or a pandas Series. NaN marks a missing one.
+        low: The slow values: an array, a pandas Series, or a table of dates and values.
+            NaN marks a missing one.
         indicators: Fast series without gaps, one to a column. They may extend past
             both ends of `low`, and the result then does too.
         ratio: For arrays: slow value `k` covers `ratio` steps from `offset + k*ratio`.
             For pandas objects with dates, the calendar decides instead.
         offset: For arrays: the number of fast steps before the first slow value.
         to: For a dated `low` with no indicators, the fast frequency: `"quarterly"`,
-            `"monthly"`, `"weekly"`, `"daily"`, or a pandas alias.
+            `"monthly"`, `"weekly"`, `"daily"`, or a pandas alias such as `"B"`.
         method: `"chow-lin"`, `"fernandez"`, `"litterman"` or `"denton-cholette"`.
         conversion: What a slow value is of its fast ones: `"sum"`, `"mean"` (or
             `"average"`), `"first"` or `"last"`.
         rho: The AR(1) parameter of Chow-Lin and Litterman. `None` takes the global
-            maximum of the likelihood on [-0.999, 0.999].
-        allow_negative_rho: Keep a negative estimate, which otherwise becomes 0.
+            maximum of the likelihood on [0, 0.999].
+        allow_negative_rho: Search [-0.999, 0.999] instead.
         intercept: Whether the regression methods add a constant.
         criterion: Denton-Cholette's: `"proportional"` or `"additive"`.
         h: Denton-Cholette's order of differences: 0, 1 or 2.
@@ -110,7 +112,7 @@ def disaggregate(
     Raises:
         TypeError: If the data are not numbers.
         ValueError: For collinear indicators, too few slow values, gaps in an indicator,
-            or options that contradict one another.
+            dates that fit no calendar, or options that contradict one another.
     """
     _check_choice("method", method, get_args(MethodName))
     _check_choice("conversion", conversion, get_args(Conversion))
@@ -127,6 +129,7 @@ def disaggregate(
             fields = _denton_cholette(inputs, conversion, criterion, int(h))
         else:
             fields = _regress(inputs, conversion, method, rho, allow_negative_rho, intercept)
+    _check_totals(inputs, conversion, fields["values"])
     for series in ("values", "std"):
         fields[series] = inputs.labelled(fields[series], inputs.fast_index)
     return Disaggregation(
@@ -150,7 +153,7 @@ def _regress(
     X, names, ones = inputs.indicators, inputs.names, np.ones(len(inputs.indicators))
     if intercept:
         X, names = np.column_stack([ones, X]), ("intercept", *names)
-    _require_values(inputs, [*names, *(["rho"] if rho is None else [])])
+    _require_values(inputs, [*names, *(["rho"] if rho is None else []), "the residual's variance"])
     divisors = _divisors(inputs, conversion)
     windows = inputs.windows.read_by(conversion)
     regression = Regression(inputs.low * divisors, windows, X, names, scale=ones)
@@ -178,12 +181,18 @@ def _estimate_rho(
 ) -> tuple[float, tuple[str, ...]]:
     if regression.is_exact:
         return 0.0, ("The regression fits exactly, so rho was set to 0.",)
-    rho = most_likely_rho(lambda rhos: regression.log_likelihoods([*map(process_of, rhos)]))
-    if rho < 0 and not allow_negative:
-        return 0.0, (f"The most likely rho, {rho:.4f}, is negative and was set to 0.",)
+    allowed, best = most_likely_rhos(
+        lambda rhos: regression.log_likelihoods([*map(process_of, rhos)])
+    )
+    rho, notes = best if allow_negative else allowed, []
+    if rho != best:
+        notes.append(
+            f"The most likely rho, {best:.4f}, is negative and was set to {rho:.4g}, "
+            "the most likely of the rest."
+        )
     if abs(rho) > LIMIT - 1e-6:
-        return rho, ("rho is at the limit of the search, with the likelihood still rising.",)
-    return rho, ()
+        notes.append("rho is at the limit of the search, with the likelihood still rising.")
+    return rho, tuple(notes)
 
 
 def _denton_cholette(inputs: Inputs, conversion: str, criterion: str, h: int) -> dict[str, Any]:
@@ -197,19 +206,37 @@ def _denton_cholette(inputs: Inputs, conversion: str, criterion: str, h: int) ->
             f"{inputs.names[0]!r} is zero in row {np.argmin(indicator != 0)}, where no "
             "ratio to it exists. Use criterion='additive'."
         )
-    scale = indicator if criterion == "proportional" else np.ones(steps)
+    scale = indicator / abs(indicator).max() if criterion == "proportional" else np.ones(steps)
+    # A free level absorbs any multiple of `scale`, and subtracting that would cost digits.
+    base = indicator
+    if h > 0:
+        base = np.zeros(steps) if criterion == "proportional" else indicator - indicator[0]
     names = ("the starting level", "the starting slope")[:h]
     _require_values(inputs, list(names))
     X = scale[:, None] * np.vander(np.linspace(0, 1, steps), h, increasing=True)
     windows = inputs.windows.read_by(conversion)
     totals = inputs.low * _divisors(inputs, conversion)
-    discrepancy = totals - windows.totals(indicator[:, None])[:, 0]
+    discrepancy = totals - windows.totals(base[:, None])[:, 0]
     regression = Regression(discrepancy, windows, X, names, scale)
 
     process = Process(a=float(h > 0), b=float(h > 1))
     adjustment, std = regression.predict(process, regression.estimate(process))
     undefined = dict.fromkeys(["rho", "coefficients", "stderr", "log_likelihood"])
-    return {"values": indicator + adjustment, "std": std, "names": (), **undefined}
+    notes = ("No slow value is left over to give std.",) if len(totals) == h else ()
+    return {"values": base + adjustment, "std": std, "names": (), "notes": notes, **undefined}
+
+
+def _check_totals(inputs: Inputs, conversion: str, values: Float[np.ndarray, " fast"]) -> None:
+    """Return nothing that does not add up."""
+    sums = inputs.windows.read_by(conversion).totals(np.column_stack([values, abs(values)]))
+    found, sizes = sums.T / _divisors(inputs, conversion)
+    # A period of zeros takes its rounding from the others.
+    for row in np.flatnonzero(~(abs(found - inputs.low) <= _TOLERANCE * (sizes + sizes.mean()))):
+        label = row if inputs.slow_index is None else inputs.slow_index[row]
+        raise ValueError(
+            f"Rounding broke the value of low at {label}: its parts give {found[row]:.9g}, "
+            f"not {inputs.low[row]:.9g}. Try indicators of a narrower range, or a smaller rho or h."
+        )
 
 
 def _divisors(inputs: Inputs, conversion: str) -> Float[np.ndarray, " slow"]:
@@ -218,11 +245,10 @@ def _divisors(inputs: Inputs, conversion: str) -> Float[np.ndarray, " slow"]:
 
 
 def _require_values(inputs: Inputs, unknowns: list[str]) -> None:
-    if len(inputs.low) <= len(unknowns):
+    if len(inputs.low) < len(unknowns):
         raise ValueError(
             f"low has too few values: {len(inputs.low)}, where it takes "
-            f"{len(unknowns) + 1} to estimate {', '.join(unknowns)} and the residual's "
-            "variance."
+            f"{len(unknowns)} to estimate {', '.join(unknowns)}."
         )
 
 

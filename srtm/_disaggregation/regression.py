@@ -54,7 +54,7 @@ class Regression:
         correction, root, errors = _least_squares(whitened[:, 1:], whitened[:, 0])
         count, squares = len(errors), errors @ errors
         log_likelihood = np.inf if self.is_exact else float(_profile(squares, log_det, count))
-        variance = float(squares) / (count - len(root))
+        variance = float(squares) / (count - len(root)) if count > len(root) else np.inf
         return Estimate(self._ordinary + correction, root, variance, log_likelihood)
 
     def log_likelihoods(self, processes: list[Process]) -> Float[np.ndarray, " processes"]:
@@ -74,7 +74,7 @@ class Regression:
         values = self._X @ self._ordinary + means[:, 0] + hidden @ correction
         variance = variance + np.sum((hidden @ estimate.root) ** 2, axis=1)
         # A value that is known exactly may round to a variance just below zero.
-        return values, np.sqrt(estimate.variance * np.maximum(variance, 0))
+        return values, np.sqrt(np.where(variance > 0, estimate.variance, 0) * abs(variance))
 
 
 def _profile(squares: Any, log_det: Any, count: int) -> Any:

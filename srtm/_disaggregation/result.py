@@ -29,7 +29,8 @@ class Disaggregation(Generic[Vector]):
 
     Attributes:
         values: The fast series, over the whole span of the indicators.
-        std: Its standard deviation, the coefficients' uncertainty included.
+        std: Its standard deviation, the coefficients' uncertainty included. It is
+            infinite if the slow values are too few to show the residual's variance.
         rho: The autoregressive parameter; 0 for Fernández, `None` for Denton-Cholette.
         coefficients: The regression's, intercept first; `None` for Denton-Cholette.
         stderr: Their standard errors, taking `rho` as known; `None` likewise.
@@ -42,7 +43,7 @@ class Disaggregation(Generic[Vector]):
         start: For each slow value, the position in `values` at which its period begins.
         stop: The position at which it ends: the period is `start <= t < stop`. An edge
             is fractional where periods do not nest, as for weeks in months.
-        notes: What the summary says about the estimate of `rho`.
+        notes: What the summary says about the estimates.
     """
 
     values: Vector

@@ -16,8 +16,8 @@ _TIE = 1e-8  # Log-likelihoods this close count as equal.
 Heights = Callable[[Float[np.ndarray, " points"]], Float[np.ndarray, " points"]]
 
 
-def most_likely_rho(log_likelihoods: Heights) -> float:
-    """Maximise over `[-LIMIT, LIMIT]`, refining every peak that a grid shows."""
+def most_likely_rhos(log_likelihoods: Heights) -> tuple[float, float]:
+    """The maxima on `[0, LIMIT]` and `[-LIMIT, LIMIT]`, from every peak that a grid shows."""
     # Peaks narrow towards ±1, and so does this grid.
     grid = np.tanh(np.arctanh(LIMIT) * np.linspace(-1, 1, _GRID_POINTS))
     grid[[0, _GRID_POINTS // 2, -1]] = -LIMIT, 0, LIMIT
@@ -31,7 +31,10 @@ def most_likely_rho(log_likelihoods: Heights) -> float:
         if np.ptp(heights[around]) > _TIE:
             height, rho = max((height, rho), _peak(log_likelihoods, grid[around][[0, -1]]))
         found[rho] = height
+    return _highest({rho: height for rho, height in found.items() if rho >= 0}), _highest(found)
 
+
+def _highest(found: dict[float, float]) -> float:
     # Point readings an even number of steps apart cannot tell rho from -rho, and far
     # apart they cannot tell it from 0. Prefer the positive, then the small.
     best = max(found.values())

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from srtm._frames.cells import read_numbers
-from srtm._frames.table import Column, Table, fold
+from srtm._tabular.cells import read_numbers
+from srtm._tabular.table import Column, Table, fold
 
 
 @dataclass(frozen=True, eq=False)

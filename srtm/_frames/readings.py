@@ -2,19 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import tzinfo
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from srtm._frames.cells import Times, read_times
 from srtm._frames.channels import Channels, Values
-from srtm._frames.grid import Grid, common_zone
+from srtm._frames.grid import Grid
 from srtm._frames.signals import Signal
-from srtm._frames.table import Table
-from srtm._frames.windows import read_windows, require_times, time_column
+from srtm._frames.windows import read_windows, time_column
 from srtm._samples import Samples
+from srtm._tabular.table import Table
+from srtm._tabular.times import Times, common_zone, read_times
+from srtm._time.clock import Ticks
+
+_OFF_THE_CALENDAR = "lies on days that no step covers. Drop the row, or take step='daily'."
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,30 +31,47 @@ class Readings:
     ends: Times | None = None
     variances: Float[np.ndarray, "rows channels"] | None = None
 
-    def on_grid(self, grid: Grid, flow: Signal | None) -> tuple[Samples, pd.Index]:
-        """The samples in time order, and the label of the row that each came from."""
-        sources = self._arrange()
+    def on_grid(
+        self, grid: Grid, flow: Signal | None
+    ) -> tuple[Samples, Int[np.ndarray, "samples channels"]]:
+        """The samples in time order, and the row of each value, or -1 for none."""
+        sources = self._on_steps(self._arrange(), grid)
         rows = sources.max(axis=1, initial=-1)
         options = {}
         if self.ends is None:
             self._refuse_long_periods(grid)
-            start = grid.step_of(self.starts.ticks[rows])
+            start = grid.calendar.step_of(self.starts.ticks[rows])
             stop, options["aggregation"] = start + 1, "last"
         elif flow is None:
-            start = grid.position(self.starts.ticks[rows])
-            stop = grid.position(self.ends.ticks[rows])
+            start = grid.calendar.position(self.starts.ticks[rows])
+            stop = grid.calendar.position(self.ends.ticks[rows])
         else:
             wet = self._with_flow(rows, self.ends, flow, grid)
             sources, rows = sources[wet], rows[wet]
             start = flow.position(self.starts.ticks[rows], grid)
             stop = flow.position(self.ends.ticks[rows], grid)
-            options["flow"] = flow.step_means(grid)
+            options["flow"] = flow.step_totals(grid)
         if self.variances is not None:
             # The variance of a missing value is never used, but must be a valid one.
             options["variance"] = np.nan_to_num(_gather(self.variances, sources), nan=1)
         values = _gather(self.values.numbers, sources)
-        samples = Samples(values, start, stop, channels=self.values.channels, **options)
-        return samples, self.table.frame.index[rows]
+        return Samples(values, start, stop, channels=self.values.channels, **options), sources
+
+    def measured_spans(self) -> tuple[Ticks, Ticks]:
+        """The edges of the rows that hold a value."""
+        filled = self.values.filled()
+        return self.starts.ticks[filled], (self.ends or self.starts).ticks[filled]
+
+    def _on_steps(
+        self, sources: Int[np.ndarray, "samples channels"], grid: Grid
+    ) -> Int[np.ndarray, "kept channels"]:
+        """Business days leave time between them, in which only empty rows may lie."""
+        starts = self.starts.ticks
+        ends = starts + 1 if self.ends is None else self.ends.ticks
+        step = grid.calendar.step_of(starts)
+        is_off = (starts >= grid.calendar.end(step)) & (ends <= grid.calendar.start(step + 1))
+        self.starts.column.refuse(is_off & self.values.filled(), _OFF_THE_CALENDAR)
+        return sources[~is_off[sources.max(axis=1, initial=-1)]]
 
     def _arrange(self) -> Int[np.ndarray, "samples channels"]:
         """The table's row for each value of each sample, or -1 for none.
@@ -78,7 +99,7 @@ class Readings:
         """Which windows saw any flow. Only those can have caught a sample."""
         common_zone([self.starts, flow.times])
         first, last = self.starts.ticks[rows], ends.ticks[rows]
-        needed = int(grid.step_of(first).min(initial=grid.steps))
+        needed = max(int(grid.calendar.step_of(first).min(initial=grid.steps)), 0)
         flow.require_from(needed, grid, "Add an earlier flow, or drop the lab's row.")
         wet = flow.is_ever_positive(first, last)
         for row in rows[~wet & self.values.filled()[rows]]:
@@ -92,37 +113,39 @@ class Readings:
         column = self.starts.column
         if isinstance(column.cells.dtype, pd.PeriodDtype):
             lengths = read_times(column, period_end=True).ticks - self.starts.ticks
+            step = grid.calendar.step_of(self.starts.ticks)
             column.refuse(
-                lengths > grid.step,
+                lengths > grid.calendar.end(step) - grid.calendar.start(step),
                 "is a period longer than a step, so it is no point reading. Pass the "
                 "table as lab, or choose the points with .to_timestamp().",
             )
 
 
 def read_lab(
-    lab: pd.DataFrame | pd.Series,
+    lab: Any,
     channels: Channels,
     start: str,
     end: str,
     duration: Any,
     variance: str | Mapping[str, str] | None,
+    zone: tzinfo | None,
 ) -> Readings:
-    """A table with one window a row."""
+    """A table with one window a row. `zone` is that of the record's other tables."""
     table = Table("lab", lab)
     values = channels.read(table)
-    starts, ends = read_windows(table, start, end, duration, values.filled())
+    starts, ends = read_windows(table, start, end, duration, values.filled(), zone)
     if variance is None:
         return Readings(table, values, starts, ends)
     variances = channels.read_variances(table, variance, values)
     return Readings(table, values, starts, ends, variances)
 
 
-def read_sensors(sensors: pd.DataFrame | pd.Series, channels: Channels, time: str) -> Readings:
+def read_sensors(sensors: Any, channels: Channels, time: str) -> Readings:
     """A table with one point in time a row."""
     table = Table("sensors", sensors)
     values = channels.read(table)
     times = read_times(time_column(table, time))
-    require_times(times, values.filled())
+    times.require(values.filled())
     return Readings(table, values, times)
 
 

@@ -1,83 +1,93 @@
 """Inputs and flows: signals that hold their value from one time stamp to the next."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from srtm._frames.cells import Times, read_numbers, read_times
-from srtm._frames.grid import Grid, timestamp
-from srtm._frames.table import Column, Table
-from srtm._frames.windows import require_times, time_column
+from srtm._checks import require_memory
+from srtm._frames.grid import Grid
+from srtm._frames.windows import time_column
+from srtm._tabular.cells import read_numbers
+from srtm._tabular.table import Column, Table
+from srtm._tabular.times import Times, read_times
+from srtm._time.clock import Ticks, timestamp
 from srtm._typing import Names
+
+_BYTES_PER_STEP = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """Values at sorted, distinct ticks, and the table's times that they came from."""
+    """Values at sorted, distinct ticks, and the table's times that they came from.
+
+    `due` also holds the ticks of the rows in which its cell is empty.
+    """
 
     column: Column
     times: Times
-    ticks: Int[np.ndarray, " changes"]
+    ticks: Ticks
     values: Float[np.ndarray, " changes"]
+    due: Ticks
+
+    def row_at(self, change: int | np.integer) -> int:
+        """The table's row for one of the values."""
+        return int(np.argmax(self.times.known & (self.times.ticks == self.ticks[change])))
 
     def require_from(self, step: int, grid: Grid, cure: str) -> None:
         """Insist on a first value that comes no later than this step."""
-        if grid.step_of(self.ticks[:1])[0] > step:
-            needed = timestamp(grid.origin + step * grid.step, grid.zone)
+        if grid.calendar.step_of(self.ticks[:1])[0] > step:
+            needed = grid.time_of(step)
             self.column.fail(
-                np.flatnonzero(self.times.known & (self.times.ticks == self.ticks[0]))[0],
-                f"is the first value, but one is needed from {needed}. {cure}",
+                self.row_at(0), f"is the first value, but one is needed from {needed}. {cure}"
             )
 
-    def step_means(self, grid: Grid) -> Float[np.ndarray, " steps"]:
-        """The time average over each step."""
-        cuts, levels = self._pieces(grid)
-        shares = np.diff(cuts) / grid.step
-        return np.bincount(grid.step_of(cuts[:-1]), levels * shares, grid.steps)
+    def step_totals(self, grid: Grid) -> Float[np.ndarray, " steps"]:
+        """The integral over each step, with a step of the usual length as the unit of time."""
+        cuts, amounts = self._pieces(grid)
+        return np.bincount(grid.calendar.step_of(cuts[:-1]), amounts, grid.steps)
 
-    def is_ever_positive(
-        self, starts: Int[np.ndarray, " rows"], ends: Int[np.ndarray, " rows"]
-    ) -> Bool[np.ndarray, " rows"]:
+    def is_ever_positive(self, starts: Ticks, ends: Ticks) -> Bool[np.ndarray, " rows"]:
         """Whether the signal is above zero at some time in each window."""
         positives = np.append(0, np.cumsum(self.values > 0))
         first = (np.searchsorted(self.ticks, starts, side="right") - 1).clip(0)
         return positives[np.searchsorted(self.ticks, ends).clip(1)] > positives[first]
 
-    def position(self, ticks: Int[np.ndarray, " rows"], grid: Grid) -> Float[np.ndarray, " rows"]:
+    def position(self, ticks: Ticks, grid: Grid) -> Float[np.ndarray, " rows"]:
         """Times in steps, with a step's fraction measured by volume and not by time.
 
         A window then gets exactly its own part of a step's flow, even where the flow
         changes inside the step that the window's edge cuts.
         """
-        cuts, levels = self._pieces(grid, ticks)
-        volume = np.append(0, np.cumsum(levels * np.diff(cuts)))
-        step = grid.step_of(ticks)
-        begin = grid.origin + step * grid.step
+        calendar, (cuts, amounts) = grid.calendar, self._pieces(grid, ticks)
+        volume, step = np.append(0, np.cumsum(amounts)), calendar.step_of(ticks)
         before, at, after = (
-            np.interp(time - grid.origin, cuts - grid.origin, volume)
-            for time in (begin, ticks, begin + grid.step)
+            np.interp(time - cuts[0], cuts - cuts[0], volume)
+            for time in (calendar.start(step), ticks, calendar.end(step))
         )
         flows = after > before
         share = (at - before) / np.where(flows, after - before, 1)
-        return np.where(flows, step + share, grid.position(ticks))
+        return np.where(flows, step + share, calendar.position(ticks))
 
-    def _pieces(
-        self, grid: Grid, *more_cuts: Int[np.ndarray, " rows"]
-    ) -> tuple[Int[np.ndarray, " pieces+1"], Float[np.ndarray, " pieces"]]:
-        """Cut the grid into pieces that lie in one step and hold one value."""
-        edges = grid.edges()
-        changes = self.ticks.clip(edges[0], edges[-1])
-        cuts = np.unique(np.concatenate([edges, changes, *more_cuts]))
-        latest = np.searchsorted(self.ticks, cuts[:-1], side="right") - 1
-        return cuts, self.values[latest.clip(0)]
+    def _pieces(self, grid: Grid, *more_cuts: Ticks) -> tuple[Ticks, Float[np.ndarray, " pieces"]]:
+        """Cut the grid into pieces that lie in one step and hold one value; give their amounts."""
+        require_memory(
+            f"{self.column.place} on {grid.steps:,} steps",
+            grid.steps * _BYTES_PER_STEP,
+            "Take a longer step, or a shorter span.",
+        )
+        calendar = grid.calendar
+        edges = calendar.start(np.arange(grid.steps + 1))
+        cuts = np.unique(np.concatenate([edges, self.ticks, *more_cuts]).clip(edges[0], edges[-1]))
+        starts = cuts[:-1]
+        lengths = np.minimum(cuts[1:], calendar.end(calendar.step_of(starts))) - starts
+        levels = self.values[(np.searchsorted(self.ticks, starts, side="right") - 1).clip(0)]
+        return cuts, levels * (lengths.clip(0) / calendar.usual_length)
 
 
-def read_inputs(
-    inputs: pd.DataFrame | pd.Series, time: str, names: Names[str] | None
-) -> list[Signal]:
+def read_inputs(inputs: Any, time: str, names: Names[str] | None) -> list[Signal]:
     """The named columns, or all but the time. An empty cell changes nothing."""
     return _read_signals(Table("inputs", inputs), time, names)
 
@@ -86,10 +96,12 @@ def input_matrix(inputs: Sequence[Signal], grid: Grid) -> Float[np.ndarray, "T n
     """The `u` of a record."""
     for signal in inputs:
         signal.require_from(0, grid, "Add a row for that time, or drop earlier data.")
-    return np.column_stack([signal.step_means(grid) for signal in inputs])
+    totals = np.column_stack([signal.step_totals(grid) for signal in inputs])
+    calendar, steps = grid.calendar, np.arange(grid.steps)
+    return totals * (calendar.usual_length / (calendar.end(steps) - calendar.start(steps)))[:, None]
 
 
-def read_flow(rates: pd.DataFrame | pd.Series, time: str) -> Signal:
+def read_flow(rates: Any, time: str) -> Signal:
     """The one column of a table of flow rates."""
     table = Table("flow", rates)
     flow, *others = _read_signals(table, time, None)
@@ -107,19 +119,10 @@ def _read_signals(table: Table, time: str, names: Names[str] | None) -> list[Sig
     if names is not None:
         columns = [table.get(name, "Check input_names=.") for name in names]
     else:
-        columns = [
-            column
-            for label, column in table.columns()
-            if column.place != times.column.place and not _is_padding(label, column)
-        ]
+        columns = table.values_beside([times.column])
     if not columns:
         raise ValueError(f"{table.name} has no column of values. {table.contents()}")
     return [_read_signal(column, times) for column in columns]
-
-
-def _is_padding(label: Hashable, column: Column) -> bool:
-    """Whether a separator at the end of each line of a file made this column."""
-    return str(label).startswith("Unnamed: ") and bool(column.cells.isna().all())
 
 
 def _read_signal(column: Column, times: Times) -> Signal:
@@ -127,7 +130,7 @@ def _read_signal(column: Column, times: Times) -> Signal:
     filled = ~np.isnan(values)
     if not filled.any():
         raise ValueError(f"{column.place} holds no value. Fill it in, or leave it out.")
-    require_times(times, filled)
+    times.require(filled)
     rows = np.flatnonzero(filled)
     rows = rows[np.argsort(times.ticks[rows], kind="stable")]
     ticks, values = times.ticks[rows], values[rows]
@@ -140,4 +143,5 @@ def _read_signal(column: Column, times: Times) -> Signal:
             "clocks went back, give the times their zone with .tz_localize(...).",
         )
     distinct = np.append(True, ~repeats)
-    return Signal(column, replace(times, known=filled), ticks[distinct], values[distinct])
+    due = np.unique(times.ticks[times.known])
+    return Signal(column, replace(times, known=filled), ticks[distinct], values[distinct], due)

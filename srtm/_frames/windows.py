@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from datetime import tzinfo
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,15 @@ import pandas as pd
 from jaxtyping import Bool
 from pandas.api.types import is_numeric_dtype
 
-from srtm._frames.cells import Times, read_durations, read_times, single
-from srtm._frames.grid import common_zone
-from srtm._frames.table import Column, Table
+from srtm._tabular.cells import read_durations, single
+from srtm._tabular.labels import holds_dates, read_labels
+from srtm._tabular.periods import check_order, read_periods, stated_edges
+from srtm._tabular.table import Column, Table
+from srtm._tabular.times import Times, common_zone, read_times
+from srtm._time.clock import ticks_at
+from srtm._time.durations import parse_duration
+
+_NAME_THE_EDGES = "Name the window's columns with start= and end=, or one and duration=."
 
 
 def time_column(table: Table, name: Hashable) -> Column:
@@ -24,50 +31,72 @@ def time_column(table: Table, name: Hashable) -> Column:
     return table.index()
 
 
-def require_times(times: Times, filled: Bool[np.ndarray, " rows"]) -> None:
-    """Insist on a time for every row that holds a value."""
-    times.column.refuse(
-        filled & ~times.known, "leaves a value with no time. Fill it in, or drop the row."
-    )
-
-
 def read_windows(
-    table: Table, start: Hashable, end: Hashable, duration: Any, filled: Bool[np.ndarray, " rows"]
+    table: Table,
+    start: Hashable,
+    end: Hashable,
+    duration: Any,
+    filled: Bool[np.ndarray, " rows"],
+    zone: tzinfo | None,
 ) -> tuple[Times, Times]:
-    """The start and end of each row; both are known, or the row is empty."""
-    if duration is None:
-        first, last = _edge_columns(table, start, end)
-        starts, ends = read_times(first), read_times(last, period_end=True)
-    else:
+    """The start and end of each row; both are known, or the row is empty.
+
+    A `PeriodIndex` can have no zone, so it takes `zone`.
+    """
+    if duration is not None:
         starts, ends = _edges_by_duration(table, start, end, duration, filled)
+    elif table.find(start) or table.find(end) or not (labels := _period_labels(table)):
+        starts = read_times(table.get(start, _NAME_THE_EDGES))
+        ends = read_times(table.get(end, _NAME_THE_EDGES), period_end=True)
+    else:
+        starts, ends = _edges_by_labels(table, labels, zone)
     common_zone([starts, ends])
-    require_times(starts, filled)
-    require_times(ends, filled)
+    starts.require(filled)
+    ends.require(filled)
+    check_order(starts, ends, " A point reading belongs in sensors=.")
     known = starts.known & ends.known
-    ends.column.refuse(
-        known & (ends.ticks < starts.ticks),
-        "ends the window before it starts. Correct the start or the end.",
-    )
-    ends.column.refuse(
-        known & (ends.ticks == starts.ticks),
-        "ends the window as it starts. A date alone means midnight, so a whole day "
-        "ends on the next date; a point reading belongs in sensors=.",
-    )
     return replace(starts, known=known), replace(ends, known=known)
 
 
-def _edge_columns(table: Table, start: Hashable, end: Hashable) -> tuple[Column, Column]:
-    has_periods = isinstance(table.frame.index, pd.PeriodIndex)
-    if has_periods and table.find(start) is None and table.find(end) is None:
-        return table.index(), table.index()
-    cure = "Name the window's columns with start= and end=, or one and duration=."
-    return table.get(start, cure), table.get(end, cure)
+def _period_labels(table: Table) -> Column | None:
+    """An index of periods, intervals or plain dates. A time of day could be either edge."""
+    index = table.index()
+    if table.frame.index.nlevels > 1 or not holds_dates(index, numbers_count=True):
+        return None
+    labels = read_labels(index).dropna()
+    is_timed = isinstance(labels, pd.DatetimeIndex) and not labels.is_normalized
+    return None if is_timed else index
+
+
+def _edges_by_labels(table: Table, labels: Column, zone: tzinfo | None) -> tuple[Times, Times]:
+    index = read_labels(labels)
+    if isinstance(index, pd.DatetimeIndex):  # Replicates share a date.
+        codes, dates = pd.factorize(index)
+        firsts = np.flatnonzero(~index.duplicated() & (codes >= 0))
+        periods = read_periods(
+            [replace(labels, cells=labels.cells.iloc[firsts])],
+            np.ones(len(dates), bool),
+            getattr(table.frame.index, "freq", None),
+        )
+        periods.check_holes()
+        place = np.argsort(periods.rows)[codes]
+        edges, zone = (periods.start[place], periods.end[place]), periods.zone
+    else:
+        *edges, own_zone = stated_edges(index)
+        if isinstance(index, pd.PeriodIndex):
+            edges = [ticks_at(readings, zone) for readings in edges]
+        else:
+            zone = own_zone
+    return Times(labels, edges[0], ~index.isna(), zone), Times(
+        labels, edges[1], ~index.isna(), zone
+    )
 
 
 def _edges_by_duration(
     table: Table, start: Hashable, end: Hashable, duration: Any, filled: Bool[np.ndarray, " rows"]
 ) -> tuple[Times, Times]:
-    if isinstance(duration, str) and (table.find(duration) or not duration[:1].isdigit()):
+    is_length = not isinstance(duration, str) or duration[:1].isdigit() or parse_duration(duration)
+    if isinstance(duration, str) and (table.find(duration) or not is_length):
         column = table.get(duration, "duration= is a column, or a length like '8h'.")
     else:
         column = single("duration", duration)

@@ -8,7 +8,6 @@ from jaxtyping import Float
 
 from srtm._arrays import Numbers
 from srtm._disaggregation import Disaggregation
-from srtm._disaggregation.dates import read_calendar
 from srtm._plots.timeline import Timeline, Times
 from srtm._results import Gaussian
 from srtm._samples import Samples
@@ -131,7 +130,9 @@ def disaggregation(
     low, high = result.interval(level)
     time = getattr(result.values, "index", None)
     if hasattr(time, "day"):  # Dates, which may label the ends of their periods.
-        time = read_calendar(time, "values").begin
+        from srtm._tabular.periods import period_starts
+
+        time = period_starts(time)
     timeline = Timeline(ax, time, len(result.values))
     _draw_band(timeline, result.values, low, high, result.method, None)
     windows = Windows(result.start, result.stop).read_by(result.conversion)

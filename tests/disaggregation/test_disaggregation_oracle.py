@@ -169,3 +169,37 @@ def test_totals_hold_on_a_series_too_long_for_dense_algebra(options):
     low = indicator.reshape(-1, 100).sum(axis=1) * rng.uniform(2, 3, size=1000)
     result = srtm.disaggregate(low, indicator, ratio=100, **options)
     assert_allclose(result.values.reshape(-1, 100).sum(axis=1), low, rtol=1e-10)
+
+
+def test_one_total_is_shared_in_proportion():
+    result = srtm.disaggregate([20], [1, 2, 3, 4], ratio=4, method="denton-cholette")
+    assert_allclose(result.values, [2, 4, 6, 8], rtol=1e-14)
+    assert np.isposinf(result.std).all()
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1e15])
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "denton-cholette", "h": h} for h in (1, 2)] + [{"rho": 0.5}, {}],
+    ids=str,
+)
+def test_an_indicators_units_do_not_matter(options, unit):
+    rng = np.random.default_rng(0)
+    low, indicator = rng.uniform(4, 8, 10), rng.uniform(1, 2, 40)
+    plain, scaled = (srtm.disaggregate(low, indicator * u, ratio=4, **options) for u in (1, unit))
+    tolerance = 1e-12 if options else 1e-7
+    assert_allclose([scaled.values, scaled.std], [plain.values, plain.std], rtol=tolerance)
+
+
+def test_an_additive_indicators_level_does_not_matter():
+    rng, options = np.random.default_rng(0), {"method": "denton-cholette", "criterion": "additive"}
+    low, indicator = rng.uniform(4, 8, 10), rng.integers(0, 9, 40)
+    plain, high = (srtm.disaggregate(low, indicator + c, ratio=4, **options) for c in (0, 1e15))
+    assert_allclose(high.values, plain.values, atol=1e-12)
+
+
+def test_totals_that_rounding_broke_are_not_returned():
+    # The nearest series to a flat 1e18 that adds up lies far below its last digit.
+    options = {"method": "denton-cholette", "criterion": "additive", "h": 0}
+    with pytest.raises(ValueError, match="Rounding broke the value of low at 0"):
+        srtm.disaggregate([1.0, 2.0], np.full(8, 1e18), ratio=4, **options)

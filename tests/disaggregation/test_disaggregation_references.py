@@ -72,3 +72,14 @@ def test_swiss_gdp_to_days(shared_data, name):
     expected = read(shared_data, "swiss_gdp_reference")[name]
     assert np.shape(expected) == (5493,)
     check(gdp, read(shared_data, "swiss_spi_daily"), cases[name], expected, "QS")
+
+
+def test_rho_is_the_best_that_is_allowed(shared_data):
+    """The likelihood is highest at a negative `rho`, and has a second peak above zero."""
+    path = shared_data / "benchmarking" / "rjd3bench_chowlin_fernandez.json"
+    inputs = json.loads(path.read_text())["inputs"]
+    data = inputs["low"], np.transpose(inputs["indicators"])
+    result = srtm.disaggregate(*data, ratio=4)
+    assert result.rho == pytest.approx(0.53976, abs=1e-5)
+    assert result.log_likelihood > srtm.disaggregate(*data, ratio=4, rho=0).log_likelihood
+    assert srtm.disaggregate(*data, ratio=4, allow_negative_rho=True).rho < 0

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -98,3 +99,21 @@ def test_bad_input(values, options, message):
 def test_something_without_innovations_is_refused():
     with pytest.raises(TypeError, match="FilterResult or its innovations; got CSTR"):
         srtm.diagnose(srtm.CSTR(l=2))
+
+
+def test_a_record_gives_its_channels_and_rows():
+    rng = np.random.default_rng(0)
+    hours = pd.date_range("2024-01-01", periods=40, freq="h")
+    wide = pd.DataFrame({"time": hours, "ash": rng.normal(size=40), "fat": rng.normal(size=40)})
+    wide.loc[7, "ash"] = 30
+    long = wide.melt("time", var_name="channel").rename(index="S{}".format).iloc[::-1]
+    record = srtm.Record.from_frames(None, long, step="1h", channels=["ash", "fat"])
+    model = srtm.DualRateLinearModel(A=0, C=[[0], [0]], Q=1, R=np.eye(2), P0=1, l=1)
+    filtered = srtm.filter(model, record.samples)
+
+    found = srtm.diagnose(filtered, record=record)
+    ash = found.channels[0]
+    assert ash.labels[ash.outliers[0].row] == "S7"
+    assert "Outliers in ash: row S7 (+30.0)" in found.summary()
+    with pytest.raises(ValueError, match=r"all of record\.samples"):
+        srtm.diagnose(filtered.innovations[0][:20], record=record)

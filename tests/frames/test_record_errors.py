@@ -74,7 +74,8 @@ MISTAKES = {
     "until=.*year mistyped": {"until": "9024-03-14"},
     "Check the years": {"origin": "2024-03-14", "until": "2204-03-14", "step": "1s"},
     "step=60 has no unit": {"step": 60},
-    "step='1MS' is not a fixed duration": {"step": "MS"},
+    "step='fortnight' is not a fixed duration.*'monthly'": {"step": "fortnight"},
+    "step='0,5h' has a decimal comma": {"step": "0,5h"},
     "step='1M' is not a fixed duration": {"step": "1M"},
     "is not positive": {"step": "-1h"},
     "No table holds the channel 'purty'": {"channels": ["purty", *CHANNELS[1:]]},
@@ -111,7 +112,7 @@ def test_a_mistake(message, changes):
 def test_stating_both_limits_confirms_a_long_gap():
     table = with_cell(lab(), 2, "end", "2025-03-14 06:00")
     limits = {"origin": "2024-03-14 06:00", "until": "2025-03-14 06:00"}
-    assert read(lab=table, step="1min", **limits).steps == 365 * 24 * 60
+    assert read(lab=table, step="1min", hold="forever", **limits).steps == 365 * 24 * 60
 
 
 @pytest.mark.parametrize("changes", [{"lab": "lab.csv"}, {"channels": "purity"}])

@@ -88,3 +88,12 @@ def test_rain_weighted_sulphate(shared_data, weekly):
     result = srtm.SequentialIMS().smooth(model, record.samples, steps=record.steps)
 
     assert_reproduces(reference, result, reference["mean"])
+
+
+def test_a_gauge_that_stops_is_not_carried_on_in_silence(shared_data, weekly):
+    rain = pd.read_csv(shared_data / "nadp_me96_daily_precip.csv").dropna(subset="precip_in")
+    rate = (rain.groupby("start_utc")["precip_in"].mean() + 1e-3).sort_index()
+    lab = weekly[weekly["start_utc"] > rate.index[0]]
+    options = {"step": "1D", "channels": ["so4"], "start": "start_utc", "end": "end_utc"}
+    with pytest.warns(UserWarning, match=f"held from {rate.index[-400][:10]}"):
+        srtm.Record.from_frames(lab, flow=rate[:-399], **options)

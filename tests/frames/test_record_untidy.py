@@ -113,3 +113,13 @@ def test_the_tables_are_left_as_they_were():
     before = table.copy()
     read(lab=table)
     pd.testing.assert_frame_equal(table, before)
+
+
+def test_other_libraries_tables():
+    polars, arrow = pytest.importorskip("polars"), pytest.importorskip("pyarrow")
+    record = read(
+        lab=polars.from_pandas(lab()),
+        sensors=arrow.table(sensors().reset_index(names="time")),
+        inputs=polars.from_pandas(inputs().reset_index(names="time")),
+    )
+    assert_same(record, read())

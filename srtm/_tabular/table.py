@@ -3,11 +3,12 @@
 import unicodedata
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool
+from pandas.api.types import is_numeric_dtype
 
 # What `pandas.read_csv` takes for an empty cell, and leaves as text when it is padded.
 _BLANKS = ["", "nan", "nat", "na", "n/a", "#n/a", "<na>", "null", "none"]
@@ -31,6 +32,10 @@ class Column:
         """The cells as trimmed text, with blank ones missing."""
         text = self.cells.astype("string").str.strip()
         return text.mask(text.str.lower().isin(_BLANKS))
+
+    def filled(self) -> Bool[np.ndarray, " rows"]:
+        """Which cells are not blank."""
+        return (self.cells if is_numeric_dtype(self.cells) else self.text()).notna().to_numpy()
 
     def describe(self, row: int) -> str:
         """Where a cell is, by its row's label, and what it holds."""
@@ -58,12 +63,15 @@ class Column:
 class Table:
     """A DataFrame, or a Series as its one column, and the argument that it came in."""
 
-    def __init__(self, name: str, frame: pd.DataFrame | pd.Series) -> None:
+    def __init__(self, name: str, frame: Any) -> None:
+        if not isinstance(frame, pd.DataFrame | pd.Series) and hasattr(frame, "to_pandas"):
+            frame = frame.to_pandas()
+        self.is_nameless = isinstance(frame, pd.Series) and frame.name is None
         if isinstance(frame, pd.Series):
             frame = frame.to_frame(name if frame.name is None else frame.name)
         if not isinstance(frame, pd.DataFrame):
             raise TypeError(
-                f"{name} must be a pandas DataFrame or Series; got "
+                f"{name} must be a pandas DataFrame or Series, or have to_pandas(); got "
                 f"{type(frame).__name__}. Read a file with pandas.read_csv first."
             )
         self.name, self.frame = name, frame
@@ -73,6 +81,16 @@ class Table:
         return [
             (label, Column(f"{self.name}, column {label!r}", cells))
             for label, cells in self.frame.items()
+        ]
+
+    def values_beside(self, labels: list[Column]) -> list[Column]:
+        """The other columns, less those that a separator at the end of each line made."""
+        taken = {column.place for column in labels}
+        return [
+            column
+            for label, column in self.columns()
+            if column.place not in taken
+            and (not str(label).startswith("Unnamed: ") or column.filled().any())
         ]
 
     def index(self, level: int = 0) -> Column:

@@ -1,0 +1,79 @@
+"""How long a value of an input or a flow may be carried forward."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from srtm._checks import callers_level
+from srtm._frames.signals import Signal
+from srtm._tabular.cells import read_duration
+from srtm._tabular.table import fold
+from srtm._time.clock import Ticks, spoken_span
+
+_FOREVER = 2**61
+_USUAL_SPACINGS = 2.5  # One missing reading passes, and two do not.
+_FEWEST_GAPS = 3
+
+
+def check_holds(hold: Any, uses: Sequence[tuple[str, Signal, tuple[Ticks, Ticks]]]) -> None:
+    """Look for stale values of named signals, within the windows where each is used."""
+    limits = _read_limits(hold, [name for name, _, _ in uses])
+    for (_, signal, windows), limit in zip(uses, limits, strict=True):
+        _check(signal, limit, *windows)
+
+
+def _read_limits(hold: Any, names: Sequence[str]) -> list[int | None]:
+    """The user's limit for each named signal, or None where there is none."""
+    if hold is not None and not names:
+        raise ValueError("hold describes inputs and flow, which are None.")
+    if not isinstance(hold, Mapping):
+        return [_read_limit(hold)] * len(names)
+    limits = {fold(name): _read_limit(limit) for name, limit in hold.items()}
+    for name in limits.keys() - set(map(fold, names)):
+        raise ValueError(f"hold names {name!r}, which is none of {list(names)}.")
+    return [limits.get(fold(name)) for name in names]
+
+
+def _check(signal: Signal, limit: int | None, starts: Ticks, ends: Ticks) -> None:
+    """Past a stated limit a value is an error; past the usual one it draws a warning."""
+    if not len(starts):
+        return
+    until = np.append(signal.ticks[1:], ends.max()).clip(max=ends.max())
+    stale_from = signal.ticks + (_usual_limit(signal) if limit is None else limit)
+    begun = np.searchsorted(np.sort(starts), until, side="left")
+    over = np.searchsorted(np.sort(ends), stale_from, side="right")
+    if not len(stale := np.flatnonzero((stale_from < until) & (begun > over))):
+        return
+    worst = stale[np.argmax((until - signal.ticks)[stale])]
+    span = spoken_span(signal.ticks[worst], until[worst], signal.times.zone)
+    found = f"{signal.column.describe(signal.row_at(worst))} is held {span}"
+    others = f" ({len(stale)} values are like this.)" if len(stale) > 1 else ""
+    cure = "Fill in that span or drop the data in it"
+    if limit is not None:
+        raise ValueError(f"{found}, which is longer than hold= allows. {cure}.{others}")
+    warnings.warn(
+        f"{found}, far longer than its neighbours. {cure}; or say how long a value holds, "
+        f"with hold='3D' or hold='forever'.{others}",
+        stacklevel=callers_level(),
+    )
+
+
+def _read_limit(limit: Any) -> int | None:
+    if limit is None:
+        return None
+    if isinstance(limit, str) and limit == "forever":
+        return _FOREVER
+    return read_duration("hold", limit, " For no limit, write 'forever'.")
+
+
+def _usual_limit(signal: Signal) -> int:
+    """A few of the usual spacings, and more for a log of changes, which has no usual one."""
+    gaps = np.diff(signal.ticks)
+    if len(gaps) < _FEWEST_GAPS:  # Then its empty cells show how often a value was due.
+        gaps = np.diff(signal.due)
+    if not len(gaps):
+        return _FOREVER
+    short, long = np.quantile(gaps, [0.3, 0.7], method="nearest").tolist()
+    return min(int(_USUAL_SPACINGS * long * long / short), _FOREVER)

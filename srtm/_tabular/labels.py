@@ -1,0 +1,122 @@
+"""Where a table keeps the labels of its periods, and those labels as a pandas index."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
+
+from srtm._tabular.cells import matches
+from srtm._tabular.table import Column, Table
+from srtm._tabular.times import LIKE_A_TIME, read_stamps
+
+_YEAR = r"(?P<year>[12]\d{3})"
+_BREAK = r"[-/:. ]*"
+_MONTH_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
+_MONTH = f"(?P<part>{'|'.join(_MONTH_NAMES)})[a-z]*"
+_FORMS = {
+    "Y": [rf"{_YEAR}(?:\.0*)?$"],
+    "Q": [rf"{_YEAR}{_BREAK}q(?P<part>[1-4])$", rf"q(?P<part>[1-4]){_BREAK}{_YEAR}$"],
+    "M": [
+        rf"{_YEAR}{_BREAK}m(?P<part>0?[1-9]|1[0-2])$",
+        rf"{_YEAR}{_BREAK}{_MONTH}$",
+        rf"{_MONTH}{_BREAK}{_YEAR}$",
+    ],
+}
+_PER_YEAR = {"Y": 1, "Q": 4, "M": 12}
+_EXAMPLE = {"Y": "year, like '2015'", "Q": "quarter, like '2015Q1'", "M": "month, like 'Jan 2015'"}
+_SAMPLE = 200
+
+
+def find_labels(table: Table, *, numbers_count: bool = True) -> list[Column]:
+    """The index if it holds dates, or else a column that does, or `start` and `end`, or none.
+
+    Without `numbers_count`, a column of years is data: it may be a trend.
+    """
+    if table.frame.index.nlevels == 1 and holds_dates(table.index(), numbers_count=True):
+        return [table.index()]
+    found = [
+        column
+        for label, column in table.columns()
+        if holds_dates(column, numbers_count and _may_be_years(column))
+    ]
+    edges = [table.find("start"), table.find("end")]
+    if len(found) == 2 and {c.place for c in found} == {c.place for c in edges if c}:
+        return [column for column in edges if column]
+    if len(found) > 1:
+        raise ValueError(
+            f"{table.name} has dates in both {found[0].cells.name!r} and "
+            f"{found[1].cells.name!r}. Choose one with .set_index(...), or name them "
+            "'start' and 'end' if they are the edges of each period."
+        )
+    return found
+
+
+def read_labels(column: Column) -> pd.Index:
+    """Times, periods or intervals, with NaT or NaN for empty cells."""
+    cells = column.cells.infer_objects()
+    if isinstance(cells.dtype, pd.IntervalDtype | pd.PeriodDtype):
+        return pd.Index(cells)
+    if not is_datetime64_any_dtype(cells):
+        text = column.text().str.lower()
+        for frequency, patterns in _FORMS.items():
+            if sum(matches(text, pattern).sum() for pattern in patterns) > text.count() / 2:
+                return _named_periods(column, text, frequency)
+    return read_stamps(column)
+
+
+def _named_periods(column: Column, text: pd.Series, frequency: str) -> pd.PeriodIndex:
+    ordinals = np.full(len(text), np.nan)
+    for pattern in _FORMS[frequency]:
+        parts = text.str.extract(f"^{pattern}").to_numpy(object, na_value=None)
+        if pattern.find("<part>") < pattern.find("<year>"):
+            parts = parts[:, ::-1]
+        for row, (year, *part) in enumerate(parts):
+            if year is not None:
+                ordinals[row] = (int(year) - 1970) * _PER_YEAR[frequency] + sum(map(_place, part))
+    missing = np.isnan(ordinals)
+    column.refuse(
+        text.notna() & missing, f"is not a {_EXAMPLE[frequency]}. Correct it, or drop the row."
+    )
+    gaps = np.diff(np.unique(ordinals[~missing]))
+    if frequency == "M" and len(gaps) and gaps.min() > 1:
+        column.fail(
+            int(missing.argmin()),
+            "and the other months are not neighbours, so each could start or end a longer "
+            "period. Give a PeriodIndex, such as pandas.PeriodIndex(..., freq='Q').",
+        )
+    known = np.where(missing, 0, ordinals).astype(np.int64)
+    periods: Any = pd.PeriodIndex.from_ordinals(known, freq=frequency)
+    return periods.where(~missing)
+
+
+def _place(part: str) -> int:
+    """A quarter or a month, counted from 0."""
+    return int(part) - 1 if part.isdigit() else _MONTH_NAMES.index(part)
+
+
+def holds_dates(column: Column, numbers_count: bool) -> bool:
+    """Whether most cells look like dates. The rest get an error when they are read."""
+    cells = column.cells.dropna().iloc[:_SAMPLE].infer_objects()
+    if isinstance(cells.dtype, pd.IntervalDtype):
+        return is_datetime64_any_dtype(cells.dtype.subtype)
+    if is_datetime64_any_dtype(cells) or isinstance(cells.dtype, pd.PeriodDtype):
+        return True
+    text = Column(column.place, cells).text().dropna()
+    is_number = pd.notna(pd.to_numeric(text, errors="coerce"))
+    is_date = matches(text, LIKE_A_TIME) & ~(is_number & (text.str.len() != 8)).to_numpy(bool)
+    if is_numeric_dtype(cells) or not numbers_count:
+        is_date &= ~np.asarray(is_number)
+    for frequency, patterns in _FORMS.items():
+        for pattern in patterns if numbers_count or frequency != "Y" else ():
+            is_date |= matches(text, pattern)
+    return bool(is_date.sum() > len(text) / 2)
+
+
+def _may_be_years(column: Column) -> bool:
+    """Whether a column counts by ones. Totals, too, may lie between 1000 and 3000."""
+    if str(column.cells.name).strip().lower() in ("year", "date", "time", "period"):
+        return True
+    numbers = np.asarray(pd.to_numeric(column.text(), errors="coerce"), float)
+    gaps = np.diff(np.sort(numbers[~np.isnan(numbers)]))
+    return len(gaps) > 0 and bool(np.mean(gaps == 1) > 0.5)

@@ -1,0 +1,217 @@
+"""The period that each row of a table stands for: always a pair of edges."""
+
+import warnings
+from dataclasses import dataclass, replace
+from datetime import tzinfo
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+from pandas.api.types import is_string_dtype
+
+from srtm._checks import callers_level
+from srtm._tabular.cells import nearest_ticks
+from srtm._tabular.labels import read_labels
+from srtm._tabular.table import Column
+from srtm._tabular.times import Times, common_zone, read_times
+from srtm._time.calendars import BusinessDays, Calendar, Listed
+from srtm._time.clock import (
+    DAY,
+    Ticks,
+    edges_of,
+    readings_at,
+    spoken,
+    spoken_span,
+    stamps_at,
+    ticks_at,
+    ticks_of,
+)
+from srtm._time.recognition import Fit, Misfit, recognise
+
+STATE_THE_EDGES = (
+    "State the periods with a PeriodIndex (.to_period), or with an IntervalIndex of their "
+    "edges (pandas.IntervalIndex.from_breaks)."
+)
+_ENOUGH_DATES = 8  # No two calendars agree for longer.
+
+
+@dataclass(frozen=True, eq=False)
+class Periods:
+    """Periods in time order: the `i`-th is row `rows[i]`, from `start[i]` up to `end[i]`.
+
+    Attributes:
+        labels: The cells that they were read from.
+        index: The same, as pandas has them.
+        fit: The calendar that gave the edges, unless the labels state their own.
+    """
+
+    labels: Column
+    index: Any
+    rows: Int[np.ndarray, " periods"]
+    start: Ticks
+    end: Ticks
+    zone: tzinfo | None
+    fit: Fit | None = None
+
+    @property
+    def are_intervals(self) -> bool:
+        return isinstance(self.index, pd.IntervalIndex)
+
+    @property
+    def time_of_day(self) -> int | None:
+        """When the periods start, if they are whole days or longer and all agree."""
+        if self.fit is not None:
+            return self.fit.time_of_day
+        times = readings_at(np.append(self.start, self.end), self.zone) % DAY
+        return None if np.ptp(times) else int(times[0])
+
+    def calendar(self) -> Calendar:
+        """One whose steps are these periods, if they have no `holes`."""
+        return self.fit.calendar if self.fit else Listed(np.append(self.start, self.end[-1]))
+
+    def holes(self) -> Int[np.ndarray, " holes"]:
+        """The periods that are followed by one with no row."""
+        skips = np.diff(self.fit.steps) > 1 if self.fit else self.start[1:] > self.end[:-1]
+        return np.flatnonzero(skips)
+
+    def span(self, period: int | np.integer) -> str:
+        return spoken_span(self.start[period], self.end[period], self.zone)
+
+    def on_clock(self, zone: tzinfo | None, time_of_day: int | None = None) -> Self:
+        """The same readings on another clock, and perhaps the same dates at another time."""
+        edges = [readings_at(ticks, self.zone) for ticks in (self.start, self.end)]
+        if time_of_day is not None:
+            edges = [readings // DAY * DAY + time_of_day for readings in edges]
+        return replace(
+            self, start=ticks_at(edges[0], zone), end=ticks_at(edges[1], zone), zone=zone
+        )
+
+    def check_holes(self) -> None:
+        """A date with no row is a missing value, unless it may be part of a longer period."""
+        if self.fit is None or not len(holes := self.holes()):
+            return
+        when = spoken(self.end[holes[0]], self.zone)
+        cure = f"If its value is missing, add a row that holds NaN. {STATE_THE_EDGES}"
+        if not self.fit.is_named:
+            self.labels.fail(
+                holes[0] + 1,
+                f"follows a gap: the period from {when} has no row, so it could be missing "
+                f"or part of a neighbour. {cure}",
+            )
+        warnings.warn(
+            f"{self.labels.place} has no row for the period from {when}, which is taken as "
+            f"missing and not as part of a neighbour. {cure}",
+            stacklevel=callers_level(),
+        )
+
+
+def read_periods(
+    columns: list[Column], filled: Bool[np.ndarray, " rows"], step: Any = None
+) -> Periods:
+    """Periods from one column of labels, or two of edges. Empty rows are passed over.
+
+    `step` is the frequency that pandas has noted for the labels, if any.
+    """
+    column = columns[-1]
+    index: Any = read_labels(column) if len(columns) == 1 else _intervals(*columns, filled)
+    column.refuse(
+        filled & index.isna(), "leaves a value with no date. Fill it in, or drop the row."
+    )
+    if not len(rows := np.flatnonzero(~index.isna())):
+        raise ValueError(f"{column.place} has too few values: no row has a date.")
+    if isinstance(index, pd.DatetimeIndex):
+        start, end, zone = ticks_of(index), None, index.tz
+    else:
+        start, end, zone = stated_edges(index)
+    rows = rows[np.argsort(start[rows], kind="stable")]
+    labels, index, start = replace(column, cells=column.cells.iloc[rows]), index[rows], start[rows]
+    for twin in np.flatnonzero(np.diff(start) == 0):
+        labels.fail(twin + 1, f"makes two rows for {spoken(start[twin], zone)}. Keep one.")
+
+    if end is None or getattr(index, "freqstr", None) == "B":
+        fit = _fit(labels, start, zone, step)
+        edges = fit.calendar.start(fit.steps), fit.calendar.end(fit.steps)
+        return Periods(labels, index, rows, *edges, zone, fit)
+    periods = Periods(labels, index, rows, start, end[rows], zone)
+    if periods.are_intervals:
+        _check_intervals(periods)
+    elif is_string_dtype(labels.cells) and labels.text().str.fullmatch(r"\d{4}").all():
+        return replace(periods, index=stamps_at(start, None).rename(index.name))  # As ISO dates.
+    return periods
+
+
+def period_starts(dates: Any) -> Any:
+    """Where the periods start that sorted dates label; the dates, if they fit no calendar."""
+    try:
+        periods = read_periods(
+            [Column("", pd.Series(dates))], np.ones(len(dates), bool), dates.freq
+        )
+    except ValueError:
+        return dates
+    return stamps_at(periods.start, periods.zone)
+
+
+def stated_edges(index: Any) -> tuple[Ticks, Ticks, tzinfo | None]:
+    """The starts, the ends and the zone of a `PeriodIndex` or an `IntervalIndex`."""
+    if isinstance(index, pd.PeriodIndex):
+        return *edges_of(index), None
+    return nearest_ticks(index.left), nearest_ticks(index.right), index.left.tz
+
+
+def _fit(labels: Column, ticks: Ticks, zone: tzinfo | None, step: Any) -> Fit:
+    if isinstance(step, pd.offsets.CustomBusinessDay) and step.n == 1:
+        origin = int(readings_at(ticks[:1], zone)[0])
+        days = BusinessDays(step.calendar, origin=origin, clock=zone)
+        return Fit(days, np.arange(len(ticks)), origin % DAY)
+    count = len(ticks)
+    if step is not None and step.n > 0 and zone is None and count < _ENOUGH_DATES:
+        first = stamps_at(ticks[:1], None)[0]
+        ticks = ticks_of(pd.date_range(first, periods=_ENOUGH_DATES, freq=step, unit="us"))
+    try:
+        fit = recognise(ticks, zone)
+    except Misfit as misfit:
+        row, problem = min(misfit.row, count - 1), misfit.problem
+    else:
+        return fit._replace(steps=fit.steps[:count])
+    labels.fail(row, f"{problem} {STATE_THE_EDGES}")
+
+
+def check_order(starts: Times, ends: Times, empty_cure: str = "") -> None:
+    """Insist that each window ends after it starts."""
+    known = starts.known & ends.known
+    ends.column.refuse(
+        known & (ends.ticks < starts.ticks),
+        "ends the window before it starts. Correct the start or the end.",
+    )
+    ends.column.refuse(
+        known & (ends.ticks == starts.ticks),
+        "ends the window as it starts. A date alone means midnight, so a whole day "
+        f"ends on the next date.{empty_cure}",
+    )
+
+
+def _intervals(first: Column, last: Column, filled: Bool[np.ndarray, " rows"]) -> pd.Index:
+    starts, ends = read_times(first), read_times(last, period_end=True)
+    zone, known = common_zone([starts, ends]), starts.known & ends.known
+    starts.require(filled)
+    ends.require(filled)
+    check_order(starts, ends)
+    left, right = (stamps_at(times.ticks, zone).where(known) for times in (starts, ends))
+    return pd.IntervalIndex.from_arrays(left, right, closed="left")
+
+
+def _check_intervals(periods: Periods) -> None:
+    labels, start, end = periods.labels, periods.start, periods.end
+    labels.refuse(start == end, "is empty. A whole day ends on the next date.")
+    labels.refuse(
+        np.append(False, start[1:] < end[:-1]), "overlaps the period before it. Correct an edge."
+    )
+    days_apart = np.diff(readings_at(np.ravel([end[:-1], start[1:]], "F"), periods.zone))[::2]
+    if len(days_apart) and (days_apart == DAY).all() and (end - start > DAY).all():
+        labels.fail(
+            0,
+            "ends a day before the next period starts, as all do. A date alone means "
+            "midnight, so add a day to each end; if those days are truly left out, give one "
+            "of them a row that holds NaN.",
+        )

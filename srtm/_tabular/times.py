@@ -1,0 +1,127 @@
+"""Columns read as instants."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, tzinfo
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
+
+from srtm._tabular.cells import matches, nearest_ticks
+from srtm._tabular.table import Column
+from srtm._time.clock import edges_of
+
+_YEAR_FIRST = r"(?!\d{4}\.\d$)\d{4}(?:[-/.]\d|\d{4})"  # 2015.1 may be a quarter.
+_DAY_OR_MONTH_FIRST = r"\d{1,2}[-/. ]+\d{1,2}[-/. ]+\d{2}"
+_MONTH_BY_NAME = (
+    r"(?:\d{1,2}[- ][a-z]{3,9}[- ]|[a-z]{3,9} \d{1,2},? )\d{4}"
+    r"(?:,? \d{1,2}:\d\d[\d:.]*(?: ?[ap]m)?)?"
+)
+_ENDS_IN_ZONE = r"[T ]\d[\d:.]*\s*(?:Z|[+-]\d\d(?::?\d\d)?)$"
+_TWO_YEARS = r"(?:FY ?)?(\d{4}) ?[-/–] ?(\d\d|\d{4})$"
+_ZONE_CURE = "Give every time a zone, with .tz_localize(...), or give none a zone."
+
+LIKE_A_TIME = f"{_YEAR_FIRST}|{_DAY_OR_MONTH_FIRST}|{_MONTH_BY_NAME}|{_TWO_YEARS}"
+
+
+@dataclass(frozen=True, eq=False)
+class Times:
+    """Ticks, and the cells where they stood."""
+
+    column: Column
+    ticks: Int[np.ndarray, " rows"]
+    known: Bool[np.ndarray, " rows"]
+    zone: tzinfo | None
+
+    def require(self, filled: Bool[np.ndarray, " rows"]) -> None:
+        """Insist on a time for every row that holds a value."""
+        self.column.refuse(
+            filled & ~self.known, "leaves a value with no time. Fill it in, or drop the row."
+        )
+
+
+def read_times(column: Column, *, period_end: bool = False) -> Times:
+    """Times. A period stands for its start, or if asked for its end."""
+    cells = column.cells.infer_objects()
+    if isinstance(cells.dtype, pd.PeriodDtype):
+        periods = pd.PeriodIndex(cells)
+        return Times(column, edges_of(periods)[period_end], ~periods.isna(), None)
+    stamps = read_stamps(column)
+    return Times(column, nearest_ticks(stamps), ~stamps.isna(), stamps.tz)
+
+
+def read_stamps(column: Column) -> pd.DatetimeIndex:
+    """Times as pandas has them, with NaT for empty cells."""
+    cells = column.cells.infer_objects()
+    return pd.DatetimeIndex(cells) if is_datetime64_any_dtype(cells) else _parse(column)
+
+
+def common_zone(columns: Sequence[Times]) -> tzinfo | None:
+    """The first column's time zone, once it is sure that all or none have one."""
+    filled = [times for times in columns if times.known.any()]
+    zoned = [times for times in filled if times.zone is not None]
+    if not zoned:
+        return None
+    for times in filled:
+        if times.zone is None:
+            times.column.refuse(
+                times.known, f"has no time zone, but {zoned[0].column.place} has one. {_ZONE_CURE}"
+            )
+    return zoned[0].zone
+
+
+def _parse(column: Column) -> pd.DatetimeIndex:
+    text = column.text().str.replace(r"\s*UTC$", "Z", regex=True)
+    if is_numeric_dtype(column.cells):
+        column.refuse(
+            text.notna(),
+            "is a number, not a time. Convert it with pandas.to_datetime; for a "
+            "spreadsheet's day numbers, add unit='D', origin='1899-12-30'.",
+        )
+    column.refuse(
+        matches(text, _DAY_OR_MONTH_FIRST),
+        "is not ISO: it has its day or its month first, and srtm does not guess which. "
+        "Convert it with pandas.to_datetime and a format, such as '%d/%m/%Y %H:%M'.",
+    )
+    _refuse_fiscal_years(column, text)
+    stamps = _to_utc(text, _YEAR_FIRST, "ISO8601")
+    if stamps.hasnans:
+        named = _to_utc(text, f"{_MONTH_BY_NAME}$", "mixed")
+        stamps = pd.DatetimeIndex(stamps.where(stamps.notna(), named))
+    column.refuse(
+        text.notna() & stamps.isna(),
+        "is not a time. Write it like '2024-03-14 06:00', or drop the row.",
+    )
+    zoned = matches(text, f".*{_ENDS_IN_ZONE}")
+    if not zoned.any():
+        return stamps.tz_localize(None)
+    column.refuse(text.notna() & ~zoned, f"has no time zone, but other rows do. {_ZONE_CURE}")
+    # Text gives offsets, not a zone. Where they differ, as they do across a change of
+    # the clocks, no one of them suits the whole record.
+    offsets = text[zoned].str.extract(r"(Z|[+-][\d:]+)$")[0]
+    if offsets.nunique() > 1:
+        return stamps.tz_convert(UTC)
+    return stamps.tz_convert(pd.Timestamp(text[zoned].iloc[0]).tz)
+
+
+def _refuse_fiscal_years(column: Column, text: pd.Series) -> None:
+    """One "2008-09" is a September. A column of its like is not."""
+    if (fitting := matches(text, _TWO_YEARS)).sum() < 2:
+        return
+    first, second = text[fitting].str.upper().str.extract(_TWO_YEARS).astype(int).to_numpy().T
+    if np.mean(second % 100 == (first + 1) % 100) > 0.5:
+        column.refuse(
+            fitting,
+            "is a fiscal year, which does not say in which month it ends. Give the years "
+            f"as periods: pandas.period_range('{first.min() + 1}', periods={len(first)}, "
+            "freq='Y-MAR') if they end in March.",
+        )
+
+
+def _to_utc(text: pd.Series, pattern: str, form: str) -> pd.DatetimeIndex:
+    """Parse the cells that fit a pattern: left alone, pandas would also read "now"."""
+    fitting = text.where(matches(text, pattern))
+    stamps = pd.to_datetime(fitting, format=form, utc=True, errors="coerce")
+    return pd.DatetimeIndex(stamps).as_unit("us")

@@ -1,0 +1,1 @@
+"""Clocks, calendars and the names of steps. Every module here imports pandas."""

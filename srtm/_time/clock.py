@@ -1,0 +1,71 @@
+"""Instants, and what a local clock reads at them.
+
+A tick is an instant, in microseconds since 1970 in UTC; that holds any year that can be
+mistyped. A reading is the same count on a zone's wall clock. With no zone they are equal.
+"""
+
+from datetime import tzinfo
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+SECOND = 10**6
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+WEEK = 7 * DAY
+NEARLY_A_YEAR = 360 * DAY
+
+Ticks: TypeAlias = Int[np.ndarray, " _"]
+
+
+def stamps_at(ticks: Ticks, zone: tzinfo | None) -> pd.DatetimeIndex:
+    """Ticks as pandas has them."""
+    stamps = pd.DatetimeIndex(ticks.astype("datetime64[us]"))
+    return stamps if zone is None else stamps.tz_localize("UTC").tz_convert(zone)
+
+
+def timestamp(tick: int | np.integer, zone: tzinfo | None) -> Any:
+    """One tick as a `pandas.Timestamp`."""
+    return stamps_at(np.array([tick]), zone)[0]
+
+
+def ticks_of(values: Any) -> Ticks:
+    """An index of times or durations in whole microseconds, with 0 for NaT."""
+    return np.where(values.isna(), 0, values.as_unit("us").asi8)
+
+
+def edges_of(periods: Any) -> tuple[Ticks, Ticks]:
+    """The readings at which a `PeriodIndex` starts and ends, with 0 for NaT."""
+    first, last = (periods.asfreq("us", how).asi8 for how in ("start", "end"))
+    return np.where(periods.isna(), 0, first), np.where(periods.isna(), 0, last + 1)
+
+
+def readings_at(ticks: Ticks, zone: tzinfo | None) -> Ticks:
+    """What the zone's clock shows at each instant."""
+    return ticks if zone is None else ticks_of(stamps_at(ticks, zone).tz_localize(None))
+
+
+def ticks_at(readings: Ticks, zone: tzinfo | None) -> Ticks:
+    """When the zone's clock first shows each reading, or jumps past it."""
+    if zone is None:
+        return readings
+    naive, is_summer = stamps_at(readings, None), np.ones(len(readings), bool)
+    # Ireland counts its winter as the exception, so the flag alone does not say which is first.
+    either = (
+        ticks_of(naive.tz_localize(zone, ambiguous=flag, nonexistent="shift_forward"))
+        for flag in (is_summer, ~is_summer)
+    )
+    return np.minimum(*either)
+
+
+def spoken(tick: int | np.integer, zone: tzinfo | None) -> str:
+    """An instant for a message: as a date alone, if it is a midnight with no zone."""
+    return str(timestamp(tick, zone)).removesuffix(" 00:00:00")
+
+
+def spoken_span(start: int | np.integer, end: int | np.integer, zone: tzinfo | None) -> str:
+    """A period for a message."""
+    return f"from {spoken(start, zone)} up to {spoken(end, zone)}"

@@ -1,0 +1,176 @@
+"""The calendar that some dates fit exactly, on their local clock."""
+
+from datetime import tzinfo
+from typing import NamedTuple
+
+import numpy as np
+from pandas.tseries import holiday
+
+from srtm._time.calendars import BusinessDays, Calendar, Even, Months, month_starts, months_at
+from srtm._time.clock import (
+    DAY,
+    HOUR,
+    MINUTE,
+    SECOND,
+    WEEK,
+    Ticks,
+    readings_at,
+    ticks_at,
+    ticks_of,
+    timestamp,
+)
+
+# A date names its month, or its day, whatever the next row is. A fortnight between weekly
+# dates may as well be one long period as a missing week.
+_NAMED_MONTHS = (1, 3, 12)
+_NAMED_LENGTHS = (SECOND, MINUTE, HOUR, DAY)
+# Calendars whose periods look even until the month ends.
+_PARTS_OF_MONTHS = ({1, 15}, {1, 16}, {1, 11, 21}, {1, 6, 11, 16, 21, 26})
+_HOLIDAYS = (
+    holiday.Holiday("New Year", month=1, day=1, observance=holiday.next_monday),
+    holiday.GoodFriday,
+    holiday.EasterMonday,
+    holiday.Holiday("May Day", month=5, day=1),
+    holiday.USMemorialDay,
+    holiday.USLaborDay,
+    holiday.Holiday("New Year's Eve", month=12, day=31),
+)
+_ZONE_HINT = "If these are local midnights held in another zone, use .tz_convert(...) first."
+
+
+class Misfit(Exception):
+    """The row whose date stands in the way, and the rest of a sentence about it."""
+
+    def __init__(self, row: int | np.integer, problem: str) -> None:
+        self.row, self.problem = int(row), problem
+
+
+class Fit(NamedTuple):
+    """A calendar, and the step that each date labels.
+
+    Attributes:
+        time_of_day: When its steps start, if they are whole days or longer.
+        labels_ends: Whether the dates are the steps' last days.
+        is_named: Whether a date means its step even if the next has no row.
+    """
+
+    calendar: Calendar
+    steps: Ticks
+    time_of_day: int | None = None
+    labels_ends: bool = False
+    is_named: bool = True
+
+
+def recognise(ticks: Ticks, zone: tzinfo | None) -> Fit:
+    """The one calendar that sorted, distinct dates fit. At least half must be neighbours."""
+    if len(ticks) < 2:
+        raise Misfit(0, "is the only date, and too few to tell the length of a period.")
+    readings = readings_at(ticks, zone)
+    days, times = np.divmod(readings, DAY)
+    values, counts = np.unique(times, return_counts=True)
+    usual = int(values[counts.argmax()])
+    if np.array_equal(ticks_at(days * DAY + usual, zone), ticks):
+        time_of_day = usual if usual < DAY - MINUTE else 0  # A day's last moment dates it.
+        fit = _months(days, time_of_day, zone) or _days(days, time_of_day, zone)
+    else:
+        fit = _within_days(ticks, readings, zone)
+    if fit is None:
+        raise _odd_one_out(np.diff(ticks), times != usual)
+    return fit
+
+
+def _spacing(places: Ticks) -> int:
+    """The distance between neighbours, or 0 if the places keep to none."""
+    gaps = np.diff(places)
+    unit = int(np.gcd.reduce(gaps))
+    return unit if gaps.min() > 0 and np.mean(gaps == unit) >= 0.5 else 0
+
+
+def _months(days: Ticks, time_of_day: int, zone: tzinfo | None) -> Fit | None:
+    months = months_at(days * DAY)
+    if not (count := _spacing(months)):
+        return None
+    firsts, lasts = month_starts(months) // DAY, month_starts(months + 1) // DAY - 1
+    into, labels_ends = days - firsts, bool((lasts - days < 5).all())
+    if np.array_equal(days, lasts):
+        if time_of_day:
+            raise Misfit(0, f"could end its month or start the next. {_ZONE_HINT}")
+    elif _are_nearest_working_days(days, lasts if labels_ends else firsts, labels_ends):
+        if np.ptp(into) and not np.ptp(np.diff(days)) and (days[1] - days[0]) % 7 == 0:
+            raise Misfit(0, "and the later dates fit both whole weeks and working days of months.")
+    elif np.ptp(into):
+        return None
+    elif count > 1 and into[0] >= 5:
+        raise Misfit(
+            0,
+            f"and the later dates lie {count} months apart, but mark neither the start "
+            "nor the end of a month.",
+        )
+    lag = 0 if into.any() else time_of_day  # Any other day only names its month.
+    origin = int(month_starts(months[:1] - labels_ends * (count - 1))[0]) + lag
+    calendar = Months(count, origin=origin, clock=zone)
+    return Fit(calendar, (months - months[0]) // count, lag, labels_ends, count in _NAMED_MONTHS)
+
+
+def _are_nearest_working_days(days: Ticks, edges: Ticks, is_end: bool) -> bool:
+    """Whether nothing but weekends and common holidays lie between each day and its edge."""
+    dates = days.astype("datetime64[D]")
+    if (abs(days - edges) >= 5).any() or not np.is_busday(dates).all():
+        return False
+    after = (edges + 1 if is_end else days).astype("datetime64[D]")
+    before = (days + 1 if is_end else edges).astype("datetime64[D]")
+    if not (skips := np.busday_count(before, after) > 0).any():
+        return True
+    span = [timestamp(day * DAY, None) for day in (days[skips][0] - 7, days[skips][-1] + 7)]
+    closed = np.concatenate([ticks_of(rule.dates(*span)) for rule in _HOLIDAYS]) // DAY
+    return not np.busday_count(before, after, holidays=closed.astype("datetime64[D]")).any()
+
+
+def _days(days: Ticks, time_of_day: int, zone: tzinfo | None) -> Fit | None:
+    count, origin = _spacing(days), int(days[0]) * DAY + time_of_day
+    if count <= 1 and np.is_busday(days.astype("datetime64[D]")).all():
+        calendar = BusinessDays(origin=origin, clock=zone)
+        steps = calendar.step_at(days * DAY + time_of_day)
+        if _spacing(steps) == 1 and (np.diff(days)[np.diff(steps) == 1] > 1).any():
+            return Fit(calendar, steps, time_of_day)
+    if not count:
+        return None
+    edges = np.append(days, days[-1] + count)
+    of_month = (edges - month_starts(months_at(edges * DAY)) // DAY + 1).tolist()
+    if count > 1 and any(
+        {*of_month[:-1]} <= parts and of_month[-1] not in parts for parts in _PARTS_OF_MONTHS
+    ):
+        raise Misfit(len(days) - 1, f"could start {count} days, or a set part of its month.")
+    labels_ends = count * DAY % WEEK == 0  # As pandas labels weeks.
+    calendar = Even(count * DAY, origin=origin - labels_ends * (count - 1) * DAY, clock=zone)
+    return Fit(calendar, (days - days[0]) // count, time_of_day, labels_ends, count == 1)
+
+
+def _within_days(ticks: Ticks, readings: Ticks, zone: tzinfo | None) -> Fit | None:
+    """Hours run evenly through a change of the clocks. Shifts may keep to the clock instead."""
+    fits = []
+    for places, clock, shortest in ((ticks, None, 0), (readings, zone, HOUR)):
+        if shortest < (length := _spacing(places)) <= DAY:
+            calendar = Even(length, origin=int(places[0]), clock=clock)
+            steps = (places - places[0]) // length
+            if np.array_equal(calendar.start(steps), ticks):
+                fits.append(Fit(calendar, steps, is_named=length in _NAMED_LENGTHS))
+    fits = [fit for fit in fits if fit.steps[-1] == len(ticks) - 1] or fits[:1]
+    if len({int(fit.calendar.end(fit.steps[-1:])[0]) for fit in fits}) > 1:
+        raise Misfit(len(ticks) - 1, "starts a period of unknown length, as the clocks change.")
+    return fits[0] if fits else None
+
+
+def _odd_one_out(gaps: Ticks, is_off_time: np.ndarray) -> Misfit:
+    usual = int(np.sort(gaps)[(len(gaps) - 1) // 2])
+    row = int(abs(gaps - usual).argmax())
+    if usual >= DAY - HOUR and is_off_time.any():
+        return Misfit(
+            is_off_time.argmax(), f"is at another time of day than the rest. {_ZONE_HINT}"
+        )
+    unit, word = (DAY, "days") if usual >= DAY else (MINUTE, "minutes")
+    return Misfit(
+        row + 1,
+        f"fits no calendar with the other dates: it is {gaps[row] / unit:,.6g} {word} after the "
+        f"one before, where {usual / unit:,.6g} is usual.",
+    )
