@@ -254,6 +254,7 @@ def _check(
         mean_square=float(np.mean(values**2)) if count else np.nan,
         autocorrelation=autocorrelation,
         outliers=tuple(Outlier(int(row), float(column[row])) for row in rows),
+        labels=None,
         **p_values,
     )
 

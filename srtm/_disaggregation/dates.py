@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from srtm._tabular.periods import STATE_THE_EDGES, Periods
-from srtm._time.calendars import Calendar, Even, Months, month_starts, months_at
+from srtm._time.calendars import Calendar, Even, month_starts, months_at
 from srtm._time.clock import DAY, NEARLY_A_YEAR, WEEK, readings_at, stamps_at, ticks_at
 from srtm._time.durations import parse_duration
 from srtm._time.steps import ALIAS_OF_WORD, MONTHS, WEEKDAYS, Step, calendar_step
@@ -36,7 +36,7 @@ class Subdivision:
             return pd.period_range(first, periods=len(self))
         labels_ends = step.labels_ends
         if labels_ends is None:
-            labels_ends = bool(slow.fit and slow.fit.labels_ends) and isinstance(calendar, Months)
+            labels_ends = bool(slow.fit and slow.fit.labels_ends) and step.is_whole_days
         readings = calendar.reading_at(np.arange(len(self)) + labels_ends) - labels_ends * DAY
         labels = stamps_at(ticks_at(readings, calendar.clock), slow.zone)
         return pd.DatetimeIndex(labels, freq="infer")
@@ -46,7 +46,7 @@ def subdivide(slow: Periods, to: str | None) -> Subdivision:
     """The steps of frequency `to` that cover the slow periods."""
     _refuse_strays(slow)
     step, first = _read_frequency(to), int(slow.start[0])
-    if step.whole.usual_length % DAY == 0 or isinstance(step.whole, Months):
+    if step.is_whole_days:
         step = step if step.is_anchored else _nested(step, slow)
         return Subdivision(slow, step, step.holding(first, slow.zone, slow.time_of_day or 0))
     _refuse_timed_weeks(slow)
@@ -107,7 +107,7 @@ def _read_frequency(to: Any) -> Step:
             f"to={to!r} is no frequency. Use one of {', '.join(ALIAS_OF_WORD)}, "
             "or a pandas alias such as 'MS', 'W-FRI' or 'B'."
         )
-    span = pd.Timedelta(length, "us")
+    span: Any = pd.Timedelta(length, "us")
     alias = f"{length // DAY}D" if length % DAY == 0 else pd.tseries.frequencies.to_offset(span)
     return Step(Even(length), Even(DAY), span, alias)
 

@@ -17,8 +17,9 @@ from srtm._windows import Windows
 if TYPE_CHECKING:
     from srtm._disaggregation.tables import Sheet
 
-_BYTES_PER_STEP = 1000
-_BYTES_PER_CELL = 200
+# Peak memory, as measured on 200,000 steps in long periods.
+_BYTES_PER_STEP = 1500
+_BYTES_PER_CELL = 70
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from pandas.api.types import is_numeric_dtype
 
-from srtm._tabular.cells import read_numbers
+from srtm._tabular.cells import matches, read_numbers
 from srtm._tabular.labels import find_labels, read_labels
 from srtm._tabular.periods import Periods, read_periods
 from srtm._tabular.table import Column, Table
@@ -56,4 +57,16 @@ def read_sheet(name: str, data: Any, years_count: bool) -> Sheet:
     """With `years_count`, a column of years labels the rows, unless it is the only one."""
     table = Table(name, data)
     labels = find_labels(table, numbers_count=years_count and table.frame.shape[1] > 1)
-    return Sheet(table, labels, table.values_beside(labels))
+    columns = table.values_beside(labels)
+    if name == "low":  # It is one series, so a column of words is none. An indicator could be.
+        columns = [column for column in columns if not _is_remarks(column)] or columns
+        if not columns:
+            raise ValueError(f"low has no column of values. {table.contents()}")
+    return Sheet(table, labels, columns)
+
+
+def _is_remarks(column: Column) -> bool:
+    """Whether a column has words, and no digit that could be a misread number."""
+    if is_numeric_dtype(column.cells):
+        return False
+    return not matches(column.text(), r"(?s).*\d").any()

@@ -46,7 +46,7 @@ def _check(signal: Signal, limit: int | None, starts: Ticks, ends: Ticks) -> Non
     over = np.searchsorted(np.sort(ends), stale_from, side="right")
     if not len(stale := np.flatnonzero((stale_from < until) & (begun > over))):
         return
-    worst = stale[np.argmax((until - signal.ticks)[stale])]
+    worst = int(stale[np.argmax((until - signal.ticks)[stale])])
     span = spoken_span(signal.ticks[worst], until[worst], signal.times.zone)
     found = f"{signal.column.describe(signal.row_at(worst))} is held {span}"
     others = f" ({len(stale)} values are like this.)" if len(stale) > 1 else ""

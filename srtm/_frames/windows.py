@@ -101,7 +101,9 @@ def _edges_by_duration(
     else:
         column = single("duration", duration)
     spans = read_durations(column)
-    column.refuse(filled & (spans == 0), "leaves a value with no duration. Fill it in.")
+    column.refuse(
+        filled & (spans == 0), "leaves a value with no duration. Fill it in, or drop the row."
+    )
 
     def shift(times: Times, sign: int) -> Times:
         known = times.known & (spans > 0)

@@ -9,11 +9,11 @@ from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
 from srtm._tabular.cells import matches
 from srtm._tabular.table import Column, Table
 from srtm._tabular.times import LIKE_A_TIME, read_stamps
+from srtm._time.steps import MONTHS
 
 _YEAR = r"(?P<year>[12]\d{3})"
 _BREAK = r"[-/:. ]*"
-_MONTH_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
-_MONTH = f"(?P<part>{'|'.join(_MONTH_NAMES)})[a-z]*"
+_MONTH = f"(?P<part>{'|'.join(MONTHS).lower()})[a-z]*"
 _FORMS = {
     "Y": [rf"{_YEAR}(?:\.0*)?$"],
     "Q": [rf"{_YEAR}{_BREAK}q(?P<part>[1-4])$", rf"q(?P<part>[1-4]){_BREAK}{_YEAR}$"],
@@ -92,7 +92,7 @@ def _named_periods(column: Column, text: pd.Series, frequency: str) -> pd.Period
 
 def _place(part: str) -> int:
     """A quarter or a month, counted from 0."""
-    return int(part) - 1 if part.isdigit() else _MONTH_NAMES.index(part)
+    return int(part) - 1 if part.isdigit() else MONTHS.index(part.upper())
 
 
 def holds_dates(column: Column, numbers_count: bool) -> bool:

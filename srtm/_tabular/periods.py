@@ -15,7 +15,7 @@ from srtm._tabular.cells import nearest_ticks
 from srtm._tabular.labels import read_labels
 from srtm._tabular.table import Column
 from srtm._tabular.times import Times, common_zone, read_times
-from srtm._time.calendars import BusinessDays, Calendar, Listed
+from srtm._time.calendars import Calendar, Listed
 from srtm._time.clock import (
     DAY,
     Ticks,
@@ -28,6 +28,7 @@ from srtm._time.clock import (
     ticks_of,
 )
 from srtm._time.recognition import Fit, Misfit, recognise
+from srtm._time.steps import own_business_days
 
 STATE_THE_EDGES = (
     "State the periods with a PeriodIndex (.to_period), or with an IntervalIndex of their "
@@ -91,7 +92,7 @@ class Periods:
         """A date with no row is a missing value, unless it may be part of a longer period."""
         if self.fit is None or not len(holes := self.holes()):
             return
-        when = spoken(self.end[holes[0]], self.zone)
+        when = spoken(self.end[int(holes[0])], self.zone)
         cure = f"If its value is missing, add a row that holds NaN. {STATE_THE_EDGES}"
         if not self.fit.is_named:
             self.labels.fail(
@@ -114,7 +115,9 @@ def read_periods(
     `step` is the frequency that pandas has noted for the labels, if any.
     """
     column = columns[-1]
-    index: Any = read_labels(column) if len(columns) == 1 else _intervals(*columns, filled)
+    index: Any = (
+        read_labels(column) if len(columns) == 1 else _intervals(columns[0], column, filled)
+    )
     column.refuse(
         filled & index.isna(), "leaves a value with no date. Fill it in, or drop the row."
     )
@@ -160,10 +163,9 @@ def stated_edges(index: Any) -> tuple[Ticks, Ticks, tzinfo | None]:
 
 
 def _fit(labels: Column, ticks: Ticks, zone: tzinfo | None, step: Any) -> Fit:
-    if isinstance(step, pd.offsets.CustomBusinessDay) and step.n == 1:
+    if days := own_business_days(step):
         origin = int(readings_at(ticks[:1], zone)[0])
-        days = BusinessDays(step.calendar, origin=origin, clock=zone)
-        return Fit(days, np.arange(len(ticks)), origin % DAY)
+        return Fit(replace(days, origin=origin, clock=zone), np.arange(len(ticks)), origin % DAY)
     count = len(ticks)
     if step is not None and step.n > 0 and zone is None and count < _ENOUGH_DATES:
         first = stamps_at(ticks[:1], None)[0]

@@ -37,8 +37,9 @@ class Column:
         """Which cells are not blank."""
         return (self.cells if is_numeric_dtype(self.cells) else self.text()).notna().to_numpy()
 
-    def describe(self, row: int) -> str:
+    def describe(self, row: int | np.integer) -> str:
         """Where a cell is, by its row's label, and what it holds."""
+        row = int(row)
         cell = self.cells.iloc[row]
         shown = repr(cell) if isinstance(cell, str) else str(cell)
         if pd.isna(cell):
@@ -47,7 +48,7 @@ class Column:
             return f"{self.place}={shown}"
         return f"{self.place}, row {self.cells.index[row]}: {shown}"
 
-    def fail(self, row: int, problem: str) -> NoReturn:
+    def fail(self, row: int | np.integer, problem: str) -> NoReturn:
         """Raise an error about one cell; `problem` continues the sentence."""
         raise ValueError(f"{self.describe(row)} {problem}")
 

@@ -20,8 +20,8 @@ ALIAS_OF_WORD = {
     "daily": "D",
     "hourly": "h",
 }
-MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()  # noqa: SIM905
-WEEKDAYS = "THU FRI SAT SUN MON TUE WED".split()  # noqa: SIM905  From 1 January 1970.
+MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
+WEEKDAYS = ["THU", "FRI", "SAT", "SUN", "MON", "TUE", "WED"]  # From 1 January 1970.
 
 _ALIAS = re.compile(r"([1-9]\d*)?(?:([DB])|(W)|([MQYA])([SE]?))(?:-([A-Z]{3}))?")
 _MONTHS_IN = {"M": 1, "Q": 3, "Y": 12, "A": 12, "months": 1, "years": 12}
@@ -48,6 +48,10 @@ class Step:
     is_anchored: bool = False
     labels_ends: bool | None = None
 
+    @property
+    def is_whole_days(self) -> bool:
+        return isinstance(self.whole, Months) or self.whole.usual_length % DAY == 0
+
     def holding(self, tick: int, clock: tzinfo | None, time_of_day: int = 0) -> Calendar:
         """Its calendar, counted from the step that holds an instant."""
         unit = replace(self.unit, origin=self.unit.origin + time_of_day, clock=clock)
@@ -63,8 +67,7 @@ class Step:
 
 def calendar_step(name: Any) -> Step | None:
     """The step on the local clock that a word, an alias or an offset names, if any."""
-    if isinstance(name, pd.offsets.CustomBusinessDay) and name.n == 1:
-        days = BusinessDays(name.calendar)
+    if days := own_business_days(name):
         return Step(days, days, name)
     if type(name) is pd.DateOffset:
         return _of_keywords(name)
@@ -87,10 +90,18 @@ def calendar_step(name: Any) -> Step | None:
     return None
 
 
+def own_business_days(offset: Any) -> BusinessDays | None:
+    """The calendar of a `CustomBusinessDay`, which knows the user's holidays."""
+    is_custom = getattr(offset, "freqstr", None) == "C"
+    return BusinessDays(offset.calendar) if is_custom else None
+
+
 def _weeks(count: int, last_day: str | None) -> Step:
     unit = Even(WEEK, origin=(WEEKDAYS.index(last_day or "SUN") + 1) * DAY)
     offset, alias = pd.DateOffset(weeks=count), f"{count}W-{last_day or 'SUN'}"
-    return Step(Even(count * WEEK), unit, offset, alias, bool(last_day), labels_ends=True)
+    return Step(
+        Even(count * WEEK), unit, offset, alias, bool(last_day), labels_ends=count == 1 or None
+    )
 
 
 def _months(count: int, letter: str, edge: str, anchor: str | None) -> Step:

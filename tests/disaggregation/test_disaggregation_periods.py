@@ -165,7 +165,7 @@ def on_clock(readings, zone):
 def random_calendar(rng):
     """The edges of some periods, labels for them, and a shorter step."""
     zone, count = ZONES[rng.integers(len(ZONES))], int(rng.integers(3, 9))
-    first = pd.Timestamp(rng.choice(["2017-10-12", "2018-02-14", "2018-03-08", "2018-03-22"]))
+    first = pd.Timestamp(["2017-10-12", "2018-02-14", "2018-03-08", "2018-03-22"][rng.integers(4)])
     first += pd.Timedelta(days=int(rng.choice([0, 1, 2, 3, 5, 8, 213, 215, 238])))
     kind = rng.choice(["D", "5D", "W", "MS", "QS", "YS", "8h", "unequal"])
     lag = pd.Timedelta(minutes=int(rng.choice([0, 0, 0, 360, 540, 1350])))

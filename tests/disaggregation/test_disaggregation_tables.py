@@ -41,6 +41,7 @@ SAVED = {
     "another language": CSV.replace("year", "Jahr"),
     "newest first": "\n".join([CSV.split()[0], *CSV.split()[:0:-1]]),
     "a year to come": CSV + "2019,n/a\n",
+    "remarks": CSV.replace("sales", "sales,remark").replace("1288", "1288,revised"),
     "floats": with_years("{}.0"),
     "first days": with_years("{}-01-01"),
     "last days": with_years("{}/12/31 00:00"),
@@ -71,6 +72,12 @@ def test_a_bad_cell_is_named(cell, cure, index_col):
 def test_a_row_of_totals_is_named(index_col):
     with pytest.raises(ValueError, match=r"row 4: 'Total' is not a year.*drop the row"):
         quarterly(read(CSV + "Total,5208.5\n", index_col))
+
+
+def test_the_wrong_separator_is_named():
+    for text in (CSV, with_years("{}-01-01")):
+        with pytest.raises(ValueError, match="sep=';'"):
+            quarterly(read(text.replace(",", ";"), None))
 
 
 @pytest.mark.parametrize("form", ["%YQ%q", "%Y-Q%q", "%Y q%q", "Q%q %Y"])

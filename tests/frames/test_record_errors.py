@@ -71,7 +71,7 @@ MISTAKES = {
     "longer than a step.*as lab": {"sensors": sensors().to_period("D")},
     "row 0: .*before origin": {"origin": "2024-03-14 07:00"},
     "column 'end', row 2: .*after until": {"until": "2024-03-14 13:00"},
-    "until=.*year mistyped": {"until": "9024-03-14"},
+    "until=.*year mistyped": {"until": "2204-03-14"},
     "Check the years": {"origin": "2024-03-14", "until": "2204-03-14", "step": "1s"},
     "step=60 has no unit": {"step": 60},
     "step='fortnight' is not a fixed duration.*'monthly'": {"step": "fortnight"},

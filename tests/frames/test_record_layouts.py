@@ -103,7 +103,7 @@ def test_a_day_when_the_clocks_change_has_its_true_length(day, hours):
     table = pd.DataFrame({"start": edges[:1], "end": edges[1:], "purity": 1.0})
     record = read_purity(table)
     assert record.steps == hours
-    assert record.time.equals(pd.date_range(*edges, freq="h", inclusive="left"))
+    assert list(record.time) == list(pd.date_range(*edges, freq="h", inclusive="left"))
     assert_same(read_purity(table.astype(str)), record)
 
 
