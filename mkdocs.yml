@@ -12,6 +12,7 @@ nav:
       - Writing a model: models.md
       - Measurements: measurements.md
       - Time-stamped data: frames.md
+      - Calendars: calendars.md
       - Plots: plots.md
       - Strategies: strategies.md
       - Fitting: fitting.md

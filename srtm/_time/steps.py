@@ -82,7 +82,7 @@ def calendar_step(name: Any) -> Step | None:
     if day == "D" and not anchor:
         return Step(Even(count * DAY), Even(DAY), pd.DateOffset(days=count), f"{count}D")
     if day == "B" and count == 1 and not anchor:
-        return Step(BusinessDays(), BusinessDays(), pd.offsets.BusinessDay())
+        return Step(BusinessDays(), BusinessDays(), pd.offsets.BusinessDay(), labels_ends=False)
     if week and anchor in (None, *WEEKDAYS):
         return _weeks(count, anchor)
     if months and anchor in (None, *(MONTHS if months != "M" else ())):
