@@ -8,6 +8,7 @@ import numpy as np
 
 from srtm._diagnostics import ChannelDiagnostics, Diagnostics, diagnose
 from srtm._extras import require
+from srtm._plots.labels import literal
 from srtm._results import FilterResult
 
 if TYPE_CHECKING:
@@ -58,7 +59,7 @@ def _draw_series(ax: "Axes", channel: ChannelDiagnostics) -> None:
     if channel.outliers:
         rows, sizes = zip(*channel.outliers, strict=True)
         ax.plot(rows, sizes, "o", color="C3", fillstyle="none", ms=9)
-    ax.set(xlabel="row", ylabel=f"innovation of {channel.name}")
+    ax.set(xlabel="row", ylabel=literal(f"innovation of {channel.name}"))
     _title(ax, consistency=channel.consistency, bias=channel.bias)
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from srtm._arrays import Numbers
 from srtm._disaggregation import Disaggregation
+from srtm._plots.labels import literal, with_legend
 from srtm._plots.timeline import Timeline, Times
 from srtm._results import Gaussian
 from srtm._samples import Samples
@@ -37,8 +38,8 @@ def states(
 
     Args:
         estimate: A row for each step, such as `result.fast`.
-        time: The start of each step, such as `record.time`. By default steps count
-            from 0.
+        time: The start of each step, such as `record.time`, or a pandas index of
+            periods or intervals. By default steps count from 0.
         names: A name for each state; by default `x0`, `x1` and so on.
         select: The states to draw, by number or name. By default all.
         level: The probability that the band holds.
@@ -63,7 +64,7 @@ def states(
     timeline = Timeline(ax, time, steps)
     for i in chosen:
         _draw_band(timeline, mean[:, i], low[:, i], high[:, i], names[i], color)
-    return _with_legend(timeline.ax)
+    return with_legend(timeline.ax)
 
 
 def samples(
@@ -81,8 +82,8 @@ def samples(
     Args:
         y: One `Samples` or a list, such as `record.samples`. For an array of regular
             measurements, pass `srtm.Samples.regular(y, model.l)`.
-        time: The start of each step, such as `record.time`. By default steps count
-            from 0.
+        time: The start of each step, such as `record.time`, or a pandas index of
+            periods or intervals. By default steps count from 0.
         names: A name for each row of `C`, such as `record.channels`; by default `y0`,
             `y1` and so on.
         select: The channels to draw, by number or name. By default all.
@@ -110,7 +111,7 @@ def samples(
             if channel in chosen:
                 window = source.start, source.stop
                 _draw_bars(timeline, *window, values / lengths, names[channel], color)
-    return _with_legend(timeline.ax)
+    return with_legend(timeline.ax)
 
 
 def disaggregation(
@@ -129,10 +130,10 @@ def disaggregation(
         raise TypeError(f"result must come from srtm.disaggregate; got {type(result).__name__}.")
     low, high = result.interval(level)
     time = getattr(result.values, "index", None)
-    if hasattr(time, "day"):  # Dates, which may label the ends of their periods.
-        from srtm._tabular.periods import period_starts
+    if type(time).__name__ == "DatetimeIndex":  # It may label the ends of its periods.
+        from srtm._tabular.periods import as_intervals
 
-        time = period_starts(time)
+        time = as_intervals(time)
     timeline = Timeline(ax, time, len(result.values))
     _draw_band(timeline, result.values, low, high, result.method, None)
     windows = Windows(result.start, result.stop).read_by(result.conversion)
@@ -140,7 +141,7 @@ def disaggregation(
     if result.conversion == "sum":
         given, label = given / windows.widths, "totals, spread evenly"
     _draw_bars(timeline, windows.start, windows.stop, given, label, None)
-    return _with_legend(timeline.ax)
+    return with_legend(timeline.ax)
 
 
 def _choose(select: Selection | None, names: Names[str | None]) -> list[int]:
@@ -168,7 +169,7 @@ def _draw_band(
     curves = np.array([mean, low, high])
     curves[:, ~np.isfinite(curves).all(axis=0)] = np.nan
     middles = timeline.at(np.arange(curves.shape[1]) + 0.5)
-    (line,) = timeline.ax.plot(middles, curves[0], color=color, lw=1.4, label=label)
+    (line,) = timeline.ax.plot(middles, curves[0], color=color, lw=1.4, label=literal(label))
     timeline.ax.fill_between(
         middles, curves[1], curves[2], color=line.get_color(), alpha=0.22, lw=0
     )
@@ -182,11 +183,12 @@ def _draw_bars(
     label: str | None,
     color: Any,
 ) -> None:
-    ax, known = timeline.ax, ~np.isnan(values)
+    ax, known, label = timeline.ax, ~np.isnan(values), literal(label)
     bars, dots = known & (stop - start > 1), known & (stop - start <= 1)
     if bars.any():
         # One line broken by NaN, which unlike `hlines` takes the axes' next colour.
-        x = timeline.at(np.column_stack([start, stop, stop])[bars]).ravel()
+        left, right = timeline.at(start[bars]), timeline.at(stop[bars], is_end=True)
+        x = np.column_stack([left, right, right]).ravel()
         heights = np.outer(values[bars], [1, 1, np.nan]).ravel()
         style = {"lw": 2.5, "solid_capstyle": "butt", "zorder": 3}
         (line,) = ax.plot(x, heights, color=color, label=label, **style)
@@ -197,10 +199,3 @@ def _draw_bars(
         style = faint if dots.sum() > 200 else {}
         middles = timeline.at((start + stop)[dots] / 2)
         ax.plot(middles, values[dots], ".", color=color, label=label, **style)
-
-
-def _with_legend(ax: "Axes") -> "Axes":
-    if ax.get_legend_handles_labels()[0]:
-        # The default, "best", searches every point and is slow on a long record.
-        ax.legend(loc="upper left")
-    return ax

@@ -9,66 +9,108 @@ from jaxtyping import Float
 
 from srtm._arrays import SupportsArray
 from srtm._extras import require
+from srtm._plots.ordinals import frequency_of, ordinals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Times = SupportsArray | Sequence[float | date | SupportsArray]
+Spans = Float[np.ndarray, "2 steps"]  # Where each step starts, and where it ends.
 
 
 class Timeline:
     """Axes, new if need be, on which step `t` starts at `time[t]`, or else at `t`."""
 
     def __init__(self, ax: "Axes | None", time: Times | None, steps: float) -> None:
-        self._edges, is_dates = None, False
-        if time is not None:
-            self._edges, is_dates = _edges(time, steps)
+        self._spans, is_dates = (None, False) if time is None else _spans(time, steps)
         if ax is None:
             pyplot = require("matplotlib.pyplot")
             ax = pyplot.subplots(figsize=(8, 3.5), layout="constrained")[1]
         self.ax: Axes = ax  # pyright: ignore[reportAttributeAccessIssue]
-        if is_dates:
+        if self._spans is None:
+            self.ax.set_xlabel(self.ax.get_xlabel() or "step")
+        elif is_dates and (frequency := frequency_of(self.ax)) is not None:
+            self._spans = ordinals(self._spans, _zone(time), frequency)
+            # pandas fixed the limits at its own data.
+            left, right = self.ax.get_xbound()
+            first, last = self._spans[0, 0], self._spans[1, max(int(np.ceil(steps)), 1) - 1]
+            self.ax.set_xbound(min(left, first), max(right, last))
+        elif is_dates:
             _show_dates(self.ax, _zone(time))
-        elif time is None and not self.ax.get_xlabel():
-            self.ax.set_xlabel("step")
 
-    def at(self, steps: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-        """Where positions lie on the axis; they may be fractional."""
-        if self._edges is None:
+    def at(
+        self, steps: Float[np.ndarray, " points"], *, is_end: bool = False
+    ) -> Float[np.ndarray, " points"]:
+        """Where positions, which may be fractional, lie on the axis.
+
+        Where there is a gap between two steps, an end lies before it.
+        """
+        if self._spans is None:
             return steps
-        return np.interp(steps, np.arange(len(self._edges)), self._edges)
+        whole = np.ceil(steps) - 1 if is_end else np.floor(steps)
+        whole = np.clip(whole, 0, self._spans.shape[1] - 1).astype(int)
+        start, end = self._spans[:, whole]
+        return start + (steps - whole) * (end - start)
 
 
-def _edges(time: Any, steps: float) -> tuple[Float[np.ndarray, " edges"], bool]:
-    """The start of each step and the end of the last, and whether they are dates."""
+def _spans(time: Any, steps: float) -> tuple[Spans, bool]:
+    """The edges of the steps, and whether they are dates."""
     if np.ndim(time) != 1 or len(time) < max(steps, 1):
         raise ValueError(
             f"time must give the start of each of {np.ceil(steps):.0f} steps, as "
             f"record.time does; got shape {np.shape(time)}."
         )
-    if type(time).__name__ == "PeriodIndex":
-        time = time.to_timestamp()
-    # Asking for UTC spares a zoned pandas index a conversion to Python objects.
-    starts = np.asarray(time, "datetime64[us]" if _zone(time) else None)
-    is_dates = starts.dtype.kind in "MO"
-    try:
-        starts = require("matplotlib.dates").date2num(starts) if is_dates else starts
-        starts = starts.astype(float)
-    except (TypeError, ValueError) as error:
-        raise TypeError("time must hold numbers or dates, not text.") from error
+    first, last = _stated_edges(time)
+    starts, is_dates = _numbers(first)
     widths = np.diff(starts)
     if not np.all(widths > 0):
         raise ValueError("time must increase from each step to the next.")
-    return np.append(starts, starts[-1] + (widths[-1] if len(widths) else 1)), is_dates
+    ends = np.append(starts[1:], starts[-1] + (widths[-1] if len(widths) else 1))
+    if last is not None:
+        ends[-len(last) :] = _numbers(last)[0]
+    return np.array([starts, ends]), is_dates
+
+
+def _stated_edges(time: Any) -> tuple[Any, Any]:
+    """The start of each step, and the ends of as many of the last steps as `time` tells."""
+    kind = type(getattr(time, "dtype", None)).__name__
+    if kind == "IntervalDtype":
+        return time.array.left, time.array.right
+    if kind == "PeriodDtype":
+        return time.array.to_timestamp(), (time.array + 1).to_timestamp()
+    if type(time).__name__ != "DatetimeIndex" or time.freq is None:
+        return time, None
+    offsets = require("pandas").offsets
+    if isinstance(time.freq, offsets.Tick) and not isinstance(time.freq, offsets.Day):
+        return time, time[-1:] + time.freq
+    # Days and months follow the clock on the wall.
+    end = time[-1].tz_localize(None) + time.freq
+    end = end.tz_localize(time.tz, ambiguous=True, nonexistent="shift_forward")
+    return time, type(time)([end])
+
+
+def _numbers(times: Any) -> tuple[Float[np.ndarray, " times"], bool]:
+    """Times as matplotlib counts them, and whether they are dates."""
+    # Asking for UTC spares a zoned pandas index a conversion to Python objects.
+    is_zoned = getattr(getattr(times, "dtype", None), "tz", None) is not None
+    given = np.asarray(times, "datetime64[us]" if is_zoned else None)
+    is_dates = given.dtype.kind in "MO"
+    try:
+        numbers = require("matplotlib.dates").date2num(given) if is_dates else given
+        return numbers.astype(float), is_dates
+    except (TypeError, ValueError) as error:
+        raise TypeError("time must hold numbers or dates, not text.") from error
 
 
 def _zone(time: Any) -> Any:
-    return getattr(getattr(time, "dtype", None), "tz", None)
+    first = next(iter(time))
+    return getattr(getattr(first, "left", first), "tzinfo", None)
 
 
 def _show_dates(ax: "Axes", zone: Any) -> None:
     dates = require("matplotlib.dates")
-    ax.xaxis_date(zone)
+    if not ax.xaxis.have_units():  # To replace pandas' converter would draw a warning.
+        ax.xaxis_date(zone)
     locator = dates.AutoDateLocator(tz=zone)
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))

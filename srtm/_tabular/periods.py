@@ -144,15 +144,16 @@ def read_periods(
     return periods
 
 
-def period_starts(dates: Any) -> Any:
-    """Where the periods start that sorted dates label; the dates, if they fit no calendar."""
+def as_intervals(dates: Any) -> Any:
+    """The periods that sorted dates label; the dates, if they fit no calendar."""
     try:
         periods = read_periods(
             [Column("", pd.Series(dates))], np.ones(len(dates), bool), dates.freq
         )
     except ValueError:
         return dates
-    return stamps_at(periods.start, periods.zone)
+    edges = (stamps_at(ticks, periods.zone) for ticks in (periods.start, periods.end))
+    return pd.IntervalIndex.from_arrays(*edges)
 
 
 def stated_edges(index: Any) -> tuple[Ticks, Ticks, tzinfo | None]:

@@ -1,6 +1,10 @@
 """The plots put the right numbers in the right places."""
 
+import dataclasses
+import io
 import sys
+import warnings
+from xml.etree import ElementTree
 
 import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
@@ -141,6 +145,92 @@ def test_a_disaggregation_keeps_its_calendar(index, to):
     ax = srtm.plot.disaggregation(quarterly(pd.Series(YEARLY, index), to=to))
     years = mdates.date2num(pd.date_range("2020", periods=5, freq="YS"))
     assert_array_equal(bars(ax.lines[1])[:, :2].T, [years[:-1], years[1:]])
+
+
+def test_a_disaggregation_over_intervals_is_drawn_by_their_edges():
+    result = quarterly(YEARLY, ratio=2)
+    left = pd.Timestamp("2024-01-01", tz="Asia/Tokyo") + pd.to_timedelta(np.arange(8) * 10, "D")
+    right = left + pd.to_timedelta(np.arange(8) + 2, "D")
+    index = pd.IntervalIndex.from_arrays(left, right, closed="left")
+    dated = {name: pd.Series(getattr(result, name), index) for name in ("values", "std")}
+    series, totals = srtm.plot.disaggregation(dataclasses.replace(result, **dated)).lines
+    left, right = mdates.date2num(left), mdates.date2num(right)
+    assert_array_equal(series.get_xdata(), (left + right) / 2)
+    assert_array_equal(bars(totals)[:, :2].T, [left[::2], right[1::2]])
+
+
+@pytest.mark.parametrize(
+    ("time", "end"),
+    [
+        (pd.date_range("2023-11", periods=4, freq="MS"), "2024-03-01"),
+        (pd.period_range("2023-11", periods=4, freq="M"), "2024-03-01"),
+        (pd.date_range("2024-03-05", periods=4, freq="B"), "2024-03-11"),
+        (pd.date_range("2024-03-28", periods=4, freq="D", tz="Europe/Berlin"), "2024-03-31 22:00"),
+        (pd.date_range("2018-10-31", periods=4, tz="America/Sao_Paulo"), "2018-11-04 03:00"),
+    ],
+)
+def test_the_last_step_ends_where_its_calendar_says(time, end):
+    ax = srtm.plot.samples(srtm.Samples(**LAB), time=time)
+    assert bars(ax.lines[0])[1, 1] == mdates.date2num(pd.Timestamp(end))
+
+
+CALENDARS = [
+    *(pd.date_range("2024-03-07", periods=6, freq=f) for f in ("MS", "QS", "D", "B", "h", "15min")),
+    *(pd.period_range("2024-03-07", periods=6, freq=f) for f in ("M", "Q-MAR", "W", "Y")),
+    pd.date_range("2024-03-07", periods=6, freq="h", tz="Asia/Tokyo"),
+    pd.to_datetime(["2024-03-01", "2024-03-02", "2024-03-05", "2024-03-06", "2024-03-09"]),
+]
+
+
+@pytest.mark.parametrize("is_pandas_first", [True, False])
+@pytest.mark.parametrize("time", CALENDARS, ids=lambda time: f"{time.dtype}-{time.freqstr}")
+def test_steps_lie_between_the_points_that_pandas_draws(estimate, time, is_pandas_first):
+    # pandas warns whenever it joins matplotlib's dates, whoever drew them.
+    warnings.simplefilter("error" if is_pandas_first else "ignore", UserWarning)
+    _, ax = plt.subplots()
+    draws = [
+        lambda: pd.Series(1.0, time).plot(ax=ax),
+        lambda: srtm.plot.states(estimate, time=time, select=0, ax=ax),
+    ]
+    order = 1 if is_pandas_first else -1
+    for draw in draws[::order]:
+        draw()
+    theirs, ours = (line.get_xydata()[:, 0] for line in ax.lines[::order])
+    assert_allclose(ours, (theirs[:4] + theirs[1:5]) / 2, rtol=0, atol=1e-6)
+    left, right = ax.get_xlim()
+    assert left <= ours[0] < ours[-1] <= right < left + 2 * np.ptp(theirs)
+
+
+@pytest.mark.parametrize("is_twin", [False, True])
+def test_a_disaggregation_joins_a_shorter_pandas_plot_of_another_frequency(is_twin):
+    yearly = pd.Series(YEARLY, pd.date_range("2020", periods=4, freq="YE"))
+    ax = yearly[1:3].plot()
+    ax = srtm.plot.disaggregation(quarterly(yearly, to="QE"), ax=ax.twinx() if is_twin else ax)
+    years = np.arange(2020, 2025) - 1970
+    assert_array_equal(bars(ax.lines[-1])[:, :2].T, [years[:-1], years[1:]])
+    assert ax.get_xlim() == (years[0], years[-1])
+
+
+def shown(figure):
+    """Each piece of text that is drawn whole, as mathematics is not."""
+    with plt.rc_context({"svg.fonttype": "none"}):
+        figure.savefig(file := io.StringIO(), format="svg")
+    return [text.text for text in ElementTree.XML(file.getvalue()).findall(".//{*}text")]
+
+
+@pytest.mark.parametrize("parses_math", [True, False])
+def test_names_are_shown_as_typed(parses_math):
+    names = ["Sales ($) % of GDP ($)", "US$ per A$", "_lab", r"a\$b_{c}^"]
+    estimate = srtm.Gaussian(np.eye(4), np.tile(np.eye(4), (4, 1, 1)))
+    report = srtm.diagnose(np.random.default_rng(0).normal(size=(20, 1)))
+    channel = dataclasses.replace(report.channels[0], name=names[0])
+    with plt.rc_context({"text.parse_math": parses_math}):
+        ax = srtm.plot.states(estimate, names=names)
+        srtm.plot.samples(srtm.Samples.regular(np.eye(4), 2), names=names, ax=ax)
+        assert shown(ax.figure)[-8:] == 2 * names
+        assert len(ax.legend().get_texts()) == 8
+        axes = srtm.plot.innovations(dataclasses.replace(report, channels=(channel,)))
+        assert f"innovation of {names[0]}" in shown(axes[0, 0].figure)
 
 
 @pytest.mark.parametrize(
