@@ -1,5 +1,6 @@
 """Maximum-likelihood estimation of a model's parameters."""
 
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,18 +12,27 @@ from jaxtyping import PyTree
 from srtm._arrays import Numbers
 from srtm._backend.transfer import to_device
 from srtm._checks import callers_level, positive_integer, typechecked
-from srtm._fitting.coordinates import Coordinates
+from srtm._fitting.coordinates import Coordinates, inside, sizes_of
+from srtm._fitting.exactness import is_matched_exactly
 from srtm._fitting.likelihood import Likelihood, Problem
 from srtm._fitting.parameters import Bounds, Layout, Vector, read_bounds
 from srtm._fitting.peak import Peak, find_rival, survey
 from srtm._fitting.result import FitResult, FitWarning, Model, Params
 from srtm._fitting.search import Point, Surface, climb, scatter
+from srtm._fitting.units import in_units_of_data
 from srtm._models.linear import DualRateLinearModel
 from srtm._progress import Progress
 from srtm._strategies.arguments import Data
 from srtm._strategies.filters import Filter
 from srtm._strategies.quickest import quickest_filter
 from srtm._typing import Count
+
+_UNBOUNDED = (
+    "The fit did not converge: the likelihood is unbounded. The model can match some of the "
+    "data exactly, so it gains without end as its noise shrinks, and these estimates mean "
+    "nothing. Look for a constant series, an exact trend or a duplicated channel; or bound "
+    "the noise from below."
+)
 
 
 @typechecked
@@ -60,8 +70,9 @@ def fit(
         progress: Whether to show progress. By default, only once a fit proves long.
 
     Warns:
-        FitWarning: If the search does not converge, a parameter ends at a bound, the
-            starts reach rival peaks, or the data hardly determine a parameter.
+        FitWarning: If the search does not converge, the likelihood is unbounded, a
+            parameter ends at a bound, the starts reach rival peaks, or the data hardly
+            determine a parameter.
 
     Raises:
         TypeError: If `build` does not return a model, or cannot be differentiated.
@@ -85,33 +96,38 @@ def fit(
         return model, float(filter.log_likelihood(model, y, u, steps=steps))
 
     with jax.enable_x64(True), Progress("Fitting:", show=progress) as display:
-        inside = Coordinates(start, low, high)
-        start = inside.parameters(inside.origin)
+        start = inside(start, sizes_of(start), low, high)
         model, _ = checked(start)
         problem = Problem(lambda x: build(layout.unpack(x)), start, model, filter, y, u, steps)
         likelihood = Likelihood(problem, display)
         _check_start(likelihood, start, layout.names)
         low = _with_implied_zeros(likelihood, start, low)
-        surface = Surface(likelihood, Coordinates(start, low, high))
+        origin, sizes = in_units_of_data(likelihood, start, low, high)
+        surface = Surface(likelihood, Coordinates(origin, sizes, low, high))
 
-        climbs = [climb(surface, p, max_iterations) for p in scatter(surface, starts)]
+        is_exact = functools.partial(is_matched_exactly, likelihood, start)
+        climbs = [climb(surface, p, max_iterations, is_exact) for p in scatter(surface, starts)]
         best, finished = max(climbs, key=lambda outcome: outcome[0].value)
         peak = survey(surface, best)
-        others = [point for point, done in climbs if done and point is not best]
-        rival = find_rival(surface, best, others)
-        _, log_likelihood = checked(peak.x)
+        end, converged = surface.coordinates.parameters(best.z), finished and peak.is_stationary
+        if is_exact(end, has_stalled=not converged):
+            x, stderr, log_likelihood = end, np.full_like(end, np.nan), best.value
+            converged, concerns = False, [_UNBOUNDED]
+        else:
+            x, stderr, log_likelihood = peak.x, peak.stderr, checked(peak.x)[1]
+            concerns = list(_concerns(layout.names, peak, finished))
+            others = [point for point, done in climbs if done and point is not best]
+            if (rival := find_rival(surface, best, others)) is not None:
+                concerns.append(_describe_rival(layout.names, surface, best, rival))
 
-    concerns = list(_concerns(layout.names, peak, finished))
-    if rival is not None:
-        concerns.append(_describe_rival(layout.names, surface, best, rival))
     for concern in concerns:
         warnings.warn(concern, FitWarning, stacklevel=callers_level())
     return FitResult(
-        params=unpack(peak.x),
-        model=build(unpack(peak.x)),
+        params=unpack(x),
+        model=build(unpack(x)),
         log_likelihood=log_likelihood,
-        stderr=unpack(peak.stderr),
-        converged=finished and peak.is_stationary,
+        stderr=unpack(stderr),
+        converged=converged,
         observed=likelihood.observed,
         warnings=tuple(concerns),
     )

@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from srtm._arrays import Numbers
 from srtm._backend.arrays import AnyArray
-from srtm._backend.compiling import compiled_in_double
+from srtm._backend.programs import compiled_in_double
+from srtm._backend.transfer import to_device
 from srtm._core.job import Wanted
 from srtm._core.readings import RepeatingPlacement
 from srtm._fitting.parameters import Vector
@@ -18,12 +20,15 @@ from srtm._models.linear import DualRateLinearModel, inspection_of
 from srtm._models.plant import Plant
 from srtm._models.system import system_of
 from srtm._progress import Progress
+from srtm._samples import Samples
 from srtm._strategies import routes
 from srtm._strategies.arguments import Call, Data, checked_call
 from srtm._strategies.filters import Filter
 
 # The value at a point, and the gradient if that is asked for or comes free.
 Evaluate = Callable[[Vector, bool], tuple[float, Vector | None]]
+PlantAt = Callable[[Vector], Plant]
+Values = list[Float[np.ndarray, "_rows _columns"]]
 
 
 class Problem(NamedTuple):
@@ -43,21 +48,26 @@ class Likelihood:
 
     Attributes:
         observed: The number of values in `y` that are not missing.
+        values: Those of each `Samples` in `y`, or of the array that it is.
+        plant: Gives the model's numbers at a point.
     """
 
     def __init__(self, problem: Problem, progress: Progress) -> None:
         call = checked_call(inspection_of(problem.model), problem.y, problem.u, problem.steps)
         self.observed = int(np.count_nonzero(call.job.readings.observed))
+        self.values: Values = [np.asarray(source.values) for source in call.placement.sources]
+        self._problem, self._is_array = problem, isinstance(call.placement, RepeatingPlacement)
         self._progress, self._best = progress, -np.inf
         self._known: dict[bytes, tuple[float, Vector | None]] = {}
         is_overridden = type(problem.filter).log_likelihood is not Filter.log_likelihood
         try:
-            self._evaluate = _all_by_jax(problem) if is_overridden else _by_score(problem, call)
+            parts = _all_by_jax(problem) if is_overridden else _by_score(problem, call)
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 "fit differentiates build, so build must treat its parameters with "
                 "jax.numpy: no numpy, math, float() or if on their values."
             ) from error
+        self._evaluate, self.plant = parts
 
     def __call__(self, x: Vector) -> tuple[float, Vector]:
         """The value, which is `-inf` where the model is invalid, and the gradient."""
@@ -68,6 +78,16 @@ class Likelihood:
         """The value alone."""
         return self._at(x, with_gradient=False)[0]
 
+    def of_values(self, x: Vector, values: Values) -> float:
+        """The model's own log-likelihood, had these `values` been measured instead."""
+        problem, y = self._problem, values[0]
+        if not self._is_array:
+            given = jax.tree.leaves(problem.y, is_leaf=lambda node: isinstance(node, Samples))
+            pairs = zip(given, values, strict=True)
+            y = [eqx.tree_at(lambda samples: samples.values, *pair) for pair in pairs]
+        job = checked_call(Inspection(self.plant(x)), y, problem.u, problem.steps).job
+        return float(routes.run(job, problem.filter._strategy, Wanted.LIKELIHOOD).log_likelihood)
+
     def _at(self, x: Vector, *, with_gradient: bool) -> tuple[float, Vector | None]:
         known = self._known.get(x.tobytes())
         if known is None or (with_gradient and known[1] is None):
@@ -77,7 +97,7 @@ class Likelihood:
         return known
 
 
-def _by_score(problem: Problem, call: Call) -> Evaluate:
+def _by_score(problem: Problem, call: Call) -> tuple[Evaluate, PlantAt]:
     """JAX differentiates only `build`. The rest is an ordinary call, which takes the quickest
     route and gives the gradient in the model's matrices.
     """
@@ -106,9 +126,12 @@ def _by_score(problem: Problem, call: Call) -> Evaluate:
     zeros = [np.zeros(a.shape) for a in numbers_of(inspection_of(problem.model).plant, first_input)]
     program = compiled_in_double(plant_and_gradient, problem.start, first_input, zeros)
 
+    def plant_at(x: Vector) -> Plant:
+        return program(x, first_input, zeros)[0]
+
     def evaluate(x: Vector, with_gradient: bool) -> tuple[float, Vector | None]:
         try:
-            model = Inspection(program(x, first_input, zeros)[0])
+            model = Inspection(plant_at(x))
         except ValueError:
             return -np.inf, None
         wanted = Wanted.GRADIENT if with_gradient else Wanted.LIKELIHOOD
@@ -123,10 +146,10 @@ def _by_score(problem: Problem, call: Call) -> Evaluate:
         ]
         return float(found.log_likelihood), np.array(program(x, first_input, slopes)[1])
 
-    return evaluate
+    return evaluate, plant_at
 
 
-def _all_by_jax(problem: Problem) -> Evaluate:
+def _all_by_jax(problem: Problem) -> tuple[Evaluate, PlantAt]:
     """For a filter with its own `log_likelihood`, such as one that adds a prior."""
 
     def log_likelihood(x: Array) -> Array:
@@ -139,4 +162,4 @@ def _all_by_jax(problem: Problem) -> Evaluate:
         value, gradient = program(x)
         return (float(value), np.array(gradient)) if value > -np.inf else (-np.inf, None)
 
-    return evaluate
+    return evaluate, lambda x: inspection_of(problem.build(to_device(x))).plant

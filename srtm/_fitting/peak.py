@@ -12,6 +12,7 @@ _TIE = 10 * NEGLIGIBLE  # Log-likelihoods this close count as equal.
 _SINGULAR = 1e-7  # An eigenvalue of the normalised information that is only rounding.
 _SADDLE = -1e-3  # One that clearly curves the wrong way.
 _CONVERGED = 1e-4  # The most that a Newton step may still promise.
+_STILL_RISING = 1e-2  # A gain from settling on bounds that shows the climb was cut short.
 _INFLATION = 1e3  # How much the other parameters may inflate one's variance.
 _RIVAL = 10.0  # A peak counts as a rival within this much of the best.
 
@@ -47,6 +48,7 @@ def survey(surface: Surface, point: Point) -> Peak:
     is_weak = is_flat.copy()
     is_weak[is_free] = (inflation > _INFLATION) | np.array(levels_off, bool)
     is_stationary &= bool(np.all(np.abs(gradient[is_flat]) < _CONVERGED))
+    is_stationary &= surface.likelihood.value(settled) < point.value + _STILL_RISING
     return Peak(settled, stderr, is_stationary, at_bound, is_weak)
 
 

@@ -31,7 +31,8 @@ class FitResult(Generic[Params, Model]):
         stderr: Standard errors from the observed information, in the same structure.
             An entry is infinite if the data do not determine the parameter. It is NaN
             if the parameter is at a bound, and the others then take that one as known.
-        converged: Whether the search ended at a maximum.
+            All are NaN if the likelihood is unbounded.
+        converged: Whether the search ended at a maximum. An unbounded likelihood has none.
         observed: The number of values in the data that are not missing.
         warnings: The text of each `FitWarning` that the fit gave.
     """

@@ -1,5 +1,6 @@
 """Climbs the log-likelihood from starts that may be wrong by orders of magnitude."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,9 @@ from srtm._fitting.parameters import Vector
 
 NEGLIGIBLE = 1e-7  # A gain in log-likelihood not worth another round.
 _STRIDE = 2.0  # The furthest that one round moves any coordinate.
+_LONG_STREAK = 3  # Running on any sooner can overshoot into another peak's basin.
 _FLAT = 1e-3  # A walk goes on while it has lost less than this.
+_CLIFF = 5.0  # A change well beyond the 0.5 of one standard error.
 _SCATTER = np.log(100)  # Further starts lie within this many units of the first.
 
 
@@ -63,17 +66,28 @@ def scatter(surface: Surface, count: int) -> list[Point]:
     return starts
 
 
-def climb(surface: Surface, point: Point, max_iterations: int) -> tuple[Point, bool]:
+def climb(
+    surface: Surface, point: Point, max_iterations: int, has_no_peak: Callable[[Vector], bool]
+) -> tuple[Point, bool]:
     """Return the peak above `point`, and whether the climb finished in time.
 
     Rounds of L-BFGS-B, each scaled afresh and kept to a small box, do the climbing.
     When they stall, a walk along each axis checks that this is a peak and not a
     plateau, as where a variance is too small to matter and its gradient vanishes.
+    After a long run uphill, `has_no_peak` may call the climb off at those parameters.
     """
+    streak = np.zeros_like(point.z)  # How many rounds running have ended on the same box edge.
     while max_iterations > 0:
         scales = surface.scales(point.z)
         higher, iterations = _ascend(surface, point, scales, max_iterations)
         max_iterations -= max(iterations, 1)
+        edge = np.trunc((higher.z - point.z) / (0.99 * _STRIDE))
+        streak = np.where(edge * streak > 0, streak + edge, edge)
+        further = _run_on(surface, higher, _STRIDE * edge * (np.abs(streak) >= _LONG_STREAK))
+        if further is not higher:
+            higher = further
+            if has_no_peak(surface.coordinates.parameters(higher.z)):
+                return higher, False
         if higher.value - point.value < NEGLIGIBLE:
             for axis in np.concatenate([np.diag(scales), -np.diag(scales)]):
                 higher = _walk(surface, higher, axis)
@@ -112,16 +126,32 @@ def _ascend(
     return best, outcome.nit
 
 
+def _run_on(surface: Surface, end: Point, step: Vector) -> Point:
+    """Repeat a step for as long as it pays well, at a fraction of the cost of a round."""
+    floor, ceiling = surface.coordinates.floor, surface.coordinates.ceiling
+    while step.any():
+        ahead = surface.point(np.clip(end.z + step, floor, ceiling))
+        if not ahead.value > end.value + _CLIFF:
+            break
+        end = ahead
+    return end
+
+
 def _walk(surface: Surface, start: Point, step: Vector) -> Point:
     """The highest point in one direction before the ground clearly falls away."""
     floor, ceiling = surface.coordinates.floor, surface.coordinates.ceiling
-    best, z = start, start.z + step
-    while np.all((floor <= z) & (z <= ceiling)):
-        point = surface.point(z)
+    best, z, fall = start, start.z, 0.0
+    shortest = 1e-2 * np.abs(step).max()
+    while not np.array_equal(ahead := np.clip(z + step, floor, ceiling), z):
+        point = surface.point(ahead)
         if point.value > best.value + NEGLIGIBLE:
             best = point
-        elif point.value < best.value - _FLAT:
+        if point.value >= best.value - _FLAT:
+            z = ahead
+        else:
+            fall = best.value - point.value
+        # A long step or a cliff may hide a peak, so close in on where the ground falls.
+        if fall and np.abs(step).max() <= (_STRIDE if fall < _CLIFF else shortest):
             break
-        step = np.clip(2 * step, -_STRIDE, _STRIDE)
-        z = z + step
+        step = step / 2 if fall else 2 * step
     return best

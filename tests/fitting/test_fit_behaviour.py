@@ -53,10 +53,17 @@ def test_bounds_that_do_not_bind_change_nothing(bounds):
     assert_textbook(srtm.fit(build, START, Y, bounds=bounds))
 
 
-@pytest.mark.parametrize(("unit", "level"), [(1e-5, 0), (1e5, 0), (-1, 0), (1, 1e6)])
-def test_the_units_of_the_data_do_not_matter(unit, level):
+@pytest.mark.parametrize(("unit", "level"), [(1e-12, 0), (1e12, 0), (-1, 0), (1, 1e6)])
+@pytest.mark.parametrize("mean", [0, 1])
+def test_the_units_of_the_data_do_not_matter(unit, level, mean):
     y = unit * Y + level
-    assert_textbook(srtm.fit(build, {"mean": 0, "variance": 1}, y), y)
+    assert_textbook(srtm.fit(build, {"mean": mean, "variance": 1}, y), y)
+
+
+@pytest.mark.parametrize("pair", [(-10, 10), (-1e6, None), (0, 1)])
+def test_bounds_far_wider_than_the_data_cost_no_digits(pair):
+    fitted = srtm.fit(build, START, 1e-12 * Y, bounds={"mean": pair, "variance": (0, 1)})
+    assert_textbook(fitted, 1e-12 * Y)
 
 
 @pytest.mark.parametrize(
@@ -98,6 +105,46 @@ def test_a_change_to_what_build_reads_is_noticed():
     shifts[2500] = 1
     after = srtm.fit(shifted, START, Y)
     assert before.params["mean"] - after.params["mean"] == pytest.approx(1, abs=1e-5)
+
+
+def test_a_frozen_parameter_leaves_no_trace_on_the_next_fit():
+    def frozen(p):
+        return normal(p["mean"], jax.lax.stop_gradient(p["variance"]))
+
+    with pytest.warns(srtm.FitWarning):
+        assert not np.isfinite(srtm.fit(frozen, START, Y).stderr["variance"])
+    assert_textbook(srtm.fit(build, START, Y))
+
+
+@pytest.mark.parametrize("rule", ["jvp", "vjp", "callback"])
+def test_each_fit_uses_its_own_rule_for_the_gradient(rule):
+    def with_slope(slope):
+        if rule == "jvp":
+            same = jax.custom_jvp(lambda x: x)
+            same.defjvps(lambda tangent, *_: slope * tangent)
+            return same
+        same = jax.custom_vjp(lambda x: x)
+
+        def backward(_, g):
+            if rule == "vjp":
+                return (slope * g,)
+            return (jax.pure_callback(lambda g: slope * np.asarray(g), jax.typeof(g), g),)
+
+        same.defvjp(lambda x: (x, None), backward)
+        return same
+
+    # The information is a difference of gradients, so it shows which rule gave them.
+    for slope in (4.0, 1.0):
+        same = with_slope(slope)
+        fitted = srtm.fit(lambda mean, same=same: normal(same(mean), 4.0), Y.mean(), Y)
+        assert fitted.stderr == pytest.approx((4 / COUNT / slope) ** 0.5, rel=1e-6)
+
+
+def test_each_fit_reads_its_own_mutable_array():
+    for shift in (0.0, 1.0):
+        ref = jax.new_ref(jnp.array(shift))
+        fitted = srtm.fit(lambda mean, ref=ref: normal(mean + ref[...], 4.0), 1.0, Y)
+        assert fitted.params == pytest.approx(Y.mean() - shift, abs=1e-5)
 
 
 def test_progress_is_shown_on_request(capsys):

@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import srtm
+from srtm._fitting import likelihood
 from srtm._strategies import routes
 
 pytestmark = pytest.mark.filterwarnings("error::srtm.FitWarning")
@@ -21,6 +22,22 @@ pytestmark = pytest.mark.filterwarnings("error::srtm.FitWarning")
 def compile_at_once(monkeypatch):
     """These fits share a few programs. Those of the other files start on NumPy."""
     monkeypatch.setattr(routes, "compiling_seconds", lambda is_parallel: 0)
+
+
+PROGRAMS = {}
+
+
+@pytest.fixture
+def trace_build_once(request, monkeypatch):
+    """All of a test's fits have the same `build`, and tracing it is half of each one's time."""
+    compiled, name = likelihood.compiled_in_double, request.node.originalname
+
+    def remembered(*arguments):
+        if name not in PROGRAMS:
+            PROGRAMS[name] = compiled(*arguments)
+        return PROGRAMS[name]
+
+    monkeypatch.setattr(likelihood, "compiled_in_double", remembered)
 
 
 def example(name):
@@ -55,6 +72,7 @@ def tanks():
     return plant, y, u, best
 
 
+@pytest.mark.usefixtures("trace_build_once")
 @pytest.mark.parametrize("corner", range(32))
 def test_two_tanks_from_every_corner(tanks, corner):
     plant, y, u, best = tanks
@@ -64,6 +82,7 @@ def test_two_tanks_from_every_corner(tanks, corner):
     assert fitted.log_likelihood == pytest.approx(best, abs=1e-5)
 
 
+@pytest.mark.usefixtures("trace_build_once")
 def test_intervals_cover_the_truth(tanks):
     plant, *_ = tanks
     truth, covered = plant["TRUTH"], []
@@ -87,6 +106,7 @@ def co2():
     return build, scales, means, simplex_optimum(build, scales, means)
 
 
+@pytest.mark.usefixtures("trace_build_once")
 @pytest.mark.parametrize("corner", range(8))
 def test_co2_from_every_corner_with_no_bounds(co2, corner):
     build, scales, means, best = co2
