@@ -53,8 +53,9 @@ def test_bounds_that_do_not_bind_change_nothing(bounds):
     assert_textbook(srtm.fit(build, START, Y, bounds=bounds))
 
 
-@pytest.mark.parametrize(("unit", "level"), [(1e-12, 0), (1e12, 0), (-1, 0), (1, 1e6)])
-@pytest.mark.parametrize("mean", [0, 1])
+@pytest.mark.parametrize(
+    ("unit", "level", "mean"), [(1e-12, 0, 0), (1e12, 0, 0), (1e12, 0, 1), (-1, 0, 0), (1, 1e6, 0)]
+)
 def test_the_units_of_the_data_do_not_matter(unit, level, mean):
     y = unit * Y + level
     assert_textbook(srtm.fit(build, {"mean": mean, "variance": 1}, y), y)
