@@ -3,15 +3,14 @@
 import functools
 import inspect
 import operator
-import os
 import reprlib
 import sys
 import traceback
 from collections.abc import Callable
+from decimal import Decimal
 from types import NoneType, UnionType
 from typing import Any, ParamSpec, TypeVar, Union, get_args, get_origin
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from beartype import beartype
@@ -21,10 +20,12 @@ from jaxtyping import Float, PRNGKeyArray, TypeCheckError, jaxtyped
 from srtm._arrays import Integer, Numbers
 from srtm._backend.arrays import AnyArray, Scalar, is_traced, namespace, stop_gradient
 from srtm._backend.control import numpy_or_jit
+from srtm._memory_limit import memory_limit
 
 Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
 
+_ALWAYS_FITS = 2**24  # Bytes. Small calls do not pay for asking the system.
 _PLAIN_WORDS = {Integer: "an integer", NoneType: "None", np.ndarray: "an array"}
 _OWN_AND_WRAPPERS = {"srtm", "beartype", "equinox", "functools", "jaxtyping"}
 
@@ -99,21 +100,15 @@ def positive_integer(name: str, value: Any) -> int:
 
 
 def require_memory(what: str, size: int, remedy: str) -> None:
-    """Refuse at once a job of `size` bytes that the devices cannot hold."""
-    if size > (limit := _memory_limit()):
+    """Refuse at once a job of `size` bytes that cannot fit."""
+    if size <= _ALWAYS_FITS:
+        return
+    limit, source = memory_limit()
+    if size > limit:
         raise ValueError(
-            f"{what} would need {size / 2**30:,.1f} GiB of memory, and the limit is "
-            f"{limit / 2**30:,.1f} GiB. {remedy}"
+            f"{what} would need at least {Decimal(int(size)) / 2**30:,.1f} GiB of memory, and "
+            f"the limit is {limit / 2**30:,.1f} GiB ({source}). {remedy}"
         )
-
-
-@functools.cache
-def _memory_limit() -> float:
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit * jax.device_count()
-    if not hasattr(os, "sysconf"):
-        return float("inf")
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * jax.process_count()
 
 
 class Verdict:

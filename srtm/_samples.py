@@ -42,7 +42,8 @@ class Samples(eqx.Module):
             channel, in place of the model's.
         variance: The noise variance, in place of the model's `R` and its correlations:
             a scalar, one for each row, or one for each value.
-        flow: A weight for each of the `T` steps, for flow-weighted means and sums.
+        flow: A weight for each of the `T` steps, for flow-weighted means and sums. For a
+            `Stream` it may instead cover the open steps, or just the span of the windows.
         weights: For each row, one weight for each step that its window touches, used
             exactly as given.
     """
@@ -98,7 +99,7 @@ class Samples(eqx.Module):
         if not every > 0:
             raise ValueError(f"every must be a positive number of steps; got {every}.")
         values = as_floats("values", values)
-        edges = offset + every * np.arange(len(values) + 1 if values.ndim else 2)
+        edges = offset + float(every) * np.arange(len(values) + 1 if values.ndim else 2)
         return cls(values, edges[:-1], edges[1:], **keywords)
 
     @property
@@ -128,6 +129,16 @@ def aggregation_of(samples: Samples, channel: int, default: str) -> str:
     if isinstance(samples._aggregation, str):
         return samples._aggregation
     return dict(samples._aggregation).get(channel, default)
+
+
+def counted_from(samples: Samples, origin: int) -> Samples:
+    """The same samples, on a clock whose step 0 is `origin`."""
+    if not origin:
+        return samples
+    windows = Windows(samples.start - origin, samples.stop - origin)
+    moved = object.__new__(Samples)
+    vars(moved).update(vars(samples), _windows=windows)
+    return moved
 
 
 def check_samples(samples: Samples, verdict: Verdict) -> None:

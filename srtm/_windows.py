@@ -15,6 +15,7 @@ from srtm._ranges import spread
 
 AggregationName: TypeAlias = Literal["mean", "sum", "first", "last"]
 AGGREGATIONS = get_args(AggregationName)
+_LAST_STEP = 2**53
 
 
 class Windows:
@@ -96,6 +97,11 @@ def checked_windows(start: Any, stop: Any) -> Windows:
     verdict.forbid(start < 0, "The window{row} starts before step 0.")
     verdict.forbid(stop < start, "The window{row} is reversed: stop < start.")
     verdict.forbid(stop == start, "The window{row} is empty. Step t alone is start=t, stop=t + 1.")
+    verdict.forbid(
+        stop > _LAST_STEP,
+        f"The window{{row}} ends past step {_LAST_STEP:.1e}, the limit for telling steps apart. "
+        "If start and stop are Unix times, count them in steps from the record's start.",
+    )
     return Windows(start, stop)
 
 

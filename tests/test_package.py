@@ -19,7 +19,7 @@ ROOT = Path(__file__).parents[1]
 
 # From the bottom up. A module may import from its own entry and from those before it.
 LAYERS = [
-    "_extras _progress _ranges _recent _tables _typing",
+    "_extras _memory_limit _progress _ranges _recent _tables _typing",
     "_backend",
     "_arrays",
     "_checks",

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, common_dtype, on_device
 from srtm._backend.arrays import AnyArray, is_traced
 from srtm._backend.transfer import to_device
-from srtm._checks import Verdict, describe, positive_integer, typechecked
+from srtm._checks import Verdict, describe, positive_integer, require_memory, typechecked
 from srtm._models.aggregation import Aggregation, parse_aggregation
 from srtm._models.inspection import Inspection
 from srtm._models.plant import Plant
@@ -141,7 +141,13 @@ class DualRateLinearModel(eqx.Module):
         intervals = positive_integer("intervals", intervals)
         inspection, verdict = inspection_of(self), Verdict()
         plant = inspection.plant
-        u = checked_inputs(plant, u, intervals * self.l, verdict)
+        steps = intervals * self.l
+        require_memory(
+            f"A simulation of {steps:,} steps",
+            4 * (steps * self.nx + intervals * self.ny) * plant.A.dtype.itemsize,
+            "Simulate fewer intervals at a time, or use a coarser step.",
+        )
+        u = checked_inputs(plant, u, steps, verdict)
         if plant.R.ndim == 3 and len(plant.R) != intervals:
             raise ValueError(f"R varies over {len(plant.R)} rows; got {intervals=}.")
         u = u if u is None else u.astype(plant.A.dtype)

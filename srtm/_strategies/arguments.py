@@ -9,7 +9,7 @@ import numpy as np
 
 from srtm._arrays import Integer, Numbers, as_floats, cast, common_dtype, default_dtype
 from srtm._backend.arrays import AnyArray, is_traced
-from srtm._checks import AccuracyWarning, Verdict, describe, positive_integer, require_memory
+from srtm._checks import AccuracyWarning, Verdict, describe, positive_integer
 from srtm._core.job import Job
 from srtm._core.plan import schedule_of
 from srtm._core.prior import priors_of
@@ -19,9 +19,12 @@ from srtm._models.plant import Plant
 from srtm._models.scales import own_sensors
 from srtm._models.validation import checked_inputs, time_axes
 from srtm._samples import Samples
+from srtm._strategies.sizes import Outputs, require_room
 from srtm._strategies.sources import sensors_of, source_of
 
 Data = Numbers | Samples | Sequence[Samples] | None
+
+_LIKELIHOOD_ALONE = Outputs()
 
 
 class Call(NamedTuple):
@@ -38,12 +41,14 @@ def checked_call(
     y: Data,
     u: Numbers | None,
     steps: Integer | None,
+    outputs: Outputs = _LIKELIHOOD_ALONE,
     *,
     is_for_filter: bool = False,
     first_row: int = 0,
 ) -> Call:
     """Check a call's arguments against one another, and give them one precision.
 
+    A call that cannot fit with its `outputs` is refused before anything is allocated.
     `first_row` is where `y` begins in its record, if it is a chunk.
     """
     plant, samples, verdict = model.plant, _samples_in(y), Verdict(first_row)
@@ -54,11 +59,10 @@ def checked_call(
     inputs = checked_inputs(plant, u, steps, verdict)
     typed = [s.values for s in samples] or [_unless_untyped(y, values)]
     dtype = _precision(plant, [*typed, _unless_untyped(u, inputs)])
-    require_memory(
-        f"A record of {steps:,} steps",
-        steps // (1 if samples else plant.l) * plant.nx**2 * dtype.itemsize,
-        "Use a coarser step, or Smoother.smooth_in_chunks.",
-    )
+    if outputs.joint and samples:
+        raise ValueError("joint=True has no meaning for Samples; pass y as an array.")
+    is_abstract = model.is_traced or is_traced(values, samples, inputs)
+    require_room(plant, samples, steps, dtype, outputs, is_abstract)
     inputs = cast(inputs, dtype)
     system = model.system(dtype, inputs)
 
@@ -88,20 +92,6 @@ def checked_call(
     readings, valid = placement.readings(inputs, dtype), model.validity() & verdict.valid
     job = Job(system, placement.schedule.plan, readings, priors[0], valid=valid, split=priors[1])
     return Call(job, placement, steps, is_list)
-
-
-def check_output_size(call: Call, joint: bool) -> None:
-    """Refuse results that have no meaning, or cannot fit."""
-    nx, l = call.job.system.nx, call.job.system.l
-    size = call.steps * nx**2 * call.job.system.A.dtype.itemsize
-    if joint and not isinstance(call.placement, RepeatingPlacement):
-        raise ValueError("joint=True has no meaning for Samples; pass y as an array.")
-    if joint:
-        what = f"joint=True, with covariances of {l * nx:,} × {l * nx:,} entries,"
-        require_memory(what, size * l, "Leave it out, or draw paths with Smoother.sample.")
-    if not is_traced(call.job):  # A traced call may well drop the covariances.
-        what = f"The covariances of {call.steps:,} steps"
-        require_memory(what, size, "Use Smoother.smooth_in_chunks.")
 
 
 def checked_steps(steps: Integer | None, end: int) -> int:

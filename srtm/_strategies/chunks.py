@@ -21,8 +21,10 @@ from srtm._progress import Progress
 from srtm._strategies import routes
 from srtm._strategies.arguments import Call, check_span, checked_call, checked_steps
 from srtm._strategies.running import checked
+from srtm._strategies.sizes import Outputs
 
 _COVARIANCE_ENTRIES = 2**23
+_STATES = Outputs(states=True)
 
 
 class ChunkedRecord:
@@ -46,8 +48,11 @@ class ChunkedRecord:
         self._u = None if u is None or shape is None else u.reshape(shape)
         default = max(_COVARIANCE_ENTRIES // (l * self.plant.nx**2), 1)
         length = l * (default if chunk is None else positive_integer("chunk", chunk))
-        starts = range(0, self.steps, length)
-        self.chunks = [slice(t, min(t + length, self.steps)) for t in starts]
+        self.starts = range(0, self.steps, length)
+
+    def chunk_at(self, start: int) -> slice:
+        """The steps of the chunk that begins at one of the `starts`."""
+        return slice(start, min(start + self.starts.step, self.steps))
 
     def call(self, steps: slice) -> Call:
         """One chunk, as a record of its own."""
@@ -57,7 +62,7 @@ class ChunkedRecord:
             u = u[steps]
             Verdict(steps.start).finite("u", as_floats("u", u))
         model, length = self._model.part(steps, rows), steps.stop - steps.start
-        return checked_call(model, self._y[rows], u, length, first_row=rows.start)
+        return checked_call(model, self._y[rows], u, length, _STATES, first_row=rows.start)
 
 
 def smooth(
@@ -98,8 +103,8 @@ def _sweeps(
         return checked(call._replace(job=job), strategy, wanted, estimates)
 
     priors: list[Prior | None] = [None]
-    with Progress("Smoothing", 2 * len(record.chunks), show=show_progress) as progress:
-        for steps in record.chunks:
+    with Progress("Smoothing", 2 * len(record.starts), show=show_progress) as progress:
+        for steps in map(record.chunk_at, record.starts):
             priors.append(run(steps, Wanted.NEXT_PRIOR, priors[-1], None).next_prior)
             progress.advance()
 
@@ -108,7 +113,7 @@ def _sweeps(
         # Zeros, unlike `None`, let the last chunk share the others' program.
         nothing = None if strategy.is_factored else Adjoint(*map(np.zeros_like, last.belief))
         sequel = Sequel(nothing, last.evidence)
-        for steps in reversed(record.chunks):
+        for steps in map(record.chunk_at, reversed(record.starts)):
             found = run(steps, wanted, priors.pop(), sequel)
             results = {"mean": found.means, "var": found.variances, "cov": found.covariances}
             for name, array in outputs.items():

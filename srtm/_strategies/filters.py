@@ -21,11 +21,12 @@ from srtm._samples import Samples
 from srtm._scans.base import Scan
 from srtm._scans.default import default_scan
 from srtm._strategies.answers import filter_result
-from srtm._strategies.arguments import Data, check_output_size, checked_call
+from srtm._strategies.arguments import Data, checked_call
 from srtm._strategies.recur import SlowProblem, filter_recur
 from srtm._strategies.recursions import BuiltIn, UsersOwn, strategy_of
 from srtm._strategies.routes import traced_log_likelihood
 from srtm._strategies.running import checked_run
+from srtm._strategies.sizes import Outputs
 from srtm._typing import CheckedAs
 
 Form = CheckedAs[FormName, str]  # A wrong name is for `checked_form` to refuse.
@@ -88,8 +89,8 @@ class Filter(eqx.Module):
             ValueError: If values are bad or the recursion breaks down. A traced call
                 cannot raise, and gives `ok=False` and a log-likelihood of `-inf`.
         """
-        call = checked_call(inspection_of(model), y, u, steps, is_for_filter=True)
-        check_output_size(call, joint)
+        outputs = Outputs(states=True, joint=joint)
+        call = checked_call(inspection_of(model), y, u, steps, outputs, is_for_filter=True)
         wanted = Wanted.FILTERED | Wanted.JOINT if joint else Wanted.FILTERED
         return filter_result(call, checked_run(call, self._strategy, wanted))
 

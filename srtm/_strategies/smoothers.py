@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from srtm._arrays import Integer, Numbers
 from srtm._backend.arrays import namespace, to_host
 from srtm._backend.transfer import to_device
-from srtm._checks import positive_integer, require_memory, typechecked
+from srtm._checks import positive_integer, typechecked
 from srtm._core.draws import perturbed
 from srtm._core.job import Wanted
 from srtm._core.path import Recursion, Strategy
@@ -26,11 +26,12 @@ from srtm._scans.default import default_scan
 from srtm._scans.series import Series
 from srtm._strategies import chunks
 from srtm._strategies.answers import smoother_result
-from srtm._strategies.arguments import Data, check_output_size, checked_call
+from srtm._strategies.arguments import Data, checked_call
 from srtm._strategies.filters import Filter, Form, ParallelIMKF, SequentialIMKF
 from srtm._strategies.recur import smoother_recur
 from srtm._strategies.recursions import BuiltIn, UsersOwn, strategy_of
 from srtm._strategies.running import checked_run
+from srtm._strategies.sizes import Outputs
 
 
 class Smoother(eqx.Module):
@@ -96,8 +97,7 @@ class Smoother(eqx.Module):
         joint: bool = False,
     ) -> SmootherResult:
         """Smooth a record. The arguments and errors are those of `Filter.filter`."""
-        call = checked_call(inspection_of(model), y, u, steps)
-        check_output_size(call, joint)
+        call = checked_call(inspection_of(model), y, u, steps, Outputs(states=True, joint=joint))
         wanted = Wanted.SMOOTHED | Wanted.JOINT if joint else Wanted.SMOOTHED
         return smoother_result(call, checked_run(call, self._strategy, wanted))
 
@@ -123,9 +123,7 @@ class Smoother(eqx.Module):
         The other arguments are those of `Filter.filter`.
         """
         draws = positive_integer("draws", draws)
-        call = checked_call(inspection_of(model), y, u, steps)
-        size = draws * call.steps * model.nx * call.job.system.A.dtype.itemsize
-        require_memory(f"draws={draws:,}", 3 * size, "Draw in batches.")
+        call = checked_call(inspection_of(model), y, u, steps, Outputs(draws=draws))
         call = call._replace(job=perturbed(key, call.job, call.steps, draws))
         estimates = checked_run(call, self._strategy, Wanted.MEANS)
         paths, ok = to_host((estimates.means, estimates.ok))

@@ -1,0 +1,68 @@
+"""The memory that a call needs, from its sizes alone.
+
+The counts are below the peaks measured on the leanest route, so as not to refuse a job that
+fits. `docs/scale.md` has the measurements.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from srtm._checks import require_memory
+from srtm._core.plan import table_bytes
+from srtm._models.plant import Plant
+from srtm._samples import Samples
+
+_UNIX_SECONDS_IN_1990 = 631_152_000
+_LONGEST_INTERVAL = 32  # Of a grid that is cut where windows end.
+
+
+class Outputs(NamedTuple):
+    """What a call gives at the fast rate."""
+
+    states: bool = False
+    joint: bool = False
+    draws: int = 0
+
+
+def require_room(
+    plant: Plant,
+    samples: tuple[Samples, ...],
+    steps: int,
+    dtype: np.dtype,
+    outputs: Outputs,
+    is_traced: bool,
+) -> None:
+    """Refuse a record that cannot fit, or else the output that cannot."""
+    nx, ny, l = plant.nx, plant.ny, plant.l
+    # Samples may be put on a grid of their own, whatever `l` is.
+    intervals = -(-steps // (max(l, _LONGEST_INTERVAL) if samples else l))
+    tables = table_bytes(steps, 1) if samples else table_bytes(l, ny)
+    numbers = intervals * (2 * nx**2 + 3 * ny + 2) + (0 if samples else 2 * l * nx * (nx + ny))
+    if outputs.states:  # A traced call may well drop the covariances.
+        numbers += steps * nx if is_traced else (steps + intervals) * nx * (nx + 1)
+    size = max(tables, numbers * dtype.itemsize)  # Most tables are gone before the work begins.
+    record = f"A record of {steps:,} steps" + ("" if samples else f" in intervals of l={l:,}")
+    require_memory(record, size, _remedy(samples, steps, l))
+    if outputs.joint:
+        require_memory(
+            f"joint=True, with covariances of {l * nx:,} × {l * nx:,} entries,",
+            size + steps * l * nx**2 * dtype.itemsize,
+            "Leave it out, or draw paths with Smoother.sample.",
+        )
+    if outputs.draws:
+        paths = 3 * outputs.draws * steps * nx * dtype.itemsize
+        require_memory(f"draws={outputs.draws:,}", size + paths, "Draw in batches.")
+
+
+def _remedy(samples: tuple[Samples, ...], steps: int, l: int) -> str:
+    if not samples:
+        chunks = ", or Smoother.smooth_in_chunks with a chunk that fits" if steps > l else ""
+        return f"Use a coarser step{chunks}."
+    first = min(one.start.min(initial=np.inf) for one in samples)
+    if _UNIX_SECONDS_IN_1990 < first < np.inf:
+        return (
+            f"The first window starts at step {first:,.0f}: are these Unix seconds, or a finer "
+            "Unix time? Count steps from the record's start, or let srtm.Record do so."
+        )
+    return "Use a coarser step or a shorter record, or feed the samples to a Stream."
