@@ -1,12 +1,14 @@
 """From `Samples` to scalar readings with independent noises."""
 
+import warnings
+
 import numpy as np
 from jaxtyping import Bool, Float
 
 from srtm._backend.arrays import is_traced
-from srtm._checks import Verdict
+from srtm._checks import Verdict, callers_level, require_memory
 from srtm._ranges import spread
-from srtm._samples import Samples
+from srtm._samples import Samples, counted_from
 from srtm._strategies.sources import source_of
 from srtm._streaming.ledger import Ledger
 from srtm._streaming.setup import FLOAT, Setup
@@ -20,8 +22,15 @@ def readings_of(setup: Setup, samples: Samples, name: str, open_steps: range) ->
         raise TypeError(f"A Stream runs on the host, so {name} cannot be traced.")
     _check_inside(samples, name, open_steps)
     plant, windows = setup.plant, samples._windows
-    span = max(windows.end, 0 if samples.flow is None else len(samples.flow))
-    source = source_of(plant, samples, name, span, FLOAT, Verdict())
+    entries = int(windows.lengths.sum(dtype=float)) * samples.values.shape[1]
+    require_memory(
+        f"The {entries:,} weights of {name}",
+        entries * 8 * (3 + 2 * setup.system.n),
+        "Use fewer or shorter windows.",
+    )
+    local = counted_from(samples, _first_step_of_flow(samples, name, open_steps))
+    span = max(local._windows.end, 0 if samples.flow is None else len(samples.flow))
+    source = source_of(plant, local, name, span, FLOAT, Verdict())
     _, channels, _, reads = (list(field) for field in zip(*source.columns, strict=True))
 
     values = np.asarray(source.values)
@@ -51,6 +60,45 @@ def readings_of(setup: Setup, samples: Samples, name: str, open_steps: range) ->
         leads=observed.cumsum(axis=1)[observed] == 1,
         loadings=loadings[entry, columns[owner]],
     )
+
+
+def check_blank_rows(samples: Samples, name: str, left: Ledger) -> None:
+    """Refuse to withdraw a row with no value from a window on which a sample is `left`."""
+    windows = samples._windows
+    for row in np.flatnonzero(np.isnan(np.asarray(samples.values)).all(axis=1)):
+        first, stop = windows.first_step[row], windows.first_step[row] + windows.lengths[row]
+        if ((left.first == first) & (left.stop == stop)).any():
+            raise ValueError(
+                f"The stream holds no such sample: row {row} of {name} is missing (NaN), but "
+                f"the sample over the steps {first} <= t < {stop} has a value. Pass that value, "
+                "or leave the row out."
+            )
+
+
+def _first_step_of_flow(samples: Samples, name: str, open_steps: range) -> int:
+    """The step that `flow[0]` belongs to, which its length tells."""
+    if samples.flow is None or not len(samples):
+        return 0
+    flow, windows = np.asarray(samples.flow), samples._windows
+    first, end = int(windows.first_step.min()), windows.end
+    # Spans of one length are one span, since the windows lie in the open steps.
+    origin = {len(open_steps): open_steps.start, end - first: first}.get(len(flow))
+    if len(flow) < end:
+        if origin is None:
+            raise ValueError(
+                f"The flow of {name} has {len(flow)} weights. It needs {end - first} for the steps "
+                f"{first} <= t < {end} that the windows span, {len(open_steps)} for the open "
+                f"steps, or at least {end} to count from step 0."
+            )
+        return origin
+    if origin and (flow[first:end] != flow[first - origin : end - origin]).any():
+        warnings.warn(
+            f"The flow of {name} is read from step 0, but its {len(flow)} weights could also be "
+            f"those of the open steps, from step {origin}. To leave no doubt, pass only the "
+            f"weights of the steps {first} <= t < {end}.",
+            stacklevel=callers_level(),
+        )
+    return 0
 
 
 def _check_inside(samples: Samples, name: str, open_steps: range) -> None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from srtm._checks import require_memory
 from srtm._core import diffuse, evidence
 from srtm._core.job import Evidence, Lessons, Prior
 from srtm._forms.types import Belief
@@ -16,6 +17,7 @@ from srtm._streaming.stretch import Mark, Stretch
 
 _SLACK = 64  # Steps that have left the lag are folded into the prior about this many at a time.
 _LONGEST_STRETCH = 4096
+_MARK_BYTES = 768  # Mostly the headers of its arrays.
 
 
 class Memory(NamedTuple):
@@ -48,6 +50,16 @@ class Memory(NamedTuple):
     @property
     def open_steps(self) -> range:
         return range(max(self.steps - self.lag, 0), self.steps)
+
+    def require_room_to_filter(self, what: str, steps: int, remedy: str) -> None:
+        """Refuse steps whose inputs and marks, one in 32 steps at the least, cannot fit."""
+        mark = _MARK_BYTES + 8 * self.setup.system.n**2
+        require_memory(what, steps * 8 * self.setup.nu + steps // 32 * mark, remedy)
+
+    def require_room_to_smooth(self, what: str, steps: int, remedy: str) -> None:
+        """Refuse steps whose means and covariances, with the work for them, cannot fit."""
+        n = self.setup.system.n
+        require_memory(what, steps * 8 * (self.setup.nu + 6 * n * (n + 1)), remedy)
 
     def prepared(self) -> "Memory":
         """The memory, once its usual turn is compiled."""
@@ -122,7 +134,8 @@ class Memory(NamedTuple):
         while (start := marks[-1].step if marks else self.start) < stop:
             inputs = self.inputs[start - self.start : stop - self.start][:_LONGEST_STRETCH]
             prior = self._prior_after(marks)
-            if not evidence.pivots_of(prior.evidence.triangle).all():  # It may yet fade unseen.
+            triangle = prior.evidence.triangle
+            if len(triangle) and not evidence.pivots_of(triangle).all():  # It may yet fade unseen.
                 prior = prior._replace(evidence=self._evidence_after(marks))
             marks += self._stretch(prior, self.ledger, start, inputs).marks()
         return tuple(marks)

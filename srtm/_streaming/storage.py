@@ -4,11 +4,13 @@ Every later release must open every version of it. To change the form, raise `VE
 and keep a reader for each earlier one.
 """
 
+import contextlib
 import os
 import secrets
 import shutil
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ import numpy as np
 
 from srtm._backend.orthogonal import negligible
 from srtm._backend.roots import square_root
+from srtm._checks import require_memory
 from srtm._core.evidence import updated
 from srtm._core.job import Evidence, Lessons
 from srtm._models.continuous import ContinuousTimeModel
@@ -34,10 +37,17 @@ _UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, Ru
 
 
 def save(memory: Memory, path: Path) -> None:
-    """Write a file beside `path`, and rename it once it is whole and on the disk."""
+    """Write the file whole or not at all. An error names `path`, and not the draft."""
     arrays = _arrays_of(memory.starting_at(memory.open_steps.start))
-    path = path.resolve()
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        _replace(Path(os.path.realpath(path)), arrays)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
+
+
+def _replace(path: Path, arrays: dict[str, Any]) -> None:
+    """Write a file beside `path`, and rename it once it is whole and on the disk."""
+    draft = path.parent / f".{path.name[:32]}.{secrets.token_hex(4)}.tmp"  # Names have a limit.
     try:
         with draft.open("xb") as file:
             np.savez(file, **arrays)  # pyright: ignore[reportArgumentType]
@@ -59,13 +69,14 @@ def save(memory: Memory, path: Path) -> None:
 def load(path: Path) -> Memory:
     """Read a file of any version up to this one."""
     with path.open("rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+        with _blaming(path):
+            archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
+        with archive:
+            assert archive.zip is not None
+            size = sum(member.file_size for member in archive.zip.infolist())
+            require_memory(f"Loading {path}", size, "Load it where there is more memory.")
+            with _blaming(path):
                 arrays = {name: np.asarray(archive[name]) for name in archive}
-        except _UNREADABLE as error:
-            raise ValueError(
-                f"{path} is not a saved Stream, or it is truncated or damaged."
-            ) from error
     if str(arrays.get("format")) != FORMAT:
         raise ValueError(f"{path} is an archive, but not a saved Stream.")
     try:
@@ -78,6 +89,14 @@ def load(path: Path) -> Memory:
         f"{path} was saved in version {version} of the format, which is newer than "
         f"the {VERSION} that this srtm reads. Upgrade srtm."
     )
+
+
+@contextlib.contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except _UNREADABLE as error:
+        raise ValueError(f"{path} is not a saved Stream, or it is truncated or damaged.") from error
 
 
 def _arrays_of(memory: Memory) -> dict[str, Any]:

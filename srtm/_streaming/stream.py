@@ -18,10 +18,12 @@ from srtm._models.validation import checked_inputs
 from srtm._results import Gaussian, gaussian_of
 from srtm._samples import Samples
 from srtm._streaming import storage
-from srtm._streaming.intake import readings_of
+from srtm._streaming.intake import check_blank_rows, readings_of
 from srtm._streaming.ledger import Ledger, empty_ledger
 from srtm._streaming.memory import Memory
 from srtm._streaming.setup import setup_of
+
+_SHORTER_LAG = "Use a shorter lag: it need only cover a sample's window and its delay."
 
 
 class Stream:
@@ -56,7 +58,9 @@ class Stream:
         capacity = positive_integer("capacity", capacity)
         setup = setup_of(model)
         inputs, ledger = np.zeros((0, setup.nu)), empty_ledger(setup.system.n)
-        self._memory = Memory(setup, lag, capacity, 0, setup.prior(), inputs, ledger).prepared()
+        memory = Memory(setup, lag, capacity, 0, setup.prior(), inputs, ledger)
+        memory.require_room_to_filter(f"A Stream with lag={lag:,}", lag, _SHORTER_LAG)
+        self._memory = memory.prepared()
 
     @property
     def lag(self) -> int:
@@ -103,6 +107,9 @@ class Stream:
         """
         if isinstance(steps, int | np.integer) and steps == 0:
             return self
+        steps = positive_integer("steps", steps)
+        remedy = "Advance by fewer at a time. It takes a number of steps, not a time."
+        self._memory.require_room_to_filter(f"Advancing by {steps:,} steps", steps, remedy)
         inputs = self._inputs(steps, u)
         return self._holding(self._started(inputs).advanced(inputs))
 
@@ -132,14 +139,31 @@ class Stream:
             samples: The rows to forget, each as it was observed.
         """
         old = self._readings(samples)
-        return self._holding(self._memory.amended(self._memory.ledger.without(old), old))
+        ledger = self._memory.ledger.without(old)
+        for name, one in _named(samples).items():
+            check_blank_rows(one, name, ledger)
+        return self._holding(self._memory.amended(ledger, old))
 
     def correct(self, old: Samples | Sequence[Samples], new: Samples | Sequence[Samples]) -> Self:
-        """Withdraw `old` and observe `new`, which may differ from it in any way."""
-        return self.withdraw(old).observe(new)
+        """Withdraw `old` and observe `new`, which may differ from it in any way.
+
+        Raises:
+            ValueError: If the stream does not hold `old`, or `observe` refuses `new`.
+        """
+        stream = self.withdraw(old)
+        is_unchanged = len(stream._memory.ledger.value) == len(self._memory.ledger.value)
+        if is_unchanged and any(map(len, _named(old).values())):
+            raise ValueError(
+                "The stream holds no such sample: every value of old is missing (NaN). Pass the "
+                "values that were observed, or use observe for a sample that is new."
+            )
+        return stream.observe(new)
 
     def forecast(self, steps: Integer, u: Numbers | None = None) -> Gaussian:
         """The states at the next `steps` steps, under inputs given as to `advance`."""
+        steps = positive_integer("steps", steps)
+        remedy = "Forecast fewer steps."
+        self._memory.require_room_to_smooth(f"A forecast of {steps:,} steps", steps, remedy)
         inputs = self._inputs(steps, u)
         memory = self._filtered() if self.steps else self._started(inputs)
         return gaussian_of(*memory.forecast(inputs))
@@ -180,6 +204,8 @@ class Stream:
 
     @functools.cached_property
     def _recent(self) -> Belief:
+        steps = len(self._memory.open_steps)
+        self._memory.require_room_to_smooth(f"Smoothing {steps:,} open steps", steps, _SHORTER_LAG)
         return self._memory.recent()
 
     def _started(self, inputs: Float[np.ndarray, "steps nu"]) -> Memory:
@@ -189,8 +215,8 @@ class Stream:
             return self._memory
         return self._memory._replace(prior=self._memory.setup.prior(inputs[0]))
 
-    def _inputs(self, steps: Integer, u: Numbers | None) -> Float[np.ndarray, "steps nu"]:
-        steps, plant = positive_integer("steps", steps), self._memory.setup.plant
+    def _inputs(self, steps: int, u: Numbers | None) -> Float[np.ndarray, "steps nu"]:
+        plant = self._memory.setup.plant
         given = checked_inputs(plant, u, steps, Verdict())
         if is_traced(given):
             raise TypeError("A Stream runs on the host, so u cannot be traced.")
@@ -200,15 +226,14 @@ class Stream:
 
     def _readings(self, samples: Samples | Sequence[Samples]) -> Ledger:
         setup, open_steps = self._memory.setup, self._memory.open_steps
-        if isinstance(samples, Samples):
-            return readings_of(setup, samples, "samples", open_steps)
-        if not isinstance(samples, list | tuple) or not all(
-            isinstance(one, Samples) for one in samples
-        ):
-            raise TypeError(
-                f"samples must be a Samples or a list of them; got {describe(samples)}."
-            )
-        parts = (
-            readings_of(setup, one, f"samples[{i}]", open_steps) for i, one in enumerate(samples)
-        )
+        parts = (readings_of(setup, one, name, open_steps) for name, one in _named(samples).items())
         return empty_ledger(setup.system.n).joined(*parts)
+
+
+def _named(samples: Samples | Sequence[Samples]) -> dict[str, Samples]:
+    """Each `Samples` of an argument, by the name that messages give it."""
+    if isinstance(samples, Samples):
+        return {"samples": samples}
+    if not isinstance(samples, list | tuple) or not all(isinstance(s, Samples) for s in samples):
+        raise TypeError(f"samples must be a Samples or a list of them; got {describe(samples)}.")
+    return {f"samples[{i}]": one for i, one in enumerate(samples)}

@@ -25,7 +25,7 @@ def stream():
         (Samples([1.0], [9], [12], channels=[2]), "unknown channel 2"),
         (Samples([1.0], [9], [12]), "channels="),
         (Samples(PAIR, [9], [12], flow=np.zeros(20)), "zero flow"),
-        (Samples(PAIR, [9], [12], flow=np.ones(3)), "flow"),
+        (Samples(PAIR, [9], [12], flow=np.ones(4)), "flow.*3 for.*12 for the open"),
     ],
 )
 def test_a_bad_sample(stream, samples, message):
