@@ -51,6 +51,12 @@ def as_floats(name: str, value: Any) -> Float[AnyArray, "..."]:
     return array.astype(default_dtype())
 
 
+def as_rows(name: str, value: Any) -> Float[AnyArray, "..."]:
+    """`as_floats`, for rows that follow one another in time."""
+    require_time_order(name, value)
+    return as_floats(name, value)
+
+
 def refuse_units(name: str, value: Any) -> None:
     """NumPy would drop the units of a quantity, as of pint or Astropy, with no word."""
     if type(value) is np.ndarray:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from srtm._arrays import Numbers, SupportsArray, as_floats
+from srtm._arrays import Numbers, SupportsArray, as_floats, as_rows
 from srtm._backend.arrays import AnyArray, namespace, to_host
 from srtm._checks import Verdict, describe
 from srtm._typing import Count, Real
@@ -77,7 +77,7 @@ class Samples(eqx.Module):
         self._aggregation = _aggregation(aggregation)
         self.values = _values(values, len(self._windows.start), self.channels)
         self.variance = None if variance is None else _variance(variance, self.values)
-        self.flow = None if flow is None else _owned("flow", flow)
+        self.flow = None if flow is None else _owned("flow", as_rows("flow", flow))
         self._weights = None if weights is None else _weights(weights, self._windows)
 
     def __check_init__(self) -> None:
@@ -98,7 +98,7 @@ class Samples(eqx.Module):
         """
         if not every > 0:
             raise ValueError(f"every must be a positive number of steps; got {every}.")
-        values = as_floats("values", values)
+        values = as_rows("values", values)
         edges = offset + float(every) * np.arange(len(values) + 1 if values.ndim else 2)
         return cls(values, edges[:-1], edges[1:], **keywords)
 

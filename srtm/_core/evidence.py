@@ -116,7 +116,7 @@ def at_right_angles(posterior: Posterior | None) -> Posterior | None:
 
 def pivots_of(triangle: Float[AnyArray, "*time q c"]) -> Float[AnyArray, "*time q"]:
     """How well the data see each of `δ` beside those before it: zero if not at all."""
-    return diagonal(triangle[..., -triangle.shape[-2] :])
+    return diagonal(triangle[..., triangle.shape[-1] - triangle.shape[-2] :])
 
 
 def _inverse(triangle: Float[AnyArray, "*time q c"]) -> tuple[AnyArray, AnyArray]:

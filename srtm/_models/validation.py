@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from srtm._arrays import Numbers, as_floats
+from srtm._arrays import Numbers, as_rows
 from srtm._backend.arrays import AnyArray, is_traced, namespace
 from srtm._backend.linalg import epsilon
 from srtm._checks import Verdict
@@ -83,7 +83,7 @@ def checked_inputs(
     plant: Plant, u: Numbers | None, steps: int, verdict: Verdict
 ) -> Float[AnyArray, "*time nu"] | None:
     """`u` as `(steps, nu)` or `(nu,)`."""
-    u = None if u is None else as_floats("u", u)
+    u = None if u is None else as_rows("u", u)
     shape = input_shape(plant, None if u is None else u.shape, steps)
     if u is None or shape is None:
         return None

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from srtm._arrays import Integer, Numbers, as_floats, cast, common_dtype, default_dtype
+from srtm._arrays import Integer, Numbers, as_rows, cast, common_dtype, default_dtype
 from srtm._backend.arrays import AnyArray, is_traced
 from srtm._checks import AccuracyWarning, Verdict, describe, positive_integer
 from srtm._core.job import Job
@@ -43,7 +43,6 @@ def checked_call(
     steps: Integer | None,
     outputs: Outputs = _LIKELIHOOD_ALONE,
     *,
-    is_for_filter: bool = False,
     first_row: int = 0,
 ) -> Call:
     """Check a call's arguments against one another, and give them one precision.
@@ -80,7 +79,7 @@ def checked_call(
             tuple(source.columns for source in sources),
             steps,
             plant.l,
-            is_for_filter=is_for_filter,
+            is_for_filter=outputs.filtered,
             is_weighted=any(source.is_weighted for source in sources),
             is_varying=bool(time_axes(plant)),
         )
@@ -112,7 +111,7 @@ def _samples_in(y: Data) -> tuple[Samples, ...]:
 
 def _regular_values(plant: Plant, y: Any, verdict: Verdict) -> AnyArray:
     """An array of data as `(N, ny)`."""
-    values = as_floats("y", [] if y is None else y)
+    values = as_rows("y", [] if y is None else y)
     if values.ndim == 1 and (plant.ny == 1 or not len(values)):
         values = values.reshape(len(values), plant.ny)
     if values.ndim != 2 or values.shape[1] != plant.ny:

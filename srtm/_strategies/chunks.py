@@ -7,7 +7,7 @@ writes it out.
 
 import numpy as np
 
-from srtm._arrays import Integer, Numbers, as_floats
+from srtm._arrays import Integer, Numbers, as_floats, as_rows
 from srtm._backend.arrays import to_host
 from srtm._checks import Verdict, positive_integer
 from srtm._core.evidence import log_likelihood
@@ -43,7 +43,7 @@ class ChunkedRecord:
         self.steps = checked_steps(steps, len(self._y) * l)
         check_span(self.plant, len(self._y), self.steps)
         if u is not None and not isinstance(u, np.ndarray):
-            u = np.asarray(as_floats("u", u))
+            u = np.asarray(as_rows("u", u))
         shape = input_shape(self.plant, None if u is None else u.shape, self.steps)
         self._u = None if u is None or shape is None else u.reshape(shape)
         default = max(_COVARIANCE_ENTRIES // (l * self.plant.nx**2), 1)

@@ -89,8 +89,8 @@ class Filter(eqx.Module):
             ValueError: If values are bad or the recursion breaks down. A traced call
                 cannot raise, and gives `ok=False` and a log-likelihood of `-inf`.
         """
-        outputs = Outputs(states=True, joint=joint)
-        call = checked_call(inspection_of(model), y, u, steps, outputs, is_for_filter=True)
+        outputs = Outputs(states=True, filtered=True, joint=joint)
+        call = checked_call(inspection_of(model), y, u, steps, outputs)
         wanted = Wanted.FILTERED | Wanted.JOINT if joint else Wanted.FILTERED
         return filter_result(call, checked_run(call, self._strategy, wanted))
 

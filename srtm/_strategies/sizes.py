@@ -14,6 +14,7 @@ from srtm._models.plant import Plant
 from srtm._samples import Samples
 
 _UNIX_SECONDS_IN_1990 = 631_152_000
+_PLAN_BYTES = 200  # For each interval, while its kind is sought.
 _LONGEST_INTERVAL = 32  # Of a grid that is cut where windows end.
 
 
@@ -21,6 +22,7 @@ class Outputs(NamedTuple):
     """What a call gives at the fast rate."""
 
     states: bool = False
+    filtered: bool = False
     joint: bool = False
     draws: int = 0
 
@@ -35,12 +37,16 @@ def require_room(
 ) -> None:
     """Refuse a record that cannot fit, or else the output that cannot."""
     nx, ny, l = plant.nx, plant.ny, plant.l
-    # Samples may be put on a grid of their own, whatever `l` is.
-    intervals = -(-steps // (max(l, _LONGEST_INTERVAL) if samples else l))
-    tables = table_bytes(steps, 1) if samples else table_bytes(l, ny)
+    # Samples may be put on a grid of their own, whatever `l` is, but a filter keeps the model's.
+    intervals = -(-steps // (max(l, _LONGEST_INTERVAL) if samples and not outputs.filtered else l))
+    tables = table_bytes(steps, 1) + _PLAN_BYTES * intervals if samples else table_bytes(l, ny)
     numbers = intervals * (2 * nx**2 + 3 * ny + 2) + (0 if samples else 2 * l * nx * (nx + ny))
     if outputs.states:  # A traced call may well drop the covariances.
-        numbers += steps * nx if is_traced else (steps + intervals) * nx * (nx + 1)
+        numbers += (
+            steps * nx
+            if is_traced
+            else ((1 + outputs.filtered) * steps + intervals) * nx * (nx + 1)
+        )
     size = max(tables, numbers * dtype.itemsize)  # Most tables are gone before the work begins.
     record = f"A record of {steps:,} steps" + ("" if samples else f" in intervals of l={l:,}")
     require_memory(record, size, _remedy(samples, steps, l))

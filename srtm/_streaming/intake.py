@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from srtm._backend.arrays import is_traced
 from srtm._checks import Verdict, callers_level, require_memory
 from srtm._ranges import spread
-from srtm._samples import Samples, counted_from
+from srtm._samples import Samples, aggregation_of, counted_from
 from srtm._strategies.sources import source_of
 from srtm._streaming.ledger import Ledger
 from srtm._streaming.setup import FLOAT, Setup
@@ -62,12 +62,14 @@ def readings_of(setup: Setup, samples: Samples, name: str, open_steps: range) ->
     )
 
 
-def check_blank_rows(samples: Samples, name: str, left: Ledger) -> None:
-    """Refuse to withdraw a row with no value from a window on which a sample is `left`."""
-    windows = samples._windows
+def check_blank_rows(setup: Setup, samples: Samples, name: str, left: Ledger) -> None:
+    """Refuse to withdraw a row with no value from a window on which its channels have one `left`."""
+    windows, plant = samples._windows, setup.plant
+    channels = samples.channels or range(plant.ny)
+    reads = [plant.row_read(c, aggregation_of(samples, c, plant.aggregation[c])) for c in channels]
     for row in np.flatnonzero(np.isnan(np.asarray(samples.values)).all(axis=1)):
         first, stop = windows.first_step[row], windows.first_step[row] + windows.lengths[row]
-        if ((left.first == first) & (left.stop == stop)).any():
+        if left.only((left.first == first) & (left.stop == stop)).reads_any(setup.system.C[reads]):
             raise ValueError(
                 f"The stream holds no such sample: row {row} of {name} is missing (NaN), but "
                 f"the sample over the steps {first} <= t < {stop} has a value. Pass that value, "

@@ -46,6 +46,15 @@ class Ledger(NamedTuple):
         offset = np.concatenate([(self.stop - self.first).cumsum() - self.stop, [0]])
         return table.take(np.where(first[reading] <= step, offset[reading] + step, -1), axis=0)
 
+    def reads_any(self, rows: Float[np.ndarray, "channels n"]) -> bool:
+        """Whether some reading is of these rows of `C`, or of a mixture of them."""
+        if not len(self.value):
+            return False
+        left = self.loadings - self.loadings @ np.linalg.pinv(rows) @ rows
+        starts = np.append(0, (self.stop - self.first).cumsum()[:-1])
+        off, whole = (np.add.reduceat(abs(a).sum(1), starts) for a in (left, self.loadings))
+        return bool((off <= 1e-9 * whole).any())
+
     def samples_after(self, step: int) -> int:
         """How many samples touch `step` or a later one."""
         return int(np.count_nonzero(self.leads & (self.stop > step)))

@@ -134,8 +134,7 @@ class Memory(NamedTuple):
         while (start := marks[-1].step if marks else self.start) < stop:
             inputs = self.inputs[start - self.start : stop - self.start][:_LONGEST_STRETCH]
             prior = self._prior_after(marks)
-            triangle = prior.evidence.triangle
-            if len(triangle) and not evidence.pivots_of(triangle).all():  # It may yet fade unseen.
+            if not evidence.pivots_of(prior.evidence.triangle).all():  # It may yet fade unseen.
                 prior = prior._replace(evidence=self._evidence_after(marks))
             marks += self._stretch(prior, self.ledger, start, inputs).marks()
         return tuple(marks)

@@ -141,7 +141,7 @@ class Stream:
         old = self._readings(samples)
         ledger = self._memory.ledger.without(old)
         for name, one in _named(samples).items():
-            check_blank_rows(one, name, ledger)
+            check_blank_rows(self._memory.setup, one, name, ledger)
         return self._holding(self._memory.amended(ledger, old))
 
     def correct(self, old: Samples | Sequence[Samples], new: Samples | Sequence[Samples]) -> Self:
@@ -150,14 +150,7 @@ class Stream:
         Raises:
             ValueError: If the stream does not hold `old`, or `observe` refuses `new`.
         """
-        stream = self.withdraw(old)
-        is_unchanged = len(stream._memory.ledger.value) == len(self._memory.ledger.value)
-        if is_unchanged and any(map(len, _named(old).values())):
-            raise ValueError(
-                "The stream holds no such sample: every value of old is missing (NaN). Pass the "
-                "values that were observed, or use observe for a sample that is new."
-            )
-        return stream.observe(new)
+        return self.withdraw(old).observe(new)
 
     def forecast(self, steps: Integer, u: Numbers | None = None) -> Gaussian:
         """The states at the next `steps` steps, under inputs given as to `advance`."""

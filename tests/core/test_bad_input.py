@@ -262,3 +262,37 @@ def test_a_traced_stationary_start_reports_an_unstable_model():
 def test_a_concrete_breakdown_raises(strategy):
     with pytest.raises(ValueError, match="overflow"):
         run(strategy, GOOD.with_model(A=1e200 * np.eye(2)))
+
+
+WALK = {"A": 1, "B": 1, "C": 1, "Q": 1, "R": 1, "P0": 1, "l": 1}
+DAYS = pd.date_range("2024-01-01", periods=3)
+ROWS_IN_TIME = {
+    "y": lambda rows: srtm.smooth(srtm.DualRateLinearModel(**WALK), rows, [1.0]),
+    "u": lambda rows: srtm.smooth(srtm.DualRateLinearModel(**WALK), [1.0, 2, 3], rows),
+    "values": lambda rows: srtm.Samples.regular(rows, every=2),
+    "flow": lambda rows: srtm.Samples([1.0], [0], [3], flow=rows),
+}
+
+
+@pytest.mark.parametrize("name", ROWS_IN_TIME)
+@pytest.mark.parametrize("index", [DAYS, DAYS.to_period(), DAYS.astype(str), [2022, 2023, 2024]])
+def test_dated_rows_must_run_forward(name, index):
+    rows = pd.Series([1.0, 2, 3], index)
+    ROWS_IN_TIME[name](rows)
+    for backward in (rows[::-1], rows[::-1].to_frame()):
+        with pytest.raises(ValueError, match=f"{name} is not in time order.*sort_index"):
+            ROWS_IN_TIME[name](backward)
+
+
+@pytest.mark.parametrize("name", ROWS_IN_TIME)
+def test_units_are_not_dropped(name):
+    litres = pytest.importorskip("pint").Quantity(np.ones((3, 1)), "litre")
+    for rows in (litres, list(litres)):
+        with pytest.raises(TypeError, match=rf"{name} has units \(liter\)"):
+            ROWS_IN_TIME[name](rows)
+
+
+def test_a_column_of_dates_is_not_data():
+    frame = pytest.importorskip("polars").DataFrame({"day": list(DAYS.date)})
+    with pytest.raises(TypeError, match="y has a column of dates"):
+        ROWS_IN_TIME["y"](frame)

@@ -7,6 +7,7 @@ import time
 
 import jax
 import numpy as np
+import pandas as pd
 
 import srtm
 from srtm import Samples
@@ -40,6 +41,17 @@ def crowded_stream():
     return stream(10**5).advance(10**5).observe(nested(10**5))
 
 
+def spread(low, **options):
+    return srtm.disaggregate(low, method="denton-cholette", **options)
+
+
+def long_record():
+    lab = pd.Series(1.0, pd.period_range("2000", periods=2, freq="Y"), name="x")
+    limits = {"origin": "2000-01-01", "until": "2030-01-01"}
+    feed = pd.Series(1.0, pd.DatetimeIndex(["2000"]))
+    return srtm.Record.from_frames(lab, inputs=feed, step="1s", channels=["x"], **limits)
+
+
 # A name, then the job and the words that its refusal must have beside the size and the limit.
 CASES = {
     "simulate": (lambda: model().simulate(KEY(0), HUGE), "fewer intervals"),
@@ -66,6 +78,9 @@ CASES = {
     "advance": (lambda: stream().advance(HUGE), "fewer at a time"),
     "forecast": (lambda: stream().forecast(10**9), "Forecast fewer"),
     "observe": (crowded_stream, "shorter windows"),
+    "ratio": (lambda: spread(Y, ratio=HUGE), "ratio="),
+    "years to hours": (lambda: spread(pd.Series(1.0, range(2015, 2920)), to="h"), "longer fast"),
+    "record": (long_record, "longer step"),
 }
 
 

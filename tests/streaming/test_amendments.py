@@ -27,7 +27,6 @@ def lab(value, start=8, stop=12, **keywords):
     "old",
     [
         lab(np.nan),
-        lab(np.nan, 4, 8),
         [lab(np.nan), lab(3.0, 12, 16)],
         lab(6.0),
         lab(5.0, 8, 13),
@@ -41,6 +40,13 @@ def test_correcting_what_is_not_held(stream, old):
         holding.correct(old, lab(7.0))
     right = stream.observe([lab(7.0), lab(3.0, 12, 16)]).log_likelihood
     assert holding.correct(lab(5.0), lab(7.0)).log_likelihood == pytest.approx(right, rel=1e-12)
+
+
+def test_a_pending_result_may_be_corrected_beside_another_channels():
+    model = srtm.DualRateLinearModel(A=np.eye(2), C=np.eye(2), Q=np.eye(2), R=np.eye(2), P0=1, l=4)
+    pending, result = (lab(value, channels=0) for value in (np.nan, 7.0))
+    stream = srtm.Stream(model, lag=16).advance(12).observe([pending, lab(5.0, channels=1)])
+    assert stream.correct(pending, result).log_likelihood == stream.observe(result).log_likelihood
 
 
 def test_correcting_twice(stream):
