@@ -8,13 +8,12 @@ import pandas as pd
 from jaxtyping import Bool
 
 from srtm._tabular.periods import STATE_THE_EDGES, Periods
+from srtm._tabular.times import require_clock
 from srtm._time.calendars import Calendar, Even, month_starts, months_at
-from srtm._time.clock import DAY, NEARLY_A_YEAR, WEEK, readings_at, stamps_at, ticks_at
+from srtm._time.clock import DAY, WEEK, readings_at, stamps_at, ticks_at
 from srtm._time.durations import parse_duration
 from srtm._time.steps import ALIAS_OF_WORD, MONTHS, WEEKDAYS, Step, calendar_step
 from srtm._windows import Windows
-
-_FEWEST_EMPTY_PERIODS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +36,17 @@ class Subdivision:
         labels_ends = step.labels_ends
         if labels_ends is None:
             labels_ends = bool(slow.fit and slow.fit.labels_ends) and step.is_whole_days
-        readings = calendar.reading_at(np.arange(len(self)) + labels_ends) - labels_ends * DAY
+        steps = np.arange(len(self))
+        readings = (
+            calendar.reading_at(steps + 1) - DAY if labels_ends else calendar.reading_at(steps)
+        )
         labels = stamps_at(ticks_at(readings, calendar.clock), slow.zone)
         return pd.DatetimeIndex(labels, freq="infer")
 
 
 def subdivide(slow: Periods, to: str | None) -> Subdivision:
     """The steps of frequency `to` that cover the slow periods."""
-    _refuse_strays(slow)
+    slow.refuse_strays()
     step, first = _read_frequency(to), int(slow.start[0])
     if step.is_whole_days:
         step = step if step.is_anchored else _nested(step, slow)
@@ -67,6 +69,8 @@ def beside(slow: Periods, fast: Periods) -> Periods:
         )
     if fast.time_of_day is None:
         _refuse_timed_weeks(slow)
+    if not slow.zone:
+        require_clock(fast.labels)
     if slow.zone and fast.zone and str(slow.zone) != str(fast.zone):
         return slow
     # Whole days go by their dates: a closing price at 16:00 belongs to its day's month.
@@ -130,21 +134,3 @@ def _refuse_timed_weeks(slow: Periods) -> None:
         slow.labels.fail(
             0, f"could start a week, end one, or start its last day. {STATE_THE_EDGES}"
         )
-
-
-def _refuse_strays(slow: Periods) -> None:
-    """With no indicators to bound them, a mistyped year would stretch the steps to it."""
-    if len(slow.start) < 3:
-        return
-    start, end = slow.start, slow.end
-    least = max(NEARLY_A_YEAR, _FEWEST_EMPTY_PERIODS * int(np.median(end - start)))
-    for row, gap, rest in (
-        (len(start) - 1, start[-1] - end[-2], end[-2] - start[0]),
-        (0, start[1] - end[0], end[-1] - start[1]),
-    ):
-        if gap > max(least, rest):
-            slow.labels.fail(
-                row,
-                f"lies alone, {gap / DAY / 365.25:,.0f} years from the other dates. Is the year "
-                "mistyped? If not, confirm it with a row of NaN for the period beside it.",
-            )

@@ -64,9 +64,10 @@ def read_inputs(
     if ratio is not None:
         _check_count("ratio", ratio, least=1)
     needs_dates = ratio is None or to is not None
-    slow = _sheet("low", low, needs_dates, years_count=True)
-    fast = _sheet("indicators", indicators, needs_dates, years_count=needs_dates)
-    if slow and (to is not None or (fast and (needs_dates or (slow.labels and fast.labels)))):
+    slow = _sheet("low", low, needs_dates, is_low=True)
+    fast = _sheet("indicators", indicators, needs_dates, is_low=False)
+    are_dated = slow and fast and slow.labels and fast.labels and not fast.is_by_years
+    if slow and (to is not None or (fast and needs_dates) or are_dated):
         return _by_calendar(slow, fast, ratio, offset, to)
     if to is not None:
         raise ValueError("to= needs low as a pandas Series. For arrays, use ratio=.")
@@ -123,7 +124,7 @@ def _by_calendar(
     return Inputs(values[seen], windows, X, names, slow.index[seen], index, low.names[0])
 
 
-def _sheet(name: str, data: Any, needs_dates: bool, years_count: bool) -> "Sheet | None":
+def _sheet(name: str, data: Any, needs_dates: bool, is_low: bool) -> "Sheet | None":
     """A table, read. Another library's stays an array unless it has dates to give."""
     pandas = sys.modules.get("pandas")  # Whoever holds its objects has imported it.
     is_pandas = pandas is not None and isinstance(data, pandas.Series | pandas.DataFrame)
@@ -141,7 +142,7 @@ def _sheet(name: str, data: Any, needs_dates: bool, years_count: bool) -> "Sheet
     require("pandas")
     from srtm._disaggregation.tables import read_sheet
 
-    return read_sheet(name, data, years_count)
+    return read_sheet(name, data, years_count=is_low or needs_dates, is_one_series=is_low)
 
 
 def _in_order(name: str, data: Any, sheet: "Sheet | None") -> _Columns:

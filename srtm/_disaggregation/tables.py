@@ -1,16 +1,15 @@
 """A table of series, parted into its labels and its numbers. Imported only with pandas data."""
 
-import contextlib
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from pandas.api.types import is_numeric_dtype
+from pandas.api.types import is_integer_dtype, is_numeric_dtype, is_string_dtype
 
 from srtm._tabular.cells import matches, read_numbers
-from srtm._tabular.labels import find_labels, read_labels
+from srtm._tabular.labels import find_labels, read_labels, refuse_other_rows
 from srtm._tabular.periods import Periods, read_periods
 from srtm._tabular.table import Column, Table
 
@@ -32,41 +31,69 @@ class Sheet:
         shape = len(self.columns), len(self.table.frame)
         return np.reshape([read_numbers(column) for column in self.columns], shape).T
 
+    @property
+    def is_by_years(self) -> bool:
+        return len(self.labels) == 1 and is_numeric_dtype(self.labels[0].cells)
+
     def index(self) -> pd.Index:
         """What labels the rows, where they count by their position."""
-        if not self.labels or self.labels[0].place == self.table.index().place:
-            return self.table.frame.index
-        with contextlib.suppress(ValueError):  # Labels need no meaning here.
-            return read_labels(self.labels[0])
-        return pd.Index(self.labels[0].cells)
+        own = self.table.frame.index
+        if not self.labels:
+            return own
+        column = self.labels[0]
+        if column.place != self.table.index().place:
+            return _without_holes(column, read_labels(column))
+        if not is_numeric_dtype(own):  # Its dates may be in any form: nothing rests on them.
+            refuse_other_rows(column)
+        return own
 
     def by_period(self) -> tuple[Periods, Float[np.ndarray, "periods columns"]]:
         """The rows in time order."""
         table = self.table
-        if not self.labels:
+        if not self.labels and not is_string_dtype(table.frame.index):
             raise ValueError(
                 f"The index of {table.name} holds no dates, and nor does a column. Set one "
                 f"that does, or give ratio=. {table.contents()}"
             )
         filled = np.any([column.filled() for column in self.columns], axis=0)
-        periods = read_periods(self.labels, filled, getattr(table.frame.index, "freq", None))
+        periods = read_periods(
+            self.labels or [table.index()], filled, getattr(table.frame.index, "freq", None)
+        )
         return periods, self.numbers[periods.rows]
 
 
-def read_sheet(name: str, data: Any, years_count: bool) -> Sheet:
+def read_sheet(name: str, data: Any, *, years_count: bool, is_one_series: bool) -> Sheet:
     """With `years_count`, a column of years labels the rows, unless it is the only one."""
     table = Table(name, data)
-    labels = find_labels(table, numbers_count=years_count and table.frame.shape[1] > 1)
+    labels = find_labels(table, years_count=years_count and table.frame.shape[1] > 1)
     columns = table.values_beside(labels)
-    if name == "low":  # It is one series, so a column of words is none. An indicator could be.
+    if labels and labels[0].place != table.index().place:
+        columns = [column for column in columns if not _is_saved_index(column)]
+    if is_one_series:  # Among several, a column of words may be one that was misread.
         columns = [column for column in columns if not _is_remarks(column)] or columns
         if not columns:
-            raise ValueError(f"low has no column of values. {table.contents()}")
+            raise ValueError(f"{name} has no column of values. {table.contents()}")
     return Sheet(table, labels, columns)
+
+
+def _without_holes(column: Column, labels: pd.Index) -> pd.Index:
+    if isinstance(labels, pd.PeriodIndex):
+        column.refuse(
+            np.append(False, (labels[1:] > labels[:-1] + 1)),
+            "follows a period with no row, but with ratio= rows count by position. Add the row, "
+            "with NaN for a missing value.",
+        )
+    return labels
+
+
+def _is_saved_index(column: Column) -> bool:
+    """Whether `to_csv` made this column of a table's row numbers."""
+    return column.cells.name == "Unnamed: 0" and is_integer_dtype(column.cells)
 
 
 def _is_remarks(column: Column) -> bool:
     """Whether a column has words, and no digit that could be a misread number."""
     if is_numeric_dtype(column.cells):
         return False
-    return not matches(column.text(), r"(?s).*\d").any()
+    has_words, has_digits = (matches(column.text(), f"(?s).*{p}") for p in (r"[^\W\d]{3}", r"\d"))
+    return bool(has_words.any() and not has_digits.any())

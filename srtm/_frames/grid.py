@@ -11,7 +11,7 @@ from srtm._frames.steps import Elapsed, Local
 from srtm._tabular.cells import single
 from srtm._tabular.times import Times, common_zone, read_times
 from srtm._time.calendars import Calendar
-from srtm._time.clock import NEARLY_A_YEAR, Ticks, timestamp
+from srtm._time.clock import NEARLY_A_YEAR, Ticks, spoken_span, timestamp
 
 # Past these sizes a slip is likelier than a wish: a grid that is very long, or that is
 # mostly one gap of a year or more. A user who states both ends is believed for longer.
@@ -72,7 +72,8 @@ def lay_grid(
     for times in ends:
         _refuse_outside(times, times.ticks > latest, "after until")
     if grid.steps < 1:
-        raise ValueError(f"The record has no steps from {origin=} to {until=}.")
+        span = spoken_span(earliest, latest, zone)
+        raise ValueError(f"The record has no steps {span}. Check step=, origin= and until=.")
     if not (first and last):
         _refuse_strays([*starts, *ends, *changes, *first, *last], grid, earliest, latest)
     elif grid.steps > _MOST_STATED_STEPS:
@@ -80,7 +81,7 @@ def lay_grid(
             f"{origin=} to {until=} makes {grid.steps:,} steps. Check the years, or "
             "take a longer step."
         )
-    step.warn_of_drift(calendar, grid.steps, [*starts, *ends])
+    step.check_clock(calendar, grid.steps, [*starts, *ends], changes)
     return grid
 
 

@@ -10,18 +10,23 @@ from srtm._checks import callers_level
 from srtm._frames.signals import Signal
 from srtm._tabular.cells import read_duration
 from srtm._tabular.table import fold
-from srtm._time.clock import Ticks, spoken_span
+from srtm._time.calendars import Calendar
+from srtm._time.clock import DAY, HOUR, Ticks, spoken_span
 
 _FOREVER = 2**61
 _USUAL_SPACINGS = 2.5  # One missing reading passes, and two do not.
+_MOST_UNEVEN = 4  # Changes at random times give about 3.4.
 _FEWEST_GAPS = 3
 
 
-def check_holds(hold: Any, uses: Sequence[tuple[str, Signal, tuple[Ticks, Ticks]]]) -> None:
+def check_holds(
+    hold: Any, calendar: Calendar, uses: Sequence[tuple[str, Signal, tuple[Ticks, Ticks]]]
+) -> None:
     """Look for stale values of named signals, within the windows where each is used."""
     limits = _read_limits(hold, [name for name, _, _ in uses])
     for (_, signal, windows), limit in zip(uses, limits, strict=True):
-        _check(signal, limit, *windows)
+        _check(signal, limit, calendar, *windows)
+        _check_stamps(signal, calendar)
 
 
 def _read_limits(hold: Any, names: Sequence[str]) -> list[int | None]:
@@ -36,15 +41,18 @@ def _read_limits(hold: Any, names: Sequence[str]) -> list[int | None]:
     return [limits.get(fold(name)) for name in names]
 
 
-def _check(signal: Signal, limit: int | None, starts: Ticks, ends: Ticks) -> None:
+def _check(
+    signal: Signal, limit: int | None, calendar: Calendar, starts: Ticks, ends: Ticks
+) -> None:
     """Past a stated limit a value is an error; past the usual one it draws a warning."""
     if not len(starts):
         return
     until = np.append(signal.ticks[1:], ends.max()).clip(max=ends.max())
-    stale_from = signal.ticks + (_usual_limit(signal) if limit is None else limit)
-    begun = np.searchsorted(np.sort(starts), until, side="left")
-    over = np.searchsorted(np.sort(ends), stale_from, side="right")
-    if not len(stale := np.flatnonzero((stale_from < until) & (begun > over))):
+    set_at, replaced_at = calendar.counted(signal.ticks), calendar.counted(until)
+    stale_from = set_at + (_usual_limit(set_at, signal, calendar) if limit is None else limit)
+    begun = np.searchsorted(np.sort(calendar.counted(starts)), replaced_at, side="left")
+    over = np.searchsorted(np.sort(calendar.counted(ends)), stale_from, side="right")
+    if not len(stale := np.flatnonzero((stale_from < replaced_at) & (begun > over))):
         return
     worst = int(stale[np.argmax((until - signal.ticks)[stale])])
     span = spoken_span(signal.ticks[worst], until[worst], signal.times.zone)
@@ -60,6 +68,19 @@ def _check(signal: Signal, limit: int | None, starts: Ticks, ends: Ticks) -> Non
     )
 
 
+def _check_stamps(signal: Signal, calendar: Calendar) -> None:
+    """`resample` dates a week or a month by its last day, where a held value would start."""
+    if calendar.usual_length < 7 * DAY or len(signal.ticks) < 2:
+        return
+    left = calendar.end(calendar.step_of(signal.ticks)) - signal.ticks
+    if (abs(left - DAY) <= HOUR).all():
+        warnings.warn(
+            f"{signal.column.place} is dated on the last day of each step, and each value holds "
+            "from then on. If it belongs to the step that it ends, use .to_period(...).",
+            stacklevel=callers_level(),
+        )
+
+
 def _read_limit(limit: Any) -> int | None:
     if limit is None:
         return None
@@ -68,12 +89,12 @@ def _read_limit(limit: Any) -> int | None:
     return read_duration("hold", limit, " For no limit, write 'forever'.")
 
 
-def _usual_limit(signal: Signal) -> int:
+def _usual_limit(set_at: Ticks, signal: Signal, calendar: Calendar) -> int:
     """A few of the usual spacings, and more for a log of changes, which has no usual one."""
-    gaps = np.diff(signal.ticks)
+    gaps = np.diff(set_at)
     if len(gaps) < _FEWEST_GAPS:  # Then its empty cells show how often a value was due.
-        gaps = np.diff(signal.due)
-    if not len(gaps):
+        gaps = np.diff(calendar.counted(np.sort(signal.due)))
+    if not len(gaps := gaps[gaps > 0]):
         return _FOREVER
     short, long = np.quantile(gaps, [0.3, 0.7], method="nearest").tolist()
-    return min(int(_USUAL_SPACINGS * long * long / short), _FOREVER)
+    return min(int(_USUAL_SPACINGS * short * min(long / short, _MOST_UNEVEN) ** 2), _FOREVER)

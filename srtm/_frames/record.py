@@ -159,7 +159,9 @@ class Record:
         u = signals.input_matrix(held, grid) if held else None
         uses = [(str(signal.column.cells.name), signal, grid.span()) for signal in held]
         holds.check_holds(
-            hold, uses + ([("flow", rate, tables[0].measured_spans())] if rate else [])
+            hold,
+            grid.calendar,
+            uses + ([("flow", rate, tables[0].measured_spans())] if rate else []),
         )
         labels = [
             (table.table.frame.index, sources)

@@ -98,7 +98,8 @@ def input_matrix(inputs: Sequence[Signal], grid: Grid) -> Float[np.ndarray, "T n
         signal.require_from(0, grid, "Add a row for that time, or drop earlier data.")
     totals = np.column_stack([signal.step_totals(grid) for signal in inputs])
     calendar, steps = grid.calendar, np.arange(grid.steps)
-    return totals * (calendar.usual_length / (calendar.end(steps) - calendar.start(steps)))[:, None]
+    lengths = np.maximum(calendar.end(steps) - calendar.start(steps), 1)  # Samoa skipped a day.
+    return totals * (calendar.usual_length / lengths)[:, None]
 
 
 def read_flow(rates: Any, time: str) -> Signal:
@@ -143,5 +144,5 @@ def _read_signal(column: Column, times: Times) -> Signal:
             "clocks went back, give the times their zone with .tz_localize(...).",
         )
     distinct = np.append(True, ~repeats)
-    due = np.unique(times.ticks[times.known])
+    due = times.ticks[times.known]
     return Signal(column, replace(times, known=filled), ticks[distinct], values[distinct], due)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from srtm._checks import callers_level
 from srtm._tabular.cells import read_duration
-from srtm._tabular.times import Times
+from srtm._tabular.times import Times, require_clock
 from srtm._time.calendars import BusinessDays, Calendar, Even, Months
 from srtm._time.clock import DAY, HOUR, readings_at, spoken, stamps_at, ticks_at, timestamp
 from srtm._time.durations import parse_duration
@@ -50,12 +50,14 @@ class Elapsed:
         times = pd.date_range(start, periods=count, freq=step, unit="us")
         return times.tz_convert(origin.tz) if origin.tz else times
 
-    def warn_of_drift(self, calendar: Calendar, steps: int, columns: Sequence[Times]) -> None:
+    def check_clock(
+        self, calendar: Calendar, steps: int, measured: Sequence[Times], held: Sequence[Times]
+    ) -> None:
         """Say if a change of the clocks moves the steps off the times that the user meant."""
-        zone = next((times.zone for times in columns if times.known.any()), None)
+        zone = next((times.zone for times in measured if times.known.any()), None)
         if zone is None or self.length <= HOUR or (DAY % self.length and self.length % DAY):
             return
-        ticks = np.concatenate([times.ticks[times.known] for times in columns])
+        ticks = np.concatenate([times.ticks[times.known] for times in measured])
         local = Step(Even(self.length), Even(DAY), None).starting(calendar.origin, zone)
         if self.length % DAY == 0:
             suspects = calendar.start(np.arange(steps + 1 if self.is_in_days else 0))
@@ -103,8 +105,21 @@ class Local:
         ticks = self.step.starting(tick, origin.tz).start(first + np.arange(count))
         return pd.DatetimeIndex(stamps_at(ticks, origin.tz), freq="infer")
 
-    def warn_of_drift(self, calendar: Calendar, steps: int, columns: Sequence[Times]) -> None:
-        """These steps move with the clocks."""
+    def check_clock(
+        self, calendar: Calendar, steps: int, measured: Sequence[Times], held: Sequence[Times]
+    ) -> None:
+        """Insist that all the times are on one clock, since it says when days begin."""
+        filled = [times for times in (*measured, *held) if times.known.any() and times.zone]
+        for times in filled:
+            require_clock(times.column)
+            times.column.refuse(
+                times.known
+                & (
+                    readings_at(times.ticks, times.zone) != readings_at(times.ticks, calendar.clock)
+                ),
+                f"is in another zone than {calendar.clock}, so it is unclear whose days are "
+                "meant. Give every table that zone, with .tz_convert(...).",
+            )
 
 
 def read_step(step: Any) -> Elapsed | Local:
@@ -118,7 +133,9 @@ def read_step(step: Any) -> Elapsed | Local:
     is_duration = isinstance(name, str) and parse_duration(name) is not None
     is_minutes_or_months = isinstance(name, str) and name[:-1].isdigit() and name.endswith("M")
     if not (is_duration or is_minutes_or_months) and (local := calendar_step(step)):
-        return Local(local)
+        # An hour that the clocks skip would be a step of no length.
+        length = local.whole.usual_length
+        return Local(local) if length > HOUR else Elapsed(length, is_in_days=False)
     is_in_hours = isinstance(name, str) and not {*"dw"} & {*name.lower()}
     return Elapsed(read_duration("step", name, _CALENDAR_CURE), not is_in_hours)
 

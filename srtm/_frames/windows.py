@@ -1,5 +1,6 @@
 """When each row of a table was measured: at a point, or over a window."""
 
+import warnings
 from collections.abc import Hashable
 from dataclasses import replace
 from datetime import tzinfo
@@ -10,9 +11,16 @@ import pandas as pd
 from jaxtyping import Bool
 from pandas.api.types import is_numeric_dtype
 
+from srtm._checks import callers_level
 from srtm._tabular.cells import read_durations, single
-from srtm._tabular.labels import holds_dates, read_labels
-from srtm._tabular.periods import check_order, read_periods, stated_edges
+from srtm._tabular.labels import date_columns, holds_dates, is_named_for_periods, read_labels
+from srtm._tabular.periods import (
+    INCLUSIVE_ENDS,
+    check_order,
+    ends_look_inclusive,
+    read_periods,
+    stated_edges,
+)
 from srtm._tabular.table import Column, Table
 from srtm._tabular.times import Times, common_zone, read_times
 from srtm._time.clock import ticks_at
@@ -45,7 +53,11 @@ def read_windows(
     """
     if duration is not None:
         starts, ends = _edges_by_duration(table, start, end, duration, filled)
-    elif table.find(start) or table.find(end) or not (labels := _period_labels(table)):
+    elif (
+        table.find(start)
+        or table.find(end)
+        or not (labels := _period_labels(table, (start, end) != ("start", "end")))
+    ):
         starts = read_times(table.get(start, _NAME_THE_EDGES))
         ends = read_times(table.get(end, _NAME_THE_EDGES), period_end=True)
     else:
@@ -55,41 +67,49 @@ def read_windows(
     ends.require(filled)
     check_order(starts, ends, " A point reading belongs in sensors=.")
     known = starts.known & ends.known
+    is_stated = duration is None and starts.column.place != ends.column.place
+    if is_stated and ends_look_inclusive(starts.ticks[known], ends.ticks[known], starts.zone):
+        first = ends.column.describe(known.argmax())
+        warnings.warn(f"{first} {INCLUSIVE_ENDS}", stacklevel=callers_level())
     return replace(starts, known=known), replace(ends, known=known)
 
 
-def _period_labels(table: Table) -> Column | None:
-    """An index of periods, intervals or plain dates. A time of day could be either edge."""
+def _period_labels(table: Table, are_edges_named: bool) -> Column | None:
+    """A table's periods, intervals or plain dates, unless its windows may be meant otherwise."""
     index = table.index()
-    if table.frame.index.nlevels > 1 or not holds_dates(index, numbers_count=True):
+    if isinstance(table.frame.index, pd.PeriodIndex | pd.IntervalIndex) and holds_dates(index):
+        return index
+    found = date_columns(table, years_count=True)
+    if table.frame.index.nlevels == 1 and holds_dates(index):
+        # Sample numbers may look like years.
+        found += [index] if not is_numeric_dtype(index.cells) or is_named_for_periods(index) else []
+    if are_edges_named or len(found) != 1:
         return None
-    labels = read_labels(index).dropna()
+    (column,) = found
+    if column is not index and not is_named_for_periods(column):
+        return None
+    labels = read_labels(column).dropna()
     is_timed = isinstance(labels, pd.DatetimeIndex) and not labels.is_normalized
-    return None if is_timed else index
+    return None if is_timed else column  # A time of day could be either edge.
 
 
 def _edges_by_labels(table: Table, labels: Column, zone: tzinfo | None) -> tuple[Times, Times]:
     index = read_labels(labels)
-    if isinstance(index, pd.DatetimeIndex):  # Replicates share a date.
-        codes, dates = pd.factorize(index)
-        firsts = np.flatnonzero(~index.duplicated() & (codes >= 0))
-        periods = read_periods(
-            [replace(labels, cells=labels.cells.iloc[firsts])],
-            np.ones(len(dates), bool),
-            getattr(table.frame.index, "freq", None),
-        )
+    if isinstance(labels.cells.dtype, pd.PeriodDtype | pd.IntervalDtype):  # They may overlap.
+        *edges, own_zone = stated_edges(index)
+    else:  # Replicates share a label.
+        codes, _ = pd.factorize(index)
+        firsts = replace(labels, cells=labels.cells[~index.duplicated() & (codes >= 0)])
+        step = getattr(table.frame.index, "freq", None)
+        periods = read_periods([firsts], firsts.filled(), step)
+        periods.refuse_strays()
         periods.check_holes()
         place = np.argsort(periods.rows)[codes]
-        edges, zone = (periods.start[place], periods.end[place]), periods.zone
-    else:
-        *edges, own_zone = stated_edges(index)
-        if isinstance(index, pd.PeriodIndex):
-            edges = [ticks_at(readings, zone) for readings in edges]
-        else:
-            zone = own_zone
-    return Times(labels, edges[0], ~index.isna(), zone), Times(
-        labels, edges[1], ~index.isna(), zone
-    )
+        edges, own_zone = [periods.start[place], periods.end[place]], periods.zone
+    if isinstance(index, pd.PeriodIndex):
+        edges, own_zone = [ticks_at(readings, zone) for readings in edges], zone
+    starts, ends = (Times(labels, ticks, ~index.isna(), own_zone) for ticks in edges)
+    return starts, ends
 
 
 def _edges_by_duration(

@@ -63,13 +63,14 @@ def readings_of(setup: Setup, samples: Samples, name: str, open_steps: range) ->
 
 
 def check_blank_rows(setup: Setup, samples: Samples, name: str, left: Ledger) -> None:
-    """Refuse to withdraw a row with no value from a window on which its channels have one `left`."""
+    """Refuse to withdraw a row with no value from a window where its channels have one `left`."""
     windows, plant = samples._windows, setup.plant
     channels = samples.channels or range(plant.ny)
     reads = [plant.row_read(c, aggregation_of(samples, c, plant.aggregation[c])) for c in channels]
+    C = np.asarray(setup.system.C)[reads]
     for row in np.flatnonzero(np.isnan(np.asarray(samples.values)).all(axis=1)):
         first, stop = windows.first_step[row], windows.first_step[row] + windows.lengths[row]
-        if left.only((left.first == first) & (left.stop == stop)).reads_any(setup.system.C[reads]):
+        if left.only((left.first == first) & (left.stop == stop)).reads_any(C):
             raise ValueError(
                 f"The stream holds no such sample: row {row} of {name} is missing (NaN), but "
                 f"the sample over the steps {first} <= t < {stop} has a value. Pass that value, "

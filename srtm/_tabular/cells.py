@@ -16,7 +16,7 @@ from srtm._time.durations import parse_duration
 
 def read_numbers(column: Column) -> Float[np.ndarray, " rows"]:
     """Finite numbers, with NaN for empty cells."""
-    cells = column.cells
+    cells = column.cells.infer_objects()
     refuse_units(column.place, cells)
     if not is_numeric_dtype(cells) or cells.dtype.kind == "c":
         cells = column.text().str.replace("\N{MINUS SIGN}", "-")

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
 
 from srtm._tabular.cells import matches
-from srtm._tabular.table import Column, Table
+from srtm._tabular.table import Column, Table, fold
 from srtm._tabular.times import LIKE_A_TIME, read_stamps
 from srtm._time.steps import MONTHS
 
@@ -28,18 +29,18 @@ _EXAMPLE = {"Y": "year, like '2015'", "Q": "quarter, like '2015Q1'", "M": "month
 _SAMPLE = 200
 
 
-def find_labels(table: Table, *, numbers_count: bool = True) -> list[Column]:
+def find_labels(table: Table, *, years_count: bool = True) -> list[Column]:
     """The index if it holds dates, or else a column that does, or `start` and `end`, or none.
 
-    Without `numbers_count`, a column of years is data: it may be a trend.
+    Without `years_count`, a column of years is data: it may be a trend.
     """
-    if table.frame.index.nlevels == 1 and holds_dates(table.index(), numbers_count=True):
-        return [table.index()]
-    found = [
-        column
-        for label, column in table.columns()
-        if holds_dates(column, numbers_count and _may_be_years(column))
-    ]
+    index = table.index()
+    is_dated = table.frame.index.nlevels == 1 and holds_dates(index)
+    if is_dated and not is_numeric_dtype(index.cells):
+        return [index]
+    found = date_columns(table, years_count and not is_dated)
+    if is_dated and not found:  # Row numbers, too, may look like years.
+        return [index]
     edges = [table.find("start"), table.find("end")]
     if len(found) == 2 and {c.place for c in found} == {c.place for c in edges if c}:
         return [column for column in edges if column]
@@ -50,6 +51,24 @@ def find_labels(table: Table, *, numbers_count: bool = True) -> list[Column]:
             "'start' and 'end' if they are the edges of each period."
         )
     return found
+
+
+def date_columns(table: Table, years_count: bool) -> list[Column]:
+    """The columns that hold dates."""
+    return [
+        column
+        for _, column in table.columns()
+        if holds_dates(column, years_count and _may_be_years(column))
+    ]
+
+
+def is_named_for_periods(column: Column) -> bool:
+    return fold(column.cells.name) in ("date", "day", "month", "period", "quarter", "time", "year")
+
+
+def refuse_other_rows(column: Column) -> None:
+    """Among dates, a row such as "Total" is no period."""
+    column.refuse(column.filled() & ~_are_like_dates(column), "is not a date. Drop the row.")
 
 
 def read_labels(column: Column) -> pd.Index:
@@ -95,28 +114,30 @@ def _place(part: str) -> int:
     return int(part) - 1 if part.isdigit() else MONTHS.index(part.upper())
 
 
-def holds_dates(column: Column, numbers_count: bool) -> bool:
-    """Whether most cells look like dates. The rest get an error when they are read."""
-    cells = column.cells.dropna().iloc[:_SAMPLE].infer_objects()
-    if isinstance(cells.dtype, pd.IntervalDtype):
-        return is_datetime64_any_dtype(cells.dtype.subtype)
-    if is_datetime64_any_dtype(cells) or isinstance(cells.dtype, pd.PeriodDtype):
-        return True
-    text = Column(column.place, cells).text().dropna()
-    is_number = pd.notna(pd.to_numeric(text, errors="coerce"))
-    is_date = matches(text, LIKE_A_TIME) & ~(is_number & (text.str.len() != 8)).to_numpy(bool)
-    if is_numeric_dtype(cells) or not numbers_count:
-        is_date &= ~np.asarray(is_number)
+def holds_dates(column: Column, years_count: bool = True) -> bool:
+    """Whether half the cells look like dates. The rest get an error when they are read."""
+    sample = Column(column.place, column.cells.dropna().iloc[:_SAMPLE])
+    return bool(2 * _are_like_dates(sample, years_count).sum() >= max(sample.filled().sum(), 1))
+
+
+def _are_like_dates(column: Column, years_count: bool = True) -> Bool[np.ndarray, " rows"]:
+    cells = column.cells.infer_objects()
+    kind = cells.dtype.subtype if isinstance(cells.dtype, pd.IntervalDtype) else cells.dtype
+    if is_datetime64_any_dtype(kind) or isinstance(kind, pd.PeriodDtype):
+        return np.ones(len(cells), bool)
+    text = column.text()
+    # In text, 20150101 and 2015.01 are dates; but only where years are, lest values be taken.
+    numbers_count = years_count and not is_numeric_dtype(cells)
+    is_date = matches(text, LIKE_A_TIME) & (numbers_count | ~matches(text, r"[\d.]+$"))
+    is_date |= matches(text, r"\d+\.\d+\.\d+$")
     for frequency, patterns in _FORMS.items():
-        for pattern in patterns if numbers_count or frequency != "Y" else ():
+        for pattern in patterns if years_count or frequency != "Y" else ():
             is_date |= matches(text, pattern)
-    return bool(is_date.sum() > len(text) / 2)
+    return is_date
 
 
 def _may_be_years(column: Column) -> bool:
     """Whether a column counts by ones. Totals, too, may lie between 1000 and 3000."""
-    if str(column.cells.name).strip().lower() in ("year", "date", "time", "period"):
-        return True
-    numbers = np.asarray(pd.to_numeric(column.text(), errors="coerce"), float)
+    numbers = np.asarray(pd.to_numeric(column.text()[:_SAMPLE], errors="coerce"), float)
     gaps = np.diff(np.sort(numbers[~np.isnan(numbers)]))
-    return len(gaps) > 0 and bool(np.mean(gaps == 1) > 0.5)
+    return is_named_for_periods(column) or bool(2 * np.sum(gaps == 1) >= max(len(gaps), 1))

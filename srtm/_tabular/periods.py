@@ -1,5 +1,6 @@
 """The period that each row of a table stands for: always a pair of edges."""
 
+import re
 import warnings
 from dataclasses import dataclass, replace
 from datetime import tzinfo
@@ -15,9 +16,10 @@ from srtm._tabular.cells import nearest_ticks
 from srtm._tabular.labels import read_labels
 from srtm._tabular.table import Column
 from srtm._tabular.times import Times, common_zone, read_times
-from srtm._time.calendars import Calendar, Listed
+from srtm._time.calendars import Calendar, Listed, month_starts, months_at
 from srtm._time.clock import (
     DAY,
+    NEARLY_A_YEAR,
     Ticks,
     edges_of,
     readings_at,
@@ -34,6 +36,13 @@ STATE_THE_EDGES = (
     "State the periods with a PeriodIndex (.to_period), or with an IntervalIndex of their "
     "edges (pandas.IntervalIndex.from_breaks)."
 )
+INCLUSIVE_ENDS = (
+    "and the other ends seem to name each period's last day or month. A date alone means "
+    "midnight, which leaves that day out, so give the next date as each end."
+)
+_TWIN_CURE = "Keep one; or if another column completes the date, join them in a PeriodIndex."
+_NAMES_ENDS = r"(?i)(\b|_)(end|ending|stop|until)(\b|_)"
+_FEWEST_EMPTY_PERIODS = 20
 _ENOUGH_DATES = 8  # No two calendars agree for longer.
 
 
@@ -88,6 +97,23 @@ class Periods:
             self, start=ticks_at(edges[0], zone), end=ticks_at(edges[1], zone), zone=zone
         )
 
+    def refuse_strays(self) -> None:
+        """A mistyped year would stretch the steps to it."""
+        start, end = self.start, self.end
+        if len(start) < 3:
+            return
+        least = max(NEARLY_A_YEAR, _FEWEST_EMPTY_PERIODS * int(np.median(end - start)))
+        for row, gap, rest in (
+            (len(start) - 1, start[-1] - end[-2], end[-2] - start[0]),
+            (0, start[1] - end[0], end[-1] - start[1]),
+        ):
+            if gap > max(least, rest):
+                self.labels.fail(
+                    row,
+                    f"lies alone, {gap / DAY / 365.25:,.0f} years from the other dates. Is the "
+                    "year mistyped? If not, confirm it with a row of NaN for the period beside it.",
+                )
+
     def check_holes(self) -> None:
         """A date with no row is a missing value, unless it may be part of a longer period."""
         if self.fit is None or not len(holes := self.holes()):
@@ -130,10 +156,11 @@ def read_periods(
     rows = rows[np.argsort(start[rows], kind="stable")]
     labels, index, start = replace(column, cells=column.cells.iloc[rows]), index[rows], start[rows]
     for twin in np.flatnonzero(np.diff(start) == 0):
-        labels.fail(twin + 1, f"makes two rows for {spoken(start[twin], zone)}. Keep one.")
+        labels.fail(twin + 1, f"makes two rows for {spoken(start[twin], zone)}. {_TWIN_CURE}")
 
     if end is None or getattr(index, "freqstr", None) == "B":
         fit = _fit(labels, start, zone, step)
+        _check_sides(labels, fit, step)
         edges = fit.calendar.start(fit.steps), fit.calendar.end(fit.steps)
         return Periods(labels, index, rows, *edges, zone, fit)
     periods = Periods(labels, index, rows, start, end[rows], zone)
@@ -152,8 +179,8 @@ def as_intervals(dates: Any) -> Any:
         )
     except ValueError:
         return dates
-    edges = (stamps_at(ticks, periods.zone) for ticks in (periods.start, periods.end))
-    return pd.IntervalIndex.from_arrays(*edges)
+    left, right = (stamps_at(ticks, periods.zone) for ticks in (periods.start, periods.end))
+    return pd.IntervalIndex.from_arrays(left, right)
 
 
 def stated_edges(index: Any) -> tuple[Ticks, Ticks, tzinfo | None]:
@@ -178,6 +205,20 @@ def _fit(labels: Column, ticks: Ticks, zone: tzinfo | None, step: Any) -> Fit:
     else:
         return fit._replace(steps=fit.steps[:count])
     labels.fail(row, f"{problem} {STATE_THE_EDGES}")
+
+
+def _check_sides(labels: Column, fit: Fit, step: Any) -> None:
+    """Heed any other sign of whether the dates are starts or ends."""
+    if not fit.labels_ends and re.search(_NAMES_ENDS, str(labels.cells.name)):
+        labels.fail(
+            0, f"would start a period, but its column's name says it ends one. {STATE_THE_EDGES}"
+        )
+    if fit.labels_ends and isinstance(step, pd.offsets.Day | pd.offsets.Tick):
+        warnings.warn(
+            f"{labels.place} is read as the last days of weeks, but resample({step.freqstr!r}) "
+            f"labels the first. {STATE_THE_EDGES}",
+            stacklevel=callers_level(),
+        )
 
 
 def check_order(starts: Times, ends: Times, empty_cure: str = "") -> None:
@@ -210,11 +251,23 @@ def _check_intervals(periods: Periods) -> None:
     labels.refuse(
         np.append(False, start[1:] < end[:-1]), "overlaps the period before it. Correct an edge."
     )
-    days_apart = np.diff(readings_at(np.ravel([end[:-1], start[1:]], "F"), periods.zone))[::2]
-    if len(days_apart) and (days_apart == DAY).all() and (end - start > DAY).all():
-        labels.fail(
-            0,
-            "ends a day before the next period starts, as all do. A date alone means "
-            "midnight, so add a day to each end; if those days are truly left out, give one "
-            "of them a row that holds NaN.",
-        )
+    if ends_look_inclusive(start, end, periods.zone):
+        labels.fail(0, f"{INCLUSIVE_ENDS} If they are truly left out, give one a row of NaN.")
+
+
+def ends_look_inclusive(start: Ticks, end: Ticks, zone: tzinfo | None) -> bool:
+    """Whether periods of plain dates seem to name their last day or month, and not their end."""
+    start, end = (np.unique(readings_at(ticks, zone)) for ticks in (start, end))
+    if not len(start) or (np.append(start, end) % DAY).any() or np.isin(end, start).any():
+        return False
+    if len(start) != len(end) or (end - start <= DAY).any():
+        return False
+
+    def start_months(readings: Ticks) -> bool:
+        return np.array_equal(month_starts(months_at(readings)), readings)
+
+    if start_months(start) and start_months(end):
+        return bool(np.isin(months_at(end) + 1, months_at(start)).any())
+    return bool(np.isin(end + DAY, start).any()) or (
+        start_months(start) and start_months(end + DAY)
+    )

@@ -72,6 +72,21 @@ def common_zone(columns: Sequence[Times]) -> tzinfo | None:
     return zoned[0].zone
 
 
+def require_clock(column: Column) -> None:
+    """Insist that times have a local clock, which text with changing offsets does not give."""
+    if not is_datetime64_any_dtype(column.cells.infer_objects()):
+        column.refuse(
+            pd.factorize(_offsets(column.text()))[0] > 0,
+            "has another offset than the first row, and so no zone in which days begin. Give "
+            "it one: pandas.to_datetime(..., utc=True), then .tz_convert(zone).",
+        )
+
+
+def _offsets(text: pd.Series) -> pd.Series:
+    zoned = text.where(matches(text, f".*{_ENDS_IN_ZONE}"))
+    return pd.Series(zoned.str.extract(r"(Z|[+-][\d:]+)$", expand=False))
+
+
 def _parse(column: Column) -> pd.DatetimeIndex:
     text = column.text().str.replace(r"\s*UTC$", "Z", regex=True)
     if is_numeric_dtype(column.cells):
@@ -100,8 +115,7 @@ def _parse(column: Column) -> pd.DatetimeIndex:
     column.refuse(text.notna() & ~zoned, f"has no time zone, but other rows do. {_ZONE_CURE}")
     # Text gives offsets, not a zone. Where they differ, as they do across a change of
     # the clocks, no one of them suits the whole record.
-    offsets = text[zoned].str.extract(r"(Z|[+-][\d:]+)$")[0]
-    if offsets.nunique() > 1:
+    if _offsets(text).nunique() > 1:
         return stamps.tz_convert(UTC)
     return stamps.tz_convert(pd.Timestamp(text[zoned].iloc[0]).tz)
 

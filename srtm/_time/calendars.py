@@ -54,6 +54,10 @@ class Calendar(ABC):
         start = self.start(steps)
         return steps + np.minimum((ticks - start) / (self.end(steps) - start), 1)
 
+    def counted(self, ticks: Ticks) -> Ticks:
+        """Instants on a watch that runs only during the steps."""
+        return ticks
+
     def steps_to(self, tick: int) -> int:
         """How many steps it takes to reach an instant."""
         return int(self.step_of(np.array([tick - 1]))[0]) + 1
@@ -131,6 +135,9 @@ class BusinessDays(Calendar):
 
     def end(self, steps: Steps) -> Ticks:
         return ticks_at(self.reading_at(steps) + DAY, self.clock)
+
+    def counted(self, ticks: Ticks) -> Ticks:
+        return np.rint(self.position(ticks) * DAY).astype(np.int64)
 
 
 @dataclass(frozen=True, eq=False)

@@ -98,7 +98,7 @@ def _months(days: Ticks, time_of_day: int, zone: tzinfo | None) -> Fit | None:
     elif _are_nearest_working_days(days, lasts if labels_ends else firsts, labels_ends):
         if np.ptp(into) and not np.ptp(np.diff(days)) and (days[1] - days[0]) % 7 == 0:
             raise Misfit(0, "and the later dates fit both whole weeks and working days of months.")
-    elif np.ptp(into):
+    elif not np.array_equal(into, np.minimum(into.max(), lasts - firsts)):
         return None
     elif count > 1 and into[0] >= 5:
         raise Misfit(

@@ -99,9 +99,8 @@ def own_business_days(offset: Any) -> BusinessDays | None:
 def _weeks(count: int, last_day: str | None) -> Step:
     unit = Even(WEEK, origin=(WEEKDAYS.index(last_day or "SUN") + 1) * DAY)
     offset, alias = pd.DateOffset(weeks=count), f"{count}W-{last_day or 'SUN'}"
-    return Step(
-        Even(count * WEEK), unit, offset, alias, bool(last_day), labels_ends=count == 1 or None
-    )
+    labels_ends = True if count == 1 else None
+    return Step(Even(count * WEEK), unit, offset, alias, bool(last_day), labels_ends)
 
 
 def _months(count: int, letter: str, edge: str, anchor: str | None) -> Step:
@@ -123,4 +122,5 @@ def _of_keywords(offset: pd.DateOffset) -> Step | None:
         return None
     if word in _MONTHS_IN:
         return Step(Months(int(count) * _MONTHS_IN[word]), Months(_MONTHS_IN[word]), offset)
-    return Step(Even(int(count) * _LENGTH_OF[word]), Even(DAY), offset)
+    length = int(count) * _LENGTH_OF[word]
+    return Step(Even(length), Even(DAY), offset)

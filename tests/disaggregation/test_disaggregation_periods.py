@@ -111,6 +111,23 @@ def test_a_year_with_no_row_is_missing_and_said_to_be():
     assert caught[0].filename == __file__
 
 
+def test_weeks_from_resampling_by_days_draw_a_warning():
+    with pytest.warns(UserWarning, match="last days of weeks.*labels the first"):
+        parts(7, pd.date_range("2024-01-01", periods=3, freq="7D"), to="D")
+
+
+def test_a_day_that_february_lacks_still_names_its_month():
+    assert_ones(parts([31, 28, 31], dates("2023-01-30", "2023-02-28", "2023-03-30"), to="D"), 90)
+
+
+def test_offsets_in_text_do_not_say_when_days_begin():
+    hours = pd.date_range(*BERLIN_DAYS[[0, -1]], freq="h", inclusive="left").astype(str)
+    counts = [24, 24, 23, 24, 24]
+    assert_ones(parts(counts, BERLIN_DAYS[:-1], pd.Series(1.0, hours)), 119)
+    with pytest.raises(ValueError, match=r"another offset.*tz_convert"):
+        parts(counts, BERLIN_DAYS[:-1].tz_localize(None), pd.Series(1.0, hours))
+
+
 def test_one_date_needs_its_frequency():
     assert_ones(parts([12], pd.date_range("2020", periods=1, freq="YS"), to="MS"), 12)
     with pytest.raises(ValueError, match=r"only date.*PeriodIndex"):
@@ -135,9 +152,13 @@ REFUSED = {
     "'2015.1' is not a time": ["2014-12-01", "2014-11-01", "2015.1"],
     "'Mar 2015' and the other months are not neighbours": ["Mar 2015", "Jun 2015", "Sep 2015"],
     "whole weeks and working days": dates("2023-03-31", "2023-06-30", "2023-09-29"),
-    "could start a week, end one": pd.date_range("2024-01-01 09:00", periods=3, freq="7D"),
+    "could start a week, end one": pd.date_range("2024-01-01 09:00", periods=3, freq="W"),
     "overlaps": intervals(("2024-01", "2024-03"), ("2024-02", "2024-04")),
-    "add a day to each end": intervals(("2024-01", "2024-01-31"), ("2024-02", "2024-02-29")),
+    "last day.*next date": intervals(("2024-01-01", "2024-01-07"), ("2024-01-08", "2024-01-14")),
+    "each period's last day": intervals(("2024-01", "2024-01-31")),
+    "last day or month": intervals(("2024-01", "2024-03"), ("2024-04", "2024-06")),
+    "name says it ends one": dates("2024-02", "2024-03", "2024-04").rename("period end"),
+    "'Jan-23' is not a time": ["Jan-23", "Feb-23", "Mar-23"],
 }
 
 
@@ -179,6 +200,7 @@ def random_calendar(rng):
     edges = on_clock(readings + lag, zone)
     last_days = on_clock(readings[1:] - pd.Timedelta(days=1) + lag, zone)
     labels = last_days if kind == "W" or ("S" in kind and rng.random() < 0.3) else edges[:-1]
+    labels = pd.DatetimeIndex(labels, freq=None)
     if rng.random() < 0.25:
         labels = pd.IntervalIndex.from_breaks(edges)
     steps = {"YS": ["QS", "MS", "D", "B"], "QS": ["MS", "D", "B"], "MS": ["D", "B", "h"]}

@@ -72,6 +72,19 @@ def test_a_bad_cell_is_named(cell, cure, index_col):
 def test_a_row_of_totals_is_named(index_col):
     with pytest.raises(ValueError, match=r"row 4: 'Total' is not a year.*drop the row"):
         quarterly(read(CSV + "Total,5208.5\n", index_col))
+    with pytest.raises(ValueError, match=r"row 4: 'Total' is not a"):
+        quarterly(read(CSV + "Total,5208.5\n", index_col), None, ratio=4)
+
+
+def test_row_numbers_are_neither_years_nor_regressors(expected):
+    frame = pd.DataFrame({"date": QUARTERS.start_time, "exports": EXPORTS.to_numpy()})
+    for indicators in (frame.set_axis(range(1200, 1216)), read(frame.to_csv(), None)):
+        assert_allclose(quarterly(read(CSV, None), indicators).values, expected, rtol=1e-12)
+
+
+def test_by_position_no_year_may_be_left_out():
+    with pytest.raises(ValueError, match="row 2: 2018 follows a period with no row"):
+        quarterly(read(CSV.replace("2017,1288\n", ""), None), None, ratio=4)
 
 
 def test_the_wrong_separator_is_named():
@@ -87,7 +100,7 @@ def test_quarters_by_name(form, expected):
     assert result.values.index.equals(QUARTERS)
 
 
-@pytest.mark.parametrize("form", ["%YM%m", "%b %Y", "%Y %B", "%Y-%m"])
+@pytest.mark.parametrize("form", ["%YM%m", "%b %Y", "%Y %B", "%Y-%m", "%Y.%m"])
 def test_months_by_name(form):
     months = pd.period_range("2008-08", periods=4, freq="M")
     low = pd.Series([31.0, 30, 31, 30], months.strftime(form))

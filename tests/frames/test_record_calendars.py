@@ -112,6 +112,58 @@ def test_a_time_of_day_does_not_say_which_edge_it_is():
         windows(pd.date_range("2024-01-01 06:00", periods=3, freq="8h"), "1h")
 
 
+def test_a_column_may_label_the_periods():
+    lab = pd.DataFrame({"quarter": QUARTERS.astype(str), "x": 1.0})
+    record = srtm.Record.from_frames(lab, step="monthly", channels=["x"])
+    assert_array_equal(record.samples[0].stop, [3, 6, 9])
+
+
+def test_labels_do_not_stand_in_for_edges_that_were_meant():
+    days = pd.date_range("2024-01-01", periods=3)
+    with pytest.raises(ValueError, match="no column 'from'"):
+        windows(days, "1h", start="from", end="to")
+    with pytest.raises(ValueError, match="no column 'start'"):
+        windows([2001, 2002, 2003], "1D")
+    with pytest.raises(ValueError, match="no column 'start'"):
+        srtm.Record.from_frames(
+            pd.DataFrame({"x": 1.0, "to": days}, days), step="h", channels=["x"]
+        )
+    with pytest.raises(ValueError, match="2919 lies alone"):
+        windows(pd.Index([2015, 2016, 2017, 2919], name="year"), "quarterly")
+
+
+def test_ends_that_name_the_last_day_draw_a_warning():
+    lab = pd.DataFrame({"start": QUARTERS.start_time, "end": QUARTER_LABELS["last days"], "x": 1.0})
+    with pytest.warns(UserWarning, match="column 'end', row 0.*give the next date"):
+        srtm.Record.from_frames(lab, step="1D", channels=["x"])
+
+
+def test_inputs_dated_by_last_days_draw_a_warning():
+    feed = pd.Series([1.0, 2, 3], QUARTER_LABELS["last days"])
+    with pytest.warns(UserWarning, match="last day of each step.*to_period"):
+        windows(feed.index, "quarterly", inputs=feed)
+    record = windows(feed.index, "quarterly", inputs=feed.to_period("Q"))
+    assert_allclose(record.u[:, 0], [1, 2, 3])
+
+
+def test_calendar_steps_need_one_clock():
+    with pytest.raises(ValueError, match="another zone than Europe/Berlin"):
+        points(BERLIN, "daily", inputs=pd.Series(1.0, BERLIN.tz_convert("UTC")))
+    saved = pd.Series(1.0, BERLIN.astype(str), name="x")
+    with pytest.raises(ValueError, match="another offset"):
+        srtm.Record.from_frames(None, saved, step="daily", channels=["x"])
+
+
+def test_an_hour_that_the_clocks_skip_is_no_step():
+    assert points(BERLIN[2:4], pd.DateOffset(hours=1)).steps == 24
+
+
+def test_business_days_hold_over_weekends():
+    days = pd.bdate_range("2024-06-03", periods=20)
+    for hold in (None, "1D"):
+        assert_array_equal(points(days, "B", inputs=pd.Series(1.0, days), hold=hold).u, 1)
+
+
 def test_periods_take_the_zone_of_the_other_tables():
     sensors = pd.Series(1.0, BERLIN[:1], name="x")
     record = windows(BERLIN.tz_localize(None).to_period("D"), "1h", sensors=sensors)

@@ -66,6 +66,13 @@ def test_a_value_held_far_past_its_neighbours(role, rates, days, span):
         assert_array_equal(record.samples[0].flow, warned.samples[0].flow)
 
 
+def test_an_outage_does_not_set_its_own_limit():
+    flow = pd.Series(1.0, [DAYS[0], DAYS[0] + pd.Timedelta(hours=1), DAYS[19]])
+    lab = pd.DataFrame({"start": DAYS[:1], "end": DAYS[19:20], "x": 1.0})
+    with pytest.warns(UserWarning, match="held from 2024-01-01 01:00:00 up to 2024-01-20"):
+        srtm.Record.from_frames(lab, step="1D", channels=["x"], flow=flow)
+
+
 def test_a_gap_in_flow_that_no_window_uses_does_not_matter():
     record = read([10, np.nan, np.nan, np.nan, 1, 2], days=(4, 6), hold="1D")
     assert_array_equal(record.samples[0].flow, [1, 2])

@@ -43,7 +43,7 @@ def test_correcting_what_is_not_held(stream, old):
 
 
 def test_a_pending_result_may_be_corrected_beside_another_channels():
-    model = srtm.DualRateLinearModel(A=np.eye(2), C=np.eye(2), Q=np.eye(2), R=np.eye(2), P0=1, l=4)
+    model = srtm.DualRateLinearModel(**dict.fromkeys(["A", "C", "Q", "R", "P0"], np.eye(2)), l=4)
     pending, result = (lab(value, channels=0) for value in (np.nan, 7.0))
     stream = srtm.Stream(model, lag=16).advance(12).observe([pending, lab(5.0, channels=1)])
     assert stream.correct(pending, result).log_likelihood == stream.observe(result).log_likelihood
