@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from srtm._backend.arrays import AnyArray, lengthened, namespace, pick
 from srtm._checks import require_memory
 from srtm._core.grid import Lanes, edges_at, even_edges, lanes_for
+from srtm._ranges import distinct
 from srtm._windows import Windows
 
 _NO_SAMPLE = 2**30
@@ -130,7 +131,7 @@ def schedule_of(
     stops, grid = np.ceil(values.stop).astype(int), even_edges(steps, l)
     if (stops % l).any() or (l == 1 and not is_for_filter):
         kept = grid[:-1] if is_for_filter else grid[:1]
-        grid = edges_at(np.unique(np.concatenate([kept, stops, [steps]])))
+        grid = edges_at(distinct(np.concatenate([kept, stops, [steps]])))
     schedule = _schedule_on(grid, structure, values, is_weighted, is_varying)
     if not is_for_filter or len(grid) - 1 == -(-steps // l):
         return schedule

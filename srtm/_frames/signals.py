@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from srtm._checks import require_memory
 from srtm._frames.grid import Grid
 from srtm._frames.windows import time_column
+from srtm._ranges import distinct
 from srtm._tabular.cells import read_numbers
 from srtm._tabular.table import Column, Table
 from srtm._tabular.times import Times, read_times
@@ -80,7 +81,7 @@ class Signal:
         )
         calendar = grid.calendar
         edges = calendar.start(np.arange(grid.steps + 1))
-        cuts = np.unique(np.concatenate([edges, self.ticks, *more_cuts]).clip(edges[0], edges[-1]))
+        cuts = distinct(np.concatenate([edges, self.ticks, *more_cuts]).clip(edges[0], edges[-1]))
         starts = cuts[:-1]
         lengths = np.minimum(cuts[1:], calendar.end(calendar.step_of(starts))) - starts
         levels = self.values[(np.searchsorted(self.ticks, starts, side="right") - 1).clip(0)]
@@ -143,6 +144,6 @@ def _read_signal(column: Column, times: Times) -> Signal:
             f"{timestamp(ticks[clash], times.zone)}. Keep one of the rows; if the "
             "clocks went back, give the times their zone with .tz_localize(...).",
         )
-    distinct = np.append(True, ~repeats)
+    is_new = np.append(True, ~repeats)
     due = times.ticks[times.known]
-    return Signal(column, replace(times, known=filled), ticks[distinct], values[distinct], due)
+    return Signal(column, replace(times, known=filled), ticks[is_new], values[is_new], due)
