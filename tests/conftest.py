@@ -28,6 +28,7 @@ import_srtm_with_checks()
 def pytest_configure(config):
     # In pyproject.toml this would import srtm before the hook is in place.
     config.addinivalue_line("filterwarnings", "error::srtm.AccuracyWarning")
+    config.addinivalue_line("markers", "thorough: left to `make test-newest`")
     config.addinivalue_line("markers", "optimised: compile in full, as for a user")
     config.addinivalue_line("markers", "hands_over: compile a traced call's second attempt too")
 

@@ -1,5 +1,6 @@
 """`jax.jit`, with the compiler set for programs that are made of many tiny operations."""
 
+import contextlib
 import functools
 import hashlib
 import os
@@ -8,10 +9,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.core import eval_context
-from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
+from srtm._backend.arrays import is_traced
+from srtm._backend.internals import internal
 from srtm._recent import Recent
 
 # Together they about halve the time that XLA takes to compile for a CPU.
@@ -21,6 +22,9 @@ _CPU_OPTIONS = {
     "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
 }
 _HOISTS_CONSTANTS = "jax_use_simplified_jaxpr_constants"
+
+_outside_traces = internal("jax.core:eval_context")
+_trace_state = internal("jax.extend.core:get_opaque_trace_state")
 
 _programs: Recent[Any] = Recent(32)
 
@@ -33,9 +37,11 @@ def is_on_cpu() -> bool:
 
 def runs_now() -> bool:
     """Whether a call would be run at once, rather than traced into a larger program."""
-    with eval_context():
-        outermost = get_opaque_trace_state()
-    return get_opaque_trace_state() == outermost
+    if _outside_traces is None or _trace_state is None:
+        return not is_traced(jax.device_put(0))
+    with _outside_traces():
+        outermost = _trace_state()
+    return _trace_state() == outermost
 
 
 def quick_jit(function: Callable[..., Any], **keywords: Any) -> Callable[..., Any]:
@@ -50,7 +56,7 @@ def compiled_in_double(function: Callable[..., Any], *examples: PyTree) -> Calla
 
     A program is reused if its text is the same, which no change to a closure can escape.
     """
-    with eval_context(), jax.enable_x64(True):
+    with (_outside_traces or contextlib.nullcontext)(), jax.enable_x64(True):
         lowered = jax.jit(function, compiler_options=_prepare_backend()).lower(*examples)
         text = lowered.as_text()
         is_all_in_text = "callback" not in text and not jax.config.values.get(_HOISTS_CONSTANTS)

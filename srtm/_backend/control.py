@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_all
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
 from srtm._backend.arrays import AnyArray, Scalar, is_on_host, is_traced, namespace
 from srtm._backend.fusion import as_one_kernel
+from srtm._backend.meshes import is_per_device, varying_like
 
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")
@@ -29,13 +29,35 @@ def scan(
 ) -> tuple[Carry, Output]:
     """`lax.scan`: a Python loop if `start` and `rows` are on the host, else one kernel."""
     if not is_on_host(start, rows):
-        return as_one_kernel(lambda: lax.scan(step, start, rows, length=length, reverse=reverse))
+        return as_one_kernel(lambda: plain_scan(step, start, rows, length, reverse=reverse))
     (leaves, structure), carry, outputs = jax.tree.flatten(rows), start, []
     order = slice(None, None, -1 if reverse else 1)
     for k in range(length)[order]:
         carry, output = step(carry, structure.unflatten([leaf[k] for leaf in leaves]))
         outputs.append(output)
     return carry, jax.tree.map(lambda *items: np.array(items), *outputs[order])
+
+
+def plain_scan(
+    step: Callable[[Carry, Any], tuple[Carry, Output]],
+    start: Carry,
+    rows: PyTree,
+    length: int | None = None,
+    *,
+    reverse: bool = False,
+) -> tuple[Carry, Output]:
+    """`lax.scan`, whose carry may come to differ between the devices of a `shard_map`."""
+    if not is_per_device():
+        return lax.scan(step, start, rows, length=length, reverse=reverse)
+    once, start = jax.jit(step), varying_like(start, rows)
+    row = jax.tree.map(lambda a: a.sum(0, dtype=a.dtype), rows)  # Only its type matters.
+    start = varying_like(start, once.eval_shape(start, row)[0])
+
+    def typed(carry: Carry, row: PyTree) -> tuple[Carry, Output]:
+        after, output = once(carry, row)
+        return varying_like(after, carry), output
+
+    return lax.scan(typed, start, rows, length=length, reverse=reverse)
 
 
 def repeat(
@@ -57,12 +79,24 @@ def branch(condition: Scalar, yes: Callable[[], Output], no: Callable[[], Output
     """`lax.cond`, or a plain `if` where the condition is on the host."""
     if namespace(condition) is np:
         return yes() if condition else no()
-    return lax.cond(condition, yes, no)
+    if not is_per_device():
+        return lax.cond(condition, yes, no)
+    ways = jax.jit(yes), jax.jit(no)
+    results = [way.eval_shape() for way in ways]
+    return lax.cond(condition, *(lambda way=way: varying_like(way(), results) for way in ways))
 
 
 def for_whole_batch(condition: Scalar) -> Scalar:
     """Whether it holds for every member of any `vmap`, which then takes only one branch."""
-    return unvmap_all(jnp.asarray(condition)) if is_traced(condition) else condition
+    return _all_of_batch(condition) if is_traced(condition) else condition
+
+
+@custom_vmap
+def _all_of_batch(condition: Array) -> Array:
+    return condition
+
+
+_all_of_batch.def_vmap(lambda _, __, conditions: (_all_of_batch(conditions.all(0)), False))
 
 
 def is_held_fixed(tree: PyTree) -> Scalar:
@@ -87,7 +121,7 @@ def sharing_across_batch(
     Without a `vmap` the condition is a constant, and only one branch is compiled.
     """
     first, is_shared = _first_of_batch(mask, lax.stop_gradient(context))
-    return lax.cond(is_shared, lambda: run(first), lambda: run(mask))
+    return branch(is_shared, lambda: run(first), lambda: run(mask))
 
 
 @custom_vmap

@@ -6,18 +6,17 @@ Keeping it whole until then also keeps traces and derivatives short.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jax.core import ShapedArray
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 from srtm._backend.arrays import AnyArray
+from srtm._backend.meshes import varying_like
 
+PRODUCT = "srtm_product"
 # XLA's CPU compiler hands a sum of 4,096 terms or more to a library.
 MOST_SUMMED_TERMS = 4000
 _LONGEST_UNROLLED = 12
@@ -28,17 +27,18 @@ def product(
 ) -> Float[Array, "*batch i j"]:
     """`a @ b`, in full precision."""
     dtype, ndim = jnp.result_type(a, b), max(a.ndim, b.ndim)
-    return product_p.bind(*(jnp.array(x, dtype, copy=False, ndmin=ndim) for x in (a, b)))
+    return _multiply(*varying_like([jnp.array(x, dtype, copy=False, ndmin=ndim) for x in (a, b)]))
 
 
-def needs_library(a: ShapedArray, b: ShapedArray) -> bool:
+def needs_library(a: Any, b: Any) -> bool:
     """Whether a product of these shapes is a call to BLAS."""
     return _form(a, b) is _by_library
 
 
-def _form(a: Array | ShapedArray, b: Array | ShapedArray) -> Any:
+def _form(a: Any, b: Any) -> Any:
     inner = a.shape[-1]
-    if math.prod(_shape(a, b)) * inner <= MOST_SUMMED_TERMS:
+    terms = math.prod(_shape(a, b)) * inner
+    if isinstance(terms, int) and terms <= MOST_SUMMED_TERMS:  # A symbolic size may be any.
         return _summed
     return _unrolled if inner <= _LONGEST_UNROLLED else _by_library
 
@@ -64,13 +64,15 @@ def _evaluate(a: Array, b: Array) -> Array:
     return _form(a, b)(a, b)
 
 
-def _shape(a: Array | ShapedArray, b: Array | ShapedArray) -> tuple[int, ...]:
+def _shape(a: Any, b: Any) -> tuple[Any, ...]:
     if a.ndim != b.ndim or a.shape[-1] != b.shape[-2]:
         raise TypeError(f"Cannot multiply the shapes {a.shape} and {b.shape}.")
     return (*jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2]), a.shape[-2], b.shape[-1])
 
 
-def _batch(factors: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
+def _batch(_: Any, factors: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, Any]:
+    if all(axis is None for axis in axes):
+        return product(*factors), None
     pairs = zip(factors, axes, strict=True)
     return product(*(x[None] if i is None else jnp.moveaxis(x, i, 0) for x, i in pairs)), 0
 
@@ -80,13 +82,24 @@ def _unbroadcast(cotangent: Array, factor: Any) -> Array:
     return cotangent.sum(shared, keepdims=True)
 
 
-product_p = Primitive("srtm_product")
-product_p.def_impl(_evaluate)
-product_p.def_abstract_eval(lambda a, b: ShapedArray(_shape(a, b), a.dtype))
-batching.primitive_batchers[product_p] = _batch
-ad.defbilinear(
-    product_p,
-    lambda cotangent, a, b: _unbroadcast(product(cotangent, b.mT), a),
-    lambda cotangent, a, b: _unbroadcast(product(a.mT, cotangent), b),
-)
-mlir.register_lowering(product_p, mlir.lower_fun(_evaluate, multiple_results=False))
+def _as_primitive() -> Callable[[Array, Array], Array]:
+    from jax.extend.core import Primitive
+    from jax.interpreters import ad, batching, mlir
+
+    primitive = Primitive(PRODUCT)
+    primitive.def_impl(_evaluate)
+    primitive.def_abstract_eval(lambda a, b: a.update(shape=_shape(a, b), weak_type=False))
+    batching.fancy_primitive_batchers[primitive] = _batch
+    ad.defbilinear(
+        primitive,
+        lambda cotangent, a, b: _unbroadcast(product(cotangent, b.mT), a),
+        lambda cotangent, a, b: _unbroadcast(product(a.mT, cotangent), b),
+    )
+    mlir.register_lowering(primitive, mlir.lower_fun(_evaluate, multiple_results=False))
+    return primitive.bind
+
+
+try:
+    _multiply = _as_primitive()
+except (ImportError, AttributeError):  # Without JAX's internals, the form is picked at once.
+    _multiply = _evaluate

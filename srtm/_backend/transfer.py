@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.core import ShapedArray
 from jaxtyping import PyTree
 
 
@@ -28,6 +27,7 @@ def _quick_put(device: Any) -> Callable[[Any], jax.Array]:
     sharding = jax.sharding.SingleDeviceSharding(device)
     try:
         from jax._src.interpreters.pxla import batched_device_put
+        from jax.core import ShapedArray
 
         def put(array: Any) -> Any:
             array = np.asarray(array)

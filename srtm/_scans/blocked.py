@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array
 
 from srtm._arrays import Integer
+from srtm._backend.control import plain_scan
 from srtm._checks import positive_integer
 from srtm._scans.base import (
     Element,
@@ -55,7 +56,7 @@ class BlockedScan(Scan):
                 accumulated = combine(accumulated, row)
                 return accumulated, accumulated
 
-            return lax.scan(step, starts, blocks, reverse=reverse)
+            return plain_scan(step, starts, blocks, reverse=reverse)
 
         starts = copies(identity, count)
         if count > 1:
@@ -79,4 +80,4 @@ def _by_doubling(
         neighbours = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, count), both)
         return combine(neighbours, spans), None
 
-    return lax.scan(double, elements, 2 ** jnp.arange((count - 1).bit_length()))[0]
+    return plain_scan(double, elements, 2 ** jnp.arange((count - 1).bit_length()))[0]

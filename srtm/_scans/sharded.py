@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from srtm._checks import typechecked
 from srtm._scans.base import (
@@ -36,23 +36,23 @@ class ShardedScan(Scan):
     @typechecked
     def __init__(self, mesh: Mesh, local: Scan | None = None) -> None:
         # With automatic axes, the compiler carries the sharding to the other stages.
-        self.mesh = Mesh(mesh.devices.ravel(), ("time",))
+        self.mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
         self.local = local
 
     def __call__(
         self, op: Operator[Element], elements: Element, *, identity: Element, reverse: bool = False
     ) -> Element:
         """See `Scan.__call__`."""
-        local = self.local or default_scan()
+        local, axes = self.local or default_scan(), self.mesh.axis_names
 
         def on_device(stretch: Element, identity: Element) -> Element:
             stretch = local(op, stretch, identity=identity, reverse=reverse)
-            totals = lax.all_gather(take(stretch, 0 if reverse else -1), "time")
+            totals = lax.all_gather(take(stretch, 0 if reverse else -1), axes)
             totals = BlockedScan()(op, totals, identity=identity, reverse=reverse)
-            others = take(shifted(totals, identity, reverse), lax.axis_index("time"))
+            others = take(shifted(totals, identity, reverse), lax.axis_index(axes))
             return jax.vmap(in_scan_order(op, reverse), (None, 0))(others, stretch)
 
-        by_time = PartitionSpec("time")
+        by_time = PartitionSpec(axes)
         scan = jax.shard_map(
             on_device,
             mesh=self.mesh,

@@ -12,11 +12,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
 from srtm._backend.arrays import AnyArray, is_on_host, is_traced
 from srtm._backend.compiling import is_on_cpu, quick_jit, runs_now
 from srtm._backend.control import sharing_across_batch
+from srtm._backend.meshes import varying_like
 from srtm._core.health import is_accurate
 from srtm._core.job import Estimates, Job, Wanted
 from srtm._core.padding import padded
@@ -97,6 +99,8 @@ def _stand_ins(job: Job, strategy: Strategy, wanted: Wanted) -> list[tuple[float
 
 def _through_jax(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
     """`eqx.filter_jit`, without the overhead that would show beside a short call."""
+    # Cast any later, a derivative would sum over devices inside a branch that not all take.
+    job = varying_like(job)
     leaves, structure = jax.tree.flatten(strategy)
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
     static = wanted, structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
@@ -162,7 +166,13 @@ def _with_slopes(primals: tuple, tangents: tuple) -> tuple[Estimates, Estimates]
         eqx.filter_jvp(sloped, (job,), tangents[:1]),
         _handing_over(*primals),
     )
-    return found._replace(ok=found.ok & borrowed.ok, health=borrowed.health), slopes
+    found = found._replace(ok=found.ok & borrowed.ok, health=borrowed.health)
+    return found, jax.tree.map(_zero_if_none, found, slopes)
+
+
+def _zero_if_none(value: Array, slope: Array | None) -> Array | SymbolicZero:
+    """Equinox 0.13.1 would fill it in by a function that JAX no longer has."""
+    return SymbolicZero(jax.typeof(value).to_tangent_aval()) if slope is None else slope
 
 
 @eqx.filter_custom_jvp

@@ -25,7 +25,7 @@ from routing import NUMPY, call
 from slopes import assert_slopes
 
 import srtm
-from srtm._backend import fusion
+from srtm._backend import kernel
 from srtm._backend.arrays import is_on_host
 from srtm._backend.products import product
 from srtm._core import interior, path
@@ -253,7 +253,7 @@ def test_one_kernel_changes_nothing(monkeypatch):
         return lowered.compile()(*data), "xla_cpu_small_call" in lowered.as_text()
 
     fused, is_marked = smooth()
-    monkeypatch.setattr(fusion, "xla_metadata_call", None)
+    monkeypatch.setattr(kernel, "xla_metadata_call", None)
     plain, is_still_marked = smooth()
     assert (is_marked, is_still_marked) == (jax.default_backend() == "cpu", False)
     assert_same(fused, plain)

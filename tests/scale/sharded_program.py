@@ -88,7 +88,7 @@ def main(devices, port=None, processes=1, rank=0):
     if port:
         address = f"127.0.0.1:{port}"
         jax.distributed.initialize(address, processes, rank, coordinator_bind_address=address)
-    mesh = jax.make_mesh((jax.device_count(),), ("devices",))
+    mesh = jax.make_mesh((2, jax.device_count() // 2), ("hosts", "devices"))
     sharded = srtm.ParallelIMS(scan=srtm.ShardedScan(mesh))
     arrays = [array.tolist() for array in results_and_gradients(sharded)]
     findings = {"devices": mesh.size, "arrays": arrays}

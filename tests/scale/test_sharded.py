@@ -1,41 +1,17 @@
 """`ShardedScan` on virtual devices, and on two processes over loopback."""
 
-import json
-import os
 import socket
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from quick_compiler import UNOPTIMISED, optimising, quick_flags
+from children import run_together
+from quick_compiler import optimising
 from sharded_program import results_and_gradients
 
 import srtm
 
 PROGRAM = Path(__file__).with_name("sharded_program.py")
-
-
-def run_together(*argument_lists):
-    path = os.pathsep.join(sys.path)
-    processes = [
-        subprocess.Popen(
-            [sys.executable, PROGRAM, *map(str, arguments)],
-            stdout=subprocess.PIPE,
-            text=True,
-            env=os.environ
-            | {"XLA_FLAGS": quick_flags(), UNOPTIMISED.upper(): "1", "PYTHONPATH": path},
-        )
-        for arguments in argument_lists
-    ]
-    try:
-        outputs = [process.communicate(timeout=600)[0] for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-    assert [process.returncode for process in processes] == [0] * len(processes)
-    return [json.loads(output.splitlines()[-1]) for output in outputs]
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +26,7 @@ def assert_agree(findings, on_one_device):
 
 
 def test_four_devices_agree_with_one_and_exchange_no_more_for_a_longer_record(on_one_device):
-    (findings,) = run_together([4])
+    (findings,) = run_together(PROGRAM, [4])
     assert findings["devices"] == 4
     assert_agree(findings, on_one_device)
     assert findings["error"] < 1e-8
@@ -59,8 +35,9 @@ def test_four_devices_agree_with_one_and_exchange_no_more_for_a_longer_record(on
     assert (short_shard, long_shard) == (3 * 256 // 4, 3 * 4096 // 4)
 
 
+@pytest.mark.thorough
 def test_eight_devices_agree_with_one(on_one_device):
-    (findings,) = run_together([8])
+    (findings,) = run_together(PROGRAM, [8])
     assert findings["devices"] == 8
     assert_agree(findings, on_one_device)
 
@@ -69,6 +46,6 @@ def test_two_processes_agree_with_one_device(on_one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    for findings in run_together([1, port, 2, 0], [1, port, 2, 1]):
+    for findings in run_together(PROGRAM, [1, port, 2, 0], [1, port, 2, 1]):
         assert findings["devices"] == 2
         assert_agree(findings, on_one_device)
