@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 LOST = {
-    "jax.core": "ShapedArray eval_context eval_jaxpr",
+    "jax.core": "eval_context eval_jaxpr",
     "jax.experimental.scheduling_groups": "xla_metadata_call",
     "jax.experimental.xla_metadata": "xla_metadata_call",
     "jax.extend.core": "Primitive get_opaque_trace_state jaxpr_as_fun jaxprs_in_params",
