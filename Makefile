@@ -2,13 +2,17 @@ PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
 
-.PHONY: demo test lint bench docs clean
+.PHONY: demo test test-newest test-oldest lint bench docs clean
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/co2.py
 
 test: .venv/dev.installed
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+
+# The wheel, outside the checkout: on the newest Python and JAX, and at the lower bounds.
+test-newest test-oldest: test-%:
+	$(PYTHON) .ci/elsewhere.py $*
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

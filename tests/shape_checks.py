@@ -8,6 +8,7 @@ the function has returned, so that bad input still meets srtm's own errors.
 import collections
 import functools
 import inspect
+import sys
 from typing import Any, Self
 
 import jaxtyping
@@ -22,6 +23,8 @@ FIRST_FEW = 6
 
 def import_srtm_with_checks():
     """The hook decorates each function with whatever `jaxtyping.jaxtyped` then is."""
+    if sys.version_info >= (3, 15):  # The hook does not run on this Python's importlib.
+        return
     with jaxtyping.install_import_hook("srtm", "beartype.beartype"):
         jaxtyping.jaxtyped = _rationed
         import srtm._checks
