@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from srtm._backend.internals import internal
+
 
 def to_device(tree: PyTree) -> Any:
     """The tree with JAX arrays, which stay concrete under `jit`. They may share its memory."""
@@ -24,10 +26,12 @@ def _put(array: Any) -> jax.Array:
 @functools.cache
 def _quick_put(device: Any) -> Callable[[Any], jax.Array]:
     """What `jax.device_put` comes down to on a CPU, in a tenth of its time, if this JAX has it."""
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    on = internal("jax.sharding:make_single_device_sharding", "jax.sharding:SingleDeviceSharding")
     try:
         from jax._src.interpreters.pxla import batched_device_put
         from jax.core import ShapedArray
+
+        sharding = on(device)
 
         def put(array: Any) -> Any:
             array = np.asarray(array)

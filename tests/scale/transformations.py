@@ -4,7 +4,6 @@ A program of its own, since JAX fixes its devices at start-up. Each argument is 
 the answers to match are those of plain calls, which run on NumPy.
 """
 
-import contextlib
 import gc
 import json
 import sys
@@ -39,7 +38,8 @@ def slope(y):
 
     if isinstance(y, np.ndarray):
         return (log_likelihood(0.1 + 1e-6) - log_likelihood(0.1 - 1e-6)) / 2e-6
-    return jax.grad(log_likelihood)(0.1)
+    # JAX cannot batch, on explicit axes, a gradient in a number that is on no mesh.
+    return jax.grad(log_likelihood)(0.1 + 0 * y.sum())
 
 
 def handed_over(y):
@@ -72,9 +72,7 @@ def in_shard_map(call, batch):
 
 
 def on_a_split_batch(call, batch):
-    # With no mesh set, JAX cannot batch the gradient of any function so.
-    with jax.set_mesh(mesh()) if call is slope else contextlib.nullcontext():
-        results = jax.jit(jax.vmap(call))(split(batch))
+    results = jax.jit(jax.vmap(call))(split(batch))
     assert results.sharding.spec[0] == "devices"
     return results
 
