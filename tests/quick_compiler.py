@@ -10,8 +10,8 @@ import jax
 
 # An unknown flag aborts the process, so another process finds those that this XLA knows.
 PROBE = """
-from srtm._backend.compiling import _prepare_backend
-print(*(f"--{name}={value}".lower() for name, value in _prepare_backend().items()))
+from srtm._backend.compiling import prepare_backend
+print(*(f"--{name}={value}".lower() for name, value in prepare_backend().items()))
 """
 UNOPTIMISED = "jax_disable_most_optimizations"
 
@@ -37,9 +37,9 @@ def optimising(is_on):
 
 def options_of_a_users_jit():
     """While optimising, the options that undo `quick_flags` and so give XLA's defaults."""
-    from srtm._backend.compiling import _prepare_backend  # Not before the import hook.
+    from srtm._backend.compiling import prepare_backend  # Not before the import hook.
 
-    switches = {name: not on for name, on in _prepare_backend().items() if isinstance(on, bool)}
+    switches = {name: not on for name, on in prepare_backend().items() if isinstance(on, bool)}
     return None if jax.config.read(UNOPTIMISED) else switches
 
 

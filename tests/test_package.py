@@ -80,6 +80,7 @@ def test_only_the_backend_touches_jax_internals():
     assert {part_of(module) for module in users} == {"_backend"}
 
 
+@pytest.mark.skipif(sys.version_info >= (3, 15), reason="jaxtyping's hook does not run there")
 def test_the_tests_hold_private_functions_to_their_shapes():
     with pytest.raises(jaxtyping.TypeCheckError, match="symmetrise"):
         linalg.symmetrise(np.ones((1, 3)))

@@ -2,18 +2,15 @@
 
 import contextlib
 import functools
-import hashlib
 import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from srtm._backend.arrays import is_traced
 from srtm._backend.internals import internal
-from srtm._recent import Recent
 
 # Together they about halve the time that XLA takes to compile for a CPU.
 _CPU_OPTIONS = {
@@ -21,12 +18,9 @@ _CPU_OPTIONS = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
 }
-_HOISTS_CONSTANTS = "jax_use_simplified_jaxpr_constants"
 
 _outside_traces = internal("jax.core:eval_context")
 _trace_state = internal("jax.extend.core:get_opaque_trace_state")
-
-_programs: Recent[Any] = Recent(32)
 
 
 def is_on_cpu() -> bool:
@@ -44,36 +38,20 @@ def runs_now() -> bool:
     return _trace_state() == outermost
 
 
+def outside_traces() -> contextlib.AbstractContextManager:
+    """Where JAX allows it, a context in which calls run at once."""
+    return (_outside_traces or contextlib.nullcontext)()
+
+
 def quick_jit(function: Callable[..., Any], **keywords: Any) -> Callable[..., Any]:
     """`jax.jit`. Only a whole program can have options, so a traced call goes without."""
     jit = functools.partial(jax.jit, function, **keywords)
-    inner, whole = jit(), functools.cache(lambda: jit(compiler_options=_prepare_backend()))
+    inner, whole = jit(), functools.cache(lambda: jit(compiler_options=prepare_backend()))
     return lambda *arguments: (whole() if runs_now() else inner)(*arguments)
 
 
-def compiled_in_double(function: Callable[..., Any], *examples: PyTree) -> Callable[..., Any]:
-    """Compile now, from and to NumPy arrays, and in float64 whatever JAX's setting.
-
-    A program is reused if its text is the same, which no change to a closure can escape.
-    """
-    with (_outside_traces or contextlib.nullcontext)(), jax.enable_x64(True):
-        lowered = jax.jit(function, compiler_options=_prepare_backend()).lower(*examples)
-        text = lowered.as_text()
-        is_all_in_text = "callback" not in text and not jax.config.values.get(_HOISTS_CONSTANTS)
-        key = hashlib.sha256(text.encode()).digest(), lowered.in_tree, lowered.out_tree
-        program = _programs.get(key) or lowered.compile()
-    if is_all_in_text:
-        _programs[key] = program
-
-    def call(*arguments: PyTree) -> PyTree:
-        with jax.enable_x64(True):
-            return jax.tree.map(np.asarray, program(*arguments))
-
-    return call
-
-
 @functools.cache
-def _prepare_backend() -> dict[str, Any]:
+def prepare_backend() -> dict[str, Any]:
     """The compiler's options. It runs before the first call."""
     if jax.default_backend() != "cpu":
         return {}

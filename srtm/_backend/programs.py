@@ -6,10 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.core import eval_context
 from jaxtyping import PyTree
 
-from srtm._backend.compiling import _prepare_backend
+from srtm._backend.compiling import outside_traces, prepare_backend
 from srtm._recent import Recent
 
 _HOISTS_CONSTANTS = "jax_use_simplified_jaxpr_constants"
@@ -23,8 +22,8 @@ def compiled_in_double(function: Callable[..., Any], *examples: PyTree) -> Calla
     A program is reused if its text is the same. That shows closures and rules for gradients,
     but not callbacks, mutable arrays or hoisted constants, so programs with those are not kept.
     """
-    with eval_context(), jax.enable_x64(True):
-        traced = jax.jit(function, compiler_options=_prepare_backend()).trace(*examples)
+    with outside_traces(), jax.enable_x64(True):
+        traced = jax.jit(function, compiler_options=prepare_backend()).trace(*examples)
         lowered = traced.lower()
         text = lowered.as_text()
         is_all_in_text = not (

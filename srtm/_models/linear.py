@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, common_dtype, on_device
 from srtm._backend.arrays import AnyArray, is_traced
+from srtm._backend.meshes import with_automatic_axes
 from srtm._backend.transfer import to_device
 from srtm._checks import Verdict, describe, positive_integer, require_memory, typechecked
 from srtm._models.aggregation import Aggregation, parse_aggregation
@@ -123,6 +124,7 @@ class DualRateLinearModel(eqx.Module):
         """The number of channels."""
         return len(self.aggregation)
 
+    @with_automatic_axes
     @typechecked
     def simulate(
         self, key: PRNGKeyArray, intervals: Integer, u: Numbers | None = None

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from srtm._arrays import Integer, Numbers
 from srtm._backend.arrays import is_traced
+from srtm._backend.meshes import with_automatic_axes
 from srtm._backend.transfer import to_device
 from srtm._checks import typechecked
 from srtm._core.job import Wanted
@@ -65,6 +66,7 @@ class Filter(eqx.Module):
         *, steps: Integer | None = None, joint: bool = False,
     ) -> FilterResult: ...
     # fmt: on
+    @with_automatic_axes
     @typechecked
     def filter(
         self,
@@ -94,6 +96,7 @@ class Filter(eqx.Module):
         wanted = Wanted.FILTERED | Wanted.JOINT if joint else Wanted.FILTERED
         return filter_result(call, checked_run(call, self._strategy, wanted))
 
+    @with_automatic_axes
     @typechecked
     def log_likelihood(
         self,

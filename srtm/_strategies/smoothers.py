@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from srtm._arrays import Integer, Numbers
 from srtm._backend.arrays import namespace, to_host
+from srtm._backend.meshes import with_automatic_axes
 from srtm._backend.transfer import to_device
 from srtm._checks import positive_integer, typechecked
 from srtm._core.draws import perturbed
@@ -86,6 +87,7 @@ class Smoother(eqx.Module):
         *, steps: Integer | None = None, joint: bool = False,
     ) -> SmootherResult: ...
     # fmt: on
+    @with_automatic_axes
     @typechecked
     def smooth(
         self,
@@ -101,6 +103,7 @@ class Smoother(eqx.Module):
         wanted = Wanted.SMOOTHED | Wanted.JOINT if joint else Wanted.SMOOTHED
         return smoother_result(call, checked_run(call, self._strategy, wanted))
 
+    @with_automatic_axes
     @typechecked
     def sample(
         self,

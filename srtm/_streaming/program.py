@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray
-from srtm._backend.compiling import compiled_in_double
+from srtm._backend.programs import compiled_in_double
 from srtm._core.job import Estimates, Health, Job, Lessons, Wanted
 from srtm._core.path import Strategy, estimate
 from srtm._forms import SQUARE_ROOT
