@@ -124,7 +124,7 @@ def _refuse_fiscal_years(column: Column, text: pd.Series) -> None:
     """One "2008-09" is a September. A column of its like is not."""
     if (fitting := matches(text, _TWO_YEARS)).sum() < 2:
         return
-    first, second = text[fitting].str.upper().str.extract(_TWO_YEARS).astype(int).to_numpy().T
+    first, second = text.str.upper().str.extract(_TWO_YEARS).dropna().astype(int).to_numpy().T
     if np.mean(second % 100 == (first + 1) % 100) > 0.5:
         column.refuse(
             fitting,
