@@ -133,7 +133,7 @@ class Filter(eqx.Module):
 class SequentialIMKF(Filter):
     """The filter as a loop over intervals: the least work, and the fastest once compiled.
 
-    Args:
+    Attributes:
         form: As for `Smoother`. The paper's loop is the same as the default's.
     """
 
