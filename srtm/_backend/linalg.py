@@ -39,8 +39,16 @@ def dot(*factors: Float[AnyArray, "... _ _"]) -> Float[AnyArray, "... _ _"]:
     right = factors[-1]
     for left in factors[-2::-1]:
         on_host = type(left) is np.ndarray is type(right)
-        right = left @ right if on_host else product(left, right)
+        right = _product_on_host(left, right) if on_host else product(left, right)
     return right
+
+
+def _product_on_host(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    if left.ndim == right.ndim == 4 and right.shape[1] == 1 < left.shape[1]:
+        # Matrices that share their right factor are one tall one, and one call of BLAS.
+        tall = left.reshape(len(left), -1, left.shape[-1]) @ right[:, 0]
+        return tall.reshape(len(tall), *left.shape[1:3], -1)
+    return left @ right
 
 
 def einsum(subscripts: str, *operands: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
@@ -113,6 +121,18 @@ def _whitener_by_elimination(cov: Float[AnyArray, "*batch n n"]) -> Float[AnyArr
 
 
 _compiled_elimination = jax.jit(_whitener_by_elimination)
+
+
+def rotation(
+    tall: Float[AnyArray, "*batch m n"], other: Float[AnyArray, "*batch m k"]
+) -> tuple[Float[AnyArray, "*batch m k"], Float[AnyArray, "*batch n n"]]:
+    """Turn the rows of two matrices alike, until all but the first `n` of `tall` are zero.
+
+    Returns:
+        All the rows of `other`, and those first rows of `tall`.
+    """
+    orthogonal, triangle = namespace(tall, other).linalg.qr(tall, mode="complete")
+    return dot(orthogonal.mT, other), triangle[..., : tall.shape[-1], :]
 
 
 def triangular_inverse(upper: Float[AnyArray, "*batch n n"]) -> Float[AnyArray, "*batch n n"]:

@@ -7,14 +7,15 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from srtm._backend.arrays import AnyArray, Scalar, concatenate, namespace, pad
 from srtm._backend.linalg import diagonal, dot, eye, sandwich, symmetrise
 from srtm._backend.orthogonal import lengths
 from srtm._core.boundary import Readout, Root, Spread, boundary_cov, boundary_of, raised
-from srtm._core.bridge import Bridge, bridge_of, joint_noise
-from srtm._core.condense import Outcomes, noises_of
+from srtm._core.bridge import Bridge, bridge_of, joint_noise, pushed_states
+from srtm._core.condense import Outcomes, keeps_each_steps_noise, noises_of
+from srtm._core.digest import Digest
 from srtm._core.interior import interior_of, joint_noise_before_data
 from srtm._core.lower import Lowered
 from srtm._forms.relations import Conditioned, Relation
@@ -64,10 +65,11 @@ class Basis:
     @functools.cached_property
     def boundaries(self) -> tuple[Float[AnyArray, "N d c"], Series]:
         """Each interval's boundary and spread."""
-        λ, Λ = self.backward.adjoint or (None, None)
-        W, (m, P) = self.lowered.in_turn(self.outcomes.W), self.forward.before
-        spreads = each(Spread, P, W, self.forward.gain, Λ)
-        return each(boundary_of, spreads, m, self.forward.innovation, λ).stack(), spreads
+        return self._boundaries(self.lowered.in_turn(self.outcomes.W))
+
+    def on_spreads(self, readout: Readout) -> tuple[Readout, Int[AnyArray, " N"] | None]:
+        """A kind's readout as the spreads take it: a table, and its row for each interval."""
+        return readout, self.lowered.job.plan.kind
 
     def before_data(self, readout: Readout) -> tuple[Readout, Float[AnyArray, "N d c"], Series]:
         """A readout, with the boundaries and spreads that ignore an interval's own data."""
@@ -133,6 +135,11 @@ class Basis:
         V = each_distinct(lambda s: each(boundary_cov, s).stack(), self.repeats, spreads)
         return Moments(Belief(boundary, V), initial)
 
+    def _boundaries(self, W: Series) -> tuple[Float[AnyArray, "N d c"], Series]:
+        (λ, Λ), (m, P) = self.backward.adjoint or (None, None), self.forward.before
+        spreads = each(Spread, P, W, self.forward.gain, Λ)
+        return each(boundary_of, spreads, m, self.forward.innovation, λ).stack(), spreads
+
     def _at_each_end(self, function: Callable[..., Scalar | AnyArray], *more: Series) -> AnyArray:
         series = rows_of(self.forward.after.cov), rows_of(self.backward.adjoint.Λ), *more
         return each_distinct(lambda *s: each(function, *s).stack(), self.repeats, *series)
@@ -140,6 +147,31 @@ class Basis:
     def _smoothed(self, P: AnyArray, Λ: AnyArray) -> AnyArray:
         X = P[..., : self.nx, :]
         return raised(symmetrise(X[..., : self.nx] - sandwich(X, Λ)))
+
+
+class DigestedBasis(Basis):
+    """Boundaries of all the values, with the smaller spreads of their digest."""
+
+    @functools.cached_property
+    def boundaries(self) -> tuple[Float[AnyArray, "N d c"], Series]:
+        boundary, spreads = self._boundaries(self._digest.in_turn(self._digest.W))
+        return self._digest.lifted(boundary), spreads
+
+    def on_spreads(self, readout: Readout) -> tuple[Readout, Int[AnyArray, " N"] | None]:
+        return self._digest.readout(readout), self._digest.pattern
+
+    def adjoint_moments(self) -> Moments:
+        digest, ((boundary, V), initial, _) = self._digest, super().adjoint_moments()
+        tables = digest.in_turn(digest.lift()), digest.in_turn(digest.revealed())
+        V = each(lambda V, lift, revealed: sandwich(lift, V) - revealed, V, *tables).stack()
+        if (live := self.lowered.job.plan.live) is not None:
+            V = namespace(V, live).where(live[:, None, None], V, 0)
+        return Moments(Belief(boundary, V), initial)
+
+    @property
+    def _digest(self) -> Digest:
+        assert self.outcomes.digest is not None
+        return self.outcomes.digest
 
 
 class FactoredBasis(Basis):
@@ -166,10 +198,13 @@ class FactoredBasis(Basis):
 
     @functools.cached_property
     def interior(self) -> Readout:
-        return self._bridge.state
+        return pushed_states(self.lowered) if self._bridge is None else self._bridge.state
 
     @property
     def joint_noise(self) -> Float[AnyArray, "K lnx lnx"]:
+        if self._bridge is None:
+            K, l, *_ = self.interior.maps.shape
+            return namespace(self._root).zeros((K, l * self.nx, l * self.nx), self._root.dtype)
         return joint_noise(self._bridge, self.nx)
 
     @property
@@ -210,14 +245,14 @@ class FactoredBasis(Basis):
         return Moments(found, Adjoint(dot(first.T, innovation[0]), dot(first.T, first)), reads.mT)
 
     @functools.cached_property
-    def _bridge(self) -> Bridge:
-        return bridge_of(self.lowered)
+    def _bridge(self) -> Bridge | None:
+        return None if keeps_each_steps_noise(self.lowered) else bridge_of(self.lowered)
 
     @property
     def _root(self) -> Float[AnyArray, "K z w"]:
-        """The factor that defines `ω`. An interval of one step has no inside to agree with."""
+        """The factor that defines `ω`."""
         assert self.outcomes.root is not None
-        return self.outcomes.root if self.lowered.l == 1 else self._bridge.root
+        return self.outcomes.root if self._bridge is None else self._bridge.root
 
     @property
     def _before(self) -> Factored:
@@ -238,7 +273,8 @@ def basis_of(
     lowered: Lowered, condensed: Condensed, outcomes: Outcomes, forward: Forward, backward: Backward
 ) -> Basis:
     """The basis of whichever form made the passes."""
-    kind = Basis if forward.factors is None else FactoredBasis
+    kind = Basis if outcomes.digest is None else DigestedBasis
+    kind = kind if forward.factors is None else FactoredBasis
     return kind(lowered, condensed, outcomes, forward, backward)
 
 

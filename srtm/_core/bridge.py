@@ -15,7 +15,7 @@ from srtm._backend.orthogonal import compressed, orthogonalise
 from srtm._backend.roots import square_root
 from srtm._core.boundary import Readout
 from srtm._core.lower import Lowered, per_kind, steps_of
-from srtm._scans.loop import loop
+from srtm._scans.loop import loop, recurrence
 from srtm._scans.series import rows_of
 
 
@@ -68,6 +68,26 @@ def bridge_of(lowered: Lowered) -> Bridge:
         return Bridge(root[..., :z, :z], Readout(*state), *others)
 
     return per_kind(walk, lowered.A, square_root(lowered.Q), lowered.H)
+
+
+def pushed_states(lowered: Lowered) -> Readout:
+    """The state at each step, where `ω` is the standard noise of all the steps side by side."""
+    (l, _, n), size, dtype = lowered.H.shape[1:], len(lowered.prior.cov), lowered.H.dtype
+    step_of_column = pad(np.arange(l * n) // n, (size, 0), fill=-1)[None]
+
+    def walk(A: AnyArray, push: AnyArray) -> Readout:
+        xp = namespace(A, push)
+
+        def step(maps: AnyArray, A: AnyArray, push: AnyArray, i: Scalar) -> AnyArray:
+            return xp.where(
+                step_of_column == i, pad(xp.tile(push, (1, l)), (size, 0)), dot(A, maps)
+            )
+
+        steps = steps_of(A, l), steps_of(push, l), rows_of(xp.arange(l))
+        maps = recurrence(step, np.eye(n, size + l * n, dtype=dtype), *steps).swapaxes(0, -3)
+        return Readout(maps, xp.zeros((*maps.shape[:-1], n), dtype))
+
+    return per_kind(walk, lowered.A, square_root(lowered.Q))
 
 
 def joint_noise(bridge: Bridge, nx: int) -> Float[AnyArray, "K lnx lnx"]:

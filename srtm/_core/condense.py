@@ -10,10 +10,14 @@ from srtm._backend.arrays import AnyArray, concatenate, namespace, pad
 from srtm._backend.linalg import diagonal, dot, eye, restrict, symmetrise
 from srtm._backend.orthogonal import compressed, lengths, negligible
 from srtm._backend.roots import square_root
-from srtm._core.lower import Lowered, per_kind, steps_of
+from srtm._core.digest import Digest, digest_of
+from srtm._core.lower import Lowered, per_kind, steps_of, times
+from srtm._core.plan import is_worth_digesting
 from srtm._forms.types import Condensed, FirstStep, Interval, Noise
 from srtm._scans.loop import loop
-from srtm._scans.series import Series, as_table, each, table_rows
+from srtm._scans.series import Series, as_table, constant, each, table_rows
+
+_FEW_OUTCOMES, _MANY_OUTCOMES = 16, 64
 
 
 class Outcomes(NamedTuple):
@@ -21,6 +25,7 @@ class Outcomes(NamedTuple):
 
     In the paper's letters `W` is `[C̄; Ā]` and `offset` is `[D̄ū; B̄ū]`. `gains` is the outcome's
     response to a push at each step: the blocks of `[M̄; Ḡ]`. `root` is a factor of `noise`.
+    With a `digest`, the slow problem measures that in place of the values.
     """
 
     W: Float[AnyArray, "#K m+s s"]
@@ -28,9 +33,10 @@ class Outcomes(NamedTuple):
     offset: Float[AnyArray, "#N m+s c"]
     gains: Float[AnyArray, "#K l m+s n"]
     root: Float[AnyArray, "#K m+s w"] | None = None
+    digest: Digest | None = None
 
 
-def condense(lowered: Lowered, is_factored: bool) -> tuple[Condensed, Outcomes]:
+def condense(lowered: Lowered, is_factored: bool, may_digest: bool) -> tuple[Condensed, Outcomes]:
     """The slow problem, and what the way back to the fast rate needs of it.
 
     Each kind of interval is condensed once, with nothing of size `l²`.
@@ -46,27 +52,53 @@ def condense(lowered: Lowered, is_factored: bool) -> tuple[Condensed, Outcomes]:
         inputs = lowered.u.reshape(len(lowered.u), -1, columns)
         offset = lowered.times(effects.reshape(*effects.shape[:2], -1), inputs)
 
-    maps = lowered.in_turn(W), lowered.in_turn(noise), table_rows(offset, N)
-    data = lowered.R, lowered.y, job.readings.observed, job.plan.live
+    digest = None
+    if may_digest and is_worth_digesting(lowered.m, size):
+        digest = digest_of(lowered, W, noise, offset)
+        intervals = _digested(lowered, digest, offset)
+    else:
+        maps = lowered.in_turn(W), lowered.in_turn(noise), table_rows(offset, N)
+        intervals = each(
+            _interval, *maps, lowered.R, lowered.y, job.readings.observed, job.plan.live
+        )
     closing = job.plan.closing
     condensed = Condensed(
         lowered.prior,
         lowered.scale,
-        each(_interval, *maps, *data),
-        lowered.m,
+        intervals,
+        lowered.m if digest is None else size,
         lowered.alike,
         terminal=None if job.sequel is None else job.sequel.adjoint,
         restarts=None if closing is None else pad(closing[1:] != closing[:-1], (1, 0), fill=True),
         first_steps=functools.partial(_first_steps, lowered, gains),
     )
     if not is_factored:
-        return condensed, Outcomes(W, noise, offset, gains)
+        return condensed, Outcomes(W, noise, offset, gains, digest=digest)
     root = dot(gains, square_root(lowered.Q)).swapaxes(1, 2).reshape(*W.shape[:2], -1)
-    root = compressed(root) if root.shape[2] > root.shape[1] else root
+    if root.shape[2] > root.shape[1] and not keeps_each_steps_noise(lowered):
+        root = compressed(root)
     start = square_root(job.prior.belief.cov) if job.prior.root is None else job.prior.root
     start = pad(start, *[(0, size - len(start))] * 2)
     condensed = condensed._replace(roots=(start, noises_of(lowered, W, root)))
     return condensed, Outcomes(W, noise, offset, gains, root)
+
+
+def keeps_each_steps_noise(lowered: Lowered) -> bool:
+    """Whether the square-root form keeps a column for each push, and so needs no bridge."""
+    l, z, n = lowered.H.shape[1:]
+    return l == 1 or (z > _MANY_OUTCOMES and l * n**2 <= z**2)
+
+
+def _digested(
+    lowered: Lowered, digest: Digest, offset: Float[AnyArray, "_ z c"]
+) -> Series[Interval]:
+    """The intervals, with the digest as their measurements and the rest as inputs."""
+    N, s, live = lowered.N, digest.size, lowered.job.plan.live
+    pushed = offset[:, lowered.m :] + times(digest.pushes, digest.pattern, digest.rest)
+    observed = np.ones((1, s), bool) if live is None else live[:, None] & np.ones((1, s), bool)
+    maps = digest.in_turn(digest.W), digest.in_turn(digest.noise), pad(pushed, (s, 0), (0, 0))
+    data = constant(eye(s, pushed.dtype), N), digest.turned[:, :s], table_rows(observed, N), live
+    return each(_interval, *maps, *data)
 
 
 def noises_of(
@@ -104,7 +136,11 @@ def _integrate(
     l, end = H.shape[-3], namespace(H).zeros_like(H[..., 0, :, :])
     W, gains = loop(step_back, end, steps_of(A, l), steps_of(H, l), reverse=True)
     gains = gains.swapaxes(0, -3)
-    return W, symmetrise(dot(gains, Q, gains.mT).sum(-3)), gains
+    if gains.shape[-2] <= _FEW_OUTCOMES:
+        return W, symmetrise(dot(gains, Q, gains.mT).sum(-3)), gains
+    # With the steps side by side, their terms are never stored.
+    left, right = (a.swapaxes(-3, -2).reshape(*W.shape[:-1], -1) for a in (dot(gains, Q), gains))
+    return W, symmetrise(dot(left, right.mT)), gains
 
 
 def _interval(

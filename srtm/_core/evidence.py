@@ -41,13 +41,20 @@ def lessons_of(lowered: Lowered, outcomes: Outcomes, forward: Forward) -> Lesson
     xp, q = namespace(forward.innovation), len(lowered.job.prior.evidence.precision)
     peaks = diagonal(forward.gain.whitener) / math.sqrt(2 * math.pi)
     peaks = xp.log(xp.where(peaks == 0, 1, peaks))
+    if (digest := outcomes.digest) is not None:
+        peaks = xp.concatenate([peaks, digest.log_density(lowered.job.plan.live)[:, None]], 1)
     if not q:
         return Lessons(peaks, forward.innovation, xp.zeros((len(peaks), 0), peaks.dtype))
 
     def terms(whitener: AnyArray, of_readings: AnyArray, mean: AnyArray) -> AnyArray:
         return (dot(abs(whitener), of_readings, abs(mean[..., -q:])) ** 2).sum(-2)
 
-    of_readings = lowered.in_turn(terms_of_readings(lowered, outcomes))
+    of_readings = terms_of_readings(lowered, outcomes)
+    if digest is None:
+        of_readings = lowered.in_turn(of_readings)
+    else:
+        first = abs(digest.turn[:, : digest.size])
+        of_readings = digest.in_turn(dot(first, digest.by_pattern(of_readings)))
     sizes = each(terms, forward.gain.whitener, of_readings, forward.before.mean).stack()
     return Lessons(peaks, forward.innovation, stop_gradient(sizes))
 

@@ -15,7 +15,7 @@ from srtm._core.job import Wanted
 from srtm._core.lower import Lowered
 from srtm._core.plan import by_step, positions
 from srtm._forms.types import Belief
-from srtm._scans.series import Series, at, each, each_distinct, rows_of
+from srtm._scans.series import Series, at, each, each_distinct, rows_of, table_rows
 
 
 class States(NamedTuple):
@@ -53,8 +53,7 @@ def expand(basis: Basis, wanted: Wanted) -> States:
             realtime = _realtime(basis, inside, realtime)
         if Wanted.JOINT in wanted:
             maps = inside.maps.reshape(len(inside.maps), lowered.l * nx, -1)
-            readouts = lowered.in_turn(Readout(maps, basis.joint_noise))
-            cov = _covs(readouts, basis.boundaries[1], basis.repeats)
+            cov = _given_data(basis, Readout(maps, basis.joint_noise))
             joint = Belief(fast.mean.reshape(lowered.N, lowered.l * nx, -1), cov)
 
     aggregate, predicted = _aggregate(basis) if Wanted.AGGREGATE in wanted else (None, None)
@@ -81,8 +80,10 @@ def _inside(
     lowered, (system, plan, *_) = basis.lowered, basis.lowered.job
     mean = interior_means(lowered, inside.maps, boundary)
     in_blocks = each(lambda spread: jax.tree.map(lambda a: a[..., None, :, :], spread), spreads)
+    inside, kinds = basis.on_spreads(inside)
     if plan.interval is not None:  # Visit the record's own steps, and none past an interval's end.
-        kind = plan.interval if plan.kind is None else pick(plan.kind, plan.interval)
+        kind = plan.interval if kinds is None else pick(kinds, plan.interval)
+        kind = kind if len(inside.maps) > 1 else 0 * kind
         by_place = jax.tree.map(lambda a: a.reshape(-1, 1, *a.shape[2:]), inside)
         readouts = at(rows_of(by_place), kind * lowered.l + positions(plan, lowered.l))
         return Belief(by_step(plan, mean)[:, None], _covs(readouts, at(in_blocks, plan.interval)))
@@ -90,7 +91,13 @@ def _inside(
     if is_flat and not basis.is_factored:
         cov = each_distinct(lambda s: _flat_covs(inside, s, is_whole), repeats, spreads)
         return Belief(mean, cov if is_whole else on_diagonal(cov))
-    return Belief(mean, _covs(lowered.in_turn(inside), in_blocks, repeats))
+    return Belief(mean, _covs(table_rows(inside, lowered.N, kinds), in_blocks, repeats))
+
+
+def _given_data(basis: Basis, readout: Readout) -> Float[AnyArray, "N ... z z"]:
+    """The covariance of a kind's readout in each interval."""
+    table, kinds = basis.on_spreads(readout)
+    return _covs(table_rows(table, basis.lowered.N, kinds), basis.boundaries[1], basis.repeats)
 
 
 def _covs(
@@ -143,10 +150,10 @@ def ends_interval(lowered: Lowered) -> Bool[AnyArray, "_ _"]:
 
 def _aggregate(basis: Basis) -> tuple[Belief, Float[AnyArray, "N m"] | None]:
     """The noise-free value of each slot, the missing ones too."""
-    lowered, readout, (boundary, spreads) = basis.lowered, basis.measurements, basis.boundaries
+    lowered, readout, (boundary, _) = basis.lowered, basis.measurements, basis.boundaries
     predicted = None
     if any(lowered.job.system.diffuse):
         ahead, _, before = basis.before_data(readout)
         predicted = diagonal(_covs(lowered.in_turn(ahead), before))
     mean = lowered.times(readout.maps, boundary) + basis.outcomes.offset[:, : lowered.m]
-    return Belief(mean, _covs(lowered.in_turn(readout), spreads, basis.repeats)), predicted
+    return Belief(mean, _given_data(basis, readout)), predicted

@@ -8,10 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from srtm._ranges import spread
+from srtm._ranges import distinct, spread
 
 _LONGEST_UNEVEN = 32  # Each kind of interval has its own matrices for every step.
 _SHORTEST_MEAN_LENGTH = 3  # Below this, intervals of one step are faster.
+# Where values end inside intervals:
+_MOST_SLOTS = 40
+_SHORTEST_DENSE, _LONGEST_DENSE = 4, 24
+_FEWEST_DENSE = 4  # Intervals.
+_DEEP = 12  # Windows that are open at once.
 
 
 def even_edges(steps: int, l: int) -> Int[np.ndarray, " edges"]:
@@ -37,6 +42,33 @@ def edges_at(
     parts = -(-lengths // longest)
     stretch, part = spread(np.ones_like(parts), parts)
     return np.append(cuts[0], cuts[stretch] + lengths[stretch] * part // parts[stretch])
+
+
+def longer_edges(
+    first: Int[np.ndarray, " values"],
+    stop: Int[np.ndarray, " values"],
+    steps: int,
+    shares_kinds: bool,
+) -> Int[np.ndarray, " edges"]:
+    """Intervals for values that end at most steps. They are single steps if none are quicker.
+
+    With `w` windows open, intervals of about `w` steps cost `O(w²)` time and `O(w)` memory a
+    step. With few, the gain is from the work that intervals of a kind share.
+    """
+    per_step, open_windows = len(stop) / steps, (stop - first - 1).sum() / steps
+    if open_windows >= _DEEP:
+        return even_edges(steps, min(max(round(open_windows / per_step / 2), 1), steps))
+    longest = min(int(_MOST_SLOTS / max(per_step, 1)), _LONGEST_DENSE)
+    if not shares_kinds or longest < _SHORTEST_DENSE or steps < _FEWEST_DENSE * longest:
+        return even_edges(steps, 1)
+    cuts = distinct(np.concatenate([[0], stop[stop - first > 1], [steps]]))
+    if len(cuts) == 2 or steps // (len(cuts) - 1) < _SHORTEST_DENSE:
+        return even_edges(steps, min(longest, 16))
+    edges = edges_at(cuts, longest)
+    # An even grid may run past the record, and is the quicker.
+    lengths = np.diff(edges)
+    is_even = (lengths[:-1] == lengths[0]).all() and lengths[-1] <= lengths[0]
+    return even_edges(steps, int(lengths[0])) if is_even else edges
 
 
 class Lanes(NamedTuple):

@@ -8,13 +8,15 @@ from jaxtyping import Bool, Float
 from srtm._backend.arrays import AnyArray, Scalar, namespace, pad, stop_gradient
 from srtm._backend.linalg import diagonal, dot, epsilon
 from srtm._core.bases import Basis
+from srtm._core.digest import Digest
 from srtm._core.gauge import Gauge, gauge_for
-from srtm._core.job import Health, Wanted
+from srtm._core.job import Health, Job, Wanted
 from srtm._core.lower import Lowered
 from srtm._forms.types import Factors, Forward, Interval
-from srtm._scans.series import Series, each, each_distinct, rows_of
+from srtm._scans.series import Series, constant, each, each_distinct, rows_of
 
 _NO_DIGIT_LEFT = 0.5
+_MANY_ACCUMULATORS = 64  # The square-root form then takes many times as long as the default.
 
 
 def tolerated_loss(dtype: np.dtype) -> float:
@@ -27,9 +29,11 @@ def is_sound(health: Health) -> Scalar:
     return (health.singular_at < 0) & (health.loss < _NO_DIGIT_LEFT)
 
 
-def is_accurate(health: Health) -> Scalar:
-    """Whether the square-root form would have little to add."""
+def is_accurate(health: Health, job: Job) -> Scalar:
+    """Whether the square-root form would have little to add, for what it costs."""
     level = 1e-9 if health.loss.dtype == np.float64 else 1e-4
+    if job.readings.taps.shape[2] - job.readings.y.shape[1] > _MANY_ACCUMULATORS:
+        level = tolerated_loss(health.loss.dtype)
     return (health.singular_at < 0) & (health.loss <= level)
 
 
@@ -38,15 +42,20 @@ def health_of(basis: Basis, wanted: Wanted, *, may_hand_over: bool) -> Health:
     gauge, forward = gauge_for(basis, wanted, may_hand_over), basis.forward
     gathered = 4 * math.sqrt(basis.lowered.l)  # Each step of an interval adds its rounding.
 
-    def terms_of(interval: Interval, before: AnyArray) -> AnyArray:
+    def terms_of(interval: Interval, before: AnyArray, revealed: AnyArray | None) -> AnyArray:
         """The size of what each filtered variance is left of."""
         std = namespace(before).sqrt(abs(diagonal(before)))[..., None]
         terms = dot(abs(interval.A), std)[..., 0] ** 2 + diagonal(interval.Q)
+        terms = terms if revealed is None else terms + revealed
         shift = 0 if forward.shift is None else forward.shift[(None,) * (terms.ndim - 1)]
         return gathered * (terms + shift)
 
-    terms = each(terms_of, basis.condensed.intervals, stop_gradient(forward.before.cov))
+    digest = basis.outcomes.digest
+    revealed = digest and digest.in_turn((digest.pushes**2).sum(-1))
+    terms = each(terms_of, basis.condensed.intervals, stop_gradient(forward.before.cov), revealed)
     health = _forward_health(basis, gauge, terms, gathered)
+    if digest is not None:
+        health = _with_digest(health, basis, digest, gauge, gathered)
     xp, backward = namespace(health.loss), basis.backward
     loss = xp.maximum(health.loss, backward.loss)
     if wanted & Wanted.AT_EACH_STEP and backward.adjoint is not None:
@@ -65,14 +74,12 @@ def peak_variance(lowered: Lowered, forward: Forward) -> Float[AnyArray, " s"]:
 def _forward_health(basis: Basis, gauge: Gauge, terms: Series, gathered: float) -> Health:
     """Check the filter's covariances."""
     lowered, forward = basis.lowered, basis.forward
-    xp, N, m, n = namespace(forward.innovation), lowered.N, lowered.m, lowered.n
+    xp, N, m, n = namespace(forward.innovation), lowered.N, basis.condensed.slots, lowered.n
     # An exact measurement can cancel a variance down to the rounding of its peak.
     peak = peak_variance(lowered, forward)[:, None]
 
-    def check(
-        interval: Interval, R: AnyArray, terms: AnyArray, learned: tuple, *slots: AnyArray
-    ) -> tuple:
-        (before, after, gain), (natural, is_doubted), noise = learned, slots, diagonal(R)
+    def check(interval: Interval, terms: AnyArray, learned: tuple, *slots: AnyArray) -> tuple:
+        (before, after, gain), (noise, natural, is_doubted) = learned, slots
         std, precision = xp.sqrt(abs(diagonal(before)))[..., None], diagonal(gain.whitener) ** 2
         size = dot(abs(interval.C), std)[..., 0] ** 2 + diagonal(interval.R)
         history = xp.where(noise == 0, dot(interval.C**2, peak)[..., 0] + natural, 0)
@@ -90,10 +97,14 @@ def _forward_health(basis: Basis, gauge: Gauge, terms: Series, gathered: float) 
         return each(check, *series).stack()
 
     learned = rows_of(stop_gradient((forward.before.cov, forward.after.cov, forward.gain)))
-    natural = dot(lowered.reach**2, lowered.scale[None, :, None])[..., 0]
-    is_doubted = _reads_one_inner_step(lowered) & gauge.doubts_zeros
-    series = basis.condensed.intervals, lowered.R, terms, learned
-    series += lowered.in_turn(natural), lowered.in_turn(is_doubted)
+    if basis.outcomes.digest is None:
+        natural = dot(lowered.reach**2, lowered.scale[None, :, None])[..., 0]
+        is_doubted = _reads_one_inner_step(lowered) & gauge.doubts_zeros
+        slots = each(diagonal, lowered.R), lowered.in_turn(natural), lowered.in_turn(is_doubted)
+    else:  # A digest has unit noise, and so no exact value.
+        ones = np.ones(m, peak.dtype)
+        slots = tuple(constant(a, N) for a in (ones, ones, np.zeros(m, bool)))
+    series = basis.condensed.intervals, terms, learned, *slots
     singular, of_growth, of_repeats = stop_gradient(each_distinct(checks, forward.repeats, *series))
     if forward.factors is not None:
         singular = _contradictions(basis, forward.factors)
@@ -107,6 +118,21 @@ def _forward_health(basis: Basis, gauge: Gauge, terms: Series, gathered: float) 
     loss = xp.maximum(xp.maximum(growth, repeats), epsilon(growth))
     # Once rounding has taken every digit, a vanished variance is only its symptom.
     return Health(xp.where((first < N * m) & (loss < _NO_DIGIT_LEFT), first, -1), loss, repeats)
+
+
+def _with_digest(
+    health: Health, basis: Basis, digest: Digest, gauge: Gauge, gathered: float
+) -> Health:
+    """Check the values that went into a digest, against the largest variances of the record."""
+    lowered, xp = basis.lowered, namespace(digest.turn, health.loss)
+    std = xp.sqrt(peak_variance(lowered, basis.forward))[None, :, None]
+    reads = digest.by_pattern(dot(abs(basis.outcomes.W[:, : lowered.m]), std)[..., 0] ** 2)
+    is_doubted = digest.by_pattern(_reads_one_inner_step(lowered)) & gauge.doubts_zeros
+    counts = digest.observed & ((digest.R > 0) | is_doubted)
+    of_values = gauge.of(xp.where(counts, gathered * (reads + digest.spread), 0), digest.R)
+    of_repeats = gauge.of(gathered * digest.spread * digest.peak**2, xp.ones_like(digest.R))
+    loss = xp.maximum(health.loss, xp.maximum(of_values, of_repeats).max())
+    return health._replace(loss=loss)
 
 
 def _contradictions(basis: Basis, factors: Factors) -> Bool[AnyArray, "N m"]:

@@ -37,10 +37,11 @@ class Lessons(NamedTuple):
 
     Attributes:
         log_peaks: The log-density of each value's prediction at its mean; zero where it is
-            missing, or only repeats what is known.
+            missing, or only repeats what is known. One more stands for all that a digest
+            leaves of the first column of data.
     """
 
-    log_peaks: Float[AnyArray, "N m"]
+    log_peaks: Float[AnyArray, "N _"]
     innovation: Float[AnyArray, "N m c"]
     terms: Float[AnyArray, "N q"]
 

@@ -84,9 +84,19 @@ class Lowered(NamedTuple):
         self, maps: Float[AnyArray, "K z j"], vectors: Float[AnyArray, "_ j c"]
     ) -> Float[AnyArray, "_ z c"]:
         """The map of each interval's kind times that interval's vectors."""
-        if len(maps) == 1:
-            return einsum("zj,kjc->kzc", maps[0], vectors)
-        return each(dot, self.in_turn(maps), table_rows(vectors, self.N)).stack()
+        return times(maps, self.job.plan.kind, vectors)
+
+
+def times(
+    maps: Float[AnyArray, "K z j"],
+    index: Int[AnyArray, " N"] | None,
+    vectors: Float[AnyArray, "_ j c"],
+) -> Float[AnyArray, "_ z c"]:
+    """Each interval's row of a table of maps, times its vectors."""
+    if len(maps) == 1:
+        return einsum("zj,kjc->kzc", maps[0], vectors)
+    N = len(maps if index is None else index)
+    return each(dot, table_rows(maps, N, index), table_rows(vectors, N)).stack()
 
 
 def lower(job: Job) -> Lowered:
@@ -155,10 +165,9 @@ def _alike(job: Job) -> Bool[AnyArray, " N"] | None:
     system, plan, readings = job[:3]
     matrices = system.A, system.C, system.Q, system.R
     has_own_kinds = plan.kind is None and len(readings.taps) > 1
-    is_models_grid = plan.interval is None and readings.taps.shape[1] == system.l
     if has_own_kinds or any(matrix.ndim == 3 for matrix in matrices):
         return None
-    if len(readings.y) < _FEWEST_TO_SETTLE or not (plan.kind is None or is_models_grid):
+    if len(readings.y) < _FEWEST_TO_SETTLE or not (plan.kind is None or plan.interval is None):
         return None
     # A covariance may rest at its fixed point while its derivative is still moving.
     alike = is_held_fixed((matrices, readings.taps, readings.variance, job.prior.belief.cov))

@@ -18,13 +18,18 @@ def padded_length(length: int) -> int:
     return -(-length // multiple) * multiple
 
 
+def _room(count: int) -> int:
+    """For a table of kinds or patterns."""
+    return max(1 << (count - 1).bit_length(), 8) if count <= 128 else -(-count // 128) * 128
+
+
 def padded(job: Job) -> Job:
     """A job on the host, followed by intervals in which nothing happens."""
     system, plan, readings = job[:3]
     real, l, kinds = len(readings.y), readings.taps.shape[1], len(readings.taps)
     N = padded_length(real + (plan.interval is not None))  # Uneven steps need one to belong to.
     T = N * l if plan.interval is None else padded_length(len(plan.interval))
-    K = 1 if kinds == 1 else N if plan.kind is None else max(1 << (kinds - 1).bit_length(), 8)
+    K = 1 if kinds == 1 else N if plan.kind is None else _room(kinds)
 
     def to(length: int, rows: AnyArray | None, fill: float = 0) -> AnyArray | None:
         return None if rows is None else lengthened(rows, length, fill)
@@ -35,6 +40,9 @@ def padded(job: Job) -> Job:
         for name, length in lengths.items()
         if (matrix := getattr(system, name)) is not None and matrix.ndim == 3
     }
+    example = plan.example
+    if example is not None and plan.pattern is not None:
+        example = to(_room(len(example)), example)
     by_kind = {name: to(K, getattr(plan, name)) for name in _BY_KIND}
     plan = plan._replace(
         **by_kind,
@@ -43,6 +51,8 @@ def padded(job: Job) -> Job:
         interval=to(T, plan.interval, N - 1),
         closing=to(N, plan.closing, N - 1),
         live=np.arange(N) < real,
+        example=example,
+        pattern=to(N, plan.pattern),
     )
     readings = readings._replace(
         taps=to(K, readings.taps),

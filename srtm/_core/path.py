@@ -76,7 +76,7 @@ def estimate(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
     """Whatever is wanted of a job. Every call of srtm comes here."""
     successor = None if Wanted.AS_IS in wanted else strategy.successor
     lowered = lower(job)
-    condensed, outcomes = condense(lowered, strategy.is_factored)
+    condensed, outcomes = condense(lowered, strategy.is_factored, _may_digest(successor, wanted))
     forward = strategy.filter.forward(condensed)
     backward = Backward(None, None, forward.repeats)
     if _needs_later_data(job, wanted):
@@ -89,8 +89,9 @@ def estimate(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
 
     if successor is None or Wanted.ACCURACY not in wanted:
         return finish()
+    is_invalid = namespace(job.valid).logical_not(job.valid)
     # One decision for a whole batch, or every member would pay for both forms.
-    is_fine = for_whole_batch(is_accurate(health) | namespace(job.valid).logical_not(job.valid))
+    is_fine = for_whole_batch(is_accurate(health, job) | is_invalid)
     retry = successor if job.split is None else strategy  # A wide prior is the cheaper cause.
     return branch(is_fine, finish, lambda: estimate(job.with_split_prior(), retry, wanted))
 
@@ -130,6 +131,11 @@ def _finished(
         lessons=lessons if Wanted.FORWARD in wanted else None,
         adjoint=basis.backward.initial if Wanted.ADJOINT in wanted else None,
     )
+
+
+def _may_digest(successor: Strategy | None, wanted: Wanted) -> bool:
+    """A digest hides each value's innovation, and needs a form to take over if it is singular."""
+    return successor is not None and not wanted & (Wanted.INNOVATIONS | Wanted.FORWARD)
 
 
 def _needs_later_data(job: Job, wanted: Wanted) -> bool:

@@ -8,11 +8,12 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from srtm._backend.arrays import AnyArray, lengthened, namespace, pick
 from srtm._checks import require_memory
-from srtm._core.grid import Lanes, edges_at, even_edges, lanes_for
+from srtm._core.grid import Lanes, edges_at, even_edges, lanes_for, longer_edges
 from srtm._ranges import distinct
 from srtm._windows import Windows
 
 _NO_SAMPLE = 2**30
+_FEW_SLOTS = 8
 
 
 class Plan(NamedTuple):
@@ -32,6 +33,8 @@ class Plan(NamedTuple):
         closing: The last interval whose data each may use, for a filter whose grid is finer
             than the model's.
         live: False for the intervals that only pad the record.
+        example: An interval of each pattern: of a kind, with the same gaps and variances.
+        pattern: That of each interval, if there are several.
     """
 
     length: Int[AnyArray, " #K"]
@@ -44,6 +47,21 @@ class Plan(NamedTuple):
     interval: Int[AnyArray, " T"] | None = None
     closing: Int[AnyArray, " N"] | None = None
     live: Bool[AnyArray, " N"] | None = None
+    example: Int[AnyArray, " P"] | None = None
+    pattern: Int[AnyArray, " N"] | None = None
+
+
+def is_worth_digesting(slots: int, size: int) -> bool:
+    """Whether intervals have so many values that `size` of their digest are quicker."""
+    return slots > max(size + size // 2, _FEW_SLOTS)
+
+
+def with_patterns(plan: Plan, *tables: Shaped[np.ndarray, "N ..."] | None) -> Plan:
+    """The plan, with one pattern for the intervals of a kind that agree in some tables."""
+    if plan.kind is None and len(plan.length) > 1:
+        return plan
+    example, pattern = _distinct_rows([t for t in (plan.kind, *tables) if t is not None])
+    return plan._replace(example=example, pattern=pattern if len(example) > 1 else None)
 
 
 def by_interval(plan: Plan, rows: Shaped[AnyArray, "T ..."], N: int, l: int) -> AnyArray:
@@ -124,6 +142,7 @@ def schedule_of(
     """Plan a record of `steps` for a model with intervals of `l`.
 
     The grid is the model's own if every window ends on it, and is otherwise cut where they end.
+    Where that leaves single steps, longer intervals take the values inside them.
     A filter's results refer to the model's intervals, so its grid keeps their edges too.
     Intervals can share a kind unless the data have weights, or the model varies in time.
     """
@@ -132,6 +151,9 @@ def schedule_of(
     if (stops % l).any() or (l == 1 and not is_for_filter):
         kept = grid[:-1] if is_for_filter else grid[:1]
         grid = edges_at(distinct(np.concatenate([kept, stops, [steps]])))
+    if len(grid) > steps and not is_for_filter:
+        shares_kinds = not (is_weighted or is_varying)
+        grid = longer_edges(values.first, stops, steps, shares_kinds)
     schedule = _schedule_on(grid, structure, values, is_weighted, is_varying)
     if not is_for_filter or len(grid) - 1 == -(-steps // l):
         return schedule
@@ -242,12 +264,22 @@ def _kinds(
     tables: list[np.ndarray], is_varying: bool
 ) -> tuple[Int[np.ndarray, " K"] | slice, Int[np.ndarray, " N"] | None]:
     """An interval of each kind, and the kind of each, unless there is one kind or very many."""
-    N = len(tables[0])
-    rows = np.concatenate([table.reshape(N, -1) for table in tables], axis=1, dtype=float)
-    if (rows == rows[:1]).all():
+    if all((table == table[:1]).all() for table in tables):
         return slice(1), None
     if is_varying:
         return slice(None), None
-    as_bytes = rows.view((np.void, rows.strides[0]))[:, 0]
-    _, examples, kind = np.unique(as_bytes, return_index=True, return_inverse=True)
-    return (examples, kind.astype(np.int32)) if 2 * len(examples) <= N else (slice(None), None)
+    examples, kind = _distinct_rows(tables)
+    return (examples, kind) if 2 * len(examples) <= len(kind) else (slice(None), None)
+
+
+def _distinct_rows(tables: list[np.ndarray]) -> tuple[Int[np.ndarray, " K"], Int[np.ndarray, " N"]]:
+    """One of each distinct row of some tables side by side, and which of them each row is."""
+    N = len(tables[0])
+    varying = [table.reshape(N, -1) for table in tables if (table != table[:1]).any()]
+    if not varying:
+        return np.zeros(1, np.int32), np.zeros(N, np.int32)
+    packed = (np.packbits(a, axis=1) if a.dtype == bool else a for a in varying)
+    rows = np.concatenate([np.ascontiguousarray(a).view(np.uint8) for a in packed], axis=1)
+    as_bytes = rows.view((np.void, rows.shape[1]))[:, 0]
+    _, examples, index = np.unique(as_bytes, return_index=True, return_inverse=True)
+    return examples.astype(np.int32), index.astype(np.int32)

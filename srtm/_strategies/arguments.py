@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from srtm._arrays import Integer, Numbers, as_rows, cast, common_dtype, default_dtype
-from srtm._backend.arrays import AnyArray, is_traced
+from srtm._backend.arrays import AnyArray, is_on_host, is_traced
 from srtm._checks import AccuracyWarning, Verdict, describe, positive_integer
 from srtm._core.job import Job
-from srtm._core.plan import schedule_of
+from srtm._core.plan import Plan, is_worth_digesting, schedule_of, with_patterns
 from srtm._core.prior import priors_of
-from srtm._core.readings import Placement, RepeatingPlacement
+from srtm._core.readings import Placement, Readings, RepeatingPlacement
 from srtm._models.inspection import Inspection
 from srtm._models.plant import Plant
 from srtm._models.scales import own_sensors
+from srtm._models.system import System
 from srtm._models.validation import checked_inputs, time_axes
 from srtm._samples import Samples
 from srtm._strategies.sizes import Outputs, require_room
@@ -89,8 +90,25 @@ def checked_call(
         priors = priors_of(system, sensors)
 
     readings, valid = placement.readings(inputs, dtype), model.validity() & verdict.valid
-    job = Job(system, placement.schedule.plan, readings, priors[0], valid=valid, split=priors[1])
+    job = Job(
+        system,
+        _patterned(placement.schedule.plan, system, readings),
+        readings,
+        priors[0],
+        valid=valid,
+        split=priors[1],
+    )
     return Call(job, placement, steps, is_list)
+
+
+def _patterned(plan: Plan, system: System, readings: Readings) -> Plan:
+    """Find the intervals that can share a digest, if they may have one and their gaps are known."""
+    slots, lanes = readings.observed.shape[1], readings.taps.shape[2]
+    is_varying = any(matrix.ndim == 3 for matrix in (system.A, system.C, system.Q, system.R))
+    if is_varying or not is_worth_digesting(slots, system.n + lanes - slots):
+        return plan
+    tables = readings.observed, readings.variance
+    return with_patterns(plan, *tables) if is_on_host(tables) else plan
 
 
 def checked_steps(steps: Integer | None, end: int) -> int:

@@ -98,7 +98,7 @@ def _sweeps(
         call = record.call(steps)
         job = call.job._replace(prior=prior or call.job.prior, sequel=sequel)
         estimates = to_host(routes.attempt(job, strategy, wanted))
-        if strategy.successor is not None and not is_accurate(estimates.health):
+        if strategy.successor is not None and not is_accurate(estimates.health, job):
             raise _DigitsLost
         return checked(call._replace(job=job), strategy, wanted, estimates)
 

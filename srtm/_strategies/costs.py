@@ -4,10 +4,13 @@ import math
 
 from srtm._core.job import Job, Wanted
 from srtm._core.path import Strategy
+from srtm._core.plan import is_worth_digesting
 
 _CALL = 3e-6  # One NumPy operation on small arrays.
 _MATRIX = 1e-7  # One small matrix among a stack of them.
 _MULTIPLY = 2e-10
+_FEW_MULTIPLIES = 10**5
+_BY_LIBRARY = 5e-12  # What compiling could save on each further one: BLAS does them either way.
 _FACTORED = 6  # The square-root form over the default.
 
 
@@ -22,8 +25,15 @@ def numpy_seconds(job: Job, strategy: Strategy, wanted: Wanted) -> float:
     n, columns = job.system.n, job.prior.belief.mean.shape[1]
     size = n + lanes - m
 
+    digesting = 0.0
+    if is_worth_digesting(m, size) and not (strategy.is_factored or Wanted.INNOVATIONS in wanted):
+        patterns = N if job.plan.example is None else len(job.plan.example)
+        digesting, m = patterns * (40 * _MATRIX + _BY_LIBRARY * 4 * m**3), size
+
     def product(rows: int) -> float:
-        return _MATRIX + _MULTIPLY * rows * (size + m) * (size + columns)
+        multiplies = rows * (size + m) * (size + columns)
+        small = min(multiplies, _FEW_MULTIPLIES)
+        return _MATRIX + _MULTIPLY * small + _BY_LIBRARY * (multiplies - small)
 
     passes = 1.5 if wanted & (Wanted.MEANS | Wanted.GRADIENT) else 1
     if strategy.is_parallel:
@@ -35,5 +45,5 @@ def numpy_seconds(job: Job, strategy: Strategy, wanted: Wanted) -> float:
     if wanted & Wanted.MEANS:
         is_flat = job.system.is_tame and kinds == 1 and not is_varying
         inside += N * l * (1 if is_flat else 8) * product(n)
-    seconds = 400 * _CALL + recursions + passes * inside + 15 * N * product(size)
+    seconds = 400 * _CALL + digesting + recursions + passes * inside + 15 * N * product(size)
     return seconds * (_FACTORED if strategy.is_factored else 1)

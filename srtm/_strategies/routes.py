@@ -51,7 +51,7 @@ def run_on_host(job: Job, wanted: Wanted, strategy: Strategy = _QUICKEST) -> Est
 
 def _until_accurate(attempt: Attempt, job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
     estimates = attempt(job, strategy, wanted)
-    if is_accurate(jax.tree.map(np.asarray, estimates.health)) or strategy.successor is None:
+    if strategy.successor is None or is_accurate(jax.tree.map(np.asarray, estimates.health), job):
         return estimates
     return attempt(job, strategy.successor, wanted)
 
@@ -78,7 +78,7 @@ def _attempt_on_host(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
     with np.errstate(all="ignore"):
         estimates = estimate(job, options[0], wanted)
         # A tree multiplies long runs of transitions, which can overflow where a loop does not.
-        is_good = estimates.ok and (is_accurate(estimates.health) or not strategy.is_factored)
+        is_good = estimates.ok and (is_accurate(estimates.health, job) or not strategy.is_factored)
         if not is_good and options[0].is_parallel and len(options) > 1:
             estimates = estimate(job, options[1], wanted)
     return estimates
