@@ -6,7 +6,7 @@ import operator
 import reprlib
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from decimal import Decimal
 from types import NoneType, UnionType
 from typing import Any, ParamSpec, TypeVar, Union, get_args, get_origin
@@ -21,6 +21,7 @@ from srtm._arrays import Integer, Numbers
 from srtm._backend.arrays import AnyArray, Scalar, is_traced, namespace, stop_gradient
 from srtm._backend.control import numpy_or_jit
 from srtm._memory_limit import memory_limit
+from srtm._recent import Recent
 
 Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
@@ -45,11 +46,17 @@ def callers_level() -> int:
 def typechecked(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
     """Check a function's annotations, shapes included, whenever it is called."""
     checked = jaxtyped(typechecker=beartype)(function)
+    takes_key = PRNGKeyArray in function.__annotations__.values()
+    passed: Recent[bool] = Recent(64)
 
     @functools.wraps(function)
     def call(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Returned:
+        # The check would show beside a short call, and mostly rests on the types alone.
+        types = *map(type, args), *kwargs, *map(type, kwargs.values())
+        if passed.get(types):
+            return function(*args, **kwargs)
         try:
-            return checked(*args, **kwargs)
+            result = checked(*args, **kwargs)
         except TypeCheckError:
             # jaxtyping's report prints every argument; name only the wrong one.
             signature = inspect.signature(function)
@@ -59,6 +66,12 @@ def typechecked(function: Callable[Parameters, Returned]) -> Callable[Parameters
                     message = f"{name} must be {_in_words(expected)}; got {describe(value)}."
                     raise TypeError(message) from None
             raise
+        if not takes_key and not any(
+            isinstance(a, Container) and not isinstance(a, AnyArray)
+            for a in (*args, *kwargs.values())
+        ):
+            passed[types] = True
+        return result
 
     return call
 

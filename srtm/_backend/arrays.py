@@ -19,6 +19,8 @@ else:
     Scalar = Shaped[AnyArray, ""] | np.generic | bool | float
 Tree = TypeVar("Tree")
 
+_LARGE, _ALIGNMENT = 2**22, 64  # Bytes.
+
 
 def namespace(*arrays: object) -> Any:
     """`jax.numpy` if any of the arrays is JAX's, and otherwise NumPy."""
@@ -96,8 +98,19 @@ def concatenate(
 def pick(rows: Shaped[AnyArray, "n ..."], index: Int[AnyArray, "..."]) -> Shaped[AnyArray, "..."]:
     """`rows[index]`, with none of the checks that would slow a compiled loop."""
     if namespace(rows, index) is np:
-        return rows.take(np.asarray(index), axis=0)
+        return _taken(np.asarray(rows), np.asarray(index))
     return jnp.asarray(rows).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _taken(rows: np.ndarray, index: np.ndarray) -> np.ndarray:
+    size = index.size * rows.nbytes // max(len(rows), 1)
+    if size < _LARGE or index.min() < 0 or index.max() >= len(rows):
+        return rows.take(index, axis=0)
+    # JAX copies what is not aligned, and `take` would check bounds through a buffer of its own.
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    out = memory[start : start + size].view(rows.dtype).reshape(*index.shape, *rows.shape[1:])
+    return rows.take(index, axis=0, out=out, mode="clip")
 
 
 def sums_by(

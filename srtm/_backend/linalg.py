@@ -38,12 +38,14 @@ def dot(*factors: Float[AnyArray, "... _ _"]) -> Float[AnyArray, "... _ _"]:
     """The product of matrices, taken from the right."""
     right = factors[-1]
     for left in factors[-2::-1]:
-        on_host = type(left) is np.ndarray is type(right)
-        right = _product_on_host(left, right) if on_host else product(left, right)
+        if type(left) is np.ndarray and type(right) is np.ndarray:
+            right = left @ right if left.ndim < 4 else _stacked_product(left, right)
+        else:
+            right = product(left, right)
     return right
 
 
-def _product_on_host(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _stacked_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     if left.ndim == right.ndim == 4 and right.shape[1] == 1 < left.shape[1]:
         # Matrices that share their right factor are one tall one, and one call of BLAS.
         tall = left.reshape(len(left), -1, left.shape[-1]) @ right[:, 0]

@@ -182,6 +182,6 @@ def _resolved(
         fast=one(states.fast, by_step, in_blocks, scale),
         realtime=one(states.realtime, in_real_time, in_blocks, scale),
         joint=one(states.joint, by_interval, before, namespace(scale).tile(scale, system.l)),
-        aggregate=one(states.aggregate, by_interval, before, states.predicted),
+        aggregate=one(states.aggregate, by_interval, before[:, None], states.predicted),
         initial=one(states.initial, by_interval, before[0], scale),
     )

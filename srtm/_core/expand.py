@@ -1,21 +1,22 @@
 """Expand: from the boundaries back to the fast rate, all intervals at once (Remarks 1 and 3)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from srtm._backend.arrays import AnyArray, namespace, pad, pick
-from srtm._backend.linalg import diagonal, einsum, on_diagonal
+from srtm._backend.linalg import diagonal
 from srtm._core.bases import Basis
-from srtm._core.boundary import Readout, Spread, boundary_cov, raised
+from srtm._core.boundary import Readout
+from srtm._core.covariances import Pending, covariances, for_each_step, of_each
 from srtm._core.interior import interior_means
-from srtm._core.job import Wanted
+from srtm._core.job import Job, Wanted
 from srtm._core.lower import Lowered
 from srtm._core.plan import by_step, positions
 from srtm._forms.types import Belief
-from srtm._scans.series import Series, at, each, each_distinct, rows_of, table_rows
+from srtm._scans.series import Series, at, each, rows_of
 
 
 class States(NamedTuple):
@@ -33,7 +34,7 @@ class States(NamedTuple):
     realtime: Belief | None = None
     joint: Belief | None = None
     aggregate: Belief | None = None
-    predicted: Float[AnyArray, "N m"] | None = None
+    predicted: Float[AnyArray, "N S w"] | None = None
     initial: Belief | None = None
 
 
@@ -47,8 +48,7 @@ def expand(basis: Basis, wanted: Wanted) -> States:
 
     if lowered.l > 1:  # Intervals of one step have no inside.
         inside = Readout(basis.interior.maps[:, :, :nx], basis.interior.noise[:, :, :nx, :nx])
-        is_whole = Wanted.COVARIANCES in wanted
-        fast = _inside(basis, inside, *basis.boundaries, basis.repeats, is_whole)
+        fast = _inside(basis, inside, *basis.boundaries, basis.repeats, wanted)
         if Wanted.REALTIME in wanted:
             realtime = _realtime(basis, inside, realtime)
         if Wanted.JOINT in wanted:
@@ -56,7 +56,7 @@ def expand(basis: Basis, wanted: Wanted) -> States:
             cov = _given_data(basis, Readout(maps, basis.joint_noise))
             joint = Belief(fast.mean.reshape(lowered.N, lowered.l * nx, -1), cov)
 
-    aggregate, predicted = _aggregate(basis) if Wanted.AGGREGATE in wanted else (None, None)
+    aggregate, predicted = _aggregate(basis, wanted) if Wanted.AGGREGATE in wanted else (None, None)
     return States(
         ends=ends,
         fast=fast,
@@ -74,60 +74,41 @@ def _inside(
     boundary: Float[AnyArray, "N d c"],
     spreads: Series,
     repeats: Bool[AnyArray, " N"] | None,
-    is_whole: bool = True,
+    wanted: Wanted = Wanted.COVARIANCES,
 ) -> Belief:
-    """The states at every step, in blocks. Unless `is_whole`, only their variances count."""
-    lowered, (system, plan, *_) = basis.lowered, basis.lowered.job
+    """The states at every step, in blocks. Unless covariances are wanted, only variances count."""
+    lowered, plan = basis.lowered, basis.lowered.job.plan
     mean = interior_means(lowered, inside.maps, boundary)
-    in_blocks = each(lambda spread: jax.tree.map(lambda a: a[..., None, :, :], spread), spreads)
+    if Wanted.PENDING in wanted:
+        return Belief(mean, _pending(basis, inside))
     inside, kinds = basis.on_spreads(inside)
     if plan.interval is not None:  # Visit the record's own steps, and none past an interval's end.
         kind = plan.interval if kinds is None else pick(kinds, plan.interval)
         kind = kind if len(inside.maps) > 1 else 0 * kind
         by_place = jax.tree.map(lambda a: a.reshape(-1, 1, *a.shape[2:]), inside)
         readouts = at(rows_of(by_place), kind * lowered.l + positions(plan, lowered.l))
-        return Belief(by_step(plan, mean)[:, None], _covs(readouts, at(in_blocks, plan.interval)))
-    is_flat = system.is_tame and len(inside.maps) == 1 and lowered.l <= system.l
-    if is_flat and not basis.is_factored:
-        cov = each_distinct(lambda s: _flat_covs(inside, s, is_whole), repeats, spreads)
-        return Belief(mean, cov if is_whole else on_diagonal(cov))
-    return Belief(mean, _covs(table_rows(inside, lowered.N, kinds), in_blocks, repeats))
+        cov = of_each(readouts, at(for_each_step(spreads), plan.interval))
+        return Belief(by_step(plan, mean)[:, None], cov)
+    is_flat = may_flatten(lowered.job) and not basis.is_factored
+    options = {"is_flat": is_flat, "is_whole": Wanted.COVARIANCES in wanted}
+    return Belief(mean, covariances(inside, kinds, spreads, repeats, **options))
+
+
+def may_flatten(job: Job) -> bool:
+    """Whether the state grows so little over an interval that one product may expand it."""
+    return job.system.is_tame and job.readings.taps.shape[1] <= job.system.l
 
 
 def _given_data(basis: Basis, readout: Readout) -> Float[AnyArray, "N ... z z"]:
     """The covariance of a kind's readout in each interval."""
-    table, kinds = basis.on_spreads(readout)
-    return _covs(table_rows(table, basis.lowered.N, kinds), basis.boundaries[1], basis.repeats)
+    return covariances(*basis.on_spreads(readout), basis.boundaries[1], basis.repeats)
 
 
-def _covs(
-    readouts: Series[Readout], spreads: Series, repeats: Bool[AnyArray, " N"] | None = None
-) -> Float[AnyArray, "N ... z z"]:
-    def covs(*series: Series) -> AnyArray:
-        return each(lambda readout, spread: spread.cov_of(readout), *series).stack()
-
-    return each_distinct(covs, repeats, readouts, spreads, is_costly=True)
-
-
-def _flat_covs(
-    inside: Readout, spreads: Series[Spread], is_whole: bool
-) -> Float[AnyArray, "N l nx ..."]:
-    """Every covariance is linear in the entries of `boundary_cov`, so all are one matrix product.
-
-    Its rounding grows as the fourth power of the state over an interval, not the second.
-    """
-    maps, noise, V = inside.maps[0], inside.noise, each(boundary_cov, spreads).stack()
-    xp, d = namespace(V), V.shape[-1]
-    row, column = np.triu_indices(d)
-    # Mirrored entries take their factors in one order, so that fused rounding treats them alike.
-    left, right = (maps[:, index] for index in np.sort(np.indices(noise.shape[2:]), axis=0))
-    halves = np.where(row == column, 0.5, 1).astype(V.dtype).reshape(1, 1, 1, -1)
-    basis = (left[..., row] * right[..., column] + left[..., column] * right[..., row]) * halves
-    entries = xp.concatenate([V[:, i, i:] for i in range(d)], axis=1)
-    if is_whole:
-        return raised(einsum("kf,iabf->kiab", entries, basis) + noise)
-    variances = einsum("kf,iaaf->kia", entries, basis) + diagonal(noise)
-    return raised(variances[..., None, None])[..., 0, 0]
+def _pending(basis: Basis, readout: Readout) -> Any:
+    """Likewise, but left for `Pending.computed`."""
+    digest, spreads = basis.outcomes.digest, each(lambda k: k._replace(W=None), basis.boundaries[1])
+    W = (digest or basis.outcomes).W
+    return Pending(*basis.on_spreads(readout), basis.repeats, spreads.stack(), W)
 
 
 def _realtime(basis: Basis, inside: Readout, ends: Belief) -> Belief:
@@ -148,12 +129,23 @@ def ends_interval(lowered: Lowered) -> Bool[AnyArray, "_ _"]:
     return pad(interval[1:] != interval[:-1], (0, 1), fill=True)[:, None]
 
 
-def _aggregate(basis: Basis) -> tuple[Belief, Float[AnyArray, "N m"] | None]:
-    """The noise-free value of each slot, the missing ones too."""
-    lowered, readout, (boundary, _) = basis.lowered, basis.measurements, basis.boundaries
+def _aggregate(basis: Basis, wanted: Wanted) -> tuple[Belief, Float[AnyArray, "N S w"] | None]:
+    """The noise-free values of each sample, the missing ones too."""
+    lowered, plan, slots = basis.lowered, basis.lowered.job.plan, basis.measurements
+    mean = lowered.times(slots.maps, basis.boundaries[0]) + basis.outcomes.offset[:, : lowered.m]
+    if plan.slots is None:
+        mean, readout = jax.tree.map(lambda a: a[:, None], (mean, slots))
+    else:
+        xp, own = namespace(mean, plan.slots), plan.slots
+        kind, interval = (np.arange(len(a))[:, None, None] for a in (slots.maps, mean))
+        mean = xp.asarray(mean)[interval, own if plan.kind is None else pick(own, plan.kind)]
+        maps, noise = map(xp.asarray, slots)
+        readout = Readout(
+            maps[kind, own], noise[kind[..., None], own[..., None], own[..., None, :]]
+        )
     predicted = None
     if any(lowered.job.system.diffuse):
         ahead, _, before = basis.before_data(readout)
-        predicted = diagonal(_covs(lowered.in_turn(ahead), before))
-    mean = lowered.times(readout.maps, boundary) + basis.outcomes.offset[:, : lowered.m]
-    return Belief(mean, _given_data(basis, readout)), predicted
+        predicted = diagonal(covariances(ahead, plan.kind, before))
+    cov_of = _pending if Wanted.PENDING in wanted else _given_data
+    return Belief(mean, cov_of(basis, readout)), predicted

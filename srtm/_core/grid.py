@@ -15,6 +15,7 @@ _SHORTEST_MEAN_LENGTH = 3  # Below this, intervals of one step are faster.
 # Where values end inside intervals:
 _MOST_SLOTS = 40
 _SHORTEST_DENSE, _LONGEST_DENSE = 4, 24
+_SURELY_STEADY = 8  # Steps, for a model whose growth is unknown.
 _FEWEST_DENSE = 4  # Intervals.
 _DEEP = 12  # Windows that are open at once.
 
@@ -49,6 +50,7 @@ def longer_edges(
     stop: Int[np.ndarray, " values"],
     steps: int,
     shares_kinds: bool,
+    steady_for: int | None,
 ) -> Int[np.ndarray, " edges"]:
     """Intervals for values that end at most steps. They are single steps if none are quicker.
 
@@ -57,8 +59,10 @@ def longer_edges(
     """
     per_step, open_windows = len(stop) / steps, (stop - first - 1).sum() / steps
     if open_windows >= _DEEP:
-        return even_edges(steps, min(max(round(open_windows / per_step / 2), 1), steps))
-    longest = min(int(_MOST_SLOTS / max(per_step, 1)), _LONGEST_DENSE)
+        return even_edges(
+            steps, min(max(round(open_windows / per_step / 2), 1), steady_for or steps, steps)
+        )
+    longest = min(int(_MOST_SLOTS / max(per_step, 1)), _LONGEST_DENSE, steady_for or _SURELY_STEADY)
     if not shares_kinds or longest < _SHORTEST_DENSE or steps < _FEWEST_DENSE * longest:
         return even_edges(steps, 1)
     cuts = distinct(np.concatenate([[0], stop[stop - first > 1], [steps]]))

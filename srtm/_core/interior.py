@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray, Scalar, concatenate, namespace, pad, stop_gradient
-from srtm._backend.linalg import dot, eye, sandwich, symmetrise
+from srtm._backend.linalg import dot, einsum, eye, sandwich, symmetrise
 from srtm._core.boundary import Readout
 from srtm._core.condense import Outcomes
 from srtm._core.lower import Lowered, per_kind, steps_of
@@ -63,11 +63,8 @@ def interior_means(
     if max(len(A), len(B), A.shape[1], B.shape[1]) > 1:
         return apply(maps, boundary) + per_kind(_response, A, B, u)[:, :, :nx]
     if (inputs := l * u.shape[2]) > min(_MOST_FLAT_INPUTS, len(u)):
-        side_by_side = _response(A[0], B[0], xp.moveaxis(u, 0, 2).reshape(l, u.shape[2], -1))
-        response = xp.moveaxis(side_by_side.reshape(l, -1, len(u), c), 2, 0)
-        return apply(maps, boundary) + response[:, :, :nx]
-    impulses = xp.asarray(eye(inputs, A.dtype)).reshape(l, -1, inputs)
-    effects, u = _response(A[0], B[0], impulses)[None, :, :nx], u.reshape(N, inputs, c)
+        return apply(maps, boundary) + _response_in_blocks(A[0], B[0], u, nx)
+    effects, u = _impulse_response(A[0], B[0], l)[None, :, :nx], u.reshape(N, inputs, c)
     if K > 1:
         return apply(maps, boundary) + apply(effects, u)
     # One product writes the result in one pass.
@@ -82,6 +79,41 @@ def _response(
     l, rest = u.shape[-3], np.zeros((A.shape[-1], u.shape[-1]), A.dtype)
     steps = steps_of(A, l), steps_of(B, l), steps_of(u, l)
     return recurrence(lambda x, A, B, u: dot(A, x) + dot(B, u), rest, *steps).swapaxes(0, -3)
+
+
+def _impulse_response(
+    A: Float[AnyArray, "1 n n"], B: Float[AnyArray, "1 n nu"], steps: int
+) -> Float[AnyArray, "steps n inputs"]:
+    """The state at each step, as a map of the inputs of all the steps."""
+    inputs = steps * B.shape[-1]
+    return _response(A, B, namespace(A, B).asarray(eye(inputs, A.dtype)).reshape(steps, -1, inputs))
+
+
+def _response_in_blocks(
+    A: Float[AnyArray, "1 n n"],
+    B: Float[AnyArray, "1 n nu"],
+    u: Float[AnyArray, "N l nu c"],
+    nx: int,
+) -> Float[AnyArray, "N l nx c"]:
+    """A loop finds the state before each block of steps, and one product the states inside all."""
+    (N, l, nu, c), n, xp = u.shape, A.shape[-1], namespace(A, B, u)
+    A, B = xp.asarray(A), xp.asarray(B)
+    longest = max(min(_MOST_FLAT_INPUTS // 2 // nu, l, N * l // nu), 1)
+    steps = max(steps for steps in range(1, longest + 1) if l % steps == 0)
+    steps = steps if 2 * steps > longest else longest  # Padding costs a copy.
+    blocks = -(-l // steps)
+    u = pad(u, (0, blocks * steps - l), (0, 0), (0, 0)).reshape(N * blocks, steps * nu, c)
+    effects = _impulse_response(A, B, steps)
+    powers = recurrence(lambda Φ, A: dot(A, Φ), eye(n, A.dtype), steps_of(A, steps))
+
+    pushes = einsum("zj,kjc->kzc", effects[-1], u).reshape(N, blocks, n, c)
+    side_by_side = rows_of(xp.moveaxis(pushes, 0, 2).reshape(blocks, n, N * c))
+    rest = np.zeros((n, N * c), A.dtype)
+    _, starts = loop(lambda x, push: (dot(powers[-1], x) + push, x), rest, side_by_side)
+    starts = xp.moveaxis(starts.reshape(blocks, n, N, c), 2, 0).reshape(N * blocks, n, c)
+    maps = xp.concatenate([powers, effects], -1)[:, :nx].reshape(steps * nx, -1)
+    inside = einsum("zj,kjc->kzc", maps, xp.concatenate([starts, u], 1))
+    return inside.reshape(N, blocks * steps, nx, c)[:, :l]
 
 
 def joint_noise_before_data(

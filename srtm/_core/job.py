@@ -112,6 +112,7 @@ class Wanted(enum.Flag):
     ADJOINT = enum.auto()
     ACCURACY = enum.auto()  # With this, a traced path hands over to the square-root form.
     AS_IS = enum.auto()  # With this, it is judged as if there were none to hand over to.
+    PENDING = enum.auto()  # With this, `covariances` and the `aggregate`'s may be `Pending`.
 
     AT_EACH_STEP = MEANS | VARIANCES | COVARIANCES
     SMOOTHED = MEANS | COVARIANCES | SLOW | AGGREGATE | INITIAL
@@ -144,7 +145,8 @@ class Estimates(NamedTuple):
             `realtime`.
         slow: At the end of each of the model's intervals.
         joint: Of all the steps in each of those.
-        aggregate: The noise-free value of each slot. `innovations` are by slot too.
+        aggregate: The noise-free values of each of an interval's samples, as in `Plan.slots`.
+        innovations: By slot.
         gradient: Of the log-likelihood, in the numbers of the system and of the readings.
         forward: The slow-rate filter itself, for workflows that read it and its `lessons`.
         next_prior: The prior of whatever data come next.

@@ -21,6 +21,7 @@ from srtm._core.job import Job
 from srtm._core.plan import by_interval
 from srtm._forms.types import Belief
 from srtm._models.scales import typical
+from srtm._models.system import is_varying
 from srtm._scans.series import Series, as_table, each, table_rows
 
 Mapped = TypeVar("Mapped")
@@ -165,7 +166,7 @@ def _alike(job: Job) -> Bool[AnyArray, " N"] | None:
     system, plan, readings = job[:3]
     matrices = system.A, system.C, system.Q, system.R
     has_own_kinds = plan.kind is None and len(readings.taps) > 1
-    if has_own_kinds or any(matrix.ndim == 3 for matrix in matrices):
+    if has_own_kinds or is_varying(system):
         return None
     if len(readings.y) < _FEWEST_TO_SETTLE or not (plan.kind is None or plan.interval is None):
         return None

@@ -11,6 +11,7 @@ from srtm._backend.linalg import diagonal
 from srtm._core import diffuse
 from srtm._core.bases import Basis, basis_of
 from srtm._core.condense import condense
+from srtm._core.covariances import end_to_end
 from srtm._core.evidence import lessons_of, log_likelihood, updated
 from srtm._core.expand import States, expand
 from srtm._core.health import health_of, is_accurate, is_sound, peak_variance
@@ -174,9 +175,7 @@ def _laid_out(
         estimates = estimates._replace(innovations=like_data(masked))
     if states.fast is None:
         return estimates
-    fast, realtime = jax.tree.map(
-        lambda a: a.reshape(-1, *a.shape[2:]), (states.fast, states.realtime)
-    )
+    fast, realtime = end_to_end((states.fast, states.realtime))
     is_models_grid = plan.interval is None and lowered.l == system.l
     slow = states.ends if is_models_grid else take(fast, slice(system.l - 1, None, system.l))
     return estimates._replace(

@@ -33,6 +33,7 @@ class Plan(NamedTuple):
         closing: The last interval whose data each may use, for a filter whose grid is finer
             than the model's.
         live: False for the intervals that only pad the record.
+        slots: Those of each of an interval's `S` samples; `None` if all are of one.
         example: An interval of each pattern: of a kind, with the same gaps and variances.
         pattern: That of each interval, if there are several.
     """
@@ -47,6 +48,7 @@ class Plan(NamedTuple):
     interval: Int[AnyArray, " T"] | None = None
     closing: Int[AnyArray, " N"] | None = None
     live: Bool[AnyArray, " N"] | None = None
+    slots: Int[AnyArray, "#K S w"] | None = None
     example: Int[AnyArray, " P"] | None = None
     pattern: Int[AnyArray, " N"] | None = None
 
@@ -56,11 +58,13 @@ def is_worth_digesting(slots: int, size: int) -> bool:
     return slots > max(size + size // 2, _FEW_SLOTS)
 
 
-def with_patterns(plan: Plan, *tables: Shaped[np.ndarray, "N ..."] | None) -> Plan:
+def with_patterns(plan: Plan, *tables: Shaped[AnyArray, "N ..."] | None) -> Plan:
     """The plan, with one pattern for the intervals of a kind that agree in some tables."""
     if plan.kind is None and len(plan.length) > 1:
         return plan
-    example, pattern = _distinct_rows([t for t in (plan.kind, *tables) if t is not None])
+    example, pattern = _distinct_rows(
+        [np.asarray(t) for t in (plan.kind, *tables) if t is not None]
+    )
     return plan._replace(example=example, pattern=pattern if len(example) > 1 else None)
 
 
@@ -120,6 +124,7 @@ class Schedule(NamedTuple):
         place: The slot of each value, counted interval by interval.
         entry: Which of the columns' `Windows.entries` each lane reads at each step.
         taps: The weights of those entries, unless the data bring weights of their own.
+        sample: The sample of each value, counted interval by interval as in `Plan.slots`.
     """
 
     plan: Plan
@@ -127,6 +132,7 @@ class Schedule(NamedTuple):
     place: Int[np.ndarray, " values"]
     entry: Int[np.ndarray, "#K l lanes"]
     taps: Float[np.ndarray, "#K l lanes"] | None
+    sample: Int[np.ndarray, " values"] | None = None
 
 
 @functools.lru_cache(maxsize=8)
@@ -138,11 +144,13 @@ def schedule_of(
     is_for_filter: bool,
     is_weighted: bool,
     is_varying: bool,
+    steady_for: int | None = None,
 ) -> Schedule:
     """Plan a record of `steps` for a model with intervals of `l`.
 
     The grid is the model's own if every window ends on it, and is otherwise cut where they end.
-    Where that leaves single steps, longer intervals take the values inside them.
+    Where that leaves single steps, longer intervals take the values inside them: no longer
+    than the state is `steady_for`, if that is known.
     A filter's results refer to the model's intervals, so its grid keeps their edges too.
     Intervals can share a kind unless the data have weights, or the model varies in time.
     """
@@ -153,12 +161,29 @@ def schedule_of(
         grid = edges_at(distinct(np.concatenate([kept, stops, [steps]])))
     if len(grid) > steps and not is_for_filter:
         shares_kinds = not (is_weighted or is_varying)
-        grid = longer_edges(values.first, stops, steps, shares_kinds)
+        grid = longer_edges(values.first, stops, steps, shares_kinds, steady_for)
     schedule = _schedule_on(grid, structure, values, is_weighted, is_varying)
-    if not is_for_filter or len(grid) - 1 == -(-steps // l):
+    if not is_for_filter:
+        return _with_samples(schedule, max(map(len, structure)))
+    if len(grid) - 1 == -(-steps // l):
         return schedule
     closing = grid.searchsorted(np.minimum((grid[:-1] // l + 1) * l, steps)) - 1
     return schedule._replace(plan=schedule.plan._replace(closing=closing.astype(np.int32)))
+
+
+def _with_samples(schedule: Schedule, width: int) -> Schedule:
+    """Note each sample's slots, which lie side by side. No result relates two samples."""
+    plan, m = schedule.plan, schedule.value.shape[1]
+    of_slot = np.asarray(plan.sample)
+    count = int(of_slot[of_slot != _NO_SAMPLE].max(initial=0)) + 1
+    first = np.zeros((len(of_slot), count + 1), np.int32)
+    kind, slot = np.nonzero(np.diff(of_slot, axis=1, prepend=-1))
+    first[kind, np.minimum(of_slot[kind, slot], count)] = slot
+    slots = np.minimum(first[:, :count, None] + np.arange(width, dtype=np.int32), m - 1)
+    interval, slot = np.divmod(schedule.place, m)
+    kind = interval % len(of_slot) if plan.kind is None else np.asarray(plan.kind)[interval]
+    sample = interval * count + of_slot[kind, slot]
+    return schedule._replace(plan=plan._replace(slots=slots), sample=sample)
 
 
 @functools.lru_cache(maxsize=32)

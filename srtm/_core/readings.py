@@ -4,7 +4,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from srtm._backend.arrays import AnyArray, lengthened, namespace, pad, pick, sums_by, to_host
 from srtm._core.plan import Column, Schedule, Structure, repeating_schedule
@@ -113,16 +113,17 @@ class Placement:
         weights = [column for source in self.sources for column in source.entry_weights()]
         return _look_up(weights, self.schedule.entry, 0)
 
-    def values_of(self, slots: Float[AnyArray, "N m ..."]) -> list[AnyArray]:
+    def values_of(self, slots: Shaped[AnyArray, "N m ..."]) -> list[AnyArray]:
         """Numbers on the grid, laid out like each source."""
         rows = to_host(slots).reshape(-1, *slots.shape[2:])
-        return [pick(rows, place) for place in self._places()]
+        return [pick(rows, place) for place in self._by_source(self.schedule.place)]
 
-    def beliefs_of(self, slots: Belief) -> list[Belief]:
-        """Distributions on the grid, laid out like each source."""
-        cov, m = to_host(slots.cov).ravel(), slots.cov.shape[-1]
-        covs = [pick(cov, m * p[:, :, None] + p[:, None, :] % m) for p in self._places()]
-        return list(map(Belief, self.values_of(slots.mean), covs))
+    def beliefs_of(self, samples: Belief) -> list[Belief]:
+        """Distributions of each interval's samples, laid out like each source."""
+        mean, cov = (array.reshape(-1, *array.shape[2:]) for array in to_host(samples))
+        assert self.schedule.sample is not None
+        tables = ((rows[:, 0], rows.shape[1]) for rows in self._by_source(self.schedule.sample))
+        return [Belief(pick(mean[:, :w], at), pick(cov[:, :w, :w], at)) for at, w in tables]
 
     def locate(self, interval: int, slot: int) -> tuple[int, int, int]:
         """The source, row and channel of the value in a slot."""
@@ -137,10 +138,12 @@ class Placement:
     def _in_slots(self, tables: list[AnyArray], empty: float) -> AnyArray:
         return _look_up([t.reshape(-1, *t.shape[2:]) for t in tables], self.schedule.value, empty)
 
-    def _places(self) -> list[Int[np.ndarray, "rows columns"]]:
+    def _by_source(
+        self, numbers: Int[np.ndarray, " values"]
+    ) -> list[Int[np.ndarray, "rows columns"]]:
         shapes = [source.values.shape[:2] for source in self.sources]
         ends = np.cumsum([rows * columns for rows, columns in shapes])
-        return list(map(np.reshape, np.split(self.schedule.place, ends[:-1]), shapes))
+        return list(map(np.reshape, np.split(numbers, ends[:-1]), shapes))
 
 
 class RepeatingPlacement(Placement):
@@ -160,11 +163,11 @@ class RepeatingPlacement(Placement):
         if any(before):
             self.defined = np.arange(N)[:, None] + first_row >= np.array([before])
 
-    def values_of(self, slots: Float[AnyArray, "N m ..."]) -> list[AnyArray]:
+    def values_of(self, slots: Shaped[AnyArray, "N m ..."]) -> list[AnyArray]:
         return [first_rows(slots, self._rows)]
 
-    def beliefs_of(self, slots: Belief) -> list[Belief]:
-        return [Belief(*(first_rows(array, self._rows) for array in slots))]
+    def beliefs_of(self, samples: Belief) -> list[Belief]:
+        return [Belief(*(first_rows(array, self._rows)[:, 0] for array in to_host(samples)))]
 
     def locate(self, interval: int, slot: int) -> tuple[int, int, int]:
         return 0, self._first_row + interval, slot

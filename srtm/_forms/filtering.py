@@ -79,7 +79,13 @@ def forward_by_loop(condensed: Condensed) -> Forward:
     m, n, dtype = condensed.slots, len(prior.cov), prior.cov.dtype
     start = prior, Gain(np.zeros((m, m), dtype), np.zeros((n, m), dtype))
     _, forward, repeats = settling_loop(
-        step, step_at_rest, lambda carry: carry[0].cov, start, intervals, condensed.alike
+        step,
+        step_at_rest,
+        lambda carry: carry[0].cov,
+        start,
+        intervals,
+        condensed.alike,
+        cancelled_in=lambda carry: (carry[1].K ** 2).sum(-1),
     )
     return forward._replace(repeats=repeats)
 

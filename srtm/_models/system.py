@@ -1,5 +1,6 @@
 """A model in discrete time and with its prior in numbers: all that the core reads of it."""
 
+import math
 from dataclasses import dataclass, field
 
 import jax
@@ -14,6 +15,7 @@ from srtm._models.plant import Plant
 Matrix = Float[AnyArray, "_ _"]
 
 _LARGEST_TAME = 8
+_HARMLESS, _AGES = math.log(30), 1024
 
 
 @jax.tree_util.register_dataclass
@@ -50,6 +52,11 @@ class System:
         return self.A.shape[-1]
 
 
+def is_varying(system: System) -> bool:
+    """Whether any matrix that the covariances depend on varies in time."""
+    return any(matrix.ndim == 3 for matrix in (system.A, system.C, system.Q, system.R))
+
+
 def system_of(plant: Plant, u: Float[AnyArray, "... nu"] | None = None) -> System:
     """Discretise a plant and resolve its prior; `u` serves a stationary mean."""
     A, B, C, Q = plant.A, plant.B, plant.C, symmetrise(plant.Q)
@@ -83,11 +90,22 @@ def _only(mask: np.ndarray, matrix: Matrix) -> Matrix:
     return matrix if mask.all() else namespace(matrix).where(mask, matrix, 0)
 
 
+def steady_steps(A: Float[AnyArray, "*time n n"]) -> int | None:
+    """For how many steps the state grows too little to cost digits, if that can be told."""
+    if is_traced(A) or A.ndim == 3 or not np.isfinite(A).all():
+        return None
+    rate = math.log(max(_spectral_radius(A), 1))
+    return _AGES if rate * _AGES < _HARMLESS else max(int(_HARMLESS / rate), 1)
+
+
+def _spectral_radius(A: Matrix) -> float:
+    return float(np.abs(np.linalg.eigvals(np.asarray(A))).max())
+
+
 def _is_tame(A: Float[AnyArray, "*time n n"], l: int) -> bool:
     if is_traced(A) or A.ndim == 3 or len(A) > _LARGEST_TAME or l == 1:
         return False
-    A = np.asarray(A)
-    return bool(np.isfinite(A).all() and np.abs(np.linalg.eigvals(A)).max() < 2 ** (1 / l))
+    return bool(np.isfinite(A).all() and _spectral_radius(A) < 2 ** (1 / l))
 
 
 @numpy_or_jit

@@ -3,8 +3,9 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
-from srtm._backend.arrays import namespace, to_host
+from srtm._backend.arrays import AnyArray, namespace
 from srtm._backend.transfer import to_device
 from srtm._core.job import Estimates
 from srtm._core.readings import first_rows
@@ -28,18 +29,21 @@ def filter_result(call: Call, estimates: Estimates) -> FilterResult:
 def smoother_result(call: Call, estimates: Estimates) -> SmootherResult:
     """What `Smoother.smooth` returns."""
     assert estimates.aggregate is not None and estimates.initial is not None
-    slots = estimates.aggregate
+    beliefs = call.placement.beliefs_of(estimates.aggregate)
     if (defined := call.placement.defined) is not None:
-        mean, cov = (to_host(first_rows(array, len(defined))) for array in slots)
-        where, both = namespace(mean, defined).where, defined[:, :, None] & defined[:, None, :]
-        slots = Belief(where(defined, mean, np.nan), where(both, cov, np.nan))
-    aggregate = [gaussian_of(*belief) for belief in call.placement.beliefs_of(slots)]
+        beliefs = map(_where_defined, beliefs, call.placement.values_of(defined))
+    aggregate = [gaussian_of(*belief) for belief in beliefs]
     return assembled(
         SmootherResult,
         **_shared_fields(call, estimates),
         aggregate=tuple(aggregate) if call.is_list else aggregate[0],
         initial=gaussian_of(*estimates.initial),
     )
+
+
+def _where_defined(belief: Belief, defined: Bool[AnyArray, "rows columns"]) -> Belief:
+    where, both = namespace(*belief, defined).where, defined[:, :, None] & defined[:, None, :]
+    return Belief(where(defined, belief.mean, np.nan), where(both, belief.cov, np.nan))
 
 
 def _shared_fields(call: Call, estimates: Estimates) -> dict[str, Any]:

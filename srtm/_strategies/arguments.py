@@ -17,7 +17,7 @@ from srtm._core.readings import Placement, Readings, RepeatingPlacement
 from srtm._models.inspection import Inspection
 from srtm._models.plant import Plant
 from srtm._models.scales import own_sensors
-from srtm._models.system import System
+from srtm._models.system import System, is_varying, steady_steps
 from srtm._models.validation import checked_inputs, time_axes
 from srtm._samples import Samples
 from srtm._strategies.sizes import Outputs, require_room
@@ -83,6 +83,7 @@ def checked_call(
             is_for_filter=outputs.filtered,
             is_weighted=any(source.is_weighted for source in sources),
             is_varying=bool(time_axes(plant)),
+            steady_for=model.once((dtype, "steady"), lambda: steady_steps(system.A)),
         )
         placement, sensors = Placement(sources, schedule), sensors_of(plant, sources)
         if system.R.ndim == 3:  # It has no part, as every value has a variance of its own.
@@ -104,8 +105,7 @@ def checked_call(
 def _patterned(plan: Plan, system: System, readings: Readings) -> Plan:
     """Find the intervals that can share a digest, if they may have one and their gaps are known."""
     slots, lanes = readings.observed.shape[1], readings.taps.shape[2]
-    is_varying = any(matrix.ndim == 3 for matrix in (system.A, system.C, system.Q, system.R))
-    if is_varying or not is_worth_digesting(slots, system.n + lanes - slots):
+    if is_varying(system) or not is_worth_digesting(slots, system.n + lanes - slots):
         return plan
     tables = readings.observed, readings.variance
     return with_patterns(plan, *tables) if is_on_host(tables) else plan

@@ -12,6 +12,7 @@ from harness import (
     assert_drawn_from,
     assert_matches_oracle,
     expected_of,
+    expected_precisely,
     on_routes,
     over,
     run,
@@ -108,6 +109,15 @@ def test_a_sensor_too_exact_to_digest_is_handed_over(variance, attempts):
     problem = with_sensor(sensor={"variance": variance}, Q=np.diag([1.0, 0]), C=np.eye(2))
     assert_matches_oracle(SMOOTHER, problem, 1e-8, route=NUMPY)
     assert attempts == [(12, True), (12, False)]
+
+
+@pytest.mark.parametrize("growth", [1.5, 10])
+def test_a_state_that_only_its_sensor_holds_down(growth, attempts):
+    model = {"A": growth, "C": 1.0, "Q": 1.0, "R": 1.0, "P0": 1.0, "l": 1}
+    y = np.random.default_rng(0).normal(size=100)
+    found = SMOOTHER.smooth(srtm.DualRateLinearModel(**model), srtm.Samples.regular(y, every=1))
+    assert growth ** attempts[0][0] <= 30
+    assert_close(found.fast, expected_precisely(SMOOTHER, Problem(model, y))["fast"], 1e-11)
 
 
 def test_twin_channels_too_precise_to_digest_are_handed_over():

@@ -21,15 +21,16 @@ from harness import (
 )
 from oracles.dense import Dense
 from problems import random_problem, with_gaps
-from routing import NUMPY, call
+from routing import COMPILED, NUMPY, call
 from slopes import assert_slopes
 
 import srtm
-from srtm._backend import kernel
+from srtm._backend import arrays, kernel
 from srtm._backend.arrays import is_on_host
 from srtm._backend.products import product
 from srtm._core import interior, path
 from srtm._scans.series import each
+from srtm._strategies import routes
 
 N = 130
 SETTLED = slice(45, 85)  # Far enough from both ends for either recursion.
@@ -235,14 +236,43 @@ def test_the_likelihood_recurs_over_windows_and_not_steps():
 
 
 @on_routes(LOOP, compiled=LOOP)
-def test_a_long_interval_with_varying_inputs(route, strategy, monkeypatch):
-    """Its 80 inputs are too many for one flat product, so the intervals go side by side."""
-    columns, response = [], interior._response
+@pytest.mark.parametrize("l", [48, 37], ids=["whole blocks", "a last part"])
+def test_a_long_interval_with_varying_inputs(route, strategy, l, monkeypatch):
+    """Its inputs are too many for one flat product, so they go in blocks."""
+    steps, response = [], interior._response
     monkeypatch.setattr(
-        interior, "_response", lambda A, B, u: columns.append(u.shape[-1]) or response(A, B, u)
+        interior, "_response", lambda A, B, u: steps.append(len(u)) or response(A, B, u)
     )
-    assert_matches_oracle(strategy, random_problem(0, l=40, N=3), route=route)
-    assert columns == [3 if route == NUMPY else 16]
+    assert_matches_oracle(strategy, random_problem(0, l=l, N=3), route=route)
+    assert steps == [16]
+
+
+def complete(problem, **model):
+    return problem.with_data(np.nan_to_num(problem.y, nan=1.0)).with_model(**model)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        complete(random_problem(0, N=70)),
+        complete(random_problem(0, N=70), A=np.eye(2), Q=1e-6 * np.eye(2)),
+        complete(random_problem(0, l=1, N=70, ny=12)),
+    ],
+    ids=["settling", "never settling", "many channels"],
+)
+def test_large_covariances_are_finished_on_numpy(problem, monkeypatch):
+    finished, finish = [], routes._finished_on_host
+    monkeypatch.setattr(routes, "_FRESH_PAGES", 0)
+    monkeypatch.setattr(arrays, "_LARGE", 1)
+    monkeypatch.setattr(routes, "_finished_on_host", lambda *a: finished.append(1) or finish(*a))
+    assert_matches_oracle(srtm.SequentialIMS(), problem, route=COMPILED)
+    assert finished
+
+
+def test_covariances_settle_though_precise_values_make_them_jitter(recursions):
+    problem = complete(random_problem(0, l=1, N=70, ny=12), R=1e-2 * np.eye(12))
+    assert_matches_oracle(srtm.SequentialIMS(), problem, route=NUMPY)
+    assert recursions()[0].forward[20:].all()
 
 
 def test_one_kernel_changes_nothing(monkeypatch):
