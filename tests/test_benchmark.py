@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -19,12 +20,13 @@ FOLDER = Path(__file__).parents[1] / "examples" / "benchmark"
 def bench(monkeypatch):
     monkeypatch.syspath_prepend(FOLDER)
     names = ["processes", "plan", "report", "warming", "worker", "workloads"]
+    names += ["plants", "run_numpy"]
     names += ["run_srtm", "run_statsmodels", "first_srtm", "first_statsmodels"]
     return SimpleNamespace(**{name: importlib.import_module(name) for name in names})
 
 
 @pytest.mark.parametrize(
-    "name", ["MISSING", "LIKELIHOOD", "GRADIENT", "BATCH", "SENSOR", "IRREGULAR"]
+    "name", ["MISSING", "LIKELIHOOD", "GRADIENT", "BATCH", "SENSOR", "SENSOR_MISSING", "IRREGULAR"]
 )
 def test_statsmodels_and_srtm_do_the_same_work(bench, name):
     job = bench.processes.shrunk(getattr(bench.plan, name), 128)
@@ -40,12 +42,78 @@ def test_statsmodels_and_srtm_do_the_same_work(bench, name):
         assert bench.worker.disagreement(*answers) < 1e-9
 
 
+def assert_same_answers(bench, job, peers):
+    """Compare every step, where the benchmark compares a sample of them."""
+    problem = bench.workloads.build(job)
+    ours = bench.run_srtm.prepare(job, problem, "sequential")()
+    for peer in map(bench.plan.CONTENDERS.get, peers):
+        call = getattr(bench, f"run_{peer.library}").prepare(job, problem, peer.variant)
+        call()
+        theirs = call()
+        assert set(theirs) == set(ours) - {"whole"}
+        for key, value in theirs.items():
+            got, want = (np.atleast_1d(each)[job.first_compared :] for each in (ours[key], value))
+            assert got.size and got.shape == want.shape
+            assert np.abs(got - want).max() < 1e-8 * np.abs(want).max(), peer.label
+
+
+@pytest.mark.parametrize("name", ["CHANNELS", "CHANNELS_LIKELIHOOD", "CHANNELS_MISSING"])
+def test_each_method_of_statsmodels_agrees_on_many_channels(bench, monkeypatch, name):
+    job = replace(getattr(bench.plan, name), intervals=20)
+    monkeypatch.setitem(bench.plants.PLANTS, job.plant, lambda: bench.plants.random_plant(3, 12))
+    assert_same_answers(bench, job, bench.plan.METHODS)
+
+
+def test_statsmodels_may_settle_where_the_model_is_constant(bench):
+    problem = bench.workloads.build(replace(bench.plan.CHANNELS, intervals=20))
+    table = bench.run_statsmodels.timetable(problem)
+    assert bench.run_statsmodels.smoother_of(problem.plant, table).filter().converged
+
+
+def test_dense_conditioning_agrees_on_rolling_means(bench):
+    job = bench.processes.shrunk(bench.plan.ROLLING, 100)
+    (windows,) = bench.workloads.build(job).windows
+    assert windows.stop.tolist() == (windows.start + 4).tolist() == list(range(4, 37))
+    assert_same_answers(bench, job, ["dense"])
+
+
+@pytest.mark.parametrize("name", ["PROPER", "DIFFUSE"])
+def test_filters_agree_once_the_state_is_identified(bench, monkeypatch, name):
+    job = getattr(bench.plan, name)
+    monkeypatch.setitem(bench.plants.PLANTS, job.plant, lambda: bench.plants.random_plant(5, 2))
+    job = bench.processes.shrunk(job, 128)
+    assert_same_answers(bench, job, ["statsmodels", "statsmodels-public"])
+
+
+def test_only_the_sensor_loses_readings(bench):
+    composites, sensor = bench.workloads.build(bench.plan.SENSOR_MISSING).windows
+    assert not np.isnan(composites.values).any()
+    assert np.isnan(sensor.values).mean() == pytest.approx(0.05, abs=0.005)
+
+
+def test_a_speedup_is_over_the_quickest_method_that_agrees(bench):
+    Measurement, target = bench.worker.Measurement, bench.plan.ROWS["channels"][0]
+    measured = [Measurement(failure="disagrees"), *(Measurement(1, t, 1) for t in (9, 4, 6, 1))]
+    measurements = dict(zip((*target.rivals, *target.runs), measured, strict=True))
+    tables = bench.report.markdown(measurements, ["channels"], "cpu")
+    assert "(statsmodels, collapsed) | 4× as fast | ≥ 5 | **no** |" in tables
+
+
+def test_every_target_can_be_judged_from_its_own_row(bench):
+    contenders = [name for name in bench.plan.CONTENDERS if not name.startswith(("dyn", "cuth"))]
+    for row, targets in bench.plan.ROWS.items():
+        runs = bench.plan.select([row], contenders)
+        measured = {run: bench.worker.Measurement(1, 1, 1, i) for i, run in enumerate(runs)}
+        tables = bench.report.markdown(measured, [row], "cpu")
+        assert all(target.work in tables for target in targets)
+
+
 @pytest.mark.parametrize(
-    ("task", "schedule", "l", "tolerance"),
-    [("band", "missing", 16, 1e-9), ("level", "complete", 1, 1e-9), ("fit", "complete", 1, 1e-3)],
+    ("task", "missing", "l", "tolerance"),
+    [("band", 0.1, 16, 1e-9), ("level", 0, 1, 1e-9), ("fit", 0, 1, 1e-3)],
 )
-def test_first_answers_agree(bench, task, schedule, l, tolerance):
-    job = bench.workloads.Job(task, schedule, intervals=100, l=l)
+def test_first_answers_agree(bench, task, missing, l, tolerance):
+    job = bench.workloads.Job(task, intervals=100, l=l, missing=missing)
     ours, theirs = bench.first_srtm.prepare(job)(), bench.first_statsmodels.prepare(job)()
     assert set(ours) == set(theirs)
     assert all(np.shape(ours[key]) == np.shape(theirs[key]) for key in theirs)

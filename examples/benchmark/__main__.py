@@ -1,9 +1,9 @@
-"""Time srtm beside statsmodels, dynamax and cuthbert, on the same data.
+"""Time srtm beside statsmodels, dynamax, cuthbert and dense NumPy, on the same data.
 
     python examples/benchmark                  # everything
     python examples/benchmark --device cuda
     python examples/benchmark --rows missing --contenders sequential statsmodels
-    python examples/benchmark --rows first-answer --rounds 3
+    python examples/benchmark --rows first-answer --rounds 1
     python examples/benchmark --baseline ../released --contenders sequential parallel
 
 The tables, the raw numbers and the figure go to build/benchmark/. The exit status is 1
@@ -34,7 +34,7 @@ def parse_arguments() -> argparse.Namespace:
     for option, choices in [("--rows", plan.ROWS), ("--contenders", plan.CONTENDERS)]:
         add(option, nargs="+", choices=choices, metavar="NAME", help=", ".join(choices))
     add("--limit", type=float, default=usual.limit, help="seconds allowed for each process")
-    add("--rounds", type=int, default=1, help="measure this often, and report the medians")
+    add("--rounds", type=int, default=3, help="measure this often, and report the medians")
     add("--shrink", type=int, default=1, help="divide the records' lengths by this")
     add("--warm-up", type=float, default=usual.warm_up, help="seconds to wait for srtm to compile")
     add("--baseline", type=Path, metavar="PATH", help="another checkout of srtm, to compare with")
@@ -55,6 +55,7 @@ def parse_arguments() -> argparse.Namespace:
     if arguments.quick:
         rows, contenders = ["complete"], ["statsmodels", "sequential"]
         arguments.shrink, arguments.limit, arguments.warm_up = 128, 600, 0
+        arguments.rounds = 1
     arguments.rows = arguments.rows or rows
     arguments.contenders = arguments.contenders or contenders
     if not plan.select(arguments.rows, arguments.contenders):

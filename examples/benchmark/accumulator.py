@@ -13,7 +13,8 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
-from workloads import Plant, Problem
+from plants import Plant
+from workloads import Problem
 
 
 class Timetable(NamedTuple):

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from accumulator import fast_model, timetable
-from workloads import Job, Plant, Problem
+from plants import Plant
+from workloads import Job, Problem
 
 
 def prepare_peer(

@@ -11,6 +11,12 @@ from workloads import Job
 CONTENDERS = {
     "statsmodels": Contender("statsmodels, compiled passes", "statsmodels", "compiled"),
     "statsmodels-public": Contender("statsmodels, public call", "statsmodels", "public"),
+    "statsmodels-univariate": Contender("statsmodels, univariate", "statsmodels", "univariate"),
+    "statsmodels-collapsed": Contender("statsmodels, collapsed", "statsmodels", "collapsed"),
+    "statsmodels-collapsed-univariate": Contender(
+        "statsmodels, collapsed and univariate", "statsmodels", "collapsed-univariate"
+    ),
+    "dense": Contender("NumPy, dense conditioning", "numpy"),
     "default": Contender("srtm, default", "srtm"),
     "sequential": Contender("srtm, sequential", "srtm", "sequential"),
     "parallel": Contender("srtm, parallel", "srtm", "parallel"),
@@ -21,20 +27,33 @@ CONTENDERS = {
     "cuthbert-parallel": Contender("cuthbert, parallel", "cuthbert", "parallel"),
 }
 PEERS = ("statsmodels", "statsmodels-public", "dynamax", "cuthbert")
+# statsmodels' filters. The last three are made for many channels.
+METHODS = (
+    "statsmodels",
+    "statsmodels-univariate",
+    "statsmodels-collapsed",
+    "statsmodels-collapsed-univariate",
+)
 
 COMPLETE = Job("smooth")
-MISSING = Job("smooth", "missing")
+MISSING = Job("smooth", missing=0.1)
 LIKELIHOOD = Job("likelihood")
 GRADIENT = Job("gradient")
 BATCH = Job("means", intervals=200, series=1000)
-SENSOR = Job("smooth", "sensor")
+SENSOR = Job("smooth", "sensor", plant="probed reactor")
+SENSOR_MISSING = replace(SENSOR, missing=0.05)
 IRREGULAR = Job("smooth", "irregular")
-LARGE = Job("smooth", large=True, intervals=1024)
+LARGE = Job("smooth", plant="32 states", intervals=1024)
 LONG = Job("smooth", l=1440, intervals=365)
+CHANNELS = Job("smooth", plant="200 channels", l=1, intervals=1000)
+CHANNELS_LIKELIHOOD = replace(CHANNELS, task="likelihood")
+CHANNELS_MISSING = replace(CHANNELS_LIKELIHOOD, missing=0.05)
+ROLLING = Job("smooth", "rolling", plant="AR(1)", l=1, intervals=3650, window=365)
+PROPER = Job("filter", plant="50 states", l=1, intervals=1000)
+DIFFUSE = replace(PROPER, diffuse=True)
 TENFOLD = Job("smooth", intervals=40_960)
 HUNDREDFOLD = Job("smooth", intervals=409_600)
 STEPS_1E5 = replace(IRREGULAR, intervals=100_000 // 16)
-STEPS_1E6 = replace(IRREGULAR, intervals=1_000_000 // 16)
 CHOW_LIN = Job("disaggregate", intervals=20, l=4)
 FIGURE_SIZES = (16, 256, 4096, 40_960)
 
@@ -57,11 +76,17 @@ class Target:
     unit: str
     at_least: float | None = None
     at_most: float | None = None
+    rivals: tuple[Run, ...] = ()  # The quickest of these goes before `runs`.
 
 
 def _speedup(work: str, job: Job, floor: float, ours: str = "sequential") -> Target:
     runs = Run(job, "statsmodels"), Run(job, ours)
     return Target(work, runs, _time_ratio, "× as fast", at_least=floor)
+
+
+def _over_quickest(work: str, job: Job, floor: float) -> Target:
+    runs, rivals = (Run(job, "sequential"),), tuple(Run(job, method) for method in METHODS)
+    return Target(work, runs, _time_ratio, "× as fast", at_least=floor, rivals=rivals)
 
 
 def _first_answer(work: str, job: Job, ceiling: float) -> Target:
@@ -84,6 +109,20 @@ def _growth(
 ) -> Target:
     runs = tuple(Run(job, ours) for job in jobs)
     return Target(work, runs, figure, "×", at_most=ceiling)
+
+
+def _costs(
+    work: str, jobs: tuple[Job, Job], ceiling: float, ours: str = "sequential"
+) -> list[Target]:
+    """One job's time over another's, and its peak memory over the other's."""
+    figures = {"time": _time_ratio, "peak memory": _peak_ratio}
+    return [_growth(f"{work}: {name}", jobs, figures[name], ceiling, ours) for name in figures]
+
+
+def _tenfold(work: str, job: Job, ours: str = "sequential") -> list[Target]:
+    longer = replace(job, intervals=10 * job.intervals)
+    work = f"{work}, N = {longer.intervals:,} over {job.intervals:,}"
+    return _costs(work, (longer, job), 12, ours)
 
 
 def _time_ratio(a: Measurement, b: Measurement) -> float:
@@ -113,31 +152,56 @@ _SLOPE = "extra peak memory over extra output"
 
 ROWS: dict[str, list[Target]] = {
     "complete": [
-        _speedup("`SequentialIMS`, complete data", COMPLETE, 40),
-        _speedup("`ParallelIMS`, complete data", COMPLETE, 10, "parallel"),
+        _speedup("`SequentialIMS`, complete data", COMPLETE, 90),
+        _speedup("`ParallelIMS`, complete data", COMPLETE, 20, "parallel"),
     ],
     "missing": [
-        _speedup("`SequentialIMS`, 10% missing", MISSING, 15),
-        _speedup("`ParallelIMS`, 10% missing", MISSING, 10, "parallel"),
+        _speedup("`SequentialIMS`, 10% missing", MISSING, 45),
+        _speedup("`ParallelIMS`, 10% missing", MISSING, 20, "parallel"),
     ],
     "square-root": [_speedup('`SequentialIMS(form="square-root")`', COMPLETE, 1, "square-root")],
-    "likelihood": [_speedup("log-likelihood", LIKELIHOOD, 50)],
+    "likelihood": [_speedup("log-likelihood", LIKELIHOOD, 150)],
     "gradient": [
         _growth("gradient over value", (GRADIENT, LIKELIHOOD), _time_ratio, 8),
         _growth("gradient over value, both under `jit`", (GRADIENT, Job("loss")), _time_ratio, 8),
     ],
-    "batch": [_speedup("1,000 series of N = 200 under `vmap`, means", BATCH, 40)],
-    "sensor": [_speedup("a fast sensor beside the composites", SENSOR, 4)],
-    "irregular": [_speedup("irregular windows", IRREGULAR, 4)],
-    "large": [_speedup("`nx = 32`, `ny = 8`, N = 1024", LARGE, 8)],
+    "batch": [_speedup("1,000 series of N = 200 under `vmap`, means", BATCH, 80)],
+    "sensor": [_speedup("a fast sensor beside the composites", SENSOR, 25)],
+    "sensor-missing": [_speedup("that sensor, 5% of its readings missing", SENSOR_MISSING, 5)],
+    "irregular": [_speedup("irregular windows", IRREGULAR, 20)],
+    "large": [_speedup("`nx = 32`, `ny = 8`, N = 1024", LARGE, 12)],
     "long": [
-        _speedup("`l = 1440`, N = 365", LONG, 25),
+        _speedup("`l = 1440`, N = 365", LONG, 40),
         _growth("`l = 1440` over `l = 16`: compile time", (LONG, COMPLETE), _compile_ratio, 1.5),
         _growth(f"`l = 1440`: {_SLOPE}", (LONG, COMPLETE), _memory_slope, 2),
     ],
+    "channels": [
+        _over_quickest("200 channels, log-likelihood", CHANNELS_LIKELIHOOD, 5),
+        _over_quickest("200 channels, `smooth`", CHANNELS, 5),
+        _over_quickest("200 channels, log-likelihood, 5% missing", CHANNELS_MISSING, 5),
+    ],
+    "rolling": [
+        Target(
+            "rolling means of 365 steps: time over dense conditioning's",
+            (Run(ROLLING, "sequential"), Run(ROLLING, "dense")),
+            _time_ratio,
+            "×",
+            at_most=3,
+        ),
+        Target(
+            "rolling means of 365 steps: peak memory",
+            (Run(ROLLING, "sequential"),),
+            lambda m: m.peak / 2**30,
+            " GiB",
+            at_most=1,
+        ),
+    ],
+    "diffuse": _costs(
+        "`filter`, `nx = 50`, a diffuse prior over a proper one", (DIFFUSE, PROPER), 3
+    ),
     "first-answer": [
-        _first_answer("reactor, 10% missing, N = 200", Job("band", "missing", 200), 1),
-        _first_answer("reactor, 10% missing, N = 4,096", Job("band", "missing", 4096), 0.5),
+        _first_answer("reactor, 10% missing, N = 200", Job("band", intervals=200, missing=0.1), 1),
+        _first_answer("reactor, 10% missing, N = 4,096", Job("band", missing=0.1), 0.5),
         _first_answer("local level, 1,000 steps", Job("level", intervals=1000, l=1), 5),
         _first_answer("local level, 20,000 steps", Job("level", intervals=20_000, l=1), 3),
         _first_answer("`fit` of a local level, 100 steps", Job("fit", intervals=100, l=1), 40),
@@ -145,25 +209,16 @@ ROWS: dict[str, list[Target]] = {
     ],
     "tree": [_tree_first_call(job, 20) for job in (COMPLETE, TENFOLD)],
     "scaling": [
-        _growth(
-            f"N = 409,600 over 40,960, {ours}: {name}",
-            (HUNDREDFOLD, TENFOLD),
-            figure,
-            ceiling,
-            ours,
-        )
+        target
         for ours in _BOTH
-        for name, figure, ceiling in [("time", _time_ratio, 12), (_SLOPE, _memory_slope, 2)]
-    ],
-    "irregular-scaling": [
-        _growth(
-            f"irregular windows, 1,000,000 steps over 100,000: {name}",
-            (STEPS_1E6, STEPS_1E5),
-            figure,
-            12,
+        for target in (
+            *_tenfold(ours, TENFOLD, ours),
+            _growth(f"{ours}: {_SLOPE}", (HUNDREDFOLD, TENFOLD), _memory_slope, 2, ours),
         )
-        for name, figure in [("time", _time_ratio), ("peak memory", _peak_ratio)]
     ],
+    "sensor-scaling": _tenfold("a fast sensor", SENSOR),
+    "irregular-scaling": _tenfold("irregular windows", STEPS_1E5),
+    "rolling-scaling": _tenfold("rolling means", ROLLING),
     "figure": [],
 }
 
@@ -175,6 +230,7 @@ _CONTESTED = {
     "gradient": GRADIENT,
     "batch": BATCH,
     "sensor": SENSOR,
+    "sensor-missing": SENSOR_MISSING,
     "irregular": IRREGULAR,
     "large": LARGE,
     "long": LONG,
@@ -189,7 +245,11 @@ def reference_of(run: Run) -> Run:
         return Run(job, run.contender)
     if job.task == "gradient" or job.is_first_answer:
         return Run(job, "statsmodels-public")
-    if job.task == "filter":
+    if job.schedule == "rolling":
+        # Ten times the length would take dense matrices of 10 GB each. Nor can a shorter
+        # record stand in: these means make the smoother remember for thousands of steps.
+        return Run(job, "dense" if job.intervals <= ROLLING.intervals else "sequential")
+    if job.task == "filter" and job.l > 1:
         # No peer gives each step's state given the data to the end of its interval.
         return Run(job, "sequential")
     # At 6.5 million steps statsmodels would need tens of gigabytes.
@@ -201,7 +261,7 @@ def select(rows: Iterable[str], contenders: Iterable[str]) -> list[Run]:
     """The runs that these rows need of these contenders, each after its reference."""
     wanted: list[Run] = []
     for row in rows:
-        wanted += [run for target in ROWS[row] for run in target.runs]
+        wanted += [run for target in ROWS[row] for run in (*target.rivals, *target.runs)]
         if row in _CONTESTED:
             peers = (*PEERS, "cuthbert-parallel")
             wanted += [Run(_CONTESTED[row], peer) for peer in peers]

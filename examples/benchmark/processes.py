@@ -54,9 +54,10 @@ def median(rounds: list[Measurement]) -> Measurement:
 
 
 def shrunk(job: Job, factor: int) -> Job:
-    """The same job on shorter records, and fewer of them."""
-    intervals, series = max(job.intervals // factor, 8), -(-job.series // factor)
-    return replace(job, intervals=intervals, series=series)
+    """The same job on fewer and shorter records, with shorter rolling windows."""
+    intervals = max(job.intervals // factor, job.first_compared + 8)
+    series, window = (-(-count // factor) for count in (job.series, job.window))
+    return replace(job, intervals=intervals, series=series, window=window)
 
 
 def _spawn(

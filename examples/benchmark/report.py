@@ -1,5 +1,6 @@
 """The measurements as Markdown tables."""
 
+import math
 import os
 import platform
 from collections.abc import Iterable
@@ -24,15 +25,16 @@ def markdown(measurements: Measurements, rows: Iterable[str], device: str) -> st
     measurements = {run: each for run, each in measurements.items() if not run.baseline}
     sections = [_setup(measurements, device)]
     targets = [
-        _verdict(target, [measurements[run] for run in target.runs])
+        _verdict(target, measurements)
         for row in rows
         for target in ROWS[row]
-        if set(target.runs) <= set(measurements)
+        if {*target.rivals, *target.runs} <= set(measurements)
     ]
     if targets:
         table = _table(["Work", "Measured", "Target", "Met"], targets)
         note = (
-            "Speed-ups are over statsmodels' compiled passes. First answers are first calls "
+            "Speed-ups are over statsmodels' compiled passes, by the quickest right method "
+            "where one is named. First answers are first calls "
             "in a fresh process, imports excluded, over those of its public interface."
         )
         sections += ["## Targets", note, table]
@@ -78,15 +80,21 @@ def _processor() -> str:
     return platform.processor() or platform.machine()
 
 
-def _verdict(target: Target, measured: list[Measurement]) -> list[str]:
+def _verdict(target: Target, measurements: Measurements) -> list[str]:
+    work, runs = target.work, target.runs
+    if target.rivals:
+        # A rival that failed or disagreed has no time, so it counts only if all did.
+        best = min(target.rivals, key=lambda run: measurements[run].steady or math.inf)
+        work, runs = f"{work} ({CONTENDERS[best.contender].label})", (best, *runs)
+    measured = [measurements[run] for run in runs]
     is_floor = target.at_least is not None
     bound = target.at_least if is_floor else target.at_most
     goal = f"{'≥' if is_floor else '≤'} {bound:g}"
     if failures := [each.failure for each in measured if each.failure]:
-        return [target.work, failures[0], goal, "**no**"]
+        return [work, failures[0], goal, "**no**"]
     value = target.figure(*measured)
     met = value >= bound if is_floor else value <= bound
-    return [target.work, _digits(value) + target.unit, goal, "yes" if met else "**no**"]
+    return [work, _digits(value) + target.unit, goal, "yes" if met else "**no**"]
 
 
 def _against_baseline(measurements: Measurements) -> list[str]:
@@ -143,6 +151,7 @@ def _agreement(measurements: Measurements) -> str:
             lines.append([contender.label, f"{len(errors)} of {len(own)}", worst])
     note = (
         "Answers are compared with statsmodels' before they are timed; "
+        "rolling means, with dense conditioning where that fits in memory; "
         "the parallel filter's, with the sequential filter's. Chow-Lin has no counterpart, "
         "and two fits agree only as far as their searches go."
     )

@@ -10,7 +10,8 @@ from accumulator import FastModel
 from cuthbert.gaussian import kalman
 from jax import Array
 from jax_peers import prepare_peer
-from workloads import Job, Plant, Problem
+from plants import Plant
+from workloads import Job, Problem
 
 
 class _Parameters(NamedTuple):

@@ -8,7 +8,8 @@ from accumulator import FastModel
 from dynamax.linear_gaussian_ssm import inference
 from jax import Array
 from jax_peers import prepare_peer
-from workloads import Job, Plant, Problem
+from plants import Plant
+from workloads import Job, Problem
 
 
 def prepare(job: Job, problem: Problem, variant: str) -> Callable[[], dict[str, Any]]:

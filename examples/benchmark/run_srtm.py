@@ -5,7 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from workloads import Job, Plant, Problem
+from plants import Plant
+from workloads import Job, Problem
 
 import srtm
 
@@ -25,16 +26,18 @@ def prepare(job: Job, problem: Problem, variant: str) -> Callable[[], dict[str, 
     filter_, smoother = (kind(**options) for kind in kinds)
     plant, u = jax.device_put((problem.plant, problem.u))
     series, steps = jnp.asarray(problem.windows[0].values), len(u)
+    if not u.size:
+        plant, u = plant._replace(B=None), None
     y = series[0]
-    if job.schedule in ("sensor", "irregular"):
+    if job.schedule != "regular":
         y = [
             srtm.Samples(values[0], start, stop, channels=channels)
             for values, start, stop, channels in problem.windows
         ]
 
     def model_of(plant: Plant) -> srtm.DualRateLinearModel:
-        P0 = jnp.eye(len(plant.A))
-        return srtm.DualRateLinearModel(**plant._asdict(), P0=P0, l=job.l)
+        prior = {"diffuse": True} if job.diffuse else {"P0": jnp.eye(len(plant.A))}
+        return srtm.DualRateLinearModel(**plant._asdict(), **prior, l=job.l)
 
     def loss(plant: Plant) -> jax.Array:
         return filter_.log_likelihood(model_of(plant), y, u)

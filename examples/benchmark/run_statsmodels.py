@@ -5,32 +5,50 @@ from typing import Any
 
 import numpy as np
 from accumulator import Timetable, fast_model, timetable
+from plants import Plant
 from statsmodels.tsa.statespace import kalman_filter, kalman_smoother
-from workloads import Job, Plant, Problem
+from workloads import Job, Problem
 
 _COMPLEX_STEP = 1e-20
+_FILTER_METHODS = {
+    "public": kalman_filter.FILTER_CONVENTIONAL,
+    "compiled": kalman_filter.FILTER_CONVENTIONAL,
+    "univariate": kalman_filter.FILTER_UNIVARIATE,
+    "collapsed": kalman_filter.FILTER_COLLAPSED | kalman_filter.FILTER_CONVENTIONAL,
+    "collapsed-univariate": kalman_filter.FILTER_COLLAPSED | kalman_filter.FILTER_UNIVARIATE,
+}
 
 
 def prepare(job: Job, problem: Problem, variant: str) -> Callable[[], dict[str, Any]]:
     """Build the model, and return the call to be timed.
 
-    The variant `compiled` runs the Cython passes alone, on matrices already copied in.
-    The variant `public` calls what a user calls.
+    The variant `public` calls what a user calls. The others run the Cython passes alone,
+    on matrices already copied in: `compiled` the conventional filter, the rest as named.
     """
     table, nx = timetable(problem), len(problem.plant.A)
     if job.task == "gradient":
         return lambda: _gradient(problem.plant, table)
     model = smoother_of(problem.plant, table)
+    model.filter_method = _FILTER_METHODS[variant]
+    if job.diffuse:
+        model.initialize_diffuse()
     if job.task == "means":
         model.smoother_output = kalman_smoother.SMOOTHER_STATE
     if job.task == "likelihood":
         model.conserve_memory = kalman_filter.MEMORY_CONSERVE ^ kalman_filter.MEMORY_NO_LIKELIHOOD
-    run = _compiled_passes(model) if variant == "compiled" else model.smooth
+    run = model.smooth if variant == "public" else _compiled_passes(model)
 
     def likelihood() -> dict[str, Any]:
         if variant == "public":
             return {"log_likelihood": model.loglike()}
         return {"log_likelihood": np.sum(run(smooth=False).loglikelihood)}
+
+    def filter_() -> dict[str, Any]:
+        result = model.filter() if variant == "public" else run(smooth=False)
+        return {
+            "mean": np.asarray(result.filtered_state)[:nx].T,
+            "cov": np.asarray(result.filtered_state_cov)[:nx, :nx].T,
+        }
 
     def smooth() -> dict[str, Any]:
         result = run()
@@ -48,24 +66,29 @@ def prepare(job: Job, problem: Problem, variant: str) -> Callable[[], dict[str, 
         return {"mean": mean}
 
     model._initialize_representation()
-    return {"likelihood": likelihood, "smooth": smooth, "means": means}[job.task]
+    return {"likelihood": likelihood, "filter": filter_, "smooth": smooth, "means": means}[job.task]
 
 
 def smoother_of(plant: Plant, table: Timetable) -> kalman_smoother.KalmanSmoother:
     """The accumulator model, bound to the first series."""
     fast = fast_model(plant, table)
     model = kalman_smoother.KalmanSmoother(
-        len(plant.C), len(fast.m), len(plant.A), dtype=fast.F.dtype, tolerance=0
+        len(plant.C), len(fast.m), len(plant.A), dtype=fast.F.dtype
     )
     model.bind(np.array(table.y[0], dtype=fast.F.dtype))
-    # Time is its last axis, and its transition t leads out of step t.
-    model["transition"] = np.moveaxis(np.roll(fast.F, -1, axis=0), 0, -1)
-    model["state_intercept"] = np.roll(fast.c, -1, axis=0).T
-    model["design"] = np.moveaxis(fast.H, 0, -1)
+    # Its transition t leads out of step t.
+    model["transition"] = _over_time(np.roll(fast.F, -1, axis=0))
+    model["state_intercept"] = _over_time(np.roll(fast.c, -1, axis=0))
+    model["design"] = _over_time(fast.H)
     model["selection"], model["state_cov"], model["obs_cov"] = fast.G, plant.Q, plant.R
     model.initialize_known(fast.m, fast.P)
     model.smoother_output = kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV
     return model
+
+
+def _over_time(stack: np.ndarray) -> np.ndarray:
+    """Time last, and a constant only once: a time-invariant filter stops when it settles."""
+    return np.moveaxis(stack[:1] if (stack == stack[0]).all() else stack, 0, -1)
 
 
 def _compiled_passes(model: kalman_smoother.KalmanSmoother) -> Callable[..., Any]:

@@ -37,7 +37,7 @@ class Contender:
     @property
     def uses_jax(self) -> bool:
         """Whether it may compile, and runs on the chosen device."""
-        return self.library != "statsmodels"
+        return self.library not in ("statsmodels", "numpy")
 
 
 @dataclass(frozen=True)
@@ -57,15 +57,15 @@ def measure(
     job: workloads.Job, contender: Contender, reference: Answer | None, warm_up: float = 0
 ) -> tuple[Measurement, Answer]:
     """Call once, warm srtm up, compare with the reference, and only then time further calls."""
-    call = _prepare(job, contender)
+    call, skip = _prepare(job, contender), job.first_compared
     gc.collect()  # Or the first call may be the one to sweep up after the imports.
     with warming.compilations() if contender.uses_jax else nullcontext([]) as compiled:
         first, result = _timed(call, contender)
-        answers, output = [summarise(result)], _size(result)
+        answers, output = [summarise(result, skip)], _size(result)
         del result
         if contender.library == "srtm":
             warming.warm_up(lambda: _timed(call, contender), compiled, warm_up)
-            answers.append(summarise(call()))  # By now it may come from other code.
+            answers.append(summarise(call(), skip))  # By now it may come from other code.
 
     error = None
     if reference is not None:
@@ -95,12 +95,12 @@ def _prepare(job: workloads.Job, contender: Contender) -> Callable[[], dict[str,
     return library.prepare(job, workloads.build(job), contender.variant)
 
 
-def summarise(result: dict[str, Any]) -> Answer:
+def summarise(result: dict[str, Any], skip: int = 0) -> Answer:
     """Keep the numbers to compare: a sample of the steps or series, and all else."""
     answer = {}
     for name, value in result.items():
         if name in ("mean", "cov", "low", "high"):
-            answer[name] = np.asarray(value)[::_STRIDE].copy()
+            answer[name] = np.asarray(value)[skip::_STRIDE].copy()
         elif name in ("Q", "R"):  # Only a symmetric change to these has a meaning.
             answer[name] = (np.asarray(value) + np.asarray(value).T) / 2
         elif name != "whole":

@@ -1,9 +1,10 @@
 """The work to be timed, in plain NumPy, so that every contender gets the same."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
+from plants import PLANTS, Plant
 
 Repeated = Literal["smooth", "filter", "means", "likelihood", "loss", "gradient"]
 FirstAnswer = Literal["band", "level", "fit", "disaggregate"]
@@ -24,14 +25,21 @@ class Job:
     A first answer also builds its model: `band` gives the reactor's smoothed 95% band,
     `level` that of a diffuse local level, `fit` that level's two variances, and
     `disaggregate` Chow-Lin's band.
+
+    The schedules: `regular` has a mean of each channel over each interval, `sensor` reads
+    the last channel at every step instead, `irregular` has windows of about `l` steps,
+    and `rolling` has a mean of the last `window` steps at every step.
     """
 
     task: Repeated | FirstAnswer
-    schedule: Literal["complete", "missing", "sensor", "irregular"] = "complete"
+    schedule: Literal["regular", "sensor", "irregular", "rolling"] = "regular"
     intervals: int = 4096
     l: int = 16
-    large: bool = False
+    plant: str = "reactor"  # A key of PLANTS.
     series: int = 1
+    missing: float = 0.0  # The share of values lost; beside a sensor, of its values alone.
+    window: int = 1
+    diffuse: bool = False  # Otherwise the state before the first step is N(0, I).
 
     @property
     def is_first_answer(self) -> bool:
@@ -45,11 +53,23 @@ class Job:
             return 1e-3  # Each search stops by its own rule.
         return 1e-6  # dynamax adds 1e-9 to every matrix that it inverts.
 
+    @property
+    def first_compared(self) -> int:
+        """The first step to compare.
+
+        Libraries differ in how they mark an unidentified state, and rounding spoils
+        statsmodels' diffuse start on many states, until the filter has forgotten it.
+        """
+        return 5 * len(PLANTS[self.plant]().A) if self.diffuse else 0
+
     def __str__(self) -> str:
         parts = [
             self.task,
-            self.schedule if self.schedule != "complete" else "",
-            "nx = 32" if self.large else "",
+            self.plant if self.plant != "reactor" else "",
+            "diffuse" if self.diffuse else "",
+            self.schedule if self.schedule != "regular" else "",
+            f"windows of {self.window}" if self.window > 1 else "",
+            f"{self.missing:.0%} missing" if self.missing else "",
             f"{self.series:,} series" if self.series > 1 else "",
             f"l = {self.l}" if self.l != 16 else "",
             f"N = {self.intervals:,}",
@@ -57,18 +77,8 @@ class Job:
         return ", ".join(filter(None, parts))
 
 
-class Plant(NamedTuple):
-    """The matrices, as NumPy or JAX arrays. The prior is always N(0, I)."""
-
-    A: Any
-    B: Any
-    C: Any
-    Q: Any
-    R: Any
-
-
 class Windows(NamedTuple):
-    """Means of some channels over windows that do not overlap."""
+    """Means of some channels over windows, which overlap only in a rolling schedule."""
 
     values: np.ndarray  # (series, rows, channels)
     start: np.ndarray
@@ -90,23 +100,19 @@ def build(job: Job) -> Problem:
     The values are noise, since no contender's time depends on them.
     """
     inputs, values, gaps, edges, sensor = np.random.default_rng(0).spawn(5)
-    plant = _large_plant() if job.large else _reactor(job.schedule == "sensor")
-    steps = job.intervals * job.l
-    if job.schedule == "irregular":
-        start, stop = _irregular_windows(edges, steps, job.l)
-    else:
-        start = np.arange(0, steps, job.l)
-        stop = start + job.l
+    plant, steps = PLANTS[job.plant](), job.intervals * job.l
     composites = list(range(len(plant.C) - (job.schedule == "sensor")))
-    y = values.normal(10, 3, (job.series, len(start), len(composites)))
-    if job.schedule == "missing":
-        y[gaps.random(y.shape) < 0.1] = np.nan
-    windows = [Windows(y, start, stop, composites)]
+    groups = [(values, *_WINDOWS[job.schedule](job, edges), composites)]
     if job.schedule == "sensor":
-        readings = sensor.normal(10, 3, (job.series, steps, 1))
         each = np.arange(steps)
-        windows.append(Windows(readings, each, each + 1, [len(composites)]))
-    return Problem(plant, inputs.normal(1, 0.3, (steps, 1)), windows)
+        groups.append((sensor, each, each + 1, [len(composites)]))
+    windows = [
+        Windows(rng.normal(10, 3, (job.series, len(start), len(read))), start, stop, read)
+        for rng, start, stop, read in groups
+    ]
+    y = windows[-1].values
+    y[gaps.random(y.shape) < job.missing] = np.nan
+    return Problem(plant, inputs.normal(1, 0.3, (steps, plant.B.shape[1])), windows)
 
 
 def local_level(job: Job) -> np.ndarray:
@@ -124,33 +130,28 @@ def regression(job: Job) -> tuple[np.ndarray, np.ndarray]:
     return 2 * indicator + noise, indicator
 
 
-def _reactor(with_sensor: bool) -> Plant:
-    A = np.array(
-        [
-            [0.8499, 0.0350, 0.0240, 0.0431],
-            [1.2081, 0.0738, 0.0763, 0.4087],
-            [0.7331, 0.0674, 0.0878, 0.8767],
-            [0.0172, 0.0047, 0.0114, 0.9123],
-        ]
-    )
-    identity = np.eye(4)
-    C = identity[[0, 3, 1] if with_sensor else [0, 3]]
-    return Plant(A, identity[:, 3:], C, identity, np.eye(len(C)))
+def _regular_windows(job: Job, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    start = job.l * np.arange(job.intervals)
+    return start, start + job.l
 
 
-def _large_plant(nx: int = 32, ny: int = 8) -> Plant:
-    rng = np.random.default_rng(1)
-    A = rng.normal(size=(nx, nx))
-    A *= 0.95 / np.abs(np.linalg.eigvals(A)).max()
-    B, C = rng.normal(size=(nx, 1)), rng.normal(size=(ny, nx))
-    return Plant(A, B, C, np.eye(nx), np.eye(ny))
+def _rolling_windows(job: Job, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    stop = np.arange(job.window, job.intervals * job.l + 1)
+    return stop - job.window, stop
 
 
-def _irregular_windows(
-    rng: np.random.Generator, steps: int, l: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _irregular_windows(job: Job, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Windows of l/2 to 3l/2 steps, of which a quarter start after a gap."""
+    steps, l = job.intervals * job.l, job.l
     draws = rng.random((2 * steps // l, 2))
     stop = np.cumsum(l // 2 + (draws[:, 0] * (l + 1)).astype(int))
     start = np.append(0, stop[:-1]) + (draws[:, 1] < 0.25) * (l // 4)
     return start[stop <= steps], stop[stop <= steps]
+
+
+_WINDOWS = {
+    "regular": _regular_windows,
+    "sensor": _regular_windows,
+    "irregular": _irregular_windows,
+    "rolling": _rolling_windows,
+}
