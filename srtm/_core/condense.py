@@ -1,5 +1,6 @@
 """Condense: integrate out the inside of each interval, which leaves a slow-rate problem."""
 
+import enum
 import functools
 from typing import NamedTuple
 
@@ -20,6 +21,14 @@ from srtm._scans.series import Series, as_table, constant, each, table_rows
 _FEW_OUTCOMES, _MANY_OUTCOMES = 16, 64
 
 
+class Shortcut(enum.Enum):
+    """How much of the values a call can do without. A pooled digest drops their own noise."""
+
+    NONE = enum.auto()
+    DIGEST = enum.auto()
+    POOL = enum.auto()
+
+
 class Outcomes(NamedTuple):
     """An interval's outcome, as `W x + offset + N(0, noise)` of the slow state `x` before it.
 
@@ -36,7 +45,7 @@ class Outcomes(NamedTuple):
     digest: Digest | None = None
 
 
-def condense(lowered: Lowered, is_factored: bool, may_digest: bool) -> tuple[Condensed, Outcomes]:
+def condense(lowered: Lowered, is_factored: bool, shortcut: Shortcut) -> tuple[Condensed, Outcomes]:
     """The slow problem, and what the way back to the fast rate needs of it.
 
     Each kind of interval is condensed once, with nothing of size `l²`.
@@ -53,8 +62,8 @@ def condense(lowered: Lowered, is_factored: bool, may_digest: bool) -> tuple[Con
         offset = lowered.times(effects.reshape(*effects.shape[:2], -1), inputs)
 
     digest = None
-    if may_digest and is_worth_digesting(lowered.m, size):
-        digest = digest_of(lowered, W, noise, offset)
+    if shortcut is not Shortcut.NONE and is_worth_digesting(lowered.m, size):
+        digest = digest_of(lowered, W, noise, offset, gains, shortcut is Shortcut.POOL)
         intervals = _digested(lowered, digest, offset)
     else:
         maps = lowered.in_turn(W), lowered.in_turn(noise), table_rows(offset, N)

@@ -14,7 +14,8 @@ from jaxtyping import Bool, Float, Int
 from srtm._backend.arrays import AnyArray, concatenate, namespace, pad, pick
 from srtm._backend.linalg import diagonal, dot, eye, restrict, rotation, symmetrise, whitener
 from srtm._core.boundary import Readout
-from srtm._core.lower import Lowered, times
+from srtm._core.lower import Lowered, own_variances, times
+from srtm._core.plan import is_worth_pooling
 from srtm._scans.series import Series, at, table_rows
 
 Table = TypeVar("Table")
@@ -32,21 +33,23 @@ class Digest(NamedTuple):
         observed: Which values there are.
         R: The variance of each one's own noise.
         spread: Its variance given the state before the interval.
-        peak: One over its standard deviation given the earlier values too.
+        repeats: The largest ratio of such a variance to what the earlier values leave of it.
         turned: Each interval's values, less their offsets and turned.
+        log_density: What the turn and the rest add to that of each interval's digest.
     """
 
     pattern: Int[AnyArray, " N"] | None
     kind: Int[AnyArray, " P"] | None
-    turn: Float[AnyArray, "P m m"]
+    turn: Float[AnyArray, "P r m"]
     W: Float[AnyArray, "P two s"]
     noise: Float[AnyArray, "P two two"]
     pushes: Float[AnyArray, "P s rest"]
     observed: Bool[AnyArray, "P m"]
     R: Float[AnyArray, "P m"]
     spread: Float[AnyArray, "P m"]
-    peak: Float[AnyArray, "P m"]
-    turned: Float[AnyArray, "N m c"]
+    repeats: Float[AnyArray, " P"]
+    turned: Float[AnyArray, "N r c"]
+    log_density: Float[AnyArray, " N"]
 
     @property
     def size(self) -> int:
@@ -62,15 +65,7 @@ class Digest(NamedTuple):
 
     def by_pattern(self, table: Table) -> Table:
         """From a table that has a row for each kind."""
-        return _by_pattern(table, self.kind)
-
-    def log_density(self, live: Bool[AnyArray, " N"] | None) -> Float[AnyArray, " N"]:
-        """What the turn and the rest add to that of each interval's digest."""
-        xp, constant = namespace(self.peak), math.log(2 * math.pi) / 2
-        logs = xp.where(self.observed, xp.log(xp.where(self.observed, self.peak, 1)) - constant, 0)
-        of_turn = self.in_turn(logs.sum(-1) + self.size * constant).stack()
-        total = of_turn - (self.rest[..., 0] ** 2).sum(-1) / 2
-        return total if live is None else xp.where(live, total, 0)
+        return _rows(table, self.kind)
 
     def lift(self) -> Float[AnyArray, "P d three"]:
         """From a boundary of the digest to one of all the values, if the rest were zero."""
@@ -108,46 +103,125 @@ class Digest(NamedTuple):
         return self.turn[:, : self.size], self.turn[:, self.size :]
 
 
+class _Whitened(NamedTuple):
+    """A map that makes values standard, given the state before their interval.
+
+    It may have fewer rows than there are values, if what it leaves out is their own noise alone.
+
+    Attributes:
+        log_scale: The logarithm of its determinant, with what it leaves out.
+        misfit: The squared length of what it leaves out, in the first column of data.
+    """
+
+    map: Float[AnyArray, "P r m"]
+    R: Float[AnyArray, "P m"]
+    log_scale: Float[AnyArray, " P"]
+    repeats: Float[AnyArray, " P"]
+    misfit: Float[AnyArray, " N"] | float = 0.0
+
+
 def digest_of(
     lowered: Lowered,
     W: Float[AnyArray, "K z s"],
     noise: Float[AnyArray, "K z z"],
     offset: Float[AnyArray, "_ z c"],
+    gains: Float[AnyArray, "K l z n"],
+    may_pool: bool,
 ) -> Digest:
     """The digest of each interval, from the outcome of each kind."""
-    plan, observed, m, s = lowered.job.plan, lowered.job.readings.observed, lowered.m, W.shape[-1]
-    R, kind = lowered.R, plan.kind
+    job, m, s = lowered.job, lowered.m, W.shape[-1]
+    plan, observed, kind = job.plan, job.readings.observed, job.plan.kind
     if plan.example is not None:
-        R, observed = at(R, plan.example), pick(observed, plan.example)
+        observed = pick(observed, plan.example)
         kind = plan.example if kind is None else pick(kind, plan.example)
-    R, (W, noise) = R.stack(), _by_pattern((W, noise), kind)
-    xp, whole = namespace(W, R, observed), noise[:, :m, :m] + R
-    white = xp.where(observed[..., None], whitener(restrict(whole, observed)), 0)
-    turn, triangle = rotation(dot(white, W[:, :m]), white)
-    cross = dot(noise[:, m:, :m], turn.mT)
+    values, xp = lowered.y - offset[:, :m], namespace(W, observed, lowered.y)
+    if plan.live is not None:  # Padding borrows a pattern, in which its values may be observed.
+        values = xp.where(plan.live[:, None, None], values, 0)
+    if may_pool and is_worth_pooling(job.system, m, lowered.l, s):
+        white = _pooled(lowered, W, gains, kind, observed, values)
+    else:
+        white = _whitened(lowered, _rows(noise[:, :m, :m], kind), observed)
+
+    W, of_end, own = _rows((W, noise[:, m:], diagonal(noise)[:, :m]), kind)
+    turn, triangle = rotation(dot(white.map, W[:, :m]), white.map)
+    cross = dot(of_end[..., :m], turn.mT)
     kept, pushes = cross[..., :s], cross[..., s:]
-    left = symmetrise(noise[:, m:, m:] - dot(pushes, pushes.mT))
-    halves = pad(kept.mT, (s, 0)), concatenate([kept, left], -1)
+    left = symmetrise(of_end[..., m:] - dot(pushes, pushes.mT))
+    turned = times(turn, plan.pattern, values)
+    # The digest's `s` values will bring a constant of their own.
+    constants = (s - observed.sum(-1).astype(turn.dtype)) * (math.log(2 * math.pi) / 2)
+    of_turn = _rows(white.log_scale + constants, plan.pattern)
+    log_density = of_turn - ((turned[:, s:, 0] ** 2).sum(-1) + white.misfit) / 2
     return Digest(
         pattern=plan.pattern,
         kind=kind,
         turn=turn,
         W=concatenate([triangle, W[:, m:]], -2),
-        noise=concatenate(halves, -2),
+        noise=concatenate([pad(kept.mT, (s, 0)), concatenate([kept, left], -1)], -2),
         pushes=pushes,
         observed=observed,
-        R=diagonal(R),
-        spread=diagonal(whole),
-        peak=diagonal(white),
-        turned=times(turn, plan.pattern, _live(lowered, lowered.y - offset[:, :m])),
+        R=white.R,
+        spread=own + white.R,
+        repeats=white.repeats,
+        turned=turned,
+        log_density=log_density if plan.live is None else xp.where(plan.live, log_density, 0),
     )
 
 
-def _by_pattern(table: Table, kind: Int[AnyArray, " P"] | None) -> Table:
-    return jax.tree.map(lambda a: a if kind is None or len(a) == 1 else pick(a, kind), table)
+def _whitened(
+    lowered: Lowered, noise: Float[AnyArray, "#P m m"], observed: Bool[AnyArray, "P m"]
+) -> _Whitened:
+    R = _of_examples(lowered, lowered.R)
+    xp, whole = namespace(noise, R, observed), restrict(noise + R, observed)
+    white = whitener(whole)
+    log_scale, repeats = _pivots(whole, white)
+    return _Whitened(xp.where(observed[..., None], white, 0), diagonal(R), log_scale, repeats)
 
 
-def _live(lowered: Lowered, values: Float[AnyArray, "N m c"]) -> Float[AnyArray, "N m c"]:
-    """Padding borrows a pattern, in which its values may count as observed."""
-    live = lowered.job.plan.live
-    return values if live is None else namespace(values).where(live[:, None, None], values, 0)
+def _pooled(
+    lowered: Lowered,
+    W: Float[AnyArray, "K z s"],
+    gains: Float[AnyArray, "K l z n"],
+    kind: Int[AnyArray, " P"] | None,
+    observed: Bool[AnyArray, "P m"],
+    values: Float[AnyArray, "N m c"],
+) -> _Whitened:
+    """Independent values first pool into as many as there are numbers to read, in `O(m)`."""
+    m, n, pattern = lowered.m, lowered.n, lowered.job.plan.pattern
+    R = _of_examples(lowered, own_variances(lowered.job))
+    xp, gains = namespace(W, R, observed), gains[:, :, :m]
+    H, left, right = (
+        a.swapaxes(1, 2).reshape(len(a), m, -1)
+        for a in (lowered.H[:, :, :m], dot(gains, lowered.Q), gains)
+    )
+    reads, left, right = _rows((concatenate([H, W[:, :m, n:]], -1), left, right), kind)
+    std = xp.sqrt(xp.where(observed, R, 1))
+    scale = xp.where(observed, 1 / std, 0)
+    span = xp.linalg.qr(scale[..., None] * reads)[0]
+    pool = span.mT * scale[:, None]
+    whole = symmetrise(dot(dot(pool, left), dot(pool, right).mT))
+    whole = whole + eye(whole.shape[-1], whole.dtype)[None]
+    white = whitener(whole)
+    log_scale, repeats = _pivots(whole, white)
+
+    data = values[..., :1]
+    scaled = _rows(scale, pattern)[..., None] * data
+    misfit = ((scaled - times(span, pattern, times(pool, pattern, data))) ** 2).sum((1, 2))
+    return _Whitened(dot(white, pool), R, log_scale - xp.log(std).sum(-1), repeats, misfit)
+
+
+def _pivots(
+    cov: Float[AnyArray, "P r r"], white: Float[AnyArray, "P r r"]
+) -> tuple[Float[AnyArray, " P"], Float[AnyArray, " P"]]:
+    peaks = diagonal(white)
+    return namespace(white).log(peaks).sum(-1), (diagonal(cov) * peaks**2).max(-1)
+
+
+def _of_examples(lowered: Lowered, series: Series[AnyArray]) -> AnyArray:
+    example = lowered.job.plan.example
+    return (series if example is None else at(series, example)).stack()
+
+
+def _rows(table: Table, index: Int[AnyArray, " _"] | None) -> Table:
+    """A table's rows at an index. One row serves all."""
+    return jax.tree.map(lambda a: a if index is None or len(a) == 1 else pick(a, index), table)

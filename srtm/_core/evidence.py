@@ -42,7 +42,7 @@ def lessons_of(lowered: Lowered, outcomes: Outcomes, forward: Forward) -> Lesson
     peaks = diagonal(forward.gain.whitener) / math.sqrt(2 * math.pi)
     peaks = xp.log(xp.where(peaks == 0, 1, peaks))
     if (digest := outcomes.digest) is not None:
-        peaks = xp.concatenate([peaks, digest.log_density(lowered.job.plan.live)[:, None]], 1)
+        peaks = xp.concatenate([peaks, digest.log_density[:, None]], 1)
     if not q:
         return Lessons(peaks, forward.innovation, xp.zeros((len(peaks), 0), peaks.dtype))
 

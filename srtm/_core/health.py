@@ -130,7 +130,7 @@ def _with_digest(
     is_doubted = digest.by_pattern(_reads_one_inner_step(lowered)) & gauge.doubts_zeros
     counts = digest.observed & ((digest.R > 0) | is_doubted)
     of_values = gauge.of(xp.where(counts, gathered * (reads + digest.spread), 0), digest.R)
-    of_repeats = gauge.of(gathered * digest.spread * digest.peak**2, xp.ones_like(digest.R))
+    of_repeats = gauge.of(gathered * digest.repeats[:, None], xp.ones_like(digest.R[:, :1]))
     loss = xp.maximum(health.loss, xp.maximum(of_values, of_repeats).max())
     return health._replace(loss=loss)
 

@@ -16,7 +16,7 @@ from srtm._backend.arrays import (
     stop_gradient,
 )
 from srtm._backend.control import is_held_fixed
-from srtm._backend.linalg import dot, einsum, eye, on_diagonal
+from srtm._backend.linalg import diagonal, dot, einsum, eye, on_diagonal
 from srtm._core.job import Job
 from srtm._core.plan import by_interval
 from srtm._forms.types import Belief
@@ -160,6 +160,15 @@ def noise_of(job: Job) -> Series[Float[AnyArray, "m m"]]:
     if variance is None:
         return R
     return each(lambda R, own: xp.where(own[..., None] < 0, R, on_diagonal(own)), R, variance)
+
+
+def own_variances(job: Job) -> Series[Float[AnyArray, " m"]]:
+    """The diagonal of `noise_of` a model whose `R` is constant, in `O(m)`."""
+    plan, (N, _), variance = job.plan, job.readings.observed.shape, job.readings.variance
+    R = table_rows(pick(diagonal(job.system.R), plan.channel), N, plan.kind)
+    if variance is None:
+        return R
+    return each(lambda R, own: namespace(R, own).where(own < 0, R, own), R, variance)
 
 
 def _alike(job: Job) -> Bool[AnyArray, " N"] | None:

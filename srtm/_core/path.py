@@ -10,7 +10,7 @@ from srtm._backend.control import branch, for_whole_batch
 from srtm._backend.linalg import diagonal
 from srtm._core import diffuse
 from srtm._core.bases import Basis, basis_of
-from srtm._core.condense import condense
+from srtm._core.condense import Shortcut, condense
 from srtm._core.covariances import end_to_end
 from srtm._core.evidence import lessons_of, log_likelihood, updated
 from srtm._core.expand import States, expand
@@ -77,7 +77,7 @@ def estimate(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
     """Whatever is wanted of a job. Every call of srtm comes here."""
     successor = None if Wanted.AS_IS in wanted else strategy.successor
     lowered = lower(job)
-    condensed, outcomes = condense(lowered, strategy.is_factored, _may_digest(successor, wanted))
+    condensed, outcomes = condense(lowered, strategy.is_factored, _shortcut(successor, wanted))
     forward = strategy.filter.forward(condensed)
     backward = Backward(None, None, forward.repeats)
     if _needs_later_data(job, wanted):
@@ -134,9 +134,11 @@ def _finished(
     )
 
 
-def _may_digest(successor: Strategy | None, wanted: Wanted) -> bool:
+def _shortcut(successor: Strategy | None, wanted: Wanted) -> Shortcut:
     """A digest hides each value's innovation, and needs a form to take over if it is singular."""
-    return successor is not None and not wanted & (Wanted.INNOVATIONS | Wanted.FORWARD)
+    if successor is None or wanted & (Wanted.INNOVATIONS | Wanted.FORWARD):
+        return Shortcut.NONE
+    return Shortcut.DIGEST if Wanted.GRADIENT in wanted else Shortcut.POOL
 
 
 def _needs_later_data(job: Job, wanted: Wanted) -> bool:

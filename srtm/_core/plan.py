@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from srtm._backend.arrays import AnyArray, lengthened, namespace, pick
 from srtm._checks import require_memory
 from srtm._core.grid import Lanes, edges_at, even_edges, lanes_for, longer_edges
+from srtm._models.system import System
 from srtm._ranges import distinct
 from srtm._windows import Windows
 
@@ -56,6 +57,11 @@ class Plan(NamedTuple):
 def is_worth_digesting(slots: int, size: int) -> bool:
     """Whether intervals have so many values that `size` of their digest are quicker."""
     return slots > max(size + size // 2, _FEW_SLOTS)
+
+
+def is_worth_pooling(system: System, slots: int, l: int, size: int) -> bool:
+    """Whether values are independent, and far more than the numbers that they read."""
+    return system.has_many_sensors and slots >= 2 * (size + (l - 1) * system.n)
 
 
 def with_patterns(plan: Plan, *tables: Shaped[AnyArray, "N ..."] | None) -> Plan:

@@ -14,7 +14,7 @@ from srtm._models.plant import Plant
 
 Matrix = Float[AnyArray, "_ _"]
 
-_LARGEST_TAME = 8
+_LARGEST_TAME = _FEW_SENSORS = 8
 _HARMLESS, _AGES = math.log(30), 1024
 
 
@@ -30,6 +30,7 @@ class System:
     Attributes:
         is_tame: Whether the state is small, and known to at most double over `l` steps,
             trends aside.
+        has_many_sensors: Whether there are many channels, each known to have noise of its own.
     """
 
     A: Float[AnyArray, "*time n n"]
@@ -42,6 +43,7 @@ class System:
     diffuse: tuple[bool, ...] = field(metadata={"static": True})
     l: int = field(metadata={"static": True})
     is_tame: bool = field(default=False, metadata={"static": True})
+    has_many_sensors: bool = field(default=False, metadata={"static": True})
 
     @property
     def nx(self) -> int:
@@ -79,7 +81,8 @@ def system_of(plant: Plant, u: Float[AnyArray, "... nu"] | None = None) -> Syste
     hidden = (0, A.shape[-1] - nx)
     m0, P0 = pad(m0, hidden), pad(symmetrise(_only(both_known, P0)), hidden, hidden)
     R = symmetrise(plant.R)
-    return System(A, B, C, Q, R, m0, P0, plant.diffuse, plant.l, _is_tame(A, plant.l))
+    traits = _is_tame(A, plant.l), _has_many_sensors(R)
+    return System(A, B, C, Q, R, m0, P0, plant.diffuse, plant.l, *traits)
 
 
 def _first(array: AnyArray, item_ndim: int) -> AnyArray:
@@ -100,6 +103,12 @@ def steady_steps(A: Float[AnyArray, "*time n n"]) -> int | None:
 
 def _spectral_radius(A: Matrix) -> float:
     return float(np.abs(np.linalg.eigvals(np.asarray(A))).max())
+
+
+def _has_many_sensors(R: Float[AnyArray, "*intervals ny ny"]) -> bool:
+    if is_traced(R) or R.ndim == 3 or len(R) <= _FEW_SENSORS:
+        return False
+    return bool(np.count_nonzero(R) == np.count_nonzero(np.diagonal(R)) == len(R))
 
 
 def _is_tame(A: Float[AnyArray, "*time n n"], l: int) -> bool:

@@ -4,7 +4,7 @@ import math
 
 from srtm._core.job import Job, Wanted
 from srtm._core.path import Strategy
-from srtm._core.plan import is_worth_digesting
+from srtm._core.plan import is_worth_digesting, is_worth_pooling
 
 _CALL = 3e-6  # One NumPy operation on small arrays.
 _MATRIX = 1e-7  # One small matrix among a stack of them.
@@ -28,7 +28,12 @@ def numpy_seconds(job: Job, strategy: Strategy, wanted: Wanted) -> float:
     digesting = 0.0
     if is_worth_digesting(m, size) and not (strategy.is_factored or Wanted.INNOVATIONS in wanted):
         patterns = N if job.plan.example is None else len(job.plan.example)
-        digesting, m = patterns * (40 * _MATRIX + _BY_LIBRARY * 4 * m**3), size
+        is_pooled = is_worth_pooling(job.system, m, l, size) and Wanted.GRADIENT not in wanted
+        rows = size + (l - 1) * n if is_pooled else m
+        digesting = (
+            patterns * (100 * _MATRIX + _BY_LIBRARY * 4 * m * rows**2) + N * m * 20 * _MULTIPLY
+        )
+        m = size
 
     def product(rows: int) -> float:
         multiplies = rows * (size + m) * (size + columns)

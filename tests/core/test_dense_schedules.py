@@ -24,7 +24,7 @@ from routing import NUMPY, PADDED
 from slopes import assert_gradient, assert_slopes
 
 import srtm
-from srtm._core import condense, path
+from srtm._core import condense, digest, path
 
 ALL_SMOOTHERS = {name: s for name, s in ALL_FORMS.items() if isinstance(s, srtm.Smoother)}
 SMOOTHER, FILTER = srtm.SequentialIMS(), srtm.SequentialIMKF()
@@ -66,6 +66,8 @@ def many_channels(l=1, gaps=0.0, N=9, **model):
     return Problem(random_model(rng, l, ny=12) | model, y, rng.normal(size=(N * l, 2)))
 
 
+NOISE = np.random.default_rng(0).uniform(0.3, 2, (9, 12))
+SENSORS = np.diag(np.linspace(0.1, 2, 12))
 UNSEEN = {"A": np.diag([0.9, 1.0]), "C": [[1.0, 0], [2.0, 0]], "diffuse": True}
 DIGESTED = {
     "complete": with_sensor(),
@@ -81,6 +83,21 @@ DIGESTED = {
     "continuous": with_sensor(A=[[-0.5, 0.3], [0, -0.1]], dt=0.2),
     "many channels": many_channels(),
     "many with gaps": many_channels(l=3, gaps=0.3),
+    "independent channels": many_channels(R=SENSORS),
+    "independent with gaps": many_channels(l=3, gaps=0.3, R=SENSORS, diffuse=True),
+    "independent, mostly missing": many_channels(l=2, gaps=0.9, R=SENSORS),
+    "independent that vary": time_varying(many_channels(l=2, gaps=0.1, R=SENSORS), 0, "ACQ"),
+    "independent beside a composite": many_channels(R=SENSORS).with_data(
+        [
+            {
+                "values": NOISE,
+                "start": np.arange(9),
+                "stop": np.arange(1, 10),
+                "variance": NOISE**2,
+            },
+            {"values": [1.0, 2.0], "start": [0, 4], "stop": [4, 9], "channels": [3]},
+        ]
+    ),
     "many that vary": time_varying(many_channels(l=2, gaps=0.1), 0),
 }
 
@@ -95,6 +112,14 @@ def test_digests(route, strategy, problem, attempts):
 @on_routes(ALL_SMOOTHERS, compiled="SequentialIMS", jit="ParallelIMS")
 def test_a_sensor_in_every_form(route, strategy):
     assert_matches_oracle(strategy, DIGESTED["gaps"], route=route)
+
+
+@on_routes(LOOP, compiled=LOOP)
+def test_independent_channels_are_pooled(route, strategy, monkeypatch):
+    pooled, pool = [], digest._pooled
+    monkeypatch.setattr(digest, "_pooled", lambda *a: pooled.append(1) or pool(*a))
+    assert_matches_oracle(strategy, many_channels(gaps=0.2, R=SENSORS), route=route)
+    assert pooled
 
 
 @on_routes(LOOP)
