@@ -101,9 +101,9 @@ def keeps_each_steps_noise(lowered: Lowered) -> bool:
 def _digested(
     lowered: Lowered, digest: Digest, offset: Float[AnyArray, "_ z c"]
 ) -> Series[Interval]:
-    """The intervals, with the digest as their measurements and the rest as inputs."""
+    """The intervals, with the digest as their measurements."""
     N, s, live = lowered.N, digest.size, lowered.job.plan.live
-    pushed = offset[:, lowered.m :] + times(digest.pushes, digest.pattern, digest.rest)
+    pushed = offset[:, lowered.m :] + times(digest.pushes, digest.pattern, digest.turned)
     observed = np.ones((1, s), bool) if live is None else live[:, None] & np.ones((1, s), bool)
     maps = digest.in_turn(digest.W), digest.in_turn(digest.noise), pad(pushed, (s, 0), (0, 0))
     data = constant(eye(s, pushed.dtype), N), digest.turned[:, :s], table_rows(observed, N), live

@@ -2,7 +2,8 @@
 
 Whiten the values given that state, and turn them until only the first `s` depend on it. Those
 are the digest, which the recursions take as measurements with unit noise. The rest reveal only
-the interval's own noise, so they act as known inputs. Intervals of one pattern share the turn.
+the interval's own noise. All push its end as known inputs do, so that no step of a recursion
+cancels what they reveal. Intervals of one pattern share the turn.
 """
 
 import math
@@ -29,7 +30,7 @@ class Digest(NamedTuple):
         kind: Of each pattern, likewise.
         turn: From an interval's values to the digest, and then the rest.
         W: Of the outcome that has the digest in place of the values. So is `noise`.
-        pushes: What the rest add to the interval's end.
+        pushes: What the turned values add to the interval's end, whose noise is then its own.
         observed: Which values there are.
         R: The variance of each one's own noise.
         spread: Its variance given the state before the interval.
@@ -43,7 +44,7 @@ class Digest(NamedTuple):
     turn: Float[AnyArray, "P r m"]
     W: Float[AnyArray, "P two s"]
     noise: Float[AnyArray, "P two two"]
-    pushes: Float[AnyArray, "P s rest"]
+    pushes: Float[AnyArray, "P s r"]
     observed: Bool[AnyArray, "P m"]
     R: Float[AnyArray, "P m"]
     spread: Float[AnyArray, "P m"]
@@ -55,10 +56,6 @@ class Digest(NamedTuple):
     def size(self) -> int:
         return self.W.shape[-1]
 
-    @property
-    def rest(self) -> Float[AnyArray, "N rest c"]:
-        return self.turned[:, self.size :]
-
     def in_turn(self, table: Table) -> Series[Table]:
         """The row for each interval, of a table that has one for each pattern."""
         return table_rows(table, len(self.turned), self.pattern)
@@ -69,8 +66,8 @@ class Digest(NamedTuple):
 
     def lift(self) -> Float[AnyArray, "P d three"]:
         """From a boundary of the digest to one of all the values, if the rest were zero."""
-        s, (first, rest) = self.size, self._halves()
-        of_values = concatenate([first.mT, -dot(self.pushes, rest).mT], -1)
+        s = self.size
+        of_values = concatenate([self.turn[:, :s].mT, -dot(self.pushes, self.turn).mT], -1)
         identity = eye(3 * s, self.W.dtype)[None]
         return concatenate([identity[:, :s], pad(of_values, (s, 0)), identity[:, 2 * s :]], -2)
 
@@ -78,15 +75,15 @@ class Digest(NamedTuple):
         """The boundaries of all the values."""
         xp, s = namespace(boundary), self.size
         later = boundary[:, 2 * s :]
-        of_rest = self.rest - times(self.pushes.mT, self.pattern, later)
-        turned = xp.concatenate([boundary[:, s : 2 * s], of_rest], 1)
+        turned = xp.concatenate([boundary[:, s : 2 * s], self.turned[:, s:]], 1)
+        turned = turned - times(self.pushes.mT, self.pattern, later)
         return xp.concatenate(
             [boundary[:, :s], times(self.turn.mT, self.pattern, turned), later], 1
         )
 
     def revealed(self) -> Float[AnyArray, "P d d"]:
         """What the rest take from a `boundary_cov`."""
-        rest, edge = self._halves()[1], (self.size, self.size)
+        rest, edge = self.turn[:, self.size :], (self.size, self.size)
         return pad(dot(rest.mT, rest), edge, edge)
 
     def readout(self, readout: Readout) -> Readout:
@@ -95,12 +92,9 @@ class Digest(NamedTuple):
         rows = maps.reshape(len(maps), -1, maps.shape[-1])  # One product serves all the steps.
         lifted, shares = (
             a.reshape(len(a), *maps.shape[1:-1], -1)
-            for a in (dot(rows, self.lift()), dot(rows[..., s:-s], self._halves()[1].mT))
+            for a in (dot(rows, self.lift()), dot(rows[..., s:-s], self.turn[:, self.size :].mT))
         )
         return Readout(lifted, noise - symmetrise(dot(shares, shares.mT)))
-
-    def _halves(self) -> tuple[Float[AnyArray, "P s m"], Float[AnyArray, "P rest m"]]:
-        return self.turn[:, : self.size], self.turn[:, self.size :]
 
 
 class _Whitened(NamedTuple):
@@ -144,8 +138,7 @@ def digest_of(
 
     W, of_end, own = _rows((W, noise[:, m:], diagonal(noise)[:, :m]), kind)
     turn, triangle = rotation(dot(white.map, W[:, :m]), white.map)
-    cross = dot(of_end[..., :m], turn.mT)
-    kept, pushes = cross[..., :s], cross[..., s:]
+    pushes = dot(of_end[..., :m], turn.mT)
     left = symmetrise(of_end[..., m:] - dot(pushes, pushes.mT))
     turned = times(turn, plan.pattern, values)
     # The digest's `s` values will bring a constant of their own.
@@ -156,8 +149,8 @@ def digest_of(
         pattern=plan.pattern,
         kind=kind,
         turn=turn,
-        W=concatenate([triangle, W[:, m:]], -2),
-        noise=concatenate([pad(kept.mT, (s, 0)), concatenate([kept, left], -1)], -2),
+        W=concatenate([triangle, W[:, m:] - dot(pushes[..., :s], triangle)], -2),
+        noise=pad(left, (s, 0), (s, 0)),
         pushes=pushes,
         observed=observed,
         R=white.R,

@@ -98,7 +98,7 @@ def _response_in_blocks(
     """A loop finds the state before each block of steps, and one product the states inside all."""
     (N, l, nu, c), n, xp = u.shape, A.shape[-1], namespace(A, B, u)
     A, B = xp.asarray(A), xp.asarray(B)
-    longest = max(min(_MOST_FLAT_INPUTS // 2 // nu, l, N * l // nu), 1)
+    longest = max(min(_MOST_FLAT_INPUTS // 2 // nu, l, (N - 1) * l // nu), 1)
     steps = max(steps for steps in range(1, longest + 1) if l % steps == 0)
     steps = steps if 2 * steps > longest else longest  # Padding costs a copy.
     blocks = -(-l // steps)

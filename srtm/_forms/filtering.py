@@ -79,13 +79,7 @@ def forward_by_loop(condensed: Condensed) -> Forward:
     m, n, dtype = condensed.slots, len(prior.cov), prior.cov.dtype
     start = prior, Gain(np.zeros((m, m), dtype), np.zeros((n, m), dtype))
     _, forward, repeats = settling_loop(
-        step,
-        step_at_rest,
-        lambda carry: carry[0].cov,
-        start,
-        intervals,
-        condensed.alike,
-        cancelled_in=lambda carry: (carry[1].K ** 2).sum(-1),
+        step, step_at_rest, lambda carry: carry[0].cov, start, intervals, condensed.alike
     )
     return forward._replace(repeats=repeats)
 

@@ -27,11 +27,9 @@ def settling_loop(
     items: Series,
     alike: Bool[AnyArray, " N"],
     reverse: bool = False,
-    cancelled_in: Callable[[Carry], AnyArray | float] = lambda _: 0.0,
 ) -> tuple[Carry, Output, Bool[AnyArray, " N"]]:
     """`loop`, but once the covariance has settled, items `alike` the last take the cheaper step.
 
-    `cancelled_in` gives what a step took from each variance, whose rounding it then jitters by.
     A compiled branch copies all that it reads, so it is taken for a block of items at a time.
 
     Returns:
@@ -53,7 +51,7 @@ def settling_loop(
                 return (carry, cov_of(pair[0])), output
 
             (carry, old), outputs = through(noting, (start, cov_of(start)), block)
-            return carry, outputs, has_settled(cov_of(carry), old, cancelled_in(carry))
+            return carry, outputs, has_settled(cov_of(carry), old)
 
         def resting() -> tuple:
             return *through(step_at_rest, start, block), is_at_rest
@@ -71,13 +69,9 @@ def settling_loop(
     return carry, outputs, xp.repeat(rests, size)
 
 
-def has_settled(
-    new: Float[AnyArray, "n n"],
-    old: Float[AnyArray, "n n"],
-    cancelled: Float[AnyArray, " n"] | float,
-) -> Scalar:
+def has_settled(new: Float[AnyArray, "n n"], old: Float[AnyArray, "n n"]) -> Scalar:
     """Whether two successive covariances agree to rounding: any more drifts over a long record."""
-    new, old, cancelled = stop_gradient((new, old, cancelled))
-    std = namespace(new).sqrt(abs(diagonal(new)) + cancelled / 2)
+    new, old = stop_gradient((new, old))
+    std = namespace(new).sqrt(abs(diagonal(new)))
     rounding = 4 * epsilon(new) if new.dtype == np.float64 else 0
     return (abs(new - old) <= rounding * std[:, None] * std[None]).all(axis=1).all()

@@ -269,7 +269,7 @@ def test_large_covariances_are_finished_on_numpy(problem, monkeypatch):
     assert finished
 
 
-def test_covariances_settle_though_precise_values_make_them_jitter(recursions):
+def test_covariances_settle_beside_many_precise_values(recursions):
     problem = complete(random_problem(0, l=1, N=70, ny=12), R=1e-2 * np.eye(12))
     assert_matches_oracle(srtm.SequentialIMS(), problem, route=NUMPY)
     assert recursions()[0].forward[20:].all()
