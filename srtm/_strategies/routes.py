@@ -7,7 +7,6 @@ choice. Times are estimated and not measured, so a program always takes the same
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,28 +15,23 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
-from srtm._backend.arrays import AnyArray, is_on_host, is_traced, to_host
+from srtm._backend.arrays import AnyArray, is_on_host, is_traced
 from srtm._backend.compiling import is_on_cpu, quick_jit, runs_now
 from srtm._backend.control import sharing_across_batch
 from srtm._backend.meshes import varying_like
-from srtm._core.covariances import Pending, end_to_end
-from srtm._core.expand import may_flatten
 from srtm._core.health import is_accurate
 from srtm._core.job import Estimates, Job, Wanted
 from srtm._core.padding import padded
 from srtm._core.path import Strategy, estimate
 from srtm._forms import STABLE
-from srtm._models.system import is_varying
 from srtm._recent import Recent
-from srtm._scans.base import take
+from srtm._strategies import finishing
 from srtm._strategies.costs import compiling_seconds, numpy_seconds
 from srtm._strategies.recursions import LOOP_OR_TREE
 
 Attempt = Callable[[Job, Strategy, Wanted], Estimates]
 
 _FEWEST_TO_SHARE = 32
-_FRESH_PAGES = 2**25  # Bytes. glibc keeps no larger block for reuse.
-_MOSTLY, _LARGE_STATE = 64, 16
 _QUICKEST = Strategy(LOOP_OR_TREE, LOOP_OR_TREE)
 
 # The NumPy time that each kind of job has cost.
@@ -76,48 +70,9 @@ def attempt(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
     _spent[key] = spent
     if spent < limit:
         return _attempt_on_host(job, strategy, wanted)
-    if not _is_better_finished_on_host(job, strategy, wanted):
+    if not finishing.suits_the_host(job, strategy, wanted):
         return _through_jax(shared, strategy, wanted)
-    return _finished_on_host(_through_jax(shared, strategy, wanted | Wanted.PENDING), job)
-
-
-def _is_better_finished_on_host(job: Job, strategy: Strategy, wanted: Wanted) -> bool:
-    """Whether a job's covariances are large and mostly repeat, and nothing else reads them.
-
-    XLA gets large arrays from the system one small page at a time, and NumPy in huge ones.
-    """
-    system, plan, (taps, y, observed, variance, _) = job[:3]
-    (N, m), l = observed.shape, taps.shape[1]
-    size = N * (l * system.nx**2 * (l > 1) + m**2 * (plan.slots is None)) * y.dtype.itemsize
-    if wanted != Wanted.SMOOTHED or size < _FRESH_PAGES or len(job.prior.evidence.precision):
-        return False
-    is_plain = all(half.form is STABLE for half in strategy) and not strategy.is_parallel
-    is_regular = len(taps) == 1 and l == system.l and variance is None and not is_varying(system)
-    changes = (observed[1:] != observed[:-1]).any(1).sum()
-    return is_plain and is_regular and _MOSTLY * int(changes) < N and _suits_numpy(job)
-
-
-def _suits_numpy(job: Job) -> bool:
-    """Should they not settle, NumPy must not be left with a stack of tiny products."""
-    is_flat = may_flatten(job) and job.plan.pattern is None
-    return is_flat or job.system.nx >= _LARGE_STATE or job.readings.taps.shape[1] == 1
-
-
-def _finished_on_host(estimates: Estimates, job: Job) -> Estimates:
-    def computed(pending: Any, is_flat: bool) -> Any:
-        if not isinstance(pending, Pending):
-            return pending
-        readouts, *by_interval, W = to_host(pending)
-        kinds, repeats, spreads = take(by_interval, slice(len(job.readings.y)))
-        return Pending(readouts, kinds, repeats, spreads, W).computed(is_flat)
-
-    assert estimates.aggregate is not None
-    with np.errstate(all="ignore"):
-        covariances = computed(estimates.covariances, may_flatten(job))
-        aggregate = estimates.aggregate._replace(cov=computed(estimates.aggregate.cov, False))
-    if covariances is not estimates.covariances:
-        covariances = end_to_end(covariances)
-    return estimates._replace(covariances=covariances, aggregate=aggregate)
+    return finishing.finished(_through_jax(shared, strategy, wanted | Wanted.PENDING), job)
 
 
 def _attempt_on_host(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:

@@ -30,7 +30,7 @@ from srtm._backend.arrays import is_on_host
 from srtm._backend.products import product
 from srtm._core import interior, path
 from srtm._scans.series import each
-from srtm._strategies import routes
+from srtm._strategies import finishing
 
 N = 130
 SETTLED = slice(45, 85)  # Far enough from both ends for either recursion.
@@ -261,10 +261,10 @@ def complete(problem, **model):
     ids=["settling", "never settling", "many channels"],
 )
 def test_large_covariances_are_finished_on_numpy(problem, monkeypatch):
-    finished, finish = [], routes._finished_on_host
-    monkeypatch.setattr(routes, "_FRESH_PAGES", 0)
+    finished, finish = [], finishing.finished
+    monkeypatch.setattr(finishing, "_FRESH_PAGES", 0)
     monkeypatch.setattr(arrays, "_LARGE", 1)
-    monkeypatch.setattr(routes, "_finished_on_host", lambda *a: finished.append(1) or finish(*a))
+    monkeypatch.setattr(finishing, "finished", lambda *a: finished.append(1) or finish(*a))
     assert_matches_oracle(srtm.SequentialIMS(), problem, route=COMPILED)
     assert finished
 
