@@ -19,6 +19,17 @@ def negligible(array: AnyArray) -> float:
     return epsilon(array) ** 0.75
 
 
+def least_length(array: AnyArray) -> float:
+    """The length below which a square underflows, and so gives none."""
+    limits = np.finfo(array.dtype)
+    return float(limits.tiny / limits.eps) ** 0.5
+
+
+def rounding_under(floor: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
+    """The rounding of a row whose floor is a `negligible` share of its terms."""
+    return floor * (_FEW * epsilon(floor) / negligible(floor))
+
+
 def orthogonalise(
     rows: Float[AnyArray, "*batch r w"],
     count: int,
@@ -39,8 +50,7 @@ def orthogonalise(
         The rows, and how much of each of the first was in each: a lower triangle, and more.
     """
     xp, leading = namespace(rows, weights, floor), (None,) * (rows.ndim - 2)
-    position, limits = np.arange(rows.shape[-2])[leading][..., None], np.finfo(rows.dtype)
-    least = (limits.tiny / limits.eps) ** 0.5  # A square that underflows gives no length.
+    position, least = np.arange(rows.shape[-2])[leading][..., None], least_length(rows)
     floors = None  # Each row's floor, beside the rounding that it has inherited.
     if floor is not None:
         own = xp.broadcast_to(stop_gradient(floor)[..., :count], (*rows.shape[:-2], count))
@@ -76,7 +86,7 @@ def _passed_on(
 ) -> Float[AnyArray, "*batch count 2"]:
     """The floors, once each row has had an amount of row `j` taken out."""
     own, inherited = floors[..., j, None, :1], floors[..., j, None, 1:]
-    rounding = own * (_FEW * epsilon(own) / negligible(own)) + inherited
+    rounding = rounding_under(own) + inherited
     return floors + pad(abs(amounts) * rounding * (floors[..., :1] > 0), (1, 0))
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from srtm._backend.arrays import AnyArray, concatenate, namespace, pad, stop_gradient
+from srtm._backend.givens import running_triangles, unexplained, without_faint_pivots
 from srtm._backend.linalg import diagonal, dot, eye, on_diagonal, triangular_inverse
 from srtm._backend.orthogonal import compressed, negligible, orthogonalise
 from srtm._core.condense import Outcomes
@@ -19,9 +20,7 @@ from srtm._core.interior import terms_of_readings
 from srtm._core.job import Evidence, Lessons
 from srtm._core.lower import Lowered
 from srtm._forms.types import Forward
-from srtm._scans.base import Scan
-from srtm._scans.prefixes import prefixes
-from srtm._scans.series import each, rows_of
+from srtm._scans.series import each
 
 
 class Posterior(NamedTuple):
@@ -32,8 +31,8 @@ class Posterior(NamedTuple):
 
     mean: Float[AnyArray, "*time q k"]
     spread: Float[AnyArray, "*time q q"]
-    unseen: Float[AnyArray, "*time q q"]
-    hidden: Float[AnyArray, "*time q"]
+    unseen: Float[AnyArray, "*time q u"]
+    hidden: Float[AnyArray, "*time u"]
 
 
 def lessons_of(lowered: Lowered, outcomes: Outcomes, forward: Forward) -> Lessons:
@@ -74,15 +73,26 @@ def updated(evidence: Evidence, lessons: Lessons) -> Evidence:
     )
 
 
-def running(evidence: Evidence, lessons: Lessons, scan: Scan | None) -> Evidence:
-    """The `triangle` and `terms` before any value, and after each in turn."""
-    (N, m, _), q, xp = lessons.innovation.shape, len(evidence.precision), namespace(*lessons)
-    rows = pad(lessons.innovation.reshape(N * m, 1, -1), (0, q - 1), (0, 0))
-    terms = pad(xp.repeat(xp.cumsum(lessons.terms, axis=0), m, axis=0), (1, 0), (0, 0))
-    evidence = evidence._replace(terms=evidence.terms[None] + terms)
-    accumulate = _running if xp is np else _differentiable_running
-    blocks = xp.concatenate([evidence.triangle[None], rows])
-    return evidence._replace(triangle=accumulate(blocks, _floor(evidence), scan))
+def running(evidence: Evidence, lessons: Lessons) -> tuple[Evidence, Float[AnyArray, "N m k"]]:
+    """The `triangle` and `terms` at each edge of an interval, and each value's innovation.
+
+    That has `δ` as uncertain as it was before the value, and is zero if it shows a new direction.
+    """
+    (N, m, c), q = lessons.innovation.shape, len(evidence.precision)
+    xp = namespace(*lessons, evidence.triangle)
+    terms = evidence.terms[None] + pad(xp.cumsum(lessons.terms, axis=0), (1, 0), (0, 0))
+    evidence = evidence._replace(terms=terms)
+    floor = xp.repeat(_floor(evidence).T, m, axis=1)[:, m - 1 :]
+    # The columns of `δ` are eliminated, so they go first.
+    first, rows = (xp.roll(a, q, axis=-1) for a in (evidence.triangle, lessons.innovation))
+    rows = rows.reshape(N * m, c).T
+    triangles = (_running if xp is np else _differentiable_running)(first, rows, floor)
+
+    errors = unexplained(triangles[..., :-1], rows)
+    seen = (triangles[np.arange(q), np.arange(q)] > 0).sum(0)
+    errors = xp.where((seen[1:] > seen[:-1])[None], 0, errors).T.reshape(N, m, c - q)
+    at_edges = xp.moveaxis(triangles[..., ::m], -1, 0)
+    return evidence._replace(triangle=xp.roll(at_edges, -q, axis=-1)), errors
 
 
 def log_likelihood(evidence: Evidence) -> Float[AnyArray, " k"]:
@@ -155,26 +165,29 @@ def _triangle_of(
 
 
 def _running(
-    blocks: Float[AnyArray, "time q c"], floor: Float[AnyArray, "time q"], scan: Scan | None
-) -> Float[AnyArray, "time q c"]:
-    def merge(*pair: AnyArray) -> AnyArray:
-        rows = concatenate(pair, -2)
-        return _triangle_of(rows, np.zeros((*rows.shape[:-2], blocks.shape[1]), rows.dtype))[0]
-
-    triangles = prefixes(scan, merge, rows_of(blocks), np.zeros(blocks.shape[1:], blocks.dtype))
-    return each(lambda *item: _triangle_of(*item)[0], triangles, floor).stack()
+    first: Float[AnyArray, "q c"],
+    rows: Float[AnyArray, "c values"],
+    floor: Float[AnyArray, "q time"],
+) -> Float[AnyArray, "q c time"]:
+    return without_faint_pivots(running_triangles(first, rows), floor)
 
 
-_differentiable_running = jax.custom_jvp(_running, nondiff_argnums=(2,))
+_differentiable_running = jax.custom_jvp(_running)
 
 
 @_differentiable_running.defjvp
-def _running_jvp(scan: Scan | None, primals: tuple, tangents: tuple) -> tuple[AnyArray, AnyArray]:
-    # A scan's partial merges are singular, and so have no derivative; what has been seen does.
-    (blocks, floor), change, q = primals, tangents[0], primals[0].shape[1]
-    xp, triangle = namespace(change, blocks), _differentiable_running(blocks, floor, scan)
-    products = dot(blocks[..., -q:].mT, change) + dot(change[..., -q:].mT, blocks)
-    inverse, _ = _inverse(triangle)
-    whitened = dot(inverse.mT, xp.cumsum(products, axis=0))
-    lower_half = np.tri(q, k=-1, dtype=blocks.dtype) + eye(q, blocks.dtype) / 2
-    return triangle, whitened - dot(dot(whitened[..., -q:], inverse) * lower_half[None], triangle)
+def _running_jvp(primals: tuple, tangents: tuple) -> tuple[AnyArray, AnyArray]:
+    # A pivot that is only rounding has no derivative; what has been seen does.
+    (first, rows, _), (of_first, of_rows, _), q = primals, tangents, len(primals[0])
+    xp, triangles = namespace(*primals, *tangents), _differentiable_running(*primals)
+    triangle, rows, of_rows = xp.moveaxis(triangles, -1, 0), rows.T[:, None], of_rows.T[:, None]
+
+    def products(a: AnyArray, change: AnyArray) -> AnyArray:
+        return dot(a[..., :q].mT, change) + dot(change[..., :q].mT, a)
+
+    changes = xp.concatenate([products(first, of_first)[None], products(rows, of_rows)])
+    inverse, _ = _inverse(triangle[..., :q])
+    whitened = dot(inverse.mT, xp.cumsum(changes, axis=0))
+    lower_half = np.tri(q, k=-1, dtype=first.dtype) + eye(q, first.dtype) / 2
+    change = whitened - dot(dot(whitened[..., :q], inverse) * lower_half[None], triangle)
+    return triangles, xp.moveaxis(change, 0, -1)
