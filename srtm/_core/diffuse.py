@@ -222,6 +222,7 @@ def _resolved_on_own_grid(
     def some(states: States, before: AnyArray, first: tuple, last: tuple) -> States:
         triangle, terms = join(take(first, np.s_[:1]), last)
         posteriors = posterior_from(at_edges._replace(triangle=triangle, terms=terms))
+        assert posteriors is not None
         earlier, later = take(posteriors, np.s_[:-1, None]), take(posteriors, np.s_[1:])
         inside = take((states.fast, states.realtime), np.s_[:, :-1])
         states = states._replace(fast=inside[0], realtime=inside[1]) if has_inside else states
@@ -243,5 +244,5 @@ def _resolved_on_own_grid(
     return states._replace(fast=fast, realtime=fast if has_realtime else None)
 
 
-def _side_by_side(*blocks: Belief) -> Belief:
+def _side_by_side(*blocks: Belief | None) -> Belief:
     return jax.tree.map(lambda *parts: namespace(*parts).concatenate(parts, 1), *blocks)
