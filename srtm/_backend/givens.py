@@ -13,7 +13,7 @@ from srtm._backend.control import branch, for_whole_batch, scan
 from srtm._backend.orthogonal import least_length, rounding_under
 from srtm._backend.sweeps import cleared, in_compiled_runs, onwards, rewriting, written
 
-_FEW = 8  # Rows, up to which a copy for each costs less than compiling a way round it.
+_FEW = 16  # Rows, up to which a copy for each costs less than compiling a way round it.
 
 
 def running_triangles(

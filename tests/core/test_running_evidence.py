@@ -5,13 +5,14 @@ import pytest
 from harness import FILTERS, assert_matches_oracle, on_routes
 from problems import random_problem
 
-from srtm._backend import sweeps
+from srtm._backend import givens, sweeps
 
 
 @pytest.fixture(autouse=True)
 def short_runs(monkeypatch):
     """Records that the oracle can afford are cut into runs as long ones are."""
     monkeypatch.setattr(sweeps, "_CACHED", 256)
+    monkeypatch.setattr(givens, "_FEW", 4)
 
 
 def turning(l, ny, nx=9, N=15):
