@@ -26,15 +26,14 @@ def running_triangles(
     def eliminate(rows: AnyArray, j: Scalar, _: AnyArray) -> tuple[AnyArray, AnyArray]:
         live = onwards(j)
         rows = written(rows, (live, 0), first[j, live])
-        squares = xp.cumsum(rows[j] ** 2)
+        sums = xp.cumsum(rows[live] * rows[j][None], axis=1)
+        squares = sums[j - (live.start or 0)]
         is_idle = squares <= least**2
-        pivot = xp.sqrt(xp.where(is_idle, 1, squares))
-        head = xp.where(is_idle, 0, rows[j])
-        row = xp.cumsum(rows[live] * head[None], axis=1) / pivot[None]
-        earlier = _delayed(xp.where(is_idle, 0, pivot))
-        cos, sin = xp.where(is_idle, 1, earlier / pivot), head / pivot
+        inverse = xp.where(is_idle, 0, 1 / xp.sqrt(xp.where(is_idle, 1, squares)))
+        row = sums * inverse[None]
+        cos, sin = xp.where(is_idle, 1, _delayed(squares * inverse) * inverse), rows[j] * inverse
         rest = cos[None] * rows[live] - _delayed(row) * sin[None]
-        return written(written(rows, live, rest), j, xp.zeros_like(head)), row
+        return written(written(rows, live, rest), j, xp.zeros_like(sin)), row
 
     return rewriting(eliminate, rows, xp.zeros((q, *rows.shape), rows.dtype))
 

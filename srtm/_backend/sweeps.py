@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Bool, PyTree, Shaped
 
 from srtm._backend.arrays import AnyArray, is_on_host, is_traced, namespace
-from srtm._backend.control import plain_scan
+from srtm._backend.control import plain_scan, scan
 
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")
@@ -31,7 +31,7 @@ def rewriting(
     """
     if not is_on_host(start, triangles):
         rows = np.arange(len(triangles)), triangles
-        return plain_scan(lambda carry, item: step(carry, *item), start, rows)[1]
+        return scan(lambda carry, item: step(carry, *item), start, rows, len(triangles))[1]
     for j in range(first, len(triangles)):
         start, triangles[j, j:] = step(start, j, triangles[j])  # pyright: ignore
     return triangles
