@@ -10,10 +10,11 @@ from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray, Scalar, is_on_host, namespace, pad
 from srtm._backend.control import branch, for_whole_batch, scan
-from srtm._backend.orthogonal import least_length, rounding_under
+from srtm._backend.fusion import map_as_one_kernel
+from srtm._backend.orthogonal import least_length, orthogonalise, rounding_under
 from srtm._backend.sweeps import cleared, in_compiled_runs, onwards, rewriting, written
 
-_FEW = 16  # Rows, up to which a copy for each costs less than compiling a way round it.
+_FEW = 16  # Rows, up to which to orthogonalise anew costs less than compiling a way round it.
 
 
 def running_triangles(
@@ -42,8 +43,15 @@ def without_faint_pivots(
     triangles: Float[AnyArray, "q c time"], floor: Float[AnyArray, "q time"]
 ) -> Float[AnyArray, "q c time"]:
     """The triangles as `orthogonalise` leaves them with this `floor`. NumPy's are overwritten."""
-    if is_on_host(triangles, floor) or len(floor) <= _FEW:
+    if is_on_host(triangles, floor):
         return _judged(triangles, floor, may_spill=True)[0]
+    if (q := len(floor)) <= _FEW:
+        _, shares = map_as_one_kernel(
+            lambda item: orthogonalise(item[0], q, floor=item[1]),
+            (triangles.T, floor.T),
+            floor.shape[1],
+        )
+        return shares.T
 
     # XLA copies what a branch hands on untouched. So only runs that spill branch at each row.
     def of_run(triangles: AnyArray, floor: AnyArray) -> AnyArray:
