@@ -15,7 +15,7 @@ from srtm._core.expand import States, ends_interval
 from srtm._core.job import Evidence, Lessons
 from srtm._core.lower import Lowered
 from srtm._forms.types import Belief, Condensed, Forward, Interval
-from srtm._scans.base import Scan, join, shifted, take
+from srtm._scans.base import join, shifted, take
 from srtm._scans.series import each
 
 _FADED = 0.25  # The error that is reported where a diffuse direction has been lost.
@@ -97,7 +97,7 @@ def resolved(lowered: Lowered, states: States, forward: Forward, evidence: Evide
 
 
 def resolved_as_data_arrive(
-    lowered: Lowered, states: States, forward: Forward, lessons: Lessons, scan: Scan | None
+    lowered: Lowered, states: States, forward: Forward, lessons: Lessons
 ) -> tuple[States, Float[AnyArray, "N m k"]]:
     """The states and the innovations, with `δ` as the data up to each reveal it."""
     evidence, plan = lowered.job.prior.evidence, lowered.job.plan

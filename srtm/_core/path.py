@@ -86,7 +86,7 @@ def estimate(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
     health = health_of(basis, wanted, may_hand_over=successor is not None)
 
     def finish() -> Estimates:
-        return _finished(basis, expand(basis, wanted), health, strategy.filter.scan, wanted)
+        return _finished(basis, expand(basis, wanted), health, wanted)
 
     if successor is None or Wanted.ACCURACY not in wanted:
         return finish()
@@ -97,9 +97,7 @@ def estimate(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
     return branch(is_fine, finish, lambda: estimate(job.with_split_prior(), retry, wanted))
 
 
-def _finished(
-    basis: Basis, states: States, health: Health, scan: Scan | None, wanted: Wanted
-) -> Estimates:
+def _finished(basis: Basis, states: States, health: Health, wanted: Wanted) -> Estimates:
     """Resolve the unknowns of the start, and gather what is wanted."""
     lowered, forward, job = basis.lowered, basis.forward, basis.lowered.job
     forward = diffuse.without_residues(lowered, basis.condensed, forward)
@@ -107,9 +105,7 @@ def _finished(
     evidence = updated(job.prior.evidence, lessons)
     whole = job.sequel.evidence if job.sequel else evidence
     if Wanted.INNOVATIONS in wanted:
-        states, innovations = diffuse.resolved_as_data_arrive(
-            lowered, states, forward, lessons, scan
-        )
+        states, innovations = diffuse.resolved_as_data_arrive(lowered, states, forward, lessons)
     else:
         states = diffuse.resolved(lowered, states, forward, whole)
     xp, of_start = namespace(health.loss), diffuse.loss_of_start(lowered, forward, whole)

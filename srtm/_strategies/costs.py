@@ -11,6 +11,7 @@ _MATRIX = 1e-7  # One small matrix among a stack of them.
 _MULTIPLY = 2e-10
 _FEW_MULTIPLIES = 10**5
 _BY_LIBRARY = 5e-12  # What compiling could save on each further one: BLAS does them either way.
+_MANY_COLUMNS = 40
 _FACTORED = 6  # The square-root form over the default.
 
 
@@ -25,6 +26,8 @@ def numpy_seconds(job: Job, strategy: Strategy, wanted: Wanted) -> float:
     n, columns = job.system.n, job.prior.belief.mean.shape[1]
     size = n + lanes - m
 
+    if Wanted.INNOVATIONS in wanted and columns > _MANY_COLUMNS:
+        return 0.0  # Compiled, such a filter is no quicker, so no time counts towards that.
     digesting = 0.0
     if is_worth_digesting(m, size) and not (strategy.is_factored or Wanted.INNOVATIONS in wanted):
         patterns = N if job.plan.example is None else len(job.plan.example)
