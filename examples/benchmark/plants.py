@@ -50,7 +50,7 @@ PLANTS: dict[str, Callable[[], Plant]] = {
     "reactor": partial(reactor, [0, 3]),
     "probed reactor": partial(reactor, [0, 3, 1]),
     "32 states": partial(random_plant, 32, 8, driven=True),
-    "50 states": partial(random_plant, 50, 2),
+    "50 states": partial(random_plant, 50, 8),
     "200 channels": partial(random_plant, 5, 200),
     "AR(1)": autoregression,
 }
