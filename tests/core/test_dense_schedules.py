@@ -20,11 +20,12 @@ from harness import (
 from oracles.dense import Dense
 from oracles.problem import Problem
 from problems import covariance, random_model, random_problem, time_varying, with_gaps
-from routing import NUMPY, PADDED
+from routing import COMPILED, NUMPY, PADDED
 from slopes import assert_gradient, assert_slopes
 
 import srtm
 from srtm._core import condense, digest, path
+from srtm._strategies import finishing
 
 ALL_SMOOTHERS = {name: s for name, s in ALL_FORMS.items() if isinstance(s, srtm.Smoother)}
 SMOOTHER, FILTER = srtm.SequentialIMS(), srtm.SequentialIMKF()
@@ -127,6 +128,15 @@ def test_a_digests_covariances_settle(route, strategy):
     problem = with_sensor(range(12, 481, 12), A=[[0.5, 0.2], [0, 0.4]])
     problem.y[1]["values"][250] = np.nan
     assert_matches_oracle(strategy, problem, route=route)
+
+
+def test_a_sensors_covariances_may_be_finished_on_numpy(monkeypatch):
+    finished, finish = [], finishing.finished
+    monkeypatch.setattr(finishing, "_FRESH_PAGES", 0)
+    monkeypatch.setattr(finishing, "finished", lambda *a: finished.append(1) or finish(*a))
+    problem = with_sensor(range(12, 481, 12), A=[[0.5, 0.2], [0, 0.4]], l=12)
+    assert_matches_oracle(SMOOTHER, problem, route=COMPILED)
+    assert finished
 
 
 @pytest.mark.parametrize("variance", [0, 1e-13])
