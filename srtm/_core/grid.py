@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from srtm._checks import require_memory
 from srtm._ranges import distinct, spread
 
 _LONGEST_UNEVEN = 32  # Each kind of interval has its own matrices for every step.
@@ -89,6 +90,11 @@ class Lanes(NamedTuple):
     slots: int
 
 
+def table_bytes(steps: int, lanes: int) -> int:
+    """The least that the host needs to make a plan's tables."""
+    return steps * (16 + 24 * lanes)
+
+
 def lanes_for(
     edges: Int[np.ndarray, " edges"],
     first: Int[np.ndarray, " values"],
@@ -100,11 +106,12 @@ def lanes_for(
 
     Slots go in order of `stop`, and otherwise lanes go in the order of the values. Groups share
     no accumulator, so that each keeps one unit of measure. There are at least the `fewest`
-    slots and accumulators.
+    slots and accumulators. Windows that overlap too deeply for the work to fit are refused.
     """
     N = len(edges) - 1
     # Counted from 1 here: row 0 stands for all that came before the grid.
     opens, closes = edges.searchsorted(first, side="right"), edges.searchsorted(stop)
+    _require_room(edges, np.sort(opens), np.sort(closes))
     value, row = spread(opens, np.maximum(np.minimum(closes, N) - opens + 1, 0))
     ends = row == closes[value]
     bank = ~ends * (1 + (group if isinstance(group, int) else group[value]))
@@ -122,3 +129,18 @@ def lanes_for(
     (goes_on,) = (row > opens[value]).nonzero()
     tables[1, row[goes_on], lane[goes_on]] = lane[goes_on - 1] - slots
     return Lanes(tables[0, 1:], tables[1, 1:], slots)
+
+
+def _require_room(
+    edges: Int[np.ndarray, " edges"],
+    opens: Int[np.ndarray, " values"],
+    closes: Int[np.ndarray, " values"],
+) -> None:
+    N, longest = len(edges) - 1, int((edges[1:] - edges[:-1]).max())
+    # Each interval has as many lanes as the busiest, and some window opens in that one.
+    width = int((np.arange(1, len(opens) + 1) - closes.searchsorted(opens)).max(initial=1))
+    require_memory(
+        f"A schedule of {N:,} intervals, with up to {width:,} values overlapping,",
+        max(table_bytes(N * longest, width), N * width**2 * 8),
+        "Use a coarser step, or fewer overlapping windows.",
+    )

@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from srtm._backend.arrays import AnyArray, lengthened, namespace, pick
-from srtm._checks import require_memory
 from srtm._core.grid import Lanes, edges_at, even_edges, lanes_for, longer_edges
 from srtm._models.system import System
 from srtm._ranges import distinct
@@ -228,31 +227,6 @@ def _values_of(structure: Structure) -> _Values:
     return _Values(*map(np.concatenate, zip(*sources, strict=True)))
 
 
-def table_bytes(steps: int, lanes: int) -> int:
-    """The least that the host needs to make a plan's tables."""
-    return steps * (16 + 24 * lanes)
-
-
-def fitting_lanes(
-    edges: Int[np.ndarray, " edges"],
-    first: Int[np.ndarray, " values"],
-    stop: Float[np.ndarray, " values"] | Int[np.ndarray, " values"],
-    group: Int[np.ndarray, " values"] | int = 0,
-    fewest: tuple[int, int] = (1, 0),
-) -> Lanes:
-    """`lanes_for`, unless so many windows overlap that the work cannot fit."""
-    N, longest = len(edges) - 1, int((edges[1:] - edges[:-1]).max())
-    opens, closes = np.sort(edges.searchsorted(first, "right")), np.sort(edges.searchsorted(stop))
-    # Each interval has as many lanes as the busiest, and some window opens in that one.
-    width = int((np.arange(1, len(opens) + 1) - closes.searchsorted(opens)).max(initial=1))
-    require_memory(
-        f"A schedule of {N:,} intervals, with up to {width:,} values overlapping,",
-        max(table_bytes(N * longest, width), N * width**2 * 8),
-        "Use a coarser step, or fewer overlapping windows.",
-    )
-    return lanes_for(edges, first, stop, group, fewest)
-
-
 def _schedule_on(
     edges: Int[np.ndarray, " edges"],
     structure: Structure,
@@ -260,7 +234,7 @@ def _schedule_on(
     is_weighted: bool,
     is_varying: bool,
 ) -> Schedule:
-    lanes = fitting_lanes(edges, values.first, values.stop, values.row)
+    lanes = lanes_for(edges, values.first, values.stop, values.row)
     width, m = lanes.value.shape[1], lanes.slots
     carried = _Values(*(np.append(field, 0)[lanes.value] for field in values))
     entry, taps = _entries(edges, lanes, carried), None

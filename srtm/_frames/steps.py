@@ -62,18 +62,19 @@ class Elapsed:
         if self.length % DAY == 0:
             suspects = calendar.start(np.arange(steps + 1 if self.is_in_days else 0))
             moved = suspects[local.position(suspects) % 1 > 0]
-            cure = "step='daily'" if self.length == DAY else _offset(days=self.length // DAY)
+            days = self.length // DAY
+            cure = "'daily'" if days == 1 else f"pandas.DateOffset({days=})"
         else:
             keeps_to_clock = not (local.position(ticks) % 1).any()
             moved = ticks[(calendar.position(ticks) % 1 > 0) & keeps_to_clock]
-            cure = _offset(minutes=self.length * 60 // HOUR)
+            cure = f"pandas.DateOffset(minutes={self.length * 60 // HOUR})"
         if len(moved):
             hours = f"{self.length / HOUR:g}"
             silence = f"; step='{hours}h' confirms elapsed time" if self.length % DAY == 0 else ""
             warnings.warn(
                 f"The steps are {hours} hours of elapsed time, so a change of the clocks has "
                 f"moved them off their local times by {spoken(moved.min(), zone)}. To keep to "
-                f"the local clock, pass {cure}{silence}.",
+                f"the local clock, pass step={cure}{silence}.",
                 stacklevel=callers_level(),
             )
 
@@ -138,8 +139,3 @@ def read_step(step: Any) -> Elapsed | Local:
         return Local(local) if length > HOUR else Elapsed(length, is_in_days=False)
     is_in_hours = isinstance(name, str) and not {*"dw"} & {*name.lower()}
     return Elapsed(read_duration("step", name, _CALENDAR_CURE), not is_in_hours)
-
-
-def _offset(**length: int) -> str:
-    ((word, count),) = length.items()
-    return f"step=pandas.DateOffset({word}={count})"

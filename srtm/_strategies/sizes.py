@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from srtm._checks import require_memory
-from srtm._core.plan import table_bytes
+from srtm._core.grid import table_bytes
 from srtm._models.plant import Plant
 from srtm._samples import Samples
 

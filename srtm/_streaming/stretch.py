@@ -9,11 +9,11 @@ from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray
 from srtm._checks import AccuracyWarning, callers_level
-from srtm._core.grid import edges_at
+from srtm._core.grid import edges_at, lanes_for
 from srtm._core.health import is_sound, tolerated_loss
 from srtm._core.job import Health, Job, Lessons, Prior, Wanted
 from srtm._core.lower import with_accumulators
-from srtm._core.plan import Plan, fitting_lanes
+from srtm._core.plan import Plan
 from srtm._core.readings import Readings
 from srtm._forms.types import Belief
 from srtm._models.system import System
@@ -60,7 +60,7 @@ class Stretch:
         if len(edges) - 1 > room.intervals:
             room = Room(len(edges) - 1, int(np.diff(edges).max()))
         edges = np.concatenate([edges, np.full(room.intervals + 1 - len(edges), stop)])
-        value, held, m = fitting_lanes(edges, first, ends, fewest=(room.slots, room.accumulators))
+        value, held, m = lanes_for(edges, first, ends, fewest=(room.slots, room.accumulators))
         self._reading = reading = np.concatenate([touching, [-1]])[value]
 
         # Every interval has `l` rows, of which those past its end read nothing.
