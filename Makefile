@@ -2,13 +2,16 @@ PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
 
-.PHONY: demo test test-newest test-oldest lint bench docs clean
+.PHONY: demo test test-thorough test-newest test-oldest lint bench docs clean
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/co2.py
 
 test: .venv/dev.installed
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+
+test-thorough: .venv/dev.installed
+	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m thorough
 
 # The wheel, outside the checkout: on the newest Python and JAX, and at the lower bounds.
 test-newest test-oldest: test-%:
@@ -21,6 +24,8 @@ lint: .venv/dev.installed
 
 bench: .venv/bench.installed
 	$(BIN)/python examples/benchmark --device $(DEVICE)
+	$(BIN)/python examples/benchmark/live.py
+	$(BIN)/python examples/benchmark/office.py
 
 docs: .venv/docs.installed
 	$(BIN)/mkdocs build --strict

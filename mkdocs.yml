@@ -10,13 +10,18 @@ nav:
   - Overview: index.md
   - Using srtm:
       - Writing a model: models.md
+      - Models from parts: parts.md
       - Measurements: measurements.md
+      - Questions: questions.md
+      - Nonlinear plants: nonlinear.md
+      - Positive quantities and other noises: noise.md
       - Time-stamped data: frames.md
       - Calendars: calendars.md
       - Plots: plots.md
       - Strategies: strategies.md
       - Fitting: fitting.md
       - Disaggregation: disaggregation.md
+      - Tables and identities: accounts.md
       - Streaming: streaming.md
       - Scale: scale.md
       - Coming from other tools: migrating.md

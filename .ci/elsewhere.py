@@ -27,6 +27,9 @@ TESTS = [
     "tests/core/test_fast_paths.py::test_one_kernel_changes_nothing",
     "tests/disaggregation",
     "tests/frames",
+    "tests/nonlinear/test_noise_references.py",
+    "tests/nonlinear/test_plant_behaviour.py",
+    "tests/nonlinear/test_positive.py",
     "tests/plots",
 ]
 VERSIONS = """
@@ -89,7 +92,8 @@ def main(which: str, folder: Path) -> None:
     run(folder, python, "-m", "pip", "wheel", "-q", "--no-deps", "--wheel-dir=dist", ROOT)
     run(folder, python, "-m", "pip", "install", "-q", "--no-index", *folder.glob("dist/*.whl"))
 
-    shutil.copytree(ROOT / "tests", folder / "tests", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("tests", "examples"):
+        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
     shutil.copy(ROOT / "pyproject.toml", folder)
     (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
     run(folder, python, "-c", VERSIONS + example)

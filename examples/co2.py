@@ -7,29 +7,19 @@ The smoother sees only the means, and the true weeks then score it.
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from jax.scipy.linalg import block_diag
 from statsmodels.datasets import co2
 
 import srtm
+from srtm import parts
 
 WEEKS_PER_MEAN = 13
 WEEKS_PER_YEAR = 365.25 / 7
 
 
-def rotation(period):
-    """The matrix that carries a sinusoid of this period one step on."""
-    cos, sin = np.cos(2 * np.pi / period), np.sin(2 * np.pi / period)
-    return np.array([[cos, sin], [-sin, cos]])
-
-
-class TrendAndSeason(srtm.DualRateLinearModel):
-    """A smooth trend, yearly and half-yearly waves, and passing weather.
-
-    The seven states are level and slope, two for each wave, and the weather. Nothing
-    is known of the first six at the start, and the means are exact.
+def TrendAndSeason(slope, season, weather, persistence=0.5):
+    """A smooth trend, yearly and half-yearly waves, and passing weather, seen as exact means.
 
     Args:
         slope: Standard deviation of the weekly change in the trend's slope.
@@ -37,20 +27,12 @@ class TrendAndSeason(srtm.DualRateLinearModel):
         weather: The same for the weather's weekly shock.
         persistence: The share of the weather that lasts into the next week.
     """
-
-    def __init__(self, slope, season, weather, persistence=0.5):
-        trend = np.array([[1.0, 1.0], [0.0, 1.0]])
-        waves = rotation(WEEKS_PER_YEAR), rotation(WEEKS_PER_YEAR / 2)
-        noise = jnp.array([0, slope, season, season, season, season, weather])
-        super().__init__(
-            A=block_diag(trend, *waves, persistence),
-            C=[[1, 0, 1, 0, 1, 0, 1]],
-            Q=jnp.diag(noise**2),
-            R=0,
-            P0=jnp.eye(7) * weather**2 / (1 - persistence**2),
-            diffuse=[True] * 6 + [False],
-            l=WEEKS_PER_MEAN,
-        )
+    ppm = (
+        parts.Trend(level=0, slope=slope**2)
+        + parts.Seasonal(WEEKS_PER_YEAR, season**2, harmonics=2)
+        + parts.ARMA([persistence], variance=weather**2, name="weather")
+    )
+    return srtm.compose({"co2": ppm}, R=0, l=WEEKS_PER_MEAN)
 
 
 # Maximum likelihood on the means alone, in ppm. The persistence is chosen instead:
@@ -64,13 +46,6 @@ def load():
     weeks = co2.load_pandas().data["co2"]
     weeks = weeks.iloc[: len(weeks) - len(weeks) % WEEKS_PER_MEAN]
     return weeks, weeks.to_numpy().reshape(-1, WEEKS_PER_MEAN).mean(axis=1)
-
-
-def recover(means):
-    """The Gaussian of each week's CO2: the sum of states that `C` picks out."""
-    model = TrendAndSeason(**NOISE_SCALES)
-    states = srtm.smooth(model, means).fast
-    return srtm.Gaussian(states.mean @ model.C.T, model.C @ states.cov @ model.C.T)
 
 
 def interpolate(means):
@@ -122,7 +97,7 @@ def draw(weeks, means, estimate, path):
 def main():
     jax.config.update("jax_enable_x64", True)
     weeks, means = load()
-    estimate = recover(means)
+    estimate = srtm.smooth(TrendAndSeason(**NOISE_SCALES), means).signal
     report(weeks, means, estimate)
     draw(weeks, means, estimate, Path("build/co2.png"))
 

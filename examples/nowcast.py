@@ -1,79 +1,59 @@
-"""Nowcast quarterly growth month by month, on simulated data.
+"""Nowcast quarterly growth as the releases come in, and say why the number moved.
 
-Monthly growth is a common factor plus noise of its own. Two monthly surveys follow the
-factor. The growth of one quarter over the last is, to first order, the five latest
-monthly rates weighted by (1, 2, 3, 2, 1) / 3. The quarter under way is a missing row of
-that series, and the smoother's `aggregate` of that row is the nowcast.
+The data are simulated. Monthly growth is a common factor plus noise of its own, and only its
+quarterly mean is published, two months late. Two monthly surveys follow the factor.
 """
 
+from itertools import pairwise
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 
 import srtm
+from srtm import parts
 
-QUARTERS, SCORED = 120, 100
-WEIGHTS = np.array([1, 2, 3, 2, 1]) / 3
-QUARTER_ENDS = 3 * np.arange(2, QUARTERS + 1)  # The first has no quarter before it.
-SURVEYS = np.array([[1.0, 0.0], [0.6, 0.0]])
-SURVEY_VARIANCES = np.array([0.03, 0.02])
+MONTHS = pd.period_range("2010-01", "2024-06", freq="M")
+TARGET = pd.Period("2024Q2")
+TODAYS = pd.period_range("2024-03", "2024-08", freq="M")
 
 
 def economy():
-    """The states are the factor and growth's own noise; growth is channel 0."""
-    return srtm.DualRateLinearModel(
-        A=np.diag([0.8, 0.0]),
-        C=np.vstack([[1.0, 1.0], SURVEYS]),
-        Q=np.diag([0.04, 0.02]),
-        R=np.diag([0.0, *SURVEY_VARIANCES]),
-        P0="stationary",
-        l=1,
-    )
+    factor = parts.ARMA([0.8], variance=0.04, name="factor")
+    growth = factor + parts.ARMA(variance=0.02, name="own")
+    channels = {"growth": growth, "orders": factor, "hiring": 0.6 * factor}
+    return srtm.compose(channels, R=np.diag([0.0, 0.03, 0.02]))
 
 
 def simulate(model):
-    """Quarterly growth and the monthly surveys."""
-    _, monthly = model.simulate(jax.random.key(0), 3 * QUARTERS)
-    growth = jnp.stack([monthly[end - 5 : end, 0] for end in QUARTER_ENDS]) @ WEIGHTS
-    return growth, monthly[:, 1:]
+    """Quarterly growth, and the monthly surveys."""
+    _, values = model.simulate(jax.random.key(0), len(MONTHS))
+    monthly = pd.DataFrame(np.asarray(values), MONTHS, model.channel_names)
+    return monthly[["growth"]].groupby(MONTHS.asfreq("Q")).mean(), monthly[["orders", "hiring"]]
 
 
-def nowcast(model, growth, surveys, row, months_known):
-    """Growth in `row`, given earlier quarters and the first surveys of this one."""
-    today = jnp.asarray(QUARTER_ENDS)[row] - 3 + months_known
-    published = srtm.Samples(
-        jnp.where(jnp.arange(len(growth)) < row, growth, jnp.nan),
-        QUARTER_ENDS - len(WEIGHTS),
-        QUARTER_ENDS,
-        channels=[0],
-        weights=[WEIGHTS] * len(growth),
+def vintage(growth, surveys, today):
+    """What was known at the end of a month. The latest hiring figure is always revised later."""
+    published = growth[growth.index.asfreq("M", "end") + 2 <= today]
+    answered = surveys[:today].copy()
+    answered.loc[answered.index == today, "hiring"] += 0.1
+    return srtm.Record.from_frames(
+        published, answered.to_timestamp(), step="monthly", channels=["growth", *surveys]
     )
-    answered = srtm.Samples.regular(
-        jnp.where(jnp.arange(len(surveys))[:, None] < today, surveys, jnp.nan),
-        every=1,
-        channels=[1, 2],
-    )
-    quarters, _ = srtm.smooth(model, [published, answered]).aggregate
-    return quarters.mean[row, 0], quarters.std[row, 0]
 
 
-def draw(growth, means, stds, path):
-    """Plot the last quarters, each with its four successive nowcasts."""
-    shown = 12
-    figure, ax = plt.subplots(figsize=(9.5, 3.4), layout="constrained")
-    quarters = np.arange(QUARTERS - shown, QUARTERS)
-    ax.hlines(growth[-shown:], quarters, quarters + 0.8, "0.15", label="published later")
-    for known, color in enumerate(plt.cm.Blues([0.4, 0.6, 0.8, 1.0])):
-        mean, error = means[known, -shown:], 1.96 * stds[known, -shown:]
-        x, label = quarters + 0.1 + 0.2 * known, f"{known} of 3 months"
-        ax.errorbar(x, mean, error, fmt=".", color=color, label=label)
-    ax.set(xlabel="quarter", ylabel="growth above trend (%)")
-    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+def draw(updates, path):
+    """The nowcast in its band, above the impacts that moved it."""
+    _, (above, below) = plt.subplots(2, figsize=(8, 5), sharex=True, layout="constrained")
+    impacts = pd.DataFrame({str(today): news.impacts.sum() for today, news in updates.items()}).T
+    means, stds = np.transpose([(news.after, news.std_after) for news in updates.values()])
+    impacts.plot.bar(stacked=True, rot=0, ax=below, ylabel="impact")
+    above.errorbar(range(len(means)), means, 1.96 * stds, fmt="o-", color="0.15")
+    above.set(ylabel=f"growth in {TARGET} (%)")
     path.parent.mkdir(exist_ok=True)
-    figure.savefig(path, dpi=120)
+    plt.savefig(path, dpi=120)
     print(f"Saved {path}")
 
 
@@ -81,18 +61,18 @@ def main():
     jax.config.update("jax_enable_x64", True)
     model = economy()
     growth, surveys = simulate(model)
+    vintages = [vintage(growth, surveys, today) for today in TODAYS]
+    updates = {
+        today: srtm.news(model, old, new, start=TARGET, stop=TARGET, channel="growth")
+        for today, (old, new) in zip(TODAYS[1:], pairwise(vintages), strict=True)
+    }
 
-    # Every vintage has the same windows and differs only in what is missing, so one
-    # compiled call replays the whole history.
-    months, rows = np.mgrid[:4, len(growth) - SCORED : len(growth)]
-    replay = jax.jit(jax.vmap(lambda *when: nowcast(model, growth, surveys, *when)))
-    means, stds = np.reshape(replay(rows.ravel(), months.ravel()), (2, 4, SCORED))
-
-    print(f"Nowcasts of {SCORED} quarters, in percentage points:")
-    errors = np.sqrt(np.mean((means - np.asarray(growth)[rows]) ** 2, axis=1))
-    for known, (error, std) in enumerate(zip(errors, stds.mean(axis=1), strict=True)):
-        print(f"  {known} of 3 months known: error {error:.2f}, expected {std:.2f}")
-    draw(growth, means, stds, Path("build/nowcast.png"))
+    print(f"Growth in {TARGET}, in percent:")
+    for today, news in updates.items():
+        print(f"  {today}: {news.after:.3f}, std {news.std_after:.3f}, moved {news.revision:+.3f}")
+    print(f"  published {growth.loc[TARGET, 'growth']:.3f}")
+    print(f"\nIn May:\n{updates[pd.Period('2024-05')]}")
+    draw(updates, Path("build/nowcast.png"))
 
 
 if __name__ == "__main__":

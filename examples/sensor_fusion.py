@@ -13,7 +13,6 @@ import numpy as np
 import srtm
 
 STEPS = 1440  # Five days of five-minute steps.
-SENSOR, LAB = 0, 1
 
 
 class AnalysedStream(srtm.DualRateLinearModel):
@@ -27,6 +26,8 @@ class AnalysedStream(srtm.DualRateLinearModel):
             R=np.diag([0.25**2, 0.05**2]),
             P0=np.eye(2),
             l=1,
+            states=["concentration", "drift"],
+            channels=["sensor", "lab"],
         )
 
 
@@ -34,7 +35,7 @@ def run_plant(model):
     """The true concentration, the sensor's readings and the lab's composites."""
     x, y = model.simulate(jax.random.key(0), STEPS)
     truth = np.asarray(x[:, 0])
-    sensor = srtm.Samples.regular(y[:, SENSOR], 1, channels=[SENSOR])
+    sensor = srtm.Samples.regular(y[:, 0], 1, channels=["sensor"])
 
     # A bottle fills for two to eight hours, and the next starts up to two hours later.
     rng = np.random.default_rng(0)
@@ -42,8 +43,8 @@ def run_plant(model):
     stop = np.cumsum(pauses + lengths)
     start, stop = (stop - lengths)[stop <= STEPS], stop[stop <= STEPS]
     means = [truth[a:b].mean() for a, b in zip(start, stop, strict=True)]
-    values = rng.normal(means, np.sqrt(model.R[LAB, LAB]))
-    return truth, sensor, srtm.Samples(values, start, stop, channels=[LAB])
+    values = rng.normal(means, np.sqrt(model.R[1, 1]))
+    return truth, sensor, srtm.Samples(values, start, stop, channels=["lab"])
 
 
 def main():
@@ -56,16 +57,15 @@ def main():
     print(f"{'':<14}{'RMSE':>6}{'95% band holds':>16}")
     figure, axes = plt.subplots(3, figsize=(9, 7), sharex=True, sharey=True, layout="constrained")
     for (name, samples), ax in zip(sources.items(), axes, strict=True):
-        estimate = srtm.smooth(model, samples, steps=STEPS).fast
+        estimate = srtm.smooth(model, samples, steps=STEPS).fast["concentration"]
         error = np.sqrt(np.mean((estimate.mean[:, 0] - truth) ** 2))
         low, high = (edge[:, 0] for edge in estimate.interval(0.95))
         print(f"{name:<14}{error:>6.3f}{np.mean((low <= truth) & (truth <= high)):>16.1%}")
 
         ax.plot(np.arange(STEPS) + 0.5, truth, color="0.15", lw=0.7, label="truth")
-        srtm.plot.states(estimate, names=["estimate", "drift"], select=0, ax=ax)
-        for channel, color in [(SENSOR, "C2"), (LAB, "C1")]:
-            names = ["sensor", "lab"]
-            srtm.plot.samples(samples, names=names, select=channel, color=color, ax=ax)
+        srtm.plot.states(estimate, names=["estimate"], ax=ax)
+        for source in samples:
+            srtm.plot.samples(source, color="C1" if source is lab else "C2", ax=ax)
         ax.set(title=f"{name}: RMSE {error:.2f}", ylabel="concentration")
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         ax.label_outer()

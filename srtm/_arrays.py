@@ -51,6 +51,12 @@ def as_floats(name: str, value: Any) -> Float[AnyArray, "..."]:
     return array.astype(default_dtype())
 
 
+def as_doubles(name: str, value: Any) -> Float[np.ndarray, "..."]:
+    """`as_floats`, in float64 whatever JAX's setting."""
+    with jax.enable_x64(True):
+        return np.asarray(as_floats(name, value), np.float64)
+
+
 def as_rows(name: str, value: Any) -> Float[AnyArray, "..."]:
     """`as_floats`, for rows that follow one another in time."""
     require_time_order(name, value)

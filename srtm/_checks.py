@@ -35,6 +35,15 @@ class AccuracyWarning(UserWarning):
     """Rounding is expected to cost a result noticeable accuracy."""
 
 
+class ConvergenceWarning(UserWarning):
+    """An iteration did not converge, or may have settled on a poor optimum."""
+
+
+def tolerated_loss(dtype: np.dtype) -> float:
+    """The relative error beyond which users are warned."""
+    return 1e-6 if dtype == np.float64 else 1e-2
+
+
 def callers_level() -> int:
     """The `stacklevel` at which a warning points at the user's own line."""
     for level, (frame, _) in enumerate(traceback.walk_stack(sys._getframe(1)), start=1):
@@ -80,7 +89,8 @@ def _in_words(annotation: Any) -> str:
     if annotation == PRNGKeyArray:
         return "a JAX random key, such as jax.random.key(0)"
     if get_origin(annotation) not in (Union, UnionType):
-        return _PLAIN_WORDS.get(annotation) or getattr(annotation, "__name__", str(annotation))
+        name = getattr(annotation, "__name__", str(annotation)).removesuffix("Like")
+        return _PLAIN_WORDS.get(annotation) or name
     members = get_args(annotation)
     if set(get_args(Numbers)) <= set(members):
         members = (np.ndarray, *(m for m in members if m not in get_args(Numbers)))

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from srtm._arrays import Numbers
 from srtm._frames.record import Record, labelled_columns
 from srtm._results import FilterResult
-from srtm._tables import format_table
+from srtm._tables import Report, Reported
 from srtm._typing import Count, Real
 
 if TYPE_CHECKING:
@@ -33,8 +33,8 @@ class ChannelDiagnostics:
     """The checks on one column of innovations. A small p-value faults the model.
 
     Attributes:
-        name: The column, such as `"y[:, 0]"`, or `"y[1][:, 0]"` in a list of `Samples`;
-            with a record, its channel.
+        name: The column's channel; if that has no name, such as `"y[:, 0]"`, or
+            `"y[1][:, 0]"` in a list of `Samples`.
         innovations: One entry for each row; NaN where the value is missing or was
             spent on identifying a diffuse start.
         count: The number of innovations tested.
@@ -50,6 +50,7 @@ class ChannelDiagnostics:
         outliers: `(row, innovation)` pairs beyond the threshold, largest first.
         labels: With a record, the label in the user's table of each row, so that
             `labels[outlier.row]` leads to an outlier.
+        times: With a record, the start of the step in which each row begins.
     """
 
     name: str
@@ -64,6 +65,7 @@ class ChannelDiagnostics:
     bias: float
     outliers: tuple[Outlier, ...]
     labels: "pd.Index | None" = field(default=None, kw_only=True)
+    times: "pd.DatetimeIndex | None" = field(default=None, kw_only=True)
 
     @property
     def p_values(self) -> dict[str, float]:
@@ -71,7 +73,7 @@ class ChannelDiagnostics:
         return {test: getattr(self, test) for test in _MEANING_OF_FAILURE}
 
     def __repr__(self) -> str:
-        return _table([self])
+        return _table([self]).text()
 
 
 _MEANING_OF_FAILURE = {
@@ -83,7 +85,7 @@ _MEANING_OF_FAILURE = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Diagnostics:
+class Diagnostics(Reported):
     """What `diagnose` found. Print it for a table and a verdict.
 
     Attributes:
@@ -116,8 +118,10 @@ class Diagnostics:
 
     def summary(self) -> str:
         """A table of the tests, what each failure suggests, and the outliers."""
-        lines = [_table(self.channels)]
-        lines += [
+        return self._report().text()
+
+    def _report(self) -> Report:
+        lines = [
             f"The innovations of {name} {_MEANING_OF_FAILURE[test]}."
             for name, test in self.failures
         ] or [f"No test fails at a significance of {self.significance:g}."]
@@ -126,10 +130,7 @@ class Diagnostics:
                 lines.append(f"{channel.name} has too few values to test.")
             if channel.outliers:
                 lines.append(_describe_outliers(channel))
-        return "\n".join(lines)
-
-    def __repr__(self) -> str:
-        return self.summary()
+        return _table(self.channels)._replace(notes=lines)
 
 
 def diagnose(
@@ -152,7 +153,7 @@ def diagnose(
             column's values if that is fewer.
         significance: The accepted chance of faulting a right model.
         record: The `Record` whose samples were filtered. The summary then names its
-            channels and its tables' rows.
+            tables' rows and their times.
 
     Raises:
         TypeError: If `result` holds no innovations.
@@ -175,26 +176,28 @@ def diagnose(
     threshold = float(stats.norm.isf(chance_per_value / 2))
     channels = tuple(_check(*item, lags, threshold) for item in columns.items())
     if record is not None:
-        channels = _named_by(record, channels)
+        channels = named_by(record, channels)
     return Diagnostics(channels, float(significance), threshold)
 
 
-def _named_by(
+def named_by(
     record: Record, channels: tuple[ChannelDiagnostics, ...]
 ) -> tuple[ChannelDiagnostics, ...]:
+    """The same checks, with the record's names, rows and times."""
     if not isinstance(record, Record):
         raise TypeError(f"record must be a Record; got {type(record).__name__}.")
     columns = labelled_columns(record)
-    rows = [[len(labels) for _, labels in columns], [len(c.innovations) for c in channels]]
+    rows = [[len(labels) for _, labels, _ in columns], [len(c.innovations) for c in channels]]
     if rows[0] != rows[1]:
         raise ValueError(
             f"The record's columns have {rows[0]} rows, but the innovations have {rows[1]}. "
             "Pass the result of filtering all of record.samples."
         )
-    return tuple(
-        replace(channel, name=name, labels=labels)
-        for channel, (name, labels) in zip(channels, columns, strict=True)
-    )
+    named: dict[str, ChannelDiagnostics] = {}
+    for channel, (name, labels, times) in zip(channels, columns, strict=True):
+        name = f"{name} (sensors)" if name in named else name
+        named[name] = replace(channel, name=name, labels=labels, times=times)
+    return tuple(named.values())
 
 
 def _columns(result: Any) -> dict[str, Float[np.ndarray, " _"]]:
@@ -207,8 +210,10 @@ def _columns(result: Any) -> dict[str, Float[np.ndarray, " _"]]:
     else:
         sources = {"y": innovations}
 
+    predicted = getattr(result, "predicted", None)
+    named = predicted if isinstance(predicted, tuple) else [predicted] * len(sources)
     columns = {}
-    for name, source in sources.items():
+    for (name, source), prediction in zip(sources.items(), named, strict=False):
         try:
             table = np.ma.filled(np.ma.asarray(source).astype(float), np.nan)
         except (TypeError, ValueError) as error:
@@ -224,7 +229,9 @@ def _columns(result: Any) -> dict[str, Float[np.ndarray, " _"]]:
             row = np.argwhere(np.isinf(table))[0, 0]
             raise ValueError(f"The innovations of {name} are infinite in row {row}.")
         for channel, column in enumerate(np.atleast_2d(table.T)):
-            columns[f"{name}[:, {channel}]"] = np.where(column == 0, np.nan, column)
+            own = prediction.names[channel] if prediction and prediction.names else None
+            own = f"{own} in {name}" if own in columns else own or f"{name}[:, {channel}]"
+            columns[own] = np.where(column == 0, np.nan, column)
     return columns
 
 
@@ -255,6 +262,7 @@ def _check(
         autocorrelation=autocorrelation,
         outliers=tuple(Outlier(int(row), float(column[row])) for row in rows),
         labels=None,
+        times=None,
         **p_values,
     )
 
@@ -284,7 +292,7 @@ def _p_values(
     return {test: float(p_value) for test, p_value in p_values.items()}
 
 
-def _table(channels: Sequence[ChannelDiagnostics]) -> str:
+def _table(channels: Sequence[ChannelDiagnostics]) -> Report:
     header = ["", "values", "mean", "mean square"]
     header += [f"p({test})" for test in _MEANING_OF_FAILURE]
     rows = [
@@ -293,12 +301,16 @@ def _table(channels: Sequence[ChannelDiagnostics]) -> str:
         + [f"{p_value:.3f}" for p_value in channel.p_values.values()]
         for channel in channels
     ]
-    return format_table(header, rows)
+    return Report("", header, rows)
 
 
 def _describe_outliers(channel: ChannelDiagnostics, most: int = 5) -> str:
     labels = range(len(channel.innovations)) if channel.labels is None else channel.labels
-    listed = [f"row {labels[row]} ({size:+.1f})" for row, size in channel.outliers[:most]]
+    listed = []
+    for row, size in channel.outliers[:most]:
+        is_dated = channel.times is not None and str(labels[row]) != str(channel.times[row])
+        time = f", from {channel.times[row]}" if is_dated and channel.times is not None else ""
+        listed.append(f"row {labels[row]} ({size:+.1f}{time})")
     if len(channel.outliers) > most:
         listed.append(f"and {len(channel.outliers) - most} more")
     return f"Outliers in {channel.name}: {', '.join(listed)}."

@@ -24,6 +24,10 @@ class Progress:
     def advance(self, note: str = "") -> None:
         """Count one unit of work."""
         self._done += 1
+        self.refresh(note)
+
+    def refresh(self, note: str = "") -> None:
+        """Draw, if that is due."""
         now = time.monotonic()
         is_last = self._done == self._total and self._drawn_width > 0
         if now >= self._next_draw or is_last:

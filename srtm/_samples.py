@@ -1,21 +1,23 @@
 """Measurements over windows of any shape."""
 
+import abc
 from collections.abc import Mapping, Sequence
 from typing import Any, Self, TypedDict, Unpack
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from srtm._arrays import Numbers, SupportsArray, as_floats, as_rows
-from srtm._backend.arrays import AnyArray, namespace, to_host
+from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host
 from srtm._checks import Verdict, describe
+from srtm._labels import Key, Labels, Span
 from srtm._typing import Count, Real
-from srtm._windows import AGGREGATIONS, AggregationName, Windows, checked_windows
+from srtm._windows import AGGREGATIONS, AggregationName, Windows, checked_windows, until_reported
 
-Channels = Count | Sequence[Count] | SupportsArray
-NamedAggregation = AggregationName | Mapping[int, AggregationName]
+Channels = Count | str | Sequence[Count | str] | SupportsArray
+NamedAggregation = AggregationName | Mapping[int, AggregationName] | Mapping[str, AggregationName]
 
 
 class _Keywords(TypedDict, total=False):
@@ -24,6 +26,9 @@ class _Keywords(TypedDict, total=False):
     variance: Numbers | None
     flow: Numbers | None
     weights: Numbers | None
+    below: Numbers | None
+    above: Numbers | None
+    reported: Numbers | None
 
 
 class Samples(eqx.Module):
@@ -37,7 +42,8 @@ class Samples(eqx.Module):
             marks a missing entry.
         start: Where each window begins, in steps.
         stop: Where each window ends, exclusive.
-        channels: The row of the model's `C` that each column measures; by default all.
+        channels: The model's channel that each column measures, by name or by its row of `C`;
+            by default all.
         aggregation: `"mean"`, `"sum"`, `"first"` or `"last"`, or a dict of these by
             channel, in place of the model's.
         variance: The noise variance, in place of the model's `R` and its correlations:
@@ -46,15 +52,22 @@ class Samples(eqx.Module):
             `Stream` it may instead cover the open steps, or just the span of the windows.
         weights: For each row, one weight for each step that its window touches, used
             exactly as given.
+        below: True where a value is a limit, and the measurement lay below it: one flag for all,
+            for each row, or for each value.
+        above: Likewise, where it lay above.
+        reported: When each row became known, counted like `stop`; NaN for no delay. A filter
+            uses no row sooner, and none that comes after its last step. Smoothing ignores it.
     """
 
     values: Float[AnyArray, "rows channels"]
     variance: Float[AnyArray, "rows channels"] | None
     flow: Float[AnyArray, " T"] | None
     _weights: Float[AnyArray, " steps"] | None
-    channels: tuple[int, ...] | None = eqx.field(static=True)
-    _aggregation: str | tuple[tuple[int, str], ...] = eqx.field(static=True)
+    channels: tuple[Key, ...] | None = eqx.field(static=True)
+    _aggregation: str | tuple[tuple[Key, str], ...] = eqx.field(static=True)
     _windows: Windows = eqx.field(static=True)
+    _known: Windows | None = eqx.field(static=True, default=None, kw_only=True)
+    _side: Float[AnyArray, "rows channels"] | None = eqx.field(default=None, kw_only=True)
 
     def __init__(
         self,
@@ -67,18 +80,23 @@ class Samples(eqx.Module):
         variance: Numbers | None = None,
         flow: Numbers | None = None,
         weights: Numbers | None = None,
+        below: Numbers | None = None,
+        above: Numbers | None = None,
+        reported: Numbers | None = None,
     ) -> None:
         if weights is not None and not (aggregation is None and flow is None):
             raise ValueError(
                 "weights are used exactly as given, so they take no aggregation or flow."
             )
         self._windows = checked_windows(start, stop)
-        self.channels = None if channels is None else _channels(channels)
+        self.channels = None if channels is None else checked_channels(channels)
         self._aggregation = _aggregation(aggregation)
         self.values = _values(values, len(self._windows.start), self.channels)
         self.variance = None if variance is None else _variance(variance, self.values)
         self.flow = None if flow is None else _owned("flow", as_rows("flow", flow))
         self._weights = None if weights is None else _weights(weights, self._windows)
+        self._known = None if reported is None else until_reported(self._windows, reported)
+        self._side = _side(below, above, self.values)
 
     def __check_init__(self) -> None:
         if self.flow is not None:
@@ -112,6 +130,21 @@ class Samples(eqx.Module):
         """Where each window ends, exclusive."""
         return self._windows.stop
 
+    @property
+    def reported(self) -> Float[np.ndarray, " rows"]:
+        """When each row became known, in steps."""
+        return self.stop if self._known is None else self._known.stop
+
+    @property
+    def below(self) -> Bool[AnyArray, "rows channels"]:
+        """True where a value is a limit that the measurement lay below."""
+        return np.zeros(self.values.shape, bool) if self._side is None else self._side > 0
+
+    @property
+    def above(self) -> Bool[AnyArray, "rows channels"]:
+        """Likewise, above."""
+        return np.zeros(self.values.shape, bool) if self._side is None else self._side < 0
+
     def __len__(self) -> int:
         return len(self.start)
 
@@ -121,24 +154,50 @@ class Samples(eqx.Module):
         return f"Samples({len(self)} rows{span}, channels {channels})"
 
 
+class RecordLike(abc.ABC):
+    """What a call needs of a `Record`, which lies in a higher layer and needs pandas."""
+
+    samples: list[Samples]
+    u: Float[np.ndarray, "T nu"] | None
+    steps: int
+    channels: tuple[str | None, ...]
+
+    @abc.abstractmethod
+    def _place_of(self, source: int, row: int) -> str:
+        """A row of the samples, as the user's own table knows it."""
+
+    @abc.abstractmethod
+    def _check_dates(self, span: Span) -> None:
+        """Refuse a part whose dated rows are not the record's steps."""
+
+
 # These are not methods, since Equinox takes longer to bind one than they take to run.
-def aggregation_of(samples: Samples, channel: int, default: str) -> str:
+def aggregation_of(samples: Samples, channel: int, labels: Labels, default: str) -> str:
     """How a channel is aggregated, if the model's way is `default`."""
     if samples._weights is not None:
         return "weights"
     if isinstance(samples._aggregation, str):
         return samples._aggregation
-    return dict(samples._aggregation).get(channel, default)
+    keys = channel, labels.channels and labels.channels[channel]
+    return next((way for key, way in samples._aggregation if key in keys), default)
 
 
 def counted_from(samples: Samples, origin: int) -> Samples:
     """The same samples, on a clock whose step 0 is `origin`."""
     if not origin:
         return samples
-    windows = Windows(samples.start - origin, samples.stop - origin)
-    moved = object.__new__(Samples)
-    vars(moved).update(vars(samples), _windows=windows)
-    return moved
+    return _with(samples, _windows=Windows(samples.start - origin, samples.stop - origin))
+
+
+def of_channels(samples: Samples, channels: Sequence[Key]) -> Samples:
+    """The same samples, as measurements of other channels."""
+    return _with(samples, channels=tuple(channels))
+
+
+def _with(samples: Samples, **fields: Any) -> Samples:
+    changed = object.__new__(Samples)
+    vars(changed).update(vars(samples), **fields)
+    return changed
 
 
 def check_samples(samples: Samples, verdict: Verdict) -> None:
@@ -168,16 +227,18 @@ def _owned(name: str, value: Numbers) -> AnyArray:
     return np.array(array) if isinstance(array, np.ndarray) else array
 
 
-def _channels(channels: Any) -> tuple[int, ...]:
-    indices = np.atleast_1d(channels)
-    if indices.ndim != 1 or indices.dtype.kind not in "iu":
-        raise TypeError(f"channels must be row numbers of C; got {describe(channels)}.")
-    if len(set(indices)) < len(indices):
-        raise ValueError(f"channels must be distinct; got {indices.tolist()}.")
-    return tuple(indices.tolist())
+def checked_channels(channels: Any) -> tuple[Key, ...]:
+    """Distinct names or numbers."""
+    given = np.atleast_1d(np.asarray(channels, object)).tolist()
+    keys = [key.item() if getattr(key, "shape", None) == () else key for key in given]
+    if not keys or not all(type(key) in (int, str) for key in keys):
+        raise TypeError(f"channels must be names, or row numbers of C; got {describe(channels)}.")
+    if len(set(keys)) < len(keys):
+        raise ValueError(f"channels must be distinct; got {keys}.")
+    return tuple(keys)
 
 
-def _aggregation(aggregation: Any) -> str | tuple[tuple[int, str], ...]:
+def _aggregation(aggregation: Any) -> str | tuple[tuple[Key, str], ...]:
     aggregation = {} if aggregation is None else aggregation
     by_channel = isinstance(aggregation, Mapping)
     for name in aggregation.values() if by_channel else [aggregation]:
@@ -189,7 +250,7 @@ def _aggregation(aggregation: Any) -> str | tuple[tuple[int, str], ...]:
     return tuple(aggregation.items()) if by_channel else aggregation
 
 
-def _values(value: Numbers, rows: int, channels: tuple[int, ...] | None) -> AnyArray:
+def _values(value: Numbers, rows: int, channels: tuple[Key, ...] | None) -> AnyArray:
     values = _owned("values", value)
     given = values.shape
     if values.ndim < 2:
@@ -214,6 +275,36 @@ def _variance(value: Numbers, values: AnyArray) -> AnyArray:
         variance = variance.astype(values.dtype)
     variance = variance[:, None] if variance.ndim == 1 else variance
     return namespace(variance).broadcast_to(variance, values.shape)
+
+
+def _side(below: Numbers | None, above: Numbers | None, values: AnyArray) -> AnyArray | None:
+    """1 for a value below its limit, and -1 above. Two flags on a traced one give NaN."""
+    if below is None and above is None:
+        return None
+    low, high = _flags("below", below, values), _flags("above", above, values)
+    Verdict().forbid(low & high, "A value{row} is marked as both below and above its limit.")
+    return namespace(low, high).where(low & high, np.nan, 1.0 * low - high).astype(values.dtype)
+
+
+def _flags(name: str, given: Numbers | None, values: AnyArray) -> AnyArray:
+    flags = as_floats(name, False if given is None else given)
+    if flags.shape not in ((), values.shape[:1], values.shape):
+        raise ValueError(
+            f"{name} must be one flag, or have shape {values.shape[:1]} or {values.shape}; "
+            f"got {flags.shape}."
+        )
+    xp = namespace(flags)
+    flags = xp.broadcast_to(flags[:, None] if flags.ndim == 1 else flags, values.shape)
+    if not is_traced(values):
+        Verdict().forbid(
+            (flags != 0) & (flags != 1) & ~np.isnan(values),
+            f"{name} must hold True or False, with the limits as values; it does not{{row}}.",
+        )
+        Verdict().forbid(
+            (flags == 1) & np.isnan(values),
+            f"A value{{row}} is marked as {name} its limit, but is missing. Give the limit there.",
+        )
+    return flags == 1
 
 
 def _weights(weights: Any, windows: Windows) -> AnyArray:

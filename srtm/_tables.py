@@ -1,13 +1,50 @@
-"""Plain-text tables for the summaries that results print."""
+"""The summaries that results print, and show in a notebook."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from html import escape
+from typing import NamedTuple
 
 
-def format_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """Align the first column to the left and the others to the right."""
-    lines = [header, *rows]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join(
-        "  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
-        for label, *cells in lines
-    )
+class Report(NamedTuple):
+    """A title, a table and some notes. Any of them may be empty."""
+
+    title: str
+    header: Sequence[str] = ()
+    rows: Sequence[Sequence[str]] = ()
+    notes: Sequence[str] = ()
+
+    def text(self) -> str:
+        """With the first column aligned to the left, and the others to the right."""
+        table = [self.header, *self.rows] if self.rows else []
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = [
+            "  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
+            for label, *cells in table
+        ]
+        return "\n".join(filter(None, [self.title, *lines, *self.notes]))
+
+    def html(self) -> str:
+        """With all text escaped, and left alone by a notebook's mathematics."""
+
+        def tagged(tag: str, *texts: str) -> str:
+            return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
+
+        rows = "".join(f"<tr>{tagged('th', a)}{tagged('td', *b)}</tr>" for a, *b in self.rows)
+        head = f"<thead><tr>{tagged('th', *self.header)}</tr></thead>"
+        table = f"<table>{head}<tbody>{rows}</tbody></table>" if rows else ""
+        title = f"<p>{tagged('b', self.title)}</p>" if self.title else ""
+        notes = tagged("p", *self.notes)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{title}{table}{notes}</div>'
+
+
+class Reported:
+    """A result that shows its report."""
+
+    def _report(self) -> Report:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import math
+from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -67,9 +68,8 @@ class Windows:
         self, aggregation: str, flow: Float[AnyArray, " T"] | None = None
     ) -> Float[AnyArray, " entries"]:
         """The weight of each of the `entries`. A mean over no flow has weights of zero."""
-        (row, step), read = self.entries(), self.read_by(aggregation)
-        share = np.minimum(read.stop[row], step + 1) - np.maximum(read.start[row], step)
-        weights = np.maximum(share, 0)
+        row, step = self.entries()
+        weights = _shares(self.read_by(aggregation), row, step)
         if flow is not None:
             weights = pick(flow, step) * weights.astype(flow.dtype)
         if aggregation != "mean":
@@ -81,11 +81,31 @@ class Windows:
 
     def totals(self, columns: Float[np.ndarray, "T c"]) -> Float[np.ndarray, "rows c"]:
         """Sum each column over each window."""
-        _, step = self.entries()
+        step, weights, first = self._terms
         # Differences of one running sum would lose digits on a long series.
-        return np.add.reduceat(
-            self.weights("sum")[:, None] * columns[step], self.lengths.cumsum() - self.lengths
-        )
+        return np.add.reduceat(weights * columns[step], first)
+
+    @functools.cached_property
+    def _terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        row, step = self.entries()
+        return step, _shares(self, row, step)[:, None], self.lengths.cumsum() - self.lengths
+
+
+def _shares(windows: Windows, row: np.ndarray, step: np.ndarray) -> Float[np.ndarray, " entries"]:
+    shares = np.minimum(windows.stop[row], step + 1) - np.maximum(windows.start[row], step)
+    return np.maximum(shares, 0)
+
+
+def single_steps(steps: Int[np.ndarray, " rows"]) -> Windows:
+    """A window for each of some steps."""
+    return Windows(steps + 0.0, steps + 1.0)
+
+
+def joined(windows: Sequence[Windows], shifts: Int[np.ndarray, " parts"] | None = None) -> Windows:
+    """The rows of several in turn, each part moved on by its shift."""
+    shift = 0 if shifts is None else shifts.repeat([len(part) for part in windows])
+    start, stop = zip(*((part.start, part.stop) for part in windows), strict=True)
+    return Windows(np.concatenate(start) + shift, np.concatenate(stop) + shift)
 
 
 def checked_windows(start: Any, stop: Any) -> Windows:
@@ -103,6 +123,24 @@ def checked_windows(start: Any, stop: Any) -> Windows:
         "If start and stop are Unix times, count them in steps from the record's start.",
     )
     return Windows(start, stop)
+
+
+def until_reported(windows: Windows, reported: Any) -> Windows:
+    """The windows, each drawn out to when its values became known."""
+    given = as_floats("reported", reported)
+    if given.shape != windows.stop.shape and (given.ndim or len(windows) > 1):
+        raise ValueError(f"reported must have shape {windows.stop.shape}; got {given.shape}.")
+    given = (
+        given
+        if is_traced(given)
+        else np.where(np.isnan(given), windows.stop, np.asarray(reported, float))
+    )
+    stop = _edges("reported", given)
+    Verdict().forbid(
+        stop < windows.stop,
+        "reported is before stop{row}. It is the step at which a row became known, not its delay.",
+    )
+    return Windows(windows.start, np.minimum(stop, _LAST_STEP))
 
 
 def _edges(name: str, value: Any) -> Float[np.ndarray, " rows"]:

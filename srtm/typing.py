@@ -2,16 +2,18 @@
 
 Attributes:
     Numbers: A number, nested lists of numbers, or any array: NumPy, JAX or pandas.
-    Data: What `y` may be: `Numbers`, a `Samples`, a list of `Samples`, or `None`.
+    Data: What `y` may be: `Numbers`, a `Samples`, a list of `Samples`, a `Record`, or `None`.
+    Model: A `DualRateLinearModel`, a `NonlinearModel` or a `Positive` one.
     FormName: The choices for `form`.
     AggregationName: The names that `aggregation` and `conversion` take.
     MethodName: The choices for the `method` of `disaggregate`.
 """
 
 from srtm._arrays import Numbers
-from srtm._disaggregation.result import MethodName
+from srtm._disaggregation.options import MethodName
 from srtm._forms import FormName
+from srtm._models.base import Model
 from srtm._strategies.arguments import Data
 from srtm._windows import AggregationName
 
-__all__ = ["AggregationName", "Data", "FormName", "MethodName", "Numbers"]
+__all__ = ["AggregationName", "Data", "FormName", "MethodName", "Model", "Numbers"]

@@ -14,7 +14,7 @@ from shape_checks import calls, import_srtm_with_checks
 
 MOST_PROGRAMS = 400
 SLOWEST_FILES = {"test_manual.py", "test_sharded.py", "test_fit_optima.py", "test_benchmark.py"}
-IN_HASTE = {Path(__file__).with_name(folder) for folder in ("core", "scale", "streaming")}
+IN_HASTE = {Path(__file__).with_name(folder) for folder in ("core", "parts", "scale", "streaming")}
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -28,13 +28,18 @@ import_srtm_with_checks()
 def pytest_configure(config):
     # In pyproject.toml this would import srtm before the hook is in place.
     config.addinivalue_line("filterwarnings", "error::srtm.AccuracyWarning")
-    config.addinivalue_line("markers", "thorough: left to `make test-newest`")
+    config.addinivalue_line("markers", "thorough: left to `make test-thorough`")
     config.addinivalue_line("markers", "optimised: compile in full, as for a user")
     config.addinivalue_line("markers", "hands_over: compile a traced call's second attempt too")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Workers take whole files in this order, and a slow one at the end would leave one idle."""
+    for item in items:  # These repeat a case that NumPy runs, and take seconds to compile.
+        route = item.callspec.params.get("route") if hasattr(item, "callspec") else None
+        if route == "jit" or (route == "compiled" and item.get_closest_marker("hands_over")):
+            item.add_marker(pytest.mark.thorough)
+    # Workers take whole files in this order, and a slow one at the end would leave one idle.
     items.sort(key=lambda item: item.path.name not in SLOWEST_FILES)
 
 

@@ -20,8 +20,8 @@ FOLDER = Path(__file__).parents[1] / "examples" / "benchmark"
 def bench(monkeypatch):
     monkeypatch.syspath_prepend(FOLDER)
     names = ["processes", "plan", "report", "warming", "worker", "workloads"]
-    names += ["plants", "run_numpy"]
-    names += ["run_srtm", "run_statsmodels", "first_srtm", "first_statsmodels"]
+    names += ["plants", "run_numpy", "office", "coverage_of_bands"]
+    names += ["run_srtm", "run_statsmodels", "first_srtm", "first_statsmodels", "nonlinear_srtm"]
     return SimpleNamespace(**{name: importlib.import_module(name) for name in names})
 
 
@@ -83,6 +83,12 @@ def test_filters_agree_once_the_state_is_identified(bench, monkeypatch, name):
     monkeypatch.setitem(bench.plants.PLANTS, job.plant, lambda: bench.plants.random_plant(5, 2))
     job = bench.processes.shrunk(job, 128)
     assert_same_answers(bench, job, ["statsmodels", "statsmodels-public"])
+
+
+def test_the_linearised_reactor_has_the_iterated_ones_answer(bench):
+    jobs = (replace(job, intervals=8) for job in (bench.plan.ITERATED, bench.plan.LINEARISED))
+    answers = (bench.worker.summarise(bench.nonlinear_srtm.prepare(job)()) for job in jobs)
+    assert bench.worker.disagreement(*answers) < 1e-8
 
 
 def test_only_the_sensor_loses_readings(bench):
@@ -195,6 +201,26 @@ def test_a_baseline_follows_each_run_of_srtm_and_divides_its_times(bench):
     tables = bench.report.markdown(dict(zip(runs, measured, strict=True)), ["complete"], "cpu")
     assert "sequential | 3 s | 2 s | 1.5× | 2 s | 8 s | 0.25× |" in tables
     assert "parallel | 3 s | late | - | 2 s | late | - |" in tables
+
+
+@pytest.mark.parametrize("per_year", [4, 12])
+def test_a_table_of_series_is_what_dentonm_gives(bench, per_year):
+    ours = bench.office.by_srtm(5, per_year, "denton-cholette")()
+    np.testing.assert_allclose(ours, bench.office.by_statsmodels(5, per_year)(), rtol=1e-9)
+
+
+def test_the_benchmarks_accounts_add_up(bench):
+    _, low, identities = bench.office.accounts(3)
+    values = bench.office.reconciling(3)()
+    np.testing.assert_allclose(values.reshape(3, 12, 50).sum(1), low, rtol=1e-9)
+    for weights, total in identities:
+        np.testing.assert_allclose(values[:, list(weights)].sum(1), total, rtol=1e-9)
+
+
+def test_littermans_full_band_mends_most_of_its_coverage(bench):
+    table = bench.coverage_of_bands.macrodata.load_pandas().data
+    shares = bench.coverage_of_bands.backtest(table, "litterman", stride=50).mean()
+    assert shares["plain, within"] < 0.85 and shares["full, within"] > 0.9
 
 
 def test_rounds_give_medians_and_hide_no_failure(bench):

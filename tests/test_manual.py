@@ -26,6 +26,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RELEASED_PAGES = sorted(ROOT.glob("tests/released/manual/*.txt"))
 SCRIPTS = sorted(ROOT.glob("examples/*.py"))
+SLOW_SCRIPTS = {"paper", "with_numpyro", "with_optax"}
 NOTEBOOKS = sorted(ROOT.glob("examples/*.ipynb"))
 PYTHON_BLOCK = re.compile(r"^( *)```python\b.*\n((?:.*\n)*?)\1```", re.MULTILINE)
 NUMBER = re.compile(r"-?(?:\d+\.?\d*(?:e[-+]?\d+)?|\bnan\b|\binf\b)")
@@ -70,6 +71,15 @@ def assert_drawn(path):
 
 # Fixed data are held to the digits printed. Data from JAX's generator, which may change,
 # are held to the truth that they were drawn from.
+
+
+def check_arrhenius(output, folder):
+    assert "Converged: True" in output
+    error, covered = figures_after("smoother", output)
+    assert error < 0.85 * figure_after("extended filter", output)
+    assert error == pytest.approx(0.0061, rel=0.3)
+    assert 88 < covered < 99.5
+    assert_drawn(folder / "build/arrhenius.png")
 
 
 def check_co2(output, folder):
@@ -128,10 +138,12 @@ def check_live_stream(output, folder):
 
 
 def check_nowcast(output, folder):
-    rows = [figures_after(f"{known} of 3 months known:", output) for known in range(4)]
-    errors, expected = np.transpose(rows)
-    assert expected == pytest.approx([0.51, 0.37, 0.29, 0.27], abs=0.011)  # Whatever the data.
-    assert errors == pytest.approx(expected, rel=0.2)
+    means, stds, moves = np.transpose([figures_after(f"2024-0{m}:", output) for m in range(4, 9)])
+    published = figure_after("published", output)
+    assert stds == pytest.approx([0.186, 0.137, 0.111, 0.111, 0], abs=0.0011)  # Whatever the data.
+    assert np.all(abs(means - published) <= 3.5 * stds)
+    assert np.diff(means) == pytest.approx(moves[1:], abs=0.002)
+    assert re.search(r"hiring from 2024-04-01 +revised", output)
     assert_drawn(folder / "build/nowcast.png")
 
 
@@ -151,6 +163,15 @@ def check_sensor_fusion(output, folder):
     assert_drawn(folder / "build/sensor_fusion.png")
 
 
+def check_soft_sensor(output, folder):
+    assert "values: converged" in output
+    gain, stderr = figures_after("gain", output)
+    assert abs(gain - 1.5) < 3 * stderr < 1.5
+    assert figure_after("srtm", output) < 0.6 * figure_after("each mean held flat", output)
+    assert 85 < figure_after("The 95% band holds", output) < 99
+    assert_drawn(folder / "build/soft_sensor.png")
+
+
 def check_with_numpyro(output, folder):
     # The priors' own intervals hold the truth too, so the widths are the test.
     widths = {"persistence": 0.04, "disturbance": 0.26, "noise": 0.39}
@@ -165,8 +186,17 @@ def check_with_optax(output, folder):
         assert figure_after(name, output) == pytest.approx(truth, rel=0.2), name
 
 
+def check_control_room(output, folder):
+    live, batch = map(float, re.findall(r" (0\.\d{5})$", output, re.MULTILINE))
+    assert live < 1.2 * batch
+    assert output.count("beyond the gate") == 1
+    assert "5003 " in output
+
+
 CHECKS = {
+    "arrhenius.py": check_arrhenius,
     "co2.py": check_co2,
+    "control_room.py": check_control_room,
     "disaggregate.py": check_disaggregate,
     "fit_plant.py": check_fit_plant,
     "larger_than_memory.py": check_larger_than_memory,
@@ -174,6 +204,7 @@ CHECKS = {
     "nowcast.py": check_nowcast,
     "paper.py": check_paper,
     "sensor_fusion.py": check_sensor_fusion,
+    "soft_sensor.py": check_soft_sensor,
     "with_numpyro.py": check_with_numpyro,
     "with_optax.py": check_with_optax,
 }
@@ -205,7 +236,11 @@ def test_page(page, tmp_path):
     run(script, tmp_path)
 
 
-@pytest.mark.parametrize("script", SCRIPTS, ids=name_of)
+@pytest.mark.parametrize(
+    "script",
+    [pytest.param(s, marks=[pytest.mark.thorough] * (s.stem in SLOW_SCRIPTS)) for s in SCRIPTS],
+    ids=name_of,
+)
 def test_script(script, tmp_path):
     assert script.name in CHECKS, "Add a check of what this script prints or writes."
     arguments = ["--quick"] if "--quick" in script.read_text("utf-8") else []
@@ -215,6 +250,7 @@ def test_script(script, tmp_path):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=name_of)
+@pytest.mark.thorough
 def test_notebook(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     nbformat.validate(notebook)

@@ -20,21 +20,24 @@ ROOT = Path(__file__).parents[1]
 # From the bottom up. A module may import from its own entry and from those before it.
 LAYERS = [
     "_extras _memory_limit _progress _ranges _recent _tables _typing",
+    "_labels",
     "_backend",
     "_arrays",
     "_checks",
     "_scans _windows",
     "_results _samples",
     "_models",
+    "_parts",
     "_forms",
     "_core",
+    "_approximate",
     "_strategies",
     "_time",
     "_tabular",
     "_frames",
-    "_diagnostics _disaggregation _fitting _streaming",
+    "_diagnostics _disaggregation _fitting _news _streaming",
     "_plots",
-    "plot typing",
+    "parts plot typing",
     "__init__",
 ]
 HEIGHT = {part: height for height, layer in enumerate(LAYERS) for part in layer.split()}
@@ -93,7 +96,7 @@ def test_the_architecture_page_shows_the_real_path():
 
 
 def public_things():
-    for module in (srtm, srtm.plot):
+    for module in (srtm, srtm.parts, srtm.plot):
         for name in module.__all__:
             yield name, (thing := getattr(module, name))
             for member, value in vars(thing).items() if inspect.isclass(thing) else ():

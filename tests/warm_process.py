@@ -34,4 +34,5 @@ def _run(command, folder, output, errors, environment, hands_over):
     sys.argv = command
     sys.stdout, sys.stderr = (path.open("w", encoding="utf-8") for path in (output, errors))
     with compiling_the_hand_over(hands_over):
+        sys.path.insert(0, os.path.dirname(command[0]))  # As Python does for a script.
         runpy.run_path(command[0], run_name="__main__")

@@ -55,6 +55,9 @@ TENFOLD = Job("smooth", intervals=40_960)
 HUNDREDFOLD = Job("smooth", intervals=409_600)
 STEPS_1E5 = replace(IRREGULAR, intervals=100_000 // 16)
 CHOW_LIN = Job("disaggregate", intervals=20, l=4)
+ITERATED = Job("iterated", "sensor", intervals=8192, l=8)
+LINEARISED = replace(ITERATED, task="linearised")
+ITERATED_TENTH = replace(ITERATED, intervals=819)
 FIGURE_SIZES = (16, 256, 4096, 40_960)
 
 
@@ -127,6 +130,11 @@ def _tenfold(work: str, job: Job, ours: str = "sequential") -> list[Target]:
 
 def _time_ratio(a: Measurement, b: Measurement) -> float:
     return a.steady / b.steady
+
+
+def _pass_ratio(a: Measurement, b: Measurement) -> float:
+    """The passes share the cost of the first path and of the final covariances."""
+    return (a.steady / a.passes) / (b.steady / b.passes)
 
 
 def _first_ratio(a: Measurement, b: Measurement) -> float:
@@ -219,6 +227,12 @@ ROWS: dict[str, list[Target]] = {
     "sensor-scaling": _tenfold("a fast sensor", SENSOR),
     "irregular-scaling": _tenfold("irregular windows", STEPS_1E5),
     "rolling-scaling": _tenfold("rolling means", ROLLING),
+    "nonlinear": [
+        _growth("Arrhenius: a pass over a linear smooth", (ITERATED, LINEARISED), _pass_ratio, 3),
+        _growth(
+            "Arrhenius: a pass, N = 8,192 over 819", (ITERATED, ITERATED_TENTH), _pass_ratio, 12
+        ),
+    ],
     "figure": [],
 }
 
@@ -243,6 +257,9 @@ def reference_of(run: Run) -> Run:
     if job.task == "disaggregate":
         # statsmodels is given the quarters that srtm must estimate.
         return Run(job, run.contender)
+    if job.is_nonlinear:
+        # The optimum is the one path that its own linearisation gives back.
+        return Run(replace(job, task="iterated"), "sequential")
     if job.task == "gradient" or job.is_first_answer:
         return Run(job, "statsmodels-public")
     if job.schedule == "rolling":

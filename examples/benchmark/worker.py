@@ -51,6 +51,7 @@ class Measurement:
     error: float | None = None  # None if there was no other answer to compare with.
     compiling: float = 0.0  # XLA's part of the first call and the warm-up.
     failure: str = ""
+    passes: int = 1  # Those of a call that iterates.
 
 
 def measure(
@@ -62,6 +63,7 @@ def measure(
     with warming.compilations() if contender.uses_jax else nullcontext([]) as compiled:
         first, result = _timed(call, contender)
         answers, output = [summarise(result, skip)], _size(result)
+        passes = int(result["whole"].iterations) if job.task == "iterated" else 1
         del result
         if contender.library == "srtm":
             warming.warm_up(lambda: _timed(call, contender), compiled, warm_up)
@@ -78,7 +80,7 @@ def measure(
     while sum(times) < (_REPEAT_SECONDS if len(times) >= 3 else _SLOW_SECONDS):
         times.append(_timed(call, contender)[0])
     steady, peak = statistics.median(times), _peak_memory(contender)
-    return Measurement(first, steady, peak, output, error, sum(compiled)), answers[0]
+    return Measurement(first, steady, peak, output, error, sum(compiled), passes=passes), answers[0]
 
 
 def _prepare(job: workloads.Job, contender: Contender) -> Callable[[], dict[str, Any]]:
@@ -87,6 +89,8 @@ def _prepare(job: workloads.Job, contender: Contender) -> Callable[[], dict[str,
 
         jax.config.update("jax_enable_x64", True)
         jax.config.update("jax_enable_compilation_cache", False)
+    if job.is_nonlinear:
+        return importlib.import_module("nonlinear_srtm").prepare(job)
     if job.is_first_answer:
         for name in _SCIPY:
             importlib.import_module(f"scipy.{name}")

@@ -7,6 +7,7 @@ import numpy as np
 from plants import PLANTS, Plant
 
 Repeated = Literal["smooth", "filter", "means", "likelihood", "loss", "gradient"]
+Nonlinear = Literal["iterated", "linearised"]
 FirstAnswer = Literal["band", "level", "fit", "disaggregate"]
 
 # A local level's variances: that of the measurements, then that of the level's steps.
@@ -22,6 +23,9 @@ class Job:
     `means` the smoothed means of many series, `gradient` the log-likelihood with
     its gradient in all of the plant's matrices, and `loss` that without the gradient.
 
+    `iterated` smooths the Arrhenius reactor, and `linearised` the time-varying linear model
+    that matches it at its most probable path.
+
     A first answer also builds its model: `band` gives the reactor's smoothed 95% band,
     `level` that of a diffuse local level, `fit` that level's two variances, and
     `disaggregate` Chow-Lin's band.
@@ -31,7 +35,7 @@ class Job:
     and `rolling` has a mean of the last `window` steps at every step.
     """
 
-    task: Repeated | FirstAnswer
+    task: Repeated | Nonlinear | FirstAnswer
     schedule: Literal["regular", "sensor", "irregular", "rolling"] = "regular"
     intervals: int = 4096
     l: int = 16
@@ -45,6 +49,11 @@ class Job:
     def is_first_answer(self) -> bool:
         """Whether all the work is timed, from NumPy arrays on."""
         return self.task in get_args(FirstAnswer)
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether the plant is the Arrhenius reactor, which only srtm takes."""
+        return self.task in get_args(Nonlinear)
 
     @property
     def tolerance(self) -> float:

@@ -122,3 +122,14 @@ def sums_by(
     sums = np.zeros((count, *rows.shape[1:]), rows.dtype)
     np.add.at(sums, index, rows)
     return sums
+
+
+def largest_by(
+    index: Int[AnyArray, " rows"], values: Float[AnyArray, " rows"], count: int
+) -> Float[AnyArray, " count"]:
+    """The largest of the values that have each index; `-inf` if there is none."""
+    if namespace(values, index) is jnp:
+        return jax.ops.segment_max(values, index, count)
+    largest = np.full(count, -np.inf, values.dtype)
+    np.maximum.at(largest, index, values)
+    return largest

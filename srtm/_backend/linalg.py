@@ -7,6 +7,7 @@ a matrix that cannot be factorised gives values that are not finite.
 
 import contextlib
 import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
-from srtm._backend.arrays import AnyArray, concatenate, namespace
+from srtm._backend.arrays import AnyArray, concatenate, namespace, pad, stop_gradient
 from srtm._backend.products import product
 
 _SMALL = 10
@@ -88,12 +89,38 @@ def on_diagonal(vector: Float[AnyArray, "*batch n"]) -> Float[AnyArray, "*batch 
     return namespace(vector).where(mask, vector[..., None], 0)
 
 
+def block_diagonal(blocks: Sequence[Float[AnyArray, "... _ _"]]) -> Float[AnyArray, "... _ _"]:
+    """Matrices of any shapes along the diagonal. Leading axes broadcast."""
+    edges = np.cumsum([0, *(block.shape[-1] for block in blocks)]).tolist()
+    spans = zip(blocks, edges, edges[1:], strict=False)
+    return concatenate([pad(block, (start, edges[-1] - stop)) for block, start, stop in spans], -2)
+
+
 def restrict(
     matrix: Float[AnyArray, "*batch n n"], keep: Bool[AnyArray, "*batch n"]
 ) -> Float[AnyArray, "*batch n n"]:
     """Replace the rows and columns that are not kept with those of the identity."""
     both = keep[..., :, None] & keep[..., None, :]
     return namespace(matrix, keep).where(both, matrix, eye(keep.shape[-1], matrix.dtype))
+
+
+def raised(cov: Float[AnyArray, "*N n n"]) -> Float[AnyArray, "*N n n"]:
+    """Raise to zero the variances that rounding left below it, keeping their gradients."""
+    if namespace(cov) is np and not (diagonal(cov) < 0).any():
+        return cov
+    least = np.where(eye(cov.shape[-1], cov.dtype), 0, -np.inf).astype(cov.dtype)
+    return cov + namespace(cov).maximum(least[(None,) * (cov.ndim - 2)] - stop_gradient(cov), 0)
+
+
+def with_infinite(
+    cov: Float[AnyArray, "*N n n"], is_unknown: Bool[AnyArray, "*N n"]
+) -> Float[AnyArray, "*N n n"]:
+    """Give some entries an infinite variance, and zeros in the rest of their rows and columns."""
+    if (xp := namespace(cov, is_unknown)) is np and not is_unknown.any():
+        return cov
+    infinite = np.where(eye(cov.shape[-1], cov.dtype), np.inf, 0).astype(cov.dtype)
+    is_lost = is_unknown[..., :, None] | is_unknown[..., None, :]
+    return xp.where(is_lost, xp.broadcast_to(infinite, cov.shape), cov)
 
 
 def whitener(cov: Float[AnyArray, "*batch n n"]) -> Float[AnyArray, "*batch n n"]:

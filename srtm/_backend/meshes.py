@@ -50,7 +50,9 @@ def with_automatic_axes(function: Callable[Arguments, Result]) -> Callable[Argum
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        leaves, structure = jax.tree.flatten((args, kwargs))
+        leaves, structure = jax.tree.flatten(
+            (args, kwargs), is_leaf=_is_by_channel if kwargs else None
+        )
         placed = {i: leaf for i, leaf in enumerate(leaves) if _is_explicit(leaf)}
         if not (placed or get_abstract_mesh().explicit_axes):
             return function(*args, **kwargs)
@@ -66,6 +68,11 @@ def with_automatic_axes(function: Callable[Arguments, Result]) -> Callable[Argum
             return jax.tree.map(lambda a: jax.reshard(a, _split_like(a, arrays)), result)
 
     return call
+
+
+def _is_by_channel(node: object) -> bool:
+    """JAX cannot sort the keys of a dict that mixes names with numbers."""
+    return isinstance(node, dict) and any(not isinstance(key, str) for key in node)
 
 
 def _is_explicit(leaf: object) -> bool:

@@ -10,9 +10,16 @@ from typing import NamedTuple
 from jaxtyping import Float, Int
 
 from srtm._backend.arrays import AnyArray, Scalar, concatenate, namespace, pad
-from srtm._backend.linalg import diagonal, dot, eye, sandwich, symmetrise
+from srtm._backend.linalg import diagonal, dot, eye, raised, sandwich, symmetrise
 from srtm._backend.orthogonal import lengths
-from srtm._core.boundary import Readout, Root, Spread, boundary_cov, boundary_of, raised
+from srtm._core.boundary import (
+    Readout,
+    Root,
+    Spread,
+    boundary_cov,
+    boundary_of,
+    loadings_of,
+)
 from srtm._core.bridge import Bridge, bridge_of, joint_noise, pushed_states
 from srtm._core.condense import Outcomes, keeps_each_steps_noise, noises_of
 from srtm._core.digest import Digest
@@ -39,6 +46,14 @@ class Moments(NamedTuple):
     boundaries: Belief
     initial: Adjoint
     root: Float[AnyArray, "N z w"] | None = None
+
+
+class Arrival(NamedTuple):
+    """An interval's boundary is its `start`, plus `loadings` times the whitened `innovation`."""
+
+    start: Float[AnyArray, "*N d c"]
+    loadings: Float[AnyArray, "*N d m"]
+    innovation: Float[AnyArray, "*N m c"]
 
 
 class Basis:
@@ -75,6 +90,15 @@ class Basis:
         """A readout, with the boundaries and spreads that ignore an interval's own data."""
         m, P = self.forward.before
         return readout._replace(maps=readout.maps[..., : P.shape[-1]]), m, each(Spread, P)
+
+    @functools.cached_property
+    def arrivals(self) -> tuple[Arrival, Series]:
+        """How each boundary comes about from its interval's own data, and the spread after them."""
+        (m, P), gain, innovation = self.forward.before, *self.forward[2:4]
+        spreads = each(Spread, P, self.lowered.in_turn(self.outcomes.W), gain)
+        loadings = each(loadings_of, spreads).stack()
+        start = pad(m, (0, loadings.shape[1] - m.shape[1]), (0, 0))
+        return Arrival(start, loadings, innovation), spreads
 
     @property
     def measurements(self) -> Readout:
@@ -181,7 +205,8 @@ class FactoredBasis(Basis):
 
     @functools.cached_property
     def boundaries(self) -> tuple[Float[AnyArray, "N d c"], Series]:
-        found = each(lambda k: (k.mean, Root(k.root)), self._given_all(self._root)).stack()
+        given_all = self._given(self._root, self.backward.adjoint)
+        found = each(lambda k: (k.mean, Root(k.root)), given_all).stack()
         return found[0], rows_of(found[1])
 
     def before_data(self, readout: Readout) -> tuple[Readout, Float[AnyArray, "N d c"], Series]:
@@ -191,6 +216,15 @@ class FactoredBasis(Basis):
             lambda root: Root(pad(root, (0, w), (0, w)) + of_ω[_new_axes(root)]), before.root
         )
         return readout, pad(before.mean, (0, w), (0, 0)), spreads
+
+    @functools.cached_property
+    def arrivals(self) -> tuple[Arrival, Series]:
+        def own(found: Conditioned) -> tuple:
+            return found.gain[..., :m], found.innovation[..., :m, :], Root(found.root)
+
+        m, start = self.lowered.m, pad(self._before.mean, (0, self._root.shape[-1]), (0, 0))
+        *learned, spreads = each(own, self._given(self._root, None)).stack()
+        return Arrival(start, *learned), rows_of(spreads)
 
     @property
     def measurements(self) -> Readout:
@@ -239,7 +273,8 @@ class FactoredBasis(Basis):
             return Belief(mean, V), reads, found.innovation
 
         assert self.outcomes.root is not None
-        series = self._given_all(self.outcomes.root), self.backward.adjoint, self.forward.before.cov
+        later = self.backward.adjoint
+        series = self._given(self.outcomes.root, later), later, self.forward.before.cov
         found, reads, innovation = each(moments, *series).stack()
         first = dot(reads[0], self.lowered.in_turn(self.outcomes.W).stack()[0])
         return Moments(found, Adjoint(dot(first.T, innovation[0]), dot(first.T, first)), reads.mT)
@@ -259,9 +294,9 @@ class FactoredBasis(Basis):
         assert self.forward.factors is not None
         return Factored(self.forward.before.mean, self.forward.factors.before)
 
-    def _given_all(self, root: Float[AnyArray, "K z w"]) -> Series[Conditioned]:
+    def _given(self, root: Float[AnyArray, "K z w"], later: Relation | None) -> Series[Conditioned]:
         noises = noises_of(self.lowered, self.outcomes.W, root)
-        series = self.condensed.intervals, noises, self.backward.adjoint
+        series = self.condensed.intervals, noises, later
         return each(functools.partial(smoothed, scale=self.condensed.scale), self._before, *series)
 
     def _outcome(self, rows: slice) -> Readout:

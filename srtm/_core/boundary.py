@@ -8,11 +8,10 @@ follows from the interval's `Spread`. Together they are (17) and (21) for any `z
 
 from typing import NamedTuple
 
-import numpy as np
 from jaxtyping import Float
 
-from srtm._backend.arrays import AnyArray, concatenate, namespace, pad, stop_gradient
-from srtm._backend.linalg import diagonal, dot, eye, sandwich, symmetrise
+from srtm._backend.arrays import AnyArray, concatenate, namespace, pad
+from srtm._backend.linalg import dot, eye, raised, sandwich, symmetrise
 from srtm._forms.types import Gain
 
 
@@ -71,6 +70,14 @@ def boundary_of(
     return concatenate([m + dot(P, W.mT, adjoint), adjoint], -2)
 
 
+def loadings_of(spread: Spread) -> Float[AnyArray, "*N d m"]:
+    """What each of an interval's whitened innovations adds to its boundary."""
+    P, W, gain, _ = spread
+    assert W is not None and gain is not None
+    adjoint = pad(gain.whitener.mT, (0, P.shape[-1]), (0, 0))
+    return concatenate([dot(P, W.mT, adjoint), adjoint], -2)
+
+
 def boundary_cov(spread: Spread) -> Float[AnyArray, "... d d"]:
     """The indefinite `V` for which any `z` has the covariance `noise + maps V mapsᵀ`."""
     if spread.W is None:
@@ -91,11 +98,3 @@ def _given_data(
     if spread.Λ is not None:
         cov = cov - sandwich(cross[..., m:] - dot(U, K.mT), spread.Λ)
     return cov
-
-
-def raised(cov: Float[AnyArray, "*N n n"]) -> Float[AnyArray, "*N n n"]:
-    """Raise to zero the variances that rounding left below it, keeping their gradients."""
-    if namespace(cov) is np and not (diagonal(cov) < 0).any():
-        return cov
-    least = np.where(eye(cov.shape[-1], cov.dtype), 0, -np.inf).astype(cov.dtype)
-    return cov + namespace(cov).maximum(least[(None,) * (cov.ndim - 2)] - stop_gradient(cov), 0)

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from srtm._backend.arrays import AnyArray, Tree, namespace
-from srtm._backend.linalg import diagonal, einsum, on_diagonal
-from srtm._core.boundary import Readout, Spread, boundary_cov, raised
+from srtm._backend.linalg import diagonal, einsum, on_diagonal, raised
+from srtm._core.boundary import Readout, Spread, boundary_cov
 from srtm._scans.series import Series, each, each_distinct, rows_of, table_rows
 
 

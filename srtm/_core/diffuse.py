@@ -1,58 +1,69 @@
 """The one place where the unknowns `δ` of the start are resolved in a belief."""
 
 import functools
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from srtm._backend.arrays import AnyArray, Scalar, is_on_host, namespace, pad, pick, stop_gradient
-from srtm._backend.linalg import diagonal, dot, epsilon, eye, symmetrise
+from srtm._backend.control import branch, for_whole_batch
+from srtm._backend.linalg import diagonal, dot, epsilon, symmetrise
 from srtm._backend.orthogonal import least_length, lengths, negligible, orthogonalise
 from srtm._backend.sweeps import in_host_runs, written
 from srtm._core.evidence import Posterior, pivots_of, posterior_from, running
-from srtm._core.expand import States, ends_interval
-from srtm._core.job import Evidence, Lessons
+from srtm._core.expand import Estimate, Resolved, States, ends_interval, ends_of_models_intervals
+from srtm._core.job import Evidence, Job, Lessons
 from srtm._core.lower import Lowered
+from srtm._core.plan import by_step
 from srtm._forms.types import Belief, Condensed, Forward, Interval
+from srtm._models.system import System
 from srtm._scans.base import join, shifted, take
 from srtm._scans.series import each
 
 _FADED = 0.25  # The error that is reported where a diffuse direction has been lost.
+_DILUTION = 1e3  # How much of a loading's movement the windows and the other states may hide.
 
 
-def resolve(
-    belief: Belief,
-    posterior: Posterior | None,
-    scale: Float[AnyArray, "... n"] | None = None,
-    wander: Float[AnyArray, "u k"] | None = None,
-) -> Belief:
-    """Integrate `δ` out of a belief.
+class _Moments(NamedTuple):
+    """The `Posterior` that serves each kind of estimate."""
 
-    With each entry's natural variance as `scale`, and a posterior that has been `sized`, one
-    that an unseen direction moves is marked as infinite. Its mean moves by `wander`, if any.
-    """
+    by_interval: Any
+    by_step: Any
+    in_real_time: Any
+    by_sample: Any
+
+
+def resolve(belief: Belief, posterior: Posterior | None) -> Belief:
+    """Integrate `δ` out of a belief, as far as the data have seen it."""
     if posterior is None:
         return belief
     q = posterior.spread.shape[-1]
     effects = belief.mean[..., -q:]
     mean = belief.mean[..., :-q] + dot(effects, posterior.mean)
     spread = dot(effects, posterior.spread)
-    cov = belief.cov + symmetrise(dot(spread, spread.mT))
-    if scale is None:
-        return Belief(mean, cov)
-    xp, moved = namespace(cov), dot(effects, posterior.unseen)
+    return Belief(mean, belief.cov + symmetrise(dot(spread, spread.mT)))
+
+
+def with_unseen(
+    belief: Belief,
+    posterior: Posterior,
+    scale: Float[AnyArray, "... n"],
+    wander: Float[AnyArray, "u k"] | None = None,
+) -> Resolved:
+    """`resolve`, with the entries that an unseen direction moves. Their means move by `wander`.
+
+    `scale` is each entry's natural variance, and the posterior has been `sized`.
+    """
+    mean, cov = resolve(belief, posterior)
+    xp, moved = namespace(cov), dot(belief.mean[..., mean.shape[-1] :], posterior.unseen)
     natural = xp.broadcast_to(scale, moved.shape[:-1])
     is_unknown = (moved**2).sum(-1) > natural * epsilon(cov) ** 1.3
     # Natural sizes can mislead, as beside a regressor that grows by many powers of ten.
     is_unknown |= dot(moved**2, posterior.hidden[..., None] ** 2)[..., 0] > diagonal(cov) + natural
-    if wander is not None:
-        mean = mean + xp.where(is_unknown[..., None], dot(moved, wander), 0)
-    if xp is np and not is_unknown.any():
-        return Belief(mean, cov)
-    infinite = np.where(eye(cov.shape[-1], cov.dtype), np.inf, 0).astype(cov.dtype)
-    is_lost = is_unknown[..., :, None] | is_unknown[..., None, :]
-    return Belief(mean, xp.where(is_lost, xp.broadcast_to(infinite, cov.shape), cov))
+    moved = xp.where(is_unknown[..., None], moved, 0)
+    return Resolved(mean if wander is None else mean + dot(moved, wander), cov, moved)
 
 
 def sized(
@@ -91,9 +102,9 @@ def without_residues(lowered: Lowered, condensed: Condensed, forward: Forward) -
 def resolved(lowered: Lowered, states: States, forward: Forward, evidence: Evidence) -> States:
     """The states, with `δ` as the whole record reveals it."""
     posterior = posterior_from(evidence)
-    if posterior is None or states.fast is None:
+    if posterior is None or (states.fast is None and states.aggregate is None):
         return states
-    return _resolved(lowered, states, forward.before.mean, posterior, posterior, posterior)
+    return _resolved(lowered, states, forward.before.mean, _Moments(*[posterior] * 4))
 
 
 def resolved_as_data_arrive(
@@ -103,24 +114,47 @@ def resolved_as_data_arrive(
     evidence, plan = lowered.job.prior.evidence, lowered.job.plan
     if not len(evidence.precision):
         return states, lessons.innovation
-    evidence, innovations = running(evidence, lessons)
+    (after, innovations), before, m = running(evidence, lessons), forward.before.mean, lowered.m
     if states.fast is None:
         return states, innovations
-    if plan.closing is None and plan.interval is None:
-        return _resolved_on_own_grid(lowered, states, forward, evidence), innovations
-    posteriors, before = posterior_from(evidence), forward.before.mean
+    interval, at_samples = np.arange(lowered.N)[:, None], None
+    if states.predicted is not None and plan.slots is not None and plan.slots.shape[1] > 1:
+        at_samples = after(interval * m + lowered.in_turn(plan.slots[..., 0]).stack())
+    if plan.closing is None and plan.interval is None and plan.arrived is None:
+        at_edges = after(np.s_[::m])
+        return _resolved_on_own_grid(lowered, states, before, at_edges, at_samples), innovations
 
-    def after(intervals: AnyArray) -> Posterior:
-        return jax.tree.map(lambda a: pick(a, intervals), posteriors)
+    block, l = _interval_of_block(lowered), lowered.job.system.l
+    closing = interval[:, 0] if plan.closing is None else plan.closing
+    edges = closing + 1, pick(closing, block) + 1, block + ends_interval(lowered), interval
+    at_edges = posterior_from(after(np.s_[::m]))
+    moments = _Moments(*(jax.tree.map(lambda a, k=k: pick(a, k), at_edges) for k in edges))
+    if at_samples is not None:
+        moments = moments._replace(by_sample=posterior_from(at_samples))
+    if plan.arrived is not None:
+        arrived = lowered.in_turn(plan.arrived).stack()
+        arrived = arrived if plan.interval is None else by_step(plan, arrived)[:, None]
+        moments = moments._replace(in_real_time=posterior_from(after(block * m + arrived)))
+        if lowered.l > l:
+            ends = np.s_[:, ends_of_models_intervals(arrived.shape[1], l)]
+            moments = moments._replace(by_step=take(moments.in_real_time, ends))
+    return _resolved(lowered, states, before, moments), innovations
 
-    block = _interval_of_block(lowered)
-    closing = np.arange(lowered.N) if plan.closing is None else plan.closing
-    moments = closing + 1, pick(closing, block) + 1, block + ends_interval(lowered)
-    return _resolved(lowered, states, before, *map(after, moments)), innovations
+
+def faintly_read(system: System) -> Bool[AnyArray, " n"] | None:
+    """The states whose loadings mostly move by so little of their size that it may pass for none.
+
+    The innovations cannot tell such a regressor from a constant one; only `C` itself can.
+    """
+    if system.C.ndim < 3 or not any(system.diffuse):
+        return None
+    C = stop_gradient(system.C)
+    move, bar = abs(C[1:] - C[:-1]), _DILUTION * negligible(C) * abs(C[1:])
+    return (((move > 0) & (move <= bar)).sum(0) > (move > bar).sum(0)).any(0)
 
 
 def loss_of_start(lowered: Lowered, forward: Forward, evidence: Evidence) -> Scalar:
-    """The rounding error of solving for the unknowns, and of any that faded unseen."""
+    """The rounding error of solving for the unknowns, and of any that faded or blurred unseen."""
     if not len(evidence.precision):
         return 0.0
     evidence, mean, scale = stop_gradient((evidence, forward.after.mean, lowered.job.prior.scale))
@@ -141,8 +175,21 @@ def loss_of_start(lowered: Lowered, forward: Forward, evidence: Evidence) -> Sca
     terms = _largest(in_host_runs(lambda e: dot(abs(e), abs(unseen)), effects), scale)
     is_real = (left > eps**0.6 * terms) | _wipes_out_nothing(lowered)
     drowns = (is_real & (left < eps**0.35 * terms)).any(0)
-    is_faded = evidence.diffuse[faint] & (underflows | drowns)
+    blurs = _moves_a_faint_state(lowered.job, unseen, evidence.terms)
+    is_faded = evidence.diffuse[faint] & (underflows | drowns | blurs)
     return written(solving, faint, xp.where(is_faded, _FADED, solving[faint])).max()
+
+
+def _moves_a_faint_state(
+    job: Job, unseen: Float[AnyArray, "q u"], terms: Float[AnyArray, " q"]
+) -> Bool[AnyArray, " u"]:
+    """The unseen directions that more digits might have seen."""
+    if job.faint is None:
+        return np.zeros(unseen.shape[1], bool)
+    is_diffuse = np.array(job.system.diffuse)
+    is_faint = job.faint[np.flatnonzero(is_diffuse | (len(terms) == len(is_diffuse)))]
+    shares = abs(unseen) * terms[:, None] ** 0.5
+    return (is_faint[:, None] & (shares > epsilon(terms) ** 0.35 * shares.max(0)[None])).any(0)
 
 
 def _wipes_out_nothing(lowered: Lowered) -> Scalar:
@@ -167,66 +214,90 @@ def _interval_of_block(lowered: Lowered) -> AnyArray:
 
 
 def _resolved_at(
-    lowered: Lowered,
-    belief: Belief | None,
-    posterior: Posterior,
-    at: AnyArray,
-    scale: AnyArray | None,
-) -> Belief | None:
-    prior = lowered.job.prior
-    if belief is None or not any(lowered.job.system.diffuse):
-        return belief and resolve(belief, posterior)
-    posterior, kept = _without_empty_columns(posterior)
-    if not posterior.unseen.shape[-1]:
-        return resolve(belief, posterior)
+    lowered: Lowered, belief: Estimate, posterior: Posterior, at: AnyArray, scale: AnyArray | None
+) -> Resolved | None:
+    prior, is_diffuse = lowered.job.prior, lowered.job.system.diffuse
+    if not isinstance(belief, Belief):
+        return None
+    if not any(is_diffuse):
+        return Resolved(*resolve(belief, posterior))
+    posterior, kept = _without_empty_columns(posterior, is_diffuse)
+    if scale is None or not (width := posterior.unseen.shape[-1]):
+        return Resolved(*resolve(belief, posterior))
     wander = None if prior.wander is None else prior.wander[kept]
-    return resolve(belief, sized(posterior, at, prior.scale), scale, wander)
+
+    def in_full() -> Resolved:
+        mean, cov, unseen = with_unseen(belief, sized(posterior, at, prior.scale), scale, wander)
+        assert unseen is not None
+        return Resolved(mean, cov, pad(unseen, (0, sum(is_diffuse) - width)))
+
+    def all_seen() -> Resolved:
+        return with_all_columns(Resolved(*resolve(belief, posterior)), sum(is_diffuse))
+
+    if posterior.unseen.ndim > 2:  # A filter nearly always begins with something unseen.
+        return in_full()
+    return branch(for_whole_batch(~(posterior.unseen != 0).any()), all_seen, in_full)
 
 
-def _without_empty_columns(posterior: Posterior) -> tuple[Posterior, np.ndarray | slice]:
-    """On NumPy, only the columns of `unseen` that ever hold a direction, and which they are."""
-    if not is_on_host(posterior):
-        return posterior, slice(None)
+def _without_empty_columns(
+    posterior: Posterior, is_diffuse: tuple[bool, ...]
+) -> tuple[Posterior, np.ndarray | slice]:
+    """Only the columns of `unseen` that can hold a direction, and which they are."""
     unseen, hidden = posterior[2:]
-    kept = np.flatnonzero((diagonal(unseen) != 0).reshape(-1, hidden.shape[-1]).any(0))
+    q = hidden.shape[-1]
+    may_hold = np.ones(q, bool) if q == sum(is_diffuse) else np.array(is_diffuse)
+    if is_on_host(posterior):
+        may_hold &= (diagonal(unseen) != 0).reshape(-1, q).any(0)
+    kept = slice(None) if may_hold.all() else np.flatnonzero(may_hold)
     return posterior._replace(unseen=unseen[..., kept], hidden=hidden[..., kept]), kept
 
 
 def _resolved(
-    lowered: Lowered,
-    states: States,
-    before: Float[AnyArray, "N s c"],
-    by_interval: Posterior,
-    by_step: Posterior,
-    in_real_time: Posterior,
+    lowered: Lowered, states: States, before: Float[AnyArray, "N s c"], moments: _Moments
 ) -> States:
     system, one = lowered.job.system, functools.partial(_resolved_at, lowered)
     scale, is_even = lowered.scale[: system.nx], lowered.job.plan.interval is None
     in_blocks = before[:, None] if is_even else pick(before, _interval_of_block(lowered))
+    ends = one(states.ends, moments.by_interval, before, scale)
+    if lowered.l > 1:
+        fast = one(states.fast, moments.by_step, in_blocks, scale)
+    else:
+        fast = states.fast and take(ends, np.s_[:, None])
+    ahead = states.predicted and diagonal(states.predicted.cov)
+    joint_scale = namespace(scale).tile(scale, system.l)
     return states._replace(
-        ends=one(states.ends, by_interval, before, scale),
-        fast=one(states.fast, by_step, in_blocks, scale),
-        realtime=one(states.realtime, in_real_time, in_blocks, scale),
-        joint=one(states.joint, by_interval, before, namespace(scale).tile(scale, system.l)),
-        aggregate=one(states.aggregate, by_interval, before[:, None], states.predicted),
-        initial=one(states.initial, by_interval, before[0], scale),
+        ends=ends,
+        fast=fast,
+        realtime=one(states.realtime, moments.in_real_time, in_blocks, scale),
+        joint=one(states.joint, moments.by_interval, before, joint_scale),
+        aggregate=one(states.aggregate, moments.by_interval, before[:, None], states.natural),
+        predicted=one(states.predicted, moments.by_sample, before[:, None], ahead),
+        initial=one(states.initial, moments.by_interval, before[0], scale),
     )
 
 
 def _resolved_on_own_grid(
-    lowered: Lowered, states: States, forward: Forward, at_edges: Evidence
+    lowered: Lowered,
+    states: States,
+    before: Float[AnyArray, "N s c"],
+    at_edges: Evidence,
+    at_samples: Evidence | None,
 ) -> States:
     """Where no interval looks past its own end, its last step is resolved once for all."""
     has_inside, has_realtime = lowered.l > 1, states.realtime is not None
+    q = sum(lowered.job.system.diffuse)
 
-    def some(states: States, before: AnyArray, first: tuple, last: tuple) -> States:
-        triangle, terms = join(take(first, np.s_[:1]), last)
-        posteriors = posterior_from(at_edges._replace(triangle=triangle, terms=terms))
-        assert posteriors is not None
+    def solved(triangle: AnyArray, terms: AnyArray) -> Posterior | None:
+        return posterior_from(at_edges._replace(triangle=triangle, terms=terms))
+
+    def some(states: States, before: AnyArray, first: tuple, last: tuple, own: tuple) -> States:
+        posteriors = solved(*join(take(first, np.s_[:1]), last))
         earlier, later = take(posteriors, np.s_[:-1, None]), take(posteriors, np.s_[1:])
-        inside = take((states.fast, states.realtime), np.s_[:, :-1])
-        states = states._replace(fast=inside[0], realtime=inside[1]) if has_inside else states
-        states = _resolved(lowered, states, before, later, take(later, np.s_[:, None]), earlier)
+        moments = later, take(later, np.s_[:, None]), earlier, solved(*own) if own else earlier
+        fast, realtime = take((states.fast, states.realtime), np.s_[:, :-1])
+        states = states._replace(fast=fast, realtime=realtime)
+        states = _resolved(lowered, states, before, _Moments(*moments))
+        states = States._make(with_all_columns(a, q) if type(a) is Resolved else a for a in states)
         if not has_inside:
             return states
         end = take(states.ends, np.s_[:, None])
@@ -234,9 +305,10 @@ def _resolved_on_own_grid(
         return states._replace(fast=fast, realtime=realtime)
 
     edges = at_edges.triangle, at_edges.terms
+    own = () if at_samples is None else (at_samples.triangle, at_samples.terms)
     states = states if has_inside else states._replace(fast=None, realtime=None)
     states = in_host_runs(
-        some, states, forward.before.mean, take(edges, np.s_[:-1]), take(edges, np.s_[1:])
+        some, states, before, take(edges, np.s_[:-1]), take(edges, np.s_[1:]), own
     )
     if has_inside:
         return states
@@ -244,5 +316,12 @@ def _resolved_on_own_grid(
     return states._replace(fast=fast, realtime=fast if has_realtime else None)
 
 
-def _side_by_side(*blocks: Belief | None) -> Belief:
+def with_all_columns(found: Resolved, q: int) -> Resolved:
+    """With a column of `unseen` for each of `q` diffuse states, even if it holds nothing."""
+    if found.unseen is not None or not q:
+        return found
+    return found._replace(unseen=np.zeros((*found.cov.shape[:-1], q), found.cov.dtype))
+
+
+def _side_by_side(*blocks: Estimate) -> Resolved:
     return jax.tree.map(lambda *parts: namespace(*parts).concatenate(parts, 1), *blocks)

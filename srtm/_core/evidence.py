@@ -5,11 +5,12 @@ A diffuse one has no prior at all: until the data see it, its row of the triangl
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from srtm._backend.arrays import AnyArray, concatenate, namespace, pad, stop_gradient
 from srtm._backend.givens import running_triangles, unexplained, without_faint_pivots
@@ -73,26 +74,32 @@ def updated(evidence: Evidence, lessons: Lessons) -> Evidence:
     )
 
 
-def running(evidence: Evidence, lessons: Lessons) -> tuple[Evidence, Float[AnyArray, "N m k"]]:
-    """The `triangle` and `terms` at each edge of an interval, and each value's innovation.
+def running(
+    evidence: Evidence, lessons: Lessons
+) -> tuple[Callable[[Any], Evidence], Float[AnyArray, "N m k"]]:
+    """A function for the `triangle` and `terms` after so many slots, and each value's innovation.
 
     That has `δ` as uncertain as it was before the value, and is zero if it shows a new direction.
     """
     (N, m, c), q = lessons.innovation.shape, len(evidence.precision)
     xp = namespace(*lessons, evidence.triangle)
     terms = evidence.terms[None] + pad(xp.cumsum(lessons.terms, axis=0), (1, 0), (0, 0))
-    evidence = evidence._replace(terms=terms)
-    floor = xp.repeat(_floor(evidence).T, m, axis=1)[:, m - 1 :]
+    evidence = evidence._replace(terms=xp.repeat(terms, m, axis=0)[m - 1 :])
     # The columns of `δ` are eliminated, so they go first.
     first, rows = (xp.roll(a, q, axis=-1) for a in (evidence.triangle, lessons.innovation))
     rows = rows.reshape(N * m, c).T
-    triangles = (_running if xp is np else _differentiable_running)(first, rows, floor)
+    triangles = (_running if xp is np else _differentiable_running)(first, rows, _floor(evidence).T)
 
     errors = unexplained(triangles[..., :-1], rows)
     seen = (triangles[np.arange(q), np.arange(q)] > 0).sum(0)
     errors = xp.where((seen[1:] > seen[:-1])[None], 0, errors).T.reshape(N, m, c - q)
-    at_edges = xp.moveaxis(triangles[..., ::m], -1, 0)
-    return evidence._replace(triangle=xp.roll(at_edges, -q, axis=-1)), errors
+    triangles = xp.moveaxis(triangles, -1, 0)
+
+    def after(slots: Int[AnyArray, "..."] | slice) -> Evidence:
+        triangle = xp.roll(triangles[slots], -q, axis=-1)
+        return evidence._replace(triangle=triangle, terms=evidence.terms[slots])
+
+    return after, errors
 
 
 def log_likelihood(evidence: Evidence) -> Float[AnyArray, " k"]:

@@ -17,6 +17,7 @@ from srtm._scans.series import each
 
 Error = Scalar | AnyArray
 
+_SHOWS_VARIANCES = Wanted.ESTIMATES | Wanted.FORWARD | Wanted.NEXT_PRIOR | Wanted.ADJOINT
 _EXACT_SHARE = 1e-3  # Of the noise's scale: what the error of an exactly read state counts against.
 
 
@@ -27,12 +28,14 @@ class Gauge(NamedTuple):
         floor: For each state, the variance below which its digits do not count.
         share: Likewise for a value, as a share of its terms.
         doubts_zeros: Whether a variance of zero, which rounding blurs, counts as lost.
+        is_for_likelihood: Whether variances count only as far as later predictions rest on them.
     """
 
     is_factored: bool
     floor: Float[AnyArray, " n"]
     share: float
     doubts_zeros: bool = False
+    is_for_likelihood: bool = False
 
     def of(self, terms: AnyArray, left: AnyArray, floor: Scalar | AnyArray = 0.0) -> Error:
         """The worst error along the last axis, where `terms` cancel down to what is `left`."""
@@ -61,4 +64,4 @@ def gauge_for(basis: Basis, wanted: Wanted, may_hand_over: bool) -> Gauge:
     noise = stop_gradient(each(diagonal, lowered.R).stack())
     has_exact = (lowered.job.readings.observed & (noise == 0)).any()
     floor = namespace(has_exact, prior.driven).where(has_exact, _EXACT_SHARE * prior.driven, 0)
-    return Gauge(is_factored, floor, 0.0)
+    return Gauge(is_factored, floor, 0.0, is_for_likelihood=not wanted & _SHOWS_VARIANCES)

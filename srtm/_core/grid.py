@@ -18,7 +18,7 @@ _MOST_SLOTS = 40
 _SHORTEST_DENSE, _LONGEST_DENSE = 4, 24
 _SURELY_STEADY = 8  # Steps, for a model whose growth is unknown.
 _FEWEST_DENSE = 4  # Intervals.
-_DEEP = 12  # Windows that are open at once.
+DEEP = 12  # Windows that are open at once.
 
 
 def even_edges(steps: int, l: int) -> Int[np.ndarray, " edges"]:
@@ -47,25 +47,26 @@ def edges_at(
 
 
 def longer_edges(
+    edges: Int[np.ndarray, " edges"],
     first: Int[np.ndarray, " values"],
     stop: Int[np.ndarray, " values"],
     steps: int,
     shares_kinds: bool,
     steady_for: int | None,
-) -> Int[np.ndarray, " edges"]:
-    """Intervals for values that end at most steps. They are single steps if none are quicker.
+) -> Int[np.ndarray, " longer"]:
+    """Intervals that take values inside them, if those are quicker than the `edges` given.
 
     With `w` windows open, intervals of about `w` steps cost `O(w²)` time and `O(w)` memory a
     step. With few, the gain is from the work that intervals of a kind share.
     """
     per_step, open_windows = len(stop) / steps, (stop - first - 1).sum() / steps
-    if open_windows >= _DEEP:
-        return even_edges(
-            steps, min(max(round(open_windows / per_step / 2), 1), steady_for or steps, steps)
-        )
+    if open_windows >= DEEP:
+        length = min(round(open_windows / per_step / 2), steady_for or steps, steps)
+        return even_edges(steps, length) if length * (len(edges) - 1) >= 2 * steps else edges
     longest = min(int(_MOST_SLOTS / max(per_step, 1)), _LONGEST_DENSE, steady_for or _SURELY_STEADY)
-    if not shares_kinds or longest < _SHORTEST_DENSE or steps < _FEWEST_DENSE * longest:
-        return even_edges(steps, 1)
+    is_dense = len(edges) > steps >= _FEWEST_DENSE * longest
+    if not (shares_kinds and is_dense) or longest < _SHORTEST_DENSE:
+        return edges
     cuts = distinct(np.concatenate([[0], stop[stop - first > 1], [steps]]))
     if len(cuts) == 2 or steps // (len(cuts) - 1) < _SHORTEST_DENSE:
         return even_edges(steps, min(longest, 16))
@@ -74,6 +75,18 @@ def longer_edges(
     lengths = np.diff(edges)
     is_even = (lengths[:-1] == lengths[0]).all() and lengths[-1] <= lengths[0]
     return even_edges(steps, int(lengths[0])) if is_even else edges
+
+
+def nested_edges(
+    edges: Int[np.ndarray, " edges"], steps: int, l: int
+) -> Int[np.ndarray, " nested"]:
+    """Intervals about as long, which are runs or parts of those of `l` steps."""
+    longest = int(np.diff(edges).max())
+    if l == 1:
+        return edges
+    if longest >= l:
+        return even_edges(steps, longest // l * l)
+    return edges_at(np.minimum(even_edges(steps, l), steps), longest)
 
 
 class Lanes(NamedTuple):

@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float
 
 from srtm._backend.arrays import AnyArray, Scalar, namespace, pad, stop_gradient
 from srtm._backend.linalg import diagonal, dot, epsilon
+from srtm._checks import tolerated_loss
 from srtm._core.bases import Basis
 from srtm._core.digest import Digest
 from srtm._core.gauge import Gauge, gauge_for
@@ -19,20 +20,18 @@ _NO_DIGIT_LEFT = 0.5
 _MANY_ACCUMULATORS = 64  # The square-root form then takes many times as long as the default.
 
 
-def tolerated_loss(dtype: np.dtype) -> float:
-    """The relative error beyond which users are warned."""
-    return 1e-6 if dtype == np.float64 else 1e-2
-
-
 def is_sound(health: Health) -> Scalar:
     """Whether the recursions held up."""
     return (health.singular_at < 0) & (health.loss < _NO_DIGIT_LEFT)
 
 
-def is_accurate(health: Health, job: Job) -> Scalar:
-    """Whether the square-root form would have little to add, for what it costs."""
+def is_accurate(health: Health, job: Job, is_costly: bool = False) -> Scalar:
+    """Whether the square-root form would have little to add, for what it costs.
+
+    Where it `is_costly`, as with many accumulators, any loss that draws no warning will do.
+    """
     level = 1e-9 if health.loss.dtype == np.float64 else 1e-4
-    if job.readings.taps.shape[2] - job.readings.y.shape[1] > _MANY_ACCUMULATORS:
+    if is_costly or job.readings.taps.shape[2] - job.readings.y.shape[1] > _MANY_ACCUMULATORS:
         level = tolerated_loss(health.loss.dtype)
     return (health.singular_at < 0) & (health.loss <= level)
 
@@ -58,7 +57,7 @@ def health_of(basis: Basis, wanted: Wanted, *, may_hand_over: bool) -> Health:
         health = _with_digest(health, basis, digest, gauge, gathered)
     xp, backward = namespace(health.loss), basis.backward
     loss = xp.maximum(health.loss, backward.loss)
-    if wanted & Wanted.AT_EACH_STEP and backward.adjoint is not None:
+    if wanted & Wanted.ESTIMATES and backward.adjoint is not None:
         loss = xp.maximum(loss, basis.smoothing_loss(gauge.of_states, terms))
     return health._replace(loss=loss)
 
@@ -91,7 +90,10 @@ def _forward_health(basis: Basis, gauge: Gauge, terms: Series, gathered: float) 
         counts = interval.observed & ((noise > 0) | is_doubted)
         of_values = gauge.of(xp.where(counts, gathered * size, 0), noise, gauge.share * size)
         of_repeats = gauge.of(gathered * size * precision, xp.ones_like(size))
-        return singular, xp.maximum(of_states, of_values), of_repeats
+        exposure = None
+        if gauge.is_for_likelihood:
+            exposure = terms, abs(dot(gain.whitener, interval.C)).max(-2)
+        return singular, xp.maximum(of_states, of_values), of_repeats, exposure
 
     def checks(*series: Series) -> tuple:
         return each(check, *series).stack()
@@ -105,7 +107,11 @@ def _forward_health(basis: Basis, gauge: Gauge, terms: Series, gathered: float) 
         ones = np.ones(m, peak.dtype)
         slots = tuple(constant(a, N) for a in (ones, ones, np.zeros(m, bool)))
     series = basis.condensed.intervals, terms, learned, *slots
-    singular, of_growth, of_repeats = stop_gradient(each_distinct(checks, forward.repeats, *series))
+    found = stop_gradient(each_distinct(checks, forward.repeats, *series))
+    singular, of_growth, of_repeats, exposure = found
+    if exposure is not None:  # The most that any variance's rounding moves any prediction's.
+        largest, weights = (a.max(0) for a in exposure)
+        of_growth = xp.fmin(of_growth, epsilon(largest) * (xp.sqrt(largest) * weights).sum() ** 2)
     if forward.factors is not None:
         singular = _contradictions(basis, forward.factors)
     if forward.drift is not None:
@@ -130,6 +136,7 @@ def _with_digest(
     is_doubted = digest.by_pattern(_reads_one_inner_step(lowered)) & gauge.doubts_zeros
     counts = digest.observed & ((digest.R > 0) | is_doubted)
     of_values = gauge.of(xp.where(counts, gathered * (reads + digest.spread), 0), digest.R)
+    of_values = xp.zeros_like(of_values) if gauge.is_for_likelihood else of_values
     of_repeats = gauge.of(gathered * digest.repeats[:, None], xp.ones_like(digest.R[:, :1]))
     loss = xp.maximum(health.loss, xp.maximum(of_values, of_repeats).max())
     return health._replace(loss=loss)

@@ -78,6 +78,7 @@ class Job(NamedTuple):
     """One record, checked and in one precision. `valid` is false if a traced value was bad.
 
     A traced prior may be wide. So it comes `split` as well, for a second attempt.
+    `faint` marks the states whose loadings barely move, as `faintly_read` finds them.
     """
 
     system: System
@@ -87,6 +88,7 @@ class Job(NamedTuple):
     sequel: Sequel | None = None
     valid: Scalar = True
     split: Prior | None = None
+    faint: Bool[AnyArray, " n"] | None = None
 
     def with_split_prior(self) -> "Job":
         """The job, such that a wide prior costs no digit."""
@@ -106,7 +108,10 @@ class Wanted(enum.Flag):
     INITIAL = enum.auto()
     REALTIME = enum.auto()  # With this, every estimate uses only the data up to it.
     INNOVATIONS = enum.auto()
+    PREDICTED = enum.auto()
+    UNSEEN = enum.auto()
     GRADIENT = enum.auto()
+    OFFSETS = enum.auto()  # With this, the gradient need only be in `m0`, `u` and `y`.
     FORWARD = enum.auto()
     NEXT_PRIOR = enum.auto()
     ADJOINT = enum.auto()
@@ -115,8 +120,9 @@ class Wanted(enum.Flag):
     PENDING = enum.auto()  # With this, `covariances` and the `aggregate`'s may be `Pending`.
 
     AT_EACH_STEP = MEANS | VARIANCES | COVARIANCES
-    SMOOTHED = MEANS | COVARIANCES | SLOW | AGGREGATE | INITIAL
-    FILTERED = MEANS | COVARIANCES | SLOW | REALTIME | INNOVATIONS
+    ESTIMATES = AT_EACH_STEP | AGGREGATE
+    SMOOTHED = MEANS | COVARIANCES | SLOW | UNSEEN | AGGREGATE | INITIAL
+    FILTERED = MEANS | COVARIANCES | SLOW | UNSEEN | REALTIME | INNOVATIONS | PREDICTED
 
 
 class Health(NamedTuple):
@@ -146,6 +152,9 @@ class Estimates(NamedTuple):
         slow: At the end of each of the model's intervals.
         joint: Of all the steps in each of those.
         aggregate: The noise-free values of each of an interval's samples, as in `Plan.slots`.
+        predicted: Likewise, but with their noise, and given only the samples before each.
+        unseen: Where some states are diffuse, the directions at each step that the data have
+            not seen. `finite` is the `covariances` with no regard to them.
         innovations: By slot.
         gradient: Of the log-likelihood, in the numbers of the system and of the readings.
         forward: The slow-rate filter itself, for workflows that read it and its `lessons`.
@@ -164,6 +173,9 @@ class Estimates(NamedTuple):
     aggregate: Belief | None = None
     initial: Belief | None = None
     realtime: Belief | None = None
+    predicted: Belief | None = None
+    unseen: Float[AnyArray, "T nx q"] | None = None
+    finite: Float[AnyArray, "T nx nx"] | None = None
     innovations: Float[AnyArray, "N m ..."] | None = None
     gradient: tuple[System, Readings] | None = None
     forward: Forward | None = None

@@ -153,9 +153,9 @@ def rows_read(job: Job) -> Int[AnyArray, "K l lanes"]:
 def noise_of(job: Job) -> Series[Float[AnyArray, "m m"]]:
     """Each interval's `R`: the model's within a sample, unless a value has its own variance."""
     R, plan, variance = job.system.R, job.plan, job.readings.variance
-    xp, (N, m) = namespace(R, plan.channel, variance), job.readings.observed.shape
+    xp, N = namespace(R, plan.channel, variance), len(job.readings.observed)
     R = xp.asarray(R)[None] if R.ndim == 2 else lengthened(xp.asarray(R), N)
-    R = R[:, plan.channel[:, :, None], plan.channel[:, None, :]].reshape(-1, m, m)
+    R = R[np.arange(len(R))[:, None, None], plan.channel[:, :, None], plan.channel[:, None, :]]
     R = table_rows(xp.where(plan.sample[:, :, None] == plan.sample[:, None], R, 0), N, plan.kind)
     if variance is None:
         return R

@@ -8,7 +8,7 @@ from srtm._backend.arrays import AnyArray, lengthened
 from srtm._core.job import Job
 
 _LONG = 2**14
-_BY_KIND = ("length", "row", "held", "channel", "sample", "slots")
+_BY_KIND = ("length", "row", "held", "channel", "sample", "slots", "arrived")
 
 
 def padded_length(length: int) -> int:

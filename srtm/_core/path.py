@@ -13,7 +13,7 @@ from srtm._core.bases import Basis, basis_of
 from srtm._core.condense import Shortcut, condense
 from srtm._core.covariances import end_to_end
 from srtm._core.evidence import lessons_of, log_likelihood, updated
-from srtm._core.expand import States, expand
+from srtm._core.expand import Estimate, States, as_resolved, expand
 from srtm._core.health import health_of, is_accurate, is_sound, peak_variance
 from srtm._core.job import Estimates, Evidence, Health, Job, Wanted
 from srtm._core.lower import Lowered, lower
@@ -113,7 +113,8 @@ def _finished(basis: Basis, states: States, health: Health, wanted: Wanted) -> E
 
     estimates = _laid_out(_judged(job, evidence, health), lowered, states, innovations, wanted)
     if Wanted.GRADIENT in wanted:
-        gradient = jax.tree.map(lambda g: xp.where(estimates.ok, g, 0), score(basis, evidence))
+        slopes = score(basis, evidence, Wanted.OFFSETS in wanted)
+        gradient = jax.tree.map(lambda g: xp.where(estimates.ok, g, 0), slopes)
         estimates = estimates._replace(gradient=gradient)
     if Wanted.NEXT_PRIOR in wanted:
         next_prior = job.prior._replace(
@@ -141,7 +142,7 @@ def _needs_later_data(job: Job, wanted: Wanted) -> bool:
     """A filter looks ahead only to the end of the model's interval, which may be the grid's."""
     if Wanted.REALTIME in wanted:
         return job.plan.closing is not None
-    return bool(wanted & (Wanted.MEANS | Wanted.GRADIENT))
+    return bool(wanted & (Wanted.ESTIMATES | Wanted.GRADIENT))
 
 
 def _judged(job: Job, evidence: Evidence, health: Health) -> Estimates:
@@ -165,24 +166,32 @@ def _laid_out(
     def like_data(mean: AnyArray) -> AnyArray:
         return mean[..., 0] if readings.y.ndim == 2 else mean
 
-    def shown(belief: Belief | None, flag: Wanted) -> Belief | None:
-        return Belief(like_data(belief.mean), belief.cov) if belief and flag in wanted else None
+    def shown(found: Estimate, flag: Wanted) -> Belief | None:
+        if found is None or flag not in wanted:
+            return None
+        mean, cov = as_resolved(found).marked()
+        return Belief(like_data(mean), cov)
 
     if innovations is not None:
         masked = namespace(innovations).where(readings.observed[..., None], innovations, np.nan)
         estimates = estimates._replace(innovations=like_data(masked))
+    estimates = estimates._replace(aggregate=shown(states.aggregate, Wanted.AGGREGATE))
     if states.fast is None:
         return estimates
-    fast, realtime = end_to_end((states.fast, states.realtime))
+    fast, realtime = end_to_end((as_resolved(states.fast), states.realtime))
     is_models_grid = plan.interval is None and lowered.l == system.l
     slow = states.ends if is_models_grid else take(fast, slice(system.l - 1, None, system.l))
+    if Wanted.UNSEEN in wanted and (q := sum(system.diffuse)):
+        _, finite, unseen = diffuse.with_all_columns(fast, q)
+        estimates = estimates._replace(finite=finite, unseen=unseen)
+    means, covariances = fast.marked()
     return estimates._replace(
-        means=like_data(fast.mean),
-        variances=diagonal(fast.cov) if Wanted.VARIANCES in wanted else None,
-        covariances=fast.cov if Wanted.COVARIANCES in wanted else None,
+        means=like_data(means),
+        variances=diagonal(covariances) if Wanted.VARIANCES in wanted else None,
+        covariances=covariances if Wanted.COVARIANCES in wanted else None,
         slow=shown(slow, Wanted.SLOW),
         joint=shown(states.joint, Wanted.JOINT),
-        aggregate=shown(states.aggregate, Wanted.AGGREGATE),
         initial=shown(states.initial, Wanted.INITIAL),
         realtime=shown(realtime, Wanted.REALTIME),
+        predicted=shown(states.predicted, Wanted.PREDICTED),
     )

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from srtm._backend.arrays import AnyArray, lengthened, namespace, pick
-from srtm._core.grid import Lanes, edges_at, even_edges, lanes_for, longer_edges
+from srtm._core.grid import Lanes, edges_at, even_edges, lanes_for, longer_edges, nested_edges
 from srtm._models.system import System
 from srtm._ranges import distinct
 from srtm._windows import Windows
@@ -32,6 +32,8 @@ class Plan(NamedTuple):
         interval: Of each step of the record, likewise.
         closing: The last interval whose data each may use, for a filter whose grid is finer
             than the model's.
+        arrived: How many slots are complete by each step, for a filter whose values end inside
+            its intervals.
         live: False for the intervals that only pad the record.
         slots: Those of each of an interval's `S` samples; `None` if all are of one.
         example: An interval of each pattern: of a kind, with the same gaps and variances.
@@ -51,6 +53,7 @@ class Plan(NamedTuple):
     slots: Int[AnyArray, "#K S w"] | None = None
     example: Int[AnyArray, " P"] | None = None
     pattern: Int[AnyArray, " N"] | None = None
+    arrived: Int[AnyArray, "#K l"] | None = None
 
 
 def is_worth_digesting(slots: int, size: int) -> bool:
@@ -107,12 +110,20 @@ def steps_of_grid(edges: Int[np.ndarray, " edges"]) -> dict[str, Int[np.ndarray,
 
 
 class Column(NamedTuple):
-    """The structure of one column of data: `row` is the one that it reads of `System.C`."""
+    """The structure of one column of data: `row` is the one that it reads of `System.C`.
+
+    For a filter, `known` may draw the windows out to when their values can first be used.
+    """
 
     windows: Windows
     channel: int
     aggregation: str
     row: int
+    known: Windows | None = None
+
+    @property
+    def arrival(self) -> Float[np.ndarray, " rows"]:
+        return (self.windows if self.known is None else self.known).stop
 
 
 # The columns of each `Samples`. Their values are numbered through them all, row by row.
@@ -150,27 +161,30 @@ def schedule_of(
     is_weighted: bool,
     is_varying: bool,
     steady_for: int | None = None,
+    keeps_grid: bool = False,
 ) -> Schedule:
     """Plan a record of `steps` for a model with intervals of `l`.
 
     The grid is the model's own if every window ends on it, and is otherwise cut where they end.
-    Where that leaves single steps, longer intervals take the values inside them: no longer
-    than the state is `steady_for`, if that is known.
-    A filter's results refer to the model's intervals, so its grid keeps their edges too.
+    Where that leaves single steps or deep overlap, longer intervals take values inside them: no
+    longer than the state is `steady_for`, if that is known.
+    A filter's results refer to the model's intervals, so its own are parts or runs of those.
     Intervals can share a kind unless the data have weights, or the model varies in time.
+    One that `keeps_grid` has the model's intervals, wherever the windows end.
     """
     values = _values_of(structure)
     stops, grid = np.ceil(values.stop).astype(int), even_edges(steps, l)
-    if (stops % l).any() or (l == 1 and not is_for_filter):
+    if not keeps_grid and ((stops % l).any() or (l == 1 and not is_for_filter)):
         kept = grid[:-1] if is_for_filter else grid[:1]
         grid = edges_at(distinct(np.concatenate([kept, stops, [steps]])))
-    if len(grid) > steps and not is_for_filter:
-        shares_kinds = not (is_weighted or is_varying)
-        grid = longer_edges(values.first, stops, steps, shares_kinds, steady_for)
-    schedule = _schedule_on(grid, structure, values, is_weighted, is_varying)
-    if not is_for_filter:
-        return _with_samples(schedule, max(map(len, structure)))
-    if len(grid) - 1 == -(-steps // l):
+    shares_kinds = not (is_weighted or is_varying or is_for_filter)  # A filter takes no digest.
+    longer = longer_edges(grid, values.first, stops, steps, shares_kinds, steady_for)
+    longer = grid if keeps_grid else longer
+    notes_arrivals = is_for_filter and longer is not grid
+    grid = nested_edges(longer, steps, l) if notes_arrivals else longer
+    schedule = _schedule_on(grid, structure, values, is_weighted, is_varying, notes_arrivals)
+    schedule = _with_samples(schedule, max(map(len, structure)))
+    if not is_for_filter or len(grid) - 1 <= -(-steps // l):
         return schedule
     closing = grid.searchsorted(np.minimum((grid[:-1] // l + 1) * l, steps)) - 1
     return schedule._replace(plan=schedule.plan._replace(closing=closing.astype(np.int32)))
@@ -202,9 +216,13 @@ def repeating_schedule(
 
 
 class _Values(NamedTuple):
-    """For each value: the steps that it reads, the first of their entries, and its identity."""
+    """For each value: the steps that it reads, the first of their entries, and its identity.
+
+    It reads them up to `end`, and is carried on until it arrives at `stop`.
+    """
 
     first: Int[np.ndarray, " values"]
+    end: Float[np.ndarray, " values"]
     stop: Float[np.ndarray, " values"]
     entry: Int[np.ndarray, " values"]
     row: Int[np.ndarray, " values"]
@@ -216,11 +234,12 @@ def _values_of(structure: Structure) -> _Values:
     sources, entries, samples = [], 0, 0
     for columns in structure:
         fields, count = [], len(columns[0].windows)
-        for windows, channel, aggregation, row in columns:
+        for column in columns:
+            windows, channel, aggregation, row, _ = column
             first, lengths = windows.read_by(aggregation).first_step, windows.lengths
             entry = entries + lengths.cumsum() - lengths + first - windows.first_step
             identity = np.full(count, row), np.full(count, channel), samples + np.arange(count)
-            fields.append((first, windows.stop, entry, *identity))
+            fields.append((first, windows.stop, column.arrival, entry, *identity))
             entries += int(lengths.sum())
         sources.append([np.stack(field, axis=1).ravel() for field in zip(*fields, strict=True)])
         samples += count
@@ -233,6 +252,7 @@ def _schedule_on(
     values: _Values,
     is_weighted: bool,
     is_varying: bool,
+    notes_arrivals: bool = False,
 ) -> Schedule:
     lanes = lanes_for(edges, values.first, values.stop, values.row)
     width, m = lanes.value.shape[1], lanes.slots
@@ -242,15 +262,18 @@ def _schedule_on(
     changes = np.diff(carried.sample[:, :m], axis=1, prepend=carried.sample[:, :1]) != 0
     sample = np.where(lanes.value[:, :m] < 0, _NO_SAMPLE, changes.cumsum(axis=1))
     tables = [edges[1:] - edges[:-1], carried.row, lanes.held, carried.channel[:, :m], sample]
+    if notes_arrivals:
+        tables.append(_arrivals(edges, values.stop))
     kind = None
     if not is_weighted:
         weights = [c.windows.weights(c.aggregation) for columns in structure for c in columns]
         taps = np.concatenate([*weights, [0]])[entry]
         examples, kind = _kinds([*tables, taps], is_varying)
         entry, taps, *tables = (table[examples] for table in (entry, taps, *tables))
-    length, row, held, channel, sample = (table.astype(np.int32) for table in tables)
+    length, row, held, channel, sample, *arrived = (table.astype(np.int32) for table in tables)
     held = held if width > m else None
     plan = Plan(length, row, held, channel, sample, kind, **steps_of_grid(edges))
+    plan = plan._replace(arrived=arrived[0]) if arrived else plan
     value = lanes.value[:, :m]
     place = np.argsort(value, axis=None, kind="stable")[np.count_nonzero(value < 0) :]
     return Schedule(plan, value, place, entry, taps)
@@ -260,9 +283,17 @@ def _entries(
     edges: Int[np.ndarray, " edges"], lanes: Lanes, carried: _Values
 ) -> Int[np.ndarray, "N l lanes"]:
     step = edges[:-1, None, None] + np.arange((edges[1:] - edges[:-1]).max())[None, :, None]
-    first, stop = carried.first[:, None], np.minimum(carried.stop, edges[1:, None])[:, None]
+    first, stop = carried.first[:, None], np.minimum(carried.end, edges[1:, None])[:, None]
     is_read = (lanes.value[:, None] >= 0) & (first <= step) & (step < stop)
     return np.where(is_read, carried.entry[:, None] + step - first, -1)
+
+
+def _arrivals(
+    edges: Int[np.ndarray, " edges"], stop: Float[np.ndarray, " values"]
+) -> Int[np.ndarray, "N l"]:
+    reach = edges[:-1, None] + np.arange(np.diff(edges).max() + 1)[None]
+    ended = np.sort(stop).searchsorted(np.minimum(reach, edges[1:, None]), side="right")
+    return ended[:, 1:] - ended[:, :1]
 
 
 def _kinds(

@@ -34,6 +34,8 @@ class Source(NamedTuple):
     """The numbers of one `Samples`, or of an array, beside their structure.
 
     `weights` holds each column's explicit weights, if it has any, for all its rows in turn.
+    `exists` is false for a window that has been cut at step 0. `side` is 1 for a value that
+    is an upper limit, and -1 for a lower one.
     """
 
     columns: tuple[Column, ...]
@@ -41,15 +43,25 @@ class Source(NamedTuple):
     weights: tuple[Float[AnyArray, " _"] | None, ...]
     variance: Float[AnyArray, "rows columns"] | None = None
     flow: Float[AnyArray, " T"] | None = None
+    exists: Bool[AnyArray, "rows columns"] | None = None
+    side: Float[AnyArray, "rows columns"] | None = None
 
     @property
     def is_weighted(self) -> bool:
         return self.flow is not None or any(w is not None for w in self.weights)
 
+    def defined(self) -> Bool[AnyArray, "rows columns"] | None:
+        """False for the values that have no meaning, such as a mean over no flow."""
+        if self.flow is None:
+            return self.exists
+        windows = self.columns[0].windows
+        totals = sums_by(windows.entries()[0], windows.weights("sum", self.flow), len(windows))
+        return (totals > 0)[:, None] | np.array([[c.aggregation != "mean" for c in self.columns]])
+
     def entry_weights(self) -> list[Float[AnyArray, " _"]]:
         """For each column, the weight of each of its `Windows.entries`."""
         by_rule, weights = {}, []
-        for (windows, _, aggregation, _), given in zip(self.columns, self.weights, strict=True):
+        for (windows, _, aggregation, *_), given in zip(self.columns, self.weights, strict=True):
             rule = id(windows), aggregation
             if given is None and rule not in by_rule:
                 by_rule[rule] = windows.weights(aggregation, self.flow)
@@ -74,6 +86,23 @@ def source_of_array(plant: Plant, y: Float[AnyArray, "rows ny"]) -> Source:
     return Source(columns, y, weights)
 
 
+def source_in_full(plant: Plant, y: Float[AnyArray, "rows ny"]) -> Source:
+    """Likewise, with a window for every row. Those that would start before step 0 are cut."""
+    repeating, stop = source_of_array(plant, y).columns, plant.l * np.arange(1.0, len(y) + 1)
+    columns, weights = [], []
+    for column, steps, given in zip(repeating, plant.window_lengths, plant.weights, strict=True):
+        windows = Windows(np.maximum(stop - steps, 0), stop)
+        row, step = windows.entries()
+        columns.append(column._replace(windows=windows))
+        weights.append(given if given is None else pick(given, step - (row + 1) * plant.l + steps))
+    return Source(tuple(columns), y, tuple(weights), exists=rows_defined(plant, len(y)))
+
+
+def rows_defined(plant: Plant, rows: int, first_row: int = 0) -> Bool[np.ndarray, "rows ny"]:
+    """False for the values of an array whose weights reach before step 0."""
+    return np.arange(rows)[:, None] + first_row >= np.array([plant.intervals_before])
+
+
 @functools.lru_cache(maxsize=64)
 def _repeating_windows(steps: int, l: int, depth: int) -> Windows:
     stop = l * np.arange(depth + 1.0, 2 * depth + 2)
@@ -91,8 +120,13 @@ class Placement:
     def __init__(self, sources: tuple[Source, ...], schedule: Schedule) -> None:
         self.sources, self.schedule, self.N = sources, schedule, len(schedule.value)
         self.defined: Bool[AnyArray, "N m"] | None = None
-        if any(source.flow is not None for source in sources):
-            self.defined = self._in_slots([_has_flow(source) for source in sources], True)
+        masks = [source.defined() for source in sources]
+        if any(mask is not None for mask in masks):
+            tables: list[AnyArray] = [
+                np.ones(source.values.shape, bool) if mask is None else mask
+                for source, mask in zip(sources, masks, strict=True)
+            ]
+            self.defined = self._in_slots(tables, True)
 
     def readings(self, u: Float[AnyArray, "... nu"] | None, dtype: np.dtype) -> Readings:
         """The numbers on the grid."""
@@ -161,7 +195,7 @@ class RepeatingPlacement(Placement):
         super().__init__((source,), schedule)
         self.N, self._rows, self._first_row = N, len(y), first_row
         if any(before):
-            self.defined = np.arange(N)[:, None] + first_row >= np.array([before])
+            self.defined = rows_defined(plant, N, first_row)
 
     def values_of(self, slots: Shaped[AnyArray, "N m ..."]) -> list[AnyArray]:
         return [first_rows(slots, self._rows)]
@@ -190,13 +224,4 @@ def _own_variance(source: Source) -> Float[AnyArray, "rows columns"]:
     xp = namespace(source.values, source.variance)
     if source.variance is None:
         return np.full(source.values.shape, -1, source.values.dtype)
-    return xp.where(xp.isnan(source.values), 0, source.variance)
-
-
-def _has_flow(source: Source) -> Bool[AnyArray, "rows columns"]:
-    """False for a mean over a window in which nothing flowed."""
-    windows = source.columns[0].windows
-    if source.flow is None:
-        return np.ones(source.values.shape, bool)
-    totals = sums_by(windows.entries()[0], windows.weights("sum", source.flow), len(windows))
-    return (totals > 0)[:, None] | np.array([[c.aggregation != "mean" for c in source.columns]])
+    return xp.where(xp.isnan(source.values) & ~xp.isfinite(source.variance), 0, source.variance)

@@ -6,6 +6,7 @@ Shephard, 1992). So the recursion is never differentiated, and NumPy can run thi
 
 import dataclasses
 
+import jax
 from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray, concatenate, namespace, pad, pick, sums_by
@@ -23,14 +24,26 @@ from srtm._scans.loop import loop
 from srtm._scans.series import each
 
 
-def score(basis: Basis, evidence: Evidence) -> tuple[System, Readings]:
-    """The gradient in each number of the job's system and readings."""
+def score(basis: Basis, evidence: Evidence, in_offsets: bool = False) -> tuple[System, Readings]:
+    """The gradient in each number of the job's system and readings.
+
+    Only `in_offsets`, it is `None` in all but `m0`, `u` and `y`. Each column of `y` has its own.
+    """
     lowered, outcomes = basis.lowered, basis.outcomes
     job, m, n, size = lowered.job, lowered.m, lowered.n, outcomes.W.shape[2]
     boundaries, initial, root = basis.adjoint_moments()
     posterior = at_right_angles(posterior_from(evidence))
     mean, V = resolve(boundaries, posterior)
     λ = mean[:, size:, 0]
+    system, (dm0, dP0), du = job.system, _through_prior(job, initial, posterior), None
+    if lowered.B is not None and job.readings.u is not None:
+        effects = dot(outcomes.gains, lowered.B).mT
+        du = lowered.times(effects.reshape(len(effects), -1, λ.shape[1]), λ[..., None])
+        du = _off_grid(job, du.reshape(len(λ), lowered.l, -1), len(job.readings.u))
+    if in_offsets:
+        dy = λ[:, :m] if job.readings.y.ndim == 2 else mean[:, size : size + m]
+        system, readings = jax.tree.map(lambda _: None, (system, job.readings))
+        return dataclasses.replace(system, m0=dm0), readings._replace(y=-dy, u=du)
     kinds = max(len(outcomes.gains), 1 if lowered.B is None else len(lowered.B))
 
     def summed(rows: AnyArray) -> AnyArray:
@@ -65,16 +78,10 @@ def score(basis: Basis, evidence: Evidence) -> tuple[System, Readings]:
     dC, dtaps = _through_readings(job, xp.concatenate([dH[:, :, :m], dH[:, :, m + n :]], axis=2))
     slots = slice(size, size + m)
     dR, dvariance = _through_noise(job, (λ[:, :m, None] * λ[:, None, :m] + V[:, slots, slots]) / 2)
-    du = None
-    if job.readings.u is not None:
-        effects = dot(outcomes.gains, B).mT
-        du = lowered.times(effects.reshape(len(effects), -1, λ.shape[1]), λ[..., None])
-        du = _off_grid(job, du.reshape(len(λ), lowered.l, -1), len(job.readings.u))
 
     def like(matrix: AnyArray, slope: AnyArray) -> AnyArray:
         return slope.sum((0, 1)) if matrix.ndim == 2 else _off_grid(job, slope, len(matrix))
 
-    system, (dm0, dP0) = job.system, _through_prior(job, initial, posterior)
     dA, dB, dQ = (
         like(system.A, dA),
         None if system.B is None else like(system.B, dB),

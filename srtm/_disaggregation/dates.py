@@ -1,19 +1,28 @@
 """Lays the periods of the slow values over the fast steps. Imported only with pandas data."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from datetime import date, timedelta
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float, Int
 
-from srtm._tabular.periods import STATE_THE_EDGES, Periods
+from srtm._frames.periods import whole_periods
+from srtm._tabular.periods import STATE_THE_EDGES, Periods, stated_edges
 from srtm._tabular.times import require_clock
-from srtm._time.calendars import Calendar, Even, month_starts, months_at
-from srtm._time.clock import DAY, WEEK, readings_at, stamps_at, ticks_at
+from srtm._time.calendars import Calendar, Even, Listed, month_starts, months_at
+from srtm._time.clock import DAY, WEEK, readings_at, stamps_at, ticks_at, ticks_of
 from srtm._time.durations import parse_duration
 from srtm._time.steps import ALIAS_OF_WORD, MONTHS, WEEKDAYS, Step, calendar_step
-from srtm._windows import Windows
+
+
+class Dates(NamedTuple):
+    """The slow periods, and the calendar and the zone of the fast steps."""
+
+    slow: Periods
+    calendar: Calendar
+    zone: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +68,18 @@ def subdivide(slow: Periods, to: str | None) -> Subdivision:
     return Subdivision(slow, step, calendar)
 
 
-def beside(slow: Periods, fast: Periods) -> Periods:
-    """The slow periods on the indicators' clock, once those are known to have no gap."""
+def refuse_holes(fast: Periods) -> None:
     for hole in fast.holes():
         raise ValueError(
             f"The indicators have a gap: no row follows the period {fast.span(hole)}, "
             f"and the next is {fast.index[hole + 1]}. Fill it first, for instance with "
             ".asfreq() and .interpolate()."
         )
+
+
+def beside(slow: Periods, fast: Periods) -> Periods:
+    """The slow periods on the indicators' clock, once those are known to have no gap."""
+    refuse_holes(fast)
     if fast.time_of_day is None:
         _refuse_timed_weeks(slow)
     if not slow.zone:
@@ -81,22 +94,84 @@ def beside(slow: Periods, fast: Periods) -> Periods:
 
 
 def locate(
-    slow: Periods, seen: Bool[np.ndarray, " slow"], calendar: Calendar, index: pd.Index
-) -> Windows:
-    """The steps that each observed period covers."""
+    dates: Dates, seen: Bool[np.ndarray, " slow"], index: pd.Index
+) -> tuple[Float[np.ndarray, " slow"], Float[np.ndarray, " slow"]]:
+    """The steps at which each period starts and stops."""
+    slow, calendar, _ = dates
     start, stop = calendar.position(slow.start), calendar.position(slow.end)
-    for period in np.flatnonzero(seen & ((start < 0) | (stop > len(index)))):
-        raise ValueError(
-            f"The indicators ({index[0]} to {index[-1]}) do not cover the "
-            f"value of low {slow.span(period)}. Trim low to them."
-        )
-    if np.median((stop - start)[seen]) <= 1:
+    covered = seen & (start >= 0) & (stop <= len(index))
+    if covered.any() and np.median((stop - start)[covered]) <= 1:
         raise ValueError(
             f"The fast periods (the first is {index[0]}) must be shorter than "
-            f"those of low (the first runs {slow.span(0)})."
+            f"those of low (the first runs {slow.span(0)}). For totals over other periods, "
+            "disaggregate to days and call the result's aggregate()."
         )
-    slow.labels.refuse(seen & (start == stop), "has a value, but holds none of the fast steps.")
-    return Windows(start[seen], stop[seen])
+    slow.labels.refuse(covered & (start == stop), "has a value, but holds none of the fast steps.")
+    return start, stop
+
+
+def periods_by(
+    dates: Dates, steps: int, by: Any
+) -> tuple[pd.Index, Float[np.ndarray, " periods"], Float[np.ndarray, " periods"]]:
+    """The periods of a calendar that hold any of the steps, or stated ones, with their edges."""
+    _, calendar, zone = dates
+    if not isinstance(by, pd.Index):
+        if not isinstance(by, str | pd.offsets.BaseOffset | timedelta | np.timedelta64):
+            raise TypeError(f'by must name periods, such as "monthly"; got {by!r}.')
+        index, *ticks = whole_periods(calendar, steps, zone, by)
+    elif isinstance(by, pd.PeriodIndex) or by.inferred_type == "interval":
+        if by.hasnans:
+            raise ValueError("by has a period with no date. Leave it out.")
+        *ticks, own = stated_edges(index := by)
+        if own is None or zone is None:
+            ticks = [ticks_at(readings_at(edge, own), zone) for edge in ticks]
+    else:
+        raise TypeError(f"by holds dates, which say nothing of lengths. {STATE_THE_EDGES}")
+    start, stop = (calendar.position(edge) for edge in ticks)
+    if isinstance(calendar, Listed):  # Beyond its edges, a step is taken to be of the usual length.
+        start, stop = (
+            position.clip(0, steps)
+            + (edge - edge.clip(*calendar.edges[[0, -1]])) / calendar.usual_length
+            for position, edge in zip((start, stop), ticks, strict=True)
+        )
+    return index, start, stop
+
+
+def matching_rows(steps: Periods, other: Periods, subject: str) -> Int[np.ndarray, " steps"]:
+    """Which of the other periods each step is, or -1. None may cover a step only in part."""
+    if not (steps.zone and other.zone):
+        other = other.on_clock(steps.zone)
+    found = np.minimum(other.end.searchsorted(steps.start, side="right"), len(other.end) - 1)
+    start, end = other.start[found], other.end[found]
+    is_same = (start == steps.start) & (end == steps.end)
+    for step in np.flatnonzero(~is_same & (start < steps.end) & (steps.start < end)):
+        raise ValueError(
+            f"{subject} must have one row a step, but it has one {other.span(found[step])}, "
+            f"and a step runs {steps.span(step)}. Give it the index of indicators."
+        )
+    return np.where(is_same, found, -1)
+
+
+def rows_named(key: Any, index: Any) -> Int[np.ndarray, " rows"]:
+    """The rows that a label names. Among dates, "2020Q2" names those within that period."""
+    is_dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.IntervalIndex)
+    if not is_dated or isinstance(key, pd.Interval):
+        return np.flatnonzero(index.isin([key]))
+    if not isinstance(key, str | date | np.datetime64 | pd.Period):
+        return np.zeros(0, int)
+    if isinstance(index, pd.DatetimeIndex):
+        start, zone = ticks_of(index), index.tz
+        end = start + 1
+    else:
+        start, end, zone = stated_edges(index)
+    try:
+        named: Any = pd.Period(key) if isinstance(key, str) else key
+        span = [named.start_time, named.end_time] if isinstance(named, pd.Period) else [named] * 2
+        stamps = pd.DatetimeIndex(span)
+    except ValueError:
+        return np.zeros(0, int)
+    first, last = ticks_of(stamps) if stamps.tz else ticks_at(ticks_of(stamps), zone)
+    return np.flatnonzero((start <= last) & (first < end))
 
 
 def _read_frequency(to: Any) -> Step:

@@ -1,6 +1,6 @@
 """The regression's residual as a state-space model, run through srtm's own path.
 
-Every method takes its residual `e` to be a second-order autoregression,
+Every method takes its residual `e` to be a stationary AR(1), or the running sum of one:
 
     e[t] = a e[t-1] + s[t],    s[t] = b s[t-1] + w[t],    w ~ N(0, 1).
 
@@ -9,102 +9,157 @@ values gives generalised least squares without ever forming the covariance `V` o
 residual's totals. They run on NumPy, since a search would be over before a compilation.
 """
 
+import enum
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from srtm._core.job import Estimates, Job, Wanted
-from srtm._core.plan import Column, schedule_of
+from srtm._backend.arrays import AnyArray
+from srtm._core.job import Job, Wanted
+from srtm._core.plan import Column
 from srtm._core.prior import for_columns, prior_of
 from srtm._core.readings import Placement, Source
 from srtm._models.system import System
+from srtm._strategies.arguments import placement_of
 from srtm._strategies.routes import run_on_host
-from srtm._windows import Windows
-
-_MOST_STEPS_AT_ONCE = 2**14
+from srtm._windows import Windows, joined
 
 
-class Process(NamedTuple):
-    """The roots `a` and `b`, and whether `e` starts stationary or from zero."""
+class Residual(NamedTuple):
+    """`scale[t] * e[t]`, seen only through its totals over `windows`.
 
-    a: float
-    b: float
-    is_stationary: bool = False
-
-
-class Residual:
-    """The residual `scale[t] * e[t]`, seen only through its totals over `windows`.
-
-    Args:
-        scale: The residual's size at each fast step.
-        windows: Where its totals are taken.
-        columns: The sets of totals to work on.
+    Attributes:
+        is_integrated: Whether `(a, b)` is `(1, rho)`, from zero, or a stationary `(rho, 0)`.
+        shocks: The variance of the push that each step gives `e`, if that is not always 1.
     """
 
-    def __init__(
-        self,
-        scale: Float[np.ndarray, " fast"],
-        windows: Windows,
-        columns: Float[np.ndarray, "slow columns"],
-    ) -> None:
-        self._scale, self._windows, self._columns = scale, windows, columns
-
-    def whiten(
-        self, processes: list[Process]
-    ) -> tuple[Float[np.ndarray, "processes slow columns"], Float[np.ndarray, " processes"]]:
-        """Return `V^(-1/2) columns` and `log det V`, for each process."""
-        at_once, whitened, peaks = max(_MOST_STEPS_AT_ONCE // len(self._scale), 1), [], []
-        for first in range(0, len(processes), at_once):
-            job, placement = self._job(group := processes[first : first + at_once])
-            lessons = _run(job, Wanted.FORWARD, group[-1]).lessons
-            assert lessons is not None
-            whitened += placement.values_of(lessons.innovation)
-            peaks += placement.values_of(lessons.log_peaks)
-        log_peak = np.concatenate(peaks).reshape(len(processes), -1) + np.log(2 * np.pi) / 2
-        return np.concatenate(whitened).reshape(-1, *self._columns.shape), -2 * log_peak.sum(1)
-
-    def distribute(
-        self, process: Process
-    ) -> tuple[Float[np.ndarray, "fast columns"], Float[np.ndarray, " fast"]]:
-        """Return the residual's mean for each column of totals, and its variance."""
-        (job, _), scale = self._job([process]), self._scale
-        found = _run(job, Wanted.MEANS | Wanted.VARIANCES, process)
-        means, variances = (np.asarray(a)[: len(scale), 0] for a in (found.means, found.variances))
-        return scale[:, None] * means, scale**2 * variances
-
-    def _job(self, processes: list[Process]) -> tuple[Job, Placement]:
-        """One record, in which each process has a turn and then is forgotten."""
-        count, steps = len(processes), len(self._scale)
-        a, b, is_stationary = np.array(processes, float).T
-        A, Q = np.zeros((count, steps, 2, 2)), np.ones((count, steps, 2, 2))
-        A[:, 1:, 0, 0], A[:, 1:, :, 1] = a[:, None], b[:, None, None]
-        Q[:, 0, 0, 0] = 1 / (1 - is_stationary * a**2)  # A stationary one has no `b`.
-        C = np.tile(self._scale, count)[:, None, None] * np.array([[[1.0, 0.0]]])
-        matrices = A.reshape(-1, 2, 2), None, C, Q.reshape(-1, 2, 2), np.zeros((1, 1))
-        system = System(*matrices, np.zeros(2), np.zeros((2, 2)), (False, False), 1)
-
-        shifts = steps * np.arange(count)[:, None]
-        windows = Windows(
-            *((shifts + edge[None]).ravel() for edge in (self._windows.start, self._windows.stop))
-        )
-        source = Source(
-            (Column(windows, 0, "sum", 0),), np.tile(self._columns, (count, 1))[:, None], (None,)
-        )
-        options = {"is_for_filter": False, "is_weighted": False, "is_varying": True}
-        placement = Placement(
-            (source,), schedule_of((source.columns,), count * steps, 1, **options)
-        )
-        prior = for_columns(prior_of(system, (), False), self._columns.shape[1])
-        return Job(
-            system, placement.schedule.plan, placement.readings(None, C.dtype), prior
-        ), placement
+    is_integrated: bool
+    windows: Windows
+    scale: Float[np.ndarray, " fast"]
+    shocks: Float[np.ndarray, " fast"] | None = None
 
 
-def _run(job: Job, wanted: Wanted, process: Process) -> Estimates:
-    if not (estimates := run_on_host(job, wanted)).ok:
+class Goal(enum.Enum):
+    """What the path is to find, beyond the whitened columns."""
+
+    LIKELIHOOD = Wanted.LIKELIHOOD
+    STEPS = Wanted.MEANS | Wanted.VARIANCES
+    MULTIPLIERS = Wanted.MEANS | Wanted.GRADIENT | Wanted.OFFSETS
+    AGGREGATES = Wanted.AGGREGATE
+
+
+class Request(NamedTuple):
+    """Some columns of a residual's totals, under each of some `rhos`.
+
+    The goal `AGGREGATES` is its totals over the windows that are `asked` about.
+    """
+
+    residual: Residual
+    rhos: Float[np.ndarray, " rhos"]
+    columns: Float[np.ndarray, "#rhos slow c"]
+    goal: Goal = Goal.LIKELIHOOD
+    asked: Windows | None = None
+
+    @property
+    def has_slope(self) -> bool:
+        return self.residual.is_integrated and bool(self.rhos.any())
+
+    @property
+    def steps(self) -> int:
+        """No likelihood depends on the steps after the last total."""
+        residual = self.residual
+        return residual.windows.end if self.goal is Goal.LIKELIHOOD else len(residual.scale)
+
+
+class Passes(NamedTuple):
+    """The answer to a `Request`.
+
+    Attributes:
+        whitened: `V^(-1/2) columns`.
+        log_dets: Each total's term of `log det V`.
+        means: Of the residual given each column, at each step or over each window asked about.
+        multipliers: `inv(V) columns`.
+    """
+
+    whitened: Float[np.ndarray, "rhos slow c"]
+    log_dets: Float[np.ndarray, "rhos slow"]
+    means: Float[np.ndarray, "rhos rows c"] | None = None
+    variances: Float[np.ndarray, "rhos rows"] | None = None
+    multipliers: Float[np.ndarray, "rhos slow c"] | None = None
+
+
+def passes_of(requests: list[Request]) -> list[Passes]:
+    """Answer requests that are alike in goal, slope and width, by one job."""
+    job, placement, scale = _job(requests)
+    goal, counts = requests[0].goal, np.array([len(request.rhos) for request in requests])
+    found = run_on_host(job, goal.value | Wanted.FORWARD, is_costly=goal is Goal.MULTIPLIERS)
+    if not found.ok:
         raise ValueError(
-            f"The smoother broke down on a residual with roots {process.a:g} and "
-            f"{process.b:g}. Try a smaller rho or h, or a shorter span of indicators."
+            f"The smoother broke down on a residual with rho={requests[-1].rhos[-1]:g}. Try a "
+            "smaller rho or h, or a shorter span of indicators."
         )
-    return estimates
+
+    def by_request(rows: np.ndarray, lengths: list[int]) -> list[np.ndarray]:
+        ends = (counts * lengths).cumsum().tolist()
+        places = zip([0, *ends], ends, counts.tolist(), strict=False)
+        return [rows[i:j].reshape(count, -1, *rows.shape[1:]) for i, j, count in places]
+
+    def by_total(slots: AnyArray) -> list[np.ndarray]:
+        rows = np.asarray(placement.values_of(slots)[0])[:, 0]
+        return by_request(rows, [len(request.residual.windows) for request in requests])
+
+    assert found.lessons is not None
+    log_peaks = np.asarray(found.lessons.log_peaks)
+    log_dets = np.where(log_peaks == 0, 0, -2 * log_peaks - np.log(2 * np.pi))
+    fields = {"whitened": by_total(found.lessons.innovation), "log_dets": by_total(log_dets)}
+    steps = [request.steps for request in requests]
+    if found.means is not None:
+        fields["means"] = by_request(scale[:, None] * found.means[: len(scale), 0], steps)
+    if found.variances is not None:
+        fields["variances"] = by_request(scale**2 * found.variances[: len(scale), 0], steps)
+    if found.aggregate is not None:
+        mean, cov = map(np.asarray, placement.beliefs_of(found.aggregate)[1])
+        asked = [len(request.asked or ()) for request in requests]
+        fields["means"] = by_request(mean[:, 0], asked)
+        fields["variances"] = by_request(cov[:, 0, 0], asked)
+    if found.gradient is not None:
+        fields["multipliers"] = by_total(-np.asarray(found.gradient[1].y))
+    return [Passes(**{key: f[i] for key, f in fields.items()}) for i in range(len(requests))]
+
+
+def _job(requests: list[Request]) -> tuple[Job, Placement, Float[np.ndarray, " T"]]:
+    """One record, in which each `rho` of each request has a turn and then is forgotten."""
+    turns = [(request, request.steps) for request in requests for _ in request.rhos]
+    lengths = np.array([steps for _, steps in turns])
+    first, T, n = lengths.cumsum() - lengths, int(lengths.sum()), 1 + requests[0].has_slope
+    rho = np.concatenate([request.rhos for request in requests])
+    is_integrated = np.array([request.residual.is_integrated for request, _ in turns])
+
+    A, Q = np.zeros((T, n, n)), np.ones((T, n, n))
+    A[:, 0, 0] = np.where(is_integrated, 1, rho).repeat(lengths)
+    A[:, :, 1:], A[first] = rho.repeat(lengths)[:, None, None], 0
+    for (request, steps), start in zip(turns, first.tolist(), strict=True):
+        if (shocks := request.residual.shocks) is not None:
+            Q[start : start + steps, 0, 0] = shocks[:steps]
+    Q[first, 0, 0] /= 1 - np.where(is_integrated, 0, rho) ** 2
+    scale = np.concatenate([request.residual.scale[:steps] for request, steps in turns])
+    C, zeros = scale[:, None, None] * np.eye(1, n), np.zeros((n, n))
+    system = System(A, None, C, Q, np.zeros((1, 1)), np.zeros(n), zeros, (False,) * n, 1)
+
+    width = requests[0].columns.shape[2]
+    columns = [
+        r.columns.repeat(len(r.rhos) // len(r.columns), 0).reshape(-1, width) for r in requests
+    ]
+    sources = (_totals([r.residual.windows for r, _ in turns], first, np.concatenate(columns)),)
+    if asked := [request.asked for request, _ in turns if request.asked is not None]:
+        sources += (_totals(asked, first, np.full((sum(map(len, asked)), width), np.nan)),)
+    placement, prior = placement_of(sources, T, 1), for_columns(prior_of(system, (), False), width)
+    readings = placement.readings(None, C.dtype)
+    return Job(system, placement.schedule.plan, readings, prior), placement, scale
+
+
+def _totals(
+    windows: list[Windows], first: np.ndarray, values: Float[np.ndarray, "rows c"]
+) -> Source:
+    return Source((Column(joined(windows, first), 0, "sum", 0),), values[:, None], (None,))

@@ -1,5 +1,6 @@
 """A table of series, parted into its labels and its numbers. Imported only with pandas data."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,14 +23,27 @@ class Sheet:
     labels: list[Column]
     columns: list[Column]
 
-    @property
+    @functools.cached_property
     def names(self) -> tuple[Any, ...]:
         return (None,) if self.table.is_nameless else tuple(c.cells.name for c in self.columns)
 
-    @property
-    def numbers(self) -> Float[np.ndarray, "rows columns"]:
-        shape = len(self.columns), len(self.table.frame)
-        return np.reshape([read_numbers(column) for column in self.columns], shape).T
+    def distinct_names(self) -> tuple[Any, ...]:
+        seen: dict[Any, Column] = {}
+        for name, column in zip(self.names, self.columns, strict=True):
+            if seen.setdefault(name, column) is not column:
+                self.table.fail_on_twins(name, seen[name], column)
+        return self.names
+
+    @functools.cached_property
+    def cells(self) -> tuple[Float[np.ndarray, "rows columns"], dict[int, str]]:
+        """The numbers, and the fault of each column that could not be read."""
+        numbers, faults = np.full((len(self.table.frame), len(self.columns)), np.nan), {}
+        for j, column in enumerate(self.columns):
+            try:
+                numbers[:, j] = read_numbers(column)
+            except ValueError as fault:
+                faults[j] = str(fault)
+        return numbers, faults
 
     @property
     def is_by_years(self) -> bool:
@@ -47,7 +61,8 @@ class Sheet:
             refuse_other_rows(column)
         return own
 
-    def by_period(self) -> tuple[Periods, Float[np.ndarray, "periods columns"]]:
+    @functools.cached_property
+    def periods(self) -> Periods:
         """The rows in time order."""
         table = self.table
         if not self.labels and not is_string_dtype(table.frame.index):
@@ -55,25 +70,36 @@ class Sheet:
                 f"The index of {table.name} holds no dates, and nor does a column. Set one "
                 f"that does, or give ratio=. {table.contents()}"
             )
-        filled = np.any([column.filled() for column in self.columns], axis=0)
-        periods = read_periods(
+        numbers, faults = self.cells
+        filled = np.any(
+            [*~np.isnan(numbers.T), *(self.columns[j].filled() for j in faults)], axis=0
+        )
+        return read_periods(
             self.labels or [table.index()], filled, getattr(table.frame.index, "freq", None)
         )
-        return periods, self.numbers[periods.rows]
 
 
-def read_sheet(name: str, data: Any, *, years_count: bool, is_one_series: bool) -> Sheet:
+def read_sheet(name: str, data: Any, *, years_count: bool, are_series: bool) -> Sheet:
     """With `years_count`, a column of years labels the rows, unless it is the only one."""
     table = Table(name, data)
     labels = find_labels(table, years_count=years_count and table.frame.shape[1] > 1)
     columns = table.values_beside(labels)
     if labels and labels[0].place != table.index().place:
         columns = [column for column in columns if not _is_saved_index(column)]
-    if is_one_series:  # Among several, a column of words may be one that was misread.
+    if are_series:  # Among regressors, a column of words may be one that was misread.
         columns = [column for column in columns if not _is_remarks(column)] or columns
-        if not columns:
-            raise ValueError(f"{name} has no column of values. {table.contents()}")
+    is_unsplit = any(set(str(column.cells.name)) & set(";\t|") for column in labels)
+    if not columns and (are_series or is_unsplit):
+        raise ValueError(f"{name} has no column of values. {table.contents()}")
     return Sheet(table, labels, columns)
+
+
+def periods_if_any(sheet: Sheet) -> Periods | None:
+    """For rows that may instead count by their labels alone."""
+    try:
+        return sheet.periods if sheet.labels else None
+    except ValueError:
+        return None
 
 
 def _without_holes(column: Column, labels: pd.Index) -> pd.Index:

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from srtm._arrays import Numbers
 from srtm._backend.transfer import to_device
-from srtm._checks import callers_level, positive_integer, typechecked
+from srtm._checks import ConvergenceWarning, callers_level, positive_integer, typechecked
 from srtm._fitting.coordinates import Coordinates, inside, sizes_of
 from srtm._fitting.exactness import is_matched_exactly
 from srtm._fitting.likelihood import Likelihood, Problem
@@ -20,7 +20,7 @@ from srtm._fitting.peak import Peak, find_rival, survey
 from srtm._fitting.result import FitResult, FitWarning, Model, Params
 from srtm._fitting.search import Point, Surface, climb, scatter
 from srtm._fitting.units import in_units_of_data
-from srtm._models.linear import DualRateLinearModel
+from srtm._models import base
 from srtm._progress import Progress
 from srtm._strategies.arguments import Data
 from srtm._strategies.filters import Filter
@@ -57,7 +57,7 @@ def fit(
     Args:
         build: Makes a model from parameters, using `jax.numpy` on them.
         params: The starting values: any pytree of numbers and arrays.
-        y: The data, as for `Filter.log_likelihood`.
+        y: The data, as for `Filter.filter`.
         u: The inputs, likewise.
         steps: The number of fast steps, likewise.
         filter: What computes the likelihood; by default, as for `srtm.log_likelihood`.
@@ -89,15 +89,20 @@ def fit(
     def unpack(x: Vector) -> PyTree:
         return to_device(layout.unpack(x.copy()))
 
-    def checked(x: Vector) -> tuple[DualRateLinearModel, float]:
+    def checked(x: Vector) -> tuple[base.Model, float]:
         """The model, and a call on it that raises and warns where the search's do not."""
-        if not isinstance(model := build(unpack(x)), DualRateLinearModel):
-            raise TypeError(f"build must return a DualRateLinearModel; got {type(model).__name__}.")
+        if not isinstance(model := build(unpack(x)), base.Model):
+            raise TypeError(
+                f"build must return a DualRateLinearModel, or another model; "
+                f"got {type(model).__name__}."
+            )
         return model, float(filter.log_likelihood(model, y, u, steps=steps))
 
     with jax.enable_x64(True), Progress("Fitting:", show=progress) as display:
         start = inside(start, sizes_of(start), low, high)
-        model, _ = checked(start)
+        with warnings.catch_warnings():  # Starting values may well suit the data poorly.
+            warnings.filterwarnings("ignore", ".*poor optimum", ConvergenceWarning)
+            model, _ = checked(start)
         problem = Problem(lambda x: build(layout.unpack(x)), start, model, filter, y, u, steps)
         likelihood = Likelihood(problem, display)
         _check_start(likelihood, start, layout.names)

@@ -18,6 +18,8 @@ def is_matched_exactly(
 
     Rounding acts as noise, so such a likelihood can even have a peak, at the data's last digit.
     """
+    if not likelihood.is_exact:  # Counts and limits cannot be shaken.
+        return False
     rng = np.random.default_rng(0)
 
     def shake(values: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rows columns"]:

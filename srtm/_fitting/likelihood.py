@@ -9,21 +9,22 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from srtm._arrays import Numbers
-from srtm._backend.arrays import AnyArray
+from srtm._backend.arrays import AnyArray, lengthened
 from srtm._backend.programs import compiled_in_double
 from srtm._backend.transfer import to_device
 from srtm._core.job import Wanted
-from srtm._core.readings import RepeatingPlacement
+from srtm._core.readings import Placement, RepeatingPlacement, source_in_full, source_of_array
 from srtm._fitting.parameters import Vector
+from srtm._models.base import Model, inspection_of
 from srtm._models.inspection import Inspection
-from srtm._models.linear import DualRateLinearModel, inspection_of
 from srtm._models.plant import Plant
 from srtm._models.system import system_of
 from srtm._progress import Progress
-from srtm._samples import Samples
+from srtm._samples import RecordLike, Samples
 from srtm._strategies import routes
 from srtm._strategies.arguments import Call, Data, checked_call
 from srtm._strategies.filters import Filter
+from srtm._strategies.records import arguments_of
 
 # The value at a point, and the gradient if that is asked for or comes free.
 Evaluate = Callable[[Vector, bool], tuple[float, Vector | None]]
@@ -34,9 +35,9 @@ Values = list[Float[np.ndarray, "_rows _columns"]]
 class Problem(NamedTuple):
     """What is fitted. `build` takes a vector, and gives `model` at the `start`."""
 
-    build: Callable[[Array], DualRateLinearModel]
+    build: Callable[[Array], Model]
     start: Vector
-    model: DualRateLinearModel
+    model: Model
     filter: Filter
     y: Data
     u: Numbers | None
@@ -50,18 +51,26 @@ class Likelihood:
         observed: The number of values in `y` that are not missing.
         values: Those of each `Samples` in `y`, or of the array that it is.
         plant: Gives the model's numbers at a point.
+        is_exact: Whether the model is linear, and all noise normal.
     """
 
     def __init__(self, problem: Problem, progress: Progress) -> None:
         call = checked_call(inspection_of(problem.model), problem.y, problem.u, problem.steps)
+        if isinstance(problem.y, RecordLike):
+            y, u, _ = arguments_of(problem.y, call.model.plant, problem.u)
+            problem = problem._replace(y=y, u=u, steps=call.steps)
         self.observed = int(np.count_nonzero(call.job.readings.observed))
         self.values: Values = [np.asarray(source.values) for source in call.placement.sources]
-        self._problem, self._is_array = problem, isinstance(call.placement, RepeatingPlacement)
+        self._problem, self._is_array, self.is_exact = problem, call.is_array, call.is_exact
         self._progress, self._best = progress, -np.inf
         self._known: dict[bytes, tuple[float, Vector | None]] = {}
         is_overridden = type(problem.filter).log_likelihood is not Filter.log_likelihood
         try:
-            parts = _all_by_jax(problem) if is_overridden else _by_score(problem, call)
+            parts = (
+                _all_by_jax(problem)
+                if is_overridden or not call.is_exact
+                else _by_score(problem, call)
+            )
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 "fit differentiates build, so build must treat its parameters with "
@@ -101,17 +110,19 @@ def _by_score(problem: Problem, call: Call) -> tuple[Evaluate, PlantAt]:
     """JAX differentiates only `build`. The rest is an ordinary call, which takes the quickest
     route and gives the gradient in the model's matrices.
     """
-    is_array = isinstance(call.placement, RepeatingPlacement)
+    source_of = (
+        source_of_array if isinstance(call.placement, RepeatingPlacement) else source_in_full
+    )
     values, inputs = call.placement.sources[0].values, call.job.readings.u
-    data = values if is_array else problem.y, problem.u, problem.steps
+    data = values if call.is_array else problem.y, problem.u, problem.steps
     # A stationary mean needs the first input. As an argument, it lets fits share a program.
     first_input = None if inputs is None else np.asarray(inputs[0])
 
     def numbers_of(plant: Plant, u: AnyArray | None) -> list[AnyArray]:
         """Those of the job's numbers that the model decides."""
         numbers = jax.tree.leaves(system_of(plant, u))
-        if is_array and any(weights is not None for weights in plant.weights):
-            numbers.append(RepeatingPlacement(plant, values, 1, 0).taps())
+        if call.is_array and any(weights is not None for weights in plant.weights):
+            numbers.append(Placement((source_of(plant, values),), call.placement.schedule).taps())
         return numbers
 
     def plant_and_gradient(x: Array, u: Array | None, slopes: list[Array]) -> tuple[Plant, Array]:
@@ -139,18 +150,22 @@ def _by_score(problem: Problem, call: Call) -> tuple[Evaluate, PlantAt]:
         if found.gradient is None:
             return float(found.log_likelihood), None
         system, readings = found.gradient
-        # Padding is cut off, and an `R` that samples ignore gets its time axis back.
-        slopes = [
-            zero + np.asarray(slope)[: len(zero) if slope.ndim == zero.ndim else None]
-            for slope, zero in zip([*jax.tree.leaves(system), readings.taps], zeros, strict=False)
-        ]
+        slopes = list(map(_shaped_like, zeros, [*jax.tree.leaves(system), readings.taps]))
         return float(found.log_likelihood), np.array(program(x, first_input, slopes)[1])
 
     return evaluate, plant_at
 
 
+def _shaped_like(zero: np.ndarray, slope: AnyArray) -> AnyArray:
+    """Without padding, with the steps that a call left out, and with any time axis of `R`'s."""
+    slope = np.asarray(slope)
+    return lengthened(slope[: len(zero)], len(zero)) if slope.ndim == zero.ndim else zero + slope
+
+
 def _all_by_jax(problem: Problem) -> tuple[Evaluate, PlantAt]:
-    """For a filter with its own `log_likelihood`, such as one that adds a prior."""
+    """For a filter with its own `log_likelihood`, such as one that adds a prior; and for
+    a model that is iterated.
+    """
 
     def log_likelihood(x: Array) -> Array:
         model = problem.build(x)

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from srtm._fitting.parameters import Layout
+from srtm._models import base
 from srtm._models.linear import DualRateLinearModel
-from srtm._tables import format_table
+from srtm._tables import Report, Reported
 from srtm._typing import Generic, TypeVar
 
 Params = TypeVar("Params", covariant=True, default=Any)
-Model = TypeVar("Model", covariant=True, bound=DualRateLinearModel, default=DualRateLinearModel)
+Model = TypeVar("Model", covariant=True, bound=base.Model, default=DualRateLinearModel)
 
 
 class FitWarning(UserWarning):
@@ -18,7 +19,7 @@ class FitWarning(UserWarning):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FitResult(Generic[Params, Model]):
+class FitResult(Reported, Generic[Params, Model]):
     """A maximum-likelihood estimate. Print it for a summary.
 
     Its type parameters are the types of the starting values and of the model.
@@ -60,6 +61,9 @@ class FitResult(Generic[Params, Model]):
 
     def summary(self) -> str:
         """The estimates, their standard errors, the criteria and any warnings."""
+        return self._report().text()
+
+    def _report(self) -> Report:
         layout = Layout(self.params)
         columns = layout.names, layout.pack(self.params), layout.pack(self.stderr)
         rows = [
@@ -67,12 +71,12 @@ class FitResult(Generic[Params, Model]):
             for name, value, stderr in zip(*columns, strict=True)
         ]
         outcome = "converged" if self.converged else "did not converge"
-        lines = [
+        return Report(
             f"Fit of {type(self.model).__name__} to {self.observed} values: {outcome}",
-            format_table(["", "estimate", "stderr"], rows),
-            f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
-        ]
-        return "\n".join([*lines, *self.warnings])
-
-    def __repr__(self) -> str:
-        return self.summary()
+            ["", "estimate", "stderr"],
+            rows,
+            [
+                f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
+                *self.warnings,
+            ],
+        )

@@ -32,7 +32,7 @@ def in_units_of_data(
 
     # A zero would hide which of the model's entries it sets.
     probe = np.where(start == 0, 1e-3 * np.minimum(high, 1), start)
-    changes = _changes_of_units(likelihood.plant, probe)
+    changes = _changes_of_units(likelihood.plant, probe) if likelihood.is_exact else []
     decades, has_moved = np.zeros_like(start), True
     while has_moved:
         has_moved = False

@@ -1,5 +1,6 @@
 """The slow-rate filter: as a loop, and as elements for a parallel scan."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -121,7 +122,7 @@ def filtered_by_scan(condensed: Condensed, scan: Scan, shift: Float[AnyArray, "n
     elements = each(lambda k, first: element(k, first, prior, shift), intervals, is_first)
     vector, matrix = np.zeros(prior.mean.shape, shift.dtype), np.zeros(shift.shape, shift.dtype)
     identity = FilterElement(eye(len(shift), shift.dtype), vector, matrix, vector, matrix)
-    found = prefixes(scan, combine, elements, identity)
+    found = prefixes(scan, functools.partial(combine, scale=condensed.scale), elements, identity)
     return Belief(found.d, found.D + shift[None])
 
 
@@ -155,12 +156,14 @@ def element(
     return FilterElement(F, after.mean, after.cov - shift, dot(H.mT, innovation), dot(H.mT, H))
 
 
-def combine(i: FilterElement, j: FilterElement) -> FilterElement:
+def combine(i: FilterElement, j: FilterElement, scale: Float[AnyArray, " n"]) -> FilterElement:
     """The filtering operator (27): stretch `i`, then stretch `j`."""
     xp, n, dtype = namespace(j.J), j.J.shape[-1], j.J.dtype
-    # Scaling row k by sqrt(J[k, k]) frees the choice of pivots from the states' units.
-    scale = xp.sqrt(xp.maximum(diagonal(j.J), np.finfo(dtype).tiny))
-    M = inverse(eye(n, dtype) + dot(i.D, j.J), scale)
+    # Scaling rows by their states' precision frees the choice of pivots from units. That in `J`
+    # alone will not do: it is only rounding for a season that a window sums away.
+    natural = 1 / namespace(scale).where(scale > 0, scale, np.inf)
+    precision = abs(diagonal(j.J)) + natural[(None,) * (j.J.ndim - 2)]
+    M = inverse(eye(n, dtype) + dot(i.D, j.J), xp.sqrt(precision + np.finfo(dtype).tiny))
     FM, MF = dot(j.F, M), dot(M, i.F)
     return FilterElement(
         F=dot(j.F, MF),

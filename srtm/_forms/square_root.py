@@ -127,17 +127,20 @@ def smoothed(
     later: Relation | None,
     scale: Float[AnyArray, " s"],
 ) -> Conditioned:
-    """The state before an interval and the noise of its outcome, given all data: (17) and (21)."""
+    """The state before an interval and the noise of its outcome, given all data: (17) and (21).
+
+    With no `later` data, its innovations are the filter's.
+    """
     (m, s), c, dtype = interval.C.shape[-2:], before.mean.shape[-1], scale.dtype
     xp, stretch, w = namespace(*before), stretch_of(interval, noise), noise.root.shape[-1] - m
-    later = later or no_stretch(s, c, dtype, with_state=False)
+    in_any_order, later = later is not None, later or no_stretch(s, c, dtype, with_state=False)
     known = chained(stretch, later)
     floor = negligible(scale) * sizes(stretch, later, _std(before, scale))
     floor = xp.where(pad(noise.is_own, (0, s), fill=False), 0, floor)
     asked = np.eye(s + w, s + known.noise.shape[-1], dtype=dtype)
     asked = asked[:, :s], asked[:, s:], np.zeros((s + w, c), dtype)
     rows = known._make(concatenate(pair, -2) for pair in zip(known, asked, strict=True))
-    return condition(*_starting_from(before, rows), floor, in_any_order=True)
+    return condition(*_starting_from(before, rows), floor, in_any_order=in_any_order)
 
 
 def _starting_from(before: Factored, relation: Relation) -> tuple[AnyArray, AnyArray]:

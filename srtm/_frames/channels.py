@@ -1,12 +1,13 @@
 """The measured values of a table, wide or long, sorted into the model's channels."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from srtm._frames.limits import Limits
 from srtm._tabular.cells import read_numbers
 from srtm._tabular.table import Column, Table, fold
 
@@ -16,10 +17,12 @@ class Values:
     """A row for each of the table's, and a column for each channel that it holds.
 
     For a long table, `place_of_row` is the column that each row fills, or -1 for none.
+    `sides` are 1 for a value below its limit, -1 above, and otherwise 0.
     """
 
     channels: tuple[int, ...]
     numbers: Float[np.ndarray, "rows channels"]
+    sides: Float[np.ndarray, "rows channels"]
     place_of_row: Int[np.ndarray, " rows"] | None = None
 
     def filled(self) -> Bool[np.ndarray, " rows"]:
@@ -34,6 +37,7 @@ class Channels:
     names: Sequence[str | None]
     channel_column: Hashable
     value_column: Hashable
+    limits: Limits
 
     def __post_init__(self) -> None:
         named = [name for name in self.names if name is not None]
@@ -53,7 +57,53 @@ class Channels:
         return None
 
     def read(self, table: Table) -> Values:
-        """The values of a table, whichever its layout."""
+        """The values of a table, whichever its layout, with any flags that it has."""
+        values = self._read(table)
+        sides = values.sides.copy()
+        for argument, names in self.limits.flags().items():
+            for place, column in self._flag_columns(argument, names, table, values).items():
+                marked, has_value = (
+                    self.limits.read_flags(argument, column),
+                    ~np.isnan(values.numbers),
+                )
+                is_own = True if values.place_of_row is None else values.place_of_row == place
+                column.refuse(
+                    (marked != 0) & is_own & ~has_value[:, place],
+                    "marks a value that is missing. Give the limit as its value.",
+                )
+                marked = marked * has_value[:, place]
+                column.refuse(marked * sides[:, place] < 0, "marks a value both below and above.")
+                sides[:, place] = np.sign(sides[:, place] + marked)
+        return replace(values, sides=sides)
+
+    def require_flags(self, tables: Sequence[Table]) -> None:
+        """Insist that each column of flags is in some table: a misspelt one would be ignored."""
+        for argument, names in self.limits.flags().items():
+            for name in names.values() if isinstance(names, Mapping) else [names]:
+                if not any(table.find(name) for table in tables):
+                    tables[0].get(name, f"Check {argument}=.")
+
+    def _flag_columns(
+        self, argument: str, names: Hashable | Mapping[str, Hashable], table: Table, values: Values
+    ) -> dict[int, Column]:
+        """Those that a table has, by the place of their channel in it."""
+        if isinstance(names, Mapping):
+            name_of = {self.match(label): name for label, name in names.items()}
+            if None in name_of:
+                raise ValueError(
+                    f"{argument} must name channels among {list(self.names)}; got {list(names)}."
+                )
+        else:
+            name_of = dict.fromkeys(values.channels, names)
+            if table.find(names) and values.place_of_row is None and len(values.channels) > 1:
+                raise ValueError(
+                    f"{table.name} has several channels in a row, so {argument}= must be a dict "
+                    "from each channel to its own column of flags."
+                )
+        found = {place: table.find(name_of.get(c)) for place, c in enumerate(values.channels)}
+        return {place: column for place, column in found.items() if column is not None}
+
+    def _read(self, table: Table) -> Values:
         columns: dict[int, Column] = {}
         for label, column in table.columns():
             if (channel := self.match(label)) is None:
@@ -63,8 +113,8 @@ class Channels:
             columns[channel] = column
         if columns:
             channels = tuple(sorted(columns))
-            numbers = np.column_stack([read_numbers(columns[c]) for c in channels])
-            return Values(channels, numbers)
+            numbers, sides = np.stack([self.limits.read(columns[c]) for c in channels], axis=-1)
+            return Values(channels, numbers, sides)
         labels, values = table.find(self.channel_column), table.find(self.value_column)
         if labels is None or values is None:
             raise ValueError(
@@ -73,7 +123,7 @@ class Channels:
                 f"{self.value_column!r} of a long table (channel= and value= name "
                 f"them). {table.contents()}"
             )
-        return self._read_long(labels, read_numbers(values))
+        return self._read_long(labels, *self.limits.read(values))
 
     def read_variances(
         self, table: Table, names: Hashable | Mapping[str, Hashable], values: Values
@@ -99,7 +149,9 @@ class Channels:
             variances[needed, place] = numbers[needed]
         return variances
 
-    def _read_long(self, labels: Column, numbers: Float[np.ndarray, " rows"]) -> Values:
+    def _read_long(
+        self, labels: Column, numbers: Float[np.ndarray, " rows"], sides: Float[np.ndarray, " rows"]
+    ) -> Values:
         codes, spellings = pd.factorize(labels.cells)
         matches = [self.match(spelling) for spelling in spellings]
         # `factorize` gives an empty cell the code -1, which picks the last entry.
@@ -114,4 +166,4 @@ class Channels:
             raise ValueError(f"{labels.place} names no channel. Pass None for no data.")
         spread = np.where(channel[:, None] == channels, numbers[:, None], np.nan)
         places = np.where(channel < 0, -1, np.searchsorted(channels, channel))
-        return Values(tuple(channels.tolist()), spread, places)
+        return Values(tuple(channels.tolist()), spread, sides[:, None] * ~np.isnan(spread), places)

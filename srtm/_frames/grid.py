@@ -56,7 +56,7 @@ def lay_grid(
         origin: The user's start of the grid, or None.
         until: The user's end of the grid, or None.
     """
-    first, last = _read_limit("origin", origin), _read_limit("until", until)
+    first, last = read_limit("origin", origin), read_limit("until", until)
     if not any(times.known.any() for times in (*starts, *ends, *changes)):
         raise ValueError("The tables hold no rows with a time, so there is no record.")
     zone = common_zone([*starts, *ends, *changes, *first, *last])
@@ -85,9 +85,10 @@ def lay_grid(
     return grid
 
 
-def _read_limit(name: str, value: Any) -> list[Times]:
-    if value is None:
-        return []
+def read_limit(name: str, value: Any) -> list[Times]:
+    """An argument that is one time, if it is given."""
+    if value is None or isinstance(value, Times):
+        return [value] if value else []
     times = read_times(single(name, value), period_end=name == "until")
     times.column.refuse(~times.known, "is not a time.")
     return [times]

@@ -23,13 +23,13 @@ def check_holds(
     hold: Any, calendar: Calendar, uses: Sequence[tuple[str, Signal, tuple[Ticks, Ticks]]]
 ) -> None:
     """Look for stale values of named signals, within the windows where each is used."""
-    limits = _read_limits(hold, [name for name, _, _ in uses])
+    limits = read_limits(hold, [name for name, _, _ in uses])
     for (_, signal, windows), limit in zip(uses, limits, strict=True):
         _check(signal, limit, calendar, *windows)
         _check_stamps(signal, calendar)
 
 
-def _read_limits(hold: Any, names: Sequence[str]) -> list[int | None]:
+def read_limits(hold: Any, names: Sequence[str]) -> list[int | None]:
     """The user's limit for each named signal, or None where there is none."""
     if hold is not None and not names:
         raise ValueError("hold describes inputs and flow, which are None.")

@@ -1,7 +1,7 @@
 """A lab table or a sensor export, read and then turned into `Samples` on a grid."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import tzinfo
 from typing import Any
 
@@ -14,9 +14,11 @@ from srtm._frames.grid import Grid
 from srtm._frames.signals import Signal
 from srtm._frames.windows import read_windows, time_column
 from srtm._samples import Samples
+from srtm._tabular.cells import read_duration
 from srtm._tabular.table import Table
 from srtm._tabular.times import Times, common_zone, read_times
 from srtm._time.clock import Ticks
+from srtm._time.durations import parse_duration
 
 _OFF_THE_CALENDAR = "lies on days that no step covers. Drop the row, or take step='daily'."
 
@@ -30,6 +32,21 @@ class Readings:
     starts: Times
     ends: Times | None = None
     variances: Float[np.ndarray, "rows channels"] | None = None
+    reported: Ticks | None = None
+
+    def with_reports(self, reported: Any) -> "Readings":
+        """With the time at which each row became known, from a column or from one delay."""
+        assert self.ends is not None
+        is_text = isinstance(reported, str)
+        if not is_text or (self.table.find(reported) is None and parse_duration(reported)):
+            return replace(self, reported=self.ends.ticks + read_duration("reported", reported))
+        times = read_times(self.table.get(reported, "reported= is a column, or a delay like '2h'."))
+        common_zone([self.ends, times])
+        times.column.refuse(
+            times.known & self.ends.known & (times.ticks < self.ends.ticks),
+            "is before the end of its window, when the result cannot have been known. Correct it.",
+        )
+        return replace(self, reported=np.where(times.known, times.ticks, self.ends.ticks))
 
     def on_grid(
         self, grid: Grid, flow: Signal | None
@@ -52,8 +69,13 @@ class Readings:
             stop = flow.position(self.ends.ticks[rows], grid)
             options["flow"] = flow.step_totals(grid)
         if self.variances is not None:
-            # The variance of a missing value is never used, but must be a valid one.
-            options["variance"] = np.nan_to_num(_gather(self.variances, sources), nan=1)
+            options["variance"] = np.nan_to_num(_gather(self.variances, sources))
+        if self.reported is not None:  # A sample is known once all its rows are.
+            ticks = self.reported[np.where(sources < 0, rows[:, None], sources)].max(axis=1)
+            options["reported"] = np.maximum(grid.calendar.position(ticks), stop)
+        if self.values.sides.any():
+            sides = _gather(self.values.sides, sources)
+            options |= {"below": sides > 0, "above": sides < 0}
         values = _gather(self.values.numbers, sources)
         return Samples(values, start, stop, channels=self.values.channels, **options), sources
 
@@ -153,6 +175,7 @@ def require_channels(tables: Sequence[Readings], channels: Channels) -> None:
     """Insist that each name is in some table: a misspelt one would lose its data."""
     if not tables:
         raise ValueError("A record needs measurements: give lab, sensors or both.")
+    channels.require_flags([readings.table for readings in tables])
     found = {channel for readings in tables for channel in readings.values.channels}
     for channel, name in enumerate(channels.names):
         if name is not None and channel not in found:

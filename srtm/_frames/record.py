@@ -1,18 +1,26 @@
 """`Record`: time-stamped tables as the arguments of a filter or smoother."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date, timedelta
 from typing import TYPE_CHECKING, Any, Literal, Protocol, Self, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from srtm._checks import require_memory
+from srtm._arrays import Numbers, as_rows
+from srtm._backend.linalg import on_diagonal
+from srtm._checks import callers_level, require_memory
 from srtm._extras import require
-from srtm._results import Gaussian
-from srtm._samples import Samples
+from srtm._labels import Span, by_number, span_of
+from srtm._models.base import Model, inspection_of
+from srtm._results import Gaussian, gaussian_of
+from srtm._samples import Channels, NamedAggregation, RecordLike, Samples
+from srtm._strategies.aggregates import aggregate, chosen_channels
+from srtm._strategies.records import labels_with
 from srtm._typing import Count, Names, Real
+from srtm._windows import Windows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,7 +40,7 @@ class SupportsPandas(Protocol):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Record:
+class Record(RecordLike):
     """Time-stamped measurements and inputs, laid on a grid of steps.
 
     Step `t` starts at `time[t]`, which is `t` times `step` after `origin`. Build a
@@ -40,9 +48,11 @@ class Record:
 
     ```python
     record = srtm.Record.from_frames(lab, sensors, step="1min", channels=["purity"])
-    result = smoother.smooth(model, record.samples, record.u, steps=record.steps)
-    table = record.to_frame(result.fast, names=["purity", "drift"])
+    table = record.to_frame(srtm.smooth(model, record).signal)
     ```
+
+    As the `y` of a call it brings its `u` and its `steps`. If the model's channels have names,
+    the record's are matched to them, and otherwise they count by position.
 
     Attributes:
         samples: The `Samples` of `lab` and then of `sensors`, each in time order.
@@ -51,7 +61,7 @@ class Record:
         steps: The number of steps.
         origin: The start of step 0.
         step: The length of a step, or for steps of the calendar a pandas offset.
-        channels: The names of the rows of `C`.
+        channels: The names of the channels that `samples` count.
     """
 
     samples: list[Samples]
@@ -85,6 +95,10 @@ class Record:
         origin: "Instant | None" = None,
         until: "Instant | None" = None,
         hold: "Hold | Mapping[str, Hold] | None" = None,
+        below: str | Mapping[str, str] | None = None,
+        above: str | Mapping[str, str] | None = None,
+        censored: bool = False,
+        reported: "str | Duration | None" = None,
     ) -> Self:
         """Read a lab table, a sensor export and a table of inputs.
 
@@ -99,7 +113,8 @@ class Record:
             inputs: The columns of `u`, each held from one value to the next.
             step: One step of the model: a length of elapsed time, such as `"1min"`, or a
                 step of the local calendar, such as `"daily"`, `"B"` or `"monthly"`.
-            channels: A name for each row of `C`, or None for a row with no data.
+            channels: The channels to read. For a model whose channels have no names: one for
+                each row of `C`, with None for a row with no data.
             start: The column of `lab` where windows start.
             end: The column of `lab` where they end.
             duration: A column of `lab`, or one length such as `"8h"`, to stand in for
@@ -121,31 +136,33 @@ class Record:
             hold: The longest that a value of `inputs` or `flow` may hold, or `"forever"`;
                 or a dict of these by input's name and `"flow"`. A longer one is an error.
                 By default, one held far longer than its neighbours draws a warning.
+            below: The column of flags that marks a value as a limit which the measurement lay
+                below, or a dict from channels to such columns.
+            above: Likewise, above.
+            censored: Whether to read cells such as `"<0.01"` and `">200"` as limits.
+            reported: The column of `lab` that says when each result became known, or one delay
+                such as `"2h"`. A filter then uses no result sooner. An empty cell is no delay.
 
         Raises:
             ValueError: If a cell is wrong or ambiguous. The message names its table,
                 column and row, and the cure.
         """
         require("pandas")
-        from srtm._frames import channels as naming
         from srtm._frames import grid as grids
         from srtm._frames import holds, readings, signals, steps
+        from srtm._frames.tables import read_tables
 
-        for name, names in {"channels": channels, "input_names": input_names}.items():
-            if isinstance(names, str | set):
-                raise TypeError(f"{name} must be a list of names; got {names!r}.")
-        if lab is None and any(x is not None for x in (duration, variance, flow)):
-            raise ValueError("duration, variance and flow describe lab, which is None.")
-
-        known, kind = naming.Channels(tuple(channels), channel, value), steps.read_step(step)
-        tables = [] if sensors is None else [readings.read_sensors(sensors, known, time)]
-        held = [] if inputs is None else signals.read_inputs(inputs, time, input_names)
-        rate = None if flow is None else signals.read_flow(flow, time)
-        if lab is not None:
-            others = [table.starts for table in tables] + [s.times for s in (*held, rate) if s]
-            zone = next((times.zone for times in others if times.zone), None)
-            tables.insert(0, readings.read_lab(lab, known, start, end, duration, variance, zone))
+        if lab is None and any(x is not None for x in (duration, variance, flow, reported)):
+            raise ValueError("duration, variance, flow and reported describe lab, which is None.")
+        kind = steps.read_step(step)
+        known, tables, held, rate = read_tables(
+            lab, sensors, inputs, channels, start=start, end=end, duration=duration, time=time,
+            channel=channel, value=value, variance=variance, flow=flow, input_names=input_names,
+            below=below, above=above, censored=censored,
+        )  # fmt: skip
         readings.require_channels(tables, known)
+        if reported is not None:
+            tables[0] = tables[0].with_reports(reported)
 
         grid = grids.lay_grid(
             starts=[table.starts for table in tables],
@@ -185,7 +202,7 @@ class Record:
 
     def to_frame(
         self,
-        states: Gaussian,
+        states: Gaussian | Mapping[str, Gaussian],
         names: Names[str] | None = None,
         *,
         level: Real = 0.95,
@@ -194,15 +211,20 @@ class Record:
         """Tabulate an estimate against the start of each step.
 
         Args:
-            states: A row for each step, such as `result.fast` or `result.realtime`.
-                Rows past the end of the record are forecasts, and carry on its grid.
-            names: A name for each state; by default `x0`, `x1` and so on.
+            states: A row for each step, such as `result.fast`, `result.signal` or
+                `result.decompose(...)`. Rows past the end of the record are forecasts, and
+                carry on its grid.
+            names: A name for each state; by default their own, or `x0`, `x1` and so on.
             level: The probability that the band holds.
             first: The step of the first row, if `states` is a slice: 4 for `result.fast[4:]`.
 
         Returns:
             The columns `name` (the mean), `name_low` and `name_high` for each state.
         """
+        if isinstance(states, Mapping) and states and names is None:
+            options = {"level": level, "first": first}
+            tables = [self.to_frame(part, [name], **options) for name, part in states.items()]
+            return require("pandas").concat(tables, axis=1)
         if not isinstance(states, Gaussian):
             raise TypeError(
                 f"states must be a Gaussian, such as result.fast; got {type(states).__name__}."
@@ -215,15 +237,96 @@ class Record:
                 f"got means of shape {states.mean.shape}. Pass result.fast, from a "
                 "call with steps=record.steps, or date a slice with first=."
             )
-        steps, nx = states.mean.shape
-        names = [f"x{i}" for i in range(nx)] if names is None else names
-        columns = [f"{name}{part}" for name in names for part in ("", "_low", "_high")]
-        if isinstance(names, str) or not len(set(columns)) == len(columns) == 3 * nx:
-            raise ValueError(f"names must list {nx} different names, one a state; got {names!r}.")
-        numbers = np.stack([states.mean, *states.interval(level)], axis=-1)
-        return require("pandas").DataFrame(
-            numbers.reshape(steps, -1), self._step_starts(int(first or 0), steps), columns
-        )
+        return table_of(states, names, level, self._step_starts(int(first or 0), len(states)))
+
+    def aggregate(
+        self,
+        model: Model,
+        by: "Duration | pd.offsets.BaseOffset",
+        *,
+        aggregation: NamedAggregation = "mean",
+        channels: Channels | None = None,
+        flow: bool | Numbers = True,
+        level: Real = 0.95,
+    ) -> "pd.DataFrame":
+        """Estimate the channels over periods of the calendar, with exact bands.
+
+        Args:
+            model: The plant.
+            by: The periods, such as `"YS"`, `"monthly"`, `"W"`, `"D"` or `"8h"`.
+            aggregation: `"mean"`, `"sum"`, `"first"` or `"last"`, or a dict of these for some
+                channels, while the others keep the mean.
+            channels: Those to aggregate, by name or number; by default all.
+            flow: Whether to weight means and sums by the record's flow, if it has one; or a
+                weight for each step. A mean over no flow is left empty, with a warning.
+            level: The probability that the band holds.
+
+        Returns:
+            A row for the start of each period, with columns as from `to_frame`. The last,
+            `covered`, is the share of the period that lies in the record and is aggregated.
+        """
+        require("pandas")
+        from srtm._frames.periods import calendar_of, periods_of
+
+        periods = periods_of(calendar_of(self.step, self.origin), self.steps, self.origin.tz, by)
+        labels = labels_with(self, inspection_of(model).plant)
+        chosen = chosen_channels(channels, labels, model.ny)
+        ways: dict[int, Any] = dict.fromkeys(chosen, aggregation)
+        if isinstance(aggregation, Mapping):
+            given = by_number("aggregation", aggregation, labels, model.ny)
+            ways = {channel: given.get(channel, "mean") for channel in chosen}
+        weights, whole = self._flow(flow), np.ones(len(periods.time), bool)
+        wet = whole if weights is None or "mean" not in ways.values() else _wet(periods, weights)
+
+        # A point takes no flow, and a mean no dry period. Channels that agree share a call.
+        calls: dict[tuple[bool, bool], dict[int, Any]] = {}
+        for channel, way in ways.items():
+            is_weighted = weights is not None and way in ("mean", "sum")
+            calls.setdefault((is_weighted, way == "mean" and not wet.all()), {})[channel] = way
+        kind = Gaussian
+        mean, var = np.full((2, len(periods.time), len(chosen)), np.nan)
+        for (is_weighted, skips_dry), own in calls.items():
+            rows = wet if skips_dry else whole
+            found = aggregate(
+                model,
+                self,
+                start=periods.start[rows],
+                stop=periods.stop[rows],
+                channels=list(own),
+                aggregation=own,
+                flow=weights if is_weighted else None,
+                steps=self.steps,
+            )
+            cells = np.ix_(rows, np.array([chosen.index(channel) for channel in own]))
+            mean[cells], var[cells], kind = found.mean, found.var, type(found)
+
+        names = labels.of_channels(chosen) or [f"y{channel}" for channel in chosen]
+        table = table_of(gaussian_of(mean, on_diagonal(var), kind=kind), names, level, periods.time)
+        table.insert(len(table.columns), "covered", periods.covered, allow_duplicates=True)
+        return table
+
+    def _flow(self, flow: bool | Numbers) -> Float[np.ndarray, " T"] | None:
+        if isinstance(flow, bool | np.bool_ | None):
+            own = (one.flow for one in self.samples if flow and one.flow is not None)
+            return next(map(np.asarray, own), None)
+        weights = np.asarray(as_rows("flow", flow))
+        if weights.shape != (self.steps,):
+            raise ValueError(
+                f"flow must have a weight for each of the record's {self.steps:,} steps; got "
+                f"shape {weights.shape}."
+            )
+        self._check_dates(span_of("", flow, self.steps), "flow")
+        return weights
+
+    def _place_of(self, source: int, row: int) -> str:
+        time = self._step_starts(int(self.samples[source].start[row]), 1)[0]
+        return f"the record's row {self.rows[source][row]} (in the step from {time})"
+
+    def _check_dates(self, span: Span, subject: str | None = None) -> None:
+        from srtm._frames.periods import calendar_of, check_dates
+
+        subject = subject or f"the part {span.part!r}"
+        check_dates(span, subject, calendar_of(self.step, self.origin), self.origin.tz)
 
     def _step_starts(self, first: int, count: int) -> "pd.DatetimeIndex":
         require("pandas")
@@ -237,7 +340,7 @@ class Record:
         for samples in self.samples:
             counts = np.sum(~np.isnan(samples.values), axis=0)
             lines += [
-                f"  {self.channels[channel]}: {count} values"
+                f"  {self.channels[int(channel)]}: {count} values"
                 for channel, count in zip(samples.channels or (), counts, strict=True)
             ]
         if self.u is not None:
@@ -245,12 +348,34 @@ class Record:
         return "\n".join(lines)
 
 
-def labelled_columns(record: Record) -> "list[tuple[str, pd.Index]]":
-    """A distinct name for each column of the samples, and the labels of its values' rows."""
-    columns = {}
+def _wet(periods: Any, flow: Float[np.ndarray, " T"]) -> Bool[np.ndarray, " periods"]:
+    """The periods in which anything flowed, with a warning of the others."""
+    wet = Windows(periods.start, periods.stop).totals(flow[:, None])[:, 0] != 0
+    if not wet.all():
+        warnings.warn(
+            f"Nothing flowed in {np.sum(~wet)} of the periods, the first from "
+            f"{periods.time[~wet][0]}. They have no weighted mean, so it is left empty.",
+            stacklevel=callers_level(),
+        )
+    return wet
+
+
+def table_of(states: Gaussian, names: Names[str] | None, level: Real, time: Any) -> "pd.DataFrame":
+    rows, n = states.mean.shape
+    names = (states.names or [f"x{i}" for i in range(n)]) if names is None else names
+    columns = [f"{name}{part}" for name in names for part in ("", "_low", "_high")]
+    if isinstance(names, str) or not len(set(columns)) == len(columns) == 3 * n:
+        raise ValueError(f"names must list {n} different names, one a state; got {names!r}.")
+    numbers = np.stack([states.mean, *states.interval(level)], axis=-1)
+    return require("pandas").DataFrame(numbers.reshape(rows, 3 * n), time, columns)
+
+
+def labelled_columns(record: Record) -> "list[tuple[str, pd.Index, pd.DatetimeIndex]]":
+    """Each column of the samples: its channel, and the label and the time of each value's row."""
+    columns, time = [], record.time
     for table, samples in enumerate(record.samples):
+        times = time[samples.start.astype(int)]
         for place, channel in enumerate(samples.channels or range(len(record.channels))):
-            name = str(record.channels[channel])
             rows = record._value_rows[table][place] if record._value_rows else record.rows[table]
-            columns[f"{name} (sensors)" if name in columns else name] = rows
-    return list(columns.items())
+            columns.append((str(record.channels[int(channel)]), rows, times))
+    return columns

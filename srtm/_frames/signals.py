@@ -97,10 +97,14 @@ def input_matrix(inputs: Sequence[Signal], grid: Grid) -> Float[np.ndarray, "T n
     """The `u` of a record."""
     for signal in inputs:
         signal.require_from(0, grid, "Add a row for that time, or drop earlier data.")
-    totals = np.column_stack([signal.step_totals(grid) for signal in inputs])
-    calendar, steps = grid.calendar, np.arange(grid.steps)
+    return np.column_stack([means_on(signal, grid) for signal in inputs])
+
+
+def means_on(signal: Signal, grid: Grid) -> Float[np.ndarray, " steps"]:
+    """A signal's mean over each step."""
+    totals, calendar, steps = signal.step_totals(grid), grid.calendar, np.arange(grid.steps)
     lengths = np.maximum(calendar.end(steps) - calendar.start(steps), 1)  # Samoa skipped a day.
-    return totals * (calendar.usual_length / lengths)[:, None]
+    return totals * (calendar.usual_length / lengths)
 
 
 def read_flow(rates: Any, time: str) -> Signal:

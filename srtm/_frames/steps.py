@@ -34,13 +34,16 @@ class Elapsed:
     def calendar(self, tick: int, zone: tzinfo | None, *, is_stated: bool) -> Calendar:
         """Unless it is stated, the start is rounded down on the local clock."""
         if is_stated:
-            return Even(self.length, origin=tick)
+            return self.starting(tick, zone)
         unit = min(self.length, DAY)
         reading = readings_at(np.array([tick]), zone)
         excess = int(reading[0] % unit)
         # An hour that the clocks show twice starts twice, and a day may be of 23 or 25.
         origin = tick - excess if unit <= HOUR else int(ticks_at(reading - excess, zone)[0])
         return Even(self.length, origin=origin)
+
+    def starting(self, tick: int, zone: tzinfo | None) -> Calendar:
+        return Even(self.length, origin=tick)
 
     def starts(self, origin: Any, first: int, count: int) -> pd.DatetimeIndex:
         """In UTC, since pandas 2 would move whole days with the local clock."""
@@ -101,6 +104,9 @@ class Local:
             raise ValueError(f"origin={spoken(tick, zone)} is a day that some months lack.")
         return calendar
 
+    def starting(self, tick: int, zone: tzinfo | None) -> Calendar:
+        return self.step.starting(tick, zone)
+
     def starts(self, origin: Any, first: int, count: int) -> pd.DatetimeIndex:
         tick = int(origin.as_unit("us").to_datetime64().astype(np.int64))
         ticks = self.step.starting(tick, origin.tz).start(first + np.arange(count))
@@ -123,7 +129,7 @@ class Local:
             )
 
 
-def read_step(step: Any) -> Elapsed | Local:
+def read_step(step: Any, argument: str = "step") -> Elapsed | Local:
     """Whatever can be a duration is one: "1D" is 24 hours, and "daily" a day of the calendar."""
     name = step
     if isinstance(step, pd.offsets.BaseOffset) and type(step) is not pd.DateOffset:
@@ -138,4 +144,4 @@ def read_step(step: Any) -> Elapsed | Local:
         length = local.whole.usual_length
         return Local(local) if length > HOUR else Elapsed(length, is_in_days=False)
     is_in_hours = isinstance(name, str) and not {*"dw"} & {*name.lower()}
-    return Elapsed(read_duration("step", name, _CALENDAR_CURE), not is_in_hours)
+    return Elapsed(read_duration(argument, name, _CALENDAR_CURE), not is_in_hours)

@@ -5,17 +5,27 @@ from typing import Any
 
 from srtm._arrays import Numbers, as_floats
 from srtm._backend.arrays import AnyArray
+from srtm._labels import number_of
 from srtm._windows import AGGREGATIONS, AggregationName
 
-Aggregation = AggregationName | Numbers | Mapping[int, AggregationName | Numbers]
+Aggregation = (
+    AggregationName
+    | Numbers
+    | Mapping[int, AggregationName | Numbers]
+    | Mapping[str, AggregationName | Numbers]
+)
 
 
 def parse_aggregation(
-    aggregation: Aggregation, ny: int
+    aggregation: Aggregation, ny: int, names: tuple[str, ...] | None
 ) -> tuple[tuple[str, ...], tuple[AnyArray | None, ...]]:
     """Each channel's aggregation by name, and its weights where they are explicit."""
     if not isinstance(aggregation, Mapping):
         aggregation = dict.fromkeys(range(ny), aggregation)
+    aggregation = {
+        number_of(key, names, ny, "channel") if isinstance(key, str) else key: value
+        for key, value in aggregation.items()
+    }
     if unknown := [channel for channel in aggregation if channel not in range(ny)]:
         raise ValueError(f"aggregation names channel {unknown[0]!r}, but C has rows 0 to {ny - 1}.")
     parsed = [_parse_channel(aggregation.get(channel, "mean")) for channel in range(ny)]

@@ -5,6 +5,8 @@ from jaxtyping import Array, Float
 from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, common_dtype, on_device
 from srtm._models.aggregation import Aggregation
 from srtm._models.linear import Diffuse, DualRateLinearModel, Start
+from srtm._models.noise import Noise
+from srtm._typing import Names
 
 
 class ContinuousTimeModel(DualRateLinearModel):
@@ -43,6 +45,9 @@ class ContinuousTimeModel(DualRateLinearModel):
         P0: Start = None,
         diffuse: Diffuse = False,
         aggregation: Aggregation = "mean",
+        noise: Noise = None,
+        states: Names[str] | None = None,
+        channels: Names[str] | None = None,
     ) -> None:
         duration = as_floats("dt", dt)
         if duration.ndim:
@@ -50,7 +55,7 @@ class ContinuousTimeModel(DualRateLinearModel):
         self.dt = on_device(duration, common_dtype(A, B, C, Q, R, m0, P0))
         super().__init__(
             A=A, B=B, C=C, Q=Q, R=R, l=l, m0=m0, P0=P0,
-            diffuse=diffuse, aggregation=aggregation,
+            diffuse=diffuse, aggregation=aggregation, noise=noise, states=states, channels=channels,
         )  # fmt: skip
 
     @property

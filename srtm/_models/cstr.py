@@ -7,6 +7,8 @@ import numpy as np
 from srtm._arrays import Integer, Numbers
 from srtm._models.aggregation import Aggregation
 from srtm._models.linear import Diffuse, DualRateLinearModel, Start
+from srtm._models.noise import Noise
+from srtm._typing import Names
 
 
 class _Overrides(TypedDict, total=False):
@@ -19,6 +21,9 @@ class _Overrides(TypedDict, total=False):
     P0: Start
     diffuse: Diffuse
     aggregation: Aggregation
+    noise: Noise
+    states: Names[str] | None
+    channels: Names[str] | None
 
 
 class CSTR(DualRateLinearModel):

@@ -15,7 +15,7 @@ from srtm._backend.arrays import AnyArray, Scalar, is_traced
 from srtm._checks import Verdict
 from srtm._models.plant import Plant
 from srtm._models.system import System, system_of
-from srtm._models.validation import check_shapes, check_stationary_start, check_values
+from srtm._models.validation import check_shapes, check_stationary_start, check_values, time_axes
 
 Fact = TypeVar("Fact")
 
@@ -57,6 +57,17 @@ class Inspection:
         if key not in self._known:
             self._known[key] = work_out()
         return self._known[key]
+
+    def spanning(self, steps: int) -> "Inspection":
+        """The model of the first steps, if its parts know only so many, as regressions do."""
+        for part, known, *_ in self.plant.labels.spans:
+            if known < steps:
+                raise ValueError(
+                    f"The part {part!r} covers only {known:,} steps, but {steps:,} are needed. "
+                    "It must have a row for every step, those of a forecast included."
+                )
+        is_longer = self.plant.labels.spans and steps < min(time_axes(self.plant).values())
+        return self.part(slice(steps), slice(None)) if is_longer else self
 
     def part(self, steps: slice, rows: slice) -> "Inspection":
         """The model of some of the steps, and of the rows of data that they make up."""

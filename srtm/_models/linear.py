@@ -1,30 +1,28 @@
 """The dual-rate linear model, which every other model extends."""
 
-import weakref
 from collections.abc import Sequence
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, common_dtype, on_device
 from srtm._backend.arrays import AnyArray, is_traced
-from srtm._backend.meshes import with_automatic_axes
-from srtm._backend.transfer import to_device
-from srtm._checks import Verdict, describe, positive_integer, require_memory, typechecked
+from srtm._checks import describe, positive_integer
+from srtm._labels import NO_LABELS, Labels, checked_names
 from srtm._models.aggregation import Aggregation, parse_aggregation
-from srtm._models.inspection import Inspection
+from srtm._models.base import Model, inspection_of
+from srtm._models.noise import Laws, Noise, parse_noise
 from srtm._models.plant import Plant
-from srtm._models.simulation import simulate
-from srtm._models.validation import checked_inputs
+from srtm._typing import Names
 
 Start = Numbers | Literal["stationary"] | None
 Diffuse = bool | Sequence[bool | np.bool_] | SupportsArray
 
 
-class DualRateLinearModel(eqx.Module):
+class DualRateLinearModel(Model):
     """A fast linear state, measured by slow aggregates of it.
 
     ```text
@@ -52,6 +50,9 @@ class DualRateLinearModel(eqx.Module):
         aggregation: `"mean"`, `"sum"`, `"first"`, `"last"`, or weights whose last entry
             falls on the interval's last step; they may be longer than `l`. A dict sets
             it for some channels, and the others keep the mean.
+        noise: `StudentT` or `Poisson` in place of normal noise, or a dict of these by channel.
+        states: A name for each state. Names stand wherever numbers do, and label the results.
+        channels: A name for each row of `C`.
 
     A stationary `m0` or `P0` follows the other matrices, so its attribute is `None`.
     """
@@ -67,6 +68,8 @@ class DualRateLinearModel(eqx.Module):
     l: int = eqx.field(static=True)
     diffuse: tuple[bool, ...] = eqx.field(static=True)
     aggregation: tuple[str, ...] = eqx.field(static=True)
+    _labels: Labels = eqx.field(static=True, default=NO_LABELS, kw_only=True)
+    _laws: Laws = eqx.field(default=None, kw_only=True)
 
     def __init__(
         self,
@@ -81,20 +84,27 @@ class DualRateLinearModel(eqx.Module):
         P0: Start = None,
         diffuse: Diffuse = False,
         aggregation: Aggregation = "mean",
+        noise: Noise = None,
+        states: Names[str] | None = None,
+        channels: Names[str] | None = None,
     ) -> None:
         # Mixed precision would break the loops, whose states keep one type.
         dtype = common_dtype(A, B, C, Q, R, m0, P0)
 
         def matrix(name: str, value: Any) -> Array:
-            return on_device(_matrix(name, value), dtype)
+            return on_device(as_matrix(name, value), dtype)
 
         self.A, self.C = matrix("A", A), matrix("C", C)
         self.Q, self.R = matrix("Q", Q), matrix("R", R)
         self.B = None if B is None else matrix("B", B)
         self.l = positive_integer("l", l)
         nx, ny = self.A.shape[-2], self.C.shape[-2]
+        self._labels = Labels(
+            checked_names("states", states, nx), checked_names("channels", channels, ny)
+        )
+        self._laws = parse_noise(noise, ny, self._labels.channels)
         self.diffuse = _mask(diffuse, nx)
-        self.aggregation, weights = parse_aggregation(aggregation, ny)
+        self.aggregation, weights = parse_aggregation(aggregation, ny, self._labels.channels)
         self._weights = jax.tree.map(lambda w: on_device(w, dtype), weights)
 
         if P0 is None and not all(self.diffuse):
@@ -115,60 +125,10 @@ class DualRateLinearModel(eqx.Module):
         inspection_of(self)  # A subclass may have changed a matrix since.
 
     @property
-    def nx(self) -> int:
-        """The number of states."""
-        return len(self.diffuse)
-
-    @property
-    def ny(self) -> int:
-        """The number of channels."""
-        return len(self.aggregation)
-
-    @with_automatic_axes
-    @typechecked
-    def simulate(
-        self, key: PRNGKeyArray, intervals: Integer, u: Numbers | None = None
-    ) -> tuple[Float[Array, "T nx"], Float[Array, "N ny"]]:
-        """Draw a path of the state and its measurements. Diffuse states start at `m0`.
-
-        Args:
-            key: A JAX random key.
-            intervals: The number `N` of measurements; there are `T = N * l` steps.
-            u: The inputs: `(T, nu)`, `(T,)` for one input, or `(nu,)` held constant.
-
-        Returns:
-            The states and the measurements. A measurement whose weights reach before
-            step 0 is NaN.
-        """
-        intervals = positive_integer("intervals", intervals)
-        inspection, verdict = inspection_of(self), Verdict()
-        plant = inspection.plant
-        steps = intervals * self.l
-        require_memory(
-            f"A simulation of {steps:,} steps",
-            4 * (steps * self.nx + intervals * self.ny) * plant.A.dtype.itemsize,
-            "Simulate fewer intervals at a time, or use a coarser step.",
-        )
-        u = checked_inputs(plant, u, steps, verdict)
-        if plant.R.ndim == 3 and len(plant.R) != intervals:
-            raise ValueError(f"R varies over {len(plant.R)} rows; got {intervals=}.")
-        u = u if u is None else u.astype(plant.A.dtype)
-        x, y = simulate(plant, inspection.system(plant.A.dtype, u), key, intervals, u)
-        if not is_traced(x):
-            message = "The simulated state overflowed{row}, since A is unstable."
-            verdict.forbid(~np.isfinite(x), message)
-        return to_device((x, y))
-
-    def __repr__(self) -> str:
-        facts = [f"nx={self.nx}", f"ny={self.ny}", f"l={self.l}"]
-        if (shape := getattr(self.B, "shape", None)) is not None:
-            facts.insert(2, f"nu={shape[-1]}")
-        if (names := set(self.aggregation)) != {"mean"}:
-            shown = self.aggregation if len(names) > 1 else names.pop()
-            facts.append(f"aggregation={shown!r}")
-        if any(self.diffuse):
-            facts.append(f"diffuse={all(self.diffuse) or self.diffuse}")
-        return f"{type(self).__name__}({', '.join(facts)})"
+    def _plant(self) -> Plant:
+        matrices = self.A, self.B, self.C, self.Q, self.R, self.m0, self.P0, self._step_length
+        structure = self.aggregation, self.diffuse, self.l, self._labels, self._laws
+        return Plant(*matrices, self._weights, *structure)
 
     @property
     def _step_length(self) -> Float[Array, ""] | None:
@@ -176,26 +136,8 @@ class DualRateLinearModel(eqx.Module):
         return None
 
 
-# Kept beside each living model, since one more attribute would change its tree structure.
-_inspections: dict[int, Inspection] = {}
-
-
-def inspection_of(model: DualRateLinearModel) -> Inspection:
-    """The model, checked. One that `tree_at` or a transformation has made is checked anew."""
-    matrices = model.A, model.B, model.C, model.Q, model.R, model.m0, model.P0
-    dt = model._step_length
-    given = Plant(*matrices, dt, model._weights, model.aggregation, model.diffuse, model.l)
-    inspection = _inspections.get(id(model))
-    if inspection is None or not inspection.is_of(given):
-        inspection = Inspection(given)
-        # NumPy's arrays can change in place.
-        if not inspection.is_traced and all(isinstance(a, Array) for a in jax.tree.leaves(given)):
-            _inspections[id(model)] = inspection
-            weakref.finalize(model, _inspections.pop, id(model), None)
-    return inspection
-
-
-def _matrix(name: str, value: Numbers) -> AnyArray:
+def as_matrix(name: str, value: Numbers) -> AnyArray:
+    """A scalar is 1×1."""
     array = as_floats(name, value)
     if array.ndim == 0:
         return array.reshape(1, 1)

@@ -1,12 +1,15 @@
 """A model's numbers, apart from its class."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray
+from srtm._labels import NO_LABELS, Labels
+from srtm._models.noise import Laws
 from srtm._windows import Windows
 
 
@@ -16,6 +19,8 @@ class Plant:
     """The arguments of a model, in NumPy unless they are traced.
 
     `m0` or `P0` is `None` where it is stationary, and `dt` where time is discrete.
+    Channels of a `"positive"` shape are `exp(C x)`. With `"any"`, functions stand for `A`, `B`
+    and `C`, which are zeros, and `B` has no columns.
     """
 
     A: Float[AnyArray, "*time nx nx"]
@@ -30,6 +35,9 @@ class Plant:
     aggregation: tuple[str, ...] = field(metadata={"static": True})
     diffuse: tuple[bool, ...] = field(metadata={"static": True})
     l: int = field(metadata={"static": True})
+    labels: Labels = field(default=NO_LABELS, metadata={"static": True})
+    laws: Laws = None
+    shape: Literal["linear", "positive", "any"] = field(default="linear", metadata={"static": True})
 
     @property
     def nx(self) -> int:

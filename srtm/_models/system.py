@@ -72,7 +72,7 @@ def system_of(plant: Plant, u: Float[AnyArray, "... nu"] | None = None) -> Syste
         drive = np.zeros((nx, 1), A.dtype)
         if m0 is None and B is not None and u is not None:
             drive = dot(_first(B, 2), _first(u, 1)[:, None])[:nx]
-        rest_mean, rest_cov = _stationary(
+        rest_mean, rest_cov = at_rest(
             _only(both_known, _first(A, 2)[:nx, :nx]),
             _only(known[:, None], drive),
             _first(Q, 2)[:nx, :nx],
@@ -118,7 +118,7 @@ def _is_tame(A: Float[AnyArray, "*time n n"], l: int) -> bool:
 
 
 @numpy_or_jit
-def _stationary(
+def at_rest(
     A: Float[AnyArray, "nx nx"], drive: Float[AnyArray, "nx 1"], Q: Float[AnyArray, "nx nx"]
 ) -> tuple[Float[AnyArray, "nx 1"], Float[AnyArray, "nx nx"]]:
     """The mean and covariance at rest, by doubling the horizon; NaN if `A` is unstable."""

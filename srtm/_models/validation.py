@@ -9,6 +9,8 @@ from srtm._backend.linalg import epsilon
 from srtm._checks import Verdict
 from srtm._models.plant import Plant
 
+_MOST_HELD_INPUTS = 8  # A longer vector is likelier a series of the wrong length.
+
 
 def check_shapes(plant: Plant) -> None:
     """Compare every matrix with the numbers of states and channels."""
@@ -18,6 +20,8 @@ def check_shapes(plant: Plant) -> None:
     for name, shape in (shapes | {"m0": (nx,), "P0": (nx, nx)}).items():
         array = getattr(plant, name)
         if array is None or array.shape == shape:
+            continue
+        if plant.shape == "any" and name in "ABC":
             continue
         may_vary = name == "R" or (name in shapes and plant.dt is None)
         if not (may_vary and array.shape[1:] == shape):
@@ -104,7 +108,11 @@ def input_shape(plant: Plant, given: tuple[int, ...] | None, steps: int) -> tupl
         if given is not None:
             raise ValueError("u was given, but the model has no B to apply it through.")
         return None
-    nu = plant.B.shape[-1]
+    if not (nu := plant.B.shape[-1]):  # A function takes any inputs, or none.
+        if given is None:
+            return None
+        is_series = len(given) == 1 and (given[0] == steps or given[0] > _MOST_HELD_INPUTS)
+        nu = 1 if is_series or not given else given[-1]
     expected = f"shape {(steps, nu)}, a row for each step, or {(nu,)} to hold it constant"
     if given is None:
         raise ValueError(f"u is missing, but the model has a B. Pass u of {expected}.")

@@ -1,14 +1,17 @@
 """The plot of a filter's innovations beside the checks on them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from srtm._diagnostics import ChannelDiagnostics, Diagnostics, diagnose
+from srtm._diagnostics import ChannelDiagnostics, Diagnostics, diagnose, named_by
 from srtm._extras import require
+from srtm._frames import Record
 from srtm._plots.labels import literal
+from srtm._plots.timeline import as_numbers, show_dates
 from srtm._results import FilterResult
 
 if TYPE_CHECKING:
@@ -21,6 +24,7 @@ _EXPECTED: dict[str, Any] = {"color": "0.88", "zorder": 0}
 def innovations(
     result: FilterResult | Diagnostics,
     *,
+    record: Record | None = None,
     ax: "np.ndarray | Sequence[Axes | Sequence[Axes] | np.ndarray] | None" = None,
 ) -> np.ndarray:
     """Draw each channel's innovations, their autocorrelation and their quantiles.
@@ -31,12 +35,15 @@ def innovations(
 
     Args:
         result: A filter's result, or what `srtm.diagnose` made of it.
+        record: The one that was filtered, so as to draw against its times.
         ax: Three axes for each channel. By default those of a new figure.
 
     Returns:
         The axes, in an array of shape `(channels, 3)`.
     """
-    report = result if isinstance(result, Diagnostics) else diagnose(result)
+    report = result if isinstance(result, Diagnostics) else diagnose(result, record=record)
+    if record is not None and isinstance(result, Diagnostics):
+        report = replace(report, channels=named_by(record, report.channels))
     rows = len(report.channels)
     if ax is None:
         ax = require("matplotlib.pyplot").subplots(
@@ -55,11 +62,18 @@ def innovations(
 
 def _draw_series(ax: "Axes", channel: ChannelDiagnostics) -> None:
     ax.axhspan(-_Z95, _Z95, **_EXPECTED)
-    ax.plot(channel.innovations, ".", ms=4)
+    places = np.arange(len(channel.innovations))
+    if channel.times is not None:
+        places, _ = as_numbers(channel.times)
+        show_dates(ax, channel.times.tz)
+    ax.plot(places, channel.innovations, ".", ms=4)
     if channel.outliers:
         rows, sizes = zip(*channel.outliers, strict=True)
-        ax.plot(rows, sizes, "o", color="C3", fillstyle="none", ms=9)
-    ax.set(xlabel="row", ylabel=literal(f"innovation of {channel.name}"))
+        ax.plot(places[list(rows)], sizes, "o", color="C3", fillstyle="none", ms=9)
+    ax.set(
+        xlabel="row" if channel.times is None else "",
+        ylabel=literal(f"innovation of {channel.name}"),
+    )
     _title(ax, consistency=channel.consistency, bias=channel.bias)
 
 

@@ -9,12 +9,13 @@ from jaxtyping import Float
 
 from srtm._arrays import SupportsArray
 from srtm._extras import require
+from srtm._frames import Record
 from srtm._plots.ordinals import frequency_of, ordinals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Times = SupportsArray | Sequence[float | date | SupportsArray]
+Times = SupportsArray | Sequence[float | date | SupportsArray] | Record
 Spans = Float[np.ndarray, "2 steps"]  # Where each step starts, and where it ends.
 
 
@@ -22,6 +23,8 @@ class Timeline:
     """Axes, new if need be, on which step `t` starts at `time[t]`, or else at `t`."""
 
     def __init__(self, ax: "Axes | None", time: Times | None, steps: float) -> None:
+        if isinstance(time, Record):  # A forecast carries on its grid.
+            time = time._step_starts(0, max(time.steps, int(np.ceil(steps))))
         self._spans, is_dates = (None, False) if time is None else _spans(time, steps)
         if ax is None:
             pyplot = require("matplotlib.pyplot")
@@ -36,7 +39,7 @@ class Timeline:
             first, last = self._spans[0, 0], self._spans[1, max(int(np.ceil(steps)), 1) - 1]
             self.ax.set_xbound(min(left, first), max(right, last))
         elif is_dates:
-            _show_dates(self.ax, _zone(time))
+            show_dates(self.ax, _zone(time))
 
     def at(
         self, steps: Float[np.ndarray, " points"], *, is_end: bool = False
@@ -61,13 +64,13 @@ def _spans(time: Any, steps: float) -> tuple[Spans, bool]:
             f"record.time does; got shape {np.shape(time)}."
         )
     first, last = _stated_edges(time)
-    starts, is_dates = _numbers(first)
+    starts, is_dates = as_numbers(first)
     widths = np.diff(starts)
     if not np.all(widths > 0):
         raise ValueError("time must increase from each step to the next.")
     ends = np.append(starts[1:], starts[-1] + (widths[-1] if len(widths) else 1))
     if last is not None:
-        ends[-len(last) :] = _numbers(last)[0]
+        ends[-len(last) :] = as_numbers(last)[0]
     return np.array([starts, ends]), is_dates
 
 
@@ -89,7 +92,7 @@ def _stated_edges(time: Any) -> tuple[Any, Any]:
     return time, type(time)([end])
 
 
-def _numbers(times: Any) -> tuple[Float[np.ndarray, " times"], bool]:
+def as_numbers(times: Any) -> tuple[Float[np.ndarray, " times"], bool]:
     """Times as matplotlib counts them, and whether they are dates."""
     # Asking for UTC spares a zoned pandas index a conversion to Python objects.
     is_zoned = getattr(getattr(times, "dtype", None), "tz", None) is not None
@@ -107,7 +110,7 @@ def _zone(time: Any) -> Any:
     return getattr(getattr(first, "left", first), "tzinfo", None)
 
 
-def _show_dates(ax: "Axes", zone: Any) -> None:
+def show_dates(ax: "Axes", zone: Any) -> None:
     dates = require("matplotlib.dates")
     if not ax.xaxis.have_units():  # To replace pandas' converter would draw a warning.
         ax.xaxis_date(zone)

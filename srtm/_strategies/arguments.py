@@ -1,40 +1,70 @@
 """From the arguments of a call to a checked job."""
 
 import dataclasses
+import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from srtm._arrays import Integer, Numbers, as_rows, cast, common_dtype, default_dtype
 from srtm._backend.arrays import AnyArray, is_on_host, is_traced
 from srtm._checks import AccuracyWarning, Verdict, describe, positive_integer
+from srtm._core.diffuse import faintly_read
+from srtm._core.grid import DEEP
 from srtm._core.job import Job
 from srtm._core.plan import Plan, is_worth_digesting, schedule_of, with_patterns
 from srtm._core.prior import priors_of
-from srtm._core.readings import Placement, Readings, RepeatingPlacement
+from srtm._core.readings import Placement, Readings, RepeatingPlacement, Source, source_in_full
+from srtm._labels import Labels, in_order
 from srtm._models.inspection import Inspection
 from srtm._models.plant import Plant
-from srtm._models.scales import own_sensors
+from srtm._models.scales import Sensor, own_sensors
 from srtm._models.system import System, is_varying, steady_steps
 from srtm._models.validation import checked_inputs, time_axes
-from srtm._samples import Samples
+from srtm._samples import RecordLike, Samples
+from srtm._strategies.records import arguments_of
 from srtm._strategies.sizes import Outputs, require_room
-from srtm._strategies.sources import sensors_of, source_of
+from srtm._strategies.sources import as_reported, sensors_of, source_of
 
-Data = Numbers | Samples | Sequence[Samples] | None
+Several = Sequence[Samples] | RecordLike
+Data = Numbers | Samples | Several | None
 
 _LIKELIHOOD_ALONE = Outputs()
 
 
 class Call(NamedTuple):
-    """A job, with what it takes to lay its results out like the user's data."""
+    """A job, with what it takes to lay its results out like the user's data `y`.
+
+    Unless it `is_exact`, its model is not linear or some noise is not normal, and its job is
+    only what `linear_call` starts from.
+    """
 
     job: Job
     placement: Placement
     steps: int
-    is_list: bool = False
+    model: Inspection
+    labels: Labels
+    y: Data
+    sensors: Callable[[], list[Sensor]]
+    is_exact: bool
+
+    @property
+    def is_list(self) -> bool:
+        return isinstance(self.y, RecordLike) or not (self.is_array or isinstance(self.y, Samples))
+
+    @property
+    def is_array(self) -> bool:
+        return not (isinstance(self.y, RecordLike) or _samples_in(self.y))
+
+    def place_of(self, source: int, row: int, channel: int) -> str:
+        """A value, for a message."""
+        if isinstance(self.y, RecordLike):
+            return f"{self.y._place_of(source, row)}, {self.labels.channel(channel)}"
+        name = f"y[{source}]" if self.is_list else "y"
+        return f"row {row}, {self.labels.channel(channel)} of {name}"
 
 
 def checked_call(
@@ -44,62 +74,123 @@ def checked_call(
     steps: Integer | None,
     outputs: Outputs = _LIKELIHOOD_ALONE,
     *,
-    first_row: int = 0,
+    first_row: int | None = None,
+    asked: Samples | None = None,
 ) -> Call:
     """Check a call's arguments against one another, and give them one precision.
 
     A call that cannot fit with its `outputs` is refused before anything is allocated.
-    `first_row` is where `y` begins in its record, if it is a chunk.
+    `first_row` is where `y` begins in its record, if it is a chunk. Any windows that are
+    `asked` about come last among the sources.
     """
-    plant, samples, verdict = model.plant, _samples_in(y), Verdict(first_row)
-    is_list = bool(samples) and not isinstance(y, Samples)
+    plant, verdict, given = model.plant, Verdict(first_row or 0), y
+    labels, end = plant.labels, 0
+    if isinstance(y, RecordLike):
+        end, (y, u, labels) = y.steps, arguments_of(y, plant, u)
+    samples = _samples_in(y)
     values = None if samples else _regular_values(plant, y, verdict)
-    end = max(s._windows.end for s in samples) if values is None else len(values) * plant.l
+    named = {"y" if isinstance(y, Samples) else f"y[{i}]": s for i, s in enumerate(samples)}
+    named |= {} if asked is None else {"the aggregate": asked}
+    windowed = tuple(named.values())
+    end = max(
+        end, 0 if values is None else len(values) * plant.l, *(s._windows.end for s in windowed)
+    )
+    if steps is None and (labels.spans or asked is not None):
+        end = max(end, _steps_given(plant, u, windowed))
     steps = checked_steps(steps, end)
+    model = model.spanning(steps)
+    plant = model.plant
+
     inputs = checked_inputs(plant, u, steps, verdict)
     typed = [s.values for s in samples] or [_unless_untyped(y, values)]
     dtype = _precision(plant, [*typed, _unless_untyped(u, inputs)])
     if outputs.joint and samples:
         raise ValueError("joint=True has no meaning for Samples; pass y as an array.")
-    is_abstract = model.is_traced or is_traced(values, samples, inputs)
-    require_room(plant, samples, steps, dtype, outputs, is_abstract)
+    is_abstract = model.is_traced or is_traced(values, windowed, inputs)
+    require_room(plant, windowed, steps, dtype, outputs, is_abstract)
     inputs = cast(inputs, dtype)
     system = model.system(dtype, inputs)
+    sources = tuple(source_of(plant, s, name, steps, dtype, verdict) for name, s in named.items())
+    if outputs.filtered:
+        sources = tuple(as_reported(*pair, steps) for pair in zip(sources, windowed, strict=True))
 
-    if values is not None:
-        check_span(plant, len(values), steps)
-        placement = RepeatingPlacement(plant, cast(values, dtype), -(-steps // plant.l), first_row)
-        priors = model.once((dtype, "priors"), lambda: priors_of(system, own_sensors(plant)))
-    else:
-        names = [f"y[{i}]" for i in range(len(samples))] if is_list else ["y"]
-        sources = tuple(
-            source_of(plant, one, name, steps, dtype, verdict)
-            for one, name in zip(samples, names, strict=True)
-        )
-        schedule = schedule_of(
-            tuple(source.columns for source in sources),
-            steps,
-            plant.l,
-            is_for_filter=outputs.filtered,
-            is_weighted=any(source.is_weighted for source in sources),
-            is_varying=bool(time_axes(plant)),
-            steady_for=model.once((dtype, "steady"), lambda: steady_steps(system.A)),
-        )
-        placement, sensors = Placement(sources, schedule), sensors_of(plant, sources)
+    if values is None:
         if system.R.ndim == 3:  # It has no part, as every value has a variance of its own.
             system = dataclasses.replace(system, R=system.R[0])
-        priors = priors_of(system, sensors)
-
+        sensors = functools.partial(sensors_of, plant, sources[: len(samples)])
+        priors = priors_of(system, sensors())
+    else:
+        check_span(plant, len(values), steps)
+        sensors = functools.partial(own_sensors, plant)
+        priors = model.once((dtype, "priors"), lambda: priors_of(system, sensors()))
+    is_exact = plant.shape == "linear" and not plant.laws and all(s.side is None for s in sources)
+    placement = _placed(model, system, cast(values, dtype), sources, steps, outputs, first_row)
     readings, valid = placement.readings(inputs, dtype), model.validity() & verdict.valid
+    plan = placement.schedule.plan
+    plan = _patterned(plan, system, readings) if is_exact else plan
     job = Job(
-        system,
-        _patterned(placement.schedule.plan, system, readings),
-        readings,
-        priors[0],
-        valid=valid,
-        split=priors[1],
+        system, plan, readings, priors[0], valid=valid, split=priors[1], faint=faintly_read(system)
     )
-    return Call(job, placement, steps, is_list)
+    return Call(job, placement, steps, model, labels, given, sensors, is_exact)
+
+
+def _steps_given(plant: Plant, u: Numbers | None, samples: tuple[Samples, ...]) -> int:
+    """How far the arrays go that have a row for each step."""
+    lengths = [len(one.flow) for one in samples if one.flow is not None]
+    if u is not None and plant.B is not None:
+        shape = as_rows("u", u).shape
+        lengths += shape[:1] if len(shape) > 1 or (plant.B.shape[-1] == 1 and shape != (1,)) else ()
+    return min([*lengths, *time_axes(plant).values()], default=0)
+
+
+def _placed(
+    model: Inspection,
+    system: System,
+    values: Float[AnyArray, "rows ny"] | None,
+    sources: tuple[Source, ...],
+    steps: int,
+    outputs: Outputs,
+    first_row: int | None,
+) -> Placement:
+    """An array of `values`, if there is one, and any other sources, on the quickest grid."""
+    plant, steady_for = model.plant, None
+    keeps_grid = system.R.ndim == 3 or outputs.joint
+    if sources:  # An array's grid does not follow `A`, since `fit` relies on its layout.
+        steady_for = model.once((system.A.dtype, "steady"), lambda: steady_steps(system.A))
+    if values is not None:
+        is_deep = DEEP <= max(plant.intervals_before) < len(values)
+        is_alone = not sources and plant.shape == "linear" and not plant.laws
+        if is_alone and (keeps_grid or first_row is not None or not is_deep):
+            return RepeatingPlacement(plant, values, -(-steps // plant.l), first_row or 0)
+        sources = source_in_full(plant, values), *sources
+    return placement_of(
+        sources,
+        steps,
+        plant.l,
+        keeps_grid=keeps_grid,
+        is_varying=keeps_grid or plant.shape != "linear" or bool(time_axes(plant)),
+        is_for_filter=outputs.filtered,
+        steady_for=steady_for,
+    )
+
+
+def placement_of(
+    sources: tuple[Source, ...],
+    steps: int,
+    l: int,
+    *,
+    is_varying: bool = True,
+    is_for_filter: bool = False,
+    **options: Any,
+) -> Placement:
+    """Some sources on the grid that `schedule_of` plans for them."""
+    structure, is_weighted = tuple(s.columns for s in sources), any(s.is_weighted for s in sources)
+    options |= {
+        "is_weighted": is_weighted,
+        "is_varying": is_varying,
+        "is_for_filter": is_for_filter,
+    }
+    return Placement(sources, schedule_of(structure, steps, l, **options))
 
 
 def _patterned(plan: Plan, system: System, readings: Readings) -> Plan:
@@ -129,7 +220,7 @@ def _samples_in(y: Data) -> tuple[Samples, ...]:
 
 def _regular_values(plant: Plant, y: Any, verdict: Verdict) -> AnyArray:
     """An array of data as `(N, ny)`."""
-    values = as_rows("y", [] if y is None else y)
+    values = as_rows("y", [] if y is None else in_order(y, plant.labels.channels))
     if values.ndim == 1 and (plant.ny == 1 or not len(values)):
         values = values.reshape(len(values), plant.ny)
     if values.ndim != 2 or values.shape[1] != plant.ny:
@@ -141,7 +232,7 @@ def _regular_values(plant: Plant, y: Any, verdict: Verdict) -> AnyArray:
         if (rows := rows - verdict.first_row) > 0 and not is_traced(values):
             verdict.forbid(
                 ~np.isnan(np.asarray(values)[:rows, channel]),
-                f"The weights of channel {channel} reach before step 0{{row}} of y, "
+                f"The weights of {plant.labels.channel(channel)} reach before step 0{{row}} of y, "
                 "so that value must be missing (NaN).",
             )
     return values

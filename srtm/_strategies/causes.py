@@ -4,24 +4,33 @@ import numpy as np
 
 from srtm._backend.arrays import is_traced
 from srtm._core.job import Health, Job
+from srtm._labels import NO_LABELS, Labels
 
 _STRONG_GROWTH = 100  # Over the longest stretch with no data.
 _LONG_GAP = 100
 
 
-def cause_of_loss(job: Job, health: Health) -> str:
+def cause_of_loss(job: Job, health: Health, labels: Labels = NO_LABELS) -> str:
     """What in the model or the data is to blame, and what to do about it."""
     remedy = "" if health.loss.dtype == np.float64 else " Working in float64 would help too."
-    return _cause(job, health) + remedy
+    return _cause(job, health, labels) + remedy
 
 
-def _cause(job: Job, health: Health) -> str:
+def _faint_regressors(job: Job, labels: Labels) -> str:
+    if job.faint is None or is_traced(job.faint) or not job.faint.any():
+        return ""
+    states = np.flatnonzero(job.faint).tolist()
+    names = [labels.states[i] for i in states] if labels.states else states
+    return f" The regressors of the states {names} barely move beside their offsets."
+
+
+def _cause(job: Job, health: Health, labels: Labels) -> str:
     if health.rounding > health.loss:
         return (
             "The data barely tell some diffuse or wide states apart: they are read almost alike, "
             "as by collinear regressors, or they decay before any value reaches them. Centre "
             "the regressors, give those states a narrower prior, or start the record later."
-        )
+        ) + _faint_regressors(job, labels)
     if 0 < health.loss <= 2 * health.of_repeats < np.inf:
         return (
             "Some values nearly repeat others, and have almost no noise to tell them apart. "

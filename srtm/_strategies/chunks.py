@@ -38,9 +38,15 @@ class ChunkedRecord:
         steps: Integer | None,
         chunk: Integer | None,
     ) -> None:
-        self._model, self.plant = model, model.plant
+        if model.plant.shape != "linear" or model.plant.laws is not None:
+            raise ValueError(
+                "smooth_in_chunks needs a linear model with normal noise, since any other is "
+                "iterated over the whole record. Use smooth."
+            )
         self._y, l = np.atleast_1d(y), model.plant.l
         self.steps = checked_steps(steps, len(self._y) * l)
+        self._model = model.spanning(self.steps)
+        self.plant = self._model.plant
         check_span(self.plant, len(self._y), self.steps)
         if u is not None and not isinstance(u, np.ndarray):
             u = np.asarray(as_rows("u", u))

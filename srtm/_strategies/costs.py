@@ -12,7 +12,7 @@ _MULTIPLY = 2e-10
 _FEW_MULTIPLIES = 10**5
 _BY_LIBRARY = 5e-12  # What compiling could save on each further one: BLAS does them either way.
 _MANY_COLUMNS = 40
-_FACTORED = 6  # The square-root form over the default.
+_FACTORED = 6  # The square-root form over the default, unless the state is large.
 
 
 def compiling_seconds(is_parallel: bool) -> float:
@@ -43,7 +43,7 @@ def numpy_seconds(job: Job, strategy: Strategy, wanted: Wanted) -> float:
         small = min(multiplies, _FEW_MULTIPLIES)
         return _MATRIX + _MULTIPLY * small + _BY_LIBRARY * (multiplies - small)
 
-    passes = 1.5 if wanted & (Wanted.MEANS | Wanted.GRADIENT) else 1
+    passes = 1.5 if wanted & (Wanted.ESTIMATES | Wanted.GRADIENT) else 1
     if strategy.is_parallel:
         recursions = passes * (100 * _CALL * math.log2(N + 1) + 35 * N * product(size))
     else:
@@ -54,4 +54,6 @@ def numpy_seconds(job: Job, strategy: Strategy, wanted: Wanted) -> float:
         is_flat = job.system.is_tame and kinds == 1 and not is_varying
         inside += N * l * (1 if is_flat else 8) * product(n)
     seconds = 400 * _CALL + digesting + recursions + passes * inside + 15 * N * product(size)
-    return seconds * (_FACTORED if strategy.is_factored else 1)
+    if not strategy.is_factored:
+        return seconds
+    return seconds * max(_FACTORED, size * (3 if strategy.is_parallel else 1))

@@ -1,7 +1,6 @@
 """The integrated measurement Kalman filter, sequential and parallel in time."""
 
 import abc
-from collections.abc import Sequence
 from typing import Literal, overload
 
 import equinox as eqx
@@ -16,13 +15,14 @@ from srtm._core.job import Wanted
 from srtm._core.path import Recursion, Strategy
 from srtm._forms import FORMS, PAPER, STABLE, FormName, checked_form
 from srtm._forms.filtering import forward_by_loop
-from srtm._models.linear import DualRateLinearModel, inspection_of
+from srtm._models.base import Model
 from srtm._results import FilterResult, Gaussian
 from srtm._samples import Samples
 from srtm._scans.base import Scan
 from srtm._scans.default import default_scan
 from srtm._strategies.answers import filter_result
-from srtm._strategies.arguments import Data, checked_call
+from srtm._strategies.approximation import Options, linear_call
+from srtm._strategies.arguments import Data, Several
 from srtm._strategies.recur import SlowProblem, filter_recur
 from srtm._strategies.recursions import BuiltIn, UsersOwn, strategy_of
 from srtm._strategies.routes import traced_log_likelihood
@@ -47,22 +47,22 @@ class Filter(eqx.Module):
     # fmt: off
     @overload
     def filter(
-        self, model: DualRateLinearModel, y: Numbers | Samples | None, u: Numbers | None = None,
+        self, model: Model, y: Numbers | Samples | None, u: Numbers | None = None,
         *, steps: Integer | None = None, joint: Literal[False] = False,
-    ) -> FilterResult[Array, None]: ...
+    ) -> FilterResult[Array, None, Gaussian]: ...
     @overload
     def filter(
-        self, model: DualRateLinearModel, y: Numbers | None, u: Numbers | None = None,
+        self, model: Model, y: Numbers | None, u: Numbers | None = None,
         *, steps: Integer | None = None, joint: Literal[True],
-    ) -> FilterResult[Array, Gaussian]: ...
+    ) -> FilterResult[Array, Gaussian, Gaussian]: ...
     @overload
     def filter(
-        self, model: DualRateLinearModel, y: Sequence[Samples], u: Numbers | None = None,
+        self, model: Model, y: Several, u: Numbers | None = None,
         *, steps: Integer | None = None, joint: Literal[False] = False,
-    ) -> FilterResult[tuple[Array, ...], None]: ...
+    ) -> FilterResult[tuple[Array, ...], None, tuple[Gaussian, ...]]: ...
     @overload
     def filter(
-        self, model: DualRateLinearModel, y: Data, u: Numbers | None = None,
+        self, model: Model, y: Data, u: Numbers | None = None,
         *, steps: Integer | None = None, joint: bool = False,
     ) -> FilterResult: ...
     # fmt: on
@@ -70,7 +70,7 @@ class Filter(eqx.Module):
     @typechecked
     def filter(
         self,
-        model: DualRateLinearModel,
+        model: Model,
         y: Data,
         u: Numbers | None = None,
         *,
@@ -82,9 +82,11 @@ class Filter(eqx.Module):
         Args:
             model: The plant.
             y: `(N, ny)` aggregates of back-to-back intervals, or `(N,)` for one channel,
-                with NaN or a mask where missing. Or a `Samples`, or a list of them.
+                with NaN or a mask where missing. Or a `Samples`, or a list of them; or a
+                `Record`, which brings its own `u` and `steps`.
             u: The inputs: `(T, nu)`, `(T,)` for one input, or `(nu,)` held constant.
-            steps: `T`, by default the end of the last window. A larger one forecasts.
+            steps: `T`, by default the end of the last window, or of a regression's rows.
+                A larger one forecasts.
             joint: Whether to return the covariances between an interval's steps.
 
         Raises:
@@ -92,15 +94,15 @@ class Filter(eqx.Module):
                 cannot raise, and gives `ok=False` and a log-likelihood of `-inf`.
         """
         outputs = Outputs(states=True, filtered=True, joint=joint)
-        call = checked_call(inspection_of(model), y, u, steps, outputs)
+        call, corrections = linear_call(model, y, u, steps, outputs, self._strategy)
         wanted = Wanted.FILTERED | Wanted.JOINT if joint else Wanted.FILTERED
-        return filter_result(call, checked_run(call, self._strategy, wanted))
+        return corrections.filtered(filter_result(call, checked_run(call, self._strategy, wanted)))
 
     @with_automatic_axes
     @typechecked
     def log_likelihood(
         self,
-        model: DualRateLinearModel,
+        model: Model,
         y: Data,
         u: Numbers | None = None,
         *,
@@ -108,12 +110,10 @@ class Filter(eqx.Module):
     ) -> Float[Array, ""]:
         """The log-density of the observed values, with no work at the fast rate.
 
-        The arguments are those of `filter`. Its gradient costs one backward pass.
+        The arguments are those of `filter`. Its gradient costs one backward pass. For a model
+        that is iterated it is that of the smoother's last pass.
         """
-        call = checked_call(inspection_of(model), y, u, steps)
-        if is_traced(call.job, self):
-            return traced_log_likelihood(call.job, self._strategy)
-        return to_device(checked_run(call, self._strategy, Wanted.LIKELIHOOD).log_likelihood)
+        return log_likelihood_by(self._strategy, model, y, u, steps, Options())
 
     # Properties, since Equinox takes longer to bind a method than a small call can spare.
 
@@ -128,6 +128,22 @@ class Filter(eqx.Module):
         if isinstance(own, BuiltIn) and own.form is not PAPER:
             return Strategy(own, own)
         return strategy_of(own, BuiltIn(STABLE, own.scan))
+
+
+def log_likelihood_by(
+    strategy: Strategy,
+    model: Model,
+    y: Data,
+    u: Numbers | None,
+    steps: Integer | None,
+    options: Options,
+) -> Float[Array, ""]:
+    """See `Filter.log_likelihood`."""
+    call, corrections = linear_call(model, y, u, steps, Outputs(), strategy, options)
+    if is_traced(call.job, strategy):
+        return corrections.log_likelihood(traced_log_likelihood(call.job, strategy))
+    found = checked_run(call, strategy, Wanted.LIKELIHOOD).log_likelihood
+    return to_device(corrections.log_likelihood(found))
 
 
 class SequentialIMKF(Filter):

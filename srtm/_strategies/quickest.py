@@ -1,7 +1,6 @@
 """Calls that pick the strategy for the job and the hardware."""
 
 import functools
-from collections.abc import Sequence
 from typing import Literal, overload
 
 from jaxtyping import Array, Float
@@ -10,10 +9,10 @@ from srtm._arrays import Integer, Numbers
 from srtm._backend.compiling import is_on_cpu
 from srtm._core.path import Recursion
 from srtm._forms import FORMS, FormName, checked_form
-from srtm._models.linear import DualRateLinearModel
+from srtm._models.base import Model
 from srtm._results import FilterResult, Gaussian, SmootherResult
 from srtm._samples import Samples
-from srtm._strategies.arguments import Data
+from srtm._strategies.arguments import Data, Several
 from srtm._strategies.filters import Filter, ParallelIMKF, SequentialIMKF
 from srtm._strategies.recursions import LOOP_OR_TREE
 from srtm._strategies.smoothers import ParallelIMS, SequentialIMS, Smoother
@@ -22,27 +21,27 @@ from srtm._strategies.smoothers import ParallelIMS, SequentialIMS, Smoother
 # fmt: off
 @overload
 def smooth(
-    model: DualRateLinearModel, y: Numbers | Samples | None, u: Numbers | None = None,
+    model: Model, y: Numbers | Samples | None, u: Numbers | None = None,
     *, steps: Integer | None = None, joint: Literal[False] = False, form: FormName = "stable",
 ) -> SmootherResult[Gaussian, None]: ...
 @overload
 def smooth(
-    model: DualRateLinearModel, y: Numbers | None, u: Numbers | None = None,
+    model: Model, y: Numbers | None, u: Numbers | None = None,
     *, steps: Integer | None = None, joint: Literal[True], form: FormName = "stable",
 ) -> SmootherResult[Gaussian, Gaussian]: ...
 @overload
 def smooth(
-    model: DualRateLinearModel, y: Sequence[Samples], u: Numbers | None = None,
+    model: Model, y: Several, u: Numbers | None = None,
     *, steps: Integer | None = None, joint: Literal[False] = False, form: FormName = "stable",
 ) -> SmootherResult[tuple[Gaussian, ...], None]: ...
 @overload
 def smooth(
-    model: DualRateLinearModel, y: Data, u: Numbers | None = None,
+    model: Model, y: Data, u: Numbers | None = None,
     *, steps: Integer | None = None, joint: bool = False, form: FormName = "stable",
 ) -> SmootherResult: ...
 # fmt: on
 def smooth(
-    model: DualRateLinearModel,
+    model: Model,
     y: Data,
     u: Numbers | None = None,
     *,
@@ -60,27 +59,27 @@ def smooth(
 # fmt: off
 @overload
 def filter(
-    model: DualRateLinearModel, y: Numbers | Samples | None, u: Numbers | None = None,
+    model: Model, y: Numbers | Samples | None, u: Numbers | None = None,
     *, steps: Integer | None = None, joint: Literal[False] = False, form: FormName = "stable",
-) -> FilterResult[Array, None]: ...
+) -> FilterResult[Array, None, Gaussian]: ...
 @overload
 def filter(
-    model: DualRateLinearModel, y: Numbers | None, u: Numbers | None = None,
+    model: Model, y: Numbers | None, u: Numbers | None = None,
     *, steps: Integer | None = None, joint: Literal[True], form: FormName = "stable",
-) -> FilterResult[Array, Gaussian]: ...
+) -> FilterResult[Array, Gaussian, Gaussian]: ...
 @overload
 def filter(
-    model: DualRateLinearModel, y: Sequence[Samples], u: Numbers | None = None,
+    model: Model, y: Several, u: Numbers | None = None,
     *, steps: Integer | None = None, joint: Literal[False] = False, form: FormName = "stable",
-) -> FilterResult[tuple[Array, ...], None]: ...
+) -> FilterResult[tuple[Array, ...], None, tuple[Gaussian, ...]]: ...
 @overload
 def filter(
-    model: DualRateLinearModel, y: Data, u: Numbers | None = None,
+    model: Model, y: Data, u: Numbers | None = None,
     *, steps: Integer | None = None, joint: bool = False, form: FormName = "stable",
 ) -> FilterResult: ...
 # fmt: on
 def filter(
-    model: DualRateLinearModel,
+    model: Model,
     y: Data,
     u: Numbers | None = None,
     *,
@@ -96,7 +95,7 @@ def filter(
 
 
 def log_likelihood(
-    model: DualRateLinearModel,
+    model: Model,
     y: Data,
     u: Numbers | None = None,
     *,

@@ -12,13 +12,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
 from srtm._backend.arrays import AnyArray, is_on_host, is_traced
-from srtm._backend.compiling import is_on_cpu, quick_jit, runs_now
+from srtm._backend.compiling import is_on_cpu, quick_jit
 from srtm._backend.control import sharing_across_batch
 from srtm._backend.meshes import varying_like
+from srtm._backend.settle import is_concrete, zero_if_none
 from srtm._core.health import is_accurate
 from srtm._core.job import Estimates, Job, Wanted
 from srtm._core.padding import padded
@@ -40,19 +40,33 @@ _spent: Recent[float] = Recent(1024)
 
 def run(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
     """`estimate`, in the square-root form if need be. Its arrays may be NumPy's, and padded."""
-    if is_traced(job, strategy) or not runs_now():
+    if not is_concrete(job, strategy):
         return _traced(job, strategy, wanted)
     return _until_accurate(attempt, job, strategy, wanted)
 
 
-def run_on_host(job: Job, wanted: Wanted, strategy: Strategy = _QUICKEST) -> Estimates:
-    """Likewise, on NumPy however large the job is."""
-    return _until_accurate(_attempt_on_host, job, strategy, wanted)
+def run_plainly(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
+    """Likewise, but a traced job does not hand over, which would be most of its program."""
+    if is_concrete(job, strategy) or strategy.is_factored:
+        return run(job, strategy, wanted)
+    return _through_jax(job.with_split_prior(), strategy, wanted | Wanted.AS_IS)
 
 
-def _until_accurate(attempt: Attempt, job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
+def run_on_host(
+    job: Job, wanted: Wanted, strategy: Strategy = _QUICKEST, *, is_costly: bool = False
+) -> Estimates:
+    """Likewise, on NumPy however large the job is. `is_costly` is as for `is_accurate`."""
+    on_host = functools.partial(_attempt_on_host, is_costly=is_costly)
+    return _until_accurate(on_host, job, strategy, wanted, is_costly)
+
+
+def _until_accurate(
+    attempt: Attempt, job: Job, strategy: Strategy, wanted: Wanted, is_costly: bool = False
+) -> Estimates:
     estimates = attempt(job, strategy, wanted)
-    if strategy.successor is None or is_accurate(jax.tree.map(np.asarray, estimates.health), job):
+    if strategy.successor is None:
+        return estimates
+    if is_accurate(jax.tree.map(np.asarray, estimates.health), job, is_costly):
         return estimates
     return attempt(job, strategy.successor, wanted)
 
@@ -75,13 +89,15 @@ def attempt(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
     return finishing.finished(_through_jax(shared, strategy, wanted | Wanted.PENDING), job)
 
 
-def _attempt_on_host(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
+def _attempt_on_host(
+    job: Job, strategy: Strategy, wanted: Wanted, is_costly: bool = False
+) -> Estimates:
     """NumPy is as silent about overflow here as JAX is."""
     options = [stand_in for _, stand_in in _stand_ins(job, strategy, wanted)]
     with np.errstate(all="ignore"):
         estimates = estimate(job, options[0], wanted)
-        # A tree multiplies long runs of transitions, which can overflow where a loop does not.
-        is_good = estimates.ok and (is_accurate(estimates.health, job) or not strategy.is_factored)
+        # A tree multiplies long runs of transitions, which can lose what a loop does not.
+        is_good = estimates.ok and is_accurate(estimates.health, job, is_costly)
         if not is_good and options[0].is_parallel and len(options) > 1:
             estimates = estimate(job, options[1], wanted)
     return estimates
@@ -170,12 +186,7 @@ def _with_slopes(primals: tuple, tangents: tuple) -> tuple[Estimates, Estimates]
         _handing_over(*primals),
     )
     found = found._replace(ok=found.ok & borrowed.ok, health=borrowed.health)
-    return found, jax.tree.map(_zero_if_none, found, slopes)
-
-
-def _zero_if_none(value: Array, slope: Array | None) -> Array | SymbolicZero:
-    """Equinox 0.13.1 would fill it in by a function that JAX no longer has."""
-    return SymbolicZero(jax.typeof(value).to_tangent_aval()) if slope is None else slope
+    return found, jax.tree.map(zero_if_none, found, slopes)
 
 
 @eqx.filter_custom_jvp

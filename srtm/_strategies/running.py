@@ -6,8 +6,7 @@ import jax
 import numpy as np
 
 from srtm._backend.arrays import is_traced
-from srtm._checks import AccuracyWarning, callers_level
-from srtm._core.health import tolerated_loss
+from srtm._checks import AccuracyWarning, callers_level, tolerated_loss
 from srtm._core.job import Estimates, Health, Wanted
 from srtm._core.path import Strategy
 from srtm._forms import PAPER, STABLE
@@ -55,7 +54,8 @@ def _is_final(call: Call, strategy: Strategy) -> bool:
 
 
 def _cause(call: Call, strategy: Strategy, health: Health) -> str:
-    return cause_of_loss(call.job, health) + ("" if _is_final(call, strategy) else _NO_HANDOVER)
+    cause = cause_of_loss(call.job, health, call.labels)
+    return cause + ("" if _is_final(call, strategy) else _NO_HANDOVER)
 
 
 def _failure(call: Call, strategy: Strategy, wanted: Wanted, health: Health) -> str:
@@ -69,8 +69,7 @@ def _failure(call: Call, strategy: Strategy, wanted: Wanted, health: Health) -> 
         cause = _cause(call, strategy, health)
         return f"The results overflowed, or rounding left them no correct digit. {cause}"
     slots = call.job.readings.observed.shape[1]
-    source, row, channel = call.placement.locate(*divmod(int(health.singular_at), slots))
-    place = f"row {row}, channel {channel} of {f'y[{source}]' if call.is_list else 'y'}"
+    place = call.place_of(*call.placement.locate(*divmod(int(health.singular_at), slots)))
     if _is_final(call, strategy):
         return (
             f"The innovation covariance is singular at {place}: exact measurements or states "

@@ -1,7 +1,6 @@
 """The integrated measurement smoother, sequential and parallel in time."""
 
 import abc
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal, overload
 
 import equinox as eqx
@@ -19,7 +18,7 @@ from srtm._core.path import Recursion, Strategy
 from srtm._forms import FORMS, FormName, checked_form
 from srtm._forms.smoothing import suffixes_by
 from srtm._forms.types import SmootherElement
-from srtm._models.linear import DualRateLinearModel, inspection_of
+from srtm._models.base import Model, inspection_of
 from srtm._results import Gaussian, SmootherResult
 from srtm._samples import Samples
 from srtm._scans.base import Scan
@@ -27,7 +26,8 @@ from srtm._scans.default import default_scan
 from srtm._scans.series import Series
 from srtm._strategies import chunks
 from srtm._strategies.answers import smoother_result
-from srtm._strategies.arguments import Data, checked_call
+from srtm._strategies.approximation import Options, linear_call
+from srtm._strategies.arguments import Data, Several
 from srtm._strategies.filters import Filter, Form, ParallelIMKF, SequentialIMKF
 from srtm._strategies.recur import smoother_recur
 from srtm._strategies.recursions import BuiltIn, UsersOwn, strategy_of
@@ -68,22 +68,22 @@ class Smoother(eqx.Module):
     # fmt: off
     @overload
     def smooth(
-        self, model: DualRateLinearModel, y: Numbers | Samples | None, u: Numbers | None = None,
+        self, model: Model, y: Numbers | Samples | None, u: Numbers | None = None,
         *, steps: Integer | None = None, joint: Literal[False] = False,
     ) -> SmootherResult[Gaussian, None]: ...
     @overload
     def smooth(
-        self, model: DualRateLinearModel, y: Numbers | None, u: Numbers | None = None,
+        self, model: Model, y: Numbers | None, u: Numbers | None = None,
         *, steps: Integer | None = None, joint: Literal[True],
     ) -> SmootherResult[Gaussian, Gaussian]: ...
     @overload
     def smooth(
-        self, model: DualRateLinearModel, y: Sequence[Samples], u: Numbers | None = None,
+        self, model: Model, y: Several, u: Numbers | None = None,
         *, steps: Integer | None = None, joint: Literal[False] = False,
     ) -> SmootherResult[tuple[Gaussian, ...], None]: ...
     @overload
     def smooth(
-        self, model: DualRateLinearModel, y: Data, u: Numbers | None = None,
+        self, model: Model, y: Data, u: Numbers | None = None,
         *, steps: Integer | None = None, joint: bool = False,
     ) -> SmootherResult: ...
     # fmt: on
@@ -91,7 +91,7 @@ class Smoother(eqx.Module):
     @typechecked
     def smooth(
         self,
-        model: DualRateLinearModel,
+        model: Model,
         y: Data,
         u: Numbers | None = None,
         *,
@@ -99,16 +99,19 @@ class Smoother(eqx.Module):
         joint: bool = False,
     ) -> SmootherResult:
         """Smooth a record. The arguments and errors are those of `Filter.filter`."""
-        call = checked_call(inspection_of(model), y, u, steps, Outputs(states=True, joint=joint))
+        strategy, outputs = self._strategy, Outputs(states=True, joint=joint)
+        call, corrections = linear_call(model, y, u, steps, outputs, strategy, self._options)
         wanted = Wanted.SMOOTHED | Wanted.JOINT if joint else Wanted.SMOOTHED
-        return smoother_result(call, checked_run(call, self._strategy, wanted))
+        return corrections.smoothed(
+            smoother_result(call, checked_run(call, strategy, wanted)), call.job
+        )
 
     @with_automatic_axes
     @typechecked
     def sample(
         self,
         key: PRNGKeyArray,
-        model: DualRateLinearModel,
+        model: Model,
         y: Data,
         u: Numbers | None = None,
         *,
@@ -117,7 +120,8 @@ class Smoother(eqx.Module):
     ) -> Float[Array, "draws T nx"]:
         """Draw whole paths of the state from the posterior.
 
-        A traced call that breaks down cannot raise, and gives paths of NaN.
+        A traced call cannot raise or warn. If it breaks down or does not converge, or if any
+        draw of a `Positive` model misses its totals, every path is NaN.
 
         Args:
             key: A JAX random key.
@@ -126,18 +130,19 @@ class Smoother(eqx.Module):
         The other arguments are those of `Filter.filter`.
         """
         draws = positive_integer("draws", draws)
-        call = checked_call(inspection_of(model), y, u, steps, Outputs(draws=draws))
+        strategy, outputs = self._strategy, Outputs(draws=draws)
+        call, corrections = linear_call(model, y, u, steps, outputs, strategy, self._options)
         call = call._replace(job=perturbed(key, call.job, call.steps, draws))
-        estimates = checked_run(call, self._strategy, Wanted.MEANS)
+        estimates = checked_run(call, strategy, Wanted.MEANS)
         paths, ok = to_host((estimates.means, estimates.ok))
         assert paths is not None
-        paths = paths[: call.steps].transpose(2, 0, 1)
+        paths = corrections.draws(paths[: call.steps], call.job).transpose(2, 0, 1)
         return to_device(namespace(paths, ok).where(ok, paths, np.nan))
 
     @typechecked
     def smooth_in_chunks(
         self,
-        model: DualRateLinearModel,
+        model: Model,
         y: np.ndarray,
         u: Numbers | None = None,
         *,
@@ -174,6 +179,10 @@ class Smoother(eqx.Module):
     @property
     def _recursion(self) -> Recursion:
         return UsersOwn(FORMS[self.form], None, self)
+
+    @property
+    def _options(self) -> Options:
+        return Options()
 
     @property
     def _strategy(self) -> Strategy:

@@ -7,18 +7,19 @@ from srtm._backend.arrays import is_traced, namespace, to_host
 from srtm._checks import Verdict
 from srtm._core.plan import Column
 from srtm._core.readings import Source
+from srtm._labels import Key, number_of
 from srtm._models.plant import Plant
 from srtm._models.scales import Sensor, sensor_of
 from srtm._models.validation import forecast_hint
 from srtm._samples import Samples, aggregation_of, check_samples
+from srtm._windows import Windows
 
 
 def source_of(
     plant: Plant, samples: Samples, name: str, steps: int, dtype: np.dtype, verdict: Verdict
 ) -> Source:
     """One `Samples` under a model, once it is known to make sense."""
-    channels = _channels(plant, samples, name)
-    aggregations = tuple(aggregation_of(samples, c, plant.aggregation[c]) for c in channels)
+    channels, aggregations = reads_of(plant, samples, name)
     if samples._weights is None and "weights" in aggregations:
         raise ValueError(
             f"The model's explicit weights have no meaning for the windows of {name}. "
@@ -39,15 +40,27 @@ def source_of(
         Column(samples._windows, channel, aggregation, plant.row_read(channel, aggregation))
         for channel, aggregation in zip(channels, aggregations, strict=True)
     )
-    numbers = samples.values, samples._weights, samples.variance, samples.flow
-    values, weights, variance, flow = cast(to_host(numbers), dtype)
-    return Source(columns, values, (weights,) * len(columns), variance, flow)
+    numbers = samples.values, samples._weights, samples.variance, samples.flow, samples._side
+    values, weights, variance, flow, side = cast(to_host(numbers), dtype)
+    side = side if side is None or is_traced(side) or side.any() else None
+    return Source(columns, values, (weights,) * len(columns), variance, flow, side=side)
+
+
+def as_reported(source: Source, samples: Samples, steps: int) -> Source:
+    """A filter's view of a source: a value is missing unless it is reported by the last step."""
+    if samples._known is None:
+        return source
+    known, values = Windows(samples.start, np.minimum(samples.reported, steps)), source.values
+    values = namespace(values).where(samples.reported[:, None] > steps, np.nan, values)
+    return source._replace(
+        columns=tuple(c._replace(known=known) for c in source.columns), values=values
+    )
 
 
 def sensors_of(plant: Plant, sources: tuple[Source, ...]) -> list[Sensor]:
     """How sharply each column of each source can see the state."""
     sensors = []
-    for columns, _, (weights, *_), variance, flow in sources:
+    for columns, _, (weights, *_), variance, flow, *_ in sources:
         factors = flow if weights is None else weights
         peak = 1.0 if factors is None else abs(factors).max(initial=0)
         longest = int(columns[0].windows.lengths.max(initial=1))
@@ -63,15 +76,30 @@ def sensors_of(plant: Plant, sources: tuple[Source, ...]) -> list[Sensor]:
     return sensors
 
 
+def reads_of(plant: Plant, samples: Samples, name: str) -> tuple[tuple[int, ...], tuple[str, ...]]:
+    """The channel that each column of some samples measures, and how it aggregates it."""
+    channels = _channels(plant, samples, name)
+    return channels, tuple(
+        aggregation_of(samples, c, plant.labels, plant.aggregation[c]) for c in channels
+    )
+
+
 def _channels(plant: Plant, samples: Samples, name: str) -> tuple[int, ...]:
-    channels = samples.channels or tuple(range(plant.ny))
-    overridden = () if isinstance(samples._aggregation, str) else samples._aggregation
-    for channel in (*channels, *dict(overridden)):
-        if channel not in range(plant.ny):
+    def number(key: Key) -> int:
+        if isinstance(key, str):
+            return number_of(key, plant.labels.channels, plant.ny, "channel")
+        if key not in range(plant.ny):
             raise ValueError(
-                f"The channels of {name} name the unknown channel {channel!r}; "
+                f"The channels of {name} name the unknown channel {key!r}; "
                 f"C has rows 0 to {plant.ny - 1}."
             )
+        return key
+
+    channels = tuple(map(number, samples.channels or range(plant.ny)))
+    for key, _ in () if isinstance(samples._aggregation, str) else samples._aggregation:
+        number(key)
+    if len(set(channels)) < len(channels):
+        raise ValueError(f"The channels of {name} must be distinct; got {samples.channels}.")
     if samples.values.shape[1:] != (len(channels),):
         raise ValueError(
             f"The values of {name} must have shape {(len(samples), len(channels))}; got "

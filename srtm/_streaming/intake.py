@@ -1,27 +1,34 @@
-"""From `Samples` to scalar readings with independent noises."""
+"""From `Samples` to a stream's rows."""
 
+import math
+import numbers
 import warnings
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
 
 from srtm._backend.arrays import is_traced
 from srtm._checks import Verdict, callers_level, require_memory
-from srtm._ranges import spread
-from srtm._samples import Samples, aggregation_of, counted_from
+from srtm._models.noise import Poisson
+from srtm._samples import Samples, counted_from
 from srtm._strategies.sources import source_of
-from srtm._streaming.ledger import Ledger
+from srtm._streaming.register import Gate
+from srtm._streaming.rows import Cell, Delivery, Row, key_of, shown_id, stamp_of
 from srtm._streaming.setup import FLOAT, Setup
 
-_ROUNDING = 16 * np.finfo(np.float64).eps
 
+def deliveries_of(
+    setup: Setup, samples: Samples, name: str, open_steps: range, ids: Iterator[Any] | None = None
+) -> list[Delivery]:
+    """Check some samples against the model and the steps so far, and take them apart.
 
-def readings_of(setup: Setup, samples: Samples, name: str, open_steps: range) -> Ledger:
-    """Check some samples against the model and the open steps, and convert them."""
+    Those that have `ids` may have been sent before, so only the register can tell if they are late.
+    """
     if is_traced(samples):
         raise TypeError(f"A Stream runs on the host, so {name} cannot be traced.")
-    _check_inside(samples, name, open_steps)
-    plant, windows = setup.plant, samples._windows
+    _check_inside(samples, name, open_steps if ids is None else range(open_steps.stop))
+    windows = samples._windows
     entries = int(windows.lengths.sum(dtype=float)) * samples.values.shape[1]
     require_memory(
         f"The {entries:,} weights of {name}",
@@ -30,52 +37,86 @@ def readings_of(setup: Setup, samples: Samples, name: str, open_steps: range) ->
     )
     local = counted_from(samples, _first_step_of_flow(samples, name, open_steps))
     span = max(local._windows.end, 0 if samples.flow is None else len(samples.flow))
-    source = source_of(plant, local, name, span, FLOAT, Verdict())
-    _, channels, _, reads = (list(field) for field in zip(*source.columns, strict=True))
-
-    values = np.asarray(source.values)
-    observed, (row, _) = ~np.isnan(values), windows.entries()
-    loadings = np.array(source.entry_weights()).T[:, :, None] * setup.system.C[reads]
-
-    R = np.asarray(setup.system.R)[channels][:, channels]
-    if samples.variance is not None:
-        variance = np.asarray(samples.variance, np.float64)
-    elif np.count_nonzero(R) == np.count_nonzero(R.diagonal()):
-        variance = R.diagonal()[None].repeat(len(values), axis=0)
-    else:
-        unmix, variance = _decorrelate(R, observed)
-        values = np.einsum("rij,rj->ri", unmix, np.where(observed, values, 0))
-        rounding = _ROUNDING * (abs(unmix[row]) @ abs(loadings))
-        loadings = unmix[row] @ loadings
-        loadings[abs(loadings) < rounding] = 0
-
-    rows, columns = observed.nonzero()
-    first, lengths = windows.first_step[rows], windows.lengths[rows]
-    owner, entry = spread(row.searchsorted(rows), lengths)
-    return Ledger(
-        first=first,
-        stop=first + lengths,
-        value=values[observed],
-        variance=variance[observed],
-        leads=observed.cumsum(axis=1)[observed] == 1,
-        loadings=loadings[entry, columns[owner]],
+    columns, values, (weights, *_), variance, flow, _, side = source_of(
+        setup.plant, local, name, span, FLOAT, Verdict()
     )
+    firsts = (
+        local._windows.first_step if weights is None else windows.lengths.cumsum() - windows.lengths
+    )
+    flow = flow if weights is None else weights
+    table = np.full((*values.shape, 3), None)
+    table[..., 0], table[..., 1], table[..., 2] = values, variance, 0.0 if side is None else side
 
-
-def check_blank_rows(setup: Setup, samples: Samples, name: str, left: Ledger) -> None:
-    """Refuse to withdraw a row with no value from a window where its channels have one `left`."""
-    windows, plant = samples._windows, setup.plant
-    channels = samples.channels or range(plant.ny)
-    reads = [plant.row_read(c, aggregation_of(samples, c, plant.aggregation[c])) for c in channels]
-    C = np.asarray(setup.system.C)[reads]
-    for row in np.flatnonzero(np.isnan(np.asarray(samples.values)).all(axis=1)):
-        first, stop = windows.first_step[row], windows.first_step[row] + windows.lengths[row]
-        if left.only((left.first == first) & (left.stop == stop)).reads_any(C):
-            raise ValueError(
-                f"The stream holds no such sample: row {row} of {name} is missing (NaN), but "
-                f"the sample over the steps {first} <= t < {stop} has a value. Pass that value, "
-                "or leave the row out."
+    found = []
+    for i, (when, facts) in enumerate(
+        zip(
+            zip(windows.start.tolist(), windows.stop.tolist(), strict=True),
+            table.tolist(),
+            strict=True,
+        )
+    ):
+        id = None if ids is None else next(ids)
+        key, cells = None if ids is None else key_of(id), []
+        for column, own in zip(columns, facts, strict=True):
+            if not math.isnan(own[0]):
+                cell = Cell(column.channel, column.aggregation, *own)
+                cells.append(cell._replace(stamp=stamp_of(key, when, cell[:5])) if key else cell)
+        each = (
+            None
+            if flow is None
+            else tuple(flow[firsts[i] : firsts[i] + windows.lengths[i]].tolist())
+        )
+        row = Row(key, key and shown_id(id), *when, tuple(cells), each)
+        found.append(
+            Delivery(
+                row,
+                f"Row {i} of {name}",
+                None if cells or key else tuple(c.channel for c in columns),
             )
+        )
+    return found
+
+
+def screened(setup: Setup, gate: Gate | None, delivery: Delivery) -> Delivery:
+    """A gate keeps out the values that the model cannot have; with none, they are errors.
+
+    They have no tangent to be judged by, and the loop would name them by rows of its own.
+    """
+    row, plant = delivery.row, setup.plant
+    for cell in () if setup.is_exact else row.cells:
+        law, fault = plant.laws and plant.laws[cell.channel], None
+        if isinstance(law, Poisson):
+            if cell.value < 0 or cell.value % 1:
+                fault = "no count, which is whole, from 0 up"
+        elif plant.shape == "positive" and cell.value <= 0:
+            own = plant.R[cell.channel, cell.channel] if cell.variance is None else cell.variance
+            # Noise may take a value below zero, but only so far.
+            is_far = gate is not None and law is None and cell.value**2 > gate.width**2 * own
+            if is_far or cell.side or not (cell.value and own):
+                fault = "not above zero, as a positive quantity is"
+        if fault and gate is None:
+            name = (
+                cell.channel
+                if plant.labels.channels is None
+                else plant.labels.channels[cell.channel]
+            )
+            raise ValueError(
+                f"{delivery.place} has the value {cell.value:g} of channel {name!r}, and that is "
+                f"{fault}. Correct it, or keep such values out with gate=."
+            )
+        row = row.with_cell(cell.channel, fault=fault) if fault else row
+    return delivery._replace(row=row)
+
+
+def checked_ids(ids: Any, count: int) -> Iterator[Any]:
+    """An id for each of so many rows."""
+    listed = [ids] if isinstance(ids, str) or not np.iterable(ids) else list(ids)
+    if len(listed) != count:
+        raise ValueError(f"id must hold one for each of the {count} rows; got {len(listed)}.")
+    for id in listed:
+        if not isinstance(id, str | numbers.Real) or key_of(id) in ("", "nan"):
+            raise TypeError(f"An id must be text or a number; got {id!r}.")
+    return iter(listed)
 
 
 def _first_step_of_flow(samples: Samples, name: str, open_steps: range) -> int:
@@ -120,24 +161,3 @@ def _check_inside(samples: Samples, name: str, open_steps: range) -> None:
         f"{window} starts before the lag: the oldest open step is {open_steps.start}. "
         "The lag must cover a sample's window and its delay."
     )
-
-
-def _decorrelate(
-    R: Float[np.ndarray, "m m"], observed: Bool[np.ndarray, "rows m"]
-) -> tuple[Float[np.ndarray, "rows m m"], Float[np.ndarray, "rows m"]]:
-    """For each row, a map that makes its noises independent, and their variances.
-
-    Each value loses the part of its noise that the observed ones before it explain. The
-    map has determinant 1, so it leaves the likelihood alone, and `R` may be singular.
-    """
-    m = len(R)
-    rest = R * (observed[:, :, None] & observed[:, None, :])
-    both = np.concatenate([rest, np.broadcast_to(np.eye(m), rest.shape)], axis=2)
-    variance = np.zeros(observed.shape)
-    for j in range(m):
-        pivot = both[:, j, j]
-        is_noisy = pivot > _ROUNDING * R[j, j]
-        variance[:, j] = np.where(is_noisy, pivot, 0)
-        share = both[:, j + 1 :, j] / np.where(is_noisy, pivot, np.inf)[:, None]
-        both[:, j + 1 :] -= share[:, :, None] * both[:, j, None]
-    return both[:, :, m:], variance

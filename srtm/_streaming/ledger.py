@@ -1,9 +1,12 @@
 """The readings that a stream still holds."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+
+from srtm._ranges import spread
 
 # Two conversions of one sample may differ by rounding, as on two machines.
 _SAME = 1e-12
@@ -18,6 +21,7 @@ class Ledger(NamedTuple):
 
     Attributes:
         leads: True for the first reading of a sample; the sample's others follow it.
+        tag: As in `Group.tags`; -1 if a file of version 1 held it, which has no rows.
         loadings: One row for each step of each reading, end to end.
     """
 
@@ -26,6 +30,7 @@ class Ledger(NamedTuple):
     value: Float[np.ndarray, " readings"]
     variance: Float[np.ndarray, " readings"]
     leads: Bool[np.ndarray, " readings"]
+    tag: Int[np.ndarray, " readings"]
     loadings: Float[np.ndarray, "entries n"]
 
     def joined(self, *others: "Ledger") -> "Ledger":
@@ -37,6 +42,17 @@ class Ledger(NamedTuple):
         entries = chosen.repeat(self.stop - self.first)
         return self._make([*(field[chosen] for field in self[:-1]), self.loadings[entries]])
 
+    def replaced(self, renewed: "Ledger") -> "Ledger":
+        """With some readings renewed, each in the place of the one that has its tag."""
+        both, place = (
+            self.joined(renewed),
+            dict(zip(renewed.tag.tolist(), itertools.count(len(self.tag)), strict=False)),
+        )
+        order = np.array([place.get(tag, i) for i, tag in enumerate(self.tag.tolist())], int)
+        lengths = both.stop - both.first
+        _, entries = spread((lengths.cumsum() - lengths)[order], lengths[order])
+        return self._make([*(field[order] for field in both[:-1]), both.loadings[entries]])
+
     def loadings_at(
         self, reading: Int[np.ndarray, "N 1 lanes"], step: Int[np.ndarray, "N l 1"]
     ) -> Float[np.ndarray, "N l lanes n"]:
@@ -46,27 +62,20 @@ class Ledger(NamedTuple):
         offset = np.concatenate([(self.stop - self.first).cumsum() - self.stop, [0]])
         return table.take(np.where(first[reading] <= step, offset[reading] + step, -1), axis=0)
 
-    def reads_any(self, rows: Float[np.ndarray, "channels n"]) -> bool:
-        """Whether some reading is of these rows of `C`, or of a mixture of them."""
-        if not len(self.value):
-            return False
-        left = self.loadings - self.loadings @ np.linalg.pinv(rows) @ rows
-        starts = np.append(0, (self.stop - self.first).cumsum()[:-1])
-        off, whole = (np.add.reduceat(abs(a).sum(1), starts) for a in (left, self.loadings))
-        return bool((off <= 1e-9 * whole).any())
-
     def samples_after(self, step: int) -> int:
         """How many samples touch `step` or a later one."""
         return int(np.count_nonzero(self.leads & (self.stop > step)))
 
     def without(self, unwanted: "Ledger") -> "Ledger":
-        """Remove one copy of each of some samples."""
+        """Remove one copy of each of some samples that have no rows."""
         sample, own_sample = unwanted.leads.cumsum(), self.leads.cumsum()
         kept = np.ones(len(self.leads), bool)
         for lead in np.flatnonzero(unwanted.leads):
             wanted = unwanted.only(sample == sample[lead])
             first, stop = unwanted.first[lead], unwanted.stop[lead]
-            on_window = kept & self.leads & (self.first == first) & (self.stop == stop)
+            on_window = (
+                kept & self.leads & (self.tag < 0) & (self.first == first) & (self.stop == stop)
+            )
             for candidate in own_sample[on_window]:
                 if self.only(own_sample == candidate)._matches(wanted):
                     kept &= own_sample != candidate
@@ -93,4 +102,4 @@ class Ledger(NamedTuple):
 def empty_ledger(n: int) -> Ledger:
     """No readings, of a system with `n` states."""
     steps, numbers = np.zeros(0, np.int64), np.zeros(0)
-    return Ledger(steps, steps, numbers, numbers, np.zeros(0, bool), np.zeros((0, n)))
+    return Ledger(steps, steps, numbers, numbers, np.zeros(0, bool), steps, np.zeros((0, n)))

@@ -4,6 +4,7 @@ A stream lives on the host and in float64, whatever JAX's defaults are: its work
 short chain of tiny steps, and its rounding builds up for as long as the plant runs.
 """
 
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,19 +16,53 @@ from srtm._backend.roots import square_root
 from srtm._core.job import Prior
 from srtm._core.prior import priors_of
 from srtm._forms.types import Belief
-from srtm._models.linear import DualRateLinearModel, inspection_of
+from srtm._labels import Labels
+from srtm._models.base import Model, inspection_of
+from srtm._models.functions import Functions, functions_of
 from srtm._models.plant import Plant
 from srtm._models.scales import own_sensors
 from srtm._models.system import System, system_of
+from srtm._models.validation import time_axes
 
 FLOAT = np.dtype(np.float64)
 
 
-class Setup(NamedTuple):
-    """A time-invariant plant, and its discrete-time form."""
+class Gains(NamedTuple):
+    """How much of a regressor, times its coefficient's `state`, each channel has."""
+
+    name: str
+    state: int
+    gains: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """A plant, and its discrete-time form.
+
+    Attributes:
+        varying: The matrices that come with each step. The plant's own are only typical of them.
+        model: The user's, if it has functions.
+    """
 
     plant: Plant
     system: System
+    varying: tuple[str, ...] = ()
+    regressors: tuple[Gains, ...] = ()
+    model: Model | None = None
+    _staged: dict[int, Functions] = field(default_factory=dict)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the model is linear, with normal noise."""
+        return self.plant.shape == "linear" and self.plant.laws is None
+
+    def functions(self, nu: int) -> Functions:
+        """The model's, for so many inputs."""
+        if nu not in self._staged:
+            assert self.model is not None and self.model._functions is not None
+            u = np.zeros(nu) if nu else None
+            self._staged[nu] = functions_of(self.model._functions, self.system.m0, u)
+        return self._staged[nu]
 
     @property
     def nu(self) -> int:
@@ -46,15 +81,27 @@ def with_root(prior: Prior, mean: AnyArray, root: AnyArray) -> Prior:
     return prior._replace(belief=Belief(mean, root @ root.T), root=root)
 
 
-def setup_of(model: DualRateLinearModel) -> Setup:
+def setup_of(model: Model) -> Setup:
     """Check that a model can be streamed, and discretise it."""
     inspection = inspection_of(model)
     if inspection.is_traced:
         raise TypeError("A Stream runs on the host; it cannot be built under jit or vmap.")
-    for name in "ABCQR":
-        if np.ndim(getattr(inspection.plant, name)) == 3:
-            raise ValueError(
-                f"A Stream needs a time-invariant model, but {name} is time-varying. "
-                "Inputs may vary, and each sample may bring its own variance."
-            )
-    return Setup(cast(inspection.plant, FLOAT), inspection.system(FLOAT, None))
+    plant = cast(inspection.plant, FLOAT)
+    if plant.R.ndim == 3:
+        raise ValueError(
+            "R is time-varying, which has no meaning for a Stream. Give the model a constant one, "
+            "and let each sample bring its own variance."
+        )
+    regressors = tuple(
+        Gains(name, state, tuple((plant.C[row, :, state] / value).tolist()))
+        for name, state, row, value in plant.labels.regressors
+    )
+    varying = tuple(time_axes(plant))
+    typical = {name: getattr(plant, name)[0] for name in varying}
+    if "C" in typical:
+        typical["C"] = np.take_along_axis(np.asarray(plant.C), abs(plant.C).argmax(0)[None], 0)[0]
+    plant = replace(plant, **typical, labels=Labels(*plant.labels[:2]))
+    if plant.shape != "any":
+        return Setup(plant, system_of(plant), varying, regressors)
+    identity = np.eye(plant.nx)  # Each step brings its tangent, whose offset is the input.
+    return Setup(plant, replace(system_of(plant), A=identity, B=identity), varying, model=model)

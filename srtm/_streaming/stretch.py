@@ -5,12 +5,12 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from srtm._backend.arrays import AnyArray
-from srtm._checks import AccuracyWarning, callers_level
+from srtm._checks import AccuracyWarning, callers_level, tolerated_loss
 from srtm._core.grid import edges_at, lanes_for
-from srtm._core.health import is_sound, tolerated_loss
+from srtm._core.health import is_sound
 from srtm._core.job import Health, Job, Lessons, Prior, Wanted
 from srtm._core.lower import with_accumulators
 from srtm._core.plan import Plan
@@ -23,6 +23,7 @@ from srtm._streaming import program
 from srtm._streaming.ledger import Ledger
 from srtm._streaming.program import Room
 from srtm._streaming.setup import FLOAT, with_root
+from srtm._streaming.steps import Steps
 
 _NO_ROOM = Room()
 
@@ -34,10 +35,11 @@ class Mark(NamedTuple):
     mean: Float[AnyArray, "s c"]
     root: Float[AnyArray, "s s"]
     lessons: Lessons
+    tags: Int[np.ndarray, " m"]
 
 
 class Stretch:
-    """The steps from `start`, one for each input, with the readings that touch them.
+    """The steps from `start`, which `steps` describe, with the readings that touch them.
 
     The prior's accumulators are the readings under way at `start`, in the ledger's order.
     """
@@ -48,10 +50,10 @@ class Stretch:
         prior: Prior,
         ledger: Ledger,
         start: int,
-        inputs: Float[np.ndarray, "steps nu"],
+        steps: Steps,
         room: Room = _NO_ROOM,
     ) -> None:
-        stop = start + len(inputs)
+        stop = start + len(steps["u"])
         (touching,) = ((ledger.stop > start) & (ledger.first < stop)).nonzero()
         first, ends = ledger.first[touching], ledger.stop[touching]
         cuts = np.array(sorted({start, stop, *ends[ends < stop].tolist()}))
@@ -67,7 +69,13 @@ class Stretch:
         step = edges[:-1, None] + np.arange(room.l)[None]
         self._is_step = step < edges[1:, None]
         step = np.where(self._is_step, step, -1)
-        u = None if system.B is None else inputs.take(step.ravel() - start, axis=0, mode="clip")
+        own = {
+            name: rows.take(step.ravel() - start, axis=0, mode="clip")
+            for name, rows in steps.items()
+            if name != "C"
+        }
+        u = None if system.B is None else own.get("b", own["u"])
+        system = dataclasses.replace(system, **{name: own[name] for name in "ABQ" if name in own})
         # A reading's loadings change from step to step, so each lane has its own row of `C`.
         C = ledger.loadings_at(reading[:, None], step[..., None])
         width, length, slots = value.shape[1], edges[1:] - edges[:-1], reading[:, :m]
@@ -85,8 +93,9 @@ class Stretch:
         """Filter, and leave a mark at the end of each interval."""
         mean, root, lessons, health = program.run(self.job)
         self._check(health, bool(np.isfinite(mean[-1]).all()))
+        tags = np.append(self._ledger.tag, -1)[self._reading[:, : lessons.innovation.shape[1]]]
         return [
-            Mark(step, mean[k], root[k], Lessons(*[rows[k : k + 1] for rows in lessons]))
+            Mark(step, mean[k], root[k], Lessons(*[rows[k : k + 1] for rows in lessons]), tags[k])
             for k, step in enumerate(self._ends)
         ]
 

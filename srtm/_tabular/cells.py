@@ -16,6 +16,8 @@ from srtm._time.durations import parse_duration
 
 def read_numbers(column: Column) -> Float[np.ndarray, " rows"]:
     """Finite numbers, with NaN for empty cells."""
+    if column.cells.dtype == np.float64 and not np.isinf(numbers := column.cells.to_numpy()).any():
+        return numbers.copy()
     cells = column.cells.infer_objects()
     refuse_units(column.place, cells)
     if not is_numeric_dtype(cells) or cells.dtype.kind == "c":
@@ -23,8 +25,8 @@ def read_numbers(column: Column) -> Float[np.ndarray, " rows"]:
         unread = cells.notna() & pd.isna(pd.to_numeric(cells, errors="coerce"))
         column.refuse(
             unread & matches(cells, r"[<>≤≥]"),
-            "is a limit, not a number. Put a value in its place (half a detection "
-            "limit is usual), or empty the cell.",
+            "is a limit, not a number. Record.from_frames reads a measured one with "
+            "censored=True. Otherwise put a value in its place, or empty the cell.",
         )
         column.refuse(
             unread & matches(cells, r"[-+]?\d[\d.]*[,'\s][\d.,'\s]*\d$"),

@@ -58,8 +58,19 @@ def date_columns(table: Table, years_count: bool) -> list[Column]:
     return [
         column
         for _, column in table.columns()
-        if holds_dates(column, years_count and _may_be_years(column))
+        if not _is_plainly_data(column)
+        and holds_dates(column, years_count and _may_be_years(column))
     ]
+
+
+def _is_plainly_data(column: Column) -> bool:
+    """A quick test, since reading a column as text takes milliseconds and a table has hundreds."""
+    if not isinstance(column.cells.dtype, np.dtype) or column.cells.dtype.kind not in "fiu":
+        return False
+    numbers = column.cells.to_numpy()
+    numbers = numbers[np.isfinite(numbers)][:_SAMPLE]
+    years = (numbers >= 1000) & (numbers < 3000) & (numbers % 1 == 0)
+    return 2 * int(years.sum()) < max(len(numbers), 1)
 
 
 def is_named_for_periods(column: Column) -> bool:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from datetime import tzinfo
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -138,6 +138,13 @@ class BusinessDays(Calendar):
 
     def counted(self, ticks: Ticks) -> Ticks:
         return np.rint(self.position(ticks) * DAY).astype(np.int64)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """NumPy cannot pickle its calendar, and results hold this one."""
+        return vars(self) | {"days": (self.days.weekmask.tolist(), self.days.holidays)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, days=np.busdaycalendar(*state["days"]))
 
 
 @dataclass(frozen=True, eq=False)

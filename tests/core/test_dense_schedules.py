@@ -176,6 +176,48 @@ def test_deep_overlap_takes_long_intervals(strategy, model, attempts):
     assert min(length for length, _ in attempts) > 16
 
 
+FILTERS = {name: ALL_FORMS[name] for name in ("ParallelIMKF", "SequentialIMKF-square-root")}
+INTERVALS = {"single steps": 1, "runs of them": 4, "the model's own": 10, "parts of them": 50}
+
+
+@on_routes(FILTERS, padded=["ParallelIMKF"])
+@over("l", INTERVALS)
+@over("model", {"proper": {}, "diffuse": {"diffuse": True}, "exact": {"R": 0}})
+def test_a_filter_takes_long_intervals_too(route, strategy, l, model, attempts):
+    assert_matches_oracle(strategy, rolling(T=103, l=l, **model), 1e-8, route=route)
+    assert min(length for length, _ in attempts) > 8
+
+
+def test_a_compiled_filter_of_rolling_means():
+    assert_matches_oracle(FILTER, rolling(T=103, l=4, diffuse=True), route=COMPILED)
+
+
+@over("strategy", {"filter": FILTER, "smoother": SMOOTHER})
+@pytest.mark.parametrize("l", [1, 2])
+def test_long_weights_take_long_intervals(strategy, l, attempts):
+    rng = np.random.default_rng(0)
+    y = with_gaps(rng, (100 // l, 2), 0.1)
+    y[: 39 // l, 0] = np.nan
+    model = random_model(rng, l) | {"aggregation": {0: rng.uniform(size=40), 1: "last"}}
+    assert_matches_oracle(strategy, Problem(model, y, np.ones(2), steps=110), route=NUMPY)
+    assert min(length for length, _ in attempts) > 4
+
+
+def test_long_weights_can_be_fitted():
+    def problem(p, y=None):
+        weights = p["decay"] ** np.arange(19.0, -1, -1)
+        return Problem(
+            {"A": 0.5, "C": 1, "Q": 1, "R": 1, "P0": 1, "l": 1, "aggregation": weights}, y
+        )
+
+    y = np.asarray(arguments(problem({"decay": 0.8}))[0].simulate(jax.random.key(0), 80)[1])
+    found = srtm.fit(lambda p: arguments(problem(p))[0], {"decay": 0.5}, y)
+    decay = float(found.params["decay"])
+    around = [Dense(problem({"decay": decay + d}, y)).log_likelihood for d in (-1e-3, 0, 1e-3)]
+    assert np.argmax(around) == 1
+    assert found.log_likelihood == pytest.approx(around[1], abs=1e-8)
+
+
 def test_joint_covariances_with_a_column_for_each_push():
     rng = np.random.default_rng(0)
     problem = Problem(random_model(rng, 3, ny=70), with_gaps(rng, (3, 70)), np.ones(2))

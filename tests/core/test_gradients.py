@@ -76,6 +76,7 @@ def gradient_of_every_output(strategy):
 
 @every_strategy
 @over("at", HARD)
+@pytest.mark.thorough
 def test_gradient_of_every_output(strategy, at):
     gradient = gradient_of_every_output(strategy)(at)
     assert_gradient(gradient, lambda p: total(expected_of(strategy, problem_at(p))), at)

@@ -109,7 +109,12 @@ def test_the_filters_operator_is_associative(seed, rank):
         D, J = covariance(rng, 3, 2, rank=rank)
         return filtering.FilterElement(*map(jnp.asarray, (F, d, D, eta, J)))
 
-    assert_associative(jax.jit(filtering.combine), element(), element(), element())
+    assert_associative(
+        jax.jit(lambda i, j: filtering.combine(i, j, np.ones(len(i.F)))),
+        element(),
+        element(),
+        element(),
+    )
 
 
 @quickly

@@ -60,6 +60,7 @@ def test_a_single_step(route, strategy):
 
 @over("strategy", VARIANTS)
 @pytest.mark.parametrize(("l", "N"), [(1, 1), (3, 7)])
+@pytest.mark.thorough
 def test_a_chosen_scan_in_either_form(strategy, l, N):
     assert_random_problems(None, strategy, 5, joint=True, l=l, N=N)
 

@@ -121,7 +121,7 @@ def test_regular_samples_equal_an_array(strategy):
     problem = random_problem(0)
     model, samples = (srtm.DualRateLinearModel(**problem.model), srtm.Samples.regular(problem.y, 3))
     found, want = estimator(strategy)(model, samples, problem.u), run(strategy, problem)
-    for name in {field.name for field in fields(want)} - {"joint"}:
+    for name in {field.name for field in fields(want) if field.name[0] != "_"} - {"joint"}:
         assert_close(getattr(found, name), getattr(want, name), 1e-12, name)
 
 

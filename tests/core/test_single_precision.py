@@ -12,6 +12,7 @@ from problems import BASE, PLANT, single
 from routing import COMPILED, NUMPY
 
 import srtm
+from srtm import parts
 
 
 @pytest.fixture(scope="module")
@@ -28,6 +29,7 @@ def long_record():
     ("route", "name"),
     [(NUMPY if name == "ParallelIMKF" else COMPILED, name) for name in STRATEGIES],
 )
+@pytest.mark.thorough
 def test_a_hundred_thousand_intervals(route, name, long_record):
     problem, in_double = long_record
     with jax.enable_x64(False):
@@ -58,6 +60,46 @@ def test_float64_data_cut_to_float32_draws_one_warning():
         run(srtm.SequentialIMS(), problem)
     assert len(caught) == 1
     assert "jax_enable_x64" in str(caught[0].message)
+
+
+def regression_beside_a_level(offset, wrap=lambda model: model, repeats=1):
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(40, 1))
+    y = np.float32(5 + z[:, 0] + 0.1 * rng.normal(size=40))
+    channel = parts.Level(0.01) + parts.Regression(np.tile(offset + z, repeats), name="heat")
+    return srtm.smooth(wrap(srtm.compose(channel, R=0.01)), y)
+
+
+@pytest.mark.parametrize("offset", [1e5, 1e6, 1e7])
+def test_a_regressor_that_passes_for_a_constant_is_named(offset):
+    message = r"Centre the regressors.*\['heat'\] barely move.*float64"
+    with jax.enable_x64(False), pytest.warns(srtm.AccuracyWarning, match=message):
+        assert regression_beside_a_level(offset).rounding > 0.1
+
+
+def test_so_it_is_in_a_positive_model():
+    with jax.enable_x64(False), pytest.warns(srtm.AccuracyWarning, match="'heat'"):
+        regression_beside_a_level(1e6, srtm.Positive)
+
+
+def test_a_regressor_that_is_cut_to_a_constant_is_named():
+    with jax.enable_x64(False), pytest.warns(srtm.AccuracyWarning, match="heat.*Centre it"):
+        regression_beside_a_level(1e9)
+
+
+def test_a_smaller_offset_costs_only_the_signals_variance():
+    with jax.enable_x64(False):
+        result = regression_beside_a_level(3e3)
+        with pytest.warns(srtm.AccuracyWarning, match="centre their regressors"):
+            _ = result.signal
+
+
+def test_regressors_that_truly_repeat_or_have_digits_enough_draw_no_warning(recwarn):
+    with jax.enable_x64(False):
+        assert np.isinf(regression_beside_a_level(10, repeats=2).fast.var[:, 1:]).all()
+    slopes = [regression_beside_a_level(offset).fast.mean[:, 1] for offset in (0, 1e6)]
+    np.testing.assert_allclose(*slopes, 1e-8)
+    assert not recwarn.list
 
 
 def test_importing_changes_no_setting():

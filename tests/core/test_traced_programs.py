@@ -154,6 +154,7 @@ def test_new_values_on_the_same_schedule_compile_nothing(route, compilations):
 
 
 @pytest.mark.parametrize("route", [NUMPY, COMPILED])
+@pytest.mark.thorough
 def test_a_call_runs_with_jit_disabled(route):
     with jax.disable_jit():
         assert_matches_oracle(srtm.SequentialIMS(), BASE, route=route)

@@ -45,7 +45,7 @@ def with_entry(array, row, value):
         (LOW, X, {"h": 2}, "belong to 'denton-cholette'"),
         (LOW, X, {"h": 3, **DENTON}, "h must be one of 0, 1, 2"),
         (LOW, np.c_[X, X**2], DENTON, "at most one indicator"),
-        (LOW, with_entry(X, 7, 0), DENTON, "zero in row 7.*additive"),
+        (LOW, X * (np.arange(24) // 4 != 1), DENTON, "at row 1.*indicator of zero.*additive"),
     ],
 )
 def test_bad_arrays(low, indicators, options, message):
@@ -85,6 +85,7 @@ def test_wrong_types(low, options, message):
         (YEARLY, pd.Series(X), {}, "indicators holds no dates"),
         (YEARLY.shift(14, freq="D"), QUARTERLY, {}, "neither the start nor the end"),
         (YEARLY.set_axis(YEARLY.index.strftime("%d/%m/%Y")), QUARTERLY, {}, "not ISO"),
+        (YEARLY, pd.DataFrame({"date;x": ["2020-01-01;1.5"]}), {}, "with sep=';'"),
         (YEARLY[:1], QUARTERLY, {}, "too few"),
     ],
 )

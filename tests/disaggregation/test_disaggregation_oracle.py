@@ -201,5 +201,5 @@ def test_an_additive_indicators_level_does_not_matter():
 def test_totals_that_rounding_broke_are_not_returned():
     # The nearest series to a flat 1e18 that adds up lies far below its last digit.
     options = {"method": "denton-cholette", "criterion": "additive", "h": 0}
-    with pytest.raises(ValueError, match="Rounding broke the value of low at 0"):
+    with pytest.raises(ValueError, match="Rounding broke the value of low at row 0"):
         srtm.disaggregate([1.0, 2.0], np.full(8, 1e18), ratio=4, **options)

@@ -47,6 +47,8 @@ def check(low, indicators, case, expected, period):
             assert_allclose(result.coefficients, case["coefficients"], rtol=tolerance)
             assert_allclose(result.stderr, case["standard_errors"], rtol=tolerance)
             assert_allclose(result.log_likelihood, case["loglik"], rtol=tolerance)
+        if "r_squared" in case:
+            assert_allclose(result.r_squared, case["r_squared"], atol=tolerance)
 
 
 @pytest.mark.parametrize("number", range(PHARMA_CASES))

@@ -114,6 +114,6 @@ def test_a_record_gives_its_channels_and_rows():
     found = srtm.diagnose(filtered, record=record)
     ash = found.channels[0]
     assert ash.labels[ash.outliers[0].row] == "S7"
-    assert "Outliers in ash: row S7 (+30.0)" in found.summary()
+    assert "Outliers in ash: row S7 (+30.0, from 2024-01-01 07:00:00)" in found.summary()
     with pytest.raises(ValueError, match=r"all of record\.samples"):
         srtm.diagnose(filtered.innovations[0][:20], record=record)

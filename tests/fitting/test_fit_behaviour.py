@@ -244,7 +244,7 @@ def test_bad_values(changes, message):
     ("changes", "message"),
     [
         ({"build": normal(0, 1)}, "build must be"),
-        ({"build": lambda p: p}, "build must return a DualRateLinearModel; got dict"),
+        ({"build": lambda p: p}, "build must return a DualRateLinearModel.*; got dict"),
         ({"build": lambda p: normal(math.exp(p["mean"]), 1)}, "jax.numpy"),
         ({"params": START | {"label": "a"}}, "label is 'a'"),
         ({"params": [1, 1], "bounds": {0: (0, 2)}}, "params must be a dict"),

@@ -44,6 +44,12 @@ def example(name):
     return runpy.run_path(str(Path(__file__).parents[2] / "examples" / f"{name}.py"))
 
 
+def corners(count):
+    """Four of them are enough for `make test`."""
+    quick = range(0, count, count // 4 + 1)
+    return [pytest.param(i, marks=[pytest.mark.thorough] * (i not in quick)) for i in range(count)]
+
+
 def wrong_by_100(params, corner):
     """Each parameter times or over 100, by the bits of `corner`."""
     return {
@@ -73,7 +79,7 @@ def tanks():
 
 
 @pytest.mark.usefixtures("trace_build_once")
-@pytest.mark.parametrize("corner", range(32))
+@pytest.mark.parametrize("corner", corners(32))
 def test_two_tanks_from_every_corner(tanks, corner):
     plant, y, u, best = tanks
     start = wrong_by_100(plant["TRUTH"], corner)
@@ -82,6 +88,7 @@ def test_two_tanks_from_every_corner(tanks, corner):
     assert fitted.log_likelihood == pytest.approx(best, abs=1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.usefixtures("trace_build_once")
 def test_intervals_cover_the_truth(tanks):
     plant, *_ = tanks
@@ -107,7 +114,7 @@ def co2():
 
 
 @pytest.mark.usefixtures("trace_build_once")
-@pytest.mark.parametrize("corner", range(8))
+@pytest.mark.parametrize("corner", corners(8))
 def test_co2_from_every_corner_with_no_bounds(co2, corner):
     build, scales, means, best = co2
     fitted = srtm.fit(build, wrong_by_100(scales, corner), means)

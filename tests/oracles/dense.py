@@ -37,6 +37,7 @@ class Dense:
         self._mean, self._cov, self._flat = _path_prior(problem)
         self._width = len(self._mean) // (problem.T + 1)
         self._readings, noise = readings(problem)
+        self._noise = noise
         maps = [self._map_of(reading) for reading in self._readings]
         self._maps = np.reshape(maps, (len(maps), len(self._mean)))
 
@@ -58,6 +59,7 @@ class Dense:
         return self._shared_fields(lambda t: (t // l + 1) * l) | {
             "realtime": self._stack([([t], t + 1) for t in range(T)]),
             "innovations": self._innovations(),
+            "predicted": self._predicted(),
         }
 
     def smoothed(self):
@@ -84,8 +86,19 @@ class Dense:
     def _whiten(self, rows):
         return solve_triangular(self._root, rows, lower=True) if rows.size else rows
 
+    def signal(self, until=lambda t: np.inf, states=slice(None)):
+        """`C x` at each step, or the share of it that some states have."""
+        problem, found = self.problem, []
+        for t, C in enumerate(problem.at_each_step("C")):
+            maps = np.zeros((problem.ny, problem.T + 1, self._width))
+            maps[:, t + 1, : problem.nx][:, states] = C[:, states]
+            found.append(self._condition(maps.reshape(problem.ny, -1), until(t)))
+        return Moments(*map(np.array, zip(*found, strict=True)))
+
     def _condition(self, maps, until):
-        n = np.sum(self._stops <= until)
+        return self._given_first(maps, np.sum(self._stops <= until))
+
+    def _given_first(self, maps, n):
         errors, design = self._errors[:n], self._design[:n]
         gains = maps @ self._gains[:n].T
         unexplained = maps @ self._flat - gains @ design
@@ -114,6 +127,7 @@ class Dense:
             "fast": self._stack([([t], until(t)) for t in range(T)]),
             "slow": self._stack([([t], until(t)) for t in ends]),
             "joint": self._stack([(range(t + 1 - l, t + 1), until(t)) for t in ends], l),
+            "signal": self.signal(until),
             "log_likelihood": self.log_likelihood,
         }
 
@@ -138,6 +152,25 @@ class Dense:
             return Moments(mean[index], cov[index[:, :, None], index[:, None, :]])
 
         index = like_the_data(self.problem, np.arange(len(mean)))
+        return tuple(map(by_row, index)) if isinstance(index, tuple) else by_row(index)
+
+    def _predicted(self):
+        stops = np.array([reading.stop for reading in self._readings])
+
+        def of_row(row):
+            order = stops[row[0]], row[0]
+            earlier = sum((stops[i], i) < order for i in self._seen)
+            mean, cov = self._given_first(np.nan_to_num(self._maps[row]), earlier)
+            cov, undefined = cov + self._noise[np.ix_(row, row)], np.isnan(self._maps[row]).any(1)
+            mean[undefined] = cov[undefined] = cov[:, undefined] = np.nan
+            return mean, cov
+
+        def by_row(index):
+            rows, (count, width) = list(map(of_row, index)), index.shape
+            means, covs = ([row[i] for row in rows] for i in (0, 1))
+            return Moments(np.reshape(means, index.shape), np.reshape(covs, (count, width, width)))
+
+        index = like_the_data(self.problem, np.arange(len(stops)))
         return tuple(map(by_row, index)) if isinstance(index, tuple) else by_row(index)
 
     def _map_of(self, reading):

@@ -126,6 +126,18 @@ def test_a_disaggregation_lies_beside_its_totals(conversion, height):
     assert_array_equal(bars(totals)[1], [4, 8, height])
 
 
+def test_the_ratios_of_a_disaggregation():
+    indicator = np.arange(16.0)
+    result = quarterly(YEARLY, indicators=indicator, ratio=4)
+    steps, benchmarks = srtm.plot.ratios(result).lines
+    assert_allclose(steps.get_ydata(), [np.nan, *(result.values[1:] / indicator[1:])])
+    assert_allclose(bars(benchmarks)[1], [4, 8, YEARLY[1] / 22])
+    with pytest.raises(ValueError, match="no indicator"):
+        srtm.plot.ratios(quarterly(YEARLY, ratio=4))
+    with pytest.raises(TypeError, match=r"such as result\['a'\]"):
+        srtm.plot.ratios(quarterly(pd.DataFrame({"a": YEARLY, "b": YEARLY}), ratio=4))
+
+
 @pytest.mark.parametrize("conversion", ["first", "last"])
 def test_point_values_lie_on_the_disaggregated_series(conversion):
     result = quarterly(YEARLY, ratio=4, conversion=conversion)

@@ -25,6 +25,7 @@ def assert_agree(findings, on_one_device):
         np.testing.assert_allclose(found, want, 1e-9, 1e-9, equal_nan=False, strict=True)
 
 
+@pytest.mark.thorough
 def test_four_devices_agree_with_one_and_exchange_no_more_for_a_longer_record(on_one_device):
     (findings,) = run_together(PROGRAM, [4])
     assert findings["devices"] == 4
@@ -42,6 +43,7 @@ def test_eight_devices_agree_with_one(on_one_device):
     assert_agree(findings, on_one_device)
 
 
+@pytest.mark.thorough
 def test_two_processes_agree_with_one_device(on_one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

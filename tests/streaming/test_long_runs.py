@@ -33,7 +33,7 @@ def test_memory_is_bounded_through_a_chain_of_overlaps():
         sample = srtm.Samples([[1.0, 2.0]], [now - 8], [now])
         stream = stream.advance(4, [1.0]).observe(sample)
         sizes.append(len(pickle.dumps(stream)))
-    assert max(sizes[100:]) <= max(sizes[:100]) + 16  # The step count gains digits.
+    assert max(sizes[400:]) <= max(sizes[300:400])  # Counts take a second byte from 256 on.
 
 
 def test_it_works_in_float64_whatever_jax_defaults_to():

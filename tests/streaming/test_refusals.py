@@ -90,9 +90,9 @@ def test_overflow_raises_and_lost_digits_warn():
 
 
 @pytest.mark.parametrize("name", "ABCQR")
-def test_a_time_varying_model(name):
+def test_a_varying_matrix_must_come_with_its_step(name):
     with pytest.raises(ValueError, match=f"{name} is time-varying"):
-        new_stream(**{name: np.array([MODEL[name]] * 8)})
+        new_stream(**{name: np.array([MODEL[name]] * 8)}).advance(1, [1.0])
 
 
 def test_bad_arguments(stream):

@@ -5,15 +5,19 @@ import subprocess
 import sys
 from pathlib import Path
 
+import live_tables
 import numpy as np
+import pandas as pd
 import pytest
 from live_plant import MODEL, LivePlant, assert_same, new_stream
+from live_tables import at, batch, lab, series, stream_of
 
 import srtm
 
 # Written by the first release from `history_of_the_fixture`. Never write it again.
 VERSION_1 = Path(__file__).with_name("version_1.npz")
 VERSION_2 = Path(__file__).with_name("version_2.npz")  # Likewise, by the second.
+VERSION_2_CLOCK = Path(__file__).with_name("version_2_clock.npz")  # From `history_with_a_clock`.
 FIXTURE_MODEL = {"diffuse": True, "aggregation": {1: "sum"}}
 
 
@@ -43,9 +47,32 @@ def test_every_version_opens_and_carries_on(path):
 def test_version_2_is_what_is_still_written(tmp_path):
     history_of_the_fixture().stream.save(tmp_path / "stream")
     with np.load(tmp_path / "stream") as now, np.load(VERSION_2) as then:
-        assert {name: (now[name].dtype, now[name].shape) for name in now} == {
-            name: (then[name].dtype, then[name].shape) for name in then
-        }
+        assert layout_of(now) == layout_of(then)
+
+
+def layout_of(archive):
+    return {name: (archive[name].dtype.kind, archive[name].shape) for name in archive}
+
+
+def history_with_a_clock():
+    """A row that has left the lag, one that is kept out, one too late, and two that are held."""
+    rows = lab((1, 0, 6, 1.0, 2.0), (2, 30, 36.5, 900.0, 1.0), ("B7", 36, 40, 0.5, np.nan))
+    tables = rows, series("probe", {38: 1.5}), series("feed", {0: 1.0, 35.5: 0.5})
+    stream = stream_of(gate=5).update(*tables, id="sample")
+    return stream.update(lab((4, 2, 8, 0.0, 0.0)), id="sample", late="reject"), tables
+
+
+def test_version_2_holds_the_clock_the_ids_and_the_rejected_rows(tmp_path):
+    (written, tables), stream = history_with_a_clock(), srtm.Stream.load(VERSION_2_CLOCK)
+    for table in (lambda s: s.to_frame(), lambda s: s.innovations, lambda s: s.rejected):
+        pd.testing.assert_frame_equal(table(stream), table(written))
+    assert stream.rejected["id"].tolist() == [4, 4, 2]
+    stream = stream.update(*tables, id="sample", until=at(44)).admit(2).withdraw(id="B7")
+    _, want = batch(live_tables.plant(), 44, tables[0][:2], *tables[1:], hold="forever")
+    live_tables.assert_same(stream, want)
+    written.save(tmp_path / "stream")
+    with np.load(tmp_path / "stream") as now, np.load(VERSION_2_CLOCK) as then:
+        assert layout_of(now) == layout_of(then)
 
 
 @pytest.mark.parametrize(

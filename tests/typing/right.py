@@ -2,7 +2,7 @@
 
 from datetime import date, timedelta
 from fractions import Fraction
-from typing import NamedTuple, assert_type
+from typing import Any, NamedTuple, assert_type
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jax import Array
 from matplotlib.axes import Axes
 
 import srtm
-from srtm import Disaggregation, FilterResult, FitResult, Gaussian, SmootherResult
+from srtm import Disaggregation, FilterResult, FitResult, Gaussian, SmootherResult, parts
 from srtm.typing import AggregationName, Data, FormName, MethodName, Numbers
 
 two = np.int64(2)
@@ -169,6 +169,46 @@ def a_disaggregation_comes_in_the_container_of_its_data(method: MethodName = "fe
     both: list[Disaggregation] = [plain, dated]
     assert_type(both[0].low, np.ndarray | pd.Series)
     assert_type(srtm.plot.disaggregation(dated), Axes)
+
+
+def tables_of_series_identities_and_news() -> None:
+    years = pd.period_range("2020", periods=3, freq="Y")
+    low = pd.DataFrame({"a": [40.0, 44, 47], "b": [20.0, 21, 25]}, years)
+    fast = pd.DataFrame({"a": y + 9, "b": 9 - y}, pd.period_range("2020", periods=12, freq="Q"))
+    assert_type(srtm.disaggregate(low, fast, method="growth"), Any)
+    many = srtm.disaggregate(low, dict(fast.items()), method="cholette-dagum", bias="ratio")
+    assert isinstance(assert_type(many.std, pd.DataFrame), pd.DataFrame)
+    assert isinstance(assert_type(many["a"].aggregate("YS").std, pd.Series), pd.Series)
+    assert_type(srtm.plot.ratios(many["a"]), Axes)
+    met = srtm.reconcile(fast, identities=[({"a": 1, "b": 1}, 20)], rho=0.5, positive=["a"])
+    assert_type(met.interval(), tuple[pd.DataFrame, pd.DataFrame])
+    level = srtm.compose(parts.Level(1.0), R=1.0)
+    assert_type(srtm.news(level, y[:9], y, start=11, stop=13).revision, float)
+
+
+def parts_add_up_and_results_answer_by_name() -> None:
+    table = pd.DataFrame({"lab": y, "heat": y**2}, pd.date_range("2024-01-01", periods=12))
+    level = parts.Level(0.1) + parts.Seasonal(4, harmonics=[1]) + parts.ARMA([0.5], variance=1)
+    sensor = 1 + 1.7 * level - parts.Plant(model) / 2 + parts.Regression(table[["heat"]])
+    assert_type(sensor, parts.Part)
+    composed = srtm.compose({"lab": level, "sensor": sensor}, R={"lab": 0.1, "sensor": 1})
+    assert_type(composed.state_names, tuple[str, ...] | None)
+
+    record = srtm.Record.from_frames(None, table, step="1D", channels=["lab"])
+    result = srtm.smooth(composed, record)
+    assert_type(result.aggregate, tuple[Gaussian, ...])
+    assert_type(result.signal["lab"].mean, Array)
+    assert_type(result.fast[2:, ["level", "arma"]].project({"level": 1}), Gaussian)
+    assert_type(result.decompose("lab"), dict[str, Gaussian])
+    assert_type(record.to_frame(result.decompose(0)), pd.DataFrame)
+    assert_type(srtm.filter(model, y).predicted, Gaussian)
+    assert_type(srtm.filter(composed, record).predicted, tuple[Gaussian, ...])
+    assert_type(srtm.aggregate(composed, record, start=[0], stop=[2.5], channels=["lab"]), Gaussian)
+    assert_type(record.aggregate(composed, "W", aggregation="sum", flow=False), pd.DataFrame)
+
+    assert_type(srtm.plot.signal(result, record, select="lab"), np.ndarray)
+    srtm.plot.decomposition(result, "lab", time=record)
+    plt.close("all")
 
 
 def tables_and_plots() -> None:

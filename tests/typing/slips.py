@@ -44,7 +44,7 @@ def results(anything: srtm.SmootherResult) -> None:
     print(srtm.filter(model, [lab]).innovations.shape)  # wrong
     print(anything.aggregate.mean)  # wrong
     print(result.innovations)  # wrong
-    print(result.fast["level"])  # wrong
+    print(result.predicted)  # wrong
     print(result.fast[1.5])  # wrong
     srtm.diagnose(result)  # wrong
     srtm.diagnose(srtm.filter(model, y), lags=2.5)  # wrong
@@ -72,10 +72,18 @@ def models() -> None:
     srtm.ContinuousTimeModel(A=1, C=1, Q=1, R=1, P0=1, l=2, dt="1min")  # wrong
 
 
+def parts_and_questions(level: srtm.parts.Level) -> None:
+    print(level * level)  # wrong
+    srtm.parts.ARMA([0.5])  # wrong
+    srtm.compose([level], R=1)  # wrong
+    srtm.aggregate(model, y, start=[0], stop=[4], aggregation="total")  # wrong
+    srtm.plot.signal(result.signal)  # wrong
+
+
 def samples() -> None:
     srtm.Samples([1.0], ["monday"], [4])  # wrong
     srtm.Samples([1.0], [0], [4], aggregation="avg")  # wrong
-    srtm.Samples([1.0], [0], [4], channels="level")  # wrong
+    srtm.Samples([1.0], [0], [4], channels=0.5)  # wrong
     srtm.Samples.regular(y, 4, aggregation={0: "avg"})  # wrong
     srtm.Samples.regular(y, 4, chanels=[0])  # wrong
 
@@ -99,6 +107,8 @@ def disaggregations() -> None:
     srtm.disaggregate(table, ratio=4, conversion="total")  # wrong
     srtm.disaggregate(y, ratio=4, criterion="ratio")  # wrong
     srtm.disaggregate(y, ratio=4.0)  # wrong
+    srtm.disaggregate(y, ratio=4, rho="ml")  # wrong
+    srtm.reconcile(table, identities=[{"a": 1}])  # wrong
     srtm.disaggregate(y, ration=4)  # wrong
     srtm.disaggregate("sales.csv", ratio=4)  # wrong
     print(srtm.disaggregate(y, ratio=4).values.index)  # wrong

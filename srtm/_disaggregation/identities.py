@@ -1,0 +1,100 @@
+"""The identities that `reconcile` takes, as a matrix of weights and a table of totals."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from srtm._arrays import as_doubles
+from srtm._disaggregation.dates import matching_rows
+from srtm._disaggregation.options import checked_number
+from srtm._disaggregation.panel import Columns
+from srtm._disaggregation.tables import periods_if_any, read_sheet
+from srtm._tabular.cells import read_numbers
+from srtm._tabular.table import Column
+
+_FORM = 'a pair such as ({"c": 1, "m": -1}, total), of weights by column and a Series or a number'
+_MOST_TERMS_SHOWN = 6
+
+
+class Identities(NamedTuple):
+    """`weights @ values[t] = totals[t]`, wherever that total is not NaN."""
+
+    weights: Float[np.ndarray, "q n"]
+    totals: Float[np.ndarray, "fast q"]
+    names: list[str]
+
+
+def read_identities(given: Any, fast: Columns) -> Identities:
+    """From a list of pairs, or a dict of them by name."""
+    if not isinstance(given, Mapping | list | tuple):
+        raise TypeError(f"identities must be a list, each {_FORM}; got {type(given).__name__}.")
+    pairs = list(given.items() if isinstance(given, Mapping) else enumerate(given))
+    weights = np.zeros((len(pairs), len(fast.names)))
+    totals, names = np.zeros((len(fast.numbers), len(pairs))), []
+    for i, (key, pair) in enumerate(pairs):
+        subject = f"identity {key!r}"
+        if not (isinstance(pair, tuple | list) and len(pair) == 2 and hasattr(pair[0], "items")):
+            raise TypeError(f"identities must be a list, each {_FORM}; {subject} is not.")
+        for name, weight in pair[0].items():
+            column = fast.find(name, f"The {subject} names a series, but indicators")
+            weights[i, column] += checked_number(f"The weight of {name!r} in {subject}", weight)
+        if not weights[i].any():
+            raise ValueError(f"The {subject} gives no series a weight.")
+        totals[:, i] = _totals(pair[1], fast, f"The total of {subject}")
+        names.append(f"{subject} ({_spelled(*pair)})")
+    return Identities(weights, totals, names)
+
+
+def _totals(given: Any, fast: Columns, subject: str) -> Float[np.ndarray, " fast"] | float:
+    if isinstance(given, str):
+        raise TypeError(
+            f"{subject} is the name {given!r}. Give its Series; or, if it may move too, give it a "
+            "weight of -1 and the total 0."
+        )
+    if not np.ndim(given):
+        return checked_number(subject, given)
+    if isinstance(given, pd.Series):
+        return _aligned(pd.Series(read_numbers(Column(subject, given)), given.index), fast, subject)
+    numbers = as_doubles(subject, given)
+    if numbers.shape != (len(fast.numbers),) or np.isinf(numbers).any():
+        raise ValueError(
+            f"{subject} must hold a finite number or NaN for each of the {len(fast.numbers)} "
+            f"steps; got shape {numbers.shape}."
+        )
+    return numbers
+
+
+def _aligned(total: pd.Series, fast: Columns, subject: str) -> Float[np.ndarray, " fast"]:
+    """By its periods, or else by the table's row labels."""
+    if total.index.equals(fast.own_index):
+        return total.to_numpy()
+    if (total := total.loc[total.index.notna()]).index.has_duplicates:
+        raise ValueError(f"{subject} has two rows for {total.index[total.index.duplicated()][0]}.")
+    periods = periods_if_any(read_sheet(subject, total, years_count=False, are_series=False))
+    if periods is not None and fast.periods is not None:
+        rows = matching_rows(fast.periods, periods, subject)
+        numbers = np.append(total.to_numpy()[periods.rows], np.nan)[rows]
+    else:
+        index = fast.index if fast.index.dtype == total.index.dtype else fast.own_index
+        is_alike = index.is_unique and index.dtype.kind == total.index.dtype.kind
+        numbers = total.reindex(index).to_numpy() if is_alike else np.full(len(index), np.nan)
+    if np.isnan(numbers).all():
+        raise ValueError(
+            f"{subject} has a value at none of the steps, which are labelled like "
+            f"{fast.index[0]}. Give it the index of indicators."
+        )
+    return numbers
+
+
+def _spelled(weights: Any, total: Any) -> str:
+    terms = [
+        f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g} '}{name}"
+        for name, weight in weights.items()
+    ]
+    if len(terms) > _MOST_TERMS_SHOWN:
+        terms[_MOST_TERMS_SHOWN - 1 : -1] = ["+ ..."]
+    name = getattr(total, "name", None) if np.ndim(total) else f"{float(total):g}"
+    return f"{' '.join(terms).removeprefix('+ ')} = {'its total' if name is None else name}"

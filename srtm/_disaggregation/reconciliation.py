@@ -1,0 +1,207 @@
+"""`reconcile`: series that meet their own totals and the identities between them, at once."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool
+
+from srtm._arrays import Numbers, SupportsArray
+from srtm._disaggregation.bands import normal_band
+from srtm._disaggregation.inputs import inputs_of
+from srtm._disaggregation.many import Frame
+from srtm._disaggregation.marks import by_series, pins_of
+from srtm._disaggregation.methods import scale_of
+from srtm._disaggregation.options import (
+    Conversion,
+    checked_conversion,
+    checked_number,
+    checked_rho,
+)
+from srtm._disaggregation.panel import Columns, Panel, read_panel, sheet_of, steps_alone
+from srtm._extras import require
+from srtm._tables import Report, Reported
+from srtm._typing import Count, Names, Real
+from srtm._windows import Windows
+
+if TYPE_CHECKING:
+    from srtm._disaggregation.constraints import Constraints
+
+Identity: TypeAlias = tuple[Mapping[Any, Real] | SupportsArray, Numbers]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Reconciliation(Reported):
+    """What `reconcile` returns. Print it for a row on each series.
+
+    Attributes:
+        values: The series, empty where the indicators were.
+        std: Their standard deviations, from the one variance that all the adjustments share.
+            With `rho=1` they are infinite for a series that is under no constraint.
+        adjustments: `values`, less the indicators.
+        notes: What the summary says about the result.
+    """
+
+    values: Frame
+    std: Frame
+    adjustments: Frame
+    notes: tuple[str, ...] = ()
+    _is_positive: Any = field(default=False, kw_only=True)
+
+    def interval(self, level: Real = 0.95) -> tuple[Frame, Frame]:
+        """The lower and upper edges of a Gaussian band around `values`."""
+        return normal_band(self.values, self.std, level, self._is_positive)
+
+    def summary(self) -> str:
+        """Each series' mean and largest adjustment, as text."""
+        return self._report().text()
+
+    def _report(self) -> Report:
+        rows = [
+            (str(name), f"{own.mean():.4g}", f"{own.abs().max():.4g}", str(own.abs().idxmax()))
+            for name, own in self.adjustments.dropna(axis=1, how="all").items()
+        ]
+        title = f"Reconciliation of {len(rows)} series over {len(self.values)} steps"
+        return Report(title, ["", "mean adjustment", "largest", "at"], rows, self.notes)
+
+
+def reconcile(
+    indicators: Numbers,
+    low: Numbers | None = None,
+    *,
+    identities: Sequence[Identity] | Mapping[str, Identity] = (),
+    rho: Real = 1,
+    power: Real = 1,
+    positive: bool | Names[Any] = False,
+    fixed: Any = None,
+    conversion: Conversion = "sum",
+    tolerance: Real = 0,
+    ratio: Count | None = None,
+    offset: Count = 0,
+) -> Reconciliation:
+    """Adjust a table of series to their own slow totals, and to identities at every step.
+
+    Each series moves by `abs(indicator) ** power` times an AR(1), and these are as small as the
+    constraints allow. Raking is `rho=0, power=0.5`. Constraints that follow from others are
+    fine. Time is linear in the number of steps, and the arithmetic is float64. It needs pandas.
+
+    Args:
+        indicators: The preliminary series, one to a column. Each may start late or end early.
+        low: The slow values of some or all of them, by the same names. NaN marks a missing one.
+        identities: Pairs of weights by column and a total, which is a Series or a number; or a
+            dict of these by name. One holds wherever its total and all its series have a value.
+        rho: The AR(1) parameter. With 1, the adjustments are random walks with a free start, as
+            in Denton-Cholette.
+        power: 1 adjusts in proportion, and 0 by differences.
+        positive: Whether to keep every series from going negative, or the names of some.
+        fixed: Values that may not move: a DataFrame that is empty elsewhere, or by series what
+            `disaggregate` takes.
+        conversion: As for `disaggregate`. So are `ratio` and `offset`, for tables with no dates.
+        tolerance: The gap that redundant constraints may have, as from rounded data. The total of
+            the largest series gives way, or the later of two identities.
+
+    Raises:
+        ValueError: If constraints contradict one another. The message names the identity, the
+            period and the gap.
+    """
+    pandas = require("pandas")
+    from srtm._disaggregation.adjustments import adjustments_of
+    from srtm._disaggregation.audit import checked, notes_on
+    from srtm._disaggregation.constraints import without_repeats
+
+    rho, power = checked_rho(rho, may_be_one=True), checked_number("power", power)
+    if (tolerance := checked_number("tolerance", tolerance)) < 0:
+        raise ValueError(f"tolerance must be at least 0; got {tolerance}.")
+    panel = _panel(indicators, low, ratio, offset)
+    fast, is_present = panel.fast, ~np.isnan(panel.fast.numbers)
+    scale = scale_of(np.nan_to_num(fast.numbers), power) * is_present
+    given = _constraints(panel, identities, fixed, checked_conversion(conversion), scale > 0)
+    needed = without_repeats(given, tolerance)
+    is_positive = _chosen(positive, fast)
+    found = adjustments_of(needed, scale * given.is_free, rho, is_positive)
+    values = checked(given, needed, given.values + found.means, is_positive)
+
+    variance = found.squares / found.freedom if found.freedom else np.inf
+    is_finite = (found.variances > 0) & (found.variances < np.inf)
+    variances = np.where(is_finite, variance, 1) * np.maximum(found.variances, 0)
+    row, step = given.windows.entries()
+    entry, column = np.nonzero((given.totals[row] == 0) & is_positive[None])
+    variances[step[entry], column] = 0  # Positive parts of a total of zero are known.
+    frames = (
+        pandas.DataFrame(np.where(is_present, table, np.nan), fast.index, list(fast.names))
+        for table in (values, np.sqrt(variances), values - fast.numbers)
+    )
+    notes = notes_on(given, values, found.freedom, rho)
+    return Reconciliation(*frames, notes=notes, _is_positive=is_positive)
+
+
+def _panel(indicators: Any, low: Any, ratio: Count | None, offset: Count) -> Panel:
+    pandas = require("pandas")
+    for name, table in [("indicators", indicators), *[("low", low)] * (low is not None)]:
+        if not (isinstance(table, pandas.DataFrame | pandas.Series) or hasattr(table, "to_pandas")):
+            raise TypeError(
+                f"{name} must be a table with a column for each series; got {type(table).__name__}."
+            )
+    indicators, low = (t.to_pandas() if hasattr(t, "to_pandas") else t for t in (indicators, low))
+    if low is None or not getattr(low, "columns", low).size:
+        panel = steps_alone(indicators)
+    else:
+        sheet = sheet_of("low", low, needs_dates=ratio is None, are_series=True)
+        panel = read_panel(low, sheet, indicators, ratio, offset, None, are_series=True)
+    if not panel.fast.numbers.size:
+        raise ValueError("indicators holds no series.")
+    for column, name in enumerate(panel.fast.names):
+        panel.fast.find(name, "indicators")
+        if not np.isnan(panel.fast.columns([column])).all():  # As that of a skipped series is.
+            panel.fast.require_finite([column], panel.fast.filled_span([column]))
+    return panel
+
+
+def _constraints(
+    panel: Panel, identities: Any, fixed: Any, conversion: str, is_free: Bool[np.ndarray, "fast n"]
+) -> "Constraints":
+    from srtm._disaggregation.constraints import Constraints
+    from srtm._disaggregation.identities import read_identities
+
+    fast, slow = panel.fast, panel.slow
+    values, is_free = np.nan_to_num(fast.numbers), is_free.copy()
+    for name, own in by_series("fixed", fixed, fast.names).items():
+        column = fast.find(name, "indicators")
+        is_empty = np.isnan(fast.numbers[:, column]).all()
+        pins = pins_of(own, fast, range(0) if is_empty else fast.filled_span([column]))
+        values[list(pins), column], is_free[list(pins), column] = list(pins.values()), False
+
+    low, taken = np.full((len(slow.numbers), len(fast.names)), np.nan), set()
+    for column, name in enumerate(slow.names):
+        if (own := fast.find(name, "low has totals for a series, but indicators")) in taken:
+            raise ValueError(f"low has two columns for {name!r}. Drop or rename one.")
+        taken.add(own)
+        if np.isnan(slow.columns([column])).all():
+            continue
+        try:
+            inputs = inputs_of(panel, column, [own], conversion, trims=True)
+        except ValueError as error:
+            raise ValueError(f"The series {name!r} failed: {error}") from None
+        low[inputs.rows, own] = inputs.low
+    rows = np.flatnonzero(~np.isnan(low).all(1))
+    windows = Windows(panel.start[rows], panel.stop[rows])
+    divisors = windows.widths if conversion == "mean" else np.ones(len(rows))
+
+    found = read_identities(identities, fast)
+    if not (len(found.names) or len(rows)):
+        raise ValueError("There is nothing to meet. Give totals in low, or identities=.")
+    found.totals[np.isnan(fast.numbers) @ (found.weights.T != 0)] = np.nan
+    totals = low[rows] * divisors[:, None]
+    read = windows.read_by(conversion)
+    return Constraints(panel, values, is_free, found, rows, read, totals, divisors)
+
+
+def _chosen(positive: Any, fast: Columns) -> Bool[np.ndarray, " n"]:
+    if isinstance(positive, bool | np.bool_):
+        return np.full(len(fast.names), positive)
+    if not np.iterable(positive):
+        raise TypeError(f"positive must be True, False or a list of series; got {positive!r}.")
+    names = [positive] if isinstance(positive, str) else positive
+    columns = [fast.find(name, "positive names a series, but indicators") for name in names]
+    return np.isin(np.arange(len(fast.names)), columns)

@@ -1,0 +1,158 @@
+"""What a model calls its states, channels and parts, and how a name finds its place."""
+
+import difflib
+import operator
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from srtm._extras import require
+
+Key = int | str
+
+_ISO_DATE = r"\s*\d{4}-\d\d-\d\d"
+
+
+class Share(NamedTuple):
+    """A part of a channel, whose states are `start <= i < stop`."""
+
+    name: str
+    start: int
+    stop: int
+
+
+class Span(NamedTuple):
+    """A part that knows only so many steps, as a regression does.
+
+    Attributes:
+        dates: Those of its rows, if they have any: microseconds as int64.
+        is_zoned: Whether they count in UTC, and not on a wall clock.
+    """
+
+    part: str
+    steps: int
+    dates: bytes | None = None
+    is_zoned: bool = False
+
+
+class Regressor(NamedTuple):
+    """A column of a regression: the state that it multiplies, and its `value` in some `row`."""
+
+    name: str
+    state: int
+    row: int
+    value: float
+
+
+class Labels(NamedTuple):
+    """All that is known of a model beside its numbers. Each channel has its own `shares`."""
+
+    states: tuple[str, ...] | None = None
+    channels: tuple[str, ...] | None = None
+    shares: tuple[tuple[Share, ...], ...] | None = None
+    spans: tuple[Span, ...] = ()
+    regressors: tuple[Regressor, ...] = ()
+
+    def channel(self, number: int) -> str:
+        """A channel, for a message."""
+        return f"channel {number if self.channels is None else repr(self.channels[number])}"
+
+    def of_channels(self, numbers: Sequence[int]) -> tuple[str, ...] | None:
+        return self.channels and tuple(self.channels[number] for number in numbers)
+
+
+NO_LABELS = Labels()
+
+
+def span_of(part: str, table: Any, steps: int) -> Span:
+    """That of some rows, which are dated if they have pandas' dates or periods."""
+    index: Any = getattr(table, "index", None)
+    if getattr(index, "inferred_type", None) == "string" and re.match(_ISO_DATE, index[0]):
+        index = _dates_in(index)
+    index = index.to_timestamp() if type(index).__name__ == "PeriodIndex" else index
+    if type(index).__name__ != "DatetimeIndex":
+        return Span(part, steps)
+    return Span(part, steps, index.as_unit("us").asi8.tobytes(), index.tz is not None)
+
+
+def checked_names(argument: str, names: Any, count: int) -> tuple[str, ...] | None:
+    """A distinct name for each of `count` things, if any are given."""
+    if names is None:
+        return None
+    if isinstance(names, str | set | frozenset) or not hasattr(names, "__iter__"):
+        raise TypeError(f"{argument} must be a list of names; got {names!r}.")
+    names = tuple(names)
+    if others := [name for name in names if not isinstance(name, str) or not name]:
+        raise TypeError(f"{argument} must be a list of names, in text; it holds {others[0]!r}.")
+    if len(names) != count:
+        raise ValueError(f"{argument} must hold {count} names; got {len(names)}: {list(names)}.")
+    if len(set(names)) < count:
+        twin = next(name for i, name in enumerate(names) if name in names[:i])
+        raise ValueError(f"{argument} holds the name {twin!r} twice. Rename one of them.")
+    return tuple(map(str, names))
+
+
+def number_of(key: Any, names: Any, count: int, noun: str) -> int:
+    """The position of a state or a channel, given by name or by number."""
+    if isinstance(key, str):
+        if names is None or key not in names:
+            raise ValueError(unknown_name(key, names, noun))
+        return list(names).index(key)
+    if isinstance(key, bool) or not hasattr(key, "__index__"):
+        raise TypeError(f"A {noun} is given by its name or its number; got {key!r}.")
+    if not 0 <= (number := operator.index(key)) < count:
+        raise ValueError(f"There is no {noun} {number}; they run from 0 to {count - 1}.")
+    return number
+
+
+def _dates_in(text: Any) -> Any:
+    has_offsets = re.search(r":\d\d(\.\d+)?\s*(Z|[+-]\d\d)", text[0]) is not None
+    dates = require("pandas").to_datetime(
+        text.str.strip(), format="ISO8601", errors="coerce", utc=has_offsets
+    )
+    if dates.hasnans:
+        raise ValueError(
+            f"The row {text[dates.isna()][0]!r} is no date, though the others are. Leave it out."
+        )
+    return dates
+
+
+def as_named(given: Any) -> Any:
+    """A pandas Series that is indexed by names is a dict, whatever its order. All else stays."""
+    is_series = hasattr(given, "to_dict") and getattr(given, "ndim", 0) == 1
+    is_named = is_series and given.index.is_unique and all(isinstance(k, str) for k in given.index)
+    return given.to_dict() if is_named else given
+
+
+def in_order(table: Any, names: tuple[str, ...] | None) -> Any:
+    """A table whose columns have just these names, with them in this order. All else stays."""
+    columns = list(getattr(table, "columns", ()))
+    is_named = names is not None and len(columns) == len(names) and set(columns) == set(names)
+    return table[list(names or ())] if is_named else table
+
+
+def by_number(argument: str, given: Mapping[Any, Any], labels: Labels, ny: int) -> dict[int, Any]:
+    """A dict by channel, with numbers for any names."""
+    numbered = {}
+    for key, value in given.items():
+        if (number := number_of(key, labels.channels, ny, "channel")) in numbered:
+            raise ValueError(f"{argument} gives {labels.channel(number)} twice. Leave one out.")
+        numbered[number] = value
+    return numbered
+
+
+def unknown_name(key: str, names: Sequence[str | None] | None, noun: str) -> str:
+    """The message for a name that is none of `names`, with the nearest of them."""
+    if names is None:
+        return (
+            f"There is no {noun} {key!r}, since none has a name. Give the model states= and "
+            "channels=, or use a number."
+        )
+    return f"There is no {noun} {key!r}.{nearest_hint(key, names)} The names are {list(names)}."
+
+
+def nearest_hint(key: str, names: Sequence[str | None]) -> str:
+    """A sentence that suggests the nearest name, if any is near."""
+    by_spelling = {str(name).casefold(): name for name in names if name is not None}
+    nearest = difflib.get_close_matches(key.casefold(), by_spelling, n=1, cutoff=0.5)
+    return f" Did you mean {by_spelling[nearest[0]]!r}?" if nearest else ""

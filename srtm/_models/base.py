@@ -1,0 +1,124 @@
+"""What every kind of model has and does."""
+
+import abc
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from srtm._arrays import Integer, Numbers
+from srtm._backend.arrays import is_traced
+from srtm._backend.meshes import with_automatic_axes
+from srtm._backend.transfer import to_device
+from srtm._checks import Verdict, positive_integer, require_memory, typechecked
+from srtm._models.inspection import Inspection
+from srtm._models.plant import Plant
+from srtm._models.simulation import simulate
+from srtm._models.validation import checked_inputs
+
+
+class Model(eqx.Module):
+    """A `DualRateLinearModel`, a `NonlinearModel` or a `Positive` one."""
+
+    @property
+    @abc.abstractmethod
+    def _plant(self) -> Plant:
+        """Its own arrays."""
+
+    @property
+    def _functions(self) -> tuple[Callable[..., Any], Callable[..., Any]] | None:
+        """The step `f(x, u)` and the channels `h(x)`, unless matrices give them."""
+        return None
+
+    @property
+    def nx(self) -> int:
+        """The number of states."""
+        return self._plant.nx
+
+    @property
+    def ny(self) -> int:
+        """The number of channels."""
+        return self._plant.ny
+
+    @property
+    def state_names(self) -> tuple[str, ...] | None:
+        """The name of each state, if they have any."""
+        return self._plant.labels.states
+
+    @property
+    def channel_names(self) -> tuple[str, ...] | None:
+        """The name of each channel, if they have any."""
+        return self._plant.labels.channels
+
+    @with_automatic_axes
+    @typechecked
+    def simulate(
+        self, key: PRNGKeyArray, intervals: Integer, u: Numbers | None = None
+    ) -> tuple[Float[Array, "T nx"], Float[Array, "N ny"]]:
+        """Draw a path of the state and its measurements. Diffuse states start at `m0`.
+
+        Args:
+            key: A JAX random key.
+            intervals: The number `N` of measurements; there are `T = N * l` steps.
+            u: The inputs: `(T, nu)`, `(T,)` for one input, or `(nu,)` held constant.
+
+        Returns:
+            The states and the measurements. A measurement whose weights reach before
+            step 0 is NaN.
+        """
+        intervals, inspection = positive_integer("intervals", intervals), inspection_of(self)
+        steps, verdict = intervals * inspection.plant.l, Verdict()
+        inspection = inspection.spanning(steps)
+        plant = inspection.plant
+        require_memory(
+            f"A simulation of {steps:,} steps",
+            4 * (steps * plant.nx + intervals * plant.ny) * plant.A.dtype.itemsize,
+            "Simulate fewer intervals at a time, or use a coarser step.",
+        )
+        u = checked_inputs(plant, u, steps, verdict)
+        if plant.R.ndim == 3 and len(plant.R) != intervals:
+            raise ValueError(f"R varies over {len(plant.R)} rows; got {intervals=}.")
+        u = u if u is None else u.astype(plant.A.dtype)
+        system = inspection.system(plant.A.dtype, u)
+        x, y = simulate(plant, system, self._functions, key, intervals, u)
+        if not is_traced(x):
+            message = "The simulated state overflowed{row}, since A is unstable."
+            verdict.forbid(~np.isfinite(x), message)
+        return to_device((x, y))
+
+    def __repr__(self) -> str:
+        plant = self._plant
+        facts = [f"nx={plant.nx}", f"ny={plant.ny}", f"l={plant.l}"]
+        if nu := getattr(plant.B, "shape", (0,))[-1]:
+            facts.insert(2, f"nu={nu}")
+        if (names := set(plant.aggregation)) != {"mean"}:
+            shown = plant.aggregation if len(names) > 1 else names.pop()
+            facts.append(f"aggregation={shown!r}")
+        if plant.labels.channels is not None:
+            facts.append(f"channels={list(plant.labels.channels)}")
+        if any(plant.diffuse):
+            facts.append(f"diffuse={all(plant.diffuse) or plant.diffuse}")
+        if plant.laws is not None:
+            laws = ("normal" if law is None else type(law).__name__ for law in plant.laws)
+            facts.append(f"noise=[{', '.join(laws)}]")
+        return f"{type(self).__name__}({', '.join(facts)})"
+
+
+# Kept beside each living model, since one more attribute would change its tree structure.
+_inspections: dict[int, Inspection] = {}
+
+
+def inspection_of(model: Model) -> Inspection:
+    """The model, checked. One that `tree_at` or a transformation has made is checked anew."""
+    given, inspection = model._plant, _inspections.get(id(model))
+    if inspection is None or not inspection.is_of(given):
+        inspection = Inspection(given)
+        # NumPy's arrays can change in place.
+        if not inspection.is_traced and all(isinstance(a, Array) for a in jax.tree.leaves(given)):
+            _inspections[id(model)] = inspection
+            weakref.finalize(model, _inspections.pop, id(model), None)
+    return inspection

@@ -1,0 +1,65 @@
+"""Laws of a measurement's noise other than the normal one."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from srtm._arrays import SupportsArray, as_floats, on_device
+from srtm._backend.arrays import is_traced
+from srtm._checks import describe
+from srtm._labels import number_of
+
+
+class StudentT(eqx.Module):
+    """Noise with heavy tails, under which a value far from the others is discounted.
+
+    The channel's `R` is the square of its scale, and must be above zero.
+
+    Args:
+        df: The degrees of freedom. The fewer, the heavier the tails; 4 is usual.
+    """
+
+    df: Float[Array, ""]
+
+    def __init__(self, df: float | SupportsArray) -> None:
+        number = as_floats("df", df)
+        if number.ndim or not (is_traced(number) or 0 < number < np.inf):
+            raise ValueError(f"The df of StudentT must be one positive, finite number; got {df}.")
+        self.df = on_device(number)
+
+
+class Poisson(eqx.Module):
+    """Counts. The channel's `R` is ignored.
+
+    Attributes:
+        link: With `"identity"` the aggregate is the count's mean, or 0 if it is negative. With
+            `"log"` it is the logarithm of that mean.
+    """
+
+    link: Literal["identity", "log"] = eqx.field(static=True, default="identity")
+
+    def __check_init__(self) -> None:
+        if self.link not in ("identity", "log"):
+            raise ValueError(f'The link of Poisson must be "identity" or "log"; got {self.link!r}.')
+
+
+Law = StudentT | Poisson | None
+Noise = Law | Mapping[int, Law] | Mapping[str, Law]
+Laws = tuple[Law, ...] | None
+
+
+def parse_noise(noise: Any, ny: int, names: tuple[str, ...] | None) -> Laws:
+    """Each channel's law; `None` if all are normal."""
+    given = noise if isinstance(noise, Mapping) else dict.fromkeys(range(ny), noise)
+    laws = {number_of(key, names, ny, "channel"): law for key, law in given.items()}
+    for law in laws.values():
+        if not isinstance(law, Law):
+            raise TypeError(
+                "noise must be a StudentT, a Poisson or None, or a dict of these by channel; "
+                f"got {describe(law)}."
+            )
+    is_normal = all(law is None for law in laws.values())
+    return None if is_normal else tuple(laws.get(channel) for channel in range(ny))

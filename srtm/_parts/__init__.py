@@ -1,0 +1,1 @@
+"""Models from named parts."""

@@ -1,0 +1,171 @@
+"""The parts of a structural time series."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from srtm._arrays import Integer, Numbers
+from srtm._backend.arrays import AnyArray, is_traced, namespace, pad
+from srtm._backend.linalg import block_diagonal, epsilon, on_diagonal
+from srtm._checks import positive_integer, require_memory
+from srtm._models.system import at_rest
+from srtm._parts.algebra import Block, Component
+
+
+class Level(Component):
+    """A random walk, `x[t] = x[t-1] + N(0, variance)`, from a diffuse start.
+
+    With no variance it is an unknown constant.
+    """
+
+    def __init__(self, variance: Numbers, *, name: str | None = None) -> None:
+        super().__init__(name)
+        Q = self._variance("variance", variance).reshape(1, 1)
+        self._block = Block(("",), np.eye(1), Q)
+
+
+class Trend(Component):
+    """A level that moves by a slope, which is itself a random walk; both start diffuse.
+
+    ```text
+    x[t] = x[t-1] + s[t-1] + N(0, level)
+    s[t] = s[t-1] + N(0, slope)
+    ```
+
+    Args:
+        level: The variance of the level's own steps; 0 for a smooth trend.
+        slope: The variance of the slope's steps; 0 for a fixed drift.
+    """
+
+    def __init__(self, level: Numbers, slope: Numbers, *, name: str | None = None) -> None:
+        super().__init__(name)
+        variances = self._variance("level", level), self._variance("slope", slope)
+        Q = on_diagonal(namespace(*variances).stack(variances))
+        self._block = Block(("", "slope"), np.array([[1.0, 1], [0, 1]]), Q)
+
+
+class Seasonal(Component):
+    """A pattern that repeats, as a sum of waves with a diffuse start.
+
+    Harmonic `j` is a pair of states that turns by `2π j / period` at each step.
+
+    Args:
+        period: In steps. It need not be whole, as for 52.18 weeks.
+        variance: That of each state's steps; 0 for a pattern that never changes.
+        harmonics: How many waves to take, or a list of their `j`. By default all that the
+            steps can tell apart, `period // 2`.
+    """
+
+    def __init__(
+        self,
+        period: Numbers,
+        variance: Numbers = 0,
+        *,
+        harmonics: Integer | Sequence[Integer] | None = None,
+        name: str | None = None,
+    ) -> None:
+        super().__init__(name)
+        length = self._numbers("period", period)
+        length = self._required("period", length, length >= 2, "at least 2 steps")
+        waves = self._waves(harmonics, length)
+        rule = f"at least twice its highest harmonic, {max(waves)}"
+        length = self._required("period", length, length >= 2 * max(waves), rule)
+
+        states, turns = [], []
+        for j in waves:
+            # Its sine is zero at every step. A fitted period must keep its number of states.
+            if not isinstance(period, jax.Array) and length == 2 * j:
+                states, turns = [*states, f"cos{j}"], [*turns, -np.eye(1)]
+            else:
+                states, turns = [*states, f"cos{j}", f"sin{j}"], [*turns, _turn(length / j)]
+        Q = self._variance("variance", variance) * np.eye(len(states))
+        self._block = Block(tuple(states), block_diagonal(turns), Q)
+
+    def _row(self, aggregation: str) -> Float[AnyArray, " n"]:
+        return np.array([float(state.startswith("cos")) for state in self._block.states])
+
+    def _waves(self, harmonics: Integer | Sequence[Integer] | None, period: AnyArray) -> list[int]:
+        argument = f"The harmonics of {self!r}"
+        if isinstance(harmonics, Sequence) or getattr(harmonics, "ndim", 0):
+            listed: Any = harmonics
+            waves = [positive_integer(f"A harmonic of {self!r}", j) for j in listed]
+            if not waves or len(set(waves)) < len(waves):
+                raise ValueError(f"{argument} must be distinct, and one at least; got {waves}.")
+            return waves
+        if harmonics is None and is_traced(period):
+            raise TypeError(f"The period of {self!r} is traced, so it needs harmonics=.")
+        count = int(period // 2) if harmonics is None else positive_integer(argument, harmonics)
+        size = 10 * 8 * (2 * count) ** 2
+        require_memory(f"{self!r}, with {count:,} harmonics,", size, "Take a few, with harmonics=.")
+        return list(range(1, count + 1))
+
+
+class Cycle(Component):
+    """A damped wave that noise keeps going, from a stationary start.
+
+    A pair of states turns by `2π / period` and shrinks by `damping` at each step.
+
+    Args:
+        period: In steps.
+        damping: From 0 up to, but not including, 1.
+        variance: That of each state's noise.
+    """
+
+    def __init__(
+        self, period: Numbers, damping: Numbers, variance: Numbers, *, name: str | None = None
+    ) -> None:
+        super().__init__(name)
+        period, damping = self._numbers("period", period), self._numbers("damping", damping)
+        period = self._required("period", period, period >= 2, "at least 2 steps")
+        rule = "from 0 up to below 1 (a wave that never fades is a Seasonal with harmonics=1)"
+        damping = self._required("damping", damping, (damping >= 0) & (damping < 1), rule)
+        Q = self._variance("variance", variance) * np.eye(2)
+        self._block = Block(("", "quadrature"), damping * _turn(period), Q, Q / (1 - damping**2))
+
+
+class ARMA(Component):
+    """A stationary series with a mean of zero, from a stationary start.
+
+    ```text
+    x[t] = ar[0] x[t-1] + ar[1] x[t-2] + … + e[t] + ma[0] e[t-1] + …,    e ~ N(0, variance)
+    ```
+    """
+
+    def __init__(
+        self, ar: Numbers = (), ma: Numbers = (), *, variance: Numbers, name: str | None = None
+    ) -> None:
+        super().__init__(name)
+        ar, ma = self._numbers("ar", ar, is_vector=True), self._numbers("ma", ma, is_vector=True)
+        n = max(len(ar), len(ma) + 1)
+        A = pad(ar[:, None], (0, n - len(ar)), (0, n - 1)) + np.eye(n, k=1)
+        push = pad(pad(ma, (1, 0), fill=1), (0, n - 1 - len(ma)))
+        Q = self._variance("variance", variance) * push[:, None] * push[None]
+        if not is_traced(A) and (growth := _growth(np.asarray(A))) >= 1:
+            raise ValueError(
+                f"{self!r} is not stationary: with ar={ar.tolist()} it is explosive or has a unit "
+                f"root, as it grows by a factor of {growth:.6g} a step. Take smaller "
+                "coefficients, and a Level or a Trend for what wanders."
+            )
+        states = "", *(str(i) for i in range(1, n))
+        self._block = Block(states, A, Q, at_rest(A, np.zeros((n, 1)), Q)[1])
+
+
+def _growth(A: Float[np.ndarray, "n n"]) -> float:
+    """The largest root of a companion matrix; 1 if only rounding keeps one inside the circle."""
+    roots, polynomial = np.linalg.eigvals(A), np.append(1, -A[:, 0])
+    # A root with a neighbour has few digits, but the polynomial beside it has them all.
+    residual = abs(np.polyval(polynomial, np.exp(1j * np.angle(roots)))).min()
+    is_unit = residual <= 4 * len(A) * epsilon(A) * abs(polynomial).sum()
+    return max(float(abs(roots).max()), float(is_unit))
+
+
+def _turn(period: AnyArray | np.floating) -> Float[AnyArray, "2 2"]:
+    # Quarter and half turns get exact zeros, or rounding would seem to identify an unseen state.
+    xp, halves = namespace(period), 2 / period
+    cos = xp.sin(math.pi * (0.5 - halves))
+    sin = xp.sin(math.pi * xp.where(halves > 0.5, 1 - halves, halves))
+    return cos * np.eye(2) + sin * np.array([[0.0, 1], [-1, 0]])

@@ -1,0 +1,68 @@
+"""Linear combinations of states, some of which the data may not identify."""
+
+import warnings
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host
+from srtm._backend.linalg import diagonal, dot, epsilon, raised, symmetrise, with_infinite
+from srtm._checks import AccuracyWarning, callers_level, tolerated_loss
+
+Moments = tuple[Float[AnyArray, "*time k"], Float[AnyArray, "*time k k"]]
+
+_SMALL = 1e-2  # Of the variance of a mean over time: a band a tenth as wide as its movements.
+
+
+def combined(
+    weights: Float[AnyArray, "*#time k n"],
+    mean: Float[AnyArray, "*time n"],
+    cov: Float[AnyArray, "*time n n"],
+    unseen: Float[AnyArray, "*time n q"] | None = None,
+) -> Moments:
+    """The moments of `weights @ x`.
+
+    The data say nothing of `x` along the columns of `unseen`, if `cov` is finite; or else of
+    the states whose variance is infinite.
+    """
+    weights, mean, cov, unseen = to_host((weights, mean, cov, unseen))
+    xp, weights = namespace(weights, cov), weights.astype(cov.dtype)
+    # The NaN of an undefined entry must not reach the combinations that give it no weight.
+    is_undefined, is_void = namespace(mean).isnan(mean), None
+    if is_traced(is_undefined) or is_undefined.any():
+        is_void = ((weights != 0) & is_undefined[..., None, :]).any(-1)
+        either = is_undefined[..., :, None] | is_undefined[..., None, :]
+        mean, cov = xp.where(is_undefined, 0, mean), xp.where(either, 0, cov)
+    if unseen is None:
+        is_lost = xp.isinf(diagonal(cov))[..., None, :]
+        is_unknown = ((weights != 0) & is_lost).any(-1)
+        cov = cov if xp is np and not is_lost.any() else xp.where(xp.isinf(cov), 0, cov)
+    else:
+        left, terms = dot(weights, unseen), dot(abs(weights), abs(unseen))
+        is_unknown = (left**2).sum(-1) > (terms**2).sum(-1) * epsilon(cov) ** 1.3
+    found = dot(weights, mean[..., None])[..., 0], raised(symmetrise(dot(weights, cov, weights.mT)))
+    if not is_traced(found):
+        _check_digits(weights, cov, found, is_unknown)
+    mean, cov = found[0], with_infinite(found[1], is_unknown)
+    if is_void is None:
+        return mean, cov
+    either = is_void[..., :, None] | is_void[..., None, :]
+    return xp.where(is_void, np.nan, mean), xp.where(either, np.nan, cov)
+
+
+def _check_digits(
+    weights: AnyArray, cov: AnyArray, found: Moments, is_unknown: Bool[AnyArray, "*time k"]
+) -> None:
+    """A variance that is small beside the movements of its mean may be zero, and needs none."""
+    mean, variance = found[0], diagonal(found[1])
+    terms = dot(abs(weights), diagonal(cov)[..., None] ** 0.5)[..., 0] ** 2
+    if mean.ndim > 1 and mean.size:
+        variance = variance + _SMALL * mean.var(-2, keepdims=True)
+    if (~is_unknown & (epsilon(cov) * terms > tolerated_loss(cov.dtype) * variance)).any():
+        warnings.warn(
+            "Rounding may have cost this combination its variance: the states in it are far less "
+            "certain than it is. If their prior is very wide, make them diffuse instead; if they "
+            "are coefficients, centre their regressors.",
+            AccuracyWarning,
+            stacklevel=callers_level(),
+        )

@@ -1,0 +1,200 @@
+"""The normal distributions that every estimate comes as."""
+
+import reprlib
+from collections.abc import Mapping, Sequence
+from statistics import NormalDist
+from types import EllipsisType
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float
+
+from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, on_device
+from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host
+from srtm._backend.linalg import diagonal
+from srtm._backend.transfer import to_device
+from srtm._checks import Verdict, typechecked
+from srtm._labels import as_named, checked_names, number_of, unknown_name
+from srtm._results.combinations import combined
+from srtm._typing import CheckedAs, Names, Real, TypeVar
+
+_Index = Integer | slice | Sequence[Integer] | SupportsArray | EllipsisType | None
+_Names = str | Sequence[str]
+Built = TypeVar("Built", bound=eqx.Module, default=eqx.Module)
+
+
+class Gaussian(eqx.Module):
+    """A normal distribution, or a stack of them. Index it by time, `fast[::16]`, or by name.
+
+    A name, or a list of them, keeps those entries: `fast["drift"]` has means of shape `(T, 1)`.
+
+    Attributes:
+        mean: The means.
+        cov: The covariances. A state that the data do not identify has an infinite
+            variance, and zeros in the rest of its row and column.
+        names: A name for each entry, if they have any.
+    """
+
+    mean: Float[Array, "*time n"]
+    cov: Float[Array, "*time n n"]
+    names: tuple[str, ...] | None = eqx.field(static=True, default=None, kw_only=True)
+
+    @typechecked
+    def __init__(
+        self,
+        mean: Float[AnyArray, "*time n"],
+        cov: Float[AnyArray, "*time n n"],
+        *,
+        names: CheckedAs[Names[str] | None, object] = None,
+    ) -> None:
+        self.names = checked_names("names", names, mean.shape[-1])
+        self.mean, self.cov = (a if isinstance(a, Array) else on_device(a) for a in (mean, cov))
+
+    @property
+    def var(self) -> Float[Array, "*time n"]:
+        """The variance of each entry."""
+        return to_device(diagonal(to_host(self.cov)))
+
+    @property
+    def std(self) -> Float[Array, "*time n"]:
+        """The standard deviation of each entry."""
+        return to_device(_std(to_host(self.cov)))
+
+    def interval(
+        self, level: Real | Float[Array, ""] = 0.95
+    ) -> tuple[Float[Array, "*time n"], Float[Array, "*time n"]]:
+        """The low and high ends of the central interval with probability `level`."""
+        mean, cov, level = to_host((self.mean, self.cov, level))
+        if is_traced(level):
+            quantile = ndtri(jnp.asarray((1 + level) / 2, mean.dtype))
+        elif 0 < level < 1:
+            quantile = -NormalDist().inv_cdf((1 - float(level)) / 2)
+        else:
+            raise ValueError(f"level must lie between 0 and 1, as 0.95; got {level}.")
+        reach = quantile * _std(cov)
+        return to_device((mean - reach, mean + reach))
+
+    def project(self, c: Numbers | Mapping[str, Numbers]) -> "Gaussian":
+        """Linear combinations of the entries. One that touches an unidentified state is infinite.
+
+        Args:
+            c: A weight for each entry, `(n,)`; a row for each combination, `(k, n)`; those for
+                each time, `(T, k, n)`; or a dict of weights by name.
+        """
+        (*time, n), c = self.mean.shape, c if self.names is None else as_named(c)
+        weights = _by_name(self, c) if isinstance(c, Mapping) else as_floats("c", c)
+        if (
+            not weights.ndim
+            or weights.shape[-1] != n
+            or weights.shape[:-2] not in ((), (*time[-1:],))
+        ):
+            at_each = f" or {(time[-1], 'k', n)}".replace("'", "") if time else ""
+            raise ValueError(f"c must have shape {(n,)}, (k, {n}){at_each}; got {weights.shape}.")
+        Verdict().finite("c", weights, by_row=False)
+        weights = weights[(None,) * (self.cov.ndim - weights.ndim)]
+        return gaussian_of(*combined(weights, self.mean, self.cov))
+
+    def __len__(self) -> int:
+        if self.mean.ndim == 1:
+            raise TypeError("A single Gaussian has no time axis.")
+        return len(self.mean)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: _Index | _Names | tuple[_Index | _Names, ...]) -> "Gaussian":
+        given = index if isinstance(index, tuple) and not _names_in(index) else (index,)
+        if given and (names := _names_in(given[-1])):
+            return _named(self[given[:-1]] if given[:-1] else self, names)
+        rows = tuple(np.asarray(i) if isinstance(i, list) else i for i in given)
+        if sum(i is not None and i is not ... for i in rows) >= self.mean.ndim:
+            raise IndexError(
+                "A Gaussian is indexed by time alone, or by name; pick other states with project."
+            )
+        # JAX would clamp the index, and iteration would never end.
+        if isinstance(rows[0], int) and not -len(self) <= rows[0] < len(self):
+            raise IndexError(f"Row {rows[0]} is outside the {len(self)} rows.")
+        mean, cov, whole = self.mean, self.cov, slice(None)
+        if not is_traced(rows):
+            mean, cov, rows = to_host((mean, cov, rows))
+        return gaussian_of(mean[*rows, whole], cov[*rows, whole, whole], self.names, self._kind)
+
+    @property
+    def _kind(self) -> "type[Gaussian]":
+        """That of its slices."""
+        return Gaussian
+
+    def __repr__(self) -> str:
+        names = "" if self.names is None else f", names={reprlib.repr(list(self.names))}"
+        return f"{self._kind.__name__}(mean={brief(self.mean)}, cov={brief(self.cov)}{names})"
+
+
+def gaussian_of(
+    mean: Float[AnyArray, "*time n"],
+    cov: Float[AnyArray, "*time n n"],
+    names: tuple[str, ...] | None = None,
+    kind: type[Gaussian] = Gaussian,
+) -> Gaussian:
+    """A `Gaussian` of srtm's own arrays, which need neither checking nor copying."""
+    mean, cov = to_device((mean, cov))
+    return assembled(kind, mean=mean, cov=cov, names=names)
+
+
+def assembled(kind: type[Built], **fields: Any) -> Built:
+    """A module with these fields. Equinox's own checks would show beside a short call."""
+    module = object.__new__(kind)
+    vars(module).update(fields)
+    return module
+
+
+def _names_in(index: Any) -> list[str]:
+    is_text = getattr(getattr(index, "dtype", None), "kind", None) in ("O", "U")
+    items = (
+        list(index) if isinstance(index, list | tuple) or (is_text and np.ndim(index)) else [index]
+    )
+    return [str(item) for item in items] if all(isinstance(i, str) for i in items) else []
+
+
+def _named(whole: Gaussian, keys: list[str]) -> Gaussian:
+    """The entries of some names. That of a part stands for all its states, if none has it."""
+    names, entries = list(whole.names or ()), []
+    for key in keys:
+        own = [i for i, name in enumerate(names) if name == key]
+        if not (own := own or [i for i, name in enumerate(names) if name.startswith(f"{key}.")]):
+            raise ValueError(unknown_name(key, whole.names, "state or channel"))
+        entries += own
+    (mean, cov), at = to_host((whole.mean, whole.cov)), np.array(entries)
+    return gaussian_of(
+        mean[..., at], cov[..., at, :][..., at], tuple(names[i] for i in entries), whole._kind
+    )
+
+
+def _by_name(whole: Gaussian, weights: Mapping[str, Numbers]) -> Float[AnyArray, " n"]:
+    n = whole.mean.shape[-1]
+    total = np.zeros(n, whole.mean.dtype)
+    for key, given in weights.items():
+        if (weight := as_floats(f"c[{key!r}]", given)).ndim:
+            raise ValueError(f"c[{key!r}] must be one number; got shape {weight.shape}.")
+        total = total + weight * (np.arange(n) == number_of(key, whole.names, n, "state"))
+    return total
+
+
+def _std(cov: Float[AnyArray, "*time n n"]) -> Float[AnyArray, "*time n"]:
+    xp, var = namespace(cov), diagonal(cov)
+    # The inner `where` keeps gradients finite at a variance of 0 or infinity.
+    regular = (var > 0) & (var < np.inf)
+    return xp.where(regular, xp.sqrt(xp.where(regular, var, 1)), var)
+
+
+def brief(value: Any) -> str:
+    """A field, in a few words."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(brief, value))})"
+    if not isinstance(value, AnyArray):
+        return repr(value)
+    if value.size <= 6 and not is_traced(value):
+        return " ".join(str(value).split())
+    return f"{value.dtype}{list(value.shape)}"

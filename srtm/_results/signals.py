@@ -1,0 +1,96 @@
+"""What a result keeps of its model, so as to give each channel's signal and its parts."""
+
+from dataclasses import dataclass, field
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from srtm._backend.arrays import AnyArray, namespace, to_host
+from srtm._labels import Labels, Share, number_of
+from srtm._results.combinations import combined
+from srtm._results.gaussian import Gaussian, gaussian_of
+from srtm._results.lognormal import lognormal_of
+from srtm._typing import Count
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The model's own, for plots. No number rests on it, so it tells no trees apart.
+
+    `dt` and the `weights` are NaN if they were traced.
+    """
+
+    l: int = field(compare=False)
+    aggregation: tuple[str, ...] = field(compare=False)
+    dt: Float[np.ndarray, ""] | None = field(compare=False)
+    weights: tuple[Float[np.ndarray, " _"] | None, ...] = field(compare=False)
+
+
+class Channels(eqx.Module):
+    """How the channels read the states.
+
+    Attributes:
+        finite: For a model with diffuse states, their covariances with no regard to `unseen`.
+        unseen: The directions in which the data say nothing of them.
+        offset: What is added to `C x`.
+        shape: As `Plant.shape`.
+    """
+
+    C: Float[Array, "... ny nx"]
+    finite: Float[Array, "*time nx nx"] | None
+    unseen: Float[Array, "*time nx q"] | None
+    offset: Float[Array, "*time ny"] | None
+    shape: str = eqx.field(static=True)
+    labels: Labels = eqx.field(static=True)
+    sampling: Sampling = eqx.field(static=True)
+
+
+def signal_of(channels: Channels, states: Gaussian) -> Gaussian:
+    """See `SmootherResult.signal`."""
+    mean, cov = linear_signal_of(channels, states)
+    mean = mean if channels.offset is None else mean + to_host(channels.offset)
+    build = lognormal_of if channels.shape == "positive" else gaussian_of
+    return build(mean, cov, channels.labels.channels)
+
+
+def linear_signal_of(channels: Channels, states: Gaussian) -> tuple[AnyArray, AnyArray]:
+    """The moments of `C x`."""
+    return _read(channels, states, _rows(channels, states))
+
+
+def shares_of(
+    channels: Channels, states: Gaussian, channel: Count | str | None
+) -> dict[str, Gaussian]:
+    """See `SmootherResult.decompose`."""
+    labels, (ny, nx) = channels.labels, channels.C.shape[-2:]
+    if channels.shape == "any":
+        raise ValueError(
+            "The channels of a NonlinearModel are no sums of parts. See signal or fast."
+        )
+    if channel is None and ny > 1:
+        raise ValueError(f"Say which channel to decompose: {list(labels.channels or range(ny))}.")
+    number = number_of(0 if channel is None else channel, labels.channels, ny, "channel")
+    shares = [Share(labels.states[i] if labels.states else f"x{i}", i, i + 1) for i in range(nx)]
+    shares = shares if labels.shares is None else labels.shares[number]
+    row, state = _rows(channels, states)[..., number : number + 1, :], np.arange(nx)
+    masks = np.array([(start <= state) & (state < stop) for _, start, stop in shares])
+    weights = namespace(row).where(masks[(None,) * (row.ndim - 2)], row, 0)
+    mean, cov = _read(channels, states, weights)
+    return {
+        name: gaussian_of(mean[..., i : i + 1], cov[..., i : i + 1, i : i + 1], (name,))
+        for i, (name, _, _) in enumerate(shares)
+    }
+
+
+def _rows(channels: Channels, states: Gaussian) -> Float[AnyArray, "... ny nx"]:
+    """`C`, with an axis of time after those of any batch."""
+    C = to_host(channels.C)
+    return C if C.ndim > states.mean.ndim else C[..., None, :, :]
+
+
+def _read(
+    channels: Channels, states: Gaussian, weights: Float[AnyArray, "... k nx"]
+) -> tuple[AnyArray, AnyArray]:
+    cov = states.cov if channels.finite is None else channels.finite
+    return combined(weights, states.mean, cov, channels.unseen)

@@ -1,0 +1,52 @@
+"""A record of tables as the plain arguments of a call."""
+
+from srtm._arrays import Numbers
+from srtm._labels import Labels, unknown_name
+from srtm._models.plant import Plant
+from srtm._samples import RecordLike, Samples, of_channels
+
+
+def arguments_of(
+    record: RecordLike, plant: Plant, u: Numbers | None
+) -> tuple[list[Samples], Numbers | None, Labels]:
+    """The samples on the model's own channels, the inputs, and the names for the results."""
+    for span in plant.labels.spans:
+        record._check_dates(span)
+    if u is None and not (plant.B is None and plant.labels.spans):  # A regression may use them.
+        u = record.u
+    return samples_of(record, plant.labels.channels), u, labels_with(record, plant)
+
+
+def labels_with(record: RecordLike, plant: Plant) -> Labels:
+    """The model's names. Channels that have none take the record's."""
+    if plant.labels.channels is not None or len(record.channels) != plant.ny:
+        return plant.labels
+    own = (f"y{i}" if name is None else str(name) for i, name in enumerate(record.channels))
+    return plant.labels._replace(channels=tuple(own))
+
+
+def samples_of(record: RecordLike, channels: tuple[str, ...] | None) -> list[Samples]:
+    """A record's samples, with their channels numbered as among these names."""
+    names = record.channels
+    if channels is None or names == channels:
+        return record.samples
+    numbers = {i: _match(str(name), channels) for i, name in enumerate(names) if name is not None}
+    if len(set(numbers.values())) < len(numbers):
+        raise ValueError(
+            f"The record's channels {list(names)} name one of the model's twice; those are "
+            f"{list(channels)}."
+        )
+    return [
+        of_channels(one, [numbers[int(c)] for c in one.channels or numbers])
+        for one in record.samples
+    ]
+
+
+def _match(name: str, channels: tuple[str, ...]) -> int:
+    """Case counts only to tell CO from Co, as in the tables."""
+    for spell in (str, lambda text: text.strip().casefold()):
+        if len(found := [i for i, c in enumerate(channels) if spell(c) == spell(name)]) == 1:
+            return found[0]
+    raise ValueError(
+        f"The record does not suit the model. {unknown_name(name, channels, 'channel')}"
+    )

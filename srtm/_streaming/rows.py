@@ -1,0 +1,155 @@
+"""Samples as a stream was given them, one row at a time, so that each can be found again."""
+
+import hashlib
+from collections.abc import Hashable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from srtm._windows import Windows
+
+
+class Cell(NamedTuple):
+    """One value of a row.
+
+    Attributes:
+        way: Its aggregation.
+        side: 1 if it is an upper limit, and -1 if a lower one.
+        stamp: Equal for a value that is sent again as it was.
+        fault: Why it is kept out, if it is. `innovation` is then how surprising it was.
+    """
+
+    channel: int
+    way: str
+    value: float
+    variance: float | None = None
+    side: float = 0.0
+    stamp: int = 0
+    fault: str | None = None
+    innovation: float | None = None
+
+
+class Row(NamedTuple):
+    """The values of one window, whose noises are correlated as in `R`.
+
+    Attributes:
+        key: What identifies it: an id in text, or a tuple that says when it was measured.
+        id: As the user wrote it.
+        flow: For each step of the window. With the way `"weights"`, it is those.
+        serial: Its number in the stream.
+    """
+
+    key: Hashable
+    id: Any
+    start: float
+    stop: float
+    cells: tuple[Cell, ...]
+    flow: tuple[float, ...] | None = None
+    serial: int = -1
+
+    @property
+    def admitted(self) -> tuple[Cell, ...]:
+        return tuple(cell for cell in self.cells if cell.fault is None)
+
+    def with_cell(self, channel: int, **changes: Any) -> "Row":
+        cells = (c._replace(**changes) if c.channel == channel else c for c in self.cells)
+        return self._replace(cells=tuple(cells))
+
+    def matches(self, other: "Row") -> bool:
+        """Whether they say the same, to rounding."""
+        own, theirs = (sorted(row.cells) for row in (self, other))
+        if [(c[:2], c.variance is None) for c in own] != [
+            (c[:2], c.variance is None) for c in theirs
+        ]:
+            return False
+        a, b = (
+            [row.start, row.stop, *(n or 0 for c in cells for n in c[2:5]), *(row.flow or ())]
+            for row, cells in [(self, own), (other, theirs)]
+        )
+        return len(a) == len(b) and bool(np.allclose(a, b, 1e-12, 0))
+
+
+class Delivery(NamedTuple):
+    """A row that has come, which replaces any earlier values of the channels that it `covers`.
+
+    Attributes:
+        place: Where it is in what the user gave, for a message.
+        covers: `None` for all.
+    """
+
+    row: Row
+    place: str
+    covers: tuple[int, ...] | None = None
+
+
+def key_of(id: Any) -> str:
+    """A table may hold the same sample number as 17, 17.0 or "17"."""
+    is_whole = isinstance(id, float | np.floating) and float(id).is_integer()
+    return str(int(id) if is_whole else id).strip()
+
+
+def shown_id(id: Any) -> int | str:
+    return int(key) if not isinstance(id, str) and (key := key_of(id)).isdigit() else key_of(id)
+
+
+def stamp_of(*facts: Any) -> int:
+    """A fingerprint of Python's own numbers and texts, which is the same in every process."""
+    return int.from_bytes(hashlib.blake2b(repr(facts).encode(), digest_size=7).digest())
+
+
+class Group(NamedTuple):
+    """The admitted values of rows that read the same channels in the same ways.
+
+    Attributes:
+        tags: Each value's row and channel, as one number.
+        flow: That of its one row, if it has any.
+    """
+
+    channels: tuple[int, ...]
+    ways: tuple[str, ...]
+    windows: Windows
+    values: Float[np.ndarray, "rows channels"]
+    variance: Float[np.ndarray, "rows channels"] | None
+    sides: Float[np.ndarray, "rows channels"]
+    tags: Int[np.ndarray, "rows channels"]
+    flow: Float[np.ndarray, " steps"] | None
+
+    def weights(self) -> Float[np.ndarray, "entries channels"]:
+        """Each channel's weight on each of the windows' `entries`."""
+        windows = self.windows
+        if self.flow is not None:
+            windows = Windows(windows.start - windows.first_step, windows.stop - windows.first_step)
+        by_way = {
+            way: self.flow if way == "weights" else windows.weights(way, self.flow)
+            for way in set(self.ways)
+        }
+        return np.array([by_way[way] for way in self.ways]).T
+
+
+def groups_of(rows: Iterable[Row], R: Float[np.ndarray, "ny ny"]) -> list[Group]:
+    alike: dict[Hashable, list[tuple[Row, tuple[Cell, ...]]]] = {}
+    for row in rows:
+        if cells := row.admitted:
+            has_variance = any(cell.variance is not None for cell in cells)
+            kind = tuple(cell[:2] for cell in cells), has_variance, row.flow and row.serial
+            alike.setdefault(kind, []).append((row, cells))
+
+    def group(members: list[tuple[Row, tuple[Cell, ...]]]) -> Group:
+        (first, cells), own = members[0], [row for row, _ in members]
+        channels, ways = zip(*(cell[:2] for cell in cells), strict=True)
+        values, variance, sides = np.array([[c[2:5] for c in k] for _, k in members], float).T.mT
+        is_own = ~np.isnan(variance)
+        start, stop = np.array([(row.start, row.stop) for row in own], float).T
+        return Group(
+            channels,
+            ways,
+            Windows(start, stop),
+            values,
+            np.where(is_own, variance, R.diagonal()[None, channels]) if is_own.any() else None,
+            sides,
+            np.array([row.serial for row in own])[:, None] * len(R) + np.array([channels]),
+            None if first.flow is None else np.array(first.flow),
+        )
+
+    return list(map(group, alike.values()))

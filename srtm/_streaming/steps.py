@@ -1,0 +1,106 @@
+"""What comes with each new step: its inputs, its regressors, and any matrices that vary."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from srtm._arrays import Numbers, as_rows
+from srtm._backend.arrays import is_traced
+from srtm._checks import Verdict
+from srtm._labels import in_order
+from srtm._models.validation import checked_inputs
+from srtm._streaming.setup import FLOAT, Setup
+
+# By name, a row for each step: the inputs `u`, the model's varying matrices, and for a nonlinear
+# plant its tangent `A`, `b` along the path `x`.
+Steps = dict[str, Float[np.ndarray, "_ ..."]]
+
+
+def some_of(steps: Steps, which: slice) -> Steps:
+    return {name: rows[which] for name, rows in steps.items()}
+
+
+def blank_steps(setup: Setup, count: int, nu: int | None = None) -> Steps:
+    """Zeros, in the shapes of a stream's steps."""
+    shapes = {name: getattr(setup.plant, name).shape for name in setup.varying}
+    if setup.plant.shape == "any":
+        shapes |= {"A": setup.plant.A.shape, "b": (setup.plant.nx,), "x": (setup.plant.nx,)}
+    shapes["u"] = (setup.nu if nu is None else nu,)
+    return {name: np.zeros((count, *shape)) for name, shape in shapes.items()}
+
+
+def steps_of(
+    setup: Setup, count: int, u: Numbers | None, X: Any, matrices: Mapping[str, Any]
+) -> Steps:
+    """The arguments of `advance`, checked."""
+    given = checked_inputs(setup.plant, u, count, Verdict())
+    if is_traced(given):
+        raise TypeError("A Stream runs on the host, so u cannot be traced.")
+    steps: Steps = {"u": np.empty((count, 0 if given is None else given.shape[-1]))}
+    steps["u"][:] = 0 if given is None else given
+    matrices = {name: matrix for name, matrix in matrices.items() if matrix is not None}
+    if X is not None:
+        if "C" in matrices:
+            raise ValueError("X makes the model's C, so give only one of the two.")
+        matrices["C"] = with_regressors(setup, _regressors(setup, X, count))
+    for name in sorted({*matrices, *setup.varying}):
+        steps[name] = _matrix(setup, name, matrices.get(name), count)
+    return steps
+
+
+def with_regressors(
+    setup: Setup, X: Float[np.ndarray, "steps k"]
+) -> Float[np.ndarray, "steps ny n"]:
+    """The model's `C` at some steps."""
+    C = np.repeat(np.asarray(setup.system.C)[None], len(X), axis=0)
+    for (_, state, gains), column in zip(setup.regressors, X.T, strict=True):
+        C[:, :, state] = np.outer(column, gains)
+    return C
+
+
+def _regressors(setup: Setup, X: Any, count: int) -> Float[np.ndarray, "steps k"]:
+    if not (names := [regressor.name for regressor in setup.regressors]):
+        raise ValueError("X was given, but the model has no Regression part to apply it through.")
+    distinct = tuple(dict.fromkeys(names))
+    if isinstance(X, Mapping) or set(distinct) <= set(getattr(X, "columns", ())):
+        if missing := [name for name in distinct if name not in X]:
+            raise ValueError(
+                f"X lacks the regressor {missing[0]!r}; the model has {list(distinct)}."
+            )
+        X = np.column_stack([np.broadcast_to(as_rows("X", X[name]), count) for name in distinct])
+    rows, k = np.asarray(as_rows("X", in_order(X, distinct)), FLOAT), len(distinct)
+    rows = rows.reshape(-1, 1) if k == 1 and rows.ndim < 2 else rows
+    if rows.shape not in ((count, k), (1, k), (k,)):
+        raise ValueError(
+            f"X must have shape {(count, k)}, a row for each step of {list(distinct)}, or {(k,)} "
+            f"to hold them constant; got {rows.shape}."
+        )
+    Verdict().finite("X", rows)
+    return np.broadcast_to(rows, (count, k))[:, [distinct.index(name) for name in names]]
+
+
+def _matrix(setup: Setup, name: str, given: Any, count: int) -> Float[np.ndarray, "steps _ _"]:
+    if name not in tuple("ABCQ"):
+        raise TypeError(f"A stream takes no argument {name!r}.")
+    if name not in setup.varying:
+        raise ValueError(f"{name} was given, but the model's own does not vary in time.")
+    if given is None:
+        if name == "C" and setup.regressors:
+            names = list(dict.fromkeys(regressor.name for regressor in setup.regressors))
+            raise ValueError(f"The regressors {names} come with each step. Pass them as X=.")
+        raise ValueError(
+            f"{name} is time-varying, so it comes with each step: advance({name}=...)."
+        )
+    matrix, shape = np.asarray(as_rows(name, given), FLOAT), getattr(setup.plant, name).shape
+    matrix = matrix.reshape(-1, 1, 1) if shape == (1, 1) and matrix.ndim < 2 else matrix
+    if matrix.shape not in ((count, *shape), (1, *shape), shape):
+        raise ValueError(
+            f"{name} must have shape {(count, *shape)}, or {shape} to hold it constant; got "
+            f"{matrix.shape}."
+        )
+    Verdict().finite(name, matrix)
+    if name == "Q":
+        Verdict().covariance(name, matrix)
+    return np.broadcast_to(matrix, (count, *shape)).copy()

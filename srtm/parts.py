@@ -1,0 +1,18 @@
+"""Building blocks of a model. Add and scale them, and hand the sums to `srtm.compose`.
+
+```python
+co = parts.Level(0.01) + parts.Seasonal(24, 1e-4, harmonics=2)
+sensor = 1.7 * co + parts.Level(1e-4, name="drift")
+model = srtm.compose({"co": co, "sensor": sensor}, R={"co": 0.01, "sensor": 0.2})
+```
+
+One part in several channels is one set of states. Variances are those of one step, and any
+number may be traced. Each part takes `name=`, which by default is its class in lower case.
+"""
+
+from srtm._parts.algebra import Part
+from srtm._parts.plant import Plant
+from srtm._parts.regression import Regression
+from srtm._parts.series import ARMA, Cycle, Level, Seasonal, Trend
+
+__all__ = ["ARMA", "Cycle", "Level", "Part", "Plant", "Regression", "Seasonal", "Trend"]

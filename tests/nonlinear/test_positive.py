@@ -1,0 +1,210 @@
+"""Positive models, and what else a user meets under limits, outliers and counts."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from noise_cases import DISJOINT, OVERLAPPING, STEPS, T4, autoregression, overlaps
+from numpy.testing import assert_allclose
+
+import srtm
+from srtm._strategies.corrections import Corrections
+
+KEY = jax.random.key(0)
+SPIKY = np.array([30, 0.3, 30, 2])
+FLOW = np.array([1, 2, 0.5, 1, 0, 3, 1, 1, 0.2, 2, 1, 1])
+TRUTH = np.array([1, 2, 6, 3, 1, 0.5, 0.3, 0.5, 1, 4, 2, 1])
+
+
+def summed(**keywords):
+    return autoregression(aggregation="sum", **keywords)
+
+
+def positive(**keywords):
+    return srtm.Positive(summed(**keywords))
+
+
+def totals_of(truth, windows, flow=None):
+    """Exact sums, and the matrix that makes them."""
+    weights = overlaps(*windows, STEPS) * (1 if flow is None else flow)
+    return srtm.Samples(weights @ truth, *windows, flow=flow), weights
+
+
+TOTALS = {
+    "spiky": (SPIKY.repeat(3) / 3, DISJOINT),
+    "overlapping": (TRUTH, ((0, 2, 4, 7), (4, 6, 9, 12))),
+    "fractional": (TRUTH, ((0, 2.5, 5.25, 9), (2.5, 5.25, 9, 12))),
+    "flow": (TRUTH, OVERLAPPING, FLOW),
+}
+
+
+@pytest.mark.parametrize("name", TOTALS)
+def test_exact_totals_hold_for_the_mean_and_for_every_draw(name):
+    samples, weights = totals_of(*TOTALS[name])
+    totals = weights @ TOTALS[name][0]
+
+    result = srtm.smooth(positive(), samples)
+    draws = np.exp(srtm.SequentialIMS().sample(KEY, positive(), samples, draws=20))[..., 0]
+
+    assert result.converged
+    assert_allclose(weights @ np.ravel(result.signal.mean), totals, rtol=1e-9)
+    assert_allclose(np.ravel(result.aggregate.mean), totals, rtol=1e-9)
+    assert_allclose(draws @ weights.T / totals, 1, rtol=1e-9)
+    assert (np.log(draws).std(0) > 0.02).all()
+
+
+def test_bands_are_positive_where_normal_ones_would_not_be():
+    model, days = positive(q=1.0), pd.period_range("2024-01-29", periods=STEPS, freq="D")
+    lab = pd.DataFrame({"start": days[::3].start_time, "load": SPIKY})
+    lab["end"] = lab["start"] + pd.Timedelta("3D")
+    record = srtm.Record.from_frames(lab, step="1D", channels=["load"], start="start", end="end")
+
+    signal = srtm.smooth(model, SPIKY).signal
+    windows = srtm.aggregate(model, SPIKY, start=[1, 4, 11], stop=[2, 5, 15])
+    table = record.aggregate(model, "1D")
+
+    for belief in signal, windows:
+        low, high = belief.interval()
+        assert (belief.mean < 1.96 * belief.std).any()
+        assert ((low > 0) & (low < belief.mean) & (belief.mean < high)).all()
+    assert_allclose(table["load"], np.ravel(signal.mean), rtol=1e-5)
+    assert_allclose(table["load_low"], np.ravel(signal.interval()[0]), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("model", "y", "message"),
+    [
+        (positive(), [1, 0, 2], r"not above zero.*below="),
+        (positive(), [1, -1, 2], "not above zero"),
+        (positive(noise=srtm.Poisson()), [1, 0.5, 2], "must be whole"),
+        (summed(noise=srtm.Poisson()), [1, -1, 2], "must be whole"),
+        (summed(noise=srtm.Poisson()), srtm.Samples([1], [0], [3], below=True), "cannot be marked"),
+        (summed(noise=T4), [1, 2], "R must be above 0"),
+    ],
+)
+def test_values_that_cannot_be_are_refused(model, y, message):
+    with pytest.raises(ValueError, match=message):
+        srtm.smooth(model, y)
+
+
+def test_heavy_tails_cannot_be_correlated():
+    own = dict(A=0.9, C=[[1], [1]], Q=0.1, m0=0, P0=1, l=3, noise={0: T4})
+    with pytest.raises(ValueError, match="R must not correlate"):
+        srtm.smooth(srtm.DualRateLinearModel(R=[[1, 0.5], [0.5, 1]], **own), np.ones((2, 2)))
+
+
+@pytest.mark.parametrize("build", [summed, positive])
+def test_trust_singles_out_the_outlier(build):
+    model = build(R=0.25, noise=T4)
+    result, without = (srtm.smooth(model, [3, 2.5, third, 3]) for third in (400, np.nan))
+
+    assert result.trust.shape == (4, 1)
+    assert result.trust[2, 0] < 1e-3
+    assert (np.delete(result.trust, 2) > 0.8).all()
+    assert (abs(result.signal.mean - without.signal.mean) < 0.1 * without.signal.std).all()
+
+
+def simulated(**keywords):
+    x, y = positive(**keywords).simulate(KEY, 2000)
+    return np.exp(x).reshape(-1, 3).sum(1), np.ravel(y)
+
+
+def test_simulated_totals_are_those_of_the_exponentials():
+    assert_allclose(*simulated(), rtol=1e-12)
+
+
+@pytest.mark.thorough
+def test_simulated_values_follow_their_laws():
+    rate, counts = simulated(noise=srtm.Poisson())
+    errors = (counts - rate) / np.sqrt(rate)
+    assert (counts == counts.round()).all() and counts.min() == 0
+    assert (errors.mean(), errors.var()) == pytest.approx((0, 1), abs=0.1)
+    total, y = simulated(R=0.25, noise=T4)
+    assert np.mean(abs(y - total) > 0.5 * 2.776) == pytest.approx(0.05, abs=0.015)
+
+
+@pytest.mark.parametrize("own", [{}, dict(R=0.25, noise=T4)], ids=["exact", "t"])
+def test_the_filter_does_not_look_ahead(own):
+    one, other = (srtm.filter(positive(**own), [3, 2, 4, last]) for last in (3, 9))
+
+    assert_allclose(one.realtime.mean[:11], other.realtime.mean[:11], atol=1e-12)
+    assert_allclose(one.realtime.std[:11], other.realtime.std[:11], rtol=1e-12)
+    assert_allclose(one.signal.mean[:9], other.signal.mean[:9], rtol=1e-12)
+    assert_allclose(one.predicted.mean[:3], other.predicted.mean[:3], rtol=1e-12)
+    assert one.signal.mean[11, 0] < other.signal.mean[11, 0]
+
+
+def test_a_diffuse_start_makes_no_outlier_of_a_large_value():
+    model, y = summed(a=1.0, R=0.25, noise=T4, diffuse=True), np.array([1.0, 2, 3, 1])
+    near, far = srtm.filter(model, y), srtm.filter(model, y + 1e7)
+
+    assert (far.trust > 0.8).all()
+    assert_allclose(far.trust, near.trust, atol=1e-5)
+    assert_allclose(far.signal.mean[2:] - 1e7 / 3, near.signal.mean[2:], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("model", "below"),
+    [
+        (summed(a=1.0, diffuse=True, noise=srtm.Poisson("log")), None),
+        (positive(a=1.0, diffuse=True, R=0.01), [True, False, False, False]),
+    ],
+    ids=["zero count", "limit"],
+)
+def test_a_diffuse_filter_may_begin_with_a_mere_bound(model, below, recwarn):
+    samples = srtm.Samples([1 if below else 0, 2, 3, 1], *DISJOINT, below=below)
+
+    filtered, smoothed = srtm.filter(model, samples), srtm.smooth(model, samples)
+
+    assert not recwarn.list
+    assert np.isfinite(filtered.innovations[1:]).all()
+    assert abs(filtered.slow.mean - smoothed.slow.mean)[-1] < 0.2 * smoothed.slow.std[-1]
+    assert abs(filtered.slow.mean).max() < 3
+
+
+def test_draws_that_diverge_are_an_error_and_all_nan_under_jit(monkeypatch):
+    rng = np.random.default_rng(3)
+    flow = rng.lognormal(0, 1, STEPS)
+    samples, _ = totals_of(rng.lognormal(0, 2.5, STEPS), OVERLAPPING, flow)
+    model = srtm.DualRateLinearModel(A=1, C=1, Q=16, R=0, m0=0, P0=4, l=3, aggregation="sum")
+    seen, draws = [], Corrections.draws
+    monkeypatch.setattr(Corrections, "draws", lambda *given: seen.append(given) or draws(*given))
+    with pytest.raises(ValueError, match=r"of the 100 draws diverged.*less process noise"):
+        srtm.SequentialIMS().sample(KEY, srtm.Positive(model), samples, draws=100)
+
+    # The whole call is slow to compile, so only its verdict on those draws is traced.
+    ((corrections, paths, job),) = seen
+    balance = corrections._balanced(job, np.zeros((STEPS, 1)))
+
+    def judged(balance):
+        monkeypatch.setattr(Corrections, "_balanced", lambda *_: balance)
+        return draws(corrections, paths, job)
+
+    assert np.isfinite(balance.paths).any()
+    assert np.isnan(jax.jit(judged)(balance)).all()
+
+
+def test_impossible_totals_get_one_warning():
+    with pytest.warns(srtm.ConvergenceWarning, match="did not converge") as caught:
+        result = srtm.smooth(positive(), srtm.Samples([1, 5], [0, 0], [6, 3]))
+    assert len(caught) == 1
+    assert not result.converged
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["spiky", "t"])
+def test_the_gradient_under_jit_is_that_of_finite_differences(name):
+    def log_likelihood(p):
+        own = dict(A=p[0], C=1, Q=p[1], m0=p[2], P0=1, l=3, aggregation="sum")
+        if name == "spiky":
+            model, y = srtm.Positive(srtm.DualRateLinearModel(R=0, **own)), SPIKY * p[3]
+        else:
+            model, y = srtm.DualRateLinearModel(R=p[3], noise=T4, **own), np.array([1, 0.5, 30, -1])
+        return srtm.Iterated(tolerance=1e-10).log_likelihood(model, y)
+
+    p, h = np.array([0.9, 0.3, 0.2, 0.5]), 1e-5
+    slopes = [(log_likelihood(p + e) - log_likelihood(p - e)) / (2 * h) for e in h * np.eye(4)]
+
+    gradient = jax.jit(jax.grad(log_likelihood))(p)
+
+    assert_allclose(gradient, slopes, rtol=5e-4 if name == "spiky" else 1e-5)
