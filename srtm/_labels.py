@@ -135,6 +135,8 @@ def by_number(argument: str, given: Mapping[Any, Any], labels: Labels, ny: int) 
     """A dict by channel, with numbers for any names."""
     numbered = {}
     for key, value in given.items():
+        if hasattr(key, "__index__") and key not in range(ny):
+            raise ValueError(f"{argument} names channel {key}; they run from 0 to {ny - 1}.")
         if (number := number_of(key, labels.channels, ny, "channel")) in numbered:
             raise ValueError(f"{argument} gives {labels.channel(number)} twice. Leave one out.")
         numbered[number] = value

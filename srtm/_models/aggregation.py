@@ -5,7 +5,7 @@ from typing import Any
 
 from srtm._arrays import Numbers, as_floats
 from srtm._backend.arrays import AnyArray
-from srtm._labels import number_of
+from srtm._labels import Labels, by_number
 from srtm._windows import AGGREGATIONS, AggregationName
 
 Aggregation = (
@@ -22,13 +22,8 @@ def parse_aggregation(
     """Each channel's aggregation by name, and its weights where they are explicit."""
     if not isinstance(aggregation, Mapping):
         aggregation = dict.fromkeys(range(ny), aggregation)
-    aggregation = {
-        number_of(key, names, ny, "channel") if isinstance(key, str) else key: value
-        for key, value in aggregation.items()
-    }
-    if unknown := [channel for channel in aggregation if channel not in range(ny)]:
-        raise ValueError(f"aggregation names channel {unknown[0]!r}, but C has rows 0 to {ny - 1}.")
-    parsed = [_parse_channel(aggregation.get(channel, "mean")) for channel in range(ny)]
+    given = by_number("aggregation", aggregation, Labels(channels=names), ny)
+    parsed = [_parse_channel(given.get(channel, "mean")) for channel in range(ny)]
     return tuple(name for name, _ in parsed), tuple(weights for _, weights in parsed)
 
 

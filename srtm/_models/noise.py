@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from srtm._arrays import SupportsArray, as_floats, on_device
 from srtm._backend.arrays import is_traced
 from srtm._checks import describe
-from srtm._labels import number_of
+from srtm._labels import Labels, by_number
 
 
 class StudentT(eqx.Module):
@@ -54,7 +54,7 @@ Laws = tuple[Law, ...] | None
 def parse_noise(noise: Any, ny: int, names: tuple[str, ...] | None) -> Laws:
     """Each channel's law; `None` if all are normal."""
     given = noise if isinstance(noise, Mapping) else dict.fromkeys(range(ny), noise)
-    laws = {number_of(key, names, ny, "channel"): law for key, law in given.items()}
+    laws = by_number("noise", given, Labels(channels=names), ny)
     for law in laws.values():
         if not isinstance(law, Law):
             raise TypeError(

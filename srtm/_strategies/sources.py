@@ -7,7 +7,7 @@ from srtm._backend.arrays import is_traced, namespace, to_host
 from srtm._checks import Verdict
 from srtm._core.plan import Column
 from srtm._core.readings import Source
-from srtm._labels import Key, number_of
+from srtm._labels import Key, by_number, number_of
 from srtm._models.plant import Plant
 from srtm._models.scales import Sensor, sensor_of
 from srtm._models.validation import forecast_hint
@@ -96,8 +96,8 @@ def _channels(plant: Plant, samples: Samples, name: str) -> tuple[int, ...]:
         return key
 
     channels = tuple(map(number, samples.channels or range(plant.ny)))
-    for key, _ in () if isinstance(samples._aggregation, str) else samples._aggregation:
-        number(key)
+    if not isinstance(samples._aggregation, str):
+        by_number(f"The aggregation of {name}", dict(samples._aggregation), plant.labels, plant.ny)
     if len(set(channels)) < len(channels):
         raise ValueError(f"The channels of {name} must be distinct; got {samples.channels}.")
     if samples.values.shape[1:] != (len(channels),):

@@ -154,6 +154,7 @@ def composed(total, **options):
 
 LEVEL = parts.Level(1)
 GAPS = pd.DataFrame({"wind": [1.0, 2, 3], "heat": [1, np.nan, 2]}, pd.date_range("2024", periods=3))
+TWO_WAYS = {"lab": "sum", 0: "mean"}
 BAD_VALUES = {
     "no names": (lambda: srtm.smooth(plain(), Y).fast["drift"], "none has a name"),
     "too few names": (lambda: named(states=["a"]), "states must hold 2 names"),
@@ -189,6 +190,12 @@ BAD_VALUES = {
     "a column added": (lambda: GAPS.wind + LEVEL, "use parts.Regression"),
     "no variance": (lambda: composed({"a": LEVEL, "b": LEVEL}, R={"a": 1}), "channel 'b'"),
     "a variance twice": (lambda: composed({"a": LEVEL}, R={"a": 1, 0: 2}), "channel 'a' twice"),
+    "a noise twice": (lambda: named(noise={"lab": srtm.Poisson(), 0: None}), "'lab' twice"),
+    "an aggregation twice": (lambda: named(aggregation=TWO_WAYS), "'lab' twice"),
+    "an aggregation of samples twice": (
+        lambda: srtm.smooth(named(), srtm.Samples.regular(Y, 2, aggregation=TWO_WAYS)),
+        "'lab' twice",
+    ),
 }
 BAD_TYPES = {
     "text for names": (lambda: named(states="ab"), "states must be a list of names"),
