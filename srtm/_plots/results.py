@@ -14,7 +14,7 @@ from srtm._labels import in_order, number_of
 from srtm._plots.labels import literal, with_legend
 from srtm._plots.marks import Selection, choose, draw_band, draw_bars, sides_of
 from srtm._plots.timeline import Timeline, Times
-from srtm._results import FilterResult, Gaussian, SmootherResult
+from srtm._results import FilterResult, SmootherResult
 from srtm._results.signals import Channels
 from srtm._samples import Samples, aggregation_of
 from srtm._strategies.arguments import Data
@@ -90,12 +90,11 @@ def decomposition(
     """
     channels, shares, whole = _channels_of(result), result.decompose(channel), result.signal
     number = number_of(channel or 0, whole.names, channels.C.shape[-2], "channel")
-    total = whole.project(np.eye(channels.C.shape[-2])[number])
-    rows: list[tuple[str, Gaussian]] = [(whole.names[number] if whole.names else "signal", total)]
-    rows += shares.items()
+    rows = [(whole.names[number] if whole.names else "signal", whole, number)]
+    rows += [(name, share, 0) for name, share in shares.items()]
     axes = _panels(ax, len(rows))
-    for panel, (name, estimate) in zip(axes, rows, strict=True):
-        curves = (np.asarray(curve)[:, 0] for curve in (estimate.mean, *estimate.interval(level)))
+    for panel, (name, estimate, i) in zip(axes, rows, strict=True):
+        curves = (np.asarray(curve)[:, i] for curve in (estimate.mean, *estimate.interval(level)))
         draw_band(Timeline(panel, time, len(estimate)), *curves, label=None, color=None)
         panel.set_ylabel(literal(name))
     return _tidied(axes, ax)

@@ -74,6 +74,14 @@ def test_a_decomposition():
         assert_band(ax, estimate)
 
 
+def test_a_decomposition_draws_a_positive_signal_in_its_own_band():
+    model = srtm.Positive(srtm.DualRateLinearModel(A=0.9, C=1, Q=1, R=0.1, P0="stationary", l=2))
+    result = srtm.smooth(model, [1.0, np.nan, np.nan, 0.2])
+    ax = srtm.plot.decomposition(result)[0]
+    assert_band(ax, result.signal, np.arange(8) + 0.5)
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].min() > 0
+
+
 def test_innovations_against_a_records_times():
     result = srtm.filter(MODEL, RECORD)
     for given in result, srtm.diagnose(result), srtm.diagnose(result, record=RECORD):
