@@ -7,6 +7,7 @@ import numpy as np
 
 from srtm._checks import require_memory
 from srtm._core import diffuse, evidence
+from srtm._core.expand import Resolved
 from srtm._core.job import Evidence, Lessons, Prior
 from srtm._forms.types import Belief
 from srtm._streaming import program
@@ -133,17 +134,18 @@ class Memory(NamedTuple):
         """The log-density of every reading up to the last mark."""
         return float(evidence.log_likelihood(self._evidence_after(self.marks))[0])
 
-    def recent(self) -> Belief:
+    def recent(self) -> Resolved:
         """The user's states at the open steps."""
         if not self.steps:
             nx = self.setup.system.nx
-            return Belief(np.zeros((0, nx)), np.zeros((0, nx, nx)))
+            return Resolved(np.zeros((0, nx)), np.zeros((0, nx, nx)))
         smoothed = Stretch(
             self.setup.system, self.prior, self.ledger, self.start, self.held
         ).smoothed()
-        return Belief(*(rows[self.open_steps.start - self.start :] for rows in smoothed))
+        first = self.open_steps.start - self.start
+        return Resolved(*(rows[first:] for rows in smoothed if rows is not None))
 
-    def forecast(self, steps: Steps) -> Belief:
+    def forecast(self, steps: Steps) -> Resolved:
         """The user's states at the steps to come."""
         now = self.starting_at(self.steps) if self.steps else self.revised(steps, 0)
         return Stretch(self.setup.system, now.prior, now.ledger, self.steps, steps).smoothed()

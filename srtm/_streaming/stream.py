@@ -11,6 +11,7 @@ import numpy as np
 
 from srtm._arrays import Integer, Numbers
 from srtm._checks import describe, positive_integer, typechecked
+from srtm._core.expand import Resolved
 from srtm._extras import require
 from srtm._forms.types import Belief
 from srtm._frames.record import table_of
@@ -139,7 +140,7 @@ class Stream:
     @property
     def recent(self) -> Gaussian:
         """The states at the last `min(lag, steps)` steps, given all samples so far."""
-        return self._shown(self._recent)
+        return self._shown(self._recent.marked())
 
     @property
     def log_likelihood(self) -> float:
@@ -327,7 +328,7 @@ class Stream:
 
         With a clock, `steps` may be a duration, and the inputs are the tables' by default.
         """
-        return self._shown(self._ahead(steps, u, X, matrices)[0])
+        return self._shown(self._ahead(steps, u, X, matrices)[0].marked())
 
     def to_frame(
         self,
@@ -351,7 +352,7 @@ class Stream:
         if forecast is not None:
             first, (states, steps) = self.steps, self._ahead(forecast, u, X, matrices)
             memory = memory.extended(steps)
-        shown = self._signal(memory, states, steps) if signal else self._shown(states)
+        shown = self._signal(memory, states, steps) if signal else self._shown(states.marked())
         if self._clock is None:
             index = require("pandas").RangeIndex(first, first + len(shown), name="step")
         else:
@@ -417,7 +418,7 @@ class Stream:
     def _shown(self, states: Belief) -> Gaussian:
         return gaussian_of(*states, self._memory.setup.plant.labels.states)
 
-    def _signal(self, memory: Memory, states: Belief, steps: Steps) -> Gaussian:
+    def _signal(self, memory: Memory, states: Resolved, steps: Steps) -> Gaussian:
         return tangents.signal_of(memory, self._contents.register.rows.values(), states, steps)
 
     def _filtered(self) -> Memory:
@@ -426,12 +427,14 @@ class Stream:
         return self._memory
 
     @functools.cached_property
-    def _recent(self) -> Belief:
+    def _recent(self) -> Resolved:
         steps = len(self._memory.open_steps)
         self._memory.require_room_to_smooth(f"Smoothing {steps:,} open steps", steps, _SHORTER_LAG)
         return self._memory.recent()
 
-    def _ahead(self, steps: Any, u: Any, X: Any, matrices: dict[str, Any]) -> tuple[Belief, Steps]:
+    def _ahead(
+        self, steps: Any, u: Any, X: Any, matrices: dict[str, Any]
+    ) -> tuple[Resolved, Steps]:
         count, setup = self._count("steps", steps), self._memory.setup
         remedy = "Forecast fewer steps."
         self._memory.require_room_to_smooth(f"A forecast of {count:,} steps", count, remedy)

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from srtm._backend.arrays import AnyArray
 from srtm._checks import AccuracyWarning, callers_level, tolerated_loss
+from srtm._core.expand import Resolved
 from srtm._core.grid import edges_at, lanes_for
 from srtm._core.health import is_sound
 from srtm._core.job import Health, Job, Lessons, Prior, Wanted
@@ -99,12 +100,13 @@ class Stretch:
             for k, step in enumerate(self._ends)
         ]
 
-    def smoothed(self) -> Belief:
+    def smoothed(self) -> Resolved:
         """The user's states at each step, given all the readings."""
-        found = run_on_host(self.job, Wanted.MEANS | Wanted.COVARIANCES)
+        found = run_on_host(self.job, Wanted.MEANS | Wanted.COVARIANCES | Wanted.UNSEEN)
         steps = self._is_step.ravel()
         self._check(found.health, bool(found.ok))
-        return Belief(np.asarray(found.means)[steps], np.asarray(found.covariances)[steps])
+        rest = [found.covariances] if found.unseen is None else [found.finite, found.unseen]
+        return Resolved(*(np.asarray(rows)[steps] for rows in (found.means, *rest)))
 
     def _check(self, health: Health, is_finite: bool) -> None:
         if health.singular_at >= 0:

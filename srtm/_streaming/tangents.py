@@ -16,8 +16,8 @@ from jaxtyping import Bool, Float
 
 from srtm._approximate import sites as ep
 from srtm._checks import ConvergenceWarning
+from srtm._core.expand import Resolved
 from srtm._core.job import Wanted
-from srtm._forms.types import Belief
 from srtm._models.base import Model
 from srtm._models.functions import along, require_finite, rolled_out
 from srtm._models.noise import Poisson, StudentT
@@ -64,7 +64,7 @@ def with_prediction(memory: Memory, steps: Steps) -> Steps:
     return steps | {"A": A, "b": after - (A @ before[..., None])[..., 0], "x": after}
 
 
-def signal_of(memory: Memory, rows: Iterable[Row], states: Belief, steps: Steps) -> Gaussian:
+def signal_of(memory: Memory, rows: Iterable[Row], states: Resolved, steps: Steps) -> Gaussian:
     """The channels at the memory's last `steps`."""
     plant, offsets = memory.setup.plant, 0
     C = steps.get("C", np.asarray(plant.C)[None])

@@ -160,3 +160,19 @@ def test_the_gate_keeps_out_what_the_model_cannot_have(is_count, value, reason):
     if value >= 0:
         with pytest.raises(ValueError, match=f"sensors, row 2026.* 'probe', and that is {reason}"):
             unmoved.update(None, probe)
+
+
+@pytest.mark.parametrize("steps", [4, 100], ids=["at the start", "past the lag"])
+def test_a_signal_is_finite_where_only_a_sum_of_states_is_identified(steps):
+    a, b = parts.Level(0.1, name="a"), parts.Level(0.2, name="b")
+    stream = srtm.Stream(srtm.compose({"sum": a + b, "a": a}, R=0.5 * np.eye(2)), lag=8)
+    values = np.cos(np.arange(steps))
+    for t, value in enumerate(values):
+        stream = stream.advance().observe(srtm.Samples([value], [t], [t + 1], channels="sum"))
+    # The sum of two random walks is one.
+    want = srtm.smooth(srtm.compose(parts.Level(0.3), R=0.5), values, steps=steps + 2).fast
+    found, ahead = stream.signal["sum"], stream.to_frame(2, signal=True)
+    np.testing.assert_allclose(found.mean, want[:steps][-8:].mean, atol=1e-10)
+    np.testing.assert_allclose(found.var, want[:steps][-8:].var, 1e-10)
+    np.testing.assert_allclose(ahead["sum_high"], want.interval()[1][steps:, 0], 1e-10)
+    assert np.isinf(stream.signal["a"].var).all() and np.isinf(stream.recent.var).all()
