@@ -347,9 +347,10 @@ class Stream:
             signal: Whether to give the channels in place of the states.
             level: The probability that the band holds.
         """
-        first, states, steps = self._memory.open_steps.start, self._recent, self._open
         memory = self._memory
-        if forecast is not None:
+        if forecast is None:
+            first, states, steps = memory.open_steps.start, self._recent, self._open
+        else:
             first, (states, steps) = self.steps, self._ahead(forecast, u, X, matrices)
             memory = memory.extended(steps)
         shown = self._signal(memory, states, steps) if signal else self._shown(states.marked())
