@@ -96,6 +96,12 @@ def block_diagonal(blocks: Sequence[Float[AnyArray, "... _ _"]]) -> Float[AnyArr
     return concatenate([pad(block, (start, edges[-1] - stop)) for block, start, stop in spans], -2)
 
 
+def is_correlated(cov: Float[AnyArray, "*batch n n"]) -> Bool[AnyArray, " n"]:
+    """The entries that covary with another, in any matrix of the batch."""
+    n = cov.shape[-1]
+    return ((cov.reshape(-1, n, n) != 0) & ~np.eye(n, dtype=bool)[None]).any((0, 2))
+
+
 def restrict(
     matrix: Float[AnyArray, "*batch n n"], keep: Bool[AnyArray, "*batch n"]
 ) -> Float[AnyArray, "*batch n n"]:

@@ -40,6 +40,11 @@ class Plant:
     shape: Literal["linear", "positive", "any"] = field(default="linear", metadata={"static": True})
 
     @property
+    def is_exact(self) -> bool:
+        """Whether it is linear, with normal noise."""
+        return self.shape == "linear" and self.laws is None
+
+    @property
     def nx(self) -> int:
         return len(self.diffuse)
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from srtm._backend.linalg import is_correlated
 from srtm._core.job import Estimates, Job, Wanted
 from srtm._core.lower import noise_of
 from srtm._core.path import Strategy
@@ -57,10 +58,9 @@ class Vintage:
 
     def shares_noise(self) -> Bool[np.ndarray, " values"]:
         """Whether `R` correlates each value with another channel."""
-        R, own = np.asarray(self.call.job.system.R), self.call.job.readings.variance
-        is_linked = np.any((R != 0) & ~np.eye(R.shape[-1], dtype=bool), axis=-1)
-        is_linked = is_linked.reshape(-1, R.shape[-1]).any(0)
-        return is_linked[[cell.channel for cell in self.cells]] & (self._of_values(own)[:-1] < 0)
+        job, channels = self.call.job, [cell.channel for cell in self.cells]
+        is_linked = np.asarray(is_correlated(job.system.R))[channels]
+        return is_linked & (self._of_values(job.readings.variance)[:-1] < 0)
 
     def target(self) -> tuple[float, float]:
         """Its mean and variance."""

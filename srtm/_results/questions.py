@@ -67,9 +67,8 @@ class Questions:
         if self._passes is not None:
             return self._passes.trust
         like_y = vars(self).get("innovations", vars(self).get("aggregate"))
-        rows = [a.mean if isinstance(a, Gaussian) else a for a in _each(like_y)]
-        ones = to_device([np.ones(a.shape, a.dtype) for a in rows])
-        return tuple(ones) if isinstance(like_y, tuple) else ones[0]
+        rows = [a.mean if isinstance(a, Gaussian) else a for a in as_tuple(like_y)]
+        return laid_out_as(like_y, to_device([np.ones(a.shape, a.dtype) for a in rows]))
 
     def __repr__(self) -> str:
         names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]  # pyright: ignore[reportArgumentType]
@@ -78,8 +77,14 @@ class Questions:
         return f"{type(self).__name__}(\n{''.join(fields)})"
 
 
-def _each(like_y: Any) -> tuple:
+def as_tuple(like_y: Any) -> tuple:
+    """A field that is laid out like the data, with an entry for each source."""
     return like_y if isinstance(like_y, tuple) else (like_y,)
+
+
+def laid_out_as(like_y: Any, by_source: list) -> Any:
+    """The other way round."""
+    return tuple(by_source) if isinstance(like_y, tuple) else by_source[0]
 
 
 def _channels_of(result: Questions) -> Channels:

@@ -11,6 +11,7 @@ from srtm._approximate.tangent import Problem, logs_of_data, tangent_at, tangent
 from srtm._approximate.values import Layout, channels_of, entries_of, flat, layout_of, values_of
 from srtm._arrays import Integer, Numbers, as_floats
 from srtm._backend.arrays import AnyArray, is_traced, namespace
+from srtm._backend.linalg import is_correlated
 from srtm._backend.settle import is_concrete
 from srtm._checks import ConvergenceWarning, Verdict, callers_level
 from srtm._core.path import Strategy
@@ -23,7 +24,7 @@ from srtm._strategies.arguments import Call, Data, checked_call, placement_of
 from srtm._strategies.corrections import Corrections, Exact
 from srtm._strategies.iteration import Loop, State, iterated, linear_job, misfit_of, tangent_of
 from srtm._strategies.sizes import Outputs
-from srtm._windows import Windows
+from srtm._windows import single_steps
 
 
 class Options(NamedTuple):
@@ -91,9 +92,7 @@ def _validity(call: Call, problem: Problem) -> Any:
     if values.df is not None:
         forbid(~(values.df >= 0), "has a StudentT whose df is not positive.")
         forbid((values.df > 0) & (values.noise == 0), "has a StudentT, so its R must be above 0.")
-    R = problem.job.system.R
-    shares_noise = ((R != 0) & ~np.eye(R.shape[-1], dtype=bool)[(None,) * (R.ndim - 2)]).any(-1)
-    shares_noise = shares_noise.reshape(-1, R.shape[-1]).any(0)[channels_of(call.placement.sources)]
+    shares_noise = is_correlated(problem.job.system.R)[channels_of(call.placement.sources)]
     forbid(
         values.has_site & (values.own < 0) & shares_noise,
         "is a limit or has a noise that is not normal, so R must not correlate it with others.",
@@ -191,8 +190,8 @@ def _single_steps(call: Call) -> Layout:
 
 
 def _with_every_step(call: Call) -> Layout:
-    system, ny, steps = call.job.system, call.model.plant.ny, np.arange(float(call.steps))
-    windows, ones = Windows(steps, steps + 1), np.ones((call.steps, ny), system.A.dtype)
+    system, ny = call.job.system, call.model.plant.ny
+    windows, ones = single_steps(np.arange(call.steps)), np.ones((call.steps, ny), system.A.dtype)
     columns = tuple(Column(windows, channel, "last", channel) for channel in range(ny))
     sources = *call.placement.sources, Source(columns, ones, (None,) * ny, ones)
     return _layout(call, placement_of(sources, call.steps, system.l, keeps_grid=system.R.ndim == 3))

@@ -123,7 +123,7 @@ def checked_call(
         check_span(plant, len(values), steps)
         sensors = functools.partial(own_sensors, plant)
         priors = model.once((dtype, "priors"), lambda: priors_of(system, sensors()))
-    is_exact = plant.shape == "linear" and not plant.laws and all(s.side is None for s in sources)
+    is_exact = plant.is_exact and all(s.side is None for s in sources)
     placement = _placed(model, system, cast(values, dtype), sources, steps, outputs, first_row)
     readings, valid = placement.readings(inputs, dtype), model.validity() & verdict.valid
     plan = placement.schedule.plan
@@ -159,7 +159,7 @@ def _placed(
         steady_for = model.once((system.A.dtype, "steady"), lambda: steady_steps(system.A))
     if values is not None:
         is_deep = DEEP <= max(plant.intervals_before) < len(values)
-        is_alone = not sources and plant.shape == "linear" and not plant.laws
+        is_alone = not sources and plant.is_exact
         if is_alone and (keeps_grid or first_row is not None or not is_deep):
             return RepeatingPlacement(plant, values, -(-steps // plant.l), first_row or 0)
         sources = source_in_full(plant, values), *sources

@@ -38,7 +38,7 @@ class ChunkedRecord:
         steps: Integer | None,
         chunk: Integer | None,
     ) -> None:
-        if model.plant.shape != "linear" or model.plant.laws is not None:
+        if not model.plant.is_exact:
             raise ValueError(
                 "smooth_in_chunks needs a linear model with normal noise, since any other is "
                 "iterated over the whole record. Use smooth."

@@ -19,7 +19,7 @@ from srtm._core.path import Strategy
 from srtm._core.readings import Source
 from srtm._results import FilterResult, Gaussian, SmootherResult, assembled, gaussian_of
 from srtm._results.lognormal import lognormal_of
-from srtm._results.questions import Passes
+from srtm._results.questions import Passes, as_tuple, laid_out_as
 from srtm._results.signals import linear_signal_of
 from srtm._strategies.totals import Balance, Task, balanced, logs_of
 
@@ -63,11 +63,11 @@ class Corrections(Exact):
         result, problem, tangent = self._shared(result), self.problem, self.tangent
         if tangent is None:
             return result
-        given = _as_tuple(result.aggregate)
+        given = as_tuple(result.aggregate)
         if not problem.is_positive:
             shifted = zip(given, self._by_source(problem.totals(tangent.d)), strict=True)
             found = [gaussian_of(to_host(g.mean) + d, g.cov, g.names) for g, d in shifted]
-            return _with(result, aggregate=_like(result.aggregate, found))
+            return _with(result, aggregate=laid_out_as(result.aggregate, found))
 
         assert result._channels is not None
         logs, cov = linear_signal_of(result._channels, result.fast)
@@ -86,12 +86,12 @@ class Corrections(Exact):
             found.append(lognormal_of(xp.log(mean) - _finite(diagonal(cov)) / 2, cov, g.names))
         passes = _with(result._passes, converged=to_device(self.converged & balance.holds))
         channels = _with(result._channels, offset=to_device(shifted - logs))
-        aggregate = _like(result.aggregate, found)
+        aggregate = laid_out_as(result.aggregate, found)
         return _with(result, aggregate=aggregate, _channels=channels, _passes=passes)
 
     def filtered(self, result: FilterResult) -> FilterResult:
         result, values, tangent = self._shared(result), self.problem.values, self.tangent
-        given, totals = _as_tuple(result.predicted), tangent and tangent.totals
+        given, totals = as_tuple(result.predicted), tangent and tangent.totals
         mean, total = (flat([to_host(f(g)) for g in given]) for f in (_mean, _variance))
         xp = namespace(mean, total, values.noise, totals)
         own = ep.linear_targets(values, ep.targets_of(values, self.sites), totals).variance
@@ -118,8 +118,10 @@ class Corrections(Exact):
                 given, *map(self._by_source, (mean, stretch, total)), strict=True
             )
         ]
-        innovations = _like(result.innovations, to_device(self._by_source(errors)))
-        return _with(result, predicted=_like(result.predicted, predicted), innovations=innovations)
+        innovations = laid_out_as(result.innovations, to_device(self._by_source(errors)))
+        return _with(
+            result, predicted=laid_out_as(result.predicted, predicted), innovations=innovations
+        )
 
     def log_likelihood(self, value: Scalar) -> Scalar:
         """A traced call cannot warn that it did not converge, so its value is then `-inf`."""
@@ -166,7 +168,7 @@ class Corrections(Exact):
         trust = np.ones(values.y.shape, values.y.dtype) if self.sites is None else self.sites.trust
         like_y = result.aggregate if isinstance(result, SmootherResult) else result.innovations
         counts = self.converged, namespace(self.iterations).asarray(self.iterations, np.int32)
-        passes = Passes(*to_device((*counts, _like(like_y, self._by_source(trust)))))
+        passes = Passes(*to_device((*counts, laid_out_as(like_y, self._by_source(trust)))))
         if self.tangent is not None and not self.problem.is_positive:
             channels = _with(
                 channels, C=to_device(self.tangent.C), offset=to_device(self.tangent.d)
@@ -181,19 +183,11 @@ class Corrections(Exact):
 
     @staticmethod
     def _errors(result: FilterResult) -> Vector:
-        return flat(to_host(list(_as_tuple(result.innovations))))
+        return flat(to_host(list(as_tuple(result.innovations))))
 
 
 def _with(module: Changed, **fields: Any) -> Changed:
     return assembled(type(module), **vars(module) | fields)  # pyright: ignore
-
-
-def _as_tuple(like_y: Any) -> tuple:
-    return like_y if isinstance(like_y, tuple) else (like_y,)
-
-
-def _like(like_y: Any, by_source: list) -> Any:
-    return tuple(by_source) if isinstance(like_y, tuple) else by_source[0]
 
 
 def _mean(belief: Gaussian) -> AnyArray:

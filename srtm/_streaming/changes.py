@@ -66,7 +66,7 @@ def changed(
             memory = _with(memory, due[block])
             memory, register = _gated(memory, register, due[block], fresh)
 
-    if (rows or is_stale) and (not setup.is_exact or register.has_limits()):
+    if (rows or is_stale) and (not setup.plant.is_exact or register.has_limits()):
         memory = tangents.iterated(memory, register.rows.values())
     if rows and not memory.ledger.variance.all():
         memory = memory.filtered()  # Refuse a contradictory exact sample while it can be left out.

@@ -83,7 +83,7 @@ def screened(setup: Setup, gate: Gate | None, delivery: Delivery) -> Delivery:
     They have no tangent to be judged by, and the loop would name them by rows of its own.
     """
     row, plant = delivery.row, setup.plant
-    for cell in () if setup.is_exact else row.cells:
+    for cell in () if plant.is_exact else row.cells:
         law, fault = plant.laws and plant.laws[cell.channel], None
         if isinstance(law, Poisson):
             if cell.value < 0 or cell.value % 1:
@@ -95,13 +95,9 @@ def screened(setup: Setup, gate: Gate | None, delivery: Delivery) -> Delivery:
             if is_far or cell.side or not (cell.value and own):
                 fault = "not above zero, as a positive quantity is"
         if fault and gate is None:
-            name = (
-                cell.channel
-                if plant.labels.channels is None
-                else plant.labels.channels[cell.channel]
-            )
+            channel = plant.labels.channel(cell.channel)
             raise ValueError(
-                f"{delivery.place} has the value {cell.value:g} of channel {name!r}, and that is "
+                f"{delivery.place} has the value {cell.value:g} of {channel}, and that is "
                 f"{fault}. Correct it, or keep such values out with gate=."
             )
         row = row.with_cell(cell.channel, fault=fault) if fault else row

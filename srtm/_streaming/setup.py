@@ -51,11 +51,6 @@ class Setup:
     model: Model | None = None
     _staged: dict[int, Functions] = field(default_factory=dict)
 
-    @property
-    def is_exact(self) -> bool:
-        """Whether the model is linear, with normal noise."""
-        return self.plant.shape == "linear" and self.plant.laws is None
-
     def functions(self, nu: int) -> Functions:
         """The model's, for so many inputs."""
         if nu not in self._staged:

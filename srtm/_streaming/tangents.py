@@ -164,7 +164,7 @@ def iterated(memory: Memory, rows: Iterable[Row]) -> Memory:
     if not groups and is_nonlinear and steps:  # With no values, its path is its prediction.
         before = memory._replace(steps=start, held=some_of(held, slice(0)), marks=())
         return memory._replace(held=with_prediction(before, held), marks=())
-    if not groups or (setup.is_exact and not any(group.sides.any() for group in groups)):
+    if not groups or (setup.plant.is_exact and not any(group.sides.any() for group in groups)):
         return memory
     with jax.enable_x64(True):
         call, found = _settled(memory, groups)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from harness import assert_close, assert_matches_oracle, over
 from oracles.dense import Dense
+from own_smoother import TextbookSmoother
 from problems import BASE, random_problem, random_windows
 
 import srtm
@@ -31,17 +32,6 @@ class TextbookFilter(srtm.Filter):
 
         start = problem.m0, problem.P0
         return srtm.Gaussian(*jax.lax.scan(step, start, problem.intervals.stack())[1])
-
-
-class TextbookSmoother(srtm.Smoother):
-    def recur(self, elements):
-        def step(later, k):
-            state = k.g + k.E @ later[0], k.S + k.E @ later[1] @ k.E.T
-            return state, state
-
-        stack = elements.stack()
-        start = jnp.zeros_like(stack.g[0]), jnp.zeros_like(stack.S[0])
-        return jax.lax.scan(step, start, stack, reverse=True)[1]
 
 
 class LoopScan(srtm.Scan):

@@ -1,10 +1,10 @@
 """A linear model written as a `NonlinearModel` gives the linear answer."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from own_smoother import TextbookSmoother
 
 import srtm
 
@@ -45,17 +45,6 @@ CASES = {
         Y,
     ),
 }
-
-
-class OwnSmoother(srtm.Smoother):
-    def recur(self, elements):
-        def step(later, k):
-            state = k.g + k.E @ later[0], k.S + k.E @ later[1] @ k.E.T
-            return state, state
-
-        stack = elements.stack()
-        start = jnp.zeros_like(stack.g[0]), jnp.zeros_like(stack.S[0])
-        return jax.lax.scan(step, start, stack, reverse=True)[1]
 
 
 def twins(**changes):
@@ -106,7 +95,7 @@ def test_every_strategy(smoother, form):
 
 
 def test_an_own_smoother():
-    own = srtm.Iterated(OwnSmoother())
+    own = srtm.Iterated(TextbookSmoother())
     nonlinear, linear = twins()
     assert_same(answers, [own.smooth(nonlinear, Y, U), srtm.smooth(linear, Y, U)])
 
