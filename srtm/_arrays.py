@@ -4,6 +4,7 @@ import functools
 import numbers
 import reprlib
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any, Protocol, SupportsIndex, runtime_checkable
 
 import jax
@@ -102,7 +103,7 @@ def require_time_order(name: str, value: Any) -> None:
         is_dated = (np.diff(index) == -1).all() and index.min() > 1000 and index.max() < 3000
     else:
         is_dated = str(getattr(index, "inferred_type", "")).startswith(
-            ("date", "period", "interval")
+            ("date", "timedelta", "period", "interval")
         )
     if is_dated and not (index := index.dropna()).is_monotonic_increasing:
         row = int(np.argmax(index[1:] < index[:-1]))
@@ -134,7 +135,7 @@ def _is_floating(dtype: Any) -> bool:
 
 
 def _is_number(entry: object) -> bool:
-    return entry is None or isinstance(entry, numbers.Real)
+    return entry is None or isinstance(entry, numbers.Real | Decimal)
 
 
 def _not_numeric(name: str, value: object) -> str:

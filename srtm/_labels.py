@@ -1,4 +1,4 @@
-"""What a model calls its states, channels and parts, and how a name finds its place."""
+"""What a model calls its states, channels, inputs and parts, and how a name finds its place."""
 
 import difflib
 import operator
@@ -52,6 +52,7 @@ class Labels(NamedTuple):
     shares: tuple[tuple[Share, ...], ...] | None = None
     spans: tuple[Span, ...] = ()
     regressors: tuple[Regressor, ...] = ()
+    inputs: tuple[str, ...] | None = None
 
     def channel(self, number: int) -> str:
         """A channel, for a message."""
@@ -75,8 +76,8 @@ def span_of(part: str, table: Any, steps: int) -> Span:
     return Span(part, steps, index.as_unit("us").asi8.tobytes(), index.tz is not None)
 
 
-def checked_names(argument: str, names: Any, count: int) -> tuple[str, ...] | None:
-    """A distinct name for each of `count` things, if any are given."""
+def checked_names(argument: str, names: Any, count: int | None) -> tuple[str, ...] | None:
+    """A distinct name for each of `count` things, or of any number, if names are given."""
     if names is None:
         return None
     if isinstance(names, str | set | frozenset) or not hasattr(names, "__iter__"):
@@ -84,12 +85,12 @@ def checked_names(argument: str, names: Any, count: int) -> tuple[str, ...] | No
     names = tuple(names)
     if others := [name for name in names if not isinstance(name, str) or not name]:
         raise TypeError(f"{argument} must be a list of names, in text; it holds {others[0]!r}.")
-    if len(names) != count:
+    if count is not None and len(names) != count:
         raise ValueError(f"{argument} must hold {count} names; got {len(names)}: {list(names)}.")
-    if len(set(names)) < count:
+    if len(set(names)) < len(names):
         twin = next(name for i, name in enumerate(names) if name in names[:i])
         raise ValueError(f"{argument} holds the name {twin!r} twice. Rename one of them.")
-    return tuple(map(str, names))
+    return tuple(map(str, names)) or None
 
 
 def number_of(key: Any, names: Any, count: int, noun: str) -> int:
@@ -122,13 +123,6 @@ def as_named(given: Any) -> Any:
     is_series = hasattr(given, "to_dict") and getattr(given, "ndim", 0) == 1
     is_named = is_series and given.index.is_unique and all(isinstance(k, str) for k in given.index)
     return given.to_dict() if is_named else given
-
-
-def in_order(table: Any, names: tuple[str, ...] | None) -> Any:
-    """A table whose columns have just these names, with them in this order. All else stays."""
-    columns = list(getattr(table, "columns", ()))
-    is_named = names is not None and len(columns) == len(names) and set(columns) == set(names)
-    return table[list(names or ())] if is_named else table
 
 
 def by_number(argument: str, given: Mapping[Any, Any], labels: Labels, ny: int) -> dict[int, Any]:

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 from srtm._arrays import Numbers, SupportsArray, as_floats, as_rows
 from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host
 from srtm._checks import Verdict, describe
+from srtm._columns import columns_of, positions_in
 from srtm._labels import Key, Labels, Span
 from srtm._typing import Count, Real
 from srtm._windows import AGGREGATIONS, AggregationName, Windows, checked_windows, until_reported
@@ -43,7 +44,7 @@ class Samples(eqx.Module):
         start: Where each window begins, in steps.
         stop: Where each window ends, exclusive.
         channels: The model's channel that each column measures, by name or by its row of `C`;
-            by default all.
+            by default all. A table's columns are matched to the channels' names.
         aggregation: `"mean"`, `"sum"`, `"first"` or `"last"`, or a dict of these by
             channel, in place of the model's.
         variance: The noise variance, in place of the model's `R` and its correlations:
@@ -67,6 +68,7 @@ class Samples(eqx.Module):
     _aggregation: str | tuple[tuple[Key, str], ...] = eqx.field(static=True)
     _windows: Windows = eqx.field(static=True)
     _known: Windows | None = eqx.field(static=True, default=None, kw_only=True)
+    _columns: tuple[Any, ...] = eqx.field(static=True, default=(), kw_only=True)
     _side: Float[AnyArray, "rows channels"] | None = eqx.field(default=None, kw_only=True)
 
     def __init__(
@@ -89,7 +91,8 @@ class Samples(eqx.Module):
                 "weights are used exactly as given, so they take no aggregation or flow."
             )
         self._windows = checked_windows(start, stop)
-        self.channels = None if channels is None else checked_channels(channels)
+        self._columns = tuple(c for c in columns_of(values) if isinstance(c, str))
+        self.channels = None if channels is None else _by_column(self, checked_channels(channels))
         self._aggregation = _aggregation(aggregation)
         self.values = _values(values, len(self._windows.start), self.channels)
         self.variance = None if variance is None else _variance(variance, self.values)
@@ -116,8 +119,8 @@ class Samples(eqx.Module):
         """
         if not every > 0:
             raise ValueError(f"every must be a positive number of steps; got {every}.")
-        values = as_rows("values", values)
-        edges = offset + float(every) * np.arange(len(values) + 1 if values.ndim else 2)
+        rows = as_rows("values", values)
+        edges = offset + float(every) * np.arange(len(rows) + 1 if rows.ndim else 2)
         return cls(values, edges[:-1], edges[1:], **keywords)
 
     @property
@@ -180,6 +183,20 @@ def aggregation_of(samples: Samples, channel: int, labels: Labels, default: str)
         return samples._aggregation
     keys = channel, labels.channels and labels.channels[channel]
     return next((way for key, way in samples._aggregation if key in keys), default)
+
+
+def channels_of(samples: Samples, names: tuple[str, ...] | None, count: int) -> Sequence[Key]:
+    """The channel that each column measures, of a model's `count` channels with these names."""
+    return samples.channels or (_by_column(samples, names) if names else range(count))
+
+
+def _by_column(samples: Samples, channels: tuple[Key, ...]) -> tuple[Key, ...]:
+    """Channels, in the order of the columns that bear their names, if the values were a table."""
+    names = [channel for channel in channels if isinstance(channel, str)]
+    if not len(names) == len(channels) == len(samples._columns):
+        return channels
+    positions = positions_in("values", samples._columns, names, may_rename=True)
+    return channels if positions is None else tuple(names[i] for i in np.argsort(positions))
 
 
 def counted_from(samples: Samples, origin: int) -> Samples:

@@ -21,6 +21,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "_extras _memory_limit _progress _ranges _recent _tables _typing",
     "_labels",
+    "_columns",
     "_backend",
     "_arrays",
     "_checks",

@@ -54,6 +54,11 @@ class Model(eqx.Module):
         """The name of each channel, if they have any."""
         return self._plant.labels.channels
 
+    @property
+    def input_names(self) -> tuple[str, ...] | None:
+        """The name of each input, if they have any."""
+        return self._plant.labels.inputs
+
     @with_automatic_axes
     @typechecked
     def simulate(
@@ -100,6 +105,8 @@ class Model(eqx.Module):
             facts.append(f"aggregation={shown!r}")
         if plant.labels.channels is not None:
             facts.append(f"channels={list(plant.labels.channels)}")
+        if plant.labels.inputs is not None:
+            facts.append(f"inputs={list(plant.labels.inputs)}")
         if any(plant.diffuse):
             facts.append(f"diffuse={all(plant.diffuse) or plant.diffuse}")
         if plant.laws is not None:

@@ -48,14 +48,15 @@ class ContinuousTimeModel(DualRateLinearModel):
         noise: Noise = None,
         states: Names[str] | None = None,
         channels: Names[str] | None = None,
+        inputs: Names[str] | None = None,
     ) -> None:
         duration = as_floats("dt", dt)
         if duration.ndim:
             raise ValueError(f"dt must be a scalar; got shape {duration.shape}.")
         self.dt = on_device(duration, common_dtype(A, B, C, Q, R, m0, P0))
         super().__init__(
-            A=A, B=B, C=C, Q=Q, R=R, l=l, m0=m0, P0=P0,
-            diffuse=diffuse, aggregation=aggregation, noise=noise, states=states, channels=channels,
+            A=A, B=B, C=C, Q=Q, R=R, l=l, m0=m0, P0=P0, diffuse=diffuse,
+            aggregation=aggregation, noise=noise, states=states, channels=channels, inputs=inputs,
         )  # fmt: skip
 
     @property

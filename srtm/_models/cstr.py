@@ -24,6 +24,7 @@ class _Overrides(TypedDict, total=False):
     noise: Noise
     states: Names[str] | None
     channels: Names[str] | None
+    inputs: Names[str] | None
 
 
 class CSTR(DualRateLinearModel):

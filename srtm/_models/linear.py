@@ -53,6 +53,7 @@ class DualRateLinearModel(Model):
         noise: `StudentT` or `Poisson` in place of normal noise, or a dict of these by channel.
         states: A name for each state. Names stand wherever numbers do, and label the results.
         channels: A name for each row of `C`.
+        inputs: A name for each column of `B`. A table of inputs is matched to them.
 
     A stationary `m0` or `P0` follows the other matrices, so its attribute is `None`.
     """
@@ -87,6 +88,7 @@ class DualRateLinearModel(Model):
         noise: Noise = None,
         states: Names[str] | None = None,
         channels: Names[str] | None = None,
+        inputs: Names[str] | None = None,
     ) -> None:
         # Mixed precision would break the loops, whose states keep one type.
         dtype = common_dtype(A, B, C, Q, R, m0, P0)
@@ -99,8 +101,12 @@ class DualRateLinearModel(Model):
         self.B = None if B is None else matrix("B", B)
         self.l = positive_integer("l", l)
         nx, ny = self.A.shape[-2], self.C.shape[-2]
+        if inputs is not None and self.B is None:
+            raise ValueError("inputs names the columns of B, but the model has no B.")
         self._labels = Labels(
-            checked_names("states", states, nx), checked_names("channels", channels, ny)
+            checked_names("states", states, nx),
+            checked_names("channels", channels, ny),
+            inputs=None if self.B is None else checked_names("inputs", inputs, self.B.shape[-1]),
         )
         self._laws = parse_noise(noise, ny, self._labels.channels)
         self.diffuse = _mask(diffuse, nx)

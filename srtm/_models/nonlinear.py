@@ -47,6 +47,7 @@ class NonlinearModel(Model):
         dt: The duration of a step, if `f` is the state's derivative. `Q` is then a spectral
             density: each step ends by adding noise of covariance `Q * dt`, and `h` is read there.
         substeps: How many Runge-Kutta steps, of fourth order, make up one of `dt`.
+        inputs: A name for each entry of `u`. A table of inputs is matched to them.
 
     The other arguments are those of `DualRateLinearModel`.
     """
@@ -80,6 +81,7 @@ class NonlinearModel(Model):
         noise: Noise = None,
         states: Names[str] | None = None,
         channels: Names[str] | None = None,
+        inputs: Names[str] | None = None,
     ) -> None:
         self._given = {name: self._function(name, g) for name, g in {"f": f, "h": h}.items()}
         dtype = common_dtype(Q, R, m0, P0)
@@ -95,7 +97,9 @@ class NonlinearModel(Model):
             raise ValueError("substeps divides dt, which is None. Give dt= if f is a derivative.")
         self._dt = None if dt is None else on_device(_duration(dt), dtype)
         self._labels = Labels(
-            checked_names("states", states, nx), checked_names("channels", channels, ny)
+            checked_names("states", states, nx),
+            checked_names("channels", channels, ny),
+            inputs=checked_names("inputs", inputs, None),
         )
         self.aggregation, weights = parse_aggregation(aggregation, ny, self._labels.channels)
         self._weights = jax.tree.map(lambda w: on_device(w, dtype), weights)

@@ -1,5 +1,7 @@
 """Checks on a plant and on the inputs that drive it."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
@@ -7,6 +9,8 @@ from srtm._arrays import Numbers, as_rows
 from srtm._backend.arrays import AnyArray, is_traced, namespace
 from srtm._backend.linalg import epsilon
 from srtm._checks import Verdict
+from srtm._columns import in_order, positions_in
+from srtm._labels import as_named
 from srtm._models.plant import Plant
 
 _MOST_HELD_INPUTS = 8  # A longer vector is likelier a series of the wrong length.
@@ -83,11 +87,21 @@ def check_stationary_start(plant: Plant) -> None:
         )
 
 
+def inputs_in_order(plant: Plant, u: Any) -> Any:
+    """A table of inputs, or one row of it, with the columns that the model names, in its order."""
+    if (names := plant.labels.inputs) is None:
+        return u
+    if isinstance(row := as_named(u), dict):
+        positions = positions_in("u", list(row), names, may_rename=len(names) == 1)
+        return u if positions is None else u.iloc[positions]
+    return in_order(u, names, "u", may_rename=False)
+
+
 def checked_inputs(
     plant: Plant, u: Numbers | None, steps: int, verdict: Verdict
 ) -> Float[AnyArray, "*time nu"] | None:
     """`u` as `(steps, nu)` or `(nu,)`."""
-    u = None if u is None else as_rows("u", u)
+    u = None if u is None else as_rows("u", inputs_in_order(plant, u))
     shape = input_shape(plant, None if u is None else u.shape, steps)
     if u is None or shape is None:
         return None
@@ -108,14 +122,15 @@ def input_shape(plant: Plant, given: tuple[int, ...] | None, steps: int) -> tupl
         if given is not None:
             raise ValueError("u was given, but the model has no B to apply it through.")
         return None
-    if not (nu := plant.B.shape[-1]):  # A function takes any inputs, or none.
+    # Unless they have names, a function takes any inputs, or none.
+    if not (nu := plant.B.shape[-1] or len(plant.labels.inputs or ())):
         if given is None:
             return None
         is_series = len(given) == 1 and (given[0] == steps or given[0] > _MOST_HELD_INPUTS)
         nu = 1 if is_series or not given else given[-1]
     expected = f"shape {(steps, nu)}, a row for each step, or {(nu,)} to hold it constant"
     if given is None:
-        raise ValueError(f"u is missing, but the model has a B. Pass u of {expected}.")
+        raise ValueError(f"u is missing, but the model has inputs. Pass u of {expected}.")
     shape = given
     if nu == 1 and len(given) < 2:
         shape = (1,) if given in ((), (1,)) else (*given, 1)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from srtm._columns import in_order
 from srtm._extras import require
 from srtm._frames import Record
-from srtm._labels import in_order
 from srtm._news.result import Change
 from srtm._news.vintage import Vintage, counterparts
 
@@ -71,7 +71,7 @@ def laid_out(vintage: Vintage, new: Any, changes: list[Change], places: list[int
     tables = tuple(map(np.reshape, parts, shapes))
     if not call.is_array:
         return tables if call.is_list else tables[0]
-    table = tables[0].reshape(np.shape([] if new is None else new))
+    table = tables[0].reshape(np.shape([] if new is None else in_order(new, call.labels.channels)))
     return _labelled(table, new, call.labels.channels) if hasattr(new, "iloc") else table
 
 
@@ -80,7 +80,11 @@ def _labelled(impacts: np.ndarray, like: Any, channels: tuple[str, ...] | None) 
     if impacts.ndim == 1:
         return pandas.Series(impacts, like.index, name=like.name)
     table = pandas.DataFrame(impacts, like.index, in_order(like, channels).columns)
-    return table if table.columns.equals(like.columns) else table[like.columns]
+    return (
+        table
+        if table.columns.equals(like.columns)
+        else table.reindex(columns=like.columns, fill_value=0.0)
+    )
 
 
 def dated(

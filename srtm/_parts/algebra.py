@@ -20,6 +20,7 @@ class Block(NamedTuple):
         P0: `None` if they are all diffuse.
         is_at_rest: Whether their mean starts at rest under the first inputs.
         spans: If the part varies in time. `compose` gives them the part's name.
+        inputs: The names of the columns of `B`, if they have any.
     """
 
     states: tuple[str, ...]
@@ -31,6 +32,7 @@ class Block(NamedTuple):
     diffuse: tuple[bool, ...] | None = None
     is_at_rest: bool = False
     spans: tuple[Span, ...] = ()
+    inputs: tuple[str, ...] | None = None
 
 
 class Part:

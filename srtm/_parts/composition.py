@@ -9,14 +9,16 @@ from jaxtyping import Float
 
 from srtm._arrays import Integer, Numbers, as_floats, cast, default_dtype
 from srtm._backend.arrays import AnyArray, concatenate, is_traced, namespace
-from srtm._backend.linalg import block_diagonal, on_diagonal
+from srtm._backend.linalg import block_diagonal, dot, on_diagonal
 from srtm._checks import describe
-from srtm._labels import Labels, Regressor, Share, as_named, by_number, checked_names, in_order
+from srtm._columns import in_order
+from srtm._labels import Labels, Regressor, Share, as_named, by_number, checked_names
 from srtm._models.aggregation import Aggregation, parse_aggregation
 from srtm._models.linear import DualRateLinearModel
 from srtm._models.noise import Noise
 from srtm._parts.algebra import Block, Component, Part
 from srtm._parts.regression import Regression
+from srtm._typing import Names
 
 
 def compose(
@@ -26,11 +28,13 @@ def compose(
     l: Integer = 1,
     aggregation: Aggregation = "mean",
     noise: Noise = None,
+    inputs: Names[str] | None = None,
 ) -> DualRateLinearModel:
     """Make a model whose channels are sums of `srtm.parts`.
 
     Its states are those of each part, in the order in which the parts first appear, and are
-    named after them. Its inputs are those of each `Plant`, in that order.
+    named after them. Its inputs are those of each `Plant`, in that order; plants that give an
+    input the same name share it.
 
     Args:
         channels: Each channel's parts, by its name. A lone sum is the channel `"y"`.
@@ -38,6 +42,7 @@ def compose(
         l: The number of steps in an interval.
         aggregation: As for `DualRateLinearModel`.
         noise: Likewise.
+        inputs: A name for each input; or if the plants have named theirs, their order.
 
     Raises:
         ValueError: If two parts or states have one name.
@@ -52,8 +57,8 @@ def compose(
     edges = np.cumsum([0, *(len(block.states) for block in blocks.values())]).tolist()
     shares = dict(zip(components, map(Share, blocks, edges, edges[1:]), strict=True))
 
-    def cut(matrix: AnyArray) -> AnyArray:
-        return matrix[:steps] if matrix.ndim == 3 else matrix
+    def cut(matrix: Any) -> Any:
+        return matrix[:steps] if matrix is not None and matrix.ndim == 3 else matrix
 
     def row(part: Part, way: str) -> AnyArray:
         pieces: dict[Hashable, AnyArray] = {
@@ -65,9 +70,10 @@ def compose(
         return concatenate(list(pieces.values()), -1)
 
     ways, _ = parse_aggregation(aggregation, len(sums), channel_names)
+    B, input_names = _inputs({n: b._replace(B=cut(b.B)) for n, b in blocks.items()}, inputs)
     matrices = {
         "A": block_diagonal([cut(block.A) for block in blocks.values()]),
-        "B": _inputs([(len(b.states), b.B if b.B is None else cut(b.B)) for b in blocks.values()]),
+        "B": B,
         "C": concatenate(list(map(row, sums.values(), ways)), -2),
         "Q": block_diagonal([cut(block.Q) for block in blocks.values()]),
         "P0": block_diagonal([_start(block) for block in blocks.values()]),
@@ -83,10 +89,13 @@ def compose(
         noise=noise,
         states=checked_names("The parts' list of states", states, len(states)),
         channels=channel_names,
+        inputs=input_names,
     )
     own = [dict.fromkeys(shares[c._identity] for _, c in part._terms) for part in sums.values()]
     regressors = _regressors([(components[key], share) for key, share in shares.items()], steps)
-    labels = Labels(model.state_names, channel_names, tuple(map(tuple, own)), spans, regressors)
+    labels = model._labels._replace(
+        shares=tuple(map(tuple, own)), spans=spans, regressors=regressors
+    )
     object.__setattr__(model, "_labels", labels)  # No one else has seen the model yet.
     return model
 
@@ -146,10 +155,29 @@ def _start(block: Block) -> Float[AnyArray, "n n"]:
     return np.zeros((len(block.states),) * 2) if block.P0 is None else block.P0
 
 
-def _inputs(gains: list[tuple[int, AnyArray | None]]) -> Float[AnyArray, "*time nx nu"] | None:
-    if all(B is None for _, B in gains):
-        return None
-    return block_diagonal([np.zeros((n, 0)) if B is None else B for n, B in gains])
+def _inputs(
+    blocks: dict[str, Block], given: Names[str] | None
+) -> tuple[Float[AnyArray, "*time nx nu"] | None, Names[str] | None]:
+    """The model's `B`, and the names of its columns."""
+    gains = [np.zeros((len(b.states), 0)) if b.B is None else b.B for b in blocks.values()]
+    if not (B := block_diagonal(gains)).shape[-1]:
+        return None, given
+    if not any(block.inputs for block in blocks.values()):
+        return B, given
+    own = [
+        name
+        for (part, block), gain in zip(blocks.items(), gains, strict=True)
+        for name in block.inputs or [f"{part}.u{i}" for i in range(gain.shape[-1])]
+    ]
+    distinct = tuple(dict.fromkeys(own))
+    names = checked_names("inputs", given, None) or distinct
+    if set(names) != set(distinct):
+        raise ValueError(
+            f"The plants call their inputs {list(distinct)}, so inputs must list those; "
+            f"got {list(names)}."
+        )
+    shared = np.equal.outer(own, names).astype(B.dtype)
+    return dot(B, shared[(None,) * (B.ndim - 2)]), names
 
 
 def _mean(blocks: dict[str, Block]) -> Any:

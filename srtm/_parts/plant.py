@@ -54,6 +54,7 @@ class Plant(Component):
             diffuse=plant.diffuse + (False,) * len(averages),
             is_at_rest=plant.m0 is None and plant.B is not None,
             spans=tuple(dict.fromkeys(spans)),
+            inputs=labels.inputs,
         )
 
     @property

@@ -10,6 +10,7 @@ from srtm._arrays import Numbers, as_floats, as_rows, default_dtype
 from srtm._backend.arrays import AnyArray, is_traced, namespace
 from srtm._backend.linalg import on_diagonal
 from srtm._checks import AccuracyWarning, callers_level
+from srtm._columns import columns_of
 from srtm._labels import span_of
 from srtm._parts.algebra import Block, Component
 
@@ -94,8 +95,8 @@ class Regression(Component):
 
 
 def _column_names(X: Any, count: int) -> tuple[str, ...]:
-    if hasattr(X, "columns"):
-        return tuple(map(str, X.columns))
+    if columns := columns_of(X):
+        return tuple(map(str, columns))
     if count > 1:
         return tuple(map(str, range(count)))
     return (str(getattr(X, "name", None) or ""),)

@@ -8,15 +8,16 @@ from jaxtyping import Float
 
 from srtm._arrays import as_rows
 from srtm._checks import describe
+from srtm._columns import in_order
 from srtm._extras import require
 from srtm._frames import Record
-from srtm._labels import in_order, number_of
+from srtm._labels import number_of
 from srtm._plots.labels import literal, with_legend
 from srtm._plots.marks import Selection, choose, draw_band, draw_bars, sides_of
 from srtm._plots.timeline import Timeline, Times
 from srtm._results import FilterResult, SmootherResult
 from srtm._results.signals import Channels
-from srtm._samples import Samples, aggregation_of
+from srtm._samples import Samples, aggregation_of, channels_of
 from srtm._strategies.arguments import Data
 from srtm._strategies.records import samples_of
 from srtm._typing import Count, Real
@@ -121,7 +122,7 @@ def _sources(y: Data, channels: Channels) -> list[Samples]:
 
 def _numbers(samples: Samples, channels: Channels) -> list[int]:
     names, count = channels.labels.channels, channels.C.shape[-2]
-    keys = samples.channels or range(samples.values.shape[1])
+    keys = channels_of(samples, names, samples.values.shape[1])
     return [number_of(key, names, count, "channel") for key in keys]
 
 

@@ -89,7 +89,7 @@ def _channels(call: Call, estimates: Estimates, fast: Gaussian) -> Channels:
         unseen = to_device(first_rows(estimates.unseen, call.steps))
     rules = {
         "shape": plant.shape,
-        "labels": call.labels._replace(spans=(), regressors=()),
+        "labels": call.labels._replace(spans=(), regressors=(), inputs=None),
         "sampling": sampling,
     }
     return assembled(Channels, C=C, finite=finite, unseen=unseen, offset=None, **rules)

@@ -12,18 +12,19 @@ from jaxtyping import Float
 from srtm._arrays import Integer, Numbers, as_rows, cast, common_dtype, default_dtype
 from srtm._backend.arrays import AnyArray, is_on_host, is_traced
 from srtm._checks import AccuracyWarning, Verdict, describe, positive_integer
+from srtm._columns import in_order
 from srtm._core.diffuse import faintly_read
 from srtm._core.grid import DEEP
 from srtm._core.job import Job
 from srtm._core.plan import Plan, is_worth_digesting, schedule_of, with_patterns
 from srtm._core.prior import priors_of
 from srtm._core.readings import Placement, Readings, RepeatingPlacement, Source, source_in_full
-from srtm._labels import Labels, in_order
+from srtm._labels import Labels
 from srtm._models.inspection import Inspection
 from srtm._models.plant import Plant
 from srtm._models.scales import Sensor, own_sensors
 from srtm._models.system import System, is_varying, steady_steps
-from srtm._models.validation import checked_inputs, time_axes
+from srtm._models.validation import checked_inputs, inputs_in_order, time_axes
 from srtm._samples import RecordLike, Samples
 from srtm._strategies.records import arguments_of
 from srtm._strategies.sizes import Outputs, require_room
@@ -87,7 +88,7 @@ def checked_call(
     labels, end = plant.labels, 0
     if isinstance(y, RecordLike):
         end, (y, u, labels) = y.steps, arguments_of(y, plant, u)
-    samples = _samples_in(y)
+    u, samples = inputs_in_order(plant, u), _samples_in(y)
     values = None if samples else _regular_values(plant, y, verdict)
     named = {"y" if isinstance(y, Samples) else f"y[{i}]": s for i, s in enumerate(samples)}
     named |= {} if asked is None else {"the aggregate": asked}
@@ -220,7 +221,7 @@ def _samples_in(y: Data) -> tuple[Samples, ...]:
 
 def _regular_values(plant: Plant, y: Any, verdict: Verdict) -> AnyArray:
     """An array of data as `(N, ny)`."""
-    values = as_rows("y", [] if y is None else in_order(y, plant.labels.channels))
+    values = as_rows("y", [] if y is None else in_order(y, plant.labels.channels, "y"))
     if values.ndim == 1 and (plant.ny == 1 or not len(values)):
         values = values.reshape(len(values), plant.ny)
     if values.ndim != 2 or values.shape[1] != plant.ny:

@@ -16,7 +16,7 @@ from srtm._core.job import Estimates, Prior, Sequel, Wanted
 from srtm._core.path import Strategy
 from srtm._forms.types import Adjoint
 from srtm._models.inspection import Inspection
-from srtm._models.validation import input_shape
+from srtm._models.validation import input_shape, inputs_in_order
 from srtm._progress import Progress
 from srtm._strategies import routes
 from srtm._strategies.arguments import Call, check_span, checked_call, checked_steps
@@ -49,7 +49,7 @@ class ChunkedRecord:
         self.plant = self._model.plant
         check_span(self.plant, len(self._y), self.steps)
         if u is not None and not isinstance(u, np.ndarray):
-            u = np.asarray(as_rows("u", u))
+            u = np.asarray(as_rows("u", inputs_in_order(self.plant, u)))
         shape = input_shape(self.plant, None if u is None else u.shape, self.steps)
         self._u = None if u is None or shape is None else u.reshape(shape)
         default = max(_COVARIANCE_ENTRIES // (l * self.plant.nx**2), 1)

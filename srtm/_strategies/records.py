@@ -1,6 +1,7 @@
 """A record of tables as the plain arguments of a call."""
 
 from srtm._arrays import Numbers
+from srtm._columns import find
 from srtm._labels import Labels, unknown_name
 from srtm._models.plant import Plant
 from srtm._samples import RecordLike, Samples, of_channels
@@ -43,10 +44,8 @@ def samples_of(record: RecordLike, channels: tuple[str, ...] | None) -> list[Sam
 
 
 def _match(name: str, channels: tuple[str, ...]) -> int:
-    """Case counts only to tell CO from Co, as in the tables."""
-    for spell in (str, lambda text: text.strip().casefold()):
-        if len(found := [i for i, c in enumerate(channels) if spell(c) == spell(name)]) == 1:
-            return found[0]
+    if (number := find(name, channels)) is not None:
+        return number
     raise ValueError(
         f"The record does not suit the model. {unknown_name(name, channels, 'channel')}"
     )

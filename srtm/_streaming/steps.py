@@ -9,7 +9,7 @@ from jaxtyping import Float
 from srtm._arrays import Numbers, as_rows
 from srtm._backend.arrays import is_traced
 from srtm._checks import Verdict
-from srtm._labels import in_order
+from srtm._columns import in_order
 from srtm._models.validation import checked_inputs
 from srtm._streaming.setup import FLOAT, Setup
 

@@ -1,0 +1,55 @@
+"""Matching the columns of a table to the names of a model's channels or inputs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from srtm._labels import nearest_hint
+
+
+def columns_of(table: Any) -> tuple[Any, ...]:
+    """The labels of a table of pandas, polars or Arrow; none for anything else."""
+    attribute = "column_names" if hasattr(type(table), "column_names") else "columns"
+    return tuple(getattr(table, attribute, ()))
+
+
+def find(name: str, labels: Sequence[Any]) -> int | None:
+    """The one label that spells a name. Case and spaces count only to tell CO from Co."""
+    for spell in (str, lambda text: str(text).strip().casefold()):
+        if len(found := [i for i, label in enumerate(labels) if spell(label) == spell(name)]) == 1:
+            return found[0]
+    return None
+
+
+def positions_in(
+    subject: str, columns: Sequence[Any], names: Sequence[str] | None, *, may_rename: bool
+) -> list[int] | None:
+    """The column of each name, or `None` if the columns count by position.
+
+    They do if either side has no names; and if the caller `may_rename` them, as long as no name
+    stands in another's place.
+    """
+    if names is None or not any(isinstance(column, str) for column in columns):
+        return None
+    found = [find(name, columns) for name in names]
+    matched = [position for position in found if position is not None]
+    if len(set(matched)) == len(names):
+        return matched
+    if may_rename and all(position in (None, own) for own, position in enumerate(found)):
+        return None
+    name = next(n for n, at in zip(names, found, strict=True) if at is None or found.count(at) > 1)
+    raise ValueError(
+        f"{subject} needs one column named {name!r}.{nearest_hint(name, columns)} Its columns are "
+        f"{list(columns)}, and must match {list(names)}. Rename them, or pass a plain array to "
+        "count them by position."
+    )
+
+
+def in_order(
+    table: Any, names: Sequence[str] | None, subject: str = "The table", *, may_rename: bool = True
+) -> Any:
+    """The named columns of a table, in the order of the names. Anything else stays as it is."""
+    columns = columns_of(table)
+    if (positions := positions_in(subject, columns, names, may_rename=may_rename)) is None:
+        return table
+    chosen = [columns[position] for position in positions]
+    return table.select(chosen) if hasattr(type(table), "column_names") else table[chosen]
