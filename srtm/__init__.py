@@ -1,7 +1,7 @@
 """Estimate a fast state from slow measurements that are averages or sums over time."""
 
 from srtm import parts, plot
-from srtm._checks import AccuracyWarning, ConvergenceWarning
+from srtm._checks import AccuracyWarning, ConvergenceWarning, IdentificationWarning
 from srtm._diagnostics import Diagnostics, diagnose
 from srtm._disaggregation import (
     Disaggregation,
@@ -54,6 +54,7 @@ __all__ = [
     "FitResult",
     "FitWarning",
     "Gaussian",
+    "IdentificationWarning",
     "Interval",
     "Iterated",
     "News",

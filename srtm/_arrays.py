@@ -10,9 +10,10 @@ from typing import Any, Protocol, SupportsIndex, runtime_checkable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray, Tree, is_traced, to_host
+from srtm._backend.precision import user_has_x64
 from srtm._backend.transfer import to_device
 from srtm._typing import CheckedAs
 
@@ -32,7 +33,10 @@ Numbers = AnyArray | float | int | CheckedAs[_Lists, Sequence[Any]] | SupportsAr
 
 
 def as_floats(name: str, value: Any) -> Float[AnyArray, "..."]:
-    """Convert to floats, with NaN for masked entries. What a CPU holds comes as NumPy."""
+    """Convert to floats, with NaN for masked entries. What a CPU holds comes as NumPy.
+
+    That is float64, unless the user has x64 on and has chosen a narrower type.
+    """
     if isinstance(value, jax.Array):
         array = to_host(value)
     else:
@@ -46,16 +50,16 @@ def as_floats(name: str, value: Any) -> Float[AnyArray, "..."]:
         except (TypeError, ValueError) as error:
             raise TypeError(_not_numeric(name, value)) from error
     if _is_floating(array.dtype):
-        return array
-    if array.dtype.kind not in "iub":
+        if user_has_x64() or isinstance(array, jax.Array):
+            return array
+    elif array.dtype.kind not in "iub":
         raise TypeError(_not_numeric(name, value))
-    return array.astype(default_dtype())
+    return _as_type(array, np.dtype(np.float64))
 
 
 def as_doubles(name: str, value: Any) -> Float[np.ndarray, "..."]:
-    """`as_floats`, in float64 whatever JAX's setting."""
-    with jax.enable_x64(True):
-        return np.asarray(as_floats(name, value), np.float64)
+    """`as_floats`, on the host and in float64 whatever their type."""
+    return np.asarray(as_floats(name, value), np.float64)
 
 
 def as_rows(name: str, value: Any) -> Float[AnyArray, "..."]:
@@ -124,8 +128,6 @@ def _on_host(value: Any) -> np.ndarray:
     array = np.asarray(value)
     if array.dtype == object and array.ndim and all(map(_is_number, array.flat)):
         array = array.astype(float)
-    if array.dtype == np.float64 and not hasattr(value, "dtype"):
-        return array.astype(default_dtype())  # Python's floats name no precision.
     return array
 
 
@@ -146,7 +148,10 @@ def _not_numeric(name: str, value: object) -> str:
 
 
 def common_dtype(*values: Any) -> np.dtype:
-    """The widest precision among the floating-point arrays; lists and integers adapt."""
+    """The widest precision among the floating-point arrays; lists and integers adapt.
+
+    With x64 off it is float64, since JAX then makes float32 arrays that no one asked for.
+    """
     dtypes = [
         dtype
         for value in values
@@ -154,18 +159,15 @@ def common_dtype(*values: Any) -> np.dtype:
         and _is_floating(dtype := value.dtype)
         and not getattr(value, "weak_type", False)
     ]
-    is_double = not dtypes or np.float64 in dtypes
-    return default_dtype() if is_double else np.dtype(np.float32)
+    is_double = not dtypes or np.float64 in dtypes or not user_has_x64()
+    return np.dtype(np.float64 if is_double else np.float32)
 
 
-def default_dtype() -> np.dtype:
-    """The widest floating-point type that JAX's setting allows."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
-
-
-def on_device(array: AnyArray, dtype: Any = None) -> Array:
-    """A JAX array of its own, which stays concrete if `array` is, even under `jit`."""
-    return jnp.asarray(array, dtype) if is_traced(array) else to_device(np.array(array, dtype))
+def on_device(array: AnyArray, dtype: np.dtype | None = None) -> AnyArray:
+    """An array of its own, as from `to_device`."""
+    if not is_traced(array):
+        return to_device(np.array(array, dtype))
+    return array if dtype is None else jnp.asarray(array, jax.dtypes.canonicalize_dtype(dtype))
 
 
 def cast(tree: Tree, dtype: np.dtype) -> Tree:
@@ -173,6 +175,14 @@ def cast(tree: Tree, dtype: np.dtype) -> Tree:
 
     def leaf_cast(array: AnyArray) -> AnyArray:
         needs_cast = array.dtype != dtype and _is_floating(array.dtype)
-        return array.astype(dtype) if needs_cast else array
+        return _as_type(array, dtype) if needs_cast else array
 
     return jax.tree.map(leaf_cast, tree)
+
+
+@np.errstate(over="ignore")  # What is out of float32's range has its own warning.
+def _as_type(array: AnyArray, dtype: np.dtype) -> AnyArray:
+    """JAX's arrays are no wider than its setting allows."""
+    if isinstance(array, jax.Array):
+        return array.astype(jax.dtypes.canonicalize_dtype(dtype))
+    return array.astype(dtype, copy=False)

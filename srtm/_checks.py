@@ -20,6 +20,7 @@ from jaxtyping import Float, PRNGKeyArray, TypeCheckError, jaxtyped
 from srtm._arrays import Integer, Numbers
 from srtm._backend.arrays import AnyArray, Scalar, is_traced, namespace, stop_gradient
 from srtm._backend.control import numpy_or_jit
+from srtm._backend.precision import user_has_x64
 from srtm._memory_limit import memory_limit
 from srtm._recent import Recent
 
@@ -36,12 +37,18 @@ class AccuracyWarning(UserWarning):
 
 
 class ConvergenceWarning(UserWarning):
-    """An iteration did not converge, or may have settled on a poor optimum."""
+    """An iteration did not converge or settled on a poor optimum, or a filter lost its plant."""
+
+
+class IdentificationWarning(UserWarning):
+    """The data do not identify a signal, a part or an aggregate, so its mean has no meaning."""
 
 
 def tolerated_loss(dtype: np.dtype) -> float:
-    """The relative error beyond which users are warned."""
-    return 1e-6 if dtype == np.float64 else 1e-2
+    """The relative error beyond which users are warned. One who chose float32 expects more."""
+    if dtype == np.float64:
+        return 1e-6
+    return 1e-2 if user_has_x64() else 1e-3
 
 
 def callers_level() -> int:

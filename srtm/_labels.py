@@ -65,6 +65,13 @@ class Labels(NamedTuple):
 NO_LABELS = Labels()
 
 
+def shares_in(labels: Labels, channel: int, nx: int) -> Sequence[Share]:
+    """The parts of a channel. If the model was not composed of parts, each state is one."""
+    if labels.shares is not None:
+        return labels.shares[channel]
+    return [Share(labels.states[i] if labels.states else f"x{i}", i, i + 1) for i in range(nx)]
+
+
 def span_of(part: str, table: Any, steps: int) -> Span:
     """That of some rows, which are dated if they have pandas' dates or periods."""
     index: Any = getattr(table, "index", None)

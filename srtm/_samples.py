@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from srtm._arrays import Numbers, SupportsArray, as_floats, as_rows
+from srtm._arrays import Numbers, SupportsArray, as_floats, as_rows, common_dtype
 from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host
 from srtm._checks import Verdict, describe
 from srtm._columns import columns_of, positions_in
@@ -289,7 +289,7 @@ def _variance(value: Numbers, values: AnyArray) -> AnyArray:
             f"{values.shape}; got {variance.shape}."
         )
     if not hasattr(value, "dtype") and variance.ndim == 0:
-        variance = variance.astype(values.dtype)
+        variance = variance.astype(common_dtype(values))
     variance = variance[:, None] if variance.ndim == 1 else variance
     return namespace(variance).broadcast_to(variance, values.shape)
 

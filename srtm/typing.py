@@ -2,6 +2,7 @@
 
 Attributes:
     Numbers: A number, nested lists of numbers, or any array: NumPy, JAX or pandas.
+    AnyArray: What results and models hold: a JAX array, or with x64 off a NumPy one.
     Data: What `y` may be: `Numbers`, a `Samples`, a list of `Samples`, a `Record`, or `None`.
     Model: A `DualRateLinearModel`, a `NonlinearModel` or a `Positive` one.
     FormName: The choices for `form`.
@@ -10,10 +11,11 @@ Attributes:
 """
 
 from srtm._arrays import Numbers
+from srtm._backend.arrays import AnyArray
 from srtm._disaggregation.options import MethodName
 from srtm._forms import FormName
 from srtm._models.base import Model
 from srtm._strategies.arguments import Data
 from srtm._windows import AggregationName
 
-__all__ = ["AggregationName", "Data", "FormName", "MethodName", "Model", "Numbers"]
+__all__ = ["AggregationName", "AnyArray", "Data", "FormName", "MethodName", "Model", "Numbers"]

@@ -41,15 +41,41 @@ def is_traced(*trees: object) -> bool:
 
 
 def to_host(tree: Tree) -> Tree:
-    """The tree with NumPy views of the arrays that one CPU holds. JAX keeps all others."""
+    """The tree with NumPy views of the arrays that one CPU holds, and of any that JAX would cut."""
 
     def view(leaf: Any) -> Any:
         if type(leaf) is np.ndarray or not isinstance(leaf, jax.Array) or isinstance(leaf, Tracer):
             return leaf
-        device, *others = leaf.devices()
-        return leaf if others or device.platform != "cpu" else np.asarray(leaf)
+        return np.asarray(leaf) if is_on_one_cpu(leaf) or would_be_cut(leaf) else leaf
 
     return jax.tree.map(view, tree)
+
+
+def is_on_one_cpu(array: Array) -> bool:
+    """Whether NumPy can read a concrete array where it lies."""
+    device, *others = array.devices()
+    return not others and device.platform == "cpu"
+
+
+def is_view_of_jax(leaf: Any) -> bool:
+    """Whether it is what NumPy makes of a JAX array: read-only, and no view of NumPy's own."""
+    return isinstance(leaf, np.ndarray) and not (
+        leaf.flags.writeable or isinstance(leaf.base, np.ndarray)
+    )
+
+
+def would_be_cut(array: AnyArray) -> bool:
+    """Whether JAX, as it is set, would turn the array from float64 into float32."""
+    return not jax.enable_x64.value and array.dtype == np.float64
+
+
+def leaves_of_arguments(args: tuple, kwargs: dict[str, Any]) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, which cannot sort the keys of a dict that mixes names with numbers."""
+
+    def is_by_channel(node: object) -> bool:
+        return isinstance(node, dict) and any(not isinstance(key, str) for key in node)
+
+    return jax.tree.flatten((args, kwargs), is_leaf=is_by_channel if kwargs else None)
 
 
 def stop_gradient(tree: Tree) -> Tree:

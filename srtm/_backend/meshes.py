@@ -9,7 +9,7 @@ import jax
 from jax import lax
 from jax.sharding import AxisType, PartitionSpec, get_abstract_mesh
 
-from srtm._backend.arrays import Tree, is_traced
+from srtm._backend.arrays import Tree, is_traced, leaves_of_arguments
 from srtm._backend.compiling import runs_now
 
 Arguments = ParamSpec("Arguments")
@@ -50,9 +50,7 @@ def with_automatic_axes(function: Callable[Arguments, Result]) -> Callable[Argum
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        leaves, structure = jax.tree.flatten(
-            (args, kwargs), is_leaf=_is_by_channel if kwargs else None
-        )
+        leaves, structure = leaves_of_arguments(args, kwargs)
         placed = {i: leaf for i, leaf in enumerate(leaves) if _is_explicit(leaf)}
         if not (placed or get_abstract_mesh().explicit_axes):
             return function(*args, **kwargs)
@@ -68,11 +66,6 @@ def with_automatic_axes(function: Callable[Arguments, Result]) -> Callable[Argum
             return jax.tree.map(lambda a: jax.reshard(a, _split_like(a, arrays)), result)
 
     return call
-
-
-def _is_by_channel(node: object) -> bool:
-    """JAX cannot sort the keys of a dict that mixes names with numbers."""
-    return isinstance(node, dict) and any(not isinstance(key, str) for key in node)
 
 
 def _is_explicit(leaf: object) -> bool:

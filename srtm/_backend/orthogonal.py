@@ -20,9 +20,12 @@ def negligible(array: AnyArray) -> float:
 
 
 def least_length(array: AnyArray) -> float:
-    """The length below which a square underflows, and so gives none."""
+    """The length below which a square underflows, and so gives none.
+
+    float64 leaves room for every digit of the square. float32 has no range to spare for that.
+    """
     limits = np.finfo(array.dtype)
-    return float(limits.tiny / limits.eps) ** 0.5
+    return float(limits.tiny / (limits.eps if array.dtype == np.float64 else 0.1)) ** 0.5
 
 
 def rounding_under(floor: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:

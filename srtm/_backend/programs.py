@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from srtm._backend.compiling import outside_traces, prepare_backend
+from srtm._backend.precision import double_precision
 from srtm._recent import Recent
 
 _HOISTS_CONSTANTS = "jax_use_simplified_jaxpr_constants"
@@ -22,7 +23,7 @@ def compiled_in_double(function: Callable[..., Any], *examples: PyTree) -> Calla
     A program is reused if its text is the same. That shows closures and rules for gradients,
     but not callbacks, mutable arrays or hoisted constants, so programs with those are not kept.
     """
-    with outside_traces(), jax.enable_x64(True):
+    with outside_traces(), double_precision():
         traced = jax.jit(function, compiler_options=prepare_backend()).trace(*examples)
         lowered = traced.lower()
         text = lowered.as_text()
@@ -37,7 +38,7 @@ def compiled_in_double(function: Callable[..., Any], *examples: PyTree) -> Calla
         _programs[key] = program
 
     def call(*arguments: PyTree) -> PyTree:
-        with jax.enable_x64(True):
+        with double_precision():
             return jax.tree.map(np.asarray, program(*arguments))
 
     return call

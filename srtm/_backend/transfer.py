@@ -8,14 +8,25 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from srtm._backend.arrays import would_be_cut
 from srtm._backend.internals import internal
 
 
 def to_device(tree: PyTree) -> Any:
-    """The tree with JAX arrays, which stay concrete under `jit`. They may share its memory."""
+    """The tree with JAX arrays, which stay concrete under `jit`. They may share its memory.
+
+    An array that JAX would cut to float32 stays NumPy's, and is as read-only as JAX's are.
+    """
     (leaves, structure), (device, *others) = jax.tree.flatten(tree), jax.devices()
     put = _put if others else _quick_put(device)
-    return structure.unflatten([a if isinstance(a, jax.Array) else put(a) for a in leaves])
+
+    def moved(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array):
+            return leaf
+        array = np.asarray(leaf)
+        return np.broadcast_to(array, array.shape) if would_be_cut(array) else put(array)
+
+    return structure.unflatten(map(moved, leaves))
 
 
 def _put(array: Any) -> jax.Array:

@@ -125,8 +125,12 @@ def _inside(
 
 
 def may_flatten(job: Job) -> bool:
-    """Whether the state grows so little over an interval that one product may expand it."""
-    return job.system.is_tame and job.readings.taps.shape[1] <= job.system.l
+    """Whether the state grows so little over an interval that one product may expand it.
+
+    That product squares covariances, for which float32 lacks the range.
+    """
+    is_double = job.system.A.dtype == np.float64
+    return is_double and job.system.is_tame and job.readings.taps.shape[1] <= job.system.l
 
 
 def _given_data(basis: Basis, readout: Readout) -> Float[AnyArray, "N ... z z"]:

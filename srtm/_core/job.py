@@ -134,13 +134,15 @@ class Health(NamedTuple):
         loss: An estimate of the relative rounding error in the variances.
         of_repeats: The part of that which comes from values that nearly repeat others.
         rounding: The estimate that users see. It is above `loss` where the data barely see some
-            unknowns of the start, which no form can mend.
+            unknowns of the start, or float32 cannot hold the numbers, which no form can mend.
+        of_float32: The part of `rounding` that has this last cause.
     """
 
     singular_at: Scalar
     loss: Scalar
     of_repeats: Scalar
     rounding: Scalar = 0.0
+    of_float32: Scalar = 0.0
 
 
 class Estimates(NamedTuple):

@@ -5,13 +5,15 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from srtm._arrays import Numbers
+from srtm._backend.precision import double_precision, kept_whole
 from srtm._backend.transfer import to_device
 from srtm._checks import ConvergenceWarning, callers_level, positive_integer, typechecked
+from srtm._core.evidence import pivots_of
+from srtm._core.job import Wanted
 from srtm._fitting.coordinates import Coordinates, inside, sizes_of
 from srtm._fitting.exactness import is_matched_exactly
 from srtm._fitting.likelihood import Likelihood, Problem
@@ -22,9 +24,12 @@ from srtm._fitting.search import Point, Surface, climb, scatter
 from srtm._fitting.units import in_units_of_data
 from srtm._models import base
 from srtm._progress import Progress
-from srtm._strategies.arguments import Data
+from srtm._results.questions import why_unidentified
+from srtm._strategies import routes
+from srtm._strategies.answers import smoother_result
+from srtm._strategies.arguments import Data, checked_call
 from srtm._strategies.filters import Filter
-from srtm._strategies.quickest import quickest_filter
+from srtm._strategies.quickest import quickest_filter, quickest_smoother
 from srtm._typing import Count
 
 _UNBOUNDED = (
@@ -71,8 +76,8 @@ def fit(
 
     Warns:
         FitWarning: If the search does not converge, the likelihood is unbounded, a
-            parameter ends at a bound, the starts reach rival peaks, or the data hardly
-            determine a parameter.
+            parameter ends at a bound, the starts reach rival peaks, the data hardly
+            determine a parameter, or they do not identify the signal.
 
     Raises:
         TypeError: If `build` does not return a model, or cannot be differentiated.
@@ -98,7 +103,7 @@ def fit(
             )
         return model, float(filter.log_likelihood(model, y, u, steps=steps))
 
-    with jax.enable_x64(True), Progress("Fitting:", show=progress) as display:
+    with double_precision(), Progress("Fitting:", show=progress) as display:
         start = inside(start, sizes_of(start), low, high)
         with warnings.catch_warnings():  # Starting values may well suit the data poorly.
             warnings.filterwarnings("ignore", ".*poor optimum", ConvergenceWarning)
@@ -121,15 +126,18 @@ def fit(
         else:
             x, stderr, log_likelihood = peak.x, peak.stderr, checked(peak.x)[1]
             concerns = list(_concerns(layout.names, peak, finished))
+            if cause := _why_unidentified(build(unpack(x)), problem):
+                concerns.append(cause)
             others = [point for point, done in climbs if done and point is not best]
             if (rival := find_rival(surface, best, others)) is not None:
                 concerns.append(_describe_rival(layout.names, surface, best, rival))
+        model = build(unpack(x))
 
     for concern in concerns:
         warnings.warn(concern, FitWarning, stacklevel=callers_level())
     return FitResult(
         params=unpack(x),
-        model=build(unpack(x)),
+        model=kept_whole(model),
         log_likelihood=log_likelihood,
         stderr=unpack(stderr),
         converged=converged,
@@ -160,6 +168,18 @@ def _with_implied_zeros(likelihood: Likelihood, start: Vector, low: Vector) -> V
         if all(likelihood.value(x) == -np.inf for x in negated):
             low[i] = 0
     return low
+
+
+def _why_unidentified(model: base.Model, problem: Problem) -> str | None:
+    """The part that the data cannot see, which leaves the likelihood with a proper peak."""
+    call = checked_call(base.inspection_of(model), problem.y, problem.u, problem.steps)
+    strategy = quickest_smoother()._strategy
+    if call.model.plant.shape != "linear" or not any(call.model.plant.diffuse):
+        return None
+    after = routes.run(call.job, strategy, Wanted.NEXT_PRIOR).next_prior
+    if after is None or (pivots_of(after.evidence.triangle) > 0).all():
+        return None  # Most fits are spared the smoothing.
+    return why_unidentified(smoother_result(call, routes.run(call.job, strategy, Wanted.SMOOTHED)))
 
 
 def _concerns(names: tuple[str, ...], peak: Peak, finished: bool) -> Iterator[str]:

@@ -167,7 +167,7 @@ def _all_by_jax(problem: Problem) -> tuple[Evaluate, PlantAt]:
     a model that is iterated.
     """
 
-    def log_likelihood(x: Array) -> Array:
+    def log_likelihood(x: Array) -> AnyArray:
         model = problem.build(x)
         return problem.filter.log_likelihood(model, problem.y, problem.u, steps=problem.steps)
 

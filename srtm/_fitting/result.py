@@ -25,8 +25,8 @@ class FitResult(Reported, Generic[Params, Model]):
     Its type parameters are the types of the starting values and of the model.
 
     Attributes:
-        params: The estimate, in the structure of the starting values, with a JAX array
-            in place of each number or array.
+        params: The estimate, in the structure of the starting values, with an array
+            in place of each number or array: JAX's, or NumPy's if x64 is off.
         model: `build(params)`.
         log_likelihood: That of `model`.
         stderr: Standard errors from the observed information, in the same structure.

@@ -5,23 +5,24 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from srtm._arrays import Integer, Numbers
-from srtm._backend.arrays import is_traced
+from srtm._arrays import Integer, Numbers, cast, common_dtype
+from srtm._backend.arrays import AnyArray, is_traced, is_view_of_jax
 from srtm._backend.meshes import with_automatic_axes
+from srtm._backend.precision import DoublePrecisionModule, in_double_precision
 from srtm._backend.transfer import to_device
 from srtm._checks import Verdict, positive_integer, require_memory, typechecked
 from srtm._models.inspection import Inspection
 from srtm._models.plant import Plant
+from srtm._models.rounding import as_jax_allows
 from srtm._models.simulation import simulate
 from srtm._models.validation import checked_inputs
 
 
-class Model(eqx.Module):
+class Model(DoublePrecisionModule):
     """A `DualRateLinearModel`, a `NonlinearModel` or a `Positive` one."""
 
     @property
@@ -59,11 +60,12 @@ class Model(eqx.Module):
         """The name of each input, if they have any."""
         return self._plant.labels.inputs
 
+    @in_double_precision
     @with_automatic_axes
     @typechecked
     def simulate(
         self, key: PRNGKeyArray, intervals: Integer, u: Numbers | None = None
-    ) -> tuple[Float[Array, "T nx"], Float[Array, "N ny"]]:
+    ) -> tuple[Float[AnyArray, "T nx"], Float[AnyArray, "N ny"]]:
         """Draw a path of the state and its measurements. Diffuse states start at `m0`.
 
         Args:
@@ -87,8 +89,9 @@ class Model(eqx.Module):
         u = checked_inputs(plant, u, steps, verdict)
         if plant.R.ndim == 3 and len(plant.R) != intervals:
             raise ValueError(f"R varies over {len(plant.R)} rows; got {intervals=}.")
-        u = u if u is None else u.astype(plant.A.dtype)
-        system = inspection.system(plant.A.dtype, u)
+        inspection, dtype = as_jax_allows(inspection, common_dtype(plant.A), [u], steps)
+        u = cast(u, dtype)
+        plant, system = cast(inspection.plant, dtype), inspection.system(dtype, u)
         x, y = simulate(plant, system, self._functions, key, intervals, u)
         if not is_traced(x):
             message = "The simulated state overflowed{row}, since A is unstable."
@@ -124,8 +127,9 @@ def inspection_of(model: Model) -> Inspection:
     given, inspection = model._plant, _inspections.get(id(model))
     if inspection is None or not inspection.is_of(given):
         inspection = Inspection(given)
-        # NumPy's arrays can change in place.
-        if not inspection.is_traced and all(isinstance(a, Array) for a in jax.tree.leaves(given)):
+        # NumPy's own arrays can change in place.
+        is_fixed = all(isinstance(a, Array) or is_view_of_jax(a) for a in jax.tree.leaves(given))
+        if is_fixed and not inspection.is_traced:
             _inspections[id(model)] = inspection
             weakref.finalize(model, _inspections.pop, id(model), None)
     return inspection

@@ -1,8 +1,9 @@
 """A model in continuous time."""
 
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, common_dtype, on_device
+from srtm._backend.arrays import AnyArray
 from srtm._models.aggregation import Aggregation
 from srtm._models.linear import Diffuse, DualRateLinearModel, Start
 from srtm._models.noise import Noise
@@ -29,7 +30,7 @@ class ContinuousTimeModel(DualRateLinearModel):
     The other arguments are those of `DualRateLinearModel`, but only `R` may vary in time.
     """
 
-    dt: Float[Array, ""]
+    dt: Float[AnyArray, ""]
 
     def __init__(
         self,
@@ -60,5 +61,5 @@ class ContinuousTimeModel(DualRateLinearModel):
         )  # fmt: skip
 
     @property
-    def _step_length(self) -> Float[Array, ""]:
+    def _step_length(self) -> Float[AnyArray, ""]:
         return self.dt

@@ -58,6 +58,10 @@ class Inspection:
             self._known[key] = work_out()
         return self._known[key]
 
+    def in_single_precision(self) -> "Inspection":
+        """The model with its numbers rounded to float32."""
+        return self._with(cast(self.plant, np.dtype(np.float32)))
+
     def spanning(self, steps: int) -> "Inspection":
         """The model of the first steps, if its parts know only so many, as regressions do."""
         for part, known, *_ in self.plant.labels.spans:
@@ -76,8 +80,9 @@ class Inspection:
             for name in "ABCQR"
             if (matrix := getattr(self.plant, name)) is not None and matrix.ndim == 3
         }
-        if not varying:
-            return self
-        part = copy.copy(self)
-        part.plant, part._known = dataclasses.replace(self.plant, **varying), {}
-        return part
+        return self._with(dataclasses.replace(self.plant, **varying)) if varying else self
+
+    def _with(self, plant: Plant) -> "Inspection":
+        changed = copy.copy(self)
+        changed.plant, changed._known = plant, {}
+        return changed

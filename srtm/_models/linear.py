@@ -6,7 +6,7 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, common_dtype, on_device
 from srtm._backend.arrays import AnyArray, is_traced
@@ -58,14 +58,14 @@ class DualRateLinearModel(Model):
     A stationary `m0` or `P0` follows the other matrices, so its attribute is `None`.
     """
 
-    A: Float[Array, "*time nx nx"]
-    B: Float[Array, "*time nx nu"] | None
-    C: Float[Array, "*time ny nx"]
-    Q: Float[Array, "*time nx nx"]
-    R: Float[Array, "*rows ny ny"]
-    m0: Float[Array, " nx"] | None
-    P0: Float[Array, "nx nx"] | None
-    _weights: tuple[Float[Array, " _"] | None, ...]
+    A: Float[AnyArray, "*time nx nx"]
+    B: Float[AnyArray, "*time nx nu"] | None
+    C: Float[AnyArray, "*time ny nx"]
+    Q: Float[AnyArray, "*time nx nx"]
+    R: Float[AnyArray, "*rows ny ny"]
+    m0: Float[AnyArray, " nx"] | None
+    P0: Float[AnyArray, "nx nx"] | None
+    _weights: tuple[Float[AnyArray, " _"] | None, ...]
     l: int = eqx.field(static=True)
     diffuse: tuple[bool, ...] = eqx.field(static=True)
     aggregation: tuple[str, ...] = eqx.field(static=True)
@@ -93,7 +93,7 @@ class DualRateLinearModel(Model):
         # Mixed precision would break the loops, whose states keep one type.
         dtype = common_dtype(A, B, C, Q, R, m0, P0)
 
-        def matrix(name: str, value: Any) -> Array:
+        def matrix(name: str, value: Any) -> AnyArray:
             return on_device(as_matrix(name, value), dtype)
 
         self.A, self.C = matrix("A", A), matrix("C", C)
@@ -137,7 +137,7 @@ class DualRateLinearModel(Model):
         return Plant(*matrices, self._weights, *structure)
 
     @property
-    def _step_length(self) -> Float[Array, ""] | None:
+    def _step_length(self) -> Float[AnyArray, ""] | None:
         """The duration of a step, if the matrices describe continuous time."""
         return None
 

@@ -5,10 +5,10 @@ from typing import Any, Literal
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from srtm._arrays import SupportsArray, as_floats, on_device
-from srtm._backend.arrays import is_traced
+from srtm._backend.arrays import AnyArray, is_traced
 from srtm._checks import describe
 from srtm._labels import Labels, by_number
 
@@ -22,7 +22,7 @@ class StudentT(eqx.Module):
         df: The degrees of freedom. The fewer, the heavier the tails; 4 is usual.
     """
 
-    df: Float[Array, ""]
+    df: Float[AnyArray, ""]
 
     def __init__(self, df: float | SupportsArray) -> None:
         number = as_floats("df", df)

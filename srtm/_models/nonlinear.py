@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, common_dtype, on_device
-from srtm._backend.arrays import is_traced
+from srtm._backend.arrays import AnyArray, is_traced, is_view_of_jax
+from srtm._backend.transfer import to_device
 from srtm._checks import describe, positive_integer
 from srtm._labels import NO_LABELS, Labels, checked_names
 from srtm._models.aggregation import Aggregation, parse_aggregation
@@ -52,13 +54,13 @@ class NonlinearModel(Model):
     The other arguments are those of `DualRateLinearModel`.
     """
 
-    Q: Float[Array, "*time nx nx"]
-    R: Float[Array, "*rows ny ny"]
-    m0: Float[Array, " nx"]
-    P0: Float[Array, "nx nx"]
-    _dt: Float[Array, ""] | None
+    Q: Float[AnyArray, "*time nx nx"]
+    R: Float[AnyArray, "*rows ny ny"]
+    m0: Float[AnyArray, " nx"]
+    P0: Float[AnyArray, "nx nx"]
+    _dt: Float[AnyArray, ""] | None
     _given: dict[str, Any]
-    _weights: tuple[Float[Array, " _"] | None, ...]
+    _weights: tuple[Float[AnyArray, " _"] | None, ...]
     _laws: Laws
     l: int = eqx.field(static=True)
     aggregation: tuple[str, ...] = eqx.field(static=True)
@@ -137,8 +139,10 @@ class NonlinearModel(Model):
     @property
     def _functions(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
         (nx, substeps), dt = self._sizes, self._dt
-        f = as_vector("f", self.f, nx, "one for each entry of m0")
-        h = as_vector("h", self.h, len(self.aggregation), "one for each row of R")
+        # With x64 off a subclass's JAX arrays are kept as NumPy's, which a tracer cannot index.
+        own = jax.tree.map(lambda a: to_device(a) if is_view_of_jax(a) else a, self)
+        f = as_vector("f", own.f, nx, "one for each entry of m0")
+        h = as_vector("h", own.h, len(self.aggregation), "one for each row of R")
         return f if dt is None else functools.partial(_runge_kutta, f, dt, substeps), h
 
     def _function(self, name: str, given: Any) -> Any:
@@ -161,9 +165,9 @@ def _duration(dt: Any) -> Any:
 
 
 def _runge_kutta(
-    slope: Callable[..., Array], dt: Array, substeps: int, x: Float[Array, " nx"], u: Any
+    slope: Callable[..., Array], dt: AnyArray, substeps: int, x: Float[Array, " nx"], u: Any
 ) -> Float[Array, " nx"]:
-    h = (dt / substeps).astype(x.dtype)
+    h = jnp.asarray(dt / substeps, x.dtype)
 
     def step(x: Array, _: None) -> tuple[Array, None]:
         a = slope(x, u)

@@ -10,12 +10,16 @@ from jaxtyping import Float
 from srtm._backend.arrays import AnyArray, concatenate, is_traced, namespace, pad
 from srtm._backend.control import numpy_or_jit, repeat
 from srtm._backend.linalg import dot, epsilon, eye, sandwich, symmetrise
+from srtm._backend.precision import is_forced_single
 from srtm._models.plant import Plant
 
 Matrix = Float[AnyArray, "_ _"]
 
 _LARGEST_TAME = _FEW_SENSORS = 8
 _HARMLESS, _AGES = math.log(30), 1024
+# A pole that needs more than 2**19 steps to die out is within 3e-5 of 1, a distance that float32
+# holds to only 1e-3.
+_FEW_DOUBLINGS = 19
 
 
 @jax.tree_util.register_dataclass
@@ -129,7 +133,7 @@ def at_rest(
         return dot(power, power), mean, cov
 
     xp = namespace(A, drive, Q)
-    rounds = np.finfo(A.dtype).nmant + 4
+    rounds = _FEW_DOUBLINGS if is_forced_single(A) else np.finfo(A.dtype).nmant + 4
     power, mean, cov = repeat(double, (A, drive, Q), rounds, until=lambda now: not now[0].any())
     settled = xp.all(xp.abs(power) < epsilon(A))
     return xp.where(settled, mean, np.nan), xp.where(settled, cov, np.nan)
@@ -152,12 +156,13 @@ def _discretise(
 
     doublings = np.finfo(dt.dtype).nmant + 12
     F = generator * 0.5**doublings
-    noise = pad(Q * dt * 0.5**doublings, (0, ny + nu), (0, ny + nu))
+    # The covariance is kept over the step's share of `dt`, or float32 would underflow.
+    noise = pad(Q * dt, (0, ny + nu), (0, ny + nu))
 
     def double(step: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         change, cov = step
         moved = cov + dot(change, cov)
-        cov = symmetrise(cov + moved + dot(moved, change.T))
+        cov = symmetrise(cov + moved + dot(moved, change.T)) / 2
         return 2 * change + dot(change, change), cov
 
     start = (F + dot(F, F) / 2, noise + symmetrise(dot(F, noise)))

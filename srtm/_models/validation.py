@@ -91,7 +91,7 @@ def inputs_in_order(plant: Plant, u: Any) -> Any:
     """A table of inputs, or one row of it, with the columns that the model names, in its order."""
     if (names := plant.labels.inputs) is None:
         return u
-    if isinstance(row := as_named(u), dict):
+    if (row := as_named(u)) is not u:
         positions = positions_in("u", list(row), names, may_rename=len(names) == 1)
         return u if positions is None else u.iloc[positions]
     return in_order(u, names, "u", may_rename=False)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, overload
 import numpy as np
 
 from srtm._arrays import Integer, Numbers
+from srtm._backend.precision import in_double_precision
 from srtm._backend.settle import is_concrete
 from srtm._checks import AccuracyWarning, callers_level, tolerated_loss
 from srtm._frames import Record
@@ -45,6 +46,7 @@ def news(
     weights: Numbers | None = None, steps: Integer | None = None, form: Form = "stable",
 ) -> News: ...
 # fmt: on
+@in_double_precision
 def news(
     model: Model,
     old: Data,
@@ -122,7 +124,7 @@ def _check_sum(before: float, after: float, std: float, impacts: list[float], dt
     if not abs(rest) <= max(tolerated_loss(dtype) * size, 8 * np.finfo(dtype).eps * abs(before)):
         warnings.warn(
             f"Rounding leaves the impacts {rest:.3g} short of the revision, {after - before:.3g}. "
-            "Use float64, or subtract a constant from data that lie far from zero.",
+            "Subtract a constant from data that lie far from zero, and keep them in float64.",
             AccuracyWarning,
             stacklevel=callers_level(),
         )

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from srtm._arrays import Numbers, as_floats
 from srtm._backend.arrays import AnyArray, is_traced, namespace
-from srtm._checks import describe
+from srtm._checks import describe, require_memory
 from srtm._labels import Span
 
 
@@ -33,6 +33,11 @@ class Block(NamedTuple):
     is_at_rest: bool = False
     spans: tuple[Span, ...] = ()
     inputs: tuple[str, ...] | None = None
+
+
+def model_bytes(states: int) -> int:
+    """The least that it takes to build and check a model with constant matrices."""
+    return 10 * 8 * states**2
 
 
 class Part:
@@ -106,6 +111,10 @@ class Component(Part):
     def _row(self, aggregation: str) -> Float[AnyArray, "*time n"]:
         """How a channel with some aggregation reads the states; by default, the first alone."""
         return np.eye(len(self._block.states))[0]
+
+    def _require_room(self, states: int, remedy: str) -> None:
+        """Refuse a part that cannot fit, before its matrices are made."""
+        require_memory(f"{self!r}, with {states:,} states,", model_bytes(states), remedy)
 
     def _numbers(self, argument: str, value: Any, *, is_vector: bool = False) -> AnyArray:
         """An argument that is one finite number, or a vector of them."""

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from srtm._arrays import Integer, Numbers, as_floats, cast, default_dtype
+from srtm._arrays import Integer, Numbers, as_floats, cast
 from srtm._backend.arrays import AnyArray, concatenate, is_traced, namespace
 from srtm._backend.linalg import block_diagonal, dot, on_diagonal
-from srtm._checks import describe
+from srtm._checks import describe, require_memory
 from srtm._columns import in_order
 from srtm._labels import Labels, Regressor, Share, as_named, by_number, checked_names
 from srtm._models.aggregation import Aggregation, parse_aggregation
 from srtm._models.linear import DualRateLinearModel
 from srtm._models.noise import Noise
-from srtm._parts.algebra import Block, Component, Part
+from srtm._parts.algebra import Block, Component, Part, model_bytes
 from srtm._parts.regression import Regression
 from srtm._typing import Names
 
@@ -56,6 +56,7 @@ def compose(
     steps = min((span.steps for span in spans), default=0)
     edges = np.cumsum([0, *(len(block.states) for block in blocks.values())]).tolist()
     shares = dict(zip(components, map(Share, blocks, edges, edges[1:]), strict=True))
+    _require_room(blocks, len(sums), steps)
 
     def cut(matrix: Any) -> Any:
         return matrix[:steps] if matrix is not None and matrix.ndim == 3 else matrix
@@ -80,7 +81,7 @@ def compose(
     }
     states = [f"{name}.{s}" if s else name for name, b in blocks.items() for s in b.states]
     model = DualRateLinearModel(
-        **cast(matrices, default_dtype()),
+        **cast(matrices, np.dtype(np.float64)),
         R=_noise(R, channel_names),
         l=l,
         m0=_mean(blocks),
@@ -111,6 +112,17 @@ def _checked_sums(channels: Any) -> dict[str, Part]:
         if not (isinstance(part, Part) and part._terms):
             raise TypeError(f"The channel {name!r} must be a sum of parts; got {describe(part)}.")
     return dict(sums)
+
+
+def _require_room(blocks: dict[str, Block], ny: int, steps: int) -> None:
+    """One part that varies in time gives the whole model's matrix a row for each step."""
+    n = sum(len(block.states) for block in blocks.values())
+    varying = sum(any(getattr(b, name).ndim == 3 for b in blocks.values()) for name in "AQ")
+    require_memory(
+        f"A model of {n:,} states" + (f" that varies over {steps:,} steps" if steps else ""),
+        model_bytes(n) + 2 * 8 * steps * n * (ny + varying * n),
+        "Take fewer parts, harmonics or regressors, or a coarser step.",
+    )
 
 
 def _names(components: dict[Hashable, Component]) -> dict[Hashable, str]:

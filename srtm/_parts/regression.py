@@ -1,18 +1,18 @@
 """A regression on series that are known at each step."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from srtm._arrays import Numbers, as_floats, as_rows, default_dtype
+from srtm._arrays import Numbers, as_floats, as_rows
 from srtm._backend.arrays import AnyArray, is_traced, namespace
 from srtm._backend.linalg import on_diagonal
-from srtm._checks import AccuracyWarning, callers_level
 from srtm._columns import columns_of
 from srtm._labels import span_of
 from srtm._parts.algebra import Block, Component
+
+_MOST_LIKELY_COLUMNS = 1000  # A stream's model may have fewer rows than columns, but not so many.
 
 
 class Regression(Component):
@@ -29,20 +29,28 @@ class Regression(Component):
 
     def __init__(self, X: Numbers, variance: Numbers = 0, *, name: str | None = None) -> None:
         super().__init__(name)
-        self._refuse_other_columns(X)
-        rows = as_rows(f"X of {self!r}", X)
+        try:
+            rows = as_rows(f"X of {self!r}", X)
+        except TypeError:
+            self._refuse_other_columns(X)
+            raise
         rows = rows[:, None] if rows.ndim == 1 else rows
         if rows.ndim != 2 or not rows.size:
             raise ValueError(
                 f"X of {self!r} must have a row for each step, as (T,) or (T, k); got {rows.shape}."
             )
         steps, k = rows.shape
+        if k > max(steps, _MOST_LIKELY_COLUMNS):
+            raise ValueError(
+                f"X of {self!r} has {k:,} columns and only {steps:,} rows. It needs a row for each "
+                "step: is it transposed?"
+            )
+        self._require_room(k, "Take fewer regressors.")
         columns = _column_names(X, k)
         if len(set(columns)) < k:
             raise ValueError(f"X of {self!r} has two columns of one name: {list(columns)}.")
         if not is_traced(rows):
             self._refuse_gaps(X, np.asarray(rows), columns)
-            self._warn_if_flattened(np.asarray(rows), columns)
         variance = self._variance("variance", variance, is_vector=True)
         if len(variance) not in (1, k):
             raise ValueError(
@@ -79,19 +87,6 @@ class Regression(Component):
             f"{label}{where}. A regressor is needed at every step, so fill them in, as with "
             ".interpolate(); or model it as a channel of its own."
         )
-
-    def _warn_if_flattened(self, rows: np.ndarray, columns: tuple[str, ...]) -> None:
-        """No call can know that a column moved before the model's precision cut it."""
-        ends = np.stack([rows.min(0), rows.max(0)])
-        low, high = ends.astype(default_dtype())
-        for column in np.flatnonzero((ends[0] < ends[1]) & (low == high)):
-            where = f"The column {columns[column]!r} in X" if columns[column] else "X"
-            warnings.warn(
-                f"{where} of {self!r} moves so little beside its offset that float32 makes it "
-                "constant. Centre it, or work in float64.",
-                AccuracyWarning,
-                stacklevel=callers_level(),
-            )
 
 
 def _column_names(X: Any, count: int) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from srtm._arrays import Integer, Numbers
 from srtm._backend.arrays import AnyArray, is_traced, namespace, pad
 from srtm._backend.linalg import block_diagonal, epsilon, on_diagonal
-from srtm._checks import positive_integer, require_memory
+from srtm._checks import positive_integer
 from srtm._models.system import at_rest
 from srtm._parts.algebra import Block, Component
 
@@ -95,12 +95,12 @@ class Seasonal(Component):
             waves = [positive_integer(f"A harmonic of {self!r}", j) for j in listed]
             if not waves or len(set(waves)) < len(waves):
                 raise ValueError(f"{argument} must be distinct, and one at least; got {waves}.")
+            self._require_room(2 * len(waves), "Take fewer harmonics.")
             return waves
         if harmonics is None and is_traced(period):
             raise TypeError(f"The period of {self!r} is traced, so it needs harmonics=.")
         count = int(period // 2) if harmonics is None else positive_integer(argument, harmonics)
-        size = 10 * 8 * (2 * count) ** 2
-        require_memory(f"{self!r}, with {count:,} harmonics,", size, "Take a few, with harmonics=.")
+        self._require_room(2 * count, f"Take a few of its {count:,} harmonics, with harmonics=.")
         return list(range(1, count + 1))
 
 
@@ -141,6 +141,7 @@ class ARMA(Component):
         super().__init__(name)
         ar, ma = self._numbers("ar", ar, is_vector=True), self._numbers("ma", ma, is_vector=True)
         n = max(len(ar), len(ma) + 1)
+        self._require_room(n, "ar and ma are its coefficients, and not the series itself.")
         A = pad(ar[:, None], (0, n - len(ar)), (0, n - 1)) + np.eye(n, k=1)
         push = pad(pad(ma, (1, 0), fill=1), (0, n - 1 - len(ma)))
         Q = self._variance("variance", variance) * push[:, None] * push[None]

@@ -5,8 +5,10 @@ import warnings
 import numpy as np
 from jaxtyping import Bool, Float
 
+from srtm._arrays import cast
 from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host
 from srtm._backend.linalg import diagonal, dot, epsilon, raised, symmetrise, with_infinite
+from srtm._backend.precision import is_forced_single
 from srtm._checks import AccuracyWarning, callers_level, tolerated_loss
 
 Moments = tuple[Float[AnyArray, "*time k"], Float[AnyArray, "*time k k"]]
@@ -26,7 +28,7 @@ def combined(
     the states whose variance is infinite.
     """
     weights, mean, cov, unseen = to_host((weights, mean, cov, unseen))
-    xp, weights = namespace(weights, cov), weights.astype(cov.dtype)
+    xp, weights = namespace(weights, cov), cast(weights, cov.dtype)
     # The NaN of an undefined entry must not reach the combinations that give it no weight.
     is_undefined, is_void = namespace(mean).isnan(mean), None
     if is_traced(is_undefined) or is_undefined.any():
@@ -42,7 +44,10 @@ def combined(
         is_unknown = (left**2).sum(-1) > (terms**2).sum(-1) * epsilon(cov) ** 1.3
     found = dot(weights, mean[..., None])[..., 0], raised(symmetrise(dot(weights, cov, weights.mT)))
     if not is_traced(found):
-        _check_digits(weights, cov, found, is_unknown)
+        _warn_of_lost_digits(~is_unknown & _has_lost_digits(weights, cov, found))
+    elif is_forced_single(found[1]):  # As in a traced call, what cannot warn must fail.
+        is_lost = ~is_unknown & _has_lost_digits(weights, cov, found)
+        is_void = is_lost if is_void is None else is_void | is_lost
     mean, cov = found[0], with_infinite(found[1], is_unknown)
     if is_void is None:
         return mean, cov
@@ -50,15 +55,17 @@ def combined(
     return xp.where(is_void, np.nan, mean), xp.where(either, np.nan, cov)
 
 
-def _check_digits(
-    weights: AnyArray, cov: AnyArray, found: Moments, is_unknown: Bool[AnyArray, "*time k"]
-) -> None:
+def _has_lost_digits(weights: AnyArray, cov: AnyArray, found: Moments) -> Bool[AnyArray, "*time k"]:
     """A variance that is small beside the movements of its mean may be zero, and needs none."""
     mean, variance = found[0], diagonal(found[1])
     terms = dot(abs(weights), diagonal(cov)[..., None] ** 0.5)[..., 0] ** 2
     if mean.ndim > 1 and mean.size:
         variance = variance + _SMALL * mean.var(-2, keepdims=True)
-    if (~is_unknown & (epsilon(cov) * terms > tolerated_loss(cov.dtype) * variance)).any():
+    return epsilon(cov) * terms > tolerated_loss(cov.dtype) * variance
+
+
+def _warn_of_lost_digits(is_lost: Bool[AnyArray, "*time k"]) -> None:
+    if is_lost.any():
         warnings.warn(
             "Rounding may have cost this combination its variance: the states in it are far less "
             "certain than it is. If their prior is very wide, make them diffuse instead; if they "

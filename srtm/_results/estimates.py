@@ -2,15 +2,16 @@
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
+from srtm._backend.arrays import AnyArray
 from srtm._backend.transfer import to_device
 from srtm._results.gaussian import Gaussian
 from srtm._results.questions import Passes, Questions
 from srtm._results.signals import Channels
 from srtm._typing import Generic, TypeVar
 
-_Arrays = Array | tuple[Array, ...]
+_Arrays = AnyArray | tuple[AnyArray, ...]
 _Gaussians = Gaussian | tuple[Gaussian, ...]
 
 # The fields whose types follow the call. The defaults let a bare annotation take any result.
@@ -20,7 +21,7 @@ Predicted = TypeVar("Predicted", covariant=True, bound=_Gaussians, default=_Gaus
 Joint = TypeVar("Joint", covariant=True, bound=Gaussian | None, default=Gaussian | None)
 
 
-def _unknown() -> Array:
+def _unknown() -> AnyArray:
     return to_device(np.nan)
 
 
@@ -40,7 +41,8 @@ class FilterResult(Questions, eqx.Module, Generic[Innovations, Joint, Predicted]
             row for each row of data. NaN where a value is missing, and 0 where it was
             spent on identifying a diffuse state. A tuple, for a list of `Samples`.
         log_likelihood: The log-density of all observed values; `-inf` unless `ok`.
-        ok: False if a traced call met bad values or broke down. Concrete calls raise.
+        ok: False if a traced call met bad values or broke down; every estimate is then NaN.
+            Concrete calls raise.
         rounding: An estimate of the relative error that rounding has left. Concrete calls
             warn above 1e-6, or 1e-2 in float32.
         predicted: Each row of data as the rows before it predict it, its noise included;
@@ -52,9 +54,9 @@ class FilterResult(Questions, eqx.Module, Generic[Innovations, Joint, Predicted]
     realtime: Gaussian
     joint: Joint
     innovations: Innovations
-    log_likelihood: Float[Array, "*batch"]
-    ok: Bool[Array, "*batch"]
-    rounding: Float[Array, "*batch"] = eqx.field(default_factory=_unknown)
+    log_likelihood: Float[AnyArray, "*batch"]
+    ok: Bool[AnyArray, "*batch"]
+    rounding: Float[AnyArray, "*batch"] = eqx.field(default_factory=_unknown)
     predicted: Predicted = eqx.field(default=None, kw_only=True)
     _channels: Channels | None = eqx.field(default=None, kw_only=True)
     _passes: Passes | None = eqx.field(default=None, kw_only=True)
@@ -74,7 +76,8 @@ class SmootherResult(Questions, eqx.Module, Generic[Aggregate, Joint]):
             for a list of `Samples`.
         initial: The state before the first step.
         log_likelihood: The log-density of all observed values; `-inf` unless `ok`.
-        ok: False if a traced call met bad values or broke down. Concrete calls raise.
+        ok: False if a traced call met bad values or broke down; every estimate is then NaN.
+            Concrete calls raise.
         rounding: An estimate of the relative error that rounding has left. Concrete calls
             warn above 1e-6, or 1e-2 in float32.
     """
@@ -84,8 +87,8 @@ class SmootherResult(Questions, eqx.Module, Generic[Aggregate, Joint]):
     joint: Joint
     aggregate: Aggregate
     initial: Gaussian
-    log_likelihood: Float[Array, "*batch"]
-    ok: Bool[Array, "*batch"]
-    rounding: Float[Array, "*batch"] = eqx.field(default_factory=_unknown)
+    log_likelihood: Float[AnyArray, "*batch"]
+    ok: Bool[AnyArray, "*batch"]
+    rounding: Float[AnyArray, "*batch"] = eqx.field(default_factory=_unknown)
     _channels: Channels | None = eqx.field(default=None, kw_only=True)
     _passes: Passes | None = eqx.field(default=None, kw_only=True)

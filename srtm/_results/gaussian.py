@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, on_device
+from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, cast, on_device
 from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host
 from srtm._backend.linalg import diagonal
 from srtm._backend.transfer import to_device
@@ -38,8 +38,8 @@ class Gaussian(eqx.Module):
         names: A name for each entry, if they have any.
     """
 
-    mean: Float[Array, "*time n"]
-    cov: Float[Array, "*time n n"]
+    mean: Float[AnyArray, "*time n"]
+    cov: Float[AnyArray, "*time n n"]
     names: tuple[str, ...] | None = eqx.field(static=True, default=None, kw_only=True)
 
     @typechecked
@@ -54,22 +54,22 @@ class Gaussian(eqx.Module):
         self.mean, self.cov = (a if isinstance(a, Array) else on_device(a) for a in (mean, cov))
 
     @property
-    def var(self) -> Float[Array, "*time n"]:
+    def var(self) -> Float[AnyArray, "*time n"]:
         """The variance of each entry."""
         return to_device(diagonal(to_host(self.cov)))
 
     @property
-    def std(self) -> Float[Array, "*time n"]:
+    def std(self) -> Float[AnyArray, "*time n"]:
         """The standard deviation of each entry."""
         return to_device(_std(to_host(self.cov)))
 
     def interval(
-        self, level: Real | Float[Array, ""] = 0.95
-    ) -> tuple[Float[Array, "*time n"], Float[Array, "*time n"]]:
+        self, level: Real | Float[AnyArray, ""] = 0.95
+    ) -> tuple[Float[AnyArray, "*time n"], Float[AnyArray, "*time n"]]:
         """The low and high ends of the central interval with probability `level`."""
         mean, cov, level = to_host((self.mean, self.cov, level))
         if is_traced(level):
-            quantile = ndtri(jnp.asarray((1 + level) / 2, mean.dtype))
+            quantile = ndtri(cast(jnp.asarray((1 + level) / 2), mean.dtype))
         elif 0 < level < 1:
             quantile = -NormalDist().inv_cdf((1 - float(level)) / 2)
         else:
@@ -109,7 +109,7 @@ class Gaussian(eqx.Module):
         given = index if isinstance(index, tuple) and not _names_in(index) else (index,)
         if given and (names := _names_in(given[-1])):
             return _named(self[given[:-1]] if given[:-1] else self, names)
-        rows = tuple(np.asarray(i) if isinstance(i, list) else i for i in given)
+        rows: Any = tuple(np.asarray(i) if isinstance(i, list) else i for i in given)
         if sum(i is not None and i is not ... for i in rows) >= self.mean.ndim:
             raise IndexError(
                 "A Gaussian is indexed by time alone, or by name; pick other states with project."
@@ -117,9 +117,9 @@ class Gaussian(eqx.Module):
         # JAX would clamp the index, and iteration would never end.
         if isinstance(rows[0], int) and not -len(self) <= rows[0] < len(self):
             raise IndexError(f"Row {rows[0]} is outside the {len(self)} rows.")
-        mean, cov, whole = self.mean, self.cov, slice(None)
-        if not is_traced(rows):
-            mean, cov, rows = to_host((mean, cov, rows))
+        (mean, cov, rows), whole = to_host((self.mean, self.cov, rows)), slice(None)
+        if is_traced(rows):
+            mean, cov = jnp.asarray(mean), jnp.asarray(cov)
         return gaussian_of(mean[*rows, whole], cov[*rows, whole, whole], self.names, self._kind)
 
     @property

@@ -1,7 +1,7 @@
 """The estimates of a positive model."""
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray, namespace, to_host
 from srtm._backend.linalg import diagonal, with_infinite
@@ -14,8 +14,8 @@ class LogNormal(Gaussian):
     """Positive quantities whose logarithms are normal. `mean` and `cov` are their own moments."""
 
     def interval(
-        self, level: Real | Float[Array, ""] = 0.95
-    ) -> tuple[Float[Array, "*time n"], Float[Array, "*time n"]]:
+        self, level: Real | Float[AnyArray, ""] = 0.95
+    ) -> tuple[Float[AnyArray, "*time n"], Float[AnyArray, "*time n"]]:
         """The low and high ends of the central interval with probability `level`."""
         mean, variance = to_host((self.mean, self.var))
         xp = namespace(mean, variance)

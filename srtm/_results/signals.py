@@ -4,12 +4,13 @@ from dataclasses import dataclass, field
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from srtm._backend.arrays import AnyArray, namespace, to_host
-from srtm._labels import Labels, Share, number_of
+from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host
+from srtm._labels import Labels, number_of, shares_in
 from srtm._results.combinations import combined
 from srtm._results.gaussian import Gaussian, gaussian_of
+from srtm._results.identification import unidentified
 from srtm._results.lognormal import lognormal_of
 from srtm._typing import Count
 
@@ -37,10 +38,10 @@ class Channels(eqx.Module):
         shape: As `Plant.shape`.
     """
 
-    C: Float[Array, "... ny nx"]
-    finite: Float[Array, "*time nx nx"] | None
-    unseen: Float[Array, "*time nx q"] | None
-    offset: Float[Array, "*time ny"] | None
+    C: Float[AnyArray, "... ny nx"]
+    finite: Float[AnyArray, "*time nx nx"] | None
+    unseen: Float[AnyArray, "*time nx q"] | None
+    offset: Float[AnyArray, "*time ny"] | None
     shape: str = eqx.field(static=True)
     labels: Labels = eqx.field(static=True)
     sampling: Sampling = eqx.field(static=True)
@@ -52,6 +53,18 @@ def signal_of(channels: Channels, states: Gaussian) -> Gaussian:
     mean = mean if channels.offset is None else mean + to_host(channels.offset)
     build = lognormal_of if channels.shape == "positive" else gaussian_of
     return build(mean, cov, channels.labels.channels)
+
+
+def unidentified_in(channels: Channels, signal: Gaussian, steps: slice) -> str | None:
+    """Why the data do not identify a concrete signal at some of these steps, if they do not."""
+    if channels.unseen is None or is_traced(channels, signal):
+        return None
+    C, unseen, variance = map(np.asarray, (_rows(channels, signal), channels.unseen, signal.var))
+    unseen = unseen[..., steps, :, :]
+    # A lognormal variance can also be infinite by overflow.
+    is_unknown = np.isinf(variance[..., steps, :]) & np.any(unseen, (-2, -1), keepdims=True)[..., 0]
+    C = C[..., steps, :, :] if C.shape[-3] > 1 else C
+    return unidentified(channels.labels, C, unseen, is_unknown)
 
 
 def linear_signal_of(channels: Channels, states: Gaussian) -> tuple[AnyArray, AnyArray]:
@@ -71,8 +84,7 @@ def shares_of(
     if channel is None and ny > 1:
         raise ValueError(f"Say which channel to decompose: {list(labels.channels or range(ny))}.")
     number = number_of(0 if channel is None else channel, labels.channels, ny, "channel")
-    shares = [Share(labels.states[i] if labels.states else f"x{i}", i, i + 1) for i in range(nx)]
-    shares = shares if labels.shares is None else labels.shares[number]
+    shares = shares_in(labels, number, nx)
     row, state = _rows(channels, states)[..., number : number + 1, :], np.arange(nx)
     masks = np.array([(start <= state) & (state < stop) for _, start, stop in shares])
     weights = namespace(row).where(masks[(None,) * (row.ndim - 2)], row, 0)

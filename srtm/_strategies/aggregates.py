@@ -10,11 +10,13 @@ import numpy as np
 from srtm._arrays import Integer, Numbers
 from srtm._backend.arrays import is_traced
 from srtm._backend.meshes import with_automatic_axes
+from srtm._backend.precision import in_double_precision
 from srtm._checks import Verdict, typechecked
 from srtm._core.job import Wanted
 from srtm._labels import Labels, by_number, number_of
 from srtm._models.base import Model, inspection_of
 from srtm._results import Gaussian
+from srtm._results.questions import warn_unless_identified
 from srtm._samples import Channels, NamedAggregation, RecordLike, Samples, checked_channels
 from srtm._strategies.answers import beliefs_by_source, smoother_result
 from srtm._strategies.approximation import linear_call
@@ -28,6 +30,7 @@ from srtm._typing import CheckedAs
 from srtm._windows import checked_windows
 
 
+@in_double_precision
 @with_automatic_axes
 @typechecked
 def aggregate(
@@ -90,7 +93,11 @@ def aggregate(
             smoother_result(call._replace(y=[asked]), estimates), call.job
         )
         found, ok = whole.aggregate[-1], ok & whole.converged
-    return jax.tree.map(lambda a: jnp.where(ok, a, np.nan), found) if is_traced(ok) else found
+    if is_traced(ok):
+        return jax.tree.map(lambda a: jnp.where(ok, a, np.nan), found)
+    if np.isinf(found.var).any():
+        warn_unless_identified(smoother_result(call, checked_run(call, strategy, Wanted.SMOOTHED)))
+    return found
 
 
 def chosen_channels(channels: Channels | None, labels: Labels, ny: int) -> list[int]:

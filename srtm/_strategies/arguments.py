@@ -2,16 +2,15 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from srtm._arrays import Integer, Numbers, as_rows, cast, common_dtype, default_dtype
+from srtm._arrays import Integer, Numbers, as_rows, cast, common_dtype
 from srtm._backend.arrays import AnyArray, is_on_host, is_traced
-from srtm._checks import AccuracyWarning, Verdict, describe, positive_integer
+from srtm._checks import Verdict, describe, positive_integer
 from srtm._columns import in_order
 from srtm._core.diffuse import faintly_read
 from srtm._core.grid import DEEP
@@ -22,6 +21,7 @@ from srtm._core.readings import Placement, Readings, RepeatingPlacement, Source,
 from srtm._labels import Labels
 from srtm._models.inspection import Inspection
 from srtm._models.plant import Plant
+from srtm._models.rounding import as_jax_allows
 from srtm._models.scales import Sensor, own_sensors
 from srtm._models.system import System, is_varying, steady_steps
 from srtm._models.validation import checked_inputs, inputs_in_order, time_axes
@@ -104,7 +104,11 @@ def checked_call(
 
     inputs = checked_inputs(plant, u, steps, verdict)
     typed = [s.values for s in samples] or [_unless_untyped(y, values)]
-    dtype = _precision(plant, [*typed, _unless_untyped(u, inputs)])
+    dtype = common_dtype(plant.A, *typed, _unless_untyped(u, inputs))
+    model, dtype = as_jax_allows(
+        model, dtype, [values, inputs, *(s.values for s in samples)], steps
+    )
+    plant = model.plant
     if outputs.joint and samples:
         raise ValueError("joint=True has no meaning for Samples; pass y as an array.")
     is_abstract = model.is_traced or is_traced(values, windowed, inputs)
@@ -255,17 +259,3 @@ def _unless_untyped(given: Any, converted: AnyArray | None) -> AnyArray | None:
     if isinstance(given, AnyArray):
         return given
     return converted if hasattr(given, "__array__") else None
-
-
-def _precision(plant: Plant, data: list[AnyArray | None]) -> np.dtype:
-    is_double = any(array is not None and array.dtype == np.float64 for array in data)
-    if is_double and default_dtype() != np.float64:
-        # Raised from one place, so that Python shows it once.
-        warnings.warn(
-            "The data are float64, but JAX will cut them to float32. Call "
-            'jax.config.update("jax_enable_x64", True) before building the model, or '
-            "cast the data to float32 to accept the loss.",
-            AccuracyWarning,
-            stacklevel=1,
-        )
-    return common_dtype(plant.A, *data)

@@ -25,6 +25,11 @@ def _faint_regressors(job: Job, labels: Labels) -> str:
 
 
 def _cause(job: Job, health: Health, labels: Labels) -> str:
+    if health.of_float32 >= health.rounding:
+        return (
+            "The data lie too far from zero beside their noise, or some variances are at the ends "
+            "of float32's range. Subtract a constant from the data, or change their units."
+        )
     if health.rounding > health.loss:
         return (
             "The data barely tell some diffuse or wide states apart: they are read almost alike, "

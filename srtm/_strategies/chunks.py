@@ -5,7 +5,12 @@ chunk again from there, smooths it from the adjoint that the next chunk handed b
 writes it out.
 """
 
+import itertools
+import os
+from typing import Any
+
 import numpy as np
+from numpy.lib.array_utils import byte_bounds
 
 from srtm._arrays import Integer, Numbers, as_floats, as_rows
 from srtm._backend.arrays import to_host
@@ -56,6 +61,11 @@ class ChunkedRecord:
         length = l * (default if chunk is None else positive_integer("chunk", chunk))
         self.starts = range(0, self.steps, length)
 
+    @property
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Those that are read while the results are written."""
+        return {"y": self._y} if self._u is None else {"y": self._y, "u": self._u}
+
     def chunk_at(self, start: int) -> slice:
         """The steps of the chunk that begins at one of the `starts`."""
         return slice(start, min(start + self.starts.step, self.steps))
@@ -79,6 +89,7 @@ def smooth(
 ) -> float:
     """Fill the outputs, and return the log-likelihood."""
     _check_outputs(outputs, record.steps, record.plant.nx)
+    _require_apart(outputs, record.arrays)
     try:
         return _sweeps(strategy, record, outputs, show_progress)
     except _DigitsLost:  # What one chunk hands to the next has a form, so all begin again.
@@ -139,3 +150,33 @@ def _check_outputs(outputs: dict[str, np.ndarray], steps: int, nx: int) -> None:
             raise ValueError(f"{name} must have shape {shape}; got {array.shape}.")
         if array.dtype.kind != "f" or not array.flags.writeable:
             raise ValueError(f"{name} must be a writable array of floats.")
+
+
+def _require_apart(outputs: dict[str, np.ndarray], data: dict[str, np.ndarray]) -> None:
+    for (name, a), (other, b) in itertools.combinations((outputs | data).items(), 2):
+        if name in outputs and _overlap(a, b):
+            raise ValueError(
+                f"{name} and {other} share memory or a part of a file, so one would overwrite the "
+                "other. Give each an array of its own."
+            )
+
+
+def _overlap(a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether two arrays share memory, or are two maps of the same bytes of a file."""
+    first, second = _map_under(a), _map_under(b)
+    if first is None or second is None or first is second:
+        return np.shares_memory(a, b)
+    starts, stops = zip(_bytes_in_file(a, first), _bytes_in_file(b, second), strict=True)
+    paths = {os.path.realpath(whole.filename) for whole in (first, second)}
+    return len(paths) == 1 and max(starts) < min(stops)
+
+
+def _map_under(array: np.ndarray) -> Any:
+    """The whole map of a named file that an array is a view of, if there is one."""
+    while isinstance(array.base, np.ndarray):
+        array = array.base
+    return array if isinstance(array, np.memmap) and array.filename else None
+
+
+def _bytes_in_file(view: np.ndarray, whole: np.memmap) -> list[int]:
+    return [whole.offset + address - whole.ctypes.data for address in byte_bounds(view)]

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from srtm._approximate import sites as ep
 from srtm._approximate.tangent import Problem, Tangent
-from srtm._approximate.values import Vector, flat
+from srtm._approximate.values import Mask, Vector, flat
 from srtm._backend.arrays import AnyArray, Scalar, is_traced, namespace, to_host
 from srtm._backend.linalg import diagonal, eye, with_infinite
 from srtm._backend.transfer import to_device
@@ -21,6 +21,7 @@ from srtm._results import FilterResult, Gaussian, SmootherResult, assembled, gau
 from srtm._results.lognormal import lognormal_of
 from srtm._results.questions import Passes, as_tuple, laid_out_as
 from srtm._results.signals import linear_signal_of
+from srtm._strategies.iteration import most_by_chance
 from srtm._strategies.totals import Balance, Task, balanced, logs_of
 
 Changed = TypeVar("Changed")
@@ -112,6 +113,8 @@ class Corrections(Exact):
 
         errors = xp.where(values.has_site, (values.y - mean) / xp.sqrt(total), self._errors(result))
         errors = errors if values.side is None else xp.where(values.side == 0, errors, np.nan)
+        if self.problem.functions is not None and not is_traced(errors):
+            _warn_if_lost(np.asarray(errors), np.asarray(values.has_site))
         predicted = [
             gaussian_of(mean, _with_diagonal(_scaled(to_host(g.cov), stretch), total), g.names)
             for g, mean, stretch, total in zip(
@@ -166,6 +169,7 @@ class Corrections(Exact):
     def _shared(self, result: Any) -> Any:
         values, channels = self.problem.values, result._channels
         trust = np.ones(values.y.shape, values.y.dtype) if self.sites is None else self.sites.trust
+        trust = namespace(trust, ok := to_host(result.ok)).where(ok, trust, np.nan)
         like_y = result.aggregate if isinstance(result, SmootherResult) else result.innovations
         counts = self.converged, namespace(self.iterations).asarray(self.iterations, np.int32)
         passes = Passes(*to_device((*counts, laid_out_as(like_y, self._by_source(trust)))))
@@ -184,6 +188,20 @@ class Corrections(Exact):
     @staticmethod
     def _errors(result: FilterResult) -> Vector:
         return flat(to_host(list(as_tuple(result.innovations))))
+
+
+def _warn_if_lost(innovations: Vector, has_site: Mask) -> None:
+    """An extended filter that strays from its plant linearises in the wrong place, unaware."""
+    normal = innovations[~has_site & ~np.isnan(innovations)]
+    if (misfit := (normal**2).sum()) > (limit := most_by_chance(len(normal))):
+        warnings.warn(
+            f"The filter may have lost its plant: its misfit is {misfit:.4g}, and chance explains "
+            f"{limit:.4g} at most. See where its innovations grow. h may jump there, as an angle "
+            "does at ±π; m0 may be too far off; Q, R or P0 may be too small for these data; or "
+            "they hold outliers, for which there is noise=StudentT(4).",
+            ConvergenceWarning,
+            stacklevel=callers_level(),
+        )
 
 
 def _with(module: Changed, **fields: Any) -> Changed:

@@ -4,11 +4,12 @@ import abc
 from typing import Literal, overload
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from srtm._arrays import Integer, Numbers
-from srtm._backend.arrays import is_traced
+from srtm._backend.arrays import AnyArray, is_traced
 from srtm._backend.meshes import with_automatic_axes
+from srtm._backend.precision import in_double_precision
 from srtm._backend.transfer import to_device
 from srtm._checks import typechecked
 from srtm._core.job import Wanted
@@ -49,23 +50,24 @@ class Filter(eqx.Module):
     def filter(
         self, model: Model, y: Numbers | Samples | None, u: Numbers | None = None,
         *, steps: Integer | None = None, joint: Literal[False] = False,
-    ) -> FilterResult[Array, None, Gaussian]: ...
+    ) -> FilterResult[AnyArray, None, Gaussian]: ...
     @overload
     def filter(
         self, model: Model, y: Numbers | None, u: Numbers | None = None,
         *, steps: Integer | None = None, joint: Literal[True],
-    ) -> FilterResult[Array, Gaussian, Gaussian]: ...
+    ) -> FilterResult[AnyArray, Gaussian, Gaussian]: ...
     @overload
     def filter(
         self, model: Model, y: Several, u: Numbers | None = None,
         *, steps: Integer | None = None, joint: Literal[False] = False,
-    ) -> FilterResult[tuple[Array, ...], None, tuple[Gaussian, ...]]: ...
+    ) -> FilterResult[tuple[AnyArray, ...], None, tuple[Gaussian, ...]]: ...
     @overload
     def filter(
         self, model: Model, y: Data, u: Numbers | None = None,
         *, steps: Integer | None = None, joint: bool = False,
     ) -> FilterResult: ...
     # fmt: on
+    @in_double_precision
     @with_automatic_axes
     @typechecked
     def filter(
@@ -91,13 +93,14 @@ class Filter(eqx.Module):
 
         Raises:
             ValueError: If values are bad or the recursion breaks down. A traced call
-                cannot raise, and gives `ok=False` and a log-likelihood of `-inf`.
+                cannot raise, and gives `ok=False`, NaN and a log-likelihood of `-inf`.
         """
         outputs = Outputs(states=True, filtered=True, joint=joint)
         call, corrections = linear_call(model, y, u, steps, outputs, self._strategy)
         wanted = Wanted.FILTERED | Wanted.JOINT if joint else Wanted.FILTERED
         return corrections.filtered(filter_result(call, checked_run(call, self._strategy, wanted)))
 
+    @in_double_precision
     @with_automatic_axes
     @typechecked
     def log_likelihood(
@@ -107,7 +110,7 @@ class Filter(eqx.Module):
         u: Numbers | None = None,
         *,
         steps: Integer | None = None,
-    ) -> Float[Array, ""]:
+    ) -> Float[AnyArray, ""]:
         """The log-density of the observed values, with no work at the fast rate.
 
         The arguments are those of `filter`. Its gradient costs one backward pass. For a model
@@ -137,7 +140,7 @@ def log_likelihood_by(
     u: Numbers | None,
     steps: Integer | None,
     options: Options,
-) -> Float[Array, ""]:
+) -> Float[AnyArray, ""]:
     """See `Filter.log_likelihood`."""
     call, corrections = linear_call(model, y, u, steps, Outputs(), strategy, options)
     if is_traced(call.job, strategy):

@@ -4,7 +4,9 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from srtm._arrays import Integer, Numbers, as_floats, on_device
+from srtm._backend.arrays import AnyArray
 from srtm._backend.meshes import with_automatic_axes
+from srtm._backend.precision import in_double_precision
 from srtm._checks import positive_integer, typechecked
 from srtm._core.path import Recursion
 from srtm._forms.types import SmootherElement
@@ -31,7 +33,7 @@ class Iterated(Smoother):
     """
 
     smoother: Smoother = eqx.field(kw_only=True)
-    start: Float[Array, "..."] | None = eqx.field(default=None, kw_only=True)
+    start: Float[AnyArray, "..."] | None = eqx.field(default=None, kw_only=True)
     tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
     max_iterations: int = eqx.field(static=True, default=200, kw_only=True)
 
@@ -58,11 +60,12 @@ class Iterated(Smoother):
         """See `Smoother.recur`."""
         return self.smoother.recur(elements)
 
+    @in_double_precision
     @with_automatic_axes
     @typechecked
     def log_likelihood(
         self, model: Model, y: Data, u: Numbers | None = None, *, steps: Integer | None = None
-    ) -> Float[Array, ""]:
+    ) -> Float[AnyArray, ""]:
         """As `Filter.log_likelihood`, with these options."""
         return log_likelihood_by(self._strategy, model, y, u, steps, self._options)
 

@@ -110,10 +110,14 @@ def misfit_of(problem: Problem, state: State) -> tuple[Scalar, Scalar]:
     """Twice the objective, and the most that chance makes of it at the true optimum."""
     assert state.point is not None
     targets = ep.targets_of(problem.values, state.sites)
-    count = problem.values.observed.sum() + 1e-9
-    spread = 2 / (9 * count)  # Wilson and Hilferty's quantile of the chi-squared law.
-    limit = count * (1 - spread + _RARE * spread**0.5) ** 3
-    return 2 * objective(problem, targets, state.point.multipliers), abs(limit)
+    misfit = 2 * objective(problem, targets, state.point.multipliers)
+    return misfit, most_by_chance(problem.values.observed.sum())
+
+
+def most_by_chance(count: Scalar) -> Scalar:
+    """What a sum of `count` squared standard normals exceeds once in a thousand times."""
+    spread = 2 / (9 * (count + 1e-9))  # Wilson and Hilferty's quantile of the chi-squared law.
+    return abs((count + 1e-9) * (1 - spread + _RARE * spread**0.5) ** 3)
 
 
 def _solved(loop: Loop) -> State:

@@ -3,9 +3,10 @@
 import functools
 from typing import Literal, overload
 
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from srtm._arrays import Integer, Numbers
+from srtm._backend.arrays import AnyArray
 from srtm._backend.compiling import is_on_cpu
 from srtm._core.path import Recursion
 from srtm._forms import FORMS, FormName, checked_form
@@ -61,17 +62,17 @@ def smooth(
 def filter(
     model: Model, y: Numbers | Samples | None, u: Numbers | None = None,
     *, steps: Integer | None = None, joint: Literal[False] = False, form: FormName = "stable",
-) -> FilterResult[Array, None, Gaussian]: ...
+) -> FilterResult[AnyArray, None, Gaussian]: ...
 @overload
 def filter(
     model: Model, y: Numbers | None, u: Numbers | None = None,
     *, steps: Integer | None = None, joint: Literal[True], form: FormName = "stable",
-) -> FilterResult[Array, Gaussian, Gaussian]: ...
+) -> FilterResult[AnyArray, Gaussian, Gaussian]: ...
 @overload
 def filter(
     model: Model, y: Several, u: Numbers | None = None,
     *, steps: Integer | None = None, joint: Literal[False] = False, form: FormName = "stable",
-) -> FilterResult[tuple[Array, ...], None, tuple[Gaussian, ...]]: ...
+) -> FilterResult[tuple[AnyArray, ...], None, tuple[Gaussian, ...]]: ...
 @overload
 def filter(
     model: Model, y: Data, u: Numbers | None = None,
@@ -101,7 +102,7 @@ def log_likelihood(
     *,
     steps: Integer | None = None,
     form: FormName = "stable",
-) -> Float[Array, ""]:
+) -> Float[AnyArray, ""]:
     """The log-density of the observed values, by the quickest `Filter`.
 
     The arguments are those of `srtm.filter`. Its gradient costs one backward pass.

@@ -54,7 +54,7 @@ def filtered_by_recur(
                 f"{owner}.recur must return a Gaussian whose mean has shape {shape}; "
                 f"got {describe(filtered)}."
             )
-        return filtered.mean, filtered.cov
+        return jnp.asarray(filtered.mean), jnp.asarray(filtered.cov)
 
     return Belief(*_for_each(column, m0.shape[1]))
 

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from srtm._arrays import Integer, Numbers
-from srtm._backend.arrays import namespace, to_host
+from srtm._backend.arrays import AnyArray, namespace, to_host
 from srtm._backend.meshes import with_automatic_axes
+from srtm._backend.precision import in_double_precision
 from srtm._backend.transfer import to_device
 from srtm._checks import positive_integer, typechecked
 from srtm._core.draws import perturbed
@@ -87,6 +88,7 @@ class Smoother(eqx.Module):
         *, steps: Integer | None = None, joint: bool = False,
     ) -> SmootherResult: ...
     # fmt: on
+    @in_double_precision
     @with_automatic_axes
     @typechecked
     def smooth(
@@ -106,6 +108,7 @@ class Smoother(eqx.Module):
             smoother_result(call, checked_run(call, strategy, wanted)), call.job
         )
 
+    @in_double_precision
     @with_automatic_axes
     @typechecked
     def sample(
@@ -117,7 +120,7 @@ class Smoother(eqx.Module):
         *,
         steps: Integer | None = None,
         draws: Integer,
-    ) -> Float[Array, "draws T nx"]:
+    ) -> Float[AnyArray, "draws T nx"]:
         """Draw whole paths of the state from the posterior.
 
         A traced call cannot raise or warn. If it breaks down or does not converge, or if any
@@ -139,6 +142,7 @@ class Smoother(eqx.Module):
         paths = corrections.draws(paths[: call.steps], call.job).transpose(2, 0, 1)
         return to_device(namespace(paths, ok).where(ok, paths, np.nan))
 
+    @in_double_precision
     @typechecked
     def smooth_in_chunks(
         self,

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import srtm
-from srtm import Samples
+from srtm import Samples, parts
 
 MEMORY, SECONDS = 6 * 2**30, 10
 HUGE, Y, KEY = 10**12, [1.0, 2.0], jax.random.key
@@ -52,6 +52,11 @@ def long_record():
     return srtm.Record.from_frames(lab, inputs=feed, step="1s", channels=["x"], **limits)
 
 
+def varying_beside_a_season():
+    plant = srtm.DualRateLinearModel(A=np.ones((10**4, 1, 1)), C=1, Q=1, R=1, P0=1, l=1)
+    return parts.Plant(plant) + parts.Seasonal(365)
+
+
 # A name, then the job and the words that its refusal must have beside the size and the limit.
 CASES = {
     "simulate": (lambda: model().simulate(KEY(0), HUGE), "fewer intervals"),
@@ -80,6 +85,9 @@ CASES = {
     "observe": (crowded_stream, "shorter windows"),
     "ratio": (lambda: spread(Y, ratio=HUGE), "ratio="),
     "years to hours": (lambda: spread(pd.Series(1.0, range(2015, 2920)), to="h"), "longer fast"),
+    "ARMA": (lambda: parts.ARMA(np.full(50_000, 1e-6), variance=1), "50,000 states"),
+    "harmonics": (lambda: parts.Seasonal(10**6, harmonics=range(1, 30_000)), "fewer harmonics"),
+    "compose": (lambda: srtm.compose(varying_beside_a_season(), R=1), "varies over"),
     "record": (long_record, "longer step"),
 }
 

@@ -8,7 +8,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import oversized_jobs
+import pandas as pd
 import pytest
 
 import srtm
@@ -40,6 +42,12 @@ def test_the_refusal_gives_the_size_the_limit_and_the_cure(refusals, name):
     assert size > limit
     assert limit <= oversized_jobs.MEMORY / 2**30
     assert re.search(oversized_jobs.CASES[name][1], message)
+
+
+@pytest.mark.parametrize("table", [np.asarray, pd.DataFrame])
+def test_transposed_regressors(table):
+    with pytest.raises(ValueError, match=r"50,000 columns and only 2 rows.*transposed"):
+        srtm.parts.Regression(table(np.ones((2, 50_000))))
 
 
 def test_steps_too_late_to_tell_apart():

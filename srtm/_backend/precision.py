@@ -1,0 +1,113 @@
+"""float64 for users who have left `jax_enable_x64` off.
+
+A concrete call turns it on while it runs, and returns NumPy arrays, since JAX would cut its own to
+float32 at their next use. A traced call cannot change the precision of the program around it, and
+data on an accelerator should stay there, so those two compute in float32.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from srtm._backend.arrays import AnyArray, Tree, is_on_one_cpu, leaves_of_arguments, would_be_cut
+from srtm._backend.compiling import runs_now
+from srtm._backend.transfer import to_device
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_is_turned_on_here = ContextVar("is_turned_on_here", default=False)
+
+
+def user_has_x64() -> bool:
+    """The user's own setting, even inside `double_precision`."""
+    return jax.enable_x64.value and not _is_turned_on_here.get()
+
+
+def is_forced_single(array: AnyArray | np.generic) -> bool:
+    """Whether an array is float32 by JAX's default, and so not by the user's choice."""
+    return array.dtype == np.float32 and not jax.enable_x64.value
+
+
+@contextlib.contextmanager
+def double_precision() -> Iterator[None]:
+    """A context in which JAX keeps float64, whatever the user's setting."""
+    token = _is_turned_on_here.set(not user_has_x64())
+    try:
+        with jax.enable_x64(True):
+            yield
+    finally:
+        _is_turned_on_here.reset(token)
+
+
+def in_double_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """With x64 off, a concrete call on data that the host holds runs in float64 and gives NumPy."""
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if not _may_turn_on() or any(map(_stays_put, leaves_of_arguments(args, kwargs)[0])):
+            return function(*args, **kwargs)
+        with double_precision():
+            return jax.tree.map(_as_numpy, function(*args, **kwargs))
+
+    return call
+
+
+def kept_whole(tree: Tree) -> Tree:
+    """The tree with NumPy arrays in place of those that JAX, as it is set, would cut."""
+
+    def is_at_risk(leaf: Any) -> bool:
+        return isinstance(leaf, jax.Array) and would_be_cut(leaf)
+
+    if not any(map(is_at_risk, jax.tree.leaves(tree))):
+        return tree
+    return jax.tree.map(lambda leaf: _as_numpy(leaf) if is_at_risk(leaf) else leaf, tree)
+
+
+if TYPE_CHECKING:  # Type checkers cannot follow a metaclass whose base is computed.
+    DoublePrecisionModule = eqx.Module
+else:
+
+    class _ConstructedInDouble(type(eqx.Module)):
+        def __call__(cls, *args, **kwargs):
+            if not _may_turn_on():
+                return super().__call__(*args, **kwargs)
+            with double_precision():
+                keywords = {name: _widened(value) for name, value in kwargs.items()}
+                module = super().__call__(*map(_widened, args), **keywords)
+            return kept_whole(module)
+
+    class DoublePrecisionModule(eqx.Module, metaclass=_ConstructedInDouble):
+        """A module whose constructor computes in float64, and so does that of any subclass."""
+
+
+def _may_turn_on() -> bool:
+    """Whether x64 is off, and no transformation around the call has fixed the precision."""
+    return not jax.enable_x64.value and runs_now()
+
+
+def _widened(argument: Any) -> Any:
+    """A float32 array would keep the arithmetic on it in float32."""
+    if not (isinstance(argument, AnyArray | np.generic) and argument.dtype == np.float32):
+        return argument
+    if isinstance(argument, jax.Array):
+        return to_device(np.asarray(argument, np.float64))
+    return argument.astype(np.float64)
+
+
+def _as_numpy(leaf: Any) -> Any:
+    """A JAX array as a read-only one of NumPy's, unless other hosts hold a part of it."""
+    return np.asarray(leaf) if isinstance(leaf, jax.Array) and leaf.is_fully_addressable else leaf
+
+
+def _stays_put(leaf: Any) -> bool:
+    """Whether it is data on an accelerator or on several devices. Random keys are not data."""
+    is_data = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, np.inexact)
+    return is_data and not is_on_one_cpu(leaf)
