@@ -5,9 +5,10 @@ and keep a reader for each earlier one.
 """
 
 import contextlib
+import functools
 import os
 import secrets
-import shutil
+import stat
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -41,22 +42,39 @@ def save(contents: Contents, clock: "Clock | None", path: Path) -> None:
 def _replace(path: Path, arrays: dict[str, Any]) -> None:
     """Write a file beside `path`, and rename it once it is whole and on the disk."""
     draft = path.parent / f".{path.name[:32]}.{secrets.token_hex(4)}.tmp"  # Names have a limit.
+    target = path.stat() if path.is_file() else None
+    # Whoever opens the draft can go on reading it, so it is private until it has the right group.
+    mode = 0o666 if target is None else target.st_mode & 0o600
     try:
-        with draft.open("xb") as file:
+        with open(draft, "xb", opener=functools.partial(os.open, mode=mode)) as file:
+            if target is not None and os.name == "posix":
+                _copy_access(target, file.fileno())
             np.savez(file, **arrays)  # pyright: ignore[reportArgumentType]
             file.flush()
             os.fsync(file.fileno())
-        if path.is_file():
-            shutil.copymode(path, draft)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
-    if os.name == "posix":  # The rename outlives a power cut once its folder is synced.
+    # The rename outlives a power cut once its folder is synced, which not every system allows.
+    with contextlib.suppress(OSError):
         folder = os.open(path.parent, os.O_RDONLY)
         try:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def _copy_access(target: os.stat_result, draft: int) -> None:
+    """Give an open file the target's group, owner and mode, as far as this user may."""
+    for owner, group in [(-1, target.st_gid), (target.st_uid, -1)]:
+        with contextlib.suppress(OSError):
+            os.fchown(draft, owner, group)
+    mode = stat.S_IMODE(target.st_mode)
+    if os.fstat(draft).st_gid != target.st_gid:  # Neither group's members may gain by the change.
+        shared = mode & (mode >> 3) & 0o7
+        mode = mode & 0o700 | shared << 3 | shared
+    with contextlib.suppress(OSError):  # Some network shares have no modes.
+        os.fchmod(draft, mode)
 
 
 def load(path: Path, model: Model | None) -> "tuple[Contents, Clock | None]":

@@ -1,6 +1,9 @@
 """A saved stream resumes exactly, in this release and in every later one."""
 
+import errno
+import os
 import pickle
+import stat
 import subprocess
 import sys
 from pathlib import Path
@@ -167,6 +170,53 @@ def test_a_failed_save_leaves_the_old_file_and_no_other(tmp_path, monkeypatch):
         new_stream().save(path)
     assert list(tmp_path.iterdir()) == [path]
     assert path.read_bytes() == VERSION_1.read_bytes()
+
+
+def refuse(*arguments):
+    raise OSError(errno.EPERM, "Operation not permitted")
+
+
+def access_of(file):
+    found = os.stat(file)
+    return stat.S_IMODE(found.st_mode), found.st_uid, found.st_gid
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes")
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o400, 0o666])
+def test_the_draft_is_never_more_open_than_the_target(mode, tmp_path, monkeypatch):
+    path, modes, create = tmp_path / "stream", [], os.open
+
+    def watched(name, *arguments, **keywords):
+        descriptor = create(name, *arguments, **keywords)
+        modes.extend([access_of(descriptor)[0]] * str(name).endswith(".tmp"))
+        return descriptor
+
+    path.touch()
+    path.chmod(mode)
+    monkeypatch.setattr("os.open", watched)
+    new_stream().save(path)
+    assert modes == [mode & 0o600]
+    assert access_of(path)[0] == mode
+
+
+@pytest.mark.skipif(os.name != "posix" or os.geteuid() != 0, reason="only root gives files away")
+def test_owner_and_group_are_kept_where_allowed(tmp_path, monkeypatch):
+    path = tmp_path / "stream"
+    path.touch()
+    path.chmod(0o664)
+    os.chown(path, 4711, 4712)
+    new_stream().save(path)
+    assert access_of(path) == (0o664, 4711, 4712)
+    monkeypatch.setattr("os.fchown", refuse)
+    new_stream().save(path)
+    assert access_of(path) == (0o644, os.geteuid(), os.getegid())
+
+
+def test_a_folder_that_cannot_be_synced(tmp_path, monkeypatch):
+    sync = os.fsync
+    monkeypatch.setattr("os.fsync", lambda file: (refuse if os.path.isdir(file) else sync)(file))
+    new_stream().advance(3, [1.0]).save(tmp_path / "stream")
+    assert srtm.Stream.load(tmp_path / "stream").steps == 3
 
 
 # Saves the next state, and stops for good once the given number of arrays is written.
