@@ -23,8 +23,8 @@ from srtm._models.positive import Positive
 from srtm._streaming.changes import Contents
 from srtm._streaming.ledger import Ledger
 from srtm._streaming.memory import Memory
-from srtm._streaming.register import Gate, Register
-from srtm._streaming.rows import Cell, Row
+from srtm._streaming.register import Gate, Register, Waiting
+from srtm._streaming.rows import Cell, Delivery, Row
 from srtm._streaming.setup import Gains, Setup, setup_of, with_root
 from srtm._streaming.steps import blank_steps
 
@@ -34,7 +34,8 @@ if TYPE_CHECKING:
 Arrays = dict[str, np.ndarray]
 
 _OPTIONAL = ("B", "m0", "P0", "dt")
-_NAMES = ("states", "channels")
+_NAMES = ("states", "channels", "inputs")
+_OF_REGISTER = ("set_aside", "waiting", "issued", "gate", "patience", "had_limits")
 
 
 class WrongModel(Exception):
@@ -49,11 +50,8 @@ def arrays_of(contents: Contents, clock: "Clock | None") -> dict[str, Any]:
     # The file has the column of the data last, and the misfit as one more row.
     misfit = np.append(np.sqrt(1 + evidence.misfit), np.zeros(len(evidence.precision)))
     triangle = np.roll(np.vstack([evidence.triangle, misfit]), -1, axis=1)
-    rows = {"open": list(register.rows.values()), "set_aside": register.set_aside}
-    texts = {
-        "rows": rows
-        | {"issued": register.issued, "gate": register.gate, "had_limits": register.had_limits}
-    }
+    rows = {"open": list(register.rows.values())}
+    texts = {"rows": rows | {name: getattr(register, name) for name in _OF_REGISTER}}
     texts |= {} if clock is None else {"clock": clock.facts()}
     return {
         **_of_model(memory.setup, memory.held["u"]),
@@ -126,7 +124,7 @@ def _setup_of(arrays: Arrays, model: Model | None) -> Setup:
     setup = setup_of(model)
     is_alike = setup.plant.shape == kind["shape"] and setup.plant.A.shape == arrays["A"].shape
     own = _of_model(setup, arrays["u"] if is_alike else np.zeros((0, 0)))
-    for name in dict.fromkeys(["kind", *own, *_OPTIONAL]):
+    for name in dict.fromkeys(["kind", *own, *_OPTIONAL, "inputs"]):
         if (
             (name != "kind" or name in arrays)
             and name not in kind["varying"]
@@ -157,27 +155,31 @@ def _facts(arrays: Arrays, name: str) -> Any:
 
 
 def _register_of(arrays: Arrays, ny: int) -> Register:
-    def row_of(
-        key: Any, id: Any, start: float, stop: float, cells: list, flow: Any, serial: int
-    ) -> Row:
+    def row_of(facts: list) -> Row:
+        key, id, start, stop, cells, flow, serial, times = facts
         known: Hashable = key if isinstance(key, str) else tuple(key)
         own = tuple(Cell(*cell) for cell in cells)
         if not all(0 <= cell.channel < ny and np.isfinite(cell.value) for cell in own):
             raise ValueError("a row has the wrong channels or values.")
-        return Row(known, id, float(start), float(stop), own, flow and tuple(flow), int(serial))
+        flow, times = flow and tuple(flow), times and (int(times[0]), int(times[1]))
+        return Row(known, id, float(start), float(stop), own, flow, int(serial), times)
+
+    def waiting_of(facts: list) -> Waiting:
+        (row, place, covers, _), since, may_confirm = facts
+        delivery = Delivery(row_of(row), place, covers if covers is None else tuple(covers), True)
+        return Waiting(delivery, int(since), bool(may_confirm))
 
     if (facts := _facts(arrays, "rows")) is None:
         return Register()
-    held, set_aside = ([row_of(*row) for row in facts[name]] for name in ("open", "set_aside"))
-    gate = facts["gate"] and Gate(facts["gate"][0], facts["gate"][1], tuple(facts["gate"][2]))
-    stamps = checked_array(arrays, "stamps", "i", len(arrays["stamps"]))
     return Register(
-        {row.key: row for row in held},
+        {row.key: row for row in map(row_of, facts["open"])},
         int(facts["issued"]),
-        gate,
-        tuple(set_aside),
-        stamps,
+        facts["gate"] and Gate(facts["gate"][0], tuple(facts["gate"][1])),
+        tuple(map(row_of, facts["set_aside"])),
+        checked_array(arrays, "stamps", "i", len(arrays["stamps"])),
         bool(facts["had_limits"]),
+        int(facts["patience"]),
+        tuple(map(waiting_of, facts["waiting"])),
     )
 
 
@@ -206,6 +208,15 @@ def from_version_1(arrays: Arrays) -> Arrays:
         # Enough that what the triangle owes to that prior alone counts as rounding.
         "offset_terms": np.where(is_diffuse, weak * (4 / negligible(weak)) ** 2, 0),
     }
+
+
+def from_version_2(arrays: Arrays) -> Arrays:
+    """Its rows had no times and none waited, and only a gate had a patience."""
+    if (facts := _facts(arrays, "rows")) is None:
+        return arrays
+    facts |= {name: [[*row, None] for row in facts[name]] for name in ("open", "set_aside")}
+    facts |= {"waiting": [], "patience": facts["gate"].pop(1) if facts["gate"] else 3}
+    return arrays | {"rows": np.array(json.dumps(facts).encode())}
 
 
 def _memory_of(arrays: Arrays, setup: Setup) -> Memory:

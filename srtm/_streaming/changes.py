@@ -70,7 +70,7 @@ def changed(
         memory = tangents.iterated(memory, register.rows.values())
     if rows and not memory.ledger.variance.all():
         memory = memory.filtered()  # Refuse a contradictory exact sample while it can be left out.
-    folded = memory.folded()
+    folded, register = memory.folded(), register.expiring(memory.open_steps.start)
     return Contents(folded, register if folded is memory else register.starting_at(folded.start))
 
 
@@ -79,7 +79,7 @@ def withdrawn(contents: Contents, deliveries: Sequence[Delivery]) -> Contents:
     memory, register = contents
     held, gone, unknown = dict(register.rows), [], []
     # A blank row is judged by what the others leave.
-    for row, place, covers in sorted(deliveries, key=lambda delivery: not delivery.row.cells):
+    for row, place, covers, _ in sorted(deliveries, key=lambda delivery: not delivery.row.cells):
         alike = [r for r in held.values() if r.start == row.start and r.stop == row.stop]
         if found := next((r for r in alike if r.matches(row)), None):
             gone.append(held.pop(found.key)._replace(cells=()))
@@ -142,7 +142,7 @@ def _gated(memory: Memory, register: Register, rows: list[Row], fresh: set[int])
         for tag, innovation in itertools.compress(found.items(), [tag in waiting for tag in found]):
             waiting.remove(tag)
             serial, channel = divmod(tag, ny)
-            gate, is_let_in = gate.judged(channel, innovation)
+            gate, is_let_in = gate.judged(channel, innovation, register.patience)
             if not is_let_in:
                 fault = (
                     f"{abs(innovation):.3g} standard deviations off, "

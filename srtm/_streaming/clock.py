@@ -13,6 +13,7 @@ from jaxtyping import Float
 from srtm._frames.grid import Grid, read_limit
 from srtm._frames.signals import Signal, means_on
 from srtm._frames.steps import Elapsed, Local, read_step
+from srtm._streaming.rows import Row, input_row
 from srtm._streaming.setup import Gains
 from srtm._tabular.cells import read_duration
 from srtm._tabular.table import Column, fold
@@ -28,7 +29,7 @@ class Clock:
     """Step 0 of its `calendar` is the stream's.
 
     Attributes:
-        inputs: The names of the columns of `u`, once a table has given them.
+        inputs: The names of the columns of `u`, once the model or a table has given them.
         logs: For each input, regressor or flow by name, its changes since the last one before the
             open steps.
     """
@@ -64,11 +65,29 @@ class Clock:
             # A table may have run past `until`, so its last value need not be the one in force.
             return means_on(signal_of(name, self.logs[name], self.zone), grid)
 
-        if u is None and self.inputs is not None:
+        if u is None and self.inputs and all(name in self.logs for name in self.inputs):
             u = np.column_stack(list(map(means, self.inputs)))
         if X is None and regressors and all(fold(one.name) in self.logs for one in regressors):
             X = {one.name: means(fold(one.name)) for one in regressors}
         return u, X
+
+    def far_ahead(self, now: int, lag: int) -> list[Row]:
+        """The values in the logs that lie beyond a gap of more than the lag from the step `now`."""
+        found = []
+        for name, (ticks, values) in self.logs.items():
+            steps = self.calendar.position(ticks) // 1
+            gaps = np.diff(np.maximum(steps + 1, now), prepend=now)
+            beyond = np.flatnonzero(np.maximum.accumulate(gaps) > lag).tolist()
+            found += [input_row(name, int(ticks[i]), float(values[i]), steps[i]) for i in beyond]
+        return found
+
+    def without(self, rows: Sequence[Row]) -> "Clock":
+        """With some values taken out of the logs."""
+        logs = {}
+        for name, (ticks, values) in self.logs.items():
+            if (kept := ~np.isin(ticks, [row.last_tick for row in rows if row.id == name])).any():
+                logs[name] = ticks[kept], values[kept]
+        return replace(self, logs=logs)
 
     def facts(self) -> dict[str, Any]:
         """All of it, as JSON can hold it."""
@@ -87,13 +106,18 @@ def signal_of(name: str, log: Log, zone: tzinfo | None) -> Signal:
     return Signal(column, Times(column, log[0], np.ones(len(log[0]), bool), zone), *log, log[0])
 
 
-def clock_of(step: Any, origin: Any) -> Clock:
-    """From a stream's arguments."""
+def clock_of(step: Any, origin: Any, inputs: Sequence[str] | None) -> Clock:
+    """From a stream's arguments, and its model's names for the inputs."""
     kind, (times,) = read_step(step), read_limit("origin", origin)
     _name_of(times.zone)
-    return Clock(
-        kind, kind.calendar(int(times.ticks[0]), times.zone, is_stated=True), times.zone, None, {}
-    )
+    names = None if inputs is None else tuple(map(fold, inputs))
+    if names and len(set(names)) < len(names):
+        raise ValueError(
+            f"The inputs {list(inputs or ())} must differ in more than letter case and spaces, "
+            "which a stream's tables ignore. Rename one."
+        )
+    calendar = kind.calendar(int(times.ticks[0]), times.zone, is_stated=True)
+    return Clock(kind, calendar, times.zone, names, {})
 
 
 def clock_from(facts: dict[str, Any]) -> Clock:

@@ -14,7 +14,16 @@ from srtm._models.noise import Poisson
 from srtm._samples import Samples, counted_from
 from srtm._strategies.sources import source_of
 from srtm._streaming.register import Gate
-from srtm._streaming.rows import Cell, Delivery, Row, key_of, shown_id, stamp_of
+from srtm._streaming.rows import (
+    ROUNDED_ID,
+    Cell,
+    Delivery,
+    Row,
+    is_rounded,
+    key_of,
+    shown_id,
+    stamp_of,
+)
 from srtm._streaming.setup import FLOAT, Setup
 
 
@@ -112,6 +121,8 @@ def checked_ids(ids: Any, count: int) -> Iterator[Any]:
     for id in listed:
         if not isinstance(id, str | numbers.Real) or key_of(id) in ("", "nan"):
             raise TypeError(f"An id must be text or a number; got {id!r}.")
+        if is_rounded(id):
+            raise ValueError(f"The id {id} {ROUNDED_ID}")
     return iter(listed)
 
 

@@ -1,7 +1,10 @@
 """Which rows a stream holds, which it has kept out, and which it has seen and let go."""
 
+import functools
+import itertools
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -15,6 +18,8 @@ from srtm._typing import Real
 
 _MOST_STAMPS, _MOST_REJECTED = 2**15, 1000
 _LATE = "too late for the lag"
+REPLACED = "replaced by a later row"
+UNCONFIRMED = "dated ahead of the stream, and never confirmed"
 
 
 class Gate(NamedTuple):
@@ -25,31 +30,36 @@ class Gate(NamedTuple):
     """
 
     width: float
-    patience: int
     runs: tuple[int, ...]
 
-    def judged(self, channel: int, innovation: float) -> tuple["Gate", bool]:
+    def judged(self, channel: int, innovation: float, patience: int) -> tuple["Gate", bool]:
         """The gate after a value, and whether it lets that in. A run of them is a true jump."""
         sign = int(math.copysign(1, innovation)) * (abs(innovation) > self.width)
         run = self.runs[channel] + sign if self.runs[channel] * sign > 0 else sign
         runs = (*self.runs[:channel], run, *self.runs[channel + 1 :])
-        return self._replace(runs=runs), not 0 < abs(run) <= self.patience
+        return self._replace(runs=runs), not 0 < abs(run) <= patience
 
 
-def gate_of(width: Real | None, patience: Integer, ny: int) -> Gate | None:
-    """From a stream's arguments."""
-    if not (width is None or width > 0):
-        raise ValueError(f"gate must be a positive number of standard deviations; got {width}.")
-    patience = positive_integer("patience", patience)
-    return None if width is None else Gate(float(width), patience, (0,) * ny)
+class Waiting(NamedTuple):
+    """A row that is dated too far ahead to move the clock by itself.
+
+    Attributes:
+        since: The steps that the stream had when it came.
+        may_confirm: Whether it counts towards the rows that must agree on a leap.
+    """
+
+    delivery: Delivery
+    since: int
+    may_confirm: bool
 
 
 class Register(NamedTuple):
     """Its `rows` are those that touch the steps which the stream still remembers, by key.
 
     Attributes:
+        patience: How many rows running it takes to confirm a jump of a value, or of the time.
         issued: How many serial numbers have been.
-        set_aside: The latest of the rows that were kept out, and can no longer be admitted.
+        set_aside: The latest of the rows that were kept out for good, or replaced.
         stamps: Those of the latest values that have left, so that they may be sent again.
         had_limits: Whether any of those was a limit.
     """
@@ -60,6 +70,8 @@ class Register(NamedTuple):
     set_aside: tuple[Row, ...] = ()
     stamps: Int[np.ndarray, " _"] = np.zeros(0, np.int64)
     had_limits: bool = False
+    patience: int = 3
+    waiting: tuple[Waiting, ...] = ()
 
     def has_limits(self) -> bool:
         return any(cell.side for row in self.rows.values() for cell in row.cells)
@@ -86,9 +98,56 @@ class Register(NamedTuple):
         register = register.with_stamps(c.stamp for row in gone for c in row.cells if c.stamp)
         return register.setting_aside([row for row in gone if row.admitted != row.cells])
 
-    def setting_aside(self, rows: list[Row]) -> "Register":
-        faulty = [row._replace(cells=tuple(c for c in row.cells if c.fault)) for row in rows]
-        return self._replace(set_aside=(*self.set_aside, *faulty)[-_MOST_REJECTED:])
+    def setting_aside(self, rows: Iterable[Row]) -> "Register":
+        """With the values of some rows that have a fault on the list."""
+        faulty = (row._replace(cells=tuple(c for c in row.cells if c.fault)) for row in rows)
+        return self._replace(set_aside=(*self.set_aside, *(row for row in faulty if row.cells)))
+
+    def unlisting(self, rows: Sequence[Row]) -> "Register":
+        """Without the listed values that these rows bring again, or bring with a better date."""
+        keys = {row.key for row in rows}
+        stamps = {cell.stamp for row in rows for cell in row.cells}
+        values = {(row.key, cell.channel, cell.value) for row in rows for cell in row.cells}
+
+        def rest_of(row: Row) -> Row:
+            return row._replace(
+                cells=tuple(
+                    cell
+                    for cell in row.cells
+                    if cell.stamp not in stamps
+                    and not (cell.fault == _LATE and (row.key, cell.channel, cell.value) in values)
+                )
+            )
+
+        rest = (rest_of(row) if row.key in keys else row for row in self.set_aside)
+        return self._replace(set_aside=tuple(row for row in rest if row.cells))
+
+    def expiring(self, step: int) -> "Register":
+        """A row stops waiting once the step at which it came has left the lag, which starts here.
+
+        The stream has then run on at its old time, so the row's date was wrong.
+        """
+        surplus = len(self.waiting) - _MOST_REJECTED
+        is_over = [one.since < step or i < surplus for i, one in enumerate(self.waiting)]
+        if not any(is_over):
+            return self
+        over = [one.delivery.row for one in itertools.compress(self.waiting, is_over)]
+        left = tuple(one for one, gone in zip(self.waiting, is_over, strict=True) if not gone)
+        return self._replace(waiting=left).setting_aside(r.with_fault(UNCONFIRMED) for r in over)
+
+    def without_waiting(self, stamps: Container[int]) -> "Register":
+        """Without the waiting values that have these stamps."""
+        waiting = []
+        for one in self.waiting:
+            row = one.delivery.row
+            if cells := tuple(cell for cell in row.cells if cell.stamp not in stamps):
+                delivery = one.delivery._replace(row=row._replace(cells=cells))
+                waiting.append(one._replace(delivery=delivery))
+        return self._replace(waiting=tuple(waiting))
+
+    def trimmed(self) -> "Register":
+        """With only the latest rows on the list. All that one call adds stay until the next."""
+        return self._replace(set_aside=self.set_aside[-_MOST_REJECTED:])
 
     def taking(
         self, deliveries: Iterable[Delivery], oldest: int, sets_aside: bool, when: Callable[[], str]
@@ -97,45 +156,60 @@ class Register(NamedTuple):
 
         Only those that start from the step `oldest` can be changed, which `when` describes.
         """
-        merged, late, issued = {}, [], self.issued
-        for row, place, covers in deliveries:
+        merged: dict[Hashable, Delivery] = {}
+        versions, issued = defaultdict(list), self.issued
+        for delivery in deliveries:
+            row = delivery.row
             if row.key is None:
                 row = row._replace(key=("row", issued))
+            versions[row.key].append(row)
             if (old := merged.get(row.key, (self.rows.get(row.key),))[0]) is None:
-                merged[row.key], issued = (row._replace(serial=issued), place), issued + 1
+                row, issued = row._replace(serial=issued), issued + 1
             else:
-                merged[row.key] = _merged(old, row, covers), place
+                row = _merged(old, row, delivery.covers)
+            merged[row.key] = delivery._replace(row=row)
 
-        changed, seen = [], None
-        for row, place in merged.values():
+        changed, listed = [], []
+        seen = functools.cache(lambda: set(self.stamps.tolist()))
+        for row, place, _, has_waited in merged.values():
             old = self.rows.get(row.key) or row._replace(cells=())
-            is_same_flow = not row.cells or row.start < oldest or row.flow == old.flow
-            if set(row.cells) == set(old.cells) and is_same_flow:
+            known = {cell.stamp for cell in (*row.cells, *old.cells)}
+            for version in versions[row.key][:-1]:  # Later rows of this call have replaced them.
+                lost = [c for c in version.cells if c.stamp not in known and c.stamp not in seen()]
+                listed.append(version._replace(cells=tuple(lost)).with_fault(REPLACED))
+                known.update(cell.stamp for cell in lost)
+            is_same_weight = not row.cells or row.start < oldest or _has_weights_of(row, old)
+            if set(row.cells) == set(old.cells) and is_same_weight:
                 continue
             if min(row.start, old.start) >= oldest:
                 changed.append(row)
+                lost = tuple(cell for cell in old.cells if cell not in row.cells)
+                listed.append(old._replace(cells=lost).with_fault(REPLACED))
                 continue
-            seen = seen or set(self.stamps.tolist())
-            new = [c for c in row.cells if c.stamp not in seen and c not in old.cells]
-            if (new or len(row.cells) < len(old.cells)) and not sets_aside:
+            new = [c for c in row.cells if c.stamp not in seen() and c not in old.cells]
+            if (new or len(row.cells) < len(old.cells)) and not (sets_aside or has_waited):
                 raise ValueError(
                     f"{place} is too late: it starts, or replaces a row that starts, before the "
                     f"lag, and {when()}. The lag must cover a sample's window and its delay. To "
                     'list such a row in `rejected` and go on, pass late="reject".'
                 )
-            if new:
-                late.append(row._replace(cells=tuple(c._replace(fault=_LATE) for c in new)))
-        # A row that was too late, as with a mistyped date, may come again in time.
-        taken = {(row.key, cell.channel) for row in changed for cell in row.cells}
-        aside = (
-            row
-            for row in self.set_aside
-            if not all(c.fault == _LATE and (row.key, c.channel) in taken for c in row.cells)
-        )
-        register = self._replace(issued=issued, set_aside=tuple(aside))
-        if late:
-            register = register.with_stamps(c.stamp for row in late for c in row.cells)
-        return register.setting_aside(late), changed
+            listed.append(row._replace(cells=tuple(new)).with_fault(_LATE))
+        register = self._replace(issued=issued).unlisting(changed)
+        if stamps := [cell.stamp for row in listed for cell in row.cells]:
+            register = register.with_stamps(stamps)
+        return register.setting_aside(listed), changed
+
+
+def register_of(width: Real | None, patience: Integer, ny: int) -> Register:
+    """An empty one, from a stream's arguments."""
+    if not (width is None or width > 0):
+        raise ValueError(f"gate must be a positive number of standard deviations; got {width}.")
+    gate = None if width is None else Gate(float(width), (0,) * ny)
+    return Register(gate=gate, patience=positive_integer("patience", patience))
+
+
+def _has_weights_of(row: Row, other: Row) -> bool:
+    return (row.start, row.stop, row.flow) == (other.start, other.stop, other.flow)
 
 
 def _merged(old: Row, new: Row, covers: tuple[int, ...] | None) -> Row:

@@ -9,6 +9,11 @@ from jaxtyping import Float, Int
 
 from srtm._windows import Windows
 
+ROUNDED_ID = (
+    "is a float too large to keep all its digits, so two ids may have become one. Read the ids as "
+    "text, as with pandas.read_csv(..., dtype={'id': str})."
+)
+
 
 class Cell(NamedTuple):
     """One value of a row.
@@ -35,9 +40,10 @@ class Row(NamedTuple):
 
     Attributes:
         key: What identifies it: an id in text, or a tuple that says when it was measured.
-        id: As the user wrote it.
+        id: As the user wrote it. For the value of an input, the name of its log.
         flow: For each step of the window. With the way `"weights"`, it is those.
         serial: Its number in the stream.
+        times: The ticks at which it starts and ends, if it came in a table.
     """
 
     key: Hashable
@@ -47,6 +53,21 @@ class Row(NamedTuple):
     cells: tuple[Cell, ...]
     flow: tuple[float, ...] | None = None
     serial: int = -1
+    times: tuple[int, int] | None = None
+
+    @property
+    def is_input(self) -> bool:
+        return isinstance(self.key, tuple) and self.key[0] == "input"
+
+    @property
+    def is_window(self) -> bool:
+        """Whether it is a lab's row whose times are known."""
+        return self.times is not None and self.times[0] < self.times[1]
+
+    @property
+    def last_tick(self) -> int:
+        assert self.times is not None
+        return max(self.times[0], self.times[1] - 1)
 
     @property
     def admitted(self) -> tuple[Cell, ...]:
@@ -55,6 +76,9 @@ class Row(NamedTuple):
     def with_cell(self, channel: int, **changes: Any) -> "Row":
         cells = (c._replace(**changes) if c.channel == channel else c for c in self.cells)
         return self._replace(cells=tuple(cells))
+
+    def with_fault(self, fault: str) -> "Row":
+        return self._replace(cells=tuple(cell._replace(fault=fault) for cell in self.cells))
 
     def matches(self, other: "Row") -> bool:
         """Whether they say the same, to rounding."""
@@ -76,11 +100,24 @@ class Delivery(NamedTuple):
     Attributes:
         place: Where it is in what the user gave, for a message.
         covers: `None` for all.
+        has_waited: Whether it came in an earlier update. No error may then stop this one.
     """
 
     row: Row
     place: str
     covers: tuple[int, ...] | None = None
+    has_waited: bool = False
+
+
+def input_row(name: str, tick: int, value: float, step: float) -> Row:
+    """One value of an input, a regressor or the flow, so that it can wait or be listed."""
+    cell = Cell(0, "last", value, stamp=stamp_of(name, tick, value))
+    return Row(("input", tick, name), name, step, step + 1, (cell,), times=(tick, tick))
+
+
+def is_rounded(id: Any) -> bool:
+    """Whether it is a float that cannot tell one whole number from the next."""
+    return isinstance(id, float | np.floating) and bool(np.spacing(abs(id)) > 1)
 
 
 def key_of(id: Any) -> str:

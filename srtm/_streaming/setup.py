@@ -95,7 +95,7 @@ def setup_of(model: Model) -> Setup:
     typical = {name: getattr(plant, name)[0] for name in varying}
     if "C" in typical:
         typical["C"] = np.take_along_axis(np.asarray(plant.C), abs(plant.C).argmax(0)[None], 0)[0]
-    plant = replace(plant, **typical, labels=Labels(*plant.labels[:2]))
+    plant = replace(plant, **typical, labels=Labels(*plant.labels[:2], inputs=plant.labels.inputs))
     if plant.shape != "any":
         return Setup(plant, system_of(plant), varying, regressors)
     identity = np.eye(plant.nx)  # Each step brings its tangent, whose offset is the input.

@@ -19,13 +19,21 @@ import numpy as np
 
 from srtm._checks import require_memory
 from srtm._models.base import Model
-from srtm._streaming.arrays import WrongModel, arrays_of, checked_array, from_version_1, stream_of
+from srtm._streaming.arrays import (
+    WrongModel,
+    arrays_of,
+    checked_array,
+    from_version_1,
+    from_version_2,
+    stream_of,
+)
 from srtm._streaming.changes import Contents
 
 if TYPE_CHECKING:
     from srtm._streaming.clock import Clock
 
-FORMAT, VERSION = "srtm.Stream", 2
+FORMAT, VERSION = "srtm.Stream", 3
+_UPGRADES = {1: from_version_1, 2: from_version_2}  # Each to the next version.
 
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError)
 
@@ -93,7 +101,9 @@ def load(path: Path, model: Model | None) -> "tuple[Contents, Clock | None]":
     try:
         version = int(checked_array(arrays, "version", "i"))
         if version <= VERSION:
-            return stream_of(arrays if version == VERSION else from_version_1(arrays), model)
+            for earlier in range(version, VERSION):
+                arrays = _UPGRADES[earlier](arrays)
+            return stream_of(arrays, model)
     except WrongModel as error:
         raise ValueError(f"{path} {error}") from None
     except (LookupError, TypeError, ValueError) as error:

@@ -23,7 +23,7 @@ from srtm._streaming.changes import Contents
 from srtm._streaming.intake import checked_ids, deliveries_of, screened
 from srtm._streaming.ledger import empty_ledger
 from srtm._streaming.memory import Memory
-from srtm._streaming.register import Register, gate_of
+from srtm._streaming.register import register_of
 from srtm._streaming.rows import Delivery
 from srtm._streaming.setup import setup_of
 from srtm._streaming.steps import Steps, blank_steps, some_of, steps_of
@@ -73,7 +73,8 @@ class Stream:
         gate: A new value is kept out if it is more than this many standard deviations from its
             prediction. Limits, counts and values with `StudentT` noise pass if they are possible.
         patience: After so many of a channel's values running were kept out on one side, the
-            gate takes it for a true jump, and lets the next ones in.
+            gate takes it for a true jump, and lets the next ones in. So many rows that agree also
+            confirm a leap in time of more than the lag.
     """
 
     _contents: Contents
@@ -98,7 +99,7 @@ class Stream:
             require("pandas")
             from srtm._streaming.clock import clock_of
 
-            self._clock = clock_of(step, origin)
+            self._clock = clock_of(step, origin, model.input_names)
         lag = self._count("lag", lag)
         capacity = positive_integer(
             "capacity", 2 * lag * model.ny if capacity is None else capacity
@@ -107,9 +108,7 @@ class Stream:
         held, ledger = blank_steps(setup, 0), empty_ledger(setup.system.n)
         memory = Memory(setup, lag, capacity, 0, setup.prior(), held, ledger)
         memory.require_room_to_filter(f"A Stream with lag={lag:,}", lag, _SHORTER_LAG)
-        self._contents = Contents(
-            memory.prepared(), Register(gate=gate_of(gate, patience, model.ny))
-        )
+        self._contents = Contents(memory.prepared(), register_of(gate, patience, model.ny))
 
     @property
     def lag(self) -> int:
@@ -176,9 +175,10 @@ class Stream:
 
     @property
     def rejected(self) -> "pd.DataFrame":
-        """The values that were kept out, as in `innovations`, each with its `reason`.
+        """The values that were kept out, replaced or doubted, each with its `reason`.
 
-        Of those that have left the lag, the last thousand rows stay.
+        The other columns are those of `innovations`. Of the rows that can no longer be let in, the
+        last thousand stay, and any more that the latest call added.
         """
         return reports.rejected_of(self._contents, self._clock)
 
@@ -194,7 +194,8 @@ class Stream:
 
         Args:
             steps: How many steps; it may be 0.
-            u: Their inputs: `(steps, nu)`, `(steps,)` for one input, or `(nu,)` held.
+            u: Their inputs: `(steps, nu)`, `(steps,)` for one input, or `(nu,)` held. A table is
+                matched to the model's `input_names`.
             X: Their regressors, for a model with `Regression` parts: likewise, or by name.
             **matrices: Their `A`, `B`, `C` or `Q`, for each that varies in the model. The model's
                 own rows are not used.
@@ -222,8 +223,13 @@ class Stream:
         """
         if id is None and _sets_aside(late):
             raise ValueError('late="reject" lists a row by its id, so it needs id=.')
-        deliveries = [d for d in self._deliveries(samples, id) if d.row.cells or d.row.key]
-        return self._taking(self._contents, self._clock, deliveries, late)
+        contents = self._trimmed()
+        deliveries = [
+            screened(self._memory.setup, contents.register.gate, delivery)
+            for delivery in self._deliveries(samples, id)
+            if delivery.row.cells or delivery.row.key
+        ]
+        return self._taking(contents, self._clock, deliveries, late)
 
     def update(
         self,
@@ -241,14 +247,19 @@ class Stream:
         """Take in the tables of `Record.from_frames`, and advance to the latest time in them.
 
         Any table or channel may be absent. A row that comes again changes nothing, and one that
-        comes changed replaces the earlier one. A sensor's reading or an input is identified by
-        its column and time, and a lab's row by its `id`, or else by its window.
+        comes changed replaces the earlier one, which is then listed in `rejected`. A sensor's
+        reading or an input is identified by its column and time, and a lab's row by its `id`, or
+        else by its window.
+
+        A row that would move the clock by more than the lag waits in `rejected`, until `until` or
+        `patience` rows that agree confirm it.
 
         Args:
             inputs: The columns of `u`, and any regressors by name. Each value holds until the next.
             id: The column of `lab` that identifies a sample.
-            until: A time to advance to. It is needed to leap a year, which is likelier a slip.
-            late: With `"reject"`, a row that is too late for the lag is listed in `rejected`.
+            until: A time to advance to. It confirms the dates of all rows before it.
+            late: With `"reject"`, a row that is too late for the lag, lies after `until` or repeats
+                a time with no zone is no error, and is listed in `rejected`.
             channels: A name for each of the model's channels, if it has none.
             hold: As for `Record.from_frames`, but there is no limit by default.
             **options: Its other keywords that describe the tables, such as `start`, `duration`,
@@ -262,12 +273,10 @@ class Stream:
 
         given = tables.tables_of(memory.setup, clock, (lab, sensors, inputs), channels, options)
         choices = {"id": id, "until": until, "hold": hold, "sets_aside": _sets_aside(late)}
-        clock, deliveries, steps, stamps, unchanged = tables.update_of(
-            self._contents, clock, given, **choices
+        clock, register, deliveries, steps, unchanged = tables.update_of(
+            self._trimmed(), clock, given, **choices
         )
-        contents, is_stale, known = self._contents, False, len(memory.open_steps)
-        if stamps:
-            contents = contents._replace(register=contents.register.with_stamps(stamps))
+        contents, is_stale, known = Contents(memory, register), False, len(memory.open_steps)
         if steps is not None and unchanged < known:
             first, earlier = memory.open_steps[unchanged], some_of(steps, slice(unchanged, known))
             contents, is_stale = changes.revised(contents, first, earlier)
@@ -277,7 +286,7 @@ class Stream:
     def withdraw(
         self, samples: Samples | Sequence[Samples] | None = None, *, id: Any = None
     ) -> Self:
-        """Forget samples that still start inside the lag, as if they had never come.
+        """Forget samples that start inside the lag, or rows that wait, as if they had never come.
 
         Args:
             samples: The rows to forget, each as it was observed.
@@ -288,11 +297,15 @@ class Stream:
         if samples is not None:
             contents = changes.withdrawn(self._contents, self._deliveries(samples))
             return self._holding(contents, self._clock)
-        rows = {}
-        for row, cell in reports.values_named(self._contents, self._clock, id):
-            left = tuple(own for own in rows.get(row.key, row).cells if own != cell)
-            rows[row.key] = row._replace(cells=left)
-        return self._holding(changes.changed(self._contents, list(rows.values())), self._clock)
+        rows, (memory, register) = {}, self._contents
+        values = reports.values_named(self._contents, self._clock, id, may_be_ahead=True)
+        for row, cell in values:
+            if row.serial >= 0:
+                left = tuple(own for own in rows.get(row.key, row).cells if own != cell)
+                rows[row.key] = row._replace(cells=left)
+        register = register.without_waiting({cell.stamp for _, cell in values})
+        clock = self._clock and self._clock.without([row for row, _ in values if row.is_input])
+        return self._holding(changes.changed(Contents(memory, register), [*rows.values()]), clock)
 
     def admit(self, id: Any) -> Self:
         """Let in values that the gate kept out, while they still start inside the lag.
@@ -406,6 +419,9 @@ class Stream:
             self._memory.held, slice(self._memory.open_steps.start - self._memory.start, None)
         )
 
+    def _trimmed(self) -> Contents:
+        return self._contents._replace(register=self._contents.register.trimmed())
+
     def _timed(self, need: str) -> "Clock":
         if self._clock is None:
             raise ValueError(f"{need} needs a clock. Build the Stream with step= and origin=.")
@@ -469,7 +485,6 @@ class Stream:
         def when() -> str:
             return f"the oldest open step is {oldest if clock is None else clock.time_of(oldest)}"
 
-        deliveries = [screened(self._memory.setup, contents.register.gate, d) for d in deliveries]
         register, rows = contents.register.taking(deliveries, oldest, _sets_aside(late), when)
         contents = changes.changed(
             contents._replace(register=register), rows, steps, is_stale=is_stale

@@ -21,6 +21,7 @@ import srtm
 VERSION_1 = Path(__file__).with_name("version_1.npz")
 VERSION_2 = Path(__file__).with_name("version_2.npz")  # Likewise, by the second.
 VERSION_2_CLOCK = Path(__file__).with_name("version_2_clock.npz")  # From `history_with_a_clock`.
+VERSION_3 = Path(__file__).with_name("version_3.npz")  # From `history_with_rows_that_wait`.
 FIXTURE_MODEL = {"diffuse": True, "aggregation": {1: "sum"}}
 
 
@@ -47,12 +48,6 @@ def test_every_version_opens_and_carries_on(path):
     plant.check()
 
 
-def test_version_2_is_what_is_still_written(tmp_path):
-    history_of_the_fixture().stream.save(tmp_path / "stream")
-    with np.load(tmp_path / "stream") as now, np.load(VERSION_2) as then:
-        assert layout_of(now) == layout_of(then)
-
-
 def layout_of(archive):
     return {name: (archive[name].dtype.kind, archive[name].shape) for name in archive}
 
@@ -65,7 +60,7 @@ def history_with_a_clock():
     return stream.update(lab((4, 2, 8, 0.0, 0.0)), id="sample", late="reject"), tables
 
 
-def test_version_2_holds_the_clock_the_ids_and_the_rejected_rows(tmp_path):
+def test_version_2_holds_the_clock_the_ids_and_the_rejected_rows():
     (written, tables), stream = history_with_a_clock(), srtm.Stream.load(VERSION_2_CLOCK)
     for table in (lambda s: s.to_frame(), lambda s: s.innovations, lambda s: s.rejected):
         pd.testing.assert_frame_equal(table(stream), table(written))
@@ -73,9 +68,37 @@ def test_version_2_holds_the_clock_the_ids_and_the_rejected_rows(tmp_path):
     stream = stream.update(*tables, id="sample", until=at(44)).admit(2).withdraw(id="B7")
     _, want = batch(live_tables.plant(), 44, tables[0][:2], *tables[1:], hold="forever")
     live_tables.assert_same(stream, want)
+
+
+def history_with_rows_that_wait():
+    """A row that is weighted by flow, one that was replaced, and three that leap, at two times."""
+    model, flow = live_tables.plant(inputs=["feed"]), series("flow", {0: 1.0, 103.5: 4.0})
+    rows = lab((1, 0, 6.5, 1.0, 2.0), (2, 100, 106, 0.5, 1.0))
+    tables = rows, series("probe", {3: 1.5, 107: 0.5}), series("feed", {0: 1.0, 107: 2.0})
+    stream = stream_of(model, gate=50, patience=4).update(
+        None, series("probe", {3: 9.0}), tables[2][:1]
+    )
+    return stream.update(*tables, flow=flow, id="sample"), tables
+
+
+def test_version_3_holds_the_rows_that_wait_and_is_what_is_still_written(tmp_path):
+    written, (rows, probe, feed) = history_with_rows_that_wait()
     written.save(tmp_path / "stream")
-    with np.load(tmp_path / "stream") as now, np.load(VERSION_2_CLOCK) as then:
+    with np.load(tmp_path / "stream") as now, np.load(VERSION_3) as then:
         assert layout_of(now) == layout_of(then)
+    flow, more = (
+        series("flow", {0: 1.0, 6.25: 3.0, 103.5: 4.0}),
+        series("probe", {108: 1.0, 109: 0.0}),
+    )
+    tables = rows, pd.concat([probe, more]), feed
+    _, want = batch(live_tables.plant(), 110, *tables, flow=flow, hold="forever")
+    for stream in map(srtm.Stream.load, [VERSION_3, tmp_path / "stream"]):
+        pd.testing.assert_frame_equal(stream.rejected, written.rejected)
+        stream = stream.update(sensors=more[:1], flow=flow)
+        assert stream.steps == 7
+        stream = stream.update(sensors=more[1:])
+        live_tables.assert_same(stream, want)
+        assert stream.rejected["value"].tolist() == [9.0]
 
 
 @pytest.mark.parametrize(
@@ -143,7 +166,7 @@ def test_a_flipped_byte_is_noticed_or_harmless(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 3}, "version 3.*Upgrade srtm"),
+        ({"version": 4}, "version 4.*Upgrade srtm"),
         ({"format": "other"}, "not a saved Stream"),
         ({"A": np.array([{}], object)}, "not a saved Stream"),
         ({"cov": np.eye(2)}, "damaged.*cov"),

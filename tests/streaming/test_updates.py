@@ -126,7 +126,6 @@ def test_a_late_row_is_refused_or_set_aside():
         ({"lab": lab((1, 0, 9, 1.0, 2.0))}, {"until": at(8)}, "after until"),
         ({"sensors": series("probe", {1: 1.0}).tz_localize(None)}, {}, "no time zone"),
         ({"sensors": series("prob", {1: 1.0})}, {}, "no column for any of the channels"),
-        ({"sensors": series("probe", {1: 1.0, 2_000_000: 1.0})}, {}, "year mistyped"),
         ({"inputs": series("fed", {1: 1.0})}, {}, r"inputs are \['feed'\]"),
         ({}, {"until": at(20), "hold": "1h"}, "longer than hold="),
         ({}, {"late": "skip"}, "late must be"),
@@ -138,28 +137,6 @@ def test_a_failed_update_changes_nothing(tables, options, message):
     with pytest.raises(ValueError, match=message):
         stream.update(**tables, **options)
     pd.testing.assert_frame_equal(stream.update().to_frame(), before)
-
-
-@pytest.mark.parametrize("until", [None, at(1)])
-def test_a_mistyped_year_is_refused_unless_until_confirms_it(until):
-    stream, year = stream_of(step="daily", lag=2).update(inputs=FEED, until=at(500)), 365 * 144
-    for tables in [
-        {"sensors": series("probe", {501: 1.0, 502 + year: 2.0})},
-        {"inputs": series("feed", {400 + year: 2.0})},
-        {"lab": lab((1, 490, 500 + year, 1.0, 2.0))},
-    ]:
-        with pytest.raises(ValueError, match=r"row \d: 2027.*year mistyped.*with an until="):
-            stream.update(**tables, until=until)
-        assert stream.update(**tables, until=at(503 + year)).steps == 369
-
-
-def test_a_leap_is_judged_by_the_lag_and_the_step():
-    stream = stream_of(step="daily", lag=30).update(inputs=FEED, until=at(20 * 144))
-    with pytest.raises(ValueError, match="year mistyped"):
-        stream.update(sensors=series("probe", {366 * 144: 1.0}))
-    stream = stream_of(step="yearly", lag=1, origin="2026-01-01")
-    table = pd.DataFrame({"probe": 1.0, "feed": 1.0}, pd.date_range("2026", periods=3, freq="YS"))
-    assert stream.update(None, table, table[["feed"]]).steps == 3
 
 
 def test_inputs_that_come_again_do_not_make_old_rows_late(monkeypatch):
@@ -189,17 +166,40 @@ def test_a_table_of_inputs_leaves_the_steps_before_its_news_alone():
         np.testing.assert_allclose(stream.update(inputs=inputs).recent.mean[:6], stream.recent.mean)
 
 
-def test_a_flow_that_changes_the_weights_of_a_row_must_bring_it_again():
-    rows, flow = lab((7, 0.5, 6.5, 1.0, 2.0)), series("flow", {0: 1.0, 3.5: 9.0, 6.75: 2.0})
-    stream = stream_of().update(rows, inputs=FEED, flow=flow[:1], id="sample").update(flow=flow[2:])
-    with pytest.raises(ValueError, match=r"weights of the lab's row 7.*Send that row again"):
-        stream.update(flow=flow)
+@pytest.mark.parametrize("change", [0.25, 0.75, 3.5, 6.25, 6.75])
+@pytest.mark.parametrize("id", [None, "sample"])
+def test_a_late_flow_weights_a_row_anew(change, id):
+    rows, flow = lab((7, 0.5, 6.5, 1.0, 2.0)), series("flow", {0: 1.0, change: 9.0})
     want = batch(plant(), 7, rows, None, FEED, flow=flow, channels=["ash", "fat"], **FOREVER)[1]
-    assert_same(stream.update(rows, flow=flow, id="sample"), want)
+    for first in (flow[:1], None):
+        stream = stream_of().update(rows, inputs=FEED, flow=first, id=id)
+        assert_same(stream.update(flow=flow), want)
+        assert_same(stream.update(rows, flow=flow, id=id), want)
+        assert stream.update(flow=flow).rejected.empty
+
+
+def test_a_late_flow_inside_a_windows_last_step():
+    model = srtm.compose({"ash": srtm.parts.Level(0.01)}, R=0.01)
+    rows, probe = lab((1, 0, 11 / 6, 1.0, 0.0)), series("ash", {0.5: 0.0})
+    stream = stream_of(model).update(rows, probe, flow=series("flow", {0: 1.0}))
+    stream = stream.update(flow=series("flow", {13 / 12: 20.0}))
+    assert stream.recent.mean[0, 0] == pytest.approx(0.347, abs=5e-4)
+
+
+def test_a_flow_that_cannot_weight_a_row_anew_is_an_error_or_is_listed():
+    rows, flow = lab((7, 0.5, 6.5, 1.0, 2.0)), series("flow", {0: 1.0, 6.25: 9.0})
+    stream = stream_of().update(rows, inputs=FEED, flow=flow[:1], id="sample")
+    with pytest.raises(ValueError, match=r"weights of the lab's row 7.*no flow"):
+        stream.update(flow=series("flow", {0.25: 0.0}))
+    untimed = stream.observe(srtm.Samples([1.0], [4], [6.5], channels="ash", flow=np.ones(3)))
+    with pytest.raises(ValueError, match="Send that row again"):
+        untimed.update(flow=flow)
     stream = stream.update(until=at(26))
     with pytest.raises(ValueError, match=r"before the lag.*late=\"reject\""):
         stream.update(rows, flow=flow, id="sample")
-    assert stream.update(flow=flow, late="reject").log_likelihood == stream.log_likelihood
+    kept = stream.update(flow=flow, late="reject")
+    assert kept.log_likelihood == stream.log_likelihood
+    assert kept.rejected[["id", "value"]].to_numpy().tolist() == [[("flow", at(6.25)), 9.0]]
 
 
 def test_the_channels_of_an_id_share_a_window():
@@ -269,6 +269,45 @@ def test_a_forecast_follows_inputs_that_ran_past_until():
     )
 
 
+NAMED = {"B": [[1, -3], [0, 0]], "inputs": ["feed", "Steam"]}
+SWAPPED = series("steam", {0: 3.0}).assign(remark="ok", feed=0.25)
+
+
+def test_tables_of_inputs_are_matched_to_the_models_names(tmp_path):
+    stream_of(plant(**NAMED)).save(tmp_path / "plant.npz")
+    for stream in (stream_of(plant(**NAMED)), srtm.Stream.load(tmp_path / "plant.npz")):
+        for estimate in [
+            stream.update(inputs=SWAPPED).current.mean,
+            stream.advance(1, SWAPPED).current.mean,
+            stream.advance(1, SWAPPED[["steam", "feed"]].iloc[0]).current.mean,
+            stream.forecast(1, SWAPPED).mean[0],
+        ]:
+            assert estimate[0] == pytest.approx(-8.75)
+        assert stream.to_frame(1, SWAPPED).iloc[0, 0] == pytest.approx(-8.75)
+        later = stream.update(inputs=SWAPPED)
+        assert later.forecast(1).mean[0, 0] == pytest.approx(1.9 * -8.75)
+        later = later.update(inputs=series("steam", {1: 1.0}))
+        assert later.current.mean[0] == pytest.approx(0.9 * -8.75 + 0.25 - 3)
+
+
+def test_inputs_that_do_not_match_the_models_names(tmp_path):
+    stream = stream_of(plant(**NAMED)).update(inputs=SWAPPED)
+    misspelt = SWAPPED.rename(columns={"steam": "stem"})
+    for call in [
+        lambda: stream.update(inputs=misspelt),
+        lambda: stream.advance(1, misspelt),
+        lambda: stream.forecast(1, misspelt),
+    ]:
+        with pytest.raises(ValueError, match=r"'Steam'.*Did you mean 'stem'.*'remark', 'feed'"):
+            call()
+    with pytest.raises(ValueError, match="'steam' has no value"):
+        stream_of(plant(**NAMED)).update(inputs=FEED)
+    stream.save(tmp_path / "plant.npz")
+    for names in (["Steam", "feed"], None):
+        with pytest.raises(ValueError, match="differ in inputs"):
+            srtm.Stream.load(tmp_path / "plant.npz", model=plant(**NAMED | {"inputs": names}))
+
+
 def test_observe_takes_ids():
     def observed(stream, value, **options):
         return stream.observe(srtm.Samples([value, 1.0], [0, 2], [4, 6], channels="ash"), **options)
@@ -308,7 +347,7 @@ def test_the_gate_keeps_a_mistyped_value_out_until_it_is_admitted_or_corrected(t
     assert_same(stream.admit(found.id), srtm.smooth(model, values))
     assert stream.withdraw(id=("probe", "2026-03-29 00:30")).rejected.empty
     corrected = stream.update(sensors=series("probe", {3: 97.0}))
-    assert corrected.rejected.empty
+    assert corrected.rejected["reason"].tolist() == ["replaced by a later row"]
     assert_same(corrected, srtm.smooth(model, np.where(values > 100, 97, values)))
     assert len(stream.update(until=at(200)).rejected) == 1
 
