@@ -77,7 +77,6 @@ def run_plant(model, u, seed):
 def main():
     import matplotlib.pyplot as plt  # Here, so that the plant can be imported without it.
 
-    jax.config.update("jax_enable_x64", True)
     model, u = ArrheniusReactor(), coolant(480)
     x, data = run_plant(model, u, seed=0)
     filtered, smoothed = srtm.filter(model, data, u), srtm.smooth(model, data, u)

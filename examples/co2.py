@@ -6,7 +6,6 @@ The smoother sees only the means, and the true weeks then score it.
 
 from pathlib import Path
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from statsmodels.datasets import co2
@@ -95,7 +94,6 @@ def draw(weeks, means, estimate, path):
 
 
 def main():
-    jax.config.update("jax_enable_x64", True)
     weeks, means = load()
     estimate = srtm.smooth(TrendAndSeason(**NOISE_SCALES), means).signal
     report(weeks, means, estimate)

@@ -57,7 +57,6 @@ def run_live(model, folder, hours):
 
 
 def main():
-    jax.config.update("jax_enable_x64", True)
     model, hours = ArrheniusReactor(), 8 if "--quick" in sys.argv else 7 * 24
     truth, log, lab = simulate(model, hours)
     with tempfile.TemporaryDirectory() as folder:

@@ -63,7 +63,6 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="search from one start")
     starts = 1 if parser.parse_args().quick else 5
-    jax.config.update("jax_enable_x64", True)
 
     y, u = simulate(seed=0)
     guess = {"upper": 1200, "lower": 0.4, "gain": 50, "q": 2e-4, "r": 10}

@@ -10,7 +10,6 @@ import threading
 import time
 from pathlib import Path
 
-import jax
 import numpy as np
 from numpy.lib.format import open_memmap
 
@@ -31,7 +30,6 @@ def main():
     parser.add_argument("--quick", action="store_true", help="smooth 160,000 steps")
     parser.add_argument("--parallel", action="store_true", help="use ParallelIMS")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
     threading.Thread(target=watch_memory, args=(peak := [0],), daemon=True).start()
 
     model = srtm.CSTR(l=16)

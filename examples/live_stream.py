@@ -27,7 +27,6 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="run 6,400 steps, not a million")
     intervals = 400 if parser.parse_args().quick else 62_504
-    jax.config.update("jax_enable_x64", True)
 
     model = srtm.CSTR(l=16)
     y = np.asarray(model.simulate(jax.random.key(0), intervals, U)[1])

@@ -58,7 +58,6 @@ def draw(updates, path):
 
 
 def main():
-    jax.config.update("jax_enable_x64", True)
     model = economy()
     growth, surveys = simulate(model)
     vintages = [vintage(growth, surveys, today) for today in TODAYS]

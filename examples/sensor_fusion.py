@@ -48,7 +48,6 @@ def run_plant(model):
 
 
 def main():
-    jax.config.update("jax_enable_x64", True)
     model = AnalysedStream()
     truth, sensor, lab = run_plant(model)
     sources = {"sensor alone": [sensor], "lab alone": [lab], "both": [sensor, lab]}

@@ -10,7 +10,6 @@ alone sees it. In those of CO, its diffuse start would reward a gain of zero wit
 import argparse
 from pathlib import Path
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -58,7 +57,6 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="simulate 5 days, not 14")
     days = 5 if parser.parse_args().quick else 14
-    jax.config.update("jax_enable_x64", True)
     lab, sensors, truth = simulate(days)
     fitted, table = soft_sensor(lab, sensors)
     print(f"{fitted}\n\n{table.head(3).round(2)}\n")

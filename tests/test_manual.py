@@ -227,7 +227,14 @@ def test_only_a_repeated_program_is_left_out(tmp_path):
     assert [page.name for page in kept] == ["today", "changed", "broken"]
 
 
-@pytest.mark.parametrize("page", distinct_programs([*PAGES, *RELEASED_PAGES]), ids=name_of)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.thorough] * (page in RELEASED_PAGES))
+        for page in distinct_programs([*PAGES, *RELEASED_PAGES])
+    ],
+    ids=name_of,
+)
 def test_page(page, tmp_path):
     markdown = page.read_text("utf-8")
     assert len(PYTHON_BLOCK.findall(markdown)) == markdown.count("```python")

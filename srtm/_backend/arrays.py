@@ -46,7 +46,8 @@ def to_host(tree: Tree) -> Tree:
     def view(leaf: Any) -> Any:
         if type(leaf) is np.ndarray or not isinstance(leaf, jax.Array) or isinstance(leaf, Tracer):
             return leaf
-        return np.asarray(leaf) if is_on_one_cpu(leaf) or would_be_cut(leaf) else leaf
+        is_fetched = is_on_one_cpu(leaf) or (would_be_cut(leaf) and leaf.is_fully_addressable)
+        return np.asarray(leaf) if is_fetched else leaf
 
     return jax.tree.map(view, tree)
 

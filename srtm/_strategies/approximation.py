@@ -28,11 +28,12 @@ from srtm._windows import single_steps
 
 
 class Options(NamedTuple):
-    """Those of `Iterated`."""
+    """Those of `Iterated`; and how many times what chance explains a misfit may be, unwarned."""
 
     start: AnyArray | None = None
     tolerance: float | None = None
     max_iterations: int = 200
+    misfit_margin: float = 1.0
 
 
 _DEFAULTS = Options()
@@ -137,17 +138,17 @@ def _by_iterating(
     limits = tolerance, options.max_iterations
     state = iterated(Loop(problem, strategy, _stops(call), single, curved, start, *limits))
     converged = state.change <= tolerance
-    if is_concrete(state) and (concern := _concern(problem, state, *limits)):
+    if is_concrete(state) and (concern := _concern(problem, state, tolerance, options)):
         warnings.warn(concern, ConvergenceWarning, stacklevel=callers_level())
     found = tangent_of(problem, state.point), state.sites, converged, state.iterations
     return Corrections(problem, call.placement.sources, strategy, *found)
 
 
-def _concern(problem: Problem, state: State, tolerance: float, most: int) -> str | None:
+def _concern(problem: Problem, state: State, tolerance: float, options: Options) -> str | None:
     restart = "Give a better first path, with srtm.Iterated(smoother, start=)"
     if not state.change <= tolerance:
         cure = f"{restart}, and check that the model is smooth and can meet any exact values."
-        if state.iterations >= most:
+        if state.iterations >= options.max_iterations:
             cure = "Raise max_iterations= or tolerance=, with srtm.Iterated(smoother, ...)."
         return (
             f"The estimates did not converge: after {state.iterations} passes they still change "
@@ -156,7 +157,7 @@ def _concern(problem: Problem, state: State, tolerance: float, most: int) -> str
     if problem.functions is None or state.sites is not None:
         return None
     misfit, limit = misfit_of(problem, state)
-    if misfit <= limit:
+    if misfit <= options.misfit_margin * limit:
         return None
     return (
         f"The estimates may have settled on a poor optimum: their misfit is {misfit:.4g}, and "

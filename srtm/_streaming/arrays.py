@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from srtm._backend.orthogonal import negligible
+from srtm._backend.precision import double_precision
 from srtm._backend.roots import square_root
 from srtm._checks import describe
 from srtm._core.evidence import updated
@@ -96,7 +97,7 @@ def _of_model(setup: Setup, u: np.ndarray) -> dict[str, Any]:
         "regressors": setup.regressors,
     }
     if setup.model is not None and len(u):  # What its functions give stands for them.
-        with jax.enable_x64(True):
+        with double_precision():
             (f, h), x = setup.functions(u.shape[1]), np.asarray(plant.m0)
             probes = along(f, x[None], u[-1:] if u.shape[1] else None), along(h, x[None])
         found["probe"] = np.nan_to_num(np.concatenate([a.ravel() for a in jax.tree.leaves(probes)]))
@@ -274,7 +275,7 @@ def _model_of(arrays: Arrays, kind: dict[str, Any]) -> Model:
         for channel, name in enumerate(arrays["aggregation"].tolist())
     }
     build = ContinuousTimeModel if "dt" in arrays else DualRateLinearModel
-    with jax.enable_x64(True):
+    with double_precision():
         laws = map(_law_of, kind["noise"])
         keywords |= {"aggregation": aggregation, "noise": dict(enumerate(laws))}
         model = build(l=int(checked_array(arrays, "l", "i")), **keywords)

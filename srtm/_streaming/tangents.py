@@ -6,16 +6,14 @@ been folded into the prior keep their last ones.
 """
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from srtm._approximate import sites as ep
-from srtm._checks import ConvergenceWarning
+from srtm._backend.precision import double_precision
 from srtm._core.expand import Resolved
 from srtm._core.job import Wanted
 from srtm._models.base import Model
@@ -42,6 +40,7 @@ from srtm._streaming.steps import Steps, some_of
 
 BLOCK = 16  # A plant runs for no more steps than this on its prediction alone.
 _TOLERANCE = 1e-6
+_MISFIT_MARGIN = 4.0  # Among thousands of updates, chance alone would pass a batch's limit.
 
 
 def has_site(setup: Setup, channel: int, side: float) -> bool:
@@ -53,7 +52,7 @@ def with_prediction(memory: Memory, steps: Steps) -> Steps:
     """Some new steps of a nonlinear plant, with its tangents along the path that it predicts."""
     u, paths = steps["u"], []
     x = memory.filtered().current().mean
-    with jax.enable_x64(True):
+    with double_precision():
         f = memory.setup.functions(u.shape[1]).f
         for first in range(0, len(u), BLOCK):
             block = np.pad(u[first : first + BLOCK], [(0, max(first + BLOCK - len(u), 0)), (0, 0)])
@@ -80,7 +79,7 @@ def signal_of(memory: Memory, rows: Iterable[Row], states: Resolved, steps: Step
 
 def _shifts(memory: Memory, groups: Sequence[Group]) -> Float[np.ndarray, "steps ny"]:
     """What a batch adds to the logarithms, lest the lognormal means overshoot the values."""
-    with jax.enable_x64(True):
+    with double_precision():
         call, found = _settled(memory, groups)
         estimates = checked_run(call, found.strategy, Wanted.SMOOTHED)
         channels = found.smoothed(smoother_result(call, estimates), call.job)._channels
@@ -89,7 +88,7 @@ def _shifts(memory: Memory, groups: Sequence[Group]) -> Float[np.ndarray, "steps
 
 
 def _channels_at(memory: Memory, x: Float[np.ndarray, "steps n"]) -> tuple[np.ndarray, np.ndarray]:
-    with jax.enable_x64(True):
+    with double_precision():
         values, C = along(memory.setup.functions(memory.held["u"].shape[1]).h, x)
     return np.asarray(values), np.asarray(C)
 
@@ -166,7 +165,7 @@ def iterated(memory: Memory, rows: Iterable[Row]) -> Memory:
         return memory._replace(held=with_prediction(before, held), marks=())
     if not groups or (setup.plant.is_exact and not any(group.sides.any() for group in groups)):
         return memory
-    with jax.enable_x64(True):
+    with double_precision():
         call, found = _settled(memory, groups)
         values, tangent = found.problem.values, found.tangent
         if is_nonlinear and tangent is not None:
@@ -198,15 +197,13 @@ def _settled(memory: Memory, groups: Sequence[Group]) -> tuple[Call, Corrections
     """The batch's own loop, on the steps that are remembered."""
     setup, u, steps = memory.setup, memory.held["u"], memory.steps - memory.start
     y = [_samples(group, memory.start, steps) for group in groups]
-    strategy, options = quickest_smoother()._strategy, Options(memory.held.get("x"), _TOLERANCE)
+    strategy = quickest_smoother()._strategy
+    options = Options(memory.held.get("x"), _TOLERANCE, misfit_margin=_MISFIT_MARGIN)
     source = setup.model if setup.plant.shape == "any" else None
-    with warnings.catch_warnings():
-        # Among thousands of updates, chance alone would draw that warning.
-        warnings.filterwarnings("ignore", ".*poor optimum", ConvergenceWarning)
-        model = _Remembered(_plant_from_start(memory), source)
-        call, found = linear_call(
-            model, y, u if u.shape[1] else None, steps, Outputs(), strategy, options
-        )
+    model = _Remembered(_plant_from_start(memory), source)
+    call, found = linear_call(
+        model, y, u if u.shape[1] else None, steps, Outputs(), strategy, options
+    )
     assert isinstance(found, Corrections)
     return call, found
 

@@ -21,7 +21,6 @@ def assert_fails_second(result):
         assert np.isnan(array[1]).all()
 
 
-@pytest.mark.hands_over
 def test_totals_that_contradict():
     model = srtm.DualRateLinearModel(A=1, C=1, Q=1, R=0, P0=100, l=3, aggregation="sum")
     smooth = jax.vmap(lambda totals: srtm.smooth(model, srtm.Samples(totals, [0, 3, 0], [3, 6, 6])))
@@ -36,7 +35,6 @@ CALLS = {
     "smooth": lambda Q: srtm.smooth(linear(Q), [1.0, 2], joint=True),
     "filter": lambda Q: srtm.filter(linear(Q), [1.0, 2]),
     "paper": lambda Q: srtm.smooth(linear(Q), [1.0, 2], form="paper"),
-    "positive": lambda Q: srtm.smooth(srtm.Positive(linear(Q)), [1.0, 2]),
     "positive filter": lambda Q: srtm.filter(srtm.Positive(linear(Q)), [1.0, 2]),
 }
 
@@ -46,7 +44,21 @@ def test_a_negative_variance(call):
     assert_fails_second(jax.jit(jax.vmap(call))(jnp.array([0.1, -0.01])))
 
 
-def bearings_from(first):
+@pytest.mark.thorough
+def test_a_negative_variance_in_a_model_that_is_iterated():
+    test_a_negative_variance(lambda Q: srtm.smooth(srtm.Positive(linear(Q)), [1.0, 2]))
+
+
+def streamed(model, y):
+    stream = srtm.Stream(model, lag=len(y)).advance(len(y))
+    return stream.observe(srtm.Samples.regular(y, 1)).recent
+
+
+def filtered(model, y):
+    return srtm.filter(model, y).fast
+
+
+def bearings_from(first, estimate):
     rng, angle = np.random.default_rng(2), first + 0.02 * np.arange(60)
     bearing = np.angle(np.exp(1j * (angle + 0.01 * rng.normal(size=60))))
     truth = 10 * np.c_[np.cos(angle), np.sin(angle)]
@@ -59,15 +71,18 @@ def bearings_from(first):
         P0=np.eye(2),
         l=1,
     )
-    result = srtm.filter(model, np.c_[bearing, 10 + 0.1 * rng.normal(size=60)])
-    return np.abs(result.fast.mean - truth).max()
+    found = estimate(model, np.c_[bearing, 10 + 0.1 * rng.normal(size=60)])
+    return np.abs(found.mean - truth).max()
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_filter_that_loses_its_plant_warns():
-    assert bearings_from(2.6 - np.pi) < 0.3
-    with pytest.warns(srtm.ConvergenceWarning, match="may have lost its plant"):
-        assert bearings_from(2.6) > 1
+@pytest.mark.parametrize(
+    ("estimate", "words"), [(filtered, "lost its plant"), (streamed, "misfit|did not converge")]
+)
+def test_a_filter_that_loses_its_plant_warns(estimate, words):
+    assert bearings_from(2.6 - np.pi, estimate) < 0.3
+    with pytest.warns(srtm.ConvergenceWarning, match=words):
+        assert bearings_from(2.6, estimate) > 1
 
 
 def seasonal(variance=1.0, **options):

@@ -45,4 +45,4 @@ def test_it_works_in_float64_whatever_jax_defaults_to():
     exact_in_float32 = {"A": np.eye(3) / 2, "Q": np.eye(3), "R": np.eye(2)}
     with jax.enable_x64(False):
         likelihood, dtype = run()
-    assert (likelihood, dtype) == (pytest.approx(run()[0], rel=1e-13), np.float32)
+    assert (likelihood, dtype) == (pytest.approx(run()[0], rel=1e-13), np.float64)

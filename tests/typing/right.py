@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 
 import srtm
 from srtm import Disaggregation, FilterResult, FitResult, Gaussian, SmootherResult, parts
-from srtm.typing import AggregationName, Data, FormName, MethodName, Numbers
+from srtm.typing import AggregationName, AnyArray, Data, FormName, MethodName, Numbers
 
 two = np.int64(2)
 model = srtm.DualRateLinearModel(A=0.9, C=1, Q=1, R=0.5, P0=1, l=two)
@@ -25,27 +25,27 @@ sensor = srtm.Samples.regular(y, two, offset=two, aggregation={0: "last"}, varia
 
 
 def results_follow_the_data() -> None:
-    assert_type(srtm.smooth(model, y).aggregate.mean, Array)
-    assert_type(srtm.smooth(model, lab).aggregate.mean, Array)
+    assert_type(srtm.smooth(model, y).aggregate.mean, AnyArray)
+    assert_type(srtm.smooth(model, lab).aggregate.mean, AnyArray)
     assert_type(srtm.smooth(model, None, steps=two).aggregate, Gaussian)
-    assert_type(srtm.smooth(model, [lab, sensor]).aggregate[0].mean, Array)
+    assert_type(srtm.smooth(model, [lab, sensor]).aggregate[0].mean, AnyArray)
     assert_type(srtm.smooth(model, (lab,)).aggregate, tuple[Gaussian, ...])
     assert srtm.filter(model, y).innovations.shape == (12, 1)
-    assert_type(srtm.filter(model, [lab, sensor]).innovations, tuple[Array, ...])
-    assert_type(srtm.log_likelihood(model, [lab, sensor]), Array)
+    assert_type(srtm.filter(model, [lab, sensor]).innovations, tuple[AnyArray, ...])
+    assert_type(srtm.log_likelihood(model, [lab, sensor]), AnyArray)
 
     smoother, filter = srtm.SequentialIMS(), srtm.ParallelIMKF()
-    assert_type(smoother.smooth(model, y).aggregate.mean, Array)
+    assert_type(smoother.smooth(model, y).aggregate.mean, AnyArray)
     assert_type(smoother.smooth(model, [lab]).aggregate, tuple[Gaussian, ...])
-    assert_type(filter.filter(model, lab).innovations, Array)
+    assert_type(filter.filter(model, lab).innovations, AnyArray)
     assert filter.filter(model, [lab]).innovations[0].shape == (2, 1)
 
 
 def joint_is_there_if_asked_for(joint: bool = True) -> None:
-    assert_type(srtm.smooth(model, y, joint=True).joint.cov, Array)
-    assert_type(srtm.filter(model, y, joint=True).joint.cov, Array)
-    assert_type(srtm.ParallelIMS().smooth(model, y, joint=True).joint.cov, Array)
-    assert_type(srtm.SequentialIMKF().filter(model, y, joint=True).joint.cov, Array)
+    assert_type(srtm.smooth(model, y, joint=True).joint.cov, AnyArray)
+    assert_type(srtm.filter(model, y, joint=True).joint.cov, AnyArray)
+    assert_type(srtm.ParallelIMS().smooth(model, y, joint=True).joint.cov, AnyArray)
+    assert_type(srtm.SequentialIMKF().filter(model, y, joint=True).joint.cov, AnyArray)
     assert_type(srtm.smooth(model, y).joint, None)
     assert_type(srtm.smooth(model, y, joint=joint).joint, Gaussian | None)
 
@@ -56,11 +56,11 @@ def annotations_may_be_bare_or_exact() -> None:
         if isinstance(result, SmootherResult):
             assert_type(result.aggregate, Gaussian | tuple[Gaussian, ...])
 
-    def of_one_source(result: SmootherResult[Gaussian]) -> Array:
+    def of_one_source(result: SmootherResult[Gaussian]) -> AnyArray:
         return result.aggregate.mean
 
     result: SmootherResult = srtm.smooth(model, y, joint=True)
-    assert_type(result.joint.cov, Array)
+    assert_type(result.joint.cov, AnyArray)
     of_one_source(result)
     any_result(srtm.smooth(model, [lab]))
     any_result(srtm.filter(model, y))
@@ -103,7 +103,7 @@ def counts_may_be_numpy_integers() -> None:
 
     fast = srtm.smooth(model, y).fast
     for part in (fast[two], fast[::2], fast[[0, 1]], fast[np.arange(2)], fast[None, 1:], *fast[:1]):
-        assert_type(part.interval(np.float32(0.9)), tuple[Array, Array])
+        assert_type(part.interval(np.float32(0.9)), tuple[AnyArray, AnyArray])
 
 
 class Tank(srtm.DualRateLinearModel):
@@ -127,7 +127,7 @@ class OwnSmoother(srtm.Smoother):
 def subclasses_fit_in() -> None:
     smoother = OwnSmoother(OwnFilter(), form="stable")
     assert_type(smoother.smooth(Tank(4.0), y).aggregate, Gaussian)
-    assert_type(eqx.filter_jit(srtm.log_likelihood)(Tank(4.0), y), Array)
+    assert_type(eqx.filter_jit(srtm.log_likelihood)(Tank(4.0), y), AnyArray)
 
 
 class Physics(NamedTuple):
@@ -197,7 +197,7 @@ def parts_add_up_and_results_answer_by_name() -> None:
     record = srtm.Record.from_frames(None, table, step="1D", channels=["lab"])
     result = srtm.smooth(composed, record)
     assert_type(result.aggregate, tuple[Gaussian, ...])
-    assert_type(result.signal["lab"].mean, Array)
+    assert_type(result.signal["lab"].mean, AnyArray)
     assert_type(result.fast[2:, ["level", "arma"]].project({"level": 1}), Gaussian)
     assert_type(result.decompose("lab"), dict[str, Gaussian])
     assert_type(record.to_frame(result.decompose(0)), pd.DataFrame)
