@@ -26,6 +26,7 @@ from srtm._disaggregation.result import Disaggregation, result_of
 from srtm._disaggregation.rho import RhoCriterion
 from srtm._disaggregation.solution import Solution, solution_of
 from srtm._extras import require
+from srtm._time import Stamp
 from srtm._typing import Count, Real
 
 if TYPE_CHECKING:
@@ -53,6 +54,7 @@ class _Options(TypedDict, total=False):
     ratio: Count | None
     offset: Count
     to: str | None
+    stamp: Stamp | None
     method: MethodName
     conversion: Conversion
     rho: Real | RhoCriterion | None
@@ -97,6 +99,7 @@ def disaggregate(
     ratio: Count | None = None,
     offset: Count = 0,
     to: str | None = None,
+    stamp: Stamp | None = None,
     method: MethodName = "chow-lin",
     conversion: Conversion = "sum",
     rho: Real | RhoCriterion | None = None,
@@ -134,6 +137,10 @@ def disaggregate(
         offset: For arrays: the number of fast steps before the first slow value.
         to: For a dated `low` with no indicators, the fast frequency: `"quarterly"`,
             `"monthly"`, `"weekly"`, `"daily"`, or a pandas alias such as `"B"`.
+        stamp: Where a date lies in the week or month that it stands for: at its `"start"`, at
+            its `"end"`, which includes that day, or `"inside"` the calendar month or the week
+            from Monday. Or a dict of these for `"low"` and `"indicators"`. By default the
+            column's name decides, as `week_start` does, and then the index's `freq`.
         method: A regression: `"chow-lin"`, `"fernandez"`, `"litterman"` or `"dynamic"`. Or
             `"denton-cholette"`, the original `"denton"`, `"cholette-dagum"`, or `"growth"`.
         conversion: What a slow value is of its fast ones: `"sum"`, `"mean"` (or
@@ -168,8 +175,9 @@ def disaggregate(
         objective=objective,
     )  # fmt: skip
     check_choice("errors", errors, ("raise", "skip"))
-    sheet = sheet_of("low", low, needs_dates=ratio is None or to is not None, are_series=True)
-    read = functools.partial(read_panel, low, sheet, ratio=ratio, offset=offset)
+    needs_dates = ratio is None or to is not None
+    sheet = sheet_of("low", low, needs_dates, are_series=True, stamp=stamp)
+    read = functools.partial(read_panel, low, sheet, ratio=ratio, offset=offset, stamp=stamp)
     if sheet is not None and (len(sheet.names) > 1 or isinstance(indicators, Mapping)):
         tasks = _tasks(sheet, read, indicators, to, options, fixed, breaks)
         return table_of(tasks, require("pandas").Index(sheet.names), errors)

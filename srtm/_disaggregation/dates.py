@@ -1,5 +1,6 @@
 """Lays the periods of the slow values over the fast steps. Imported only with pandas data."""
 
+import re
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from typing import Any, NamedTuple
@@ -9,10 +10,12 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from srtm._frames.periods import whole_periods
+from srtm._tabular.cells import single
 from srtm._tabular.periods import STATE_THE_EDGES, Periods, stated_edges
-from srtm._tabular.times import require_clock
+from srtm._tabular.stamps import side_in_name
+from srtm._tabular.times import HOUR_24, read_stamps, require_clock
 from srtm._time.calendars import Calendar, Even, Listed, month_starts, months_at
-from srtm._time.clock import DAY, WEEK, readings_at, stamps_at, ticks_at, ticks_of
+from srtm._time.clock import DAY, WEEK, as_starts, readings_at, stamps_at, ticks_at, ticks_of
 from srtm._time.durations import parse_duration
 from srtm._time.steps import ALIAS_OF_WORD, MONTHS, WEEKDAYS, Step, calendar_step
 
@@ -50,7 +53,7 @@ class Subdivision:
             calendar.reading_at(steps + 1) - DAY if labels_ends else calendar.reading_at(steps)
         )
         labels = stamps_at(ticks_at(readings, calendar.clock), slow.zone)
-        return pd.DatetimeIndex(labels, freq="infer")
+        return pd.DatetimeIndex(labels, freq="infer") if labels_ends else as_starts(labels)
 
 
 def subdivide(slow: Periods, to: str | None) -> Subdivision:
@@ -139,6 +142,12 @@ def periods_by(
 
 def matching_rows(steps: Periods, other: Periods, subject: str) -> Int[np.ndarray, " steps"]:
     """Which of the other periods each step is, or -1. None may cover a step only in part."""
+    if all(one.fit and one.fit.needs_side for one in (steps, other)):
+        # The same date means the same week or month, unless a name says otherwise.
+        rows = other.index.get_indexer(steps.index)
+        is_alike = steps.calendar().usual_length // WEEK == other.calendar().usual_length // WEEK
+        if is_alike and (rows >= 0).any() and not side_in_name(other.labels.cells.name):
+            return rows
     if not (steps.zone and other.zone):
         other = other.on_clock(steps.zone)
     found = np.minimum(other.end.searchsorted(steps.start, side="right"), len(other.end) - 1)
@@ -165,6 +174,8 @@ def rows_named(key: Any, index: Any) -> Int[np.ndarray, " rows"]:
     else:
         start, end, zone = stated_edges(index)
     try:
+        if isinstance(key, str) and re.search(HOUR_24, key):
+            key = read_stamps(single("The time", key))[0]
         named: Any = pd.Period(key) if isinstance(key, str) else key
         span = [named.start_time, named.end_time] if isinstance(named, pd.Period) else [named] * 2
         stamps = pd.DatetimeIndex(span)

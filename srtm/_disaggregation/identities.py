@@ -1,6 +1,7 @@
 """The identities that `reconcile` takes, as a matrix of weights and a table of totals."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,7 +74,8 @@ def _aligned(total: pd.Series, fast: Columns, subject: str) -> Float[np.ndarray,
         return total.to_numpy()
     if (total := total.loc[total.index.notna()]).index.has_duplicates:
         raise ValueError(f"{subject} has two rows for {total.index[total.index.duplicated()][0]}.")
-    periods = periods_if_any(read_sheet(subject, total, years_count=False, are_series=False))
+    sheet = read_sheet(subject, total, years_count=False, are_series=False)
+    periods = periods_if_any(replace(sheet, requires_side=False))
     if periods is not None and fast.periods is not None:
         rows = matching_rows(fast.periods, periods, subject)
         numbers = np.append(total.to_numpy()[periods.rows], np.nan)[rows]

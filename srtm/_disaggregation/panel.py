@@ -4,7 +4,7 @@ import contextlib
 import functools
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -128,6 +128,7 @@ def read_panel(
     ratio: Count | None,
     offset: Count,
     to: str | None,
+    stamp: Any,
     are_series: bool = False,
 ) -> Panel:
     """Check the data, and place the slow values by the calendar or by `ratio`."""
@@ -137,10 +138,10 @@ def read_panel(
     if ratio is not None:
         _check_count("ratio", ratio, least=1)
     needs_dates = ratio is None or to is not None
-    fast = sheet_of("indicators", indicators, needs_dates, are_series)
+    fast = sheet_of("indicators", indicators, needs_dates, are_series, stamp)
     are_dated = slow and fast and slow.labels and fast.labels and not fast.is_by_years
     if slow and (to is not None or (fast and needs_dates) or are_dated):
-        return _by_calendar(slow, fast, ratio, offset, to)
+        return _by_calendar(slow, fast, ratio, offset, to, stamp)
     if to is not None:
         raise ValueError("to= needs low as a pandas Series. For arrays, use ratio=.")
     if ratio is None:
@@ -148,6 +149,8 @@ def read_panel(
             "Give ratio=, the number of fast steps in each slow value; or give low as "
             "a pandas Series with dates, with dated indicators or to=."
         )
+    if stamp is not None:
+        raise ValueError("Leave out stamp=: with ratio=, these rows count by their position.")
     totals = in_order("low", low, slow)
     steps = int(offset) + int(ratio) * len(totals.numbers)
     given = _no_indicator(steps) if indicators is None else in_order("indicators", indicators, fast)
@@ -156,13 +159,14 @@ def read_panel(
     return Panel(totals, given, start, start + int(ratio))
 
 
-def steps_alone(indicators: Any) -> Panel:
+def steps_alone(indicators: Any, stamp: Any) -> Panel:
     """A table of fast steps, with no slow values."""
     from srtm._disaggregation.dates import refuse_holes
     from srtm._disaggregation.tables import periods_if_any
 
-    sheet = sheet_of("indicators", indicators, needs_dates=True, are_series=True)
+    sheet = sheet_of("indicators", indicators, needs_dates=True, are_series=True, stamp=stamp)
     assert sheet is not None
+    sheet = replace(sheet, requires_side=False)
     if sheet.is_by_years or (periods := periods_if_any(sheet)) is None:
         fast = in_order("indicators", indicators, sheet)
     else:
@@ -172,9 +176,15 @@ def steps_alone(indicators: Any) -> Panel:
 
 
 def _by_calendar(
-    low: "Sheet", indicators: "Sheet | None", ratio: Count | None, offset: Count, to: str | None
+    low: "Sheet",
+    indicators: "Sheet | None",
+    ratio: Count | None,
+    offset: Count,
+    to: str | None,
+    stamp: Any,
 ) -> Panel:
     from srtm._disaggregation import dates
+    from srtm._tabular.stamps import check_shared_stamp
 
     slow = low.periods
     totals = _in_time_order(low)
@@ -188,6 +198,7 @@ def _by_calendar(
         found = dates.Dates(slow, steps.calendar, slow.zone)
     else:
         fast, given = indicators.periods, _in_time_order(indicators)
+        check_shared_stamp(stamp, {"low": slow.fit, "indicators": fast.fit})
         _require_room(*given.numbers.shape)
         found = dates.Dates(dates.beside(slow, fast), fast.calendar(), fast.zone)
 
@@ -199,7 +210,9 @@ def _by_calendar(
     return Panel(totals, given, start, stop, found)
 
 
-def sheet_of(name: str, data: Any, needs_dates: bool, are_series: bool) -> "Sheet | None":
+def sheet_of(
+    name: str, data: Any, needs_dates: bool, are_series: bool, stamp: Any
+) -> "Sheet | None":
     """A table, read. Another library's stays an array unless it has dates to give.
 
     If its columns `are_series`, and not regressors, none of them may be years or remarks.
@@ -221,7 +234,8 @@ def sheet_of(name: str, data: Any, needs_dates: bool, are_series: bool) -> "Shee
     require("pandas")
     from srtm._disaggregation.tables import read_sheet
 
-    return read_sheet(name, data, years_count=are_series or needs_dates, are_series=are_series)
+    years_count = are_series or needs_dates
+    return read_sheet(name, data, years_count=years_count, are_series=are_series, stamp=stamp)
 
 
 def in_order(name: str, data: Any, sheet: "Sheet | None") -> Columns:

@@ -22,6 +22,7 @@ from srtm._disaggregation.options import (
 from srtm._disaggregation.panel import Columns, Panel, read_panel, sheet_of, steps_alone
 from srtm._extras import require
 from srtm._tables import Report, Reported
+from srtm._time import Stamp
 from srtm._typing import Count, Names, Real
 from srtm._windows import Windows
 
@@ -79,6 +80,7 @@ def reconcile(
     tolerance: Real = 0,
     ratio: Count | None = None,
     offset: Count = 0,
+    stamp: Stamp | None = None,
 ) -> Reconciliation:
     """Adjust a table of series to their own slow totals, and to identities at every step.
 
@@ -100,6 +102,7 @@ def reconcile(
         conversion: As for `disaggregate`. So are `ratio` and `offset`, for tables with no dates.
         tolerance: The gap that redundant constraints may have, as from rounded data. The total of
             the largest series gives way, or the later of two identities.
+        stamp: As for `disaggregate`: where a date lies in the week or month that it stands for.
 
     Raises:
         ValueError: If constraints contradict one another. The message names the identity, the
@@ -113,7 +116,7 @@ def reconcile(
     rho, power = checked_rho(rho, may_be_one=True), checked_number("power", power)
     if (tolerance := checked_number("tolerance", tolerance)) < 0:
         raise ValueError(f"tolerance must be at least 0; got {tolerance}.")
-    panel = _panel(indicators, low, ratio, offset)
+    panel = _panel(indicators, low, ratio, offset, stamp)
     fast, is_present = panel.fast, ~np.isnan(panel.fast.numbers)
     scale = scale_of(np.nan_to_num(fast.numbers), power) * is_present
     given = _constraints(panel, identities, fixed, checked_conversion(conversion), scale > 0)
@@ -136,7 +139,7 @@ def reconcile(
     return Reconciliation(*frames, notes=notes, _is_positive=is_positive)
 
 
-def _panel(indicators: Any, low: Any, ratio: Count | None, offset: Count) -> Panel:
+def _panel(indicators: Any, low: Any, ratio: Count | None, offset: Count, stamp: Any) -> Panel:
     pandas = require("pandas")
     for name, table in [("indicators", indicators), *[("low", low)] * (low is not None)]:
         if not (isinstance(table, pandas.DataFrame | pandas.Series) or hasattr(table, "to_pandas")):
@@ -145,10 +148,10 @@ def _panel(indicators: Any, low: Any, ratio: Count | None, offset: Count) -> Pan
             )
     indicators, low = (t.to_pandas() if hasattr(t, "to_pandas") else t for t in (indicators, low))
     if low is None or not getattr(low, "columns", low).size:
-        panel = steps_alone(indicators)
+        panel = steps_alone(indicators, stamp)
     else:
-        sheet = sheet_of("low", low, needs_dates=ratio is None, are_series=True)
-        panel = read_panel(low, sheet, indicators, ratio, offset, None, are_series=True)
+        sheet = sheet_of("low", low, needs_dates=ratio is None, are_series=True, stamp=stamp)
+        panel = read_panel(low, sheet, indicators, ratio, offset, None, stamp, are_series=True)
     if not panel.fast.numbers.size:
         raise ValueError("indicators holds no series.")
     for column, name in enumerate(panel.fast.names):

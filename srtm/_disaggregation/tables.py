@@ -12,16 +12,26 @@ from pandas.api.types import is_integer_dtype, is_numeric_dtype, is_string_dtype
 from srtm._tabular.cells import matches, read_numbers
 from srtm._tabular.labels import find_labels, read_labels, refuse_other_rows
 from srtm._tabular.periods import Periods, read_periods
+from srtm._tabular.stamps import stamps_by_table
 from srtm._tabular.table import Column, Table
+from srtm._time import Side
 
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
-    """`labels` is the index or the columns that hold dates, if any do."""
+    """A table's columns of values.
+
+    Attributes:
+        labels: The index or the columns that hold dates, if any do.
+        stamp: Where the user says that a date lies in its period.
+        requires_side: Whether weekly or mid-month dates are an error if nothing says that.
+    """
 
     table: Table
     labels: list[Column]
     columns: list[Column]
+    stamp: Side | None
+    requires_side: bool = True
 
     @functools.cached_property
     def names(self) -> tuple[Any, ...]:
@@ -74,12 +84,13 @@ class Sheet:
         filled = np.any(
             [*~np.isnan(numbers.T), *(self.columns[j].filled() for j in faults)], axis=0
         )
-        return read_periods(
-            self.labels or [table.index()], filled, getattr(table.frame.index, "freq", None)
-        )
+        labels, step = self.labels or [table.index()], getattr(table.frame.index, "freq", None)
+        return read_periods(labels, filled, step, self.stamp, self.requires_side)
 
 
-def read_sheet(name: str, data: Any, *, years_count: bool, are_series: bool) -> Sheet:
+def read_sheet(
+    name: str, data: Any, *, years_count: bool, are_series: bool, stamp: Any = None
+) -> Sheet:
     """With `years_count`, a column of years labels the rows, unless it is the only one."""
     table = Table(name, data)
     labels = find_labels(table, years_count=years_count and table.frame.shape[1] > 1)
@@ -91,7 +102,7 @@ def read_sheet(name: str, data: Any, *, years_count: bool, are_series: bool) -> 
     is_unsplit = any(set(str(column.cells.name)) & set(";\t|") for column in labels)
     if not columns and (are_series or is_unsplit):
         raise ValueError(f"{name} has no column of values. {table.contents()}")
-    return Sheet(table, labels, columns)
+    return Sheet(table, labels, columns, stamps_by_table(stamp, ("low", "indicators")).get(name))
 
 
 def periods_if_any(sheet: Sheet) -> Periods | None:

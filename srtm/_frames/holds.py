@@ -76,7 +76,8 @@ def _check_stamps(signal: Signal, calendar: Calendar) -> None:
     if (abs(left - DAY) <= HOUR).all():
         warnings.warn(
             f"{signal.column.place} is dated on the last day of each step, and each value holds "
-            "from then on. If it belongs to the step that it ends, use .to_period(...).",
+            "from then on. If it belongs to the step that it ends, use .to_period(...) or "
+            "stamp='end'.",
             stacklevel=callers_level(),
         )
 

@@ -17,6 +17,7 @@ from srtm._samples import Samples
 from srtm._tabular.cells import read_duration
 from srtm._tabular.table import Table
 from srtm._tabular.times import Times, common_zone, read_times
+from srtm._time import Side
 from srtm._time.clock import Ticks
 from srtm._time.durations import parse_duration
 
@@ -151,11 +152,12 @@ def read_lab(
     duration: Any,
     variance: str | Mapping[str, str] | None,
     zone: tzinfo | None,
+    stamp: Side | None,
 ) -> Readings:
     """A table with one window a row. `zone` is that of the record's other tables."""
     table = Table("lab", lab)
     values = channels.read(table)
-    starts, ends = read_windows(table, start, end, duration, values.filled(), zone)
+    starts, ends = read_windows(table, start, end, duration, values.filled(), zone, stamp)
     if variance is None:
         return Readings(table, values, starts, ends)
     variances = channels.read_variances(table, variance, values)

@@ -19,6 +19,7 @@ from srtm._results import Gaussian, gaussian_of
 from srtm._samples import Channels, NamedAggregation, RecordLike, Samples
 from srtm._strategies.aggregates import aggregate, chosen_channels
 from srtm._strategies.records import labels_with
+from srtm._time import Stamp
 from srtm._typing import Count, Names, Real
 from srtm._windows import Windows
 
@@ -99,6 +100,7 @@ class Record(RecordLike):
         above: str | Mapping[str, str] | None = None,
         censored: bool = False,
         reported: "str | Duration | None" = None,
+        stamp: Stamp | None = None,
     ) -> Self:
         """Read a lab table, a sensor export and a table of inputs.
 
@@ -142,6 +144,10 @@ class Record(RecordLike):
             censored: Whether to read cells such as `"<0.01"` and `">200"` as limits.
             reported: The column of `lab` that says when each result became known, or one delay
                 such as `"2h"`. A filter then uses no result sooner. An empty cell is no delay.
+            stamp: Where a date lies in the week or month that it stands for: at its `"start"`,
+                at its `"end"`, which includes that day, or `"inside"` the calendar month or the
+                week from Monday. Or a dict of these for `"lab"`, `"inputs"` and `"flow"`. By
+                default the column's name decides, as `week_start` does, and then `lab`'s `freq`.
 
         Raises:
             ValueError: If a cell is wrong or ambiguous. The message names its table,
@@ -158,7 +164,7 @@ class Record(RecordLike):
         known, tables, held, rate = read_tables(
             lab, sensors, inputs, channels, start=start, end=end, duration=duration, time=time,
             channel=channel, value=value, variance=variance, flow=flow, input_names=input_names,
-            below=below, above=above, censored=censored,
+            below=below, above=above, censored=censored, stamp=stamp,
         )  # fmt: skip
         readings.require_channels(tables, known)
         if reported is not None:

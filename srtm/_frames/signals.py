@@ -9,11 +9,12 @@ from jaxtyping import Bool, Float
 
 from srtm._checks import require_memory
 from srtm._frames.grid import Grid
-from srtm._frames.windows import time_column
+from srtm._frames.windows import read_changes, time_column
 from srtm._ranges import distinct
 from srtm._tabular.cells import read_numbers
 from srtm._tabular.table import Column, Table
-from srtm._tabular.times import Times, read_times
+from srtm._tabular.times import Times
+from srtm._time import Side
 from srtm._time.clock import Ticks, timestamp
 from srtm._typing import Names
 
@@ -88,9 +89,11 @@ class Signal:
         return cuts, levels * (lengths.clip(0) / calendar.usual_length)
 
 
-def read_inputs(inputs: Any, time: str, names: Names[str] | None) -> list[Signal]:
+def read_inputs(
+    inputs: Any, time: str, names: Names[str] | None, stamp: Side | None, is_shared: bool
+) -> list[Signal]:
     """The named columns, or all but the time. An empty cell changes nothing."""
-    return _read_signals(Table("inputs", inputs), time, names)
+    return _read_signals(Table("inputs", inputs), time, names, stamp, is_shared)
 
 
 def input_matrix(inputs: Sequence[Signal], grid: Grid) -> Float[np.ndarray, "T nu"]:
@@ -107,10 +110,10 @@ def means_on(signal: Signal, grid: Grid) -> Float[np.ndarray, " steps"]:
     return totals * (calendar.usual_length / lengths)
 
 
-def read_flow(rates: Any, time: str) -> Signal:
+def read_flow(rates: Any, time: str, stamp: Side | None, is_shared: bool) -> Signal:
     """The one column of a table of flow rates."""
     table = Table("flow", rates)
-    flow, *others = _read_signals(table, time, None)
+    flow, *others = _read_signals(table, time, None, stamp, is_shared)
     if others:
         raise ValueError(f"flow must be a single series. {table.contents()}")
     flow.column.refuse(
@@ -120,8 +123,10 @@ def read_flow(rates: Any, time: str) -> Signal:
     return flow
 
 
-def _read_signals(table: Table, time: str, names: Names[str] | None) -> list[Signal]:
-    times = read_times(time_column(table, time))
+def _read_signals(
+    table: Table, time: str, names: Names[str] | None, stamp: Side | None, is_shared: bool
+) -> list[Signal]:
+    times = read_changes(table, time_column(table, time), stamp, is_shared)
     if names is not None:
         columns = [table.get(name, "Check input_names=.") for name in names]
     else:

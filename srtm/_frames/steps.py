@@ -13,7 +13,16 @@ from srtm._checks import callers_level
 from srtm._tabular.cells import read_duration
 from srtm._tabular.times import Times, require_clock
 from srtm._time.calendars import BusinessDays, Calendar, Even, Months
-from srtm._time.clock import DAY, HOUR, readings_at, spoken, stamps_at, ticks_at, timestamp
+from srtm._time.clock import (
+    DAY,
+    HOUR,
+    as_starts,
+    readings_at,
+    spoken,
+    stamps_at,
+    ticks_at,
+    timestamp,
+)
 from srtm._time.durations import parse_duration
 from srtm._time.steps import ALIAS_OF_WORD, Step, calendar_step
 
@@ -110,7 +119,7 @@ class Local:
     def starts(self, origin: Any, first: int, count: int) -> pd.DatetimeIndex:
         tick = int(origin.as_unit("us").to_datetime64().astype(np.int64))
         ticks = self.step.starting(tick, origin.tz).start(first + np.arange(count))
-        return pd.DatetimeIndex(stamps_at(ticks, origin.tz), freq="infer")
+        return as_starts(stamps_at(ticks, origin.tz))
 
     def check_clock(
         self, calendar: Calendar, steps: int, measured: Sequence[Times], held: Sequence[Times]

@@ -21,12 +21,16 @@ from srtm._tabular.periods import (
     read_periods,
     stated_edges,
 )
+from srtm._tabular.stamps import side_in_name
 from srtm._tabular.table import Column, Table
 from srtm._tabular.times import Times, common_zone, read_times
-from srtm._time.clock import ticks_at
+from srtm._time import Side
+from srtm._time.clock import DAY, ticks_at
 from srtm._time.durations import parse_duration
 
 _NAME_THE_EDGES = "Name the window's columns with start= and end=, or one and duration=."
+_HOLDS_FROM_ITS_TIME = "If each value holds from its time on, pass stamp={{{!r}: 'start'}}."
+_SHORTEST_WEEK = 5 * DAY  # With its date moved by a holiday.
 
 
 def time_column(table: Table, name: Hashable) -> Column:
@@ -39,6 +43,23 @@ def time_column(table: Table, name: Hashable) -> Column:
     return table.index()
 
 
+def read_changes(table: Table, column: Column, stamp: Side | None, is_shared: bool) -> Times:
+    """When each row's values start to hold: at its time, unless that ends or lies in a period.
+
+    A stamp that `is_shared` by all the tables speaks only of weeks and longer periods.
+    """
+    times = read_times(column)
+    gaps = np.diff(np.unique(times.ticks[times.known]))
+    if is_shared and not (len(gaps) and np.median(gaps) >= _SHORTEST_WEEK):
+        stamp = None
+    if (stamp or side_in_name(column.cells.name)) in (None, "start"):
+        return times
+    try:
+        return _edges_by_labels(table, column, times.zone, stamp)[0]
+    except ValueError as error:
+        raise ValueError(f"{error} {_HOLDS_FROM_ITS_TIME.format(table.name)}") from None
+
+
 def read_windows(
     table: Table,
     start: Hashable,
@@ -46,22 +67,24 @@ def read_windows(
     duration: Any,
     filled: Bool[np.ndarray, " rows"],
     zone: tzinfo | None,
+    stamp: Side | None,
 ) -> tuple[Times, Times]:
     """The start and end of each row; both are known, or the row is empty.
 
     A `PeriodIndex` can have no zone, so it takes `zone`.
     """
     if duration is not None:
+        if stamp not in (None, "start"):
+            raise ValueError(
+                f"With duration=, {table.name} states its own edges, and a date alone means "
+                "midnight. Leave out stamp=, or give it as a dict for the other tables."
+            )
         starts, ends = _edges_by_duration(table, start, end, duration, filled)
-    elif (
-        table.find(start)
-        or table.find(end)
-        or not (labels := _period_labels(table, (start, end) != ("start", "end")))
-    ):
+    elif not (labels := _period_labels(table, start, end, stamp)):
         starts = read_times(table.get(start, _NAME_THE_EDGES))
         ends = read_times(table.get(end, _NAME_THE_EDGES), period_end=True)
     else:
-        starts, ends = _edges_by_labels(table, labels, zone)
+        starts, ends = _edges_by_labels(table, labels, zone, stamp)
     common_zone([starts, ends])
     starts.require(filled)
     ends.require(filled)
@@ -74,41 +97,51 @@ def read_windows(
     return replace(starts, known=known), replace(ends, known=known)
 
 
-def _period_labels(table: Table, are_edges_named: bool) -> Column | None:
+def _period_labels(
+    table: Table, start: Hashable, end: Hashable, stamp: Side | None
+) -> Column | None:
     """A table's periods, intervals or plain dates, unless its windows may be meant otherwise."""
+    edges = [edge.place for edge in map(table.find, (start, end)) if edge]
+    if len(edges) == 2:
+        return None
     index = table.index()
-    if isinstance(table.frame.index, pd.PeriodIndex | pd.IntervalIndex) and holds_dates(index):
+    is_stated = isinstance(table.frame.index, pd.PeriodIndex | pd.IntervalIndex)
+    if is_stated and not edges and holds_dates(index):
         return index
     found = date_columns(table, years_count=True)
     if table.frame.index.nlevels == 1 and holds_dates(index):
         # Sample numbers may look like years.
         found += [index] if not is_numeric_dtype(index.cells) or is_named_for_periods(index) else []
-    if are_edges_named or len(found) != 1:
+    if (start, end) != ("start", "end") or len(found) != 1 or edges not in ([], [found[0].place]):
         return None
     (column,) = found
-    if column is not index and not is_named_for_periods(column):
+    if stamp is not None:
+        return column
+    if not (column is index or is_named_for_periods(column) or side_in_name(column.cells.name)):
         return None
     labels = read_labels(column).dropna()
     is_timed = isinstance(labels, pd.DatetimeIndex) and not labels.is_normalized
-    return None if is_timed else column  # A time of day could be either edge.
+    return None if is_timed else column  # A sample may be shorter than the time to the next.
 
 
-def _edges_by_labels(table: Table, labels: Column, zone: tzinfo | None) -> tuple[Times, Times]:
-    index = read_labels(labels)
+def _edges_by_labels(
+    table: Table, labels: Column, zone: tzinfo | None, stamp: Side | None
+) -> tuple[Times, Times]:
+    index, fit = read_labels(labels), None
     if isinstance(labels.cells.dtype, pd.PeriodDtype | pd.IntervalDtype):  # They may overlap.
         *edges, own_zone = stated_edges(index)
     else:  # Replicates share a label.
         codes, _ = pd.factorize(index)
         firsts = replace(labels, cells=labels.cells[~index.duplicated() & (codes >= 0)])
         step = getattr(table.frame.index, "freq", None)
-        periods = read_periods([firsts], firsts.filled(), step)
+        periods = read_periods([firsts], firsts.filled(), step, stamp)
         periods.refuse_strays()
         periods.check_holes()
         place = np.argsort(periods.rows)[codes]
-        edges, own_zone = [periods.start[place], periods.end[place]], periods.zone
+        edges, own_zone, fit = [periods.start[place], periods.end[place]], periods.zone, periods.fit
     if isinstance(index, pd.PeriodIndex):
         edges, own_zone = [ticks_at(readings, zone) for readings in edges], zone
-    starts, ends = (Times(labels, ticks, ~index.isna(), own_zone) for ticks in edges)
+    starts, ends = (Times(labels, ticks, ~index.isna(), own_zone, fit) for ticks in edges)
     return starts, ends
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Bool
 from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
 
 from srtm._tabular.cells import matches
+from srtm._tabular.stamps import side_in_name
 from srtm._tabular.table import Column, Table, fold
 from srtm._tabular.times import LIKE_A_TIME, read_stamps
 from srtm._time.steps import MONTHS
@@ -26,11 +27,12 @@ _FORMS = {
 }
 _PER_YEAR = {"Y": 1, "Q": 4, "M": 12}
 _EXAMPLE = {"Y": "year, like '2015'", "Q": "quarter, like '2015Q1'", "M": "month, like 'Jan 2015'"}
+_PERIOD_NAMES = "date", "day", "month", "period", "quarter", "time", "week", "year"
 _SAMPLE = 200
 
 
 def find_labels(table: Table, *, years_count: bool = True) -> list[Column]:
-    """The index if it holds dates, or else a column that does, or `start` and `end`, or none.
+    """The index if it holds dates, or else a column that does, or a start and an end, or none.
 
     Without `years_count`, a column of years is data: it may be a trend.
     """
@@ -41,9 +43,9 @@ def find_labels(table: Table, *, years_count: bool = True) -> list[Column]:
     found = date_columns(table, years_count and not is_dated)
     if is_dated and not found:  # Row numbers, too, may look like years.
         return [index]
-    edges = [table.find("start"), table.find("end")]
-    if len(found) == 2 and {c.place for c in found} == {c.place for c in edges if c}:
-        return [column for column in edges if column]
+    by_side = {side_in_name(column.cells.name): column for column in found}
+    if len(found) == 2 and by_side.keys() == {"start", "end"}:
+        return [by_side["start"], by_side["end"]]
     if len(found) > 1:
         raise ValueError(
             f"{table.name} has dates in both {found[0].cells.name!r} and "
@@ -74,7 +76,7 @@ def _is_plainly_data(column: Column) -> bool:
 
 
 def is_named_for_periods(column: Column) -> bool:
-    return fold(column.cells.name) in ("date", "day", "month", "period", "quarter", "time", "year")
+    return fold(column.cells.name) in _PERIOD_NAMES
 
 
 def refuse_other_rows(column: Column) -> None:

@@ -1,6 +1,5 @@
 """The period that each row of a table stands for: always a pair of edges."""
 
-import re
 import warnings
 from dataclasses import dataclass, replace
 from datetime import tzinfo
@@ -14,9 +13,11 @@ from pandas.api.types import is_string_dtype
 from srtm._checks import callers_level
 from srtm._tabular.cells import nearest_ticks
 from srtm._tabular.labels import read_labels
+from srtm._tabular.stamps import side_in_frequency, side_in_name
 from srtm._tabular.table import Column
-from srtm._tabular.times import Times, common_zone, read_times
-from srtm._time.calendars import Calendar, Listed, month_starts, months_at
+from srtm._tabular.times import Times, are_hour_24, common_zone, read_times
+from srtm._time import Side
+from srtm._time.calendars import Calendar, Listed, Months, month_starts, months_at
 from srtm._time.clock import (
     DAY,
     NEARLY_A_YEAR,
@@ -30,6 +31,7 @@ from srtm._time.clock import (
     ticks_of,
 )
 from srtm._time.recognition import Fit, Misfit, recognise
+from srtm._time.sides import calendar_around, on_side
 from srtm._time.steps import own_business_days
 
 STATE_THE_EDGES = (
@@ -41,7 +43,12 @@ INCLUSIVE_ENDS = (
     "midnight, which leaves that day out, so give the next date as each end."
 )
 _TWIN_CURE = "Keep one; or if another column completes the date, join them in a PeriodIndex."
-_NAMES_ENDS = r"(?i)(\b|_)(end|ending|stop|until)(\b|_)"
+_WHICH_SIDE = (
+    "and the other dates could each start a period, end one or lie inside one. Say which, with "
+    "stamp='start', 'end' (which includes that day) or 'inside' (the calendar month, or the week "
+    "from Monday), or with a name such as 'start' or 'week_ending'. Or give the periods as a "
+    "PeriodIndex or an IntervalIndex."
+)
 _FEWEST_EMPTY_PERIODS = 20
 _ENOUGH_DATES = 8  # No two calendars agree for longer.
 
@@ -134,11 +141,17 @@ class Periods:
 
 
 def read_periods(
-    columns: list[Column], filled: Bool[np.ndarray, " rows"], step: Any = None
+    columns: list[Column],
+    filled: Bool[np.ndarray, " rows"],
+    step: Any = None,
+    stamp: Side | None = None,
+    requires_side: bool = True,
 ) -> Periods:
     """Periods from one column of labels, or two of edges. Empty rows are passed over.
 
-    `step` is the frequency that pandas has noted for the labels, if any.
+    `step` is the frequency that pandas has noted for the labels, if any. Where a date lies in its
+    period is said by `stamp`, or else by the column's name, or by `step`. Weekly or mid-month
+    dates with none of these are an error, unless the caller needs only their order.
     """
     column = columns[-1]
     index: Any = (
@@ -159,8 +172,7 @@ def read_periods(
         labels.fail(twin + 1, f"makes two rows for {spoken(start[twin], zone)}. {_TWIN_CURE}")
 
     if end is None or getattr(index, "freqstr", None) == "B":
-        fit = _fit(labels, start, zone, step)
-        _check_sides(labels, fit, step)
+        fit = _fit(labels, start, zone, step, stamp, requires_side)
         edges = fit.calendar.start(fit.steps), fit.calendar.end(fit.steps)
         return Periods(labels, index, rows, *edges, zone, fit)
     periods = Periods(labels, index, rows, start, end[rows], zone)
@@ -190,16 +202,33 @@ def stated_edges(index: Any) -> tuple[Ticks, Ticks, tzinfo | None]:
     return nearest_ticks(index.left), nearest_ticks(index.right), index.left.tz
 
 
-def _fit(labels: Column, ticks: Ticks, zone: tzinfo | None, step: Any) -> Fit:
+def _fit(
+    labels: Column,
+    ticks: Ticks,
+    zone: tzinfo | None,
+    step: Any,
+    stamp: Side | None,
+    requires_side: bool,
+) -> Fit:
     if days := own_business_days(step):
         origin = int(readings_at(ticks[:1], zone)[0])
         return Fit(replace(days, origin=origin, clock=zone), np.arange(len(ticks)), origin % DAY)
-    count = len(ticks)
+    count, is_24 = len(ticks), are_hour_24(labels)
     if step is not None and step.n > 0 and zone is None and count < _ENOUGH_DATES:
         first = stamps_at(ticks[:1], None)[0]
         ticks = ticks_of(pd.date_range(first, periods=_ENOUGH_DATES, freq=step, unit="us"))
+    # Only an end is written as 24:00, and it belongs to the day that is written.
+    side = stamp or side_in_name(labels.cells.name) or ("end" if is_24.any() else None)
+    if is_24.all() and side != "start":
+        ticks = ticks - 1
     try:
-        fit = recognise(ticks, zone)
+        if side != "inside" or not (fit := calendar_around(ticks, zone)):
+            fit = recognise(ticks, zone)
+            if fit.needs_side and not (side := side or side_in_frequency(step)) and requires_side:
+                labels.fail(0, _WHICH_SIDE)
+            if side and not stamp:
+                _check_name(labels, fit, side, are_dates=not readings_at(ticks, zone)[0] % DAY)
+            fit = on_side(fit, ticks, zone, side) if side else fit
     except Misfit as misfit:
         row, problem = min(misfit.row, count - 1), misfit.problem
     else:
@@ -207,17 +236,15 @@ def _fit(labels: Column, ticks: Ticks, zone: tzinfo | None, step: Any) -> Fit:
     labels.fail(row, f"{problem} {STATE_THE_EDGES}")
 
 
-def _check_sides(labels: Column, fit: Fit, step: Any) -> None:
-    """Heed any other sign of whether the dates are starts or ends."""
-    if not fit.labels_ends and re.search(_NAMES_ENDS, str(labels.cells.name)):
+def _check_name(labels: Column, fit: Fit, side: Side, are_dates: bool) -> None:
+    """A day or a month's edge under the name of the other side may mean its own midnight."""
+    is_day = fit.calendar.usual_length == DAY and are_dates
+    is_edge = is_day or (isinstance(fit.calendar, Months) and not fit.needs_side)
+    if is_edge and (usual := "end" if fit.labels_ends else "start") != side:
         labels.fail(
-            0, f"would start a period, but its column's name says it ends one. {STATE_THE_EDGES}"
-        )
-    if fit.labels_ends and isinstance(step, pd.offsets.Day | pd.offsets.Tick):
-        warnings.warn(
-            f"{labels.place} is read as the last days of weeks, but resample({step.freqstr!r}) "
-            f"labels the first. {STATE_THE_EDGES}",
-            stacklevel=callers_level(),
+            0,
+            f"would {usual} a period, but its column's name says it {side}s one. Say which with "
+            f"stamp=, where 'end' includes that day. {STATE_THE_EDGES}",
         )
 
 

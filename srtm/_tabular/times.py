@@ -11,7 +11,8 @@ from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
 
 from srtm._tabular.cells import matches, nearest_ticks
 from srtm._tabular.table import Column
-from srtm._time.clock import edges_of
+from srtm._time.clock import DAY, edges_of
+from srtm._time.recognition import Fit
 
 _YEAR_FIRST = r"(?!\d{4}\.\d$)\d{4}(?:[-/.]\d|\d{4})"  # 2015.1 may be a quarter.
 _DAY_OR_MONTH_FIRST = r"\d{1,2}[-/. ]+\d{1,2}[-/. ]+\d{2}"
@@ -23,17 +24,19 @@ _ENDS_IN_ZONE = r"[T ]\d[\d:.]*\s*(?:Z|[+-]\d\d(?::?\d\d)?)$"
 _TWO_YEARS = r"(?:FY ?)?(\d{4}) ?[-/–] ?(\d\d|\d{4})$"
 _ZONE_CURE = "Give every time a zone, with .tz_localize(...), or give none a zone."
 
+HOUR_24 = r"(\d(?:T|,? +))24((?::?00){0,2}(?:\.0+)?\s*(?:Z|UTC|[+-][\d:]+)?)$"
 LIKE_A_TIME = f"{_YEAR_FIRST}|{_DAY_OR_MONTH_FIRST}|{_MONTH_BY_NAME}|{_TWO_YEARS}"
 
 
 @dataclass(frozen=True, eq=False)
 class Times:
-    """Ticks, and the cells where they stood."""
+    """Ticks, the cells where they stood, and their calendar if those cells date periods."""
 
     column: Column
     ticks: Int[np.ndarray, " rows"]
     known: Bool[np.ndarray, " rows"]
     zone: tzinfo | None
+    fit: Fit | None = None
 
     def require(self, filled: Bool[np.ndarray, " rows"]) -> None:
         """Insist on a time for every row that holds a value."""
@@ -56,6 +59,13 @@ def read_stamps(column: Column) -> pd.DatetimeIndex:
     """Times as pandas has them, with NaT for empty cells."""
     cells = column.cells.infer_objects()
     return pd.DatetimeIndex(cells) if is_datetime64_any_dtype(cells) else _parse(column)
+
+
+def are_hour_24(column: Column) -> Bool[np.ndarray, " rows"]:
+    """Which cells write the end of a day as 24:00."""
+    if column.cells.dtype.kind == "M":
+        return np.zeros(len(column.cells), bool)
+    return matches(column.text(), f".*{HOUR_24}")
 
 
 def common_zone(columns: Sequence[Times]) -> tzinfo | None:
@@ -88,7 +98,8 @@ def _offsets(text: pd.Series) -> pd.Series:
 
 
 def _parse(column: Column) -> pd.DatetimeIndex:
-    text = column.text().str.replace(r"\s*UTC$", "Z", regex=True)
+    written = column.text().str.replace(r"\s*UTC$", "Z", regex=True)
+    text = written.str.replace(HOUR_24, r"\g<1>00\2", regex=True)
     if is_numeric_dtype(column.cells):
         column.refuse(
             text.notna(),
@@ -109,6 +120,7 @@ def _parse(column: Column) -> pd.DatetimeIndex:
         text.notna() & stamps.isna(),
         "is not a time. Write it like '2024-03-14 06:00', or drop the row.",
     )
+    stamps += (DAY * (text != written).to_numpy(bool, na_value=False)).astype("timedelta64[us]")
     zoned = matches(text, f".*{_ENDS_IN_ZONE}")
     if not zoned.any():
         return stamps.tz_localize(None)

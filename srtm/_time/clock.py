@@ -27,6 +27,15 @@ def stamps_at(ticks: Ticks, zone: tzinfo | None) -> pd.DatetimeIndex:
     return stamps if zone is None else stamps.tz_localize("UTC").tz_convert(zone)
 
 
+def as_starts(stamps: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """The starts of steps with their frequency, which for weeks is not "W": that labels ends."""
+    inferred = pd.DatetimeIndex(stamps, freq="infer")
+    if not isinstance(week := inferred.freq, pd.offsets.Week):
+        return inferred
+    # In a zone, pandas 2 takes "7D" for elapsed time.
+    return pd.DatetimeIndex(stamps, freq=None if stamps.tz else f"{7 * week.n}D")
+
+
 def timestamp(tick: int | np.integer, zone: tzinfo | None) -> Any:
     """One tick as a `pandas.Timestamp`."""
     return stamps_at(np.array([tick]), zone)[0]

@@ -22,8 +22,9 @@ from srtm._time.clock import (
 
 # A date names its month, or its day, whatever the next row is. A fortnight between weekly
 # dates may as well be one long period as a missing week.
-_NAMED_MONTHS = (1, 3, 12)
+NAMED_MONTHS = (1, 3, 12)
 _NAMED_LENGTHS = (SECOND, MINUTE, HOUR, DAY)
+NEAR_AN_EDGE = 5  # Days, within which a month's first or last working day lies.
 # Calendars whose periods look even until the month ends.
 _PARTS_OF_MONTHS = ({1, 15}, {1, 16}, {1, 11, 21}, {1, 6, 11, 16, 21, 26})
 _HOLIDAYS = (
@@ -52,6 +53,8 @@ class Fit(NamedTuple):
         time_of_day: When its steps start, if they are whole days or longer.
         labels_ends: Whether the dates are the steps' last days.
         is_named: Whether a date means its step even if the next has no row.
+        needs_side: Whether the dates alone could start, end or lie inside their steps.
+        overrules_dates: Whether the side that was given is not what such dates usually mean.
     """
 
     calendar: Calendar
@@ -59,6 +62,8 @@ class Fit(NamedTuple):
     time_of_day: int | None = None
     labels_ends: bool = False
     is_named: bool = True
+    needs_side: bool = False
+    overrules_dates: bool = False
 
 
 def recognise(ticks: Ticks, zone: tzinfo | None) -> Fit:
@@ -79,7 +84,7 @@ def recognise(ticks: Ticks, zone: tzinfo | None) -> Fit:
     return fit
 
 
-def _spacing(places: Ticks) -> int:
+def spacing(places: Ticks) -> int:
     """The distance between neighbours, or 0 if the places keep to none."""
     gaps = np.diff(places)
     unit = int(np.gcd.reduce(gaps))
@@ -88,10 +93,10 @@ def _spacing(places: Ticks) -> int:
 
 def _months(days: Ticks, time_of_day: int, zone: tzinfo | None) -> Fit | None:
     months = months_at(days * DAY)
-    if not (count := _spacing(months)):
+    if not (count := spacing(months)):
         return None
     firsts, lasts = month_starts(months) // DAY, month_starts(months + 1) // DAY - 1
-    into, labels_ends = days - firsts, bool((lasts - days < 5).all())
+    into, labels_ends = days - firsts, bool((lasts - days < NEAR_AN_EDGE).all())
     if np.array_equal(days, lasts):
         if time_of_day:
             raise Misfit(0, f"could end its month or start the next. {_ZONE_HINT}")
@@ -100,22 +105,19 @@ def _months(days: Ticks, time_of_day: int, zone: tzinfo | None) -> Fit | None:
             raise Misfit(0, "and the later dates fit both whole weeks and working days of months.")
     elif not np.array_equal(into, np.minimum(into.max(), lasts - firsts)):
         return None
-    elif count > 1 and into[0] >= 5:
-        raise Misfit(
-            0,
-            f"and the later dates lie {count} months apart, but mark neither the start "
-            "nor the end of a month.",
-        )
-    lag = 0 if into.any() else time_of_day  # Any other day only names its month.
+    elif into.any():
+        calendar = Months(count, origin=int(firsts[0]) * DAY, clock=zone)
+        return Fit(calendar, (months - months[0]) // count, time_of_day, needs_side=True)
+    lag = 0 if into.any() else time_of_day  # A working day only names its month.
     origin = int(month_starts(months[:1] - labels_ends * (count - 1))[0]) + lag
     calendar = Months(count, origin=origin, clock=zone)
-    return Fit(calendar, (months - months[0]) // count, lag, labels_ends, count in _NAMED_MONTHS)
+    return Fit(calendar, (months - months[0]) // count, lag, labels_ends, count in NAMED_MONTHS)
 
 
 def _are_nearest_working_days(days: Ticks, edges: Ticks, is_end: bool) -> bool:
     """Whether nothing but weekends and common holidays lie between each day and its edge."""
     dates = days.astype("datetime64[D]")
-    if (abs(days - edges) >= 5).any() or not np.is_busday(dates).all():
+    if (abs(days - edges) >= NEAR_AN_EDGE).any() or not np.is_busday(dates).all():
         return False
     after = (edges + 1 if is_end else days).astype("datetime64[D]")
     before = (days + 1 if is_end else edges).astype("datetime64[D]")
@@ -127,11 +129,11 @@ def _are_nearest_working_days(days: Ticks, edges: Ticks, is_end: bool) -> bool:
 
 
 def _days(days: Ticks, time_of_day: int, zone: tzinfo | None) -> Fit | None:
-    count, origin = _spacing(days), int(days[0]) * DAY + time_of_day
+    count, origin = spacing(days), int(days[0]) * DAY + time_of_day
     if count <= 1 and np.is_busday(days.astype("datetime64[D]")).all():
         calendar = BusinessDays(origin=origin, clock=zone)
         steps = calendar.step_at(days * DAY + time_of_day)
-        if _spacing(steps) == 1 and (np.diff(days)[np.diff(steps) == 1] > 1).any():
+        if spacing(steps) == 1 and (np.diff(days)[np.diff(steps) == 1] > 1).any():
             return Fit(calendar, steps, time_of_day)
     if not count:
         return None
@@ -141,16 +143,16 @@ def _days(days: Ticks, time_of_day: int, zone: tzinfo | None) -> Fit | None:
         {*of_month[:-1]} <= parts and of_month[-1] not in parts for parts in _PARTS_OF_MONTHS
     ):
         raise Misfit(len(days) - 1, f"could start {count} days, or a set part of its month.")
-    labels_ends = count * DAY % WEEK == 0  # As pandas labels weeks.
-    calendar = Even(count * DAY, origin=origin - labels_ends * (count - 1) * DAY, clock=zone)
-    return Fit(calendar, (days - days[0]) // count, time_of_day, labels_ends, count == 1)
+    calendar, steps = Even(count * DAY, origin=origin, clock=zone), (days - days[0]) // count
+    are_weeks = count * DAY % WEEK == 0
+    return Fit(calendar, steps, time_of_day, is_named=count == 1, needs_side=are_weeks)
 
 
 def _within_days(ticks: Ticks, readings: Ticks, zone: tzinfo | None) -> Fit | None:
     """Hours run evenly through a change of the clocks. Shifts may keep to the clock instead."""
     fits = []
     for places, clock, shortest in ((ticks, None, 0), (readings, zone, HOUR)):
-        if shortest < (length := _spacing(places)) <= DAY:
+        if shortest < (length := spacing(places)) <= DAY:
             calendar = Even(length, origin=int(places[0]), clock=clock)
             steps = (places - places[0]) // length
             if np.array_equal(calendar.start(steps), ticks):

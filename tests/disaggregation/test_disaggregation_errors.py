@@ -83,7 +83,7 @@ def test_wrong_types(low, options, message):
         (YEARLY, QUARTERLY, {"ratio": 3}, "contradicts the dates"),
         (YEARLY, QUARTERLY, {"offset": 4}, "contradicts the dates"),
         (YEARLY, pd.Series(X), {}, "indicators holds no dates"),
-        (YEARLY.shift(14, freq="D"), QUARTERLY, {}, "neither the start nor the end"),
+        (YEARLY.shift(14, freq="D"), QUARTERLY, {}, "could each start a period"),
         (YEARLY.set_axis(YEARLY.index.strftime("%d/%m/%Y")), QUARTERLY, {}, "not ISO"),
         (YEARLY, pd.DataFrame({"date;x": ["2020-01-01;1.5"]}), {}, "with sep=';'"),
         (YEARLY[:1], QUARTERLY, {}, "too few"),

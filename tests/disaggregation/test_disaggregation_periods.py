@@ -50,7 +50,7 @@ UNEQUAL = {
 def test_unequal_periods_need_their_edges(edges, to, cause):
     counts = np.diff(edges.as_unit("s").asi8) // pd.Timedelta(f"1{to}").total_seconds()
     with pytest.raises(ValueError, match=f"{cause}.*IntervalIndex"):
-        parts(counts, edges[:-1], to=to)
+        parts(counts, edges[:-1], to=to, stamp="start")
     for closed in ("left", "right"):
         values = parts(counts, pd.IntervalIndex.from_breaks(edges, closed), to=to)
         assert_ones(values, int(counts.sum()))
@@ -109,15 +109,6 @@ def test_a_year_with_no_row_is_missing_and_said_to_be():
     with pytest.warns(UserWarning, match="no row for the period from 2017-01-01") as caught:
         assert_ones(parts([4, 4, 4], dates("2015", "2016", "2018"), to="Q"), 16)
     assert caught[0].filename == __file__
-
-
-def test_weeks_from_resampling_by_days_draw_a_warning():
-    with pytest.warns(UserWarning, match="last days of weeks.*labels the first"):
-        parts(7, pd.date_range("2024-01-01", periods=3, freq="7D"), to="D")
-
-
-def test_a_day_that_february_lacks_still_names_its_month():
-    assert_ones(parts([31, 28, 31], dates("2023-01-30", "2023-02-28", "2023-03-30"), to="D"), 90)
 
 
 def test_offsets_in_text_do_not_say_when_days_begin():
@@ -200,7 +191,7 @@ def random_calendar(rng):
     edges = on_clock(readings + lag, zone)
     last_days = on_clock(readings[1:] - pd.Timedelta(days=1) + lag, zone)
     labels = last_days if kind == "W" or ("S" in kind and rng.random() < 0.3) else edges[:-1]
-    labels = pd.DatetimeIndex(labels, freq=None)
+    labels = pd.DatetimeIndex(labels, freq=None, name="week ending" if kind == "W" else None)
     if rng.random() < 0.25:
         labels = pd.IntervalIndex.from_breaks(edges)
     steps = {"YS": ["QS", "MS", "D", "B"], "QS": ["MS", "D", "B"], "MS": ["D", "B", "h"]}
