@@ -59,6 +59,8 @@ def _totals(given: Any, fast: Columns, subject: str) -> Float[np.ndarray, " fast
         return checked_number(subject, given)
     if isinstance(given, pd.Series):
         return _aligned(pd.Series(read_numbers(Column(subject, given)), given.index), fast, subject)
+    if hasattr(given, "to_pandas") and np.ndim(given) == 1:  # With no index, it goes by position.
+        given = read_numbers(Column(subject, given.to_pandas()))
     numbers = as_doubles(subject, given)
     if numbers.shape != (len(fast.numbers),) or np.isinf(numbers).any():
         raise ValueError(

@@ -56,10 +56,10 @@ def by_series(argument: str, given: Any, names: Sequence[Any]) -> dict[Any, Any]
     """What a table or a dict holds for each series."""
     if given is None:
         return {}
-    if not (isinstance(given, Mapping) or hasattr(given, "columns")):
+    if not (isinstance(given, Mapping) or (hasattr(given, "columns") and hasattr(given, "index"))):
         raise TypeError(
-            f"For a table of series, {argument} must be a DataFrame or a dict by series; got "
-            f"{type(given).__name__}."
+            f"For a table of series, {argument} must be a DataFrame or a dict by series, with "
+            f"pandas' index to label the steps; got {type(given).__name__}."
         )
     for name in (name for name in given if name not in names):
         hint = nearest_hint(str(name), list(map(str, names)))

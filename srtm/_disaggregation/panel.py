@@ -215,7 +215,7 @@ def sheet_of(
 ) -> "Sheet | None":
     """A table, read. Another library's stays an array unless it has dates to give.
 
-    If its columns `are_series`, and not regressors, none of them may be years or remarks.
+    If its columns `are_series`, and not regressors, none of them may be years.
     """
     pandas = sys.modules.get("pandas")  # Whoever holds its objects has imported it.
     is_pandas = pandas is not None and isinstance(data, pandas.Series | pandas.DataFrame)
@@ -248,7 +248,8 @@ def in_order(name: str, data: Any, sheet: "Sheet | None") -> Columns:
     if table.ndim not in (1, 2):
         raise ValueError(f"{name} must have one row a period; got shape {table.shape}.")
     table = table if table.ndim == 2 else table[:, None]
-    return Columns(table, tuple(getattr(data, "columns", [None] * table.shape[1])))
+    names = getattr(data, "column_names", getattr(data, "columns", [None] * table.shape[1]))
+    return Columns(table, tuple(names))
 
 
 def _in_time_order(sheet: "Sheet") -> Columns:

@@ -1,6 +1,7 @@
 """A table of series, parted into its labels and its numbers. Imported only with pandas data."""
 
 import functools
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +11,17 @@ from jaxtyping import Float
 from pandas.api.types import is_integer_dtype, is_numeric_dtype, is_string_dtype
 
 from srtm._tabular.cells import matches, read_numbers
-from srtm._tabular.labels import find_labels, read_labels, refuse_other_rows
+from srtm._tabular.labels import find_labels, is_named_for_periods, read_labels, refuse_other_rows
 from srtm._tabular.periods import Periods, read_periods
 from srtm._tabular.stamps import stamps_by_table
-from srtm._tabular.table import Column, Table
+from srtm._tabular.table import Column, Table, fold
+from srtm._tabular.times import refuse_numeric_dates
 from srtm._time import Side
+
+_NAMES_OF_REMARKS = r"(comment|flag|footnote|note|remark)s?"
+# At most a unit or a currency beside it, as in "12 kg" and "EUR 12". Or a spreadsheet's error.
+_LIKE_A_NUMBER = r"((?-i:[A-Z]{3}) ?)?\W*\d[\W\d]*(\S+\s*)?$|#"
+_LIKE_A_DUMMY = r"(yes|no|y|n|true|false|on|off)$"
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +69,12 @@ class Sheet:
     def index(self) -> pd.Index:
         """What labels the rows, where they count by their position."""
         own = self.table.frame.index
+        if own.dtype.kind == "m" and not own.dropna().is_monotonic_increasing:
+            self.table.index().refuse(
+                own.to_numpy() < pd.Series(own).ffill().shift(),
+                "is not in time order. The rows count by position, so put the oldest first, with "
+                ".sort_index().",
+            )
         if not self.labels:
             return own
         column = self.labels[0]
@@ -78,7 +91,7 @@ class Sheet:
         if not self.labels and not is_string_dtype(table.frame.index):
             raise ValueError(
                 f"The index of {table.name} holds no dates, and nor does a column. Set one "
-                f"that does, or give ratio=. {table.contents()}"
+                f"that does, or give ratio=.{table.hint_on_dates()} {table.contents()}"
             )
         numbers, faults = self.cells
         filled = np.any(
@@ -97,11 +110,15 @@ def read_sheet(
     columns = table.values_beside(labels)
     if labels and labels[0].place != table.index().place:
         columns = [column for column in columns if not _is_saved_index(column)]
-    if are_series:  # Among regressors, a column of words may be one that was misread.
-        columns = [column for column in columns if not _is_remarks(column)] or columns
-    is_unsplit = any(set(str(column.cells.name)) & set(";\t|") for column in labels)
-    if not columns and (are_series or is_unsplit):
-        raise ValueError(f"{name} has no column of values. {table.contents()}")
+    for column in columns if not labels else ():
+        # Among regressors that count by position, a year or a time may be a trend.
+        is_trend = not years_count and fold(column.cells.name) in ("time", "year")
+        if is_named_for_periods(column) and not is_trend:
+            refuse_numeric_dates(column, column.filled())
+    columns = [column for column in columns if not _is_remarks(column)] or columns
+    if not columns:
+        cure = "" if are_series else " For no indicator, leave it out and give to= or ratio=."
+        raise ValueError(f"{name} has no column of values.{cure} {table.contents()}")
     return Sheet(table, labels, columns, stamps_by_table(stamp, ("low", "indicators")).get(name))
 
 
@@ -129,8 +146,14 @@ def _is_saved_index(column: Column) -> bool:
 
 
 def _is_remarks(column: Column) -> bool:
-    """Whether a column has words, and no digit that could be a misread number."""
+    """Whether a column has only words. One that may be data, with a bad cell, is an error later."""
+    is_so_named = re.fullmatch(_NAMES_OF_REMARKS, fold(column.cells.name)) is not None
     if is_numeric_dtype(column.cells):
-        return False
-    has_words, has_digits = (matches(column.text(), f"(?s).*{p}") for p in (r"[^\W\d]{3}", r"\d"))
-    return bool(has_words.any() and not has_digits.any())
+        return is_so_named and not column.filled().any()
+    text = column.text()
+    if is_so_named and np.isnan(np.asarray(pd.to_numeric(text, errors="coerce"), float)).all():
+        return True
+    has_words, has_digits = (matches(text, f"(?s).*{p}") for p in (r"[^\W\d]{3}", r"\d"))
+    is_dummy = matches(text, _LIKE_A_DUMMY).sum() == text.count()
+    may_be_data = matches(text, _LIKE_A_NUMBER).any() or has_digits.mean() > 0.5 or is_dummy
+    return bool(has_words.any() and not may_be_data)

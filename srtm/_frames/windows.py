@@ -39,7 +39,8 @@ def time_column(table: Table, name: Hashable) -> Column:
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         return table.index()
     if is_numeric_dtype(index) or index.nlevels > 1 or table.find(name) is not None:
-        return table.get(name, "Put the times in the index, or name them with time=.")
+        cure = "Put the times in the index, or name them with time=."
+        return table.find(name) or table.get(name, cure + table.hint_on_dates())
     return table.index()
 
 
@@ -81,7 +82,8 @@ def read_windows(
             )
         starts, ends = _edges_by_duration(table, start, end, duration, filled)
     elif not (labels := _period_labels(table, start, end, stamp)):
-        starts = read_times(table.get(start, _NAME_THE_EDGES))
+        first = table.find(start) or table.get(start, _NAME_THE_EDGES + table.hint_on_dates())
+        starts = read_times(first)
         ends = read_times(table.get(end, _NAME_THE_EDGES), period_end=True)
     else:
         starts, ends = _edges_by_labels(table, labels, zone, stamp)

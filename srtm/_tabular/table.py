@@ -10,6 +10,8 @@ import pandas as pd
 from jaxtyping import Bool
 from pandas.api.types import is_numeric_dtype
 
+from srtm._tabular.misreads import numeric_dates, refuse_title, refuse_unsplit_lines
+
 # What `pandas.read_csv` takes for an empty cell, and leaves as text when it is padded.
 _BLANKS = ["", "nan", "nat", "na", "n/a", "#n/a", "<na>", "null", "none"]
 
@@ -75,6 +77,8 @@ class Table:
                 f"{name} must be a pandas DataFrame or Series, or have to_pandas(); got "
                 f"{type(frame).__name__}. Read a file with pandas.read_csv first."
             )
+        refuse_unsplit_lines(name, frame)
+        refuse_title(name, frame)
         self.name, self.frame = name, frame
 
     def columns(self) -> list[tuple[Hashable, Column]]:
@@ -127,12 +131,18 @@ class Table:
         )
 
     def contents(self) -> str:
-        """The columns for an error message, with the likely slip in reading a file."""
+        """The columns, for an error message."""
         labels = [str(label) for label in self.frame.columns]
         listing = f"The columns of {self.name} are {labels}."
-        for separator in ";\t|":
-            if len(labels) == 1 and separator in labels[0]:
-                return f"{listing} Read the file with sep={separator!r}."
-        if len(labels) == 1 or any(label.startswith("Unnamed") for label in labels):
+        if any(label.startswith("Unnamed") for label in labels):
             return f"{listing} If lines lie above the header, read with skiprows=."
         return listing
+
+    def hint_on_dates(self) -> str:
+        """For a table in which no dates were found: a sentence on numbers that may be them."""
+        for column in (self.index(), *(column for _, column in self.columns())):
+            cells = column.cells.dropna()
+            is_sorted = cells.is_monotonic_increasing or cells.is_monotonic_decreasing
+            if is_sorted and (found := numeric_dates(cells)):
+                return f" {column.place} may hold {found[0]}. {found[1]}"
+        return ""

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Int
 from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
 
 from srtm._tabular.cells import matches, nearest_ticks
+from srtm._tabular.misreads import numeric_dates
 from srtm._tabular.table import Column
 from srtm._time.clock import DAY, edges_of
 from srtm._time.recognition import Fit
@@ -61,6 +62,12 @@ def read_stamps(column: Column) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(cells) if is_datetime64_any_dtype(cells) else _parse(column)
 
 
+def refuse_numeric_dates(column: Column, rows: Bool[np.ndarray, " rows"] | pd.Series) -> None:
+    """Name the kind of dates that some rows' numbers seem to be, if there is one."""
+    if found := numeric_dates(column.cells[np.asarray(rows)]):
+        column.refuse(rows, f"is a number, not a time. These may be {found[0]}. {found[1]}")
+
+
 def are_hour_24(column: Column) -> Bool[np.ndarray, " rows"]:
     """Which cells write the end of a day as 24:00."""
     if column.cells.dtype.kind == "M":
@@ -101,11 +108,8 @@ def _parse(column: Column) -> pd.DatetimeIndex:
     written = column.text().str.replace(r"\s*UTC$", "Z", regex=True)
     text = written.str.replace(HOUR_24, r"\g<1>00\2", regex=True)
     if is_numeric_dtype(column.cells):
-        column.refuse(
-            text.notna(),
-            "is a number, not a time. Convert it with pandas.to_datetime; for a "
-            "spreadsheet's day numbers, add unit='D', origin='1899-12-30'.",
-        )
+        refuse_numeric_dates(column, text.notna())
+        column.refuse(text.notna(), "is a number, not a time. Convert it with pandas.to_datetime.")
     column.refuse(
         matches(text, _DAY_OR_MONTH_FIRST),
         "is not ISO: it has its day or its month first, and srtm does not guess which. "
@@ -116,10 +120,9 @@ def _parse(column: Column) -> pd.DatetimeIndex:
     if stamps.hasnans:
         named = _to_utc(text, f"{_MONTH_BY_NAME}$", "mixed")
         stamps = pd.DatetimeIndex(stamps.where(stamps.notna(), named))
-    column.refuse(
-        text.notna() & stamps.isna(),
-        "is not a time. Write it like '2024-03-14 06:00', or drop the row.",
-    )
+    if (unread := text.notna() & stamps.isna()).any():
+        refuse_numeric_dates(column, unread & matches(text, r"[\d.]+$"))
+        column.refuse(unread, "is not a time. Write it like '2024-03-14 06:00', or drop the row.")
     stamps += (DAY * (text != written).to_numpy(bool, na_value=False)).astype("timedelta64[us]")
     zoned = matches(text, f".*{_ENDS_IN_ZONE}")
     if not zoned.any():

@@ -140,7 +140,7 @@ REFUSED = {
     "row 2: 'Total' is not a time": ["2015-01-01", "2016-01-01", "Total"],
     "row 2: 2016.5 is not a year": [2015, 2016, 2016.5],
     "row 1: the empty cell leaves a value with no date": [2015, np.nan, 2017],
-    "'2015.1' is not a time": ["2014-12-01", "2014-11-01", "2015.1"],
+    "'2015.1' is a number, not a time.*2018Q1": ["2014-12-01", "2014-11-01", "2015.1"],
     "'Mar 2015' and the other months are not neighbours": ["Mar 2015", "Jun 2015", "Sep 2015"],
     "whole weeks and working days": dates("2023-03-31", "2023-06-30", "2023-09-29"),
     "could start a week, end one": pd.date_range("2024-01-01 09:00", periods=3, freq="W"),
