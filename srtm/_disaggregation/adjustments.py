@@ -3,15 +3,14 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
-from scipy.sparse.csgraph import connected_components
+from jaxtyping import Bool, Float
 
-from srtm._checks import require_memory
 from srtm._core.job import Job, Wanted
 from srtm._core.plan import Column
 from srtm._core.prior import prior_of
 from srtm._core.readings import Source
 from srtm._disaggregation.constraints import Constraints
+from srtm._disaggregation.groups import groups_of, require_room
 from srtm._disaggregation.positive import above_floors
 from srtm._models.scales import Sensor
 from srtm._models.system import System
@@ -21,10 +20,8 @@ from srtm._windows import Windows, single_steps
 
 _MOST_SLOTS = 256  # For the identities of one interval.
 _LONGEST_INTERVAL = 32
-_FEW_SERIES = 8  # Smaller groups share a job, whose fixed cost would be most of theirs.
 _MANY_SERIES = 16  # The square-root form then takes a hundred times as long as the default.
 _SETTLED = 1e-12  # Constraints that leave a value less of its variance determine it.
-_COPIES = 8  # Of the readings' weights, at the peak.
 
 
 class Adjustments(NamedTuple):
@@ -61,7 +58,7 @@ def adjustments_of(
     weights = constraints.identities.weights * (~np.isnan(of_steps.T) @ (scale > 0))
     means, squares, freedom = np.zeros(scale.shape), 0.0, 0
     variances = np.where(scale > 0, np.inf, 0) if rho == 1 else scale**2 / (1 - rho**2)
-    for series in _groups(weights != 0, _has_values(of_periods)):
+    for series in groups_of(weights != 0, _has_values(of_periods)):
         own = weights[:, series].any(1)
         gaps = of_steps[:, own], of_periods[:, series]
         group = _Group(weights[own][:, series], scale[:, series], *gaps, constraints.windows, rho)
@@ -101,20 +98,6 @@ def _has_values(table: Float[np.ndarray, "rows columns"]) -> Bool[np.ndarray, " 
     return np.any(~np.isnan(table), axis=0)
 
 
-def _groups(
-    is_in: Bool[np.ndarray, "q n"], has_totals: Bool[np.ndarray, " n"]
-) -> list[Int[np.ndarray, " series"]]:
-    """The series that identities tie together. One under no constraint is in no group."""
-    _, component = connected_components(is_in.T @ is_in, directed=False)
-    groups: list[np.ndarray] = []
-    for label in np.unique(component[is_in.any(0) | has_totals]):
-        series = np.flatnonzero(component == label)
-        if groups and len(groups[-1]) + len(series) <= _FEW_SERIES:
-            series = np.append(groups.pop(), series)
-        groups.append(series)
-    return groups
-
-
 def _smoothed(
     group: _Group,
     pins: Float[np.ndarray, "fast n"] | None = None,
@@ -126,11 +109,7 @@ def _smoothed(
     # Idle steps go first, so that intervals end with the periods and need no accumulators.
     idle = -int(windows.stop[0]) % l if len(windows) else 0
     totalled, T = np.flatnonzero(_has_values(of_periods)), idle + len(scale)
-    require_memory(
-        f"A table of {n:,} series that identities tie together, over {T:,} steps,",
-        _COPIES * 8 * T * n * (l * q + 3 * n),
-        "Reconcile it in parts.",
-    )
+    require_room(n, T, l * q)
     rows, of_steps = _at_right_angles(scale[:, None] * weights[None], of_steps)
     identity = np.eye(n)
     C = np.concatenate([rows, scale[:, None] * identity[None]], axis=1)

@@ -4,13 +4,15 @@ The path would accept a redundant value that agrees, but only in its slow square
 it knows nothing of identities to name for one that does not.
 """
 
+from dataclasses import replace
 from typing import NamedTuple, NoReturn
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from srtm._disaggregation.groups import groups_of
 from srtm._disaggregation.identities import Identities
-from srtm._disaggregation.panel import Panel
+from srtm._disaggregation.panel import Columns, Panel
 from srtm._windows import Windows
 
 _ROUNDING, _NEARLY = 1e-9, 1e-3
@@ -76,6 +78,28 @@ class _Layout(NamedTuple):
 
 def without_repeats(given: Constraints, tolerance: float) -> Constraints:
     """With NaN for the totals that the others imply. Refuse those that they contradict."""
+    weights, totals, names = given.identities
+    of_steps, of_periods, fast = totals.copy(), given.totals.copy(), given.panel.fast
+    for series in groups_of(weights != 0, np.any(~np.isnan(given.totals), axis=0)):
+        own = np.flatnonzero(weights[:, series].any(1))
+        columns = Columns(fast.numbers[:, series], tuple(fast.names[j] for j in series), fast.index)
+        group = given._replace(
+            panel=replace(given.panel, fast=columns),
+            values=given.values[:, series],
+            is_free=given.is_free[:, series],
+            identities=Identities(
+                weights[np.ix_(own, series)], totals[:, own], [names[i] for i in own]
+            ),
+            totals=given.totals[:, series],
+        )
+        of_steps[:, own], of_periods[:, series] = _independent_totals(group, tolerance)
+    return given._replace(identities=Identities(weights, of_steps, names), totals=of_periods)
+
+
+def _independent_totals(
+    given: Constraints, tolerance: float
+) -> tuple[Float[np.ndarray, "fast q"], Float[np.ndarray, "slow n"]]:
+    """Those of the identities and of the series. The cost is cubic in the number of series."""
     weights, totals, _ = given.identities
     units = abs(weights).max(0, initial=0)
     units[units == 0] = 1
@@ -86,9 +110,8 @@ def without_repeats(given: Constraints, tolerance: float) -> Constraints:
     layout = _Layout(kinds, pattern.ravel(), units)
     mended, terms = _mended(given, layout, tolerance)
     is_kept = np.array([kind.is_kept for kind in kinds])[layout.kind]
-    identities = given.identities._replace(totals=np.where(is_kept, totals, np.nan))
     own = _needed_totals(given, layout, mended, terms, tolerance)
-    return given._replace(identities=identities, totals=own)
+    return np.where(is_kept, totals, np.nan), own
 
 
 def _mended(

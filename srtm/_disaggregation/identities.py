@@ -9,7 +9,9 @@ import pandas as pd
 from jaxtyping import Float
 
 from srtm._arrays import as_doubles
+from srtm._checks import require_memory
 from srtm._disaggregation.dates import matching_rows
+from srtm._disaggregation.groups import groups_of, require_room
 from srtm._disaggregation.options import checked_number
 from srtm._disaggregation.panel import Columns
 from srtm._disaggregation.tables import periods_if_any, read_sheet
@@ -18,6 +20,7 @@ from srtm._tabular.table import Column
 
 _FORM = 'a pair such as ({"c": 1, "m": -1}, total), of weights by column and a Series or a number'
 _MOST_TERMS_SHOWN = 6
+_BYTES_PER_WEIGHT = 32  # Four copies of their matrix.
 
 
 class Identities(NamedTuple):
@@ -29,12 +32,14 @@ class Identities(NamedTuple):
 
 
 def read_identities(given: Any, fast: Columns) -> Identities:
-    """From a list of pairs, or a dict of them by name."""
+    """From a list of pairs, or a dict of them by name. Refuse at once what cannot fit."""
     if not isinstance(given, Mapping | list | tuple):
         raise TypeError(f"identities must be a list, each {_FORM}; got {type(given).__name__}.")
     pairs = list(given.items() if isinstance(given, Mapping) else enumerate(given))
-    weights = np.zeros((len(pairs), len(fast.names)))
-    totals, names = np.zeros((len(fast.numbers), len(pairs))), []
+    q, n = len(pairs), len(fast.names)
+    what = f"A table of {n:,} series with {q:,} identities"
+    require_memory(what, _BYTES_PER_WEIGHT * q * n, "Reconcile it in parts.")
+    weights = np.zeros((q, n))
     for i, (key, pair) in enumerate(pairs):
         subject = f"identity {key!r}"
         if not (isinstance(pair, tuple | list) and len(pair) == 2 and hasattr(pair[0], "items")):
@@ -44,8 +49,14 @@ def read_identities(given: Any, fast: Columns) -> Identities:
             weights[i, column] += checked_number(f"The weight of {name!r} in {subject}", weight)
         if not weights[i].any():
             raise ValueError(f"The {subject} gives no series a weight.")
-        totals[:, i] = _totals(pair[1], fast, f"The total of {subject}")
-        names.append(f"{subject} ({_spelled(*pair)})")
+    is_in = weights != 0
+    for series in groups_of(is_in, np.zeros(n, bool)):
+        require_room(len(series), len(fast.numbers), int(is_in[:, series].any(1).sum()))
+
+    totals, names = np.zeros((len(fast.numbers), q)), []
+    for i, (key, pair) in enumerate(pairs):
+        totals[:, i] = _totals(pair[1], fast, f"The total of identity {key!r}")
+        names.append(f"identity {key!r} ({_spelled(*pair)})")
     return Identities(weights, totals, names)
 
 

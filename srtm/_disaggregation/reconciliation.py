@@ -28,6 +28,7 @@ from srtm._windows import Windows
 
 if TYPE_CHECKING:
     from srtm._disaggregation.constraints import Constraints
+    from srtm._disaggregation.identities import Identities
 
 Identity: TypeAlias = tuple[Mapping[Any, Real] | SupportsArray, Numbers]
 
@@ -112,14 +113,17 @@ def reconcile(
     from srtm._disaggregation.adjustments import adjustments_of
     from srtm._disaggregation.audit import checked, notes_on
     from srtm._disaggregation.constraints import without_repeats
+    from srtm._disaggregation.identities import read_identities
 
     rho, power = checked_rho(rho, may_be_one=True), checked_number("power", power)
     if (tolerance := checked_number("tolerance", tolerance)) < 0:
         raise ValueError(f"tolerance must be at least 0; got {tolerance}.")
     panel = _panel(indicators, low, ratio, offset, stamp)
     fast, is_present = panel.fast, ~np.isnan(panel.fast.numbers)
+    ties = read_identities(identities, fast)
+    _require_whole_series(fast)
     scale = scale_of(np.nan_to_num(fast.numbers), power) * is_present
-    given = _constraints(panel, identities, fixed, checked_conversion(conversion), scale > 0)
+    given = _constraints(panel, ties, fixed, checked_conversion(conversion), scale > 0)
     needed = without_repeats(given, tolerance)
     is_positive = _chosen(positive, fast)
     found = adjustments_of(needed, scale * given.is_free, rho, is_positive)
@@ -154,18 +158,24 @@ def _panel(indicators: Any, low: Any, ratio: Count | None, offset: Count, stamp:
         panel = read_panel(low, sheet, indicators, ratio, offset, None, stamp, are_series=True)
     if not panel.fast.numbers.size:
         raise ValueError("indicators holds no series.")
-    for column, name in enumerate(panel.fast.names):
-        panel.fast.find(name, "indicators")
-        if not np.isnan(panel.fast.columns([column])).all():  # As that of a skipped series is.
-            panel.fast.require_finite([column], panel.fast.filled_span([column]))
     return panel
 
 
+def _require_whole_series(fast: Columns) -> None:
+    for column, name in enumerate(fast.names):
+        fast.find(name, "indicators")
+        if not np.isnan(fast.columns([column])).all():  # As that of a skipped series is.
+            fast.require_finite([column], fast.filled_span([column]))
+
+
 def _constraints(
-    panel: Panel, identities: Any, fixed: Any, conversion: str, is_free: Bool[np.ndarray, "fast n"]
+    panel: Panel,
+    ties: "Identities",
+    fixed: Any,
+    conversion: str,
+    is_free: Bool[np.ndarray, "fast n"],
 ) -> "Constraints":
     from srtm._disaggregation.constraints import Constraints
-    from srtm._disaggregation.identities import read_identities
 
     fast, slow = panel.fast, panel.slow
     values, is_free = np.nan_to_num(fast.numbers), is_free.copy()
@@ -191,13 +201,12 @@ def _constraints(
     windows = Windows(panel.start[rows], panel.stop[rows])
     divisors = windows.widths if conversion == "mean" else np.ones(len(rows))
 
-    found = read_identities(identities, fast)
-    if not (len(found.names) or len(rows)):
+    if not (len(ties.names) or len(rows)):
         raise ValueError("There is nothing to meet. Give totals in low, or identities=.")
-    found.totals[np.isnan(fast.numbers) @ (found.weights.T != 0)] = np.nan
+    ties.totals[np.isnan(fast.numbers) @ (ties.weights.T != 0)] = np.nan
     totals = low[rows] * divisors[:, None]
     read = windows.read_by(conversion)
-    return Constraints(panel, values, is_free, found, rows, read, totals, divisors)
+    return Constraints(panel, values, is_free, ties, rows, read, totals, divisors)
 
 
 def _chosen(positive: Any, fast: Columns) -> Bool[np.ndarray, " n"]:

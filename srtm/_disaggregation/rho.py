@@ -14,15 +14,15 @@ from srtm._disaggregation.regression import Regression
 RhoCriterion: TypeAlias = Literal["maxlog", "reml", "minrss", "minrss-correlation"]
 
 LIMIT = 0.999  # tempdisagg's, so that estimates at the limit agree.
-_GRID_POINTS = 61
+GRID_POINTS = 61
 _NODES = chebpts2(11)
 _TO_POLYNOMIAL = np.linalg.inv(chebvander(_NODES, len(_NODES) - 1))
 _MOST_ZOOMS = 8
 _TIE = 1e-8  # Heights this close count as equal.
 
 # Peaks narrow towards ±1, and so does this grid.
-GRID = np.tanh(np.arctanh(LIMIT) * np.linspace(-1, 1, _GRID_POINTS))
-GRID[[0, _GRID_POINTS // 2, -1]] = -LIMIT, 0, LIMIT
+GRID = np.tanh(np.arctanh(LIMIT) * np.linspace(-1, 1, GRID_POINTS))
+GRID[[0, GRID_POINTS // 2, -1]] = -LIMIT, 0, LIMIT
 
 # Each on the scale of a log-likelihood.
 _HEIGHTS: dict[str, Callable[[Fit], np.ndarray]] = {
@@ -63,7 +63,7 @@ def best_rho(
 def highest_rhos(heights_at: Heights) -> Task[tuple[float, float]]:
     """The maxima on `[0, LIMIT]` and `[-LIMIT, LIMIT]`, from every peak that a grid shows."""
     heights = yield from heights_at(GRID)
-    found = {0.0: heights[_GRID_POINTS // 2]}
+    found = {0.0: heights[GRID_POINTS // 2]}
     beside = np.concatenate([heights[:1], heights, heights[-1:]])
     for i in np.flatnonzero(heights >= np.maximum(beside[:-2], beside[2:])).tolist():
         height, rho, around = heights[i], GRID[i], _around(i)

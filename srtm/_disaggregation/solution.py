@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from srtm._checks import require_memory
 from srtm._disaggregation.batch import Task
 from srtm._disaggregation.estimation import Estimate, check_rank, estimate_of, fits_exactly
 from srtm._disaggregation.growth import preserving_growth
@@ -15,10 +16,12 @@ from srtm._disaggregation.options import REGRESSIONS, Options
 from srtm._disaggregation.positive import without_negatives
 from srtm._disaggregation.regression import START, Regression
 from srtm._disaggregation.residual import Residual
-from srtm._disaggregation.rho import best_rho
+from srtm._disaggregation.rho import GRID_POINTS, best_rho
 
 _TOLERANCE = 1e-7
 _ROUNDING = 1e-11
+_MOST_NAMED = 12
+_COPIES = 4  # Of the regressors, at the peak.
 _USUAL_RHO = 0.5  # Regressors that are collinear here are so for almost any `rho`.
 _LEAST_TRUSTED, _LEAST_COMPUTED = 1e-2, 1e-100  # What the first total may keep of the start.
 
@@ -79,6 +82,7 @@ def solution_of(inputs: Inputs, options: Options) -> Task[Solution]:
     is_regression, notes = options.method in REGRESSIONS, ()
     unknowns = [*regression.names, *["rho"] * isinstance(rho, str)]
     _require_values(regression, unknowns + ["the residual's variance"] * is_regression)
+    _require_room(regression, GRID_POINTS if isinstance(rho, str) else 1)
     if options.method == "growth":
         assert preliminary is not None
         _require_growth_rates(inputs, known)
@@ -184,10 +188,22 @@ def _require_growth_rates(inputs: Inputs, known: Float[np.ndarray, " fast"]) -> 
 
 def _require_values(regression: Regression, unknowns: list[str]) -> None:
     if len(regression.totals) < len(unknowns):
+        named = unknowns if len(unknowns) <= _MOST_NAMED else [*unknowns[:3], "...", *unknowns[-3:]]
         raise ValueError(
             f"low has too few values: {len(regression.totals)}, where it takes "
-            f"{len(unknowns)} to estimate {', '.join(unknowns)}."
+            f"{len(unknowns)} to estimate {', '.join(named)}."
         )
+
+
+def _require_room(regression: Regression, rhos: int) -> None:
+    """A break is a regressor too. Its effect, like the dynamic model's, differs for each `rho`."""
+    k, steps = len(regression.names), len(regression.base)
+    rows = steps * (rhos if regression.jumps else 1) + len(regression.totals) * rhos
+    require_memory(
+        f"A regression on {k:,} indicators and breaks, over {steps:,} steps,",
+        _COPIES * 8 * k * rows,
+        "Take fewer, or give rho as a number.",
+    )
 
 
 def _check_totals(inputs: Inputs, values: Float[np.ndarray, " fast"]) -> None:

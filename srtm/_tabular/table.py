@@ -1,5 +1,6 @@
 """A user's table: columns found by loose names, and errors that point at cells."""
 
+import functools
 import unicodedata
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -83,6 +84,10 @@ class Table:
 
     def columns(self) -> list[tuple[Hashable, Column]]:
         """Every column with its label."""
+        return list(self._columns)
+
+    @functools.cached_property
+    def _columns(self) -> list[tuple[Hashable, Column]]:
         return [
             (label, Column(f"{self.name}, column {label!r}", cells))
             for label, cells in self.frame.items()

@@ -64,7 +64,7 @@ def read_stamps(column: Column) -> pd.DatetimeIndex:
 
 def refuse_numeric_dates(column: Column, rows: Bool[np.ndarray, " rows"] | pd.Series) -> None:
     """Name the kind of dates that some rows' numbers seem to be, if there is one."""
-    if found := numeric_dates(column.cells[np.asarray(rows)]):
+    if found := numeric_dates(column.cells.iloc[np.flatnonzero(rows)]):
         column.refuse(rows, f"is a number, not a time. These may be {found[0]}. {found[1]}")
 
 

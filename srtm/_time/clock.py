@@ -33,7 +33,7 @@ def as_starts(stamps: pd.DatetimeIndex) -> pd.DatetimeIndex:
     if not isinstance(week := inferred.freq, pd.offsets.Week):
         return inferred
     # In a zone, pandas 2 takes "7D" for elapsed time.
-    return pd.DatetimeIndex(stamps, freq=None if stamps.tz else f"{7 * week.n}D")
+    return stamps if stamps.tz else pd.DatetimeIndex(stamps, freq=f"{7 * week.n}D")
 
 
 def timestamp(tick: int | np.integer, zone: tzinfo | None) -> Any:
