@@ -241,9 +241,9 @@ def sheet_of(
 def in_order(name: str, data: Any, sheet: "Sheet | None") -> Columns:
     """Rows that count by their position."""
     if sheet is not None:
-        index = sheet.index()
+        (rows, index), (numbers, faults) = sheet.by_position(), sheet.cells
         require_time_order(name, index)
-        return Columns(sheet.cells[0], sheet.names, index, sheet.cells[1], sheet.table.frame.index)
+        return Columns(numbers[rows], sheet.names, index, faults, sheet.table.frame.index[rows])
     table = as_doubles(name, data)
     if table.ndim not in (1, 2):
         raise ValueError(f"{name} must have one row a period; got shape {table.shape}.")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from pandas.api.types import is_integer_dtype, is_numeric_dtype, is_string_dtype
 
 from srtm._tabular.cells import matches, read_numbers
@@ -17,6 +17,7 @@ from srtm._tabular.stamps import stamps_by_table
 from srtm._tabular.table import Column, Table, fold
 from srtm._tabular.times import refuse_numeric_dates
 from srtm._time import Side
+from srtm._time.clock import DAY
 
 _NAMES_OF_REMARKS = r"(comment|flag|footnote|note|remark)s?"
 # At most a unit or a currency beside it, as in "12 kg" and "EUR 12". Or a spreadsheet's error.
@@ -66,23 +67,33 @@ class Sheet:
     def is_by_years(self) -> bool:
         return len(self.labels) == 1 and is_numeric_dtype(self.labels[0].cells)
 
-    def index(self) -> pd.Index:
-        """What labels the rows, where they count by their position."""
+    @functools.cached_property
+    def filled(self) -> Bool[np.ndarray, " rows"]:
+        """Which rows hold a value."""
+        numbers, faults = self.cells
+        has_faults = (self.columns[j].filled() for j in faults)
+        return np.asarray(np.any([*~np.isnan(numbers.T), *has_faults], axis=0))
+
+    def by_position(self) -> tuple[Int[np.ndarray, " kept"], pd.Index]:
+        """The rows that count by position, and their labels. Among dates, empty rows do not."""
         own = self.table.frame.index
-        if own.dtype.kind == "m" and not own.dropna().is_monotonic_increasing:
+        if own.dtype.kind == "m":
             self.table.index().refuse(
                 own.to_numpy() < pd.Series(own).ffill().shift(),
                 "is not in time order. The rows count by position, so put the oldest first, with "
                 ".sort_index().",
             )
         if not self.labels:
-            return own
+            return np.arange(len(own)), own
         column = self.labels[0]
+        rows = np.flatnonzero(self.filled | column.filled())
         if column.place != self.table.index().place:
-            return _without_holes(column, read_labels(column))
-        if not is_numeric_dtype(own):  # Its dates may be in any form: nothing rests on them.
+            own = read_labels(column)
+        elif not is_numeric_dtype(own):  # Its dates may be in any form: nothing rests on them.
             refuse_other_rows(column)
-        return own
+        if not (self.filled & ~column.filled()).any():
+            _refuse_missing_rows(column)
+        return rows, own[rows]
 
     @functools.cached_property
     def periods(self) -> Periods:
@@ -93,20 +104,19 @@ class Sheet:
                 f"The index of {table.name} holds no dates, and nor does a column. Set one "
                 f"that does, or give ratio=.{table.hint_on_dates()} {table.contents()}"
             )
-        numbers, faults = self.cells
-        filled = np.any(
-            [*~np.isnan(numbers.T), *(self.columns[j].filled() for j in faults)], axis=0
-        )
         labels, step = self.labels or [table.index()], getattr(table.frame.index, "freq", None)
-        return read_periods(labels, filled, step, self.stamp, self.requires_side)
+        return read_periods(labels, self.filled, step, self.stamp, self.requires_side)
 
 
 def read_sheet(
     name: str, data: Any, *, years_count: bool, are_series: bool, stamp: Any = None
 ) -> Sheet:
-    """With `years_count`, a column of years labels the rows, unless it is the only one."""
+    """With `years_count`, a column of years labels the rows; a lone one, only if so named."""
     table = Table(name, data)
-    labels = find_labels(table, years_count=years_count and table.frame.shape[1] > 1)
+    may_be_years = table.frame.shape[1] > 1 or any(
+        is_named_for_periods(c) for _, c in table.columns()
+    )
+    labels = find_labels(table, years_count=years_count and may_be_years)
     columns = table.values_beside(labels)
     if labels and labels[0].place != table.index().place:
         columns = [column for column in columns if not _is_saved_index(column)]
@@ -130,14 +140,20 @@ def periods_if_any(sheet: Sheet) -> Periods | None:
         return None
 
 
-def _without_holes(column: Column, labels: pd.Index) -> pd.Index:
-    if isinstance(labels, pd.PeriodIndex):
-        column.refuse(
-            np.append(False, (labels[1:] > labels[:-1] + 1)),
+def _refuse_missing_rows(column: Column) -> None:
+    """A missing week, month or year would move all the later ones. Days may skip holidays."""
+    try:
+        periods = read_periods([column], column.filled(), requires_side=False)
+    except ValueError:
+        return
+    holes = periods.holes()
+    is_uneven = len(holes) < max(len(periods.rows) - 1, 2)  # Each December is evenly spaced.
+    if len(holes) and is_uneven and (periods.end - periods.start).min() > 6 * DAY:
+        periods.labels.fail(
+            holes[0] + 1,
             "follows a period with no row, but with ratio= rows count by position. Add the row, "
             "with NaN for a missing value.",
         )
-    return labels
 
 
 def _is_saved_index(column: Column) -> bool:
@@ -155,5 +171,7 @@ def _is_remarks(column: Column) -> bool:
         return True
     has_words, has_digits = (matches(text, f"(?s).*{p}") for p in (r"[^\W\d]{3}", r"\d"))
     is_dummy = matches(text, _LIKE_A_DUMMY).sum() == text.count()
-    may_be_data = matches(text, _LIKE_A_NUMBER).any() or has_digits.mean() > 0.5 or is_dummy
+    may_be_data = (
+        matches(text, _LIKE_A_NUMBER).any() or 2 * has_digits.sum() > len(text) or is_dummy
+    )
     return bool(has_words.any() and not may_be_data)

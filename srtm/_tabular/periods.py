@@ -87,6 +87,10 @@ class Periods:
         """One whose steps are these periods, if they have no `holes`."""
         return self.fit.calendar if self.fit else Listed(np.append(self.start, self.end[-1]))
 
+    def intervals(self) -> pd.IntervalIndex:
+        left, right = (stamps_at(ticks, self.zone) for ticks in (self.start, self.end))
+        return pd.IntervalIndex.from_arrays(left, right)
+
     def holes(self) -> Int[np.ndarray, " holes"]:
         """The periods that are followed by one with no row."""
         skips = np.diff(self.fit.steps) > 1 if self.fit else self.start[1:] > self.end[:-1]
@@ -191,8 +195,7 @@ def as_intervals(dates: Any) -> Any:
         )
     except ValueError:
         return dates
-    left, right = (stamps_at(ticks, periods.zone) for ticks in (periods.start, periods.end))
-    return pd.IntervalIndex.from_arrays(left, right)
+    return periods.intervals()
 
 
 def stated_edges(index: Any) -> tuple[Ticks, Ticks, tzinfo | None]:

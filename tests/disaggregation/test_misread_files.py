@@ -140,3 +140,21 @@ def test_by_position_elapsed_times_must_run_forward(expected):
     ]:
         with pytest.raises(ValueError, match=f"{name}.* is not in time order.*sort_index"):
             call()
+
+
+@pytest.mark.parametrize("index_col", [None, 0])
+@pytest.mark.parametrize("day", ["", "-01-01"])
+def test_by_position_an_empty_row_is_no_period(day, index_col, expected):
+    def quarters(*rows):
+        low = pd.read_csv(io.StringIO("\n".join(["year,x", *rows])), index_col=index_col)
+        return srtm.disaggregate(low, EXPORTS.to_numpy(), ratio=4, rho=0.5).values
+
+    rows = [f"{year}{day},{total}" for year, total in TOTALS.items()]
+    assert_allclose(quarters(",", *rows[:2], ",", *rows[2:]), expected, rtol=1e-12)
+    with pytest.raises(ValueError, match=r"2021.* follows a period with no row"):
+        quarters(*rows[:2], ",", rows[3])
+
+
+def test_a_lone_column_of_years_is_no_series():
+    with pytest.raises(ValueError, match="low has no column of values"):
+        CALLS["ratio"](pd.DataFrame({"year": [2018, 2019, 2020]}))
