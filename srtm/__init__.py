@@ -37,7 +37,7 @@ from srtm._strategies.recur import SlowProblem
 from srtm._strategies.smoothers import ParallelIMS, SequentialIMS, Smoother
 from srtm._streaming import Stream
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CSTR",

@@ -1,7 +1,7 @@
 """Measurements over windows of any shape."""
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Self, TypedDict, Unpack
 
 import equinox as eqx
@@ -164,6 +164,7 @@ class RecordLike(abc.ABC):
     u: Float[np.ndarray, "T nu"] | None
     steps: int
     channels: tuple[str | None, ...]
+    input_names: tuple[Hashable, ...]
 
     @abc.abstractmethod
     def _place_of(self, source: int, row: int) -> str:

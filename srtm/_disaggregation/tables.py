@@ -77,12 +77,6 @@ class Sheet:
     def by_position(self) -> tuple[Int[np.ndarray, " kept"], pd.Index]:
         """The rows that count by position, and their labels. Among dates, empty rows do not."""
         own = self.table.frame.index
-        if own.dtype.kind == "m":
-            self.table.index().refuse(
-                own.to_numpy() < pd.Series(own).ffill().shift(),
-                "is not in time order. The rows count by position, so put the oldest first, with "
-                ".sort_index().",
-            )
         if not self.labels:
             return np.arange(len(own)), own
         column = self.labels[0]

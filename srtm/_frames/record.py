@@ -1,7 +1,7 @@
 """`Record`: time-stamped tables as the arguments of a filter or smoother."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from datetime import date, timedelta
 from typing import TYPE_CHECKING, Any, Literal, Protocol, Self, TypeAlias
@@ -52,8 +52,8 @@ class Record(RecordLike):
     table = record.to_frame(srtm.smooth(model, record).signal)
     ```
 
-    As the `y` of a call it brings its `u` and its `steps`. If the model's channels have names,
-    the record's are matched to them, and otherwise they count by position.
+    As the `y` of a call it brings its `u` and its `steps`. If the model's channels or inputs
+    have names, the record's are matched to them, and otherwise they count by position.
 
     Attributes:
         samples: The `Samples` of `lab` and then of `sensors`, each in time order.
@@ -63,6 +63,7 @@ class Record(RecordLike):
         origin: The start of step 0.
         step: The length of a step, or for steps of the calendar a pandas offset.
         channels: The names of the channels that `samples` count.
+        input_names: The labels of the columns of `u`.
     """
 
     samples: list[Samples]
@@ -72,6 +73,7 @@ class Record(RecordLike):
     origin: "pd.Timestamp"
     step: "pd.Timedelta | Any"
     channels: tuple[str | None, ...]
+    input_names: tuple[Hashable, ...] = field(default=(), kw_only=True)
     # As `rows`, for each column: the values of one sample come from several rows of a long table.
     _value_rows: "list[list[pd.Index]] | None" = field(default=None, kw_only=True)
 
@@ -129,8 +131,8 @@ class Record(RecordLike):
                 from each of its channels to such a column.
             flow: A flow rate on a time index, held like an input, that weights the
                 time within each window of `lab`.
-            input_names: The columns of `inputs` in the order of the columns of `B`.
-                By default all of them, in the table's order.
+            input_names: The columns of `inputs` to read; by default all. For a model whose inputs
+                have no names: in the order of the columns of `B`.
             origin: The start of step 0. By default the earliest time in the three
                 tables, rounded down to a whole step, or to its day for several days.
             until: The time that the steps must reach. By default the latest one in
@@ -198,6 +200,7 @@ class Record(RecordLike):
             origin=grid.time_of(0),
             step=kind.offset,
             channels=tuple(channels),
+            input_names=tuple(signal.column.cells.name for signal in held),
             _value_rows=[[index[rows] for rows in sources.T] for index, sources in labels],
         )
 

@@ -130,7 +130,8 @@ def input_shape(plant: Plant, given: tuple[int, ...] | None, steps: int) -> tupl
         nu = 1 if is_series or not given else given[-1]
     expected = f"shape {(steps, nu)}, a row for each step, or {(nu,)} to hold it constant"
     if given is None:
-        raise ValueError(f"u is missing, but the model has inputs. Pass u of {expected}.")
+        has = "a B" if plant.B.shape[-1] else "named inputs"
+        raise ValueError(f"u is missing, but the model has {has}. Pass u of {expected}.")
     shape = given
     if nu == 1 and len(given) < 2:
         shape = (1,) if given in ((), (1,)) else (*given, 1)

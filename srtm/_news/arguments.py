@@ -50,7 +50,8 @@ def on_the_steps_of(new: Record, old: Data, has_inputs: bool) -> Data:
         shared = min(len(old.u), len(new.u))
         if not np.array_equal(old.u[:shared], new.u[:shared]):
             raise ValueError("The records' inputs differ. Say with u= which to use for both.")
-    return dataclasses.replace(old, u=new.u, steps=new.steps if new.u is not None else old.steps)
+    steps = new.steps if new.u is not None else old.steps
+    return dataclasses.replace(old, u=new.u, input_names=new.input_names, steps=steps)
 
 
 def require_same_rows(old: Any, new: Any) -> None:

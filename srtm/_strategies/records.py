@@ -1,7 +1,7 @@
 """A record of tables as the plain arguments of a call."""
 
 from srtm._arrays import Numbers
-from srtm._columns import find
+from srtm._columns import find, positions_in
 from srtm._labels import Labels, unknown_name
 from srtm._models.plant import Plant
 from srtm._samples import RecordLike, Samples, of_channels
@@ -14,7 +14,9 @@ def arguments_of(
     for span in plant.labels.spans:
         record._check_dates(span)
     if u is None and not (plant.B is None and plant.labels.spans):  # A regression may use them.
-        u = record.u
+        subject, names = "The record's table of inputs", plant.labels.inputs
+        columns = positions_in(subject, record.input_names, names, may_rename=False)
+        u = record.u if record.u is None or columns is None else record.u[:, columns]
     return samples_of(record, plant.labels.channels), u, labels_with(record, plant)
 
 

@@ -71,7 +71,7 @@ def rescaled(problem, states, channels):
 
 
 def single(problem):
-    """The problem in float32, as a user who never turns on float64 has it."""
+    """The problem in float32."""
     model = {k: np.float32(v) for k, v in problem.model.items() if k not in ("l", "diffuse")}
     u = None if problem.u is None else np.float32(problem.u)
     return problem.with_model(**model).with_data(np.float32(problem.y), u=u)

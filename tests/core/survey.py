@@ -37,7 +37,7 @@ def outcome(family, seed, precision, form):
 
 
 def main(count="300", precision="float64", form="stable"):
-    jax.config.update("jax_enable_x64", precision == "float64")
+    jax.config.update("jax_enable_x64", True)
     print("family, worst silent error (seed), warned, refused, error > rounding, > 10 x, worst x")
     for family in FAMILIES:
         rows = [outcome(family, seed, precision, form) for seed in range(int(count))]

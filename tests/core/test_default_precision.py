@@ -179,6 +179,16 @@ def test_float32_arrays_do_not_cut_the_other_numbers():
     assert srtm.smooth(replaced, np.ones(3, np.float32)).fast.mean.dtype == np.float64
 
 
+def test_data_on_an_accelerator_stay_in_float32(monkeypatch):
+    monkeypatch.setattr("srtm._backend.precision.is_on_one_cpu", lambda array: False)
+    model, y = level_in_units_of(1)
+    result = srtm.smooth(model, jnp.asarray(y))
+    assert isinstance(result.fast.mean, jax.Array) and result.signal.mean.dtype == np.float32
+    np.testing.assert_allclose(result.fast.mean, srtm.smooth(model, y).fast.mean, 1e-5)
+    with pytest.warns(srtm.AccuracyWarning, match="too far from zero"):
+        srtm.smooth(model, jnp.asarray(y + 1e6))
+
+
 def test_models_and_results_cannot_be_changed_in_place():
     model, y = level_in_units_of(1)
     result = srtm.smooth(model, y)

@@ -49,7 +49,7 @@ def test_twin_sensors_are_one_with_half_the_noise(route, strategy):
 
 @on_routes(compiled="SequentialIMS", jit="SequentialIMKF")
 def test_twin_sensors_in_single_precision(route, strategy):
-    with jax.enable_x64(False):
+    with jax.enable_x64(route != "jit"):
         assert_precise(route, strategy, single(TWINS.with_model(R=1e-5 * np.eye(2))), 1e-5)
 
 
@@ -57,7 +57,7 @@ def test_twin_sensors_in_single_precision(route, strategy):
 def test_large_couplings_in_single_precision(route, strategy):
     model = {"A": 0.8 * np.eye(3) + 50 * np.eye(3, k=1), "C": [[1, 1, 0], [1, 0, 1]], "l": 4}
     model |= {"Q": np.eye(3), "R": np.eye(2), "P0": np.eye(3)}
-    with jax.enable_x64(False):
+    with jax.enable_x64(route != "jit"):
         assert_precise(route, strategy, single(Problem(model, np.ones((12, 2)))), 1e-3)
 
 
@@ -97,8 +97,7 @@ def test_a_diffuse_start_ignores_the_offset(route, strategy):
 @on_routes(compiled="SequentialIMKF", jit="SequentialIMKF")
 def test_so_it_does_in_single_precision(route, strategy):
     want = expected_precisely(strategy, WALK)["log_likelihood"]
-    with jax.enable_x64(False):
-        found = run(strategy, single(WALK.with_data(WALK.y + 1e6)), route=route)
+    found = run(strategy, single(WALK.with_data(WALK.y + 1e6)), route=route)
     assert abs(float(found.log_likelihood) - want) < 40 * np.spacing(np.float32(1e6))
 
 
@@ -286,9 +285,6 @@ QUARTERS = {"values": np.ones(8), "start": np.arange(8) * 3, "stop": np.arange(8
     },
 )
 def test_an_ordinary_model_is_not_handed_over(strategy, problem):
-    with (
-        jax.enable_x64(np.asarray(problem.model["A"]).dtype == np.float64),
-        routes_taken() as taken,
-    ):
+    with routes_taken() as taken:
         run(strategy, problem)
     assert len(taken) == 1

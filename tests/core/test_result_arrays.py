@@ -1,8 +1,7 @@
-"""Whatever the route, results are JAX's arrays in JAX's precision, and they agree."""
+"""With x64 on, results are JAX's arrays whatever the route, and they agree."""
 
 import jax
 import numpy as np
-import pytest
 from harness import arguments, assert_close, every_strategy, run
 from problems import random_problem, single
 from routing import ROUTES, call
@@ -36,16 +35,13 @@ def test_the_likelihood_in_double_precision():
 
 def test_in_single_precision():
     problem = single(random_problem(0))
-    with jax.enable_x64(False):
-        results = [run(srtm.SequentialIMS(), problem, route=route) for route in ROUTES]
+    results = [run(srtm.SequentialIMS(), problem, route=route) for route in ROUTES]
     assert_alike(results, np.float32, 1e-5)
 
 
 @every_strategy
-@pytest.mark.parametrize("is_x64", [False, True])
-def test_float32_arguments_give_float32_results(strategy, is_x64):
-    with jax.enable_x64(is_x64):
-        result = run(strategy, single(random_problem(0)), joint=True)
+def test_float32_arguments_give_float32_results(strategy):
+    result = run(strategy, single(random_problem(0)), joint=True)
     assert_alike([result], np.float32, 0)
 
 

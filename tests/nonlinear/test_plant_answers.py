@@ -74,7 +74,8 @@ def test_the_filter_is_the_textbooks(pendulum):
 
 def test_diagnose_tells_a_right_plant_from_a_wrong_one(pendulum):
     assert srtm.diagnose(srtm.filter(pendulum.model(), pendulum.y)).passed
-    assert not srtm.diagnose(srtm.filter(pendulum.model(), pendulum.y + 0.4)).passed
+    with pytest.warns(srtm.ConvergenceWarning, match="lost its plant"):
+        assert not srtm.diagnose(srtm.filter(pendulum.model(), pendulum.y + 0.4)).passed
 
 
 def test_a_start_at_rest_loses_the_pendulum_and_says_so(pendulum):
@@ -84,8 +85,7 @@ def test_a_start_at_rest_loses_the_pendulum_and_says_so(pendulum):
 
 
 def test_single_precision(pendulum, smoothed):
-    with jax.enable_x64(False):
-        result = srtm.smooth(pendulum.model(np.float32), pendulum.y.astype(np.float32))
+    result = srtm.smooth(pendulum.model(np.float32), pendulum.y.astype(np.float32))
     assert result.converged and result.fast.mean.dtype == np.float32
     assert np.max(abs(np.asarray(result.fast.mean) - smoothed.fast.mean) / smoothed.fast.std) < 1e-2
     assert_allclose(result.fast.std, smoothed.fast.std, rtol=1e-3)

@@ -213,8 +213,9 @@ def test_bad_input(arguments, message):
 
 
 def test_rounding_that_shows_in_the_sum_is_warned_of():
-    with jax.enable_x64(False), pytest.warns(srtm.AccuracyWarning, match="impacts .* short"):
+    with pytest.warns(srtm.AccuracyWarning, match="impacts .* short"):
         model, y = srtm.compose(parts.Trend(0.1, 0.1), R=1), np.float32(1e6 + Y.ravel())
+        model = jax.tree.map(lambda a: a.astype(np.float32), model)
         for end in range(5, 16):
             srtm.news(model, y[:4], y[:end], start=60, stop=61)
 

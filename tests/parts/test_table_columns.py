@@ -64,6 +64,18 @@ def test_so_does_every_call(table):
     np.testing.assert_allclose(mean[:, 0], PATH)
 
 
+def test_a_records_inputs_are_matched_too():
+    def record(**columns):
+        times = pd.date_range("2025-01-01", periods=3)
+        lab, inputs = pd.DataFrame({"y": 0.0}, times), pd.DataFrame(columns, times)
+        return srtm.Record.from_frames(None, lab, inputs, step="1D", channels=["y"])
+
+    model = MODELS["linear"]()
+    np.testing.assert_allclose(srtm.smooth(model, record(air=0, **SWAPPED)).fast.mean[:, 0], PATH)
+    with pytest.raises(ValueError, match="table of inputs needs one column named 'feed'"):
+        srtm.smooth(model, record(steam=1, fuel=2))
+
+
 def test_constant_inputs_may_be_a_row_of_a_table_and_arrays_count_by_position():
     model = MODELS["linear"]()
     for u in pd.DataFrame(SWAPPED).iloc[0], [1, 2], pd.DataFrame([[1, 2]] * 3):

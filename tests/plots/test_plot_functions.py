@@ -159,6 +159,16 @@ def test_a_disaggregation_keeps_its_calendar(index, to):
     assert_array_equal(bars(ax.lines[1])[:, :2].T, [years[:-1], years[1:]])
 
 
+@pytest.mark.parametrize(("stamp", "first"), [("start", "2025-01-05"), ("end", "2024-12-30")])
+def test_weekly_steps_are_drawn_where_stamp_puts_them(stamp, first):
+    sundays = pd.DatetimeIndex(pd.date_range("2025-01-05", periods=8, freq="7D").values)
+    edges = pd.date_range(first, periods=3, freq="28D")
+    low = pd.Series([40.0, 44], pd.IntervalIndex.from_breaks(edges))
+    result = srtm.disaggregate(low, pd.Series(9.0, sundays), method="denton-cholette", stamp=stamp)
+    totals, days = srtm.plot.disaggregation(result).lines[1], mdates.date2num(edges)
+    assert_array_equal(bars(totals)[:, :2].T, [days[:-1], days[1:]])
+
+
 def test_a_disaggregation_over_intervals_is_drawn_by_their_edges():
     result = quarterly(YEARLY, ratio=2)
     left = pd.Timestamp("2024-01-01", tz="Asia/Tokyo") + pd.to_timedelta(np.arange(8) * 10, "D")
