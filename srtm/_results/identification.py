@@ -25,7 +25,7 @@ def unidentified(
     steps = is_unknown[..., channel]
     row = np.broadcast_to(C[..., channel, :], unseen.shape[:-1])[steps]
     terms = row[..., None] * unseen[steps]
-    size = epsilon(terms) ** 0.5 * abs(terms).max((0, 1), keepdims=True)
+    size = epsilon(terms) ** 0.5 * abs(terms).max()
     # Unseen directions in which the parts cancel, as two levels do, leave the signal alone.
     is_involved = ((abs(terms) > size) & (abs(terms.sum(1, keepdims=True)) > size)).any((0, 2))
     causes = [

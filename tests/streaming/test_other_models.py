@@ -68,6 +68,7 @@ def as_functions(bend=0.0, **changes):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*poor optimum")  # The data are noise, not the plant's.
 def test_a_linear_plant_written_as_functions_is_exact(tmp_path):
     model = as_functions()
     stream = in_pieces(stream_of(model), tmp_path, ROWS, PROBE, FEED, loads_with=model)
