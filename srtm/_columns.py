@@ -12,10 +12,23 @@ def columns_of(table: Any) -> tuple[Any, ...]:
     return tuple(getattr(table, attribute, ()))
 
 
+def has_names(table: Any) -> bool:
+    """Whether it is a table whose columns are not just numbered."""
+    return _are_names(columns_of(table))
+
+
+def _are_names(labels: Sequence[Any]) -> bool:
+    return any(isinstance(label, str | tuple) for label in labels)
+
+
 def find(name: str, labels: Sequence[Any]) -> int | None:
-    """The one label that spells a name. Case and spaces count only to tell CO from Co."""
+    """The one label that spells a name, at any level of a pandas `MultiIndex`.
+
+    Case and spaces count only to tell CO from Co.
+    """
+    levels = [label if isinstance(label, tuple) else (label,) for label in labels]
     for spell in (str, lambda text: str(text).strip().casefold()):
-        if len(found := [i for i, label in enumerate(labels) if spell(label) == spell(name)]) == 1:
+        if len(found := [i for i, own in enumerate(levels) if spell(name) in map(spell, own)]) == 1:
             return found[0]
     return None
 
@@ -28,7 +41,7 @@ def positions_in(
     They do if either side has no names; and if the caller `may_rename` them, as long as no name
     stands in another's place.
     """
-    if names is None or not any(isinstance(column, str) for column in columns):
+    if names is None or not _are_names(columns):
         return None
     found = [find(name, columns) for name in names]
     matched = [position for position in found if position is not None]

@@ -9,10 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from srtm._arrays import Numbers, SupportsArray, as_floats, as_rows, common_dtype
+from srtm._arrays import (
+    Numbers,
+    SupportsArray,
+    as_floats,
+    as_rows,
+    common_dtype,
+    require_time_order,
+)
 from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host
 from srtm._checks import Verdict, describe
-from srtm._columns import columns_of, positions_in
+from srtm._columns import columns_of, has_names, in_order, positions_in
 from srtm._labels import Key, Labels, Span
 from srtm._typing import Count, Real
 from srtm._windows import AGGREGATIONS, AggregationName, Windows, checked_windows, until_reported
@@ -68,6 +75,7 @@ class Samples(eqx.Module):
     _aggregation: str | tuple[tuple[Key, str], ...] = eqx.field(static=True)
     _windows: Windows = eqx.field(static=True)
     _known: Windows | None = eqx.field(static=True, default=None, kw_only=True)
+    # The labels of a table's columns, by which a model finds its channels.
     _columns: tuple[Any, ...] = eqx.field(static=True, default=(), kw_only=True)
     _side: Float[AnyArray, "rows channels"] | None = eqx.field(default=None, kw_only=True)
 
@@ -91,8 +99,10 @@ class Samples(eqx.Module):
                 "weights are used exactly as given, so they take no aggregation or flow."
             )
         self._windows = checked_windows(start, stop)
-        self._columns = tuple(c for c in columns_of(values) if isinstance(c, str))
-        self.channels = None if channels is None else _by_column(self, checked_channels(channels))
+        self.channels = None if channels is None else checked_channels(channels)
+        beside = {"variance": variance, "below": below, "above": above}
+        values, (variance, below, above) = _by_name(values, beside, self.channels)
+        self._columns = columns_of(values) if channels is None and has_names(values) else ()
         self._aggregation = _aggregation(aggregation)
         self.values = _values(values, len(self._windows.start), self.channels)
         self.variance = None if variance is None else _variance(variance, self.values)
@@ -119,9 +129,10 @@ class Samples(eqx.Module):
         """
         if not every > 0:
             raise ValueError(f"every must be a positive number of steps; got {every}.")
-        rows = as_rows("values", values)
-        edges = offset + float(every) * np.arange(len(rows) + 1 if rows.ndim else 2)
-        return cls(values, edges[:-1], edges[1:], **keywords)
+        require_time_order("values", values)
+        table: Any = values if has_names(values) else as_floats("values", values)
+        edges = offset + float(every) * np.arange(len(table) + 1 if table.shape else 2)
+        return cls(table, edges[:-1], edges[1:], **keywords)
 
     @property
     def start(self) -> Float[np.ndarray, " rows"]:
@@ -188,16 +199,10 @@ def aggregation_of(samples: Samples, channel: int, labels: Labels, default: str)
 
 def channels_of(samples: Samples, names: tuple[str, ...] | None, count: int) -> Sequence[Key]:
     """The channel that each column measures, of a model's `count` channels with these names."""
-    return samples.channels or (_by_column(samples, names) if names else range(count))
-
-
-def _by_column(samples: Samples, channels: tuple[Key, ...]) -> tuple[Key, ...]:
-    """Channels, in the order of the columns that bear their names, if the values were a table."""
-    names = [channel for channel in channels if isinstance(channel, str)]
-    if not len(names) == len(channels) == len(samples._columns):
-        return channels
+    if samples.channels or names is None:
+        return samples.channels or range(count)
     positions = positions_in("values", samples._columns, names, may_rename=True)
-    return channels if positions is None else tuple(names[i] for i in np.argsort(positions))
+    return names if positions is None else [names[i] for i in np.argsort(positions)]
 
 
 def counted_from(samples: Samples, origin: int) -> Samples:
@@ -266,6 +271,24 @@ def _aggregation(aggregation: Any) -> str | tuple[tuple[Key, str], ...]:
                 "Pass explicit weights as weights=."
             )
     return tuple(aggregation.items()) if by_channel else aggregation
+
+
+def _by_name(
+    values: Any, beside: dict[str, Any], channels: tuple[Key, ...] | None
+) -> tuple[Any, list[Any]]:
+    """A table of values in the order of its channels, and the tables beside it in the same."""
+    names = [channel for channel in channels or () if isinstance(channel, str)]
+    ordered = in_order(values, names if tuple(names) == channels else None, "values")
+    columns = columns_of(ordered)
+    is_moved = columns != columns_of(values)
+    own = columns if columns and all(isinstance(column, str) for column in columns) else None
+    for name, given in beside.items() if is_moved else ():
+        if np.ndim(given) == 2 and not positions_in(name, columns_of(given), own, may_rename=True):
+            raise ValueError(
+                f"The columns of values are not in the order of channels, so {name} could follow "
+                "either. Give it as a table with the same columns, or put them in that order."
+            )
+    return ordered, [in_order(given, own, name) for name, given in beside.items()]
 
 
 def _values(value: Numbers, rows: int, channels: tuple[Key, ...] | None) -> AnyArray:

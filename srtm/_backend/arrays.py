@@ -66,8 +66,8 @@ def is_view_of_jax(leaf: Any) -> bool:
 
 
 def would_be_cut(array: AnyArray) -> bool:
-    """Whether JAX, as it is set, would turn the array from float64 into float32."""
-    return not jax.enable_x64.value and array.dtype == np.float64
+    """Whether JAX, as it is set, would cut the array's numbers from 64 bits to 32."""
+    return not jax.enable_x64.value and array.dtype in (np.float64, np.int64)
 
 
 def leaves_of_arguments(args: tuple, kwargs: dict[str, Any]) -> tuple[list[Any], Any]:

@@ -7,7 +7,6 @@ from jaxtyping import Bool, Float
 
 from srtm._backend.arrays import AnyArray, Scalar, namespace, pad, stop_gradient
 from srtm._backend.linalg import diagonal, dot, epsilon
-from srtm._backend.precision import is_forced_single
 from srtm._checks import tolerated_loss
 from srtm._core.bases import Basis
 from srtm._core.digest import Digest
@@ -18,8 +17,6 @@ from srtm._forms.types import Factors, Forward, Interval
 from srtm._scans.series import Series, constant, each, each_distinct, rows_of
 
 _NO_DIGIT_LEFT = 0.5
-# float32 spans 1e-38 to 3e38. Small variances need room for their digits, and large ones to grow.
-_LEAST_VARIANCE, _MOST_VARIANCE = 1e-32, 1e36
 _MANY_ACCUMULATORS = 64  # The square-root form then takes many times as long as the default.
 
 
@@ -63,32 +60,6 @@ def health_of(basis: Basis, wanted: Wanted, *, may_hand_over: bool) -> Health:
     if wanted & Wanted.ESTIMATES and backward.adjoint is not None:
         loss = xp.maximum(loss, basis.smoothing_loss(gauge.of_states, terms))
     return health._replace(loss=loss)
-
-
-def loss_of_float32(basis: Basis) -> Scalar:
-    """The error that comes from holding the problem in float32 at all.
-
-    Its variances may lie at the ends of that type's range. And where JAX's setting chose the type,
-    the data have been cut: each innovation, and so each mean, moves by their rounding over its
-    standard deviation.
-    """
-    forward, (system, _, _, prior) = stop_gradient(basis.forward), basis.lowered.job[:4]
-    if forward.innovation.dtype != np.float32:
-        return 0.0
-    xp, scale = namespace(forward.innovation), prior.scale
-    is_small = ((scale > 0) & (scale < _LEAST_VARIANCE)).any()
-    is_small |= (diagonal(forward.gain.whitener) ** 2 > 1 / _LEAST_VARIANCE).any()
-    is_large = xp.maximum(scale.max(), stop_gradient(system.P0).max()) > _MOST_VARIANCE
-    loss = (is_small | is_large).astype(np.float32)
-    if not is_forced_single(scale):
-        return loss
-
-    def size(interval: Interval, whitener: AnyArray, mean: AnyArray) -> AnyArray:
-        terms = abs(interval.y[..., :1]) + dot(abs(interval.C), abs(mean[..., :1]))
-        return dot(abs(whitener), terms).max((-2, -1))
-
-    sizes = each(size, basis.condensed.intervals, forward.gain.whitener, forward.before.mean)
-    return xp.maximum(loss, epsilon(scale) / 2 * stop_gradient(sizes.stack()).max())
 
 
 def peak_variance(lowered: Lowered, forward: Forward) -> Float[AnyArray, " s"]:

@@ -14,10 +14,11 @@ from srtm._core.condense import Shortcut, condense
 from srtm._core.covariances import end_to_end
 from srtm._core.evidence import lessons_of, log_likelihood, updated
 from srtm._core.expand import Estimate, States, as_resolved, expand
-from srtm._core.health import health_of, is_accurate, is_sound, loss_of_float32, peak_variance
+from srtm._core.health import health_of, is_accurate, is_sound, peak_variance
 from srtm._core.job import Estimates, Evidence, Health, Job, Wanted
 from srtm._core.lower import Lowered, lower
 from srtm._core.score import score
+from srtm._core.single_precision import loss_of_float32
 from srtm._forms import Form
 from srtm._forms.types import Backward, Belief, Condensed, Forward
 from srtm._scans.base import Scan, take
@@ -109,7 +110,7 @@ def _finished(basis: Basis, states: States, health: Health, wanted: Wanted) -> E
     else:
         states = diffuse.resolved(lowered, states, forward, whole)
     xp, of_start = namespace(health.loss), diffuse.loss_of_start(lowered, forward, whole)
-    of_float32 = loss_of_float32(basis)
+    of_float32 = loss_of_float32(basis, whole)
     rounding = xp.maximum(health.loss, xp.maximum(of_start, of_float32))
     health = health._replace(rounding=rounding, of_float32=of_float32)
 

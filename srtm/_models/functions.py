@@ -45,7 +45,9 @@ def as_vector(name: str, function: Callable[..., Any], size: int, why: str) -> C
             if u:
                 inputs = "no u in the call" if u[0] is None else f"u of shape {u[0].shape}"
                 call = f"{name}(x, u) failed for x of shape {x.shape} and {inputs}"
-            raise ValueError(f"{call}, at step 0 and every other: {error}") from error
+            is_mixed = x.dtype == np.float64 and "float32" in str(error)
+            cure = " x is float64, so cast its arrays with .astype(x.dtype)." if is_mixed else ""
+            raise ValueError(f"{call}, at step 0 and every other: {error}{cure}") from error
         try:
             value = jnp.asarray(given, x.dtype)
         except (TypeError, ValueError) as error:

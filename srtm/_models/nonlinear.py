@@ -12,8 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, common_dtype, on_device
-from srtm._backend.arrays import AnyArray, is_traced, is_view_of_jax
-from srtm._backend.transfer import to_device
+from srtm._backend.arrays import AnyArray, is_traced
+from srtm._backend.precision import user_has_x64
 from srtm._checks import describe, positive_integer
 from srtm._labels import NO_LABELS, Labels, checked_names
 from srtm._models.aggregation import Aggregation, parse_aggregation
@@ -139,8 +139,7 @@ class NonlinearModel(Model):
     @property
     def _functions(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
         (nx, substeps), dt = self._sizes, self._dt
-        # With x64 off a subclass's JAX arrays are kept as NumPy's, which a tracer cannot index.
-        own = jax.tree.map(lambda a: to_device(a) if is_view_of_jax(a) else a, self)
+        own = self if user_has_x64() else jax.tree.map(_for_tracing, self)
         f = as_vector("f", own.f, nx, "one for each entry of m0")
         h = as_vector("h", own.h, len(self.aggregation), "one for each row of R")
         return f if dt is None else functools.partial(_runge_kutta, f, dt, substeps), h
@@ -155,6 +154,17 @@ class NonlinearModel(Model):
         # A plain function would be a leaf, which no transformation takes.
         is_leaf = jax.tree_util.all_leaves([given])
         return jax.tree_util.Partial(given) if is_leaf else given
+
+
+def _for_tracing(leaf: Any) -> Any:
+    """A field as `f` and `h` need it: a JAX array, in the precision of the state.
+
+    With x64 off a model keeps its arrays as NumPy's, which a tracer cannot index.
+    """
+    if not (isinstance(leaf, AnyArray) and jnp.issubdtype(leaf.dtype, np.number)):
+        return leaf
+    dtype = float if jnp.issubdtype(leaf.dtype, np.floating) else leaf.dtype
+    return on_device(leaf, np.dtype(jax.dtypes.canonicalize_dtype(dtype)))
 
 
 def _duration(dt: Any) -> Any:

@@ -91,9 +91,10 @@ def inputs_in_order(plant: Plant, u: Any) -> Any:
     """A table of inputs, or one row of it, with the columns that the model names, in its order."""
     if (names := plant.labels.inputs) is None:
         return u
-    if (row := as_named(u)) is not u:
-        positions = positions_in("u", list(row), names, may_rename=len(names) == 1)
-        return u if positions is None else u.iloc[positions]
+    if (row := as_named(u)) is not u and (len(names) > 1 or len(row) == 1):
+        return u.iloc[positions_in("u", list(row), names, may_rename=False)]
+    if len(names) == 1 and hasattr(type(u), "to_frame") and u.name:  # A series with a name.
+        u = u.to_frame()
     return in_order(u, names, "u", may_rename=False)
 
 

@@ -1,6 +1,7 @@
 """The normal distributions that every estimate comes as."""
 
 import reprlib
+import warnings
 from collections.abc import Mapping, Sequence
 from statistics import NormalDist
 from types import EllipsisType
@@ -13,10 +14,10 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, cast, on_device
-from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host
+from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host, would_be_cut
 from srtm._backend.linalg import diagonal
 from srtm._backend.transfer import to_device
-from srtm._checks import Verdict, typechecked
+from srtm._checks import AccuracyWarning, Verdict, callers_level, tolerated_loss, typechecked
 from srtm._labels import as_named, checked_names, number_of, unknown_name
 from srtm._results.combinations import combined
 from srtm._typing import CheckedAs, Names, Real, TypeVar
@@ -69,6 +70,7 @@ class Gaussian(eqx.Module):
         """The low and high ends of the central interval with probability `level`."""
         mean, cov, level = to_host((self.mean, self.cov, level))
         if is_traced(level):
+            _warn_if_cut(self)
             quantile = ndtri(cast(jnp.asarray((1 + level) / 2), mean.dtype))
         elif 0 < level < 1:
             quantile = -NormalDist().inv_cdf((1 - float(level)) / 2)
@@ -94,6 +96,8 @@ class Gaussian(eqx.Module):
             at_each = f" or {(time[-1], 'k', n)}".replace("'", "") if time else ""
             raise ValueError(f"c must have shape {(n,)}, (k, {n}){at_each}; got {weights.shape}.")
         Verdict().finite("c", weights, by_row=False)
+        if is_traced(weights):
+            _warn_if_cut(self)
         weights = weights[(None,) * (self.cov.ndim - weights.ndim)]
         return gaussian_of(*combined(weights, self.mean, self.cov))
 
@@ -119,6 +123,7 @@ class Gaussian(eqx.Module):
             raise IndexError(f"Row {rows[0]} is outside the {len(self)} rows.")
         (mean, cov, rows), whole = to_host((self.mean, self.cov, rows)), slice(None)
         if is_traced(rows):
+            _warn_if_cut(self)
             mean, cov = jnp.asarray(mean), jnp.asarray(cov)
         return gaussian_of(mean[*rows, whole], cov[*rows, whole, whole], self.names, self._kind)
 
@@ -180,6 +185,20 @@ def _by_name(whole: Gaussian, weights: Mapping[str, Numbers]) -> Float[AnyArray,
             raise ValueError(f"c[{key!r}] must be one number; got shape {weight.shape}.")
         total = total + weight * (np.arange(n) == number_of(key, whole.names, n, "state"))
     return total
+
+
+def _warn_if_cut(whole: Gaussian) -> None:
+    """For a float64 estimate that meets a traced argument, which with x64 off is float32."""
+    if is_traced(whole) or not would_be_cut(whole.mean):
+        return
+    mean, std, single = np.asarray(whole.mean), np.asarray(whole.std), np.dtype(np.float32)
+    if ((std > 0) & (abs(mean.astype(single) - mean) > tolerated_loss(single) * std)).any():
+        warnings.warn(
+            "A traced argument cuts these means to float32, which is too coarse beside their "
+            'std. Call jax.config.update("jax_enable_x64", True) first.',
+            AccuracyWarning,
+            stacklevel=callers_level(),
+        )
 
 
 def _std(cov: Float[AnyArray, "*time n n"]) -> Float[AnyArray, "*time n"]:

@@ -27,8 +27,9 @@ def _faint_regressors(job: Job, labels: Labels) -> str:
 def _cause(job: Job, health: Health, labels: Labels) -> str:
     if health.of_float32 >= health.rounding:
         return (
-            "The data lie too far from zero beside their noise, or some variances are at the ends "
-            "of float32's range. Subtract a constant from the data, or change their units."
+            "The data lie too far from zero beside their noise, a pole is too near 1, or some "
+            "variances are at the ends of float32's range. Subtract a constant from the data, take "
+            "a longer step, or change the units."
         )
     if health.rounding > health.loss:
         return (

@@ -10,9 +10,11 @@ from srtm._time import Side
 from srtm._time.recognition import Fit
 
 _WORDS: dict[Side, str] = {
-    "start": r"start(s|ed|ing)?|begin(s|ning)?|commenc(es?|ing)|from|since|w [bc]",
-    "end": r"end(s|ed|ing)?|stop|to|until|till|through|thru|w e",
+    "start": r"start(s|ed|ing)?|begin(s|ning)?|commenc(es?|ing)|w [bc]",
+    "end": r"end(s|ed|ing)?(?! user)|stop|w e",
 }
+# Inside a name, as in "Mon to Sun" or "sent_to_customer", these say nothing of its dates.
+_FIRST_OR_LAST: dict[Side, str] = {"start": "from|since", "end": "to|until|till|through|thru"}
 # What such a word is joined to in names like "weekending" and "STARTDATE".
 _NOUN = "(?:date|day|hour|month|period|quarter|time|week|year)?"
 
@@ -21,9 +23,12 @@ def side_in_name(name: Hashable) -> Side | None:
     """The side that a name such as "week_start" or "PeriodEnding" gives, if it gives just one."""
     words = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", str(name))
     text = " ".join(words).lower().replace("weekend ", "").removesuffix("weekend")
-    sides: list[Side] = [
-        side for side, word in _WORDS.items() if re.search(rf"\b{_NOUN}({word}){_NOUN}\b", text)
-    ]
+
+    def is_named(side: Side) -> bool:
+        anywhere, at_an_end = (f"{_NOUN}({own[side]}){_NOUN}" for own in (_WORDS, _FIRST_OR_LAST))
+        return bool(re.search(rf"\b{anywhere}\b|^{at_an_end}\b|\b{at_an_end}$", text))
+
+    sides: list[Side] = [side for side in _WORDS if is_named(side)]
     return sides[0] if len(sides) == 1 else None
 
 

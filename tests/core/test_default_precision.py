@@ -1,5 +1,6 @@
 """With x64 off, as a new user has it: concrete calls in float64, and traced ones right or NaN."""
 
+import copy
 import functools
 import warnings
 
@@ -98,6 +99,26 @@ def test_a_pole_too_slow_for_float32_warns_or_fails():
     assert traced(1e3) == pytest.approx(100, rel=1e-3)
 
 
+def test_so_does_one_that_a_long_record_remembers():
+    def level(tau, steps):
+        pole = jnp.exp(-1 / tau)
+        model = srtm.DualRateLinearModel(A=pole, B=1 - pole, C=1, Q=0, R=1, P0=0, l=100)
+        return srtm.smooth(model, None, [100.0], steps=steps).fast.mean[-1, 0]
+
+    traced = jax.jit(lambda tau: level(tau, 100_000))
+    assert np.isnan(traced(1e6))
+    assert traced(5e3) == pytest.approx(100, rel=1e-3)
+
+
+def test_an_offset_that_costs_little_is_no_failure():
+    kelvin = srtm.DualRateLinearModel(A=1, C=1, Q=1e-4, R=1e-4, m0=300, P0=1e-3, l=4)
+    _, y = kelvin.simulate(jax.random.key(0), 100)
+    found, expected = _jitted_smooth(kelvin, y), srtm.smooth(kelvin, y)
+    error = abs(np.asarray(found.fast.mean) - expected.fast.mean)
+    np.testing.assert_array_less(error, 0.01 * expected.fast.std)
+    assert found.log_likelihood == pytest.approx(expected.log_likelihood, rel=1e-3)
+
+
 def test_totals_that_disagree_by_a_hundred_in_thirty_million():
     model = srtm.DualRateLinearModel(A=1, C=1, Q=1e8, R=0, diffuse=True, l=3, aggregation="sum")
     totals = srtm.Samples([10_000_000, 20_000_000, 30_000_100], [0, 3, 0], [3, 6, 6])
@@ -115,6 +136,13 @@ def test_a_result_made_with_x64_keeps_its_digits_without():
         assert high - low == pytest.approx(width, rel=1e-6)
 
 
+def test_a_traced_question_warns_if_it_cuts_a_result():
+    fast = srtm.smooth(srtm.compose(parts.Level(1.0), R=0.1), np.full(9, 1e8 + 0.5)).fast
+    for ask, given in (fast.__getitem__, 3), (fast.interval, 0.9), (fast.project, np.ones(1)):
+        with pytest.warns(srtm.AccuracyWarning, match="cuts these means"):
+            jax.eval_shape(ask, given)
+
+
 def questions_of(result):
     weights = [0.1] * result.fast.mean.shape[-1]
     asked = result.signal, result.decompose(0), result.fast[1:], result.fast.project(weights)
@@ -130,16 +158,26 @@ def test_every_strategy_and_question(strategy, route):
 
 class Pendulum(srtm.NonlinearModel):
     gains: jax.Array
+    sides: jax.Array
 
     def __init__(self):
-        self.gains = jnp.exp(jnp.array([-0.1, -0.2]))
+        self.gains, self.sides = jnp.exp(jnp.array([-0.1, -0.2])), jnp.arange(2)
         super().__init__(Q=0.01, R=0.01, m0=0.5, P0=0.1, l=2, dt=0.1, noise=srtm.StudentT(4.1))
 
     def f(self, x, u):
-        return -self.gains[(x[0] > 0).astype(int)] * jnp.sin(x)
+        return -self.gains[self.sides[(x[0] > 0).astype(int)]] * jnp.sin(x)
 
     def h(self, x):
         return x * self.gains.at[1].get()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_nonlinear_models_fields_serve_its_functions_however_they_are_held():
+    model, y = Pendulum(), np.float32([0.4, 0.3])
+    for own in model, copy.deepcopy(model), jax.tree.map(jnp.asarray, model):
+        assert jax.eval_shape(lambda y, own=own: srtm.filter(own, y), y).fast.mean.shape == (4, 1)
+    found, expected = (srtm.filter(own, y).fast.mean for own in (copy.deepcopy(model), model))
+    np.testing.assert_array_equal(found, expected)
 
 
 def in_chunks(model, y):

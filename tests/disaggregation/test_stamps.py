@@ -213,3 +213,10 @@ def test_an_identity_shares_the_dates_of_its_series(stamp):
     identities = [({"a": 1, "b": 1}, pd.Series([4.0, 8, 12, 16, 20], weeks))]
     result = srtm.reconcile(both[::-1], identities=identities, rho=0, power=0.5, stamp=stamp)
     assert_allclose(result.values["a"], [2, 3, 4, 5])
+
+
+@pytest.mark.parametrize("name", ["Week (Mon to Sun)", "date_sent_to_customer", "date (end-user)"])
+def test_a_word_that_is_not_about_the_dates_says_nothing(name):
+    weeks = pd.DataFrame({name: ["2025-01-06", "2025-01-13"], "sales": [70.0, 140.0]})
+    with pytest.raises(ValueError, match="stamp="):
+        srtm.disaggregate(weeks, to="daily", method="denton-cholette")

@@ -88,6 +88,17 @@ def test_an_input_with_no_column_is_named(table):
         path(MODELS["linear"](), table({"stem": [2.0] * 3, "feed": [1.0] * 3}))
 
 
+def test_labels_of_several_levels_and_of_a_series_count_too():
+    means = pd.DataFrame(SWAPPED).groupby(level=0).agg(["mean"])
+    np.testing.assert_allclose(path(MODELS["linear"](), means), PATH)
+    fed = srtm.DualRateLinearModel(**BOILER | {"B": -5}, inputs=["feed"])
+    table = pd.DataFrame(SWAPPED)
+    np.testing.assert_allclose(path(fed, table["feed"]), PATH)
+    for u in table["steam"], table[["steam"]].iloc[0]:
+        with pytest.raises(ValueError, match="needs one column named 'feed'"):
+            path(fed, u)
+
+
 def test_plants_share_an_input_of_one_name():
     first = srtm.DualRateLinearModel(**BOILER, inputs=NAMES)
     second = srtm.DualRateLinearModel(**BOILER, inputs=["air", "feed"])
@@ -125,8 +136,26 @@ def test_measurements_are_matched_likewise(table):
     wider = table({"probe": Y[:, 1], "batch": list("abcdef"), "lab": Y[:, 0]})
     renamed = table({"lab": Y[:, 0], "other": Y[:, 1]})
     samples = [srtm.Samples.regular(y, 1, channels=given) for given in (None, ["lab", "probe"])]
+    samples += [srtm.Samples.regular(wider, 1, channels=["lab", "probe"])]
     for data in y, wider, renamed, *samples:
         np.testing.assert_allclose(signal(data), signal(Y), atol=1e-14)
+
+
+@pytest.mark.parametrize("channels", [None, ["a", "b"]])
+def test_variances_and_flags_follow_their_values(channels):
+    white = {name: parts.ARMA(variance=1) for name in "ab"}
+    model, y = srtm.compose(white, R=np.eye(2)), pd.DataFrame({"b": [2.0], "a": [1.0]})
+    variance, below = pd.DataFrame({"a": [0], "b": [1]}), pd.DataFrame({"a": [0], "b": [1]})
+    samples = srtm.Samples(y, 0, 1, channels=channels, variance=variance)
+    np.testing.assert_allclose(srtm.smooth(model, samples).signal.mean, [[1, 1]])
+    limits = srtm.Samples(y, 0, 1, channels=channels, below=below)
+    assert limits.values[limits.below].tolist() == [2]
+
+
+def test_plain_variances_beside_a_reordered_table_are_ambiguous():
+    y = pd.DataFrame({"b": [2.0], "a": [1.0]})
+    with pytest.raises(ValueError, match="variance could follow either"):
+        srtm.Samples(y, 0, 1, channels=["a", "b"], variance=[[0, 1]])
 
 
 def test_a_column_in_another_channels_place_is_an_error():
