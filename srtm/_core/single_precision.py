@@ -52,7 +52,7 @@ def _of_data(basis: Basis, evidence: Evidence) -> Scalar:
         return dot(abs(whitener), terms).max((-2, -1))
 
     sizes = each(size, basis.condensed.intervals, forward.gain.whitener, forward.before.mean)
-    shift = _ROUNDING * stop_gradient(sizes.stack()).max()
+    shift = 2 * _ROUNDING * stop_gradient(sizes.stack()).max()  # Once cut, and once computed with.
 
     last = resolve(take(forward.after, -1), posterior_from(evidence))
     mean, std = abs(last.mean[:nx, 0]), xp.sqrt(abs(diagonal(last.cov)[:nx]))
