@@ -13,7 +13,7 @@ from jaxtyping import Int
 
 from srtm._arrays import Integer
 from srtm._checks import positive_integer
-from srtm._streaming.rows import Delivery, Row
+from srtm._streaming.rows import UNREAD, Delivery, Row
 from srtm._typing import Real
 
 _MOST_STAMPS, _MOST_REJECTED = 2**15, 1000
@@ -103,6 +103,12 @@ class Register(NamedTuple):
         faulty = (row._replace(cells=tuple(c for c in row.cells if c.fault)) for row in rows)
         return self._replace(set_aside=(*self.set_aside, *(row for row in faulty if row.cells)))
 
+    def listing_once(self, rows: Iterable[Row]) -> "Register":
+        """With those rows on the list, of one value each, that have not been on it before."""
+        seen = {*self.stamps.tolist(), *(c.stamp for row in self.set_aside for c in row.cells)}
+        new = {stamp: row for row in rows if (stamp := row.cells[0].stamp) not in seen}
+        return self.with_stamps(new).setting_aside(new.values())
+
     def unlisting(self, rows: Sequence[Row]) -> "Register":
         """Without the listed values that these rows bring again, or bring with a better date."""
         keys = {row.key for row in rows}
@@ -115,7 +121,10 @@ class Register(NamedTuple):
                     cell
                     for cell in row.cells
                     if cell.stamp not in stamps
-                    and not (cell.fault == _LATE and (row.key, cell.channel, cell.value) in values)
+                    and not (
+                        (cell.fault == _LATE or cell.way == UNREAD)
+                        and (row.key, cell.channel, cell.value) in values
+                    )
                 )
             )
 

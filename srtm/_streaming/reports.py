@@ -8,7 +8,7 @@ import numpy as np
 
 from srtm._extras import require
 from srtm._streaming.changes import Contents
-from srtm._streaming.rows import Cell, Row, key_of
+from srtm._streaming.rows import NO_NUMBER, Cell, Row, key_of
 from srtm._streaming.tangents import has_site
 
 if TYPE_CHECKING:
@@ -104,7 +104,10 @@ def _ids(contents: Contents, clock: "Clock | None", values: list[Value]) -> list
         if not isinstance(row.key, tuple) or row.key[0] == "row" or clock is None:
             return row.key if row.id is None else row.id
         ticks = row.key[1:3] if row.key[0] == "over" else row.key[1:2]
-        times = [require("pandas").Timestamp(t, unit="us", tz=clock.zone) for t in ticks]
+        pandas, zone = require("pandas"), clock.zone
+        times = [
+            pandas.NaT if t is None else pandas.Timestamp(t, unit="us", tz=zone) for t in ticks
+        ]
         return (*times, row.key[3]) if row.key[0] == "over" else (channel, *times)
 
     return list(map(id_of, (row for row, _ in values), _channels(contents, values)))
@@ -115,13 +118,15 @@ def _table(contents: Contents, clock: "Clock | None", values: list[Value]) -> "p
     start, end = np.array([(row.start, row.stop) for row, _ in values], float).reshape(-1, 2).T
     if clock is not None:
         start, end = clock.times_at(start, is_end=False), clock.times_at(end, is_end=True)
+        if not (is_dated := np.array([not row.is_undated for row, _ in values])).all():
+            start, end = start.where(is_dated), end.where(is_dated)
     return pandas.DataFrame(
         {
             "id": pandas.Series(_ids(contents, clock, values), dtype=object),
             "channel": _channels(contents, values),
             "start": start,
             "end": end,
-            "value": np.array([cell.value for _, cell in values], float),
+            "value": np.array([None if c.way == NO_NUMBER else c.value for _, c in values], float),
             "innovation": np.array([cell.innovation for _, cell in values], float),
             "reason": pandas.Series([cell.fault for _, cell in values], dtype=object),
         }

@@ -13,13 +13,15 @@ ROUNDED_ID = (
     "is a float too large to keep all its digits, so two ids may have become one. Read the ids as "
     "text, as with pandas.read_csv(..., dtype={'id': str})."
 )
+# The ways of a value that is only listed, since its row could not be read.
+UNREAD, NO_NUMBER = "unread", "no number"
 
 
 class Cell(NamedTuple):
     """One value of a row.
 
     Attributes:
-        way: Its aggregation.
+        way: Its aggregation, or `UNREAD` or `NO_NUMBER`.
         side: 1 if it is an upper limit, and -1 if a lower one.
         stamp: Equal for a value that is sent again as it was.
         fault: Why it is kept out, if it is. `innovation` is then how surprising it was.
@@ -58,6 +60,11 @@ class Row(NamedTuple):
     @property
     def is_input(self) -> bool:
         return isinstance(self.key, tuple) and self.key[0] == "input"
+
+    @property
+    def is_undated(self) -> bool:
+        """Whether its times could not be read. Its steps then only say when it came."""
+        return self.times is None and any(c.way in (UNREAD, NO_NUMBER) for c in self.cells)
 
     @property
     def is_window(self) -> bool:

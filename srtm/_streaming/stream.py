@@ -177,8 +177,9 @@ class Stream:
     def rejected(self) -> "pd.DataFrame":
         """The values that were kept out, replaced or doubted, each with its `reason`.
 
-        The other columns are those of `innovations`. Of the rows that can no longer be let in, the
-        last thousand stay, and any more that the latest call added.
+        The other columns are those of `innovations`, with NaN or NaT for what could not be read. Of
+        the rows that can no longer be let in, the last thousand stay, and any more that the latest
+        call added.
         """
         return reports.rejected_of(self._contents, self._clock)
 
@@ -258,24 +259,32 @@ class Stream:
             inputs: The columns of `u`, and any regressors by name. Each value holds until the next.
             id: The column of `lab` that identifies a sample.
             until: A time to advance to. It confirms the dates of all rows before it.
-            late: With `"reject"`, a row that is too late for the lag, lies after `until` or repeats
-                a time with no zone is no error, and is listed in `rejected`.
+            late: With `"reject"`, a row that cannot be read, is too late for the lag, lies after
+                `until` or repeats a time with no zone is no error. It is listed in `rejected`, and
+                the other rows are taken. A fault of a whole table is still an error.
             channels: A name for each of the model's channels, if it has none.
             hold: As for `Record.from_frames`, but there is no limit by default.
             **options: Its other keywords that describe the tables, such as `start`, `duration`,
                 `variance`, `flow` and `censored`.
 
         Raises:
-            ValueError: As `Record.from_frames` and `observe` do. The stream is then unchanged.
+            ValueError: As `Record.from_frames` and `observe` do, or if a table lacks a channel and
+                has a column that nearly spells it. The stream is then unchanged.
         """
         clock, memory = self._timed("update"), self._memory
-        from srtm._streaming import tables
+        from srtm._streaming import tables, unread
 
-        given = tables.tables_of(memory.setup, clock, (lab, sensors, inputs), channels, options)
+        frames = {"lab": lab, "sensors": sensors, "inputs": inputs, "flow": options.get("flow")}
         choices = {"id": id, "until": until, "hold": hold, "sets_aside": _sets_aside(late)}
-        clock, register, deliveries, steps, unchanged = tables.update_of(
-            self._trimmed(), clock, given, **choices
-        )
+        contents = self._trimmed()
+
+        def read(frames: Mapping[str, Any]) -> tables.Update:
+            given = tables.tables_of(memory.setup, clock, frames, channels, id, options)
+            return tables.update_of(contents, clock, given, **choices)
+
+        sieve = unread.Sieve(memory, clock, channels, id, options)
+        update = sieve.sifted(read, frames) if choices["sets_aside"] else read(frames)
+        clock, register, deliveries, steps, unchanged = update
         contents, is_stale, known = Contents(memory, register), False, len(memory.open_steps)
         if steps is not None and unchanged < known:
             first, earlier = memory.open_steps[unchanged], some_of(steps, slice(unchanged, known))

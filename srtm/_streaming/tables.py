@@ -1,5 +1,9 @@
 """From the tables of one `update` to a stream's rows and steps. It needs pandas."""
 
+import difflib
+import functools
+import re
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -7,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from srtm._frames.grid import Grid, lay_grid, read_limit
+from srtm._frames.readings import Readings
 from srtm._frames.signals import Signal
 from srtm._frames.tables import Tables, read_tables
 from srtm._frames.windows import time_column
@@ -25,6 +30,7 @@ from srtm._tabular.table import Column, Table, fold
 from srtm._tabular.times import Times, common_zone
 
 FLOW = "\0flow"  # The name of its log, which no column can have.
+TABLES = "lab", "sensors", "inputs", "flow"
 
 
 class Update(NamedTuple):
@@ -44,9 +50,14 @@ class Update(NamedTuple):
 
 
 def tables_of(
-    setup: Setup, clock: Clock, frames: tuple, channels: Any, options: dict[str, Any]
+    setup: Setup,
+    clock: Clock,
+    frames: Mapping[str, Any],
+    channels: Any,
+    id: Any,
+    options: dict[str, Any],
 ) -> Tables:
-    """Read the lab's, the sensors' and the inputs' tables. One with no rows is absent."""
+    """Read the tables, which go by the names of their arguments. One with no rows is absent."""
     names = setup.plant.labels.channels
     if channels is not None and (names is not None or len(channels) != setup.plant.ny):
         raise ValueError(
@@ -58,12 +69,12 @@ def tables_of(
     def with_rows(table: Any) -> Any:
         return None if getattr(table, "shape", (1,))[:1] == (0,) else table
 
-    lab, sensors, inputs = map(with_rows, frames)
+    lab, sensors, inputs, flow = (with_rows(frames[name]) for name in TABLES)
     if (names := channels if names is None else names) is None and (
         lab is not None or sensors is not None
     ):
         raise ValueError("Columns are matched to channels by name. Give the model channels=.")
-    flow, time = with_rows(options.get("flow")), options.get("time", "time")
+    time = options.get("time", "time")
     if flow is not None and FLOW in clock.logs:
         flow = flow if any(c.filled().any() for c in _columns(Table("flow", flow), time)) else None
     options = options | {"flow": flow}
@@ -80,7 +91,53 @@ def tables_of(
     )
     if lab is not None:
         tables.channels.require_flags([table.table for table in tables.measured])
+    for readings in tables.measured:
+        _refuse_misspelt(setup, tables, readings, [id, *options.values()])
     return tables
+
+
+def _refuse_misspelt(setup: Setup, tables: Tables, readings: Readings, arguments: list) -> None:
+    """A table may lack a channel, and have other columns, unless one looks like that channel."""
+    names, table, values = tables.channels.names, readings.table, readings.values
+    absent = [name for c, name in enumerate(names) if name and c not in values.channels]
+    if (
+        not absent
+        or values.place_of_row is not None
+        or len(table.columns()) == len(values.channels)
+    ):
+        return
+    present = [str(names[c]) for c in values.channels]
+    named = [n for a in arguments for n in (a.values() if isinstance(a, Mapping) else [a])]
+    named += [*names, "start", "end", "time", *(setup.plant.labels.inputs or ())]
+    named += [signal.column.cells.name for signal in tables.inputs]
+    used = {fold(name) for name in named if isinstance(name, str)}
+    for label in (str(label) for label, _ in table.columns() if fold(label) not in used):
+        near = [name for name in absent if _nearly_spells(label, name)]
+        # One that is as near to a channel which is there is a third of their kind, like "tank c".
+        if near and not any(_nearly_spells(label, name) for name in present):
+            raise ValueError(
+                f"{table.name} has no column {near[0]!r}. Did you mean {label!r}? Rename that "
+                f"column, or drop it if it is something else. {table.contents()}"
+            )
+
+
+@functools.lru_cache(4096)
+def _nearly_spells(label: str, name: str) -> bool:
+    """Whether they differ by a slip of the keys. Other digits make another name, as in CO2."""
+    a, b = (re.sub(r"[\W_]", "", fold(text)) for text in (label, name))
+    if abs(len(a) - len(b)) > 1 or re.findall(r"\d", a) != re.findall(r"\d", b):
+        return False
+    return set(a) == set(b) or difflib.SequenceMatcher(None, a, b).ratio() >= 0.8
+
+
+def signal_columns(setup: Setup, table: Table, channels: Any, options: dict) -> list[Column]:
+    """Those that are read from a table of inputs or flow."""
+    time, names = options.get("time", "time"), options.get("input_names")
+    if table.name == "flow":
+        return _columns(table, time)
+    if names is None and setup.plant.labels.inputs:
+        names = _named_columns(setup, table, time, channels)
+    return _columns(table, time, names)
 
 
 def _named_columns(setup: Setup, table: Table, time: str, channels: Any) -> list[str]:

@@ -2,7 +2,7 @@
 
 import functools
 import unicodedata
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -23,13 +23,36 @@ def fold(name: Hashable) -> str:
     return " ".join(text.split()).casefold()
 
 
+class CellError(ValueError):
+    """An error about some cells of a column, for a caller that can go on without them.
+
+    Attributes:
+        rows: Their positions in the column.
+        problem: What is wrong with each, to follow `column.describe(row)`.
+        is_complete: Whether all cells were tested alike, so that the others are free of it.
+    """
+
+    column: "Column"
+    rows: Sequence[int]
+    problem: str
+    is_complete: bool
+
+    def __reduce__(self) -> tuple:
+        return ValueError, self.args  # Another process needs only the words.
+
+
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Cells, with the words that lead a user to them: "lab, column 'end'"."""
+    """Cells, with the words that lead a user to them: "lab, column 'end'".
+
+    Attributes:
+        table: The name of the `Table` that it came from, if any.
+    """
 
     place: str
     cells: pd.Series
     is_argument: bool = False
+    table: str | None = None
 
     def text(self) -> pd.Series:
         """The cells as trimmed text, with blank ones missing."""
@@ -53,15 +76,19 @@ class Column:
 
     def fail(self, row: int | np.integer, problem: str) -> NoReturn:
         """Raise an error about one cell; `problem` continues the sentence."""
-        raise ValueError(f"{self.describe(row)} {problem}")
+        raise self._error([int(row)], problem, is_complete=False)
 
     def refuse(self, bad: Bool[np.ndarray, " rows"] | pd.Series, problem: str) -> None:
         """Raise an error about the first of the `bad` cells, if there is one."""
-        rows = np.flatnonzero(bad)
-        if len(rows) > 1:
-            problem += f" ({len(rows)} rows are like this.)"
-        if len(rows):
-            self.fail(rows[0], problem)
+        if rows := np.flatnonzero(bad).tolist():
+            raise self._error(rows, problem, is_complete=True)
+
+    def _error(self, rows: list[int], problem: str, *, is_complete: bool) -> CellError:
+        count = f" ({len(rows)} rows are like this.)" if len(rows) > 1 else ""
+        error = CellError(f"{self.describe(rows[0])} {problem}{count}")
+        error.column, error.rows, error.problem = self, rows, problem
+        error.is_complete = is_complete
+        return error
 
 
 class Table:
@@ -89,7 +116,7 @@ class Table:
     @functools.cached_property
     def _columns(self) -> list[tuple[Hashable, Column]]:
         return [
-            (label, Column(f"{self.name}, column {label!r}", cells))
+            (label, Column(f"{self.name}, column {label!r}", cells, table=self.name))
             for label, cells in self.frame.items()
         ]
 
@@ -106,7 +133,7 @@ class Table:
     def index(self, level: int = 0) -> Column:
         """A level of the index, as a column whose rows are counted from 0."""
         cells = pd.Series(self.frame.index.get_level_values(level))
-        return Column(f"{self.name}, index", cells)
+        return Column(f"{self.name}, index", cells, table=self.name)
 
     def find(self, name: Hashable | None) -> Column | None:
         """The column, or else the level of the index, that goes by this name."""

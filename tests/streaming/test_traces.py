@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -112,12 +113,34 @@ def mistyped(rng):
     return int(rng.choice([48, 144, 4464, 52560]) * rng.choice([1, 1, -1]) * rng.integers(1, 4))
 
 
+def spoiled(table):
+    """The table, in which each row with a `flaw` has a cell that cannot be read."""
+    table = table.astype({name: object for name in ("time", "start", "end", "id", "c")})
+    for i, flaw in table["flaw"].items():
+        time = "start" if table["is_lab"][i] else "time"
+        if flaw in FLAWS:
+            name, cell = FLAWS[flaw]
+            table.loc[i, time if name == "time" else name] = cell
+    return table
+
+
+FLAWS = {
+    "month": ("time", "2026-13-01 00:00"),
+    "no time": ("time", pd.NaT),
+    "inf": ("c", np.inf),
+    "text": ("c", "Bad"),
+    "backwards": ("start", pd.Timestamp("2036-08-01")),
+    "no id": ("id", None),
+}
+
+
 @pytest.mark.parametrize("late", ["raise", "reject"])
 @pytest.mark.parametrize("seed", range(2))
 def test_mistyped_dates_repeated_hours_and_repeated_rows(seed, late, tmp_path):
     rng, origin = np.random.default_rng(seed), ORIGIN.tz_localize(None)
     stream = srtm.Stream(LEVEL, lag=24, step=STEP, origin=origin, capacity=200)
     sent, accounted, wall, recent, slips = set(), set(), 0, [], 0
+    flawed, flaws = [], np.random.default_rng(seed + 10)
     for turn in range(70):
         # A row is its step, its value, whether it is the lab's, and whether its date is true.
         rows = []
@@ -131,7 +154,19 @@ def test_mistyped_dates_repeated_hours_and_repeated_rows(seed, late, tmp_path):
         sent |= {row[1] for row in new}
         table = pd.DataFrame(rows, columns=["step", "c", "is_lab", "is_true"])
         table = table.assign(time=origin + STEP * table["step"], id=table["c"])
-        table = table.assign(start=table["time"], end=table["time"] + STEP)
+        table = table.assign(start=table["time"], end=table["time"] + STEP, flaw="")
+        # Rows that cannot be read come in turn, each for two updates, at any place in the table.
+        kinds = list(FLAWS)[: 6 if seed else 5]
+        if turn % 6 == 0:
+            flaw, value = kinds[len(flawed) % len(kinds)], -1 - turn / 1024
+            is_lab = flaw in ("backwards", "no id") or flaws.random() < 0.5
+            time = origin + STEP * wall
+            facts = {"c": value, "id": value, "is_lab": is_lab, "is_true": False, "flaw": flaw}
+            flawed.append(facts | {"time": time, "start": time, "end": time + STEP})
+        if turn % 6 < 2:
+            records = table.to_dict("records")
+            records.insert(flaws.integers(len(records) + 1), flawed[-1])
+            table = spoiled(pd.DataFrame(records))
         while True:  # An operator takes out each row that an error names.
             try:
                 tables = table[table["is_lab"]], table[~table["is_lab"]]
@@ -143,7 +178,7 @@ def test_mistyped_dates_repeated_hours_and_repeated_rows(seed, late, tmp_path):
                 named = [
                     i
                     for i, c in table["c"].items()
-                    if f"row {i}," in message or f": {c} and" in message
+                    if re.search(f"row {i}[,:]", message) or f": {c} and" in message
                 ]
                 assert len(named) == 1, message
                 assert "too late" not in message or not table["is_true"][named[0]]
@@ -161,6 +196,10 @@ def test_mistyped_dates_repeated_hours_and_repeated_rows(seed, late, tmp_path):
         assert stream.steps <= wall + 24
         accounted |= {row[1] for row in rows if row[1] in held}
         assert sent <= accounted | reasons.keys()
+        assert min(held, default=1) > 0
+        unread = rejected[rejected["reason"].str.contains(", column ")]
+        values = [np.nan if FLAWS[row["flaw"]][0] == "c" else row["c"] for row in flawed]
+        np.testing.assert_array_equal(np.sort(unread["value"]), np.sort(values * (late != "raise")))
 
 
 def test_memory_is_bounded_whatever_is_sent(monkeypatch):
@@ -171,9 +210,8 @@ def test_memory_is_bounded_whatever_is_sent(monkeypatch):
         for turn in range(60):
             now = pace * turn
             slips = [now + 1000 * (turn + 1) ** 2, now - 1000 - turn, now - pace, now]
-            stream = stream.update(
-                sensors=series("c", dict.fromkeys(slips, turn / 8)), late="reject"
-            )
+            readings = dict.fromkeys(slips, turn / 8) | {now + 0.5 + turn / 256: np.inf}
+            stream = stream.update(sensors=series("c", readings), late="reject")
             sizes.append(len(pickle.dumps(stream)))
         assert stream.steps == now + 1
         assert max(sizes[45:]) < 1.05 * max(sizes[25:45])
