@@ -164,10 +164,10 @@ def common_dtype(*values: Any) -> np.dtype:
 
 
 def on_device(array: AnyArray, dtype: np.dtype | None = None) -> AnyArray:
-    """An array of its own, as from `to_device`."""
+    """A copy that the caller cannot change: JAX's, unless JAX would cut it to float32."""
     if not is_traced(array):
         return to_device(np.array(array, dtype))
-    return array if dtype is None else jnp.asarray(array, jax.dtypes.canonicalize_dtype(dtype))
+    return array if dtype is None else _as_type(array, dtype)
 
 
 def cast(tree: Tree, dtype: np.dtype) -> Tree:
@@ -182,7 +182,7 @@ def cast(tree: Tree, dtype: np.dtype) -> Tree:
 
 @np.errstate(over="ignore")  # What is out of float32's range has its own warning.
 def _as_type(array: AnyArray, dtype: np.dtype) -> AnyArray:
-    """JAX's arrays are no wider than its setting allows."""
+    """`astype`, except that with x64 off a JAX array becomes float32 and not float64."""
     if isinstance(array, jax.Array):
         return array.astype(jax.dtypes.canonicalize_dtype(dtype))
     return array.astype(dtype, copy=False)

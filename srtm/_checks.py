@@ -45,7 +45,7 @@ class IdentificationWarning(UserWarning):
 
 
 def tolerated_loss(dtype: np.dtype) -> float:
-    """The relative error beyond which users are warned. One who chose float32 expects more."""
+    """The relative error beyond which users are warned. It is wider if they chose float32."""
     if dtype == np.float64:
         return 1e-6
     return 1e-2 if user_has_x64() else 1e-3

@@ -197,7 +197,7 @@ def aggregation_of(samples: Samples, channel: int, labels: Labels, default: str)
     return next((way for key, way in samples._aggregation if key in keys), default)
 
 
-def channels_of(samples: Samples, names: tuple[str, ...] | None, count: int) -> Sequence[Key]:
+def channels_measured(samples: Samples, names: tuple[str, ...] | None, count: int) -> Sequence[Key]:
     """The channel that each column measures, of a model's `count` channels with these names."""
     if samples.channels or names is None:
         return samples.channels or range(count)

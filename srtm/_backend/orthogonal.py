@@ -22,7 +22,7 @@ def negligible(array: AnyArray) -> float:
 def least_length(array: AnyArray) -> float:
     """The length below which a square underflows, and so gives none.
 
-    float64 leaves room for every digit of the square. float32 has no range to spare for that.
+    In float64 a square above it keeps every digit. float32 has too little range for that margin.
     """
     limits = np.finfo(array.dtype)
     return float(limits.tiny / (limits.eps if array.dtype == np.float64 else 0.1)) ** 0.5

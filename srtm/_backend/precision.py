@@ -31,7 +31,7 @@ def user_has_x64() -> bool:
     return jax.enable_x64.value and not _is_turned_on_here.get()
 
 
-def is_forced_single(array: AnyArray | np.generic) -> bool:
+def is_float32_by_default(array: AnyArray | np.generic) -> bool:
     """Whether an array is float32 by JAX's default, and so not by the user's choice."""
     return array.dtype == np.float32 and not jax.enable_x64.value
 
@@ -52,7 +52,9 @@ def in_double_precision(function: Callable[Arguments, Result]) -> Callable[Argum
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if not _may_turn_on() or any(map(_stays_put, leaves_of_arguments(args, kwargs)[0])):
+        if not _may_turn_on() or any(
+            map(_is_data_on_devices, leaves_of_arguments(args, kwargs)[0])
+        ):
             return function(*args, **kwargs)
         with double_precision():
             return jax.tree.map(_as_numpy, function(*args, **kwargs))
@@ -60,7 +62,7 @@ def in_double_precision(function: Callable[Arguments, Result]) -> Callable[Argum
     return call
 
 
-def kept_whole(tree: Tree) -> Tree:
+def with_numpy_for_64_bits(tree: Tree) -> Tree:
     """The tree with NumPy arrays in place of those that JAX, as it is set, would cut."""
 
     def is_at_risk(leaf: Any) -> bool:
@@ -82,7 +84,7 @@ else:
             with double_precision():
                 keywords = {name: _widened(value) for name, value in kwargs.items()}
                 module = super().__call__(*map(_widened, args), **keywords)
-            return kept_whole(module)
+            return with_numpy_for_64_bits(module)
 
     class DoublePrecisionModule(eqx.Module, metaclass=_ConstructedInDouble):
         """A module whose constructor computes in float64, and so does that of any subclass."""
@@ -107,7 +109,7 @@ def _as_numpy(leaf: Any) -> Any:
     return np.asarray(leaf) if isinstance(leaf, jax.Array) and leaf.is_fully_addressable else leaf
 
 
-def _stays_put(leaf: Any) -> bool:
+def _is_data_on_devices(leaf: Any) -> bool:
     """Whether it is data on an accelerator or on several devices. Random keys are not data."""
     is_data = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, np.inexact)
     return is_data and not is_on_one_cpu(leaf)

@@ -4,7 +4,7 @@ import numpy as np
 
 from srtm._backend.arrays import AnyArray, Scalar, namespace, stop_gradient
 from srtm._backend.linalg import diagonal, dot
-from srtm._backend.precision import is_forced_single
+from srtm._backend.precision import is_float32_by_default
 from srtm._core.bases import Basis
 from srtm._core.diffuse import resolve
 from srtm._core.evidence import posterior_from
@@ -26,7 +26,7 @@ def loss_of_float32(basis: Basis, evidence: Evidence) -> Scalar:
     if innovation.dtype != np.float32:
         return 0.0
     xp, loss = namespace(innovation), _is_out_of_range(basis).astype(np.float32)
-    if is_forced_single(innovation):
+    if is_float32_by_default(innovation):
         loss = xp.maximum(loss, xp.maximum(_of_data(basis, evidence), _of_slow_poles(basis)))
     return loss
 
@@ -62,7 +62,7 @@ def _of_data(basis: Basis, evidence: Evidence) -> Scalar:
 
 
 def _of_slow_poles(basis: Basis) -> Scalar:
-    """A state that all but keeps its value gathers its pole's rounding for as long as it does."""
+    """The rounding of a pole near 1 builds up over its time constant, or over the record."""
     lowered = basis.lowered
     distance = abs(1 - abs(diagonal(stop_gradient(lowered.job.system.A))))
     xp, steps = namespace(distance), lowered.N * lowered.l

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 
 from srtm._arrays import as_doubles, has_date_column, require_time_order
 from srtm._checks import require_memory
+from srtm._columns import columns_of
 from srtm._extras import require
 from srtm._labels import nearest_hint
 from srtm._typing import Count
@@ -248,8 +249,7 @@ def in_order(name: str, data: Any, sheet: "Sheet | None") -> Columns:
     if table.ndim not in (1, 2):
         raise ValueError(f"{name} must have one row a period; got shape {table.shape}.")
     table = table if table.ndim == 2 else table[:, None]
-    names = getattr(data, "column_names", getattr(data, "columns", [None] * table.shape[1]))
-    return Columns(table, tuple(names))
+    return Columns(table, columns_of(data) or (None,) * table.shape[1])
 
 
 def _in_time_order(sheet: "Sheet") -> Columns:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from srtm._arrays import Numbers
-from srtm._backend.precision import double_precision, kept_whole
+from srtm._backend.precision import double_precision, with_numpy_for_64_bits
 from srtm._backend.transfer import to_device
 from srtm._checks import ConvergenceWarning, callers_level, positive_integer, typechecked
 from srtm._core.evidence import pivots_of
@@ -94,7 +94,7 @@ def fit(
     def unpack(x: Vector) -> PyTree:
         return to_device(layout.unpack(x.copy()))
 
-    def checked(x: Vector) -> tuple[base.Model, float]:
+    def checked(x: Vector) -> tuple[Model, float]:
         """The model, and a call on it that raises and warns where the search's do not."""
         if not isinstance(model := build(unpack(x)), base.Model):
             raise TypeError(
@@ -122,22 +122,21 @@ def fit(
         end, converged = surface.coordinates.parameters(best.z), finished and peak.is_stationary
         if is_exact(end, has_stalled=not converged):
             x, stderr, log_likelihood = end, np.full_like(end, np.nan), best.value
-            converged, concerns = False, [_UNBOUNDED]
+            model, converged, concerns = build(unpack(x)), False, [_UNBOUNDED]
         else:
-            x, stderr, log_likelihood = peak.x, peak.stderr, checked(peak.x)[1]
+            x, stderr, (model, log_likelihood) = peak.x, peak.stderr, checked(peak.x)
             concerns = list(_concerns(layout.names, peak, finished))
-            if cause := _why_unidentified(build(unpack(x)), problem):
+            if cause := _why_unidentified(model, problem):
                 concerns.append(cause)
             others = [point for point, done in climbs if done and point is not best]
             if (rival := find_rival(surface, best, others)) is not None:
                 concerns.append(_describe_rival(layout.names, surface, best, rival))
-        model = build(unpack(x))
 
     for concern in concerns:
         warnings.warn(concern, FitWarning, stacklevel=callers_level())
     return FitResult(
         params=unpack(x),
-        model=kept_whole(model),
+        model=with_numpy_for_64_bits(model),
         log_likelihood=log_likelihood,
         stderr=unpack(stderr),
         converged=converged,
@@ -171,14 +170,15 @@ def _with_implied_zeros(likelihood: Likelihood, start: Vector, low: Vector) -> V
 
 
 def _why_unidentified(model: base.Model, problem: Problem) -> str | None:
-    """The part that the data cannot see, which leaves the likelihood with a proper peak."""
-    call = checked_call(base.inspection_of(model), problem.y, problem.u, problem.steps)
-    strategy = quickest_smoother()._strategy
-    if call.model.plant.shape != "linear" or not any(call.model.plant.diffuse):
+    """Why the data do not identify the signal, if they do not. The likelihood does not show it."""
+    inspection = base.inspection_of(model)
+    if inspection.plant.shape != "linear" or not any(inspection.plant.diffuse):
         return None
+    call = checked_call(inspection, problem.y, problem.u, problem.steps)
+    strategy = quickest_smoother()._strategy
     after = routes.run(call.job, strategy, Wanted.NEXT_PRIOR).next_prior
     if after is None or (pivots_of(after.evidence.triangle) > 0).all():
-        return None  # Most fits are spared the smoothing.
+        return None  # The data identify every diffuse state, so no smoothing is needed.
     return why_unidentified(smoother_result(call, routes.run(call.job, strategy, Wanted.SMOOTHED)))
 
 

@@ -50,9 +50,9 @@ def read_changes(table: Table, column: Column, stamp: Side | None, is_shared: bo
     A stamp that `is_shared` by all the tables speaks only of weeks and longer periods.
     """
     times = read_times(column)
-    gaps = np.diff(np.unique(times.ticks[times.known]))
-    if is_shared and not (len(gaps) and np.median(gaps) >= _SHORTEST_WEEK):
-        stamp = None
+    if is_shared:
+        gaps = np.diff(np.unique(times.ticks[times.known]))
+        stamp = stamp if len(gaps) and np.median(gaps) >= _SHORTEST_WEEK else None
     if (stamp or side_in_name(column.cells.name)) in (None, "start"):
         return times
     try:

@@ -17,7 +17,7 @@ from srtm._backend.transfer import to_device
 from srtm._checks import Verdict, positive_integer, require_memory, typechecked
 from srtm._models.inspection import Inspection
 from srtm._models.plant import Plant
-from srtm._models.rounding import as_jax_allows
+from srtm._models.rounding import in_working_precision
 from srtm._models.simulation import simulate
 from srtm._models.validation import checked_inputs
 
@@ -89,7 +89,7 @@ class Model(DoublePrecisionModule):
         u = checked_inputs(plant, u, steps, verdict)
         if plant.R.ndim == 3 and len(plant.R) != intervals:
             raise ValueError(f"R varies over {len(plant.R)} rows; got {intervals=}.")
-        inspection, dtype = as_jax_allows(inspection, common_dtype(plant.A), [u], steps)
+        inspection, dtype = in_working_precision(inspection, common_dtype(plant.A), [u], steps)
         u = cast(u, dtype)
         plant, system = cast(inspection.plant, dtype), inspection.system(dtype, u)
         x, y = simulate(plant, system, self._functions, key, intervals, u)

@@ -14,7 +14,7 @@ _LONG_MEMORY = 1e4  # Steps. Over so many, the rounding of A in float32 builds u
 _UNIT_ROOT = 1e-9  # A pole this near the unit circle lies on it.
 
 
-def as_jax_allows(
+def in_working_precision(
     model: Inspection, wanted: np.dtype, data: Sequence[AnyArray | None], steps: int
 ) -> tuple[Inspection, np.dtype]:
     """The model and the type that a call computes in: float32, if JAX allows no more."""

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from srtm._backend.arrays import AnyArray, concatenate, is_traced, namespace, pad
 from srtm._backend.control import numpy_or_jit, repeat
 from srtm._backend.linalg import dot, epsilon, eye, sandwich, symmetrise
-from srtm._backend.precision import is_forced_single
+from srtm._backend.precision import is_float32_by_default
 from srtm._models.plant import Plant
 
 Matrix = Float[AnyArray, "_ _"]
@@ -133,7 +133,7 @@ def at_rest(
         return dot(power, power), mean, cov
 
     xp = namespace(A, drive, Q)
-    rounds = _FEW_DOUBLINGS if is_forced_single(A) else np.finfo(A.dtype).nmant + 4
+    rounds = _FEW_DOUBLINGS if is_float32_by_default(A) else np.finfo(A.dtype).nmant + 4
     power, mean, cov = repeat(double, (A, drive, Q), rounds, until=lambda now: not now[0].any())
     settled = xp.all(xp.abs(power) < epsilon(A))
     return xp.where(settled, mean, np.nan), xp.where(settled, cov, np.nan)
@@ -156,7 +156,7 @@ def _discretise(
 
     doublings = np.finfo(dt.dtype).nmant + 12
     F = generator * 0.5**doublings
-    # The covariance is kept over the step's share of `dt`, or float32 would underflow.
+    # The covariance is carried divided by `h / dt`, or in float32 it would underflow.
     noise = pad(Q * dt, (0, ny + nu), (0, ny + nu))
 
     def double(step: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:

@@ -12,7 +12,7 @@ from srtm._columns import columns_of
 from srtm._labels import span_of
 from srtm._parts.algebra import Block, Component
 
-_MOST_LIKELY_COLUMNS = 1000  # A stream's model may have fewer rows than columns, but not so many.
+_TRANSPOSED_ABOVE = 1000  # A stream's model may have fewer rows than columns, but not so many.
 
 
 class Regression(Component):
@@ -40,7 +40,7 @@ class Regression(Component):
                 f"X of {self!r} must have a row for each step, as (T,) or (T, k); got {rows.shape}."
             )
         steps, k = rows.shape
-        if k > max(steps, _MOST_LIKELY_COLUMNS):
+        if k > max(steps, _TRANSPOSED_ABOVE):
             raise ValueError(
                 f"X of {self!r} has {k:,} columns and only {steps:,} rows. It needs a row for each "
                 "step: is it transposed?"

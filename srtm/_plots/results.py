@@ -17,7 +17,7 @@ from srtm._plots.marks import Selection, choose, draw_band, draw_bars, sides_of
 from srtm._plots.timeline import Timeline, Times
 from srtm._results import FilterResult, SmootherResult
 from srtm._results.signals import Channels
-from srtm._samples import Samples, aggregation_of, channels_of
+from srtm._samples import Samples, aggregation_of, channels_measured
 from srtm._strategies.arguments import Data
 from srtm._strategies.records import samples_of
 from srtm._typing import Count, Real
@@ -122,7 +122,7 @@ def _sources(y: Data, channels: Channels) -> list[Samples]:
 
 def _numbers(samples: Samples, channels: Channels) -> list[int]:
     names, count = channels.labels.channels, channels.C.shape[-2]
-    keys = channels_of(samples, names, samples.values.shape[1])
+    keys = channels_measured(samples, names, samples.values.shape[1])
     return [number_of(key, names, count, "channel") for key in keys]
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from srtm._arrays import cast
 from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host
 from srtm._backend.linalg import diagonal, dot, epsilon, raised, symmetrise, with_infinite
-from srtm._backend.precision import is_forced_single
+from srtm._backend.precision import is_float32_by_default
 from srtm._checks import AccuracyWarning, callers_level, tolerated_loss
 
 Moments = tuple[Float[AnyArray, "*time k"], Float[AnyArray, "*time k k"]]
@@ -45,7 +45,7 @@ def combined(
     found = dot(weights, mean[..., None])[..., 0], raised(symmetrise(dot(weights, cov, weights.mT)))
     if not is_traced(found):
         _warn_of_lost_digits(~is_unknown & _has_lost_digits(weights, cov, found))
-    elif is_forced_single(found[1]):  # As in a traced call, what cannot warn must fail.
+    elif is_float32_by_default(found[1]):  # As in a traced call, what cannot warn must fail.
         is_lost = ~is_unknown & _has_lost_digits(weights, cov, found)
         is_void = is_lost if is_void is None else is_void | is_lost
     mean, cov = found[0], with_infinite(found[1], is_unknown)

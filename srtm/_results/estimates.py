@@ -44,7 +44,7 @@ class FilterResult(Questions, eqx.Module, Generic[Innovations, Joint, Predicted]
         ok: False if a traced call met bad values or broke down; every estimate is then NaN.
             Concrete calls raise.
         rounding: An estimate of the relative error that rounding has left. Concrete calls
-            warn above 1e-6, or 1e-2 in float32.
+            warn above 1e-6; in float32 above 1e-2, or 1e-3 with x64 off.
         predicted: Each row of data as the rows before it predict it, its noise included;
             missing rows too. A tuple, for a list of `Samples`.
     """
@@ -79,7 +79,7 @@ class SmootherResult(Questions, eqx.Module, Generic[Aggregate, Joint]):
         ok: False if a traced call met bad values or broke down; every estimate is then NaN.
             Concrete calls raise.
         rounding: An estimate of the relative error that rounding has left. Concrete calls
-            warn above 1e-6, or 1e-2 in float32.
+            warn above 1e-6; in float32 above 1e-2, or 1e-3 with x64 off.
     """
 
     fast: Gaussian

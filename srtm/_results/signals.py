@@ -59,10 +59,11 @@ def unidentified_in(channels: Channels, signal: Gaussian, steps: slice) -> str |
     """Why the data do not identify a concrete signal at some of these steps, if they do not."""
     if channels.unseen is None or is_traced(channels, signal):
         return None
-    C, unseen, variance = map(np.asarray, (_rows(channels, signal), channels.unseen, signal.var))
-    unseen = unseen[..., steps, :, :]
+    if not (is_infinite := np.isinf(signal.var)[..., steps, :]).any():
+        return None
+    C, unseen = np.asarray(_rows(channels, signal)), np.asarray(channels.unseen)[..., steps, :, :]
     # A lognormal variance can also be infinite by overflow.
-    is_unknown = np.isinf(variance[..., steps, :]) & np.any(unseen, (-2, -1), keepdims=True)[..., 0]
+    is_unknown = is_infinite & np.any(unseen, (-2, -1), keepdims=True)[..., 0]
     C = C[..., steps, :, :] if C.shape[-3] > 1 else C
     return unidentified(channels.labels, C, unseen, is_unknown)
 

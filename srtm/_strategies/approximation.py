@@ -28,7 +28,11 @@ from srtm._windows import single_steps
 
 
 class Options(NamedTuple):
-    """Those of `Iterated`; and how many times what chance explains a misfit may be, unwarned."""
+    """Those of `Iterated`, and one for streams.
+
+    Attributes:
+        misfit_margin: A misfit draws a warning above this many times its chi-squared limit.
+    """
 
     start: AnyArray | None = None
     tolerance: float | None = None

@@ -21,7 +21,7 @@ from srtm._core.readings import Placement, Readings, RepeatingPlacement, Source,
 from srtm._labels import Labels
 from srtm._models.inspection import Inspection
 from srtm._models.plant import Plant
-from srtm._models.rounding import as_jax_allows
+from srtm._models.rounding import in_working_precision
 from srtm._models.scales import Sensor, own_sensors
 from srtm._models.system import System, is_varying, steady_steps
 from srtm._models.validation import checked_inputs, inputs_in_order, time_axes
@@ -88,7 +88,7 @@ def checked_call(
     labels, end = plant.labels, 0
     if isinstance(y, RecordLike):
         end, (y, u, labels) = y.steps, arguments_of(y, plant, u)
-    u, samples = inputs_in_order(plant, u), _samples_in(y)
+    samples = _samples_in(y)
     values = None if samples else _regular_values(plant, y, verdict)
     named = {"y" if isinstance(y, Samples) else f"y[{i}]": s for i, s in enumerate(samples)}
     named |= {} if asked is None else {"the aggregate": asked}
@@ -105,7 +105,7 @@ def checked_call(
     inputs = checked_inputs(plant, u, steps, verdict)
     typed = [s.values for s in samples] or [_unless_untyped(y, values)]
     dtype = common_dtype(plant.A, *typed, _unless_untyped(u, inputs))
-    model, dtype = as_jax_allows(
+    model, dtype = in_working_precision(
         model, dtype, [values, inputs, *(s.values for s in samples)], steps
     )
     plant = model.plant
@@ -143,7 +143,7 @@ def _steps_given(plant: Plant, u: Numbers | None, samples: tuple[Samples, ...]) 
     """How far the arrays go that have a row for each step."""
     lengths = [len(one.flow) for one in samples if one.flow is not None]
     if u is not None and plant.B is not None:
-        shape = as_rows("u", u).shape
+        shape = as_rows("u", inputs_in_order(plant, u)).shape
         lengths += shape[:1] if len(shape) > 1 or (plant.B.shape[-1] == 1 and shape != (1,)) else ()
     return min([*lengths, *time_axes(plant).values()], default=0)
 

@@ -21,7 +21,7 @@ from srtm._results import FilterResult, Gaussian, SmootherResult, assembled, gau
 from srtm._results.lognormal import lognormal_of
 from srtm._results.questions import Passes, as_tuple, laid_out_as
 from srtm._results.signals import linear_signal_of
-from srtm._strategies.iteration import most_by_chance
+from srtm._strategies.iteration import chi_squared_limit
 from srtm._strategies.totals import Balance, Task, balanced, logs_of
 
 Changed = TypeVar("Changed")
@@ -193,7 +193,7 @@ class Corrections(Exact):
 def _warn_if_lost(innovations: Vector, has_site: Mask) -> None:
     """An extended filter that strays from its plant linearises in the wrong place, unaware."""
     normal = innovations[~has_site & ~np.isnan(innovations)]
-    if (misfit := (normal**2).sum()) > (limit := most_by_chance(len(normal))):
+    if (misfit := (normal**2).sum()) > (limit := chi_squared_limit(len(normal))):
         warnings.warn(
             f"The filter may have lost its plant: its misfit is {misfit:.4g}, and chance explains "
             f"{limit:.4g} at most. See where its innovations grow. h may jump there, as an angle "

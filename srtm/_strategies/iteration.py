@@ -111,13 +111,14 @@ def misfit_of(problem: Problem, state: State) -> tuple[Scalar, Scalar]:
     assert state.point is not None
     targets = ep.targets_of(problem.values, state.sites)
     misfit = 2 * objective(problem, targets, state.point.multipliers)
-    return misfit, most_by_chance(problem.values.observed.sum())
+    return misfit, chi_squared_limit(problem.values.observed.sum())
 
 
-def most_by_chance(count: Scalar) -> Scalar:
+def chi_squared_limit(count: Scalar) -> Scalar:
     """What a sum of `count` squared standard normals exceeds once in a thousand times."""
-    spread = 2 / (9 * (count + 1e-9))  # Wilson and Hilferty's quantile of the chi-squared law.
-    return abs((count + 1e-9) * (1 - spread + _RARE * spread**0.5) ** 3)
+    count = count + 1e-9  # There may be no values.
+    spread = 2 / (9 * count)  # Wilson and Hilferty's quantile of the chi-squared law.
+    return abs(count * (1 - spread + _RARE * spread**0.5) ** 3)
 
 
 def _solved(loop: Loop) -> State:

@@ -18,7 +18,7 @@ from srtm._backend.arrays import AnyArray, is_on_host, is_traced
 from srtm._backend.compiling import is_on_cpu, quick_jit
 from srtm._backend.control import sharing_across_batch
 from srtm._backend.meshes import varying_like
-from srtm._backend.precision import is_forced_single
+from srtm._backend.precision import is_float32_by_default
 from srtm._backend.settle import is_concrete, zero_if_none
 from srtm._checks import tolerated_loss
 from srtm._core.health import is_accurate
@@ -157,18 +157,18 @@ def _compiled_for_batch(static: tuple, job: Job, arrays: list) -> Estimates:
 
 def _traced(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
     if strategy.successor is None and not strategy.is_factored:
-        return _blank_unless_ok(_through_jax(job.with_split_prior(), strategy, wanted))
-    return _blank_unless_ok(_handing_over(job, strategy, wanted))
+        return _nan_unless_ok(_through_jax(job.with_split_prior(), strategy, wanted))
+    return _nan_unless_ok(_handing_over(job, strategy, wanted))
 
 
 @jax.jit
-def _blank_unless_ok(estimates: Estimates) -> Estimates:
+def _nan_unless_ok(estimates: Estimates) -> Estimates:
     """A traced call cannot raise, so a failure must show in its numbers.
 
     Nor can it warn. So if it is in float32 by JAX's default, what would draw a warning fails.
     """
     ok, health = estimates.ok, estimates.health
-    if is_forced_single(health.loss):
+    if is_float32_by_default(health.loss):
         ok &= health.rounding <= tolerated_loss(health.loss.dtype)
     found = estimates._replace(ok=None, health=None, log_likelihood=None, gradient=None)
     return jax.tree.map(lambda a: jnp.where(ok, a, np.nan), found)._replace(

@@ -11,7 +11,7 @@ from srtm._labels import Key, by_number, number_of
 from srtm._models.plant import Plant
 from srtm._models.scales import Sensor, sensor_of
 from srtm._models.validation import forecast_hint
-from srtm._samples import Samples, aggregation_of, channels_of, check_samples
+from srtm._samples import Samples, aggregation_of, channels_measured, check_samples
 from srtm._windows import Windows
 
 
@@ -95,7 +95,7 @@ def _channels(plant: Plant, samples: Samples, name: str) -> tuple[int, ...]:
             )
         return key
 
-    channels = tuple(map(number, channels_of(samples, plant.labels.channels, plant.ny)))
+    channels = tuple(map(number, channels_measured(samples, plant.labels.channels, plant.ny)))
     if not isinstance(samples._aggregation, str):
         by_number(f"The aggregation of {name}", dict(samples._aggregation), plant.labels, plant.ny)
     if len(set(channels)) < len(channels):
