@@ -9,7 +9,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers already fill t
 import jax
 import pytest
 from jax.extend.backend import get_backend
-from quick_compiler import compiling_the_hand_over, optimising, quick_flags
+from quick_compiler import optimising, quick_flags
 from shape_checks import calls, import_srtm_with_checks
 
 MOST_PROGRAMS = 400
@@ -30,14 +30,14 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "error::srtm.AccuracyWarning")
     config.addinivalue_line("markers", "thorough: left to `make test-thorough`")
     config.addinivalue_line("markers", "optimised: compile in full, as for a user")
-    config.addinivalue_line("markers", "hands_over: compile a traced call's second attempt too")
+    config.addinivalue_line("markers", "hard_models: these fall back on the square-root form")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:  # These repeat a case that NumPy runs, and take seconds to compile.
         route = item.callspec.params.get("route") if hasattr(item, "callspec") else None
-        if route == "jit" or (route == "compiled" and item.get_closest_marker("hands_over")):
+        if route == "jit" or (route == "compiled" and item.get_closest_marker("hard_models")):
             item.add_marker(pytest.mark.thorough)
     # Workers take whole files in this order, and a slow one at the end would leave one idle.
     items.sort(key=lambda item: item.path.name not in SLOWEST_FILES)
@@ -52,10 +52,11 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True)
 def forget_earlier_jobs():
     """Routes and shape checks depend on earlier calls, and a test's must not."""
-    from srtm._strategies import routes
+    from srtm._strategies.router import routing
 
-    routes._spent.clear()
     calls.clear()
+    with routing():
+        yield
 
 
 @pytest.fixture(autouse=True)
@@ -63,13 +64,6 @@ def compile_in_haste(request):
     """These tests run hundreds of programs for an instant each, so optimising never pays."""
     is_marked = request.node.get_closest_marker("optimised") is not None
     with optimising(is_marked or request.path.parent not in IN_HASTE):
-        yield
-
-
-@pytest.fixture(autouse=True)
-def hand_over_only_where_marked(request):
-    """An ordinary model never needs the square-root form, which is most of a traced program."""
-    with compiling_the_hand_over(request.node.get_closest_marker("hands_over") is not None):
         yield
 
 

@@ -4,7 +4,6 @@ import contextlib
 import os
 import subprocess
 import sys
-from unittest import mock
 
 import jax
 
@@ -41,20 +40,3 @@ def options_of_a_users_jit():
 
     switches = {name: not on for name, on in prepare_backend().items() if isinstance(on, bool)}
     return None if jax.config.read(UNOPTIMISED) else switches
-
-
-_first_attempt_only = jax.make_user_context(False)  # JAX keeps each setting's programs apart.
-
-
-@contextlib.contextmanager
-def compiling_the_hand_over(is_on):
-    """Without it, a traced call's first attempt stands, and no other is compiled."""
-    from srtm._core import path
-
-    decide = path.for_whole_batch
-
-    def deciding(is_fine):
-        return True if _first_attempt_only.value else decide(is_fine)
-
-    with _first_attempt_only(not is_on), mock.patch.object(path, "for_whole_batch", deciding):
-        yield

@@ -9,6 +9,7 @@ import collections
 import functools
 import inspect
 import sys
+from contextvars import ContextVar
 from typing import Any, Self
 
 import jaxtyping
@@ -16,7 +17,7 @@ from beartype import BeartypeConf, beartype
 
 _jaxtyped = jaxtyping.jaxtyped
 _typechecker = beartype(conf=BeartypeConf(is_pep484_tower=True))  # An int will do for a float.
-_seen, _checkers, _returned = set(), {}, []
+_seen, _checkers, _returned = set(), {}, ContextVar("returned")
 calls = collections.Counter()  # Of each function, in this test.
 FIRST_FEW = 6
 
@@ -53,9 +54,9 @@ def _checked(function):
         result = function(*args, **kwargs)
         key = code, *[(type(a), str(getattr(a, "shape", ""))) for a in args], *kwargs
         if key not in _seen:
-            _returned[:] = [result]
+            token = _returned.set(result)
             _checker(function)(*args, **kwargs)
-            _returned.clear()
+            _returned.reset(token)
             _seen.add(key)
         return result
 
@@ -64,7 +65,7 @@ def _checked(function):
 
 def _checker(function):
     if function.__code__ not in _checkers:
-        replay = functools.wraps(function)(lambda *args, **kwargs: _returned[0])
+        replay = functools.wraps(function)(lambda *args, **kwargs: _returned.get())
         if function.__annotations__.get("return") is Self:  # beartype needs the class for this.
             replay.__signature__ = inspect.signature(function).replace(return_annotation=Any)
             replay.__annotations__ = function.__annotations__ | {"return": Any}

@@ -252,7 +252,7 @@ def test_script(script, tmp_path):
     assert script.name in CHECKS, "Add a check of what this script prints or writes."
     arguments = ["--quick"] if "--quick" in script.read_text("utf-8") else []
     flags = {"XLA_FLAGS": quick_flags()}
-    output = run(script, tmp_path, *arguments, environment=flags, hands_over=False)
+    output = run(script, tmp_path, *arguments, environment=flags)
     CHECKS[script.name](output, tmp_path)
 
 

@@ -6,8 +6,10 @@ import inspect
 import re
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
+import equinox as eqx
 import jaxtyping
 import numpy as np
 import pytest
@@ -90,12 +92,6 @@ def test_the_tests_hold_private_functions_to_their_shapes():
         linalg.symmetrise(np.ones((1, 3)))
 
 
-def test_the_architecture_page_shows_the_real_path():
-    page = (ROOT / "docs/architecture.md").read_text("utf-8")
-    shown = re.search(r"```py\n(.*?)```", page, re.S)[1]
-    assert shown in MODULES["srtm._core.path"].read_text("utf-8")
-
-
 def public_things():
     for module in (srtm, srtm.parts, srtm.plot):
         for name in module.__all__:
@@ -106,8 +102,23 @@ def public_things():
                     yield f"{name}.{member}", getattr(thing, member)
 
 
+def docstring_of(thing):
+    """That in the source. Dataclasses, and so Equinox's modules, make one up if there is none."""
+    thing = inspect.unwrap(thing.fget if isinstance(thing, property) else thing)
+    if not inspect.isclass(thing):
+        return thing.__doc__
+    return ast.get_docstring(ast.parse(textwrap.dedent(inspect.getsource(thing))).body[0])
+
+
 def test_everything_public_has_a_docstring():
-    assert [name for name, thing in public_things() if not thing.__doc__] == []
+    assert [name for name, thing in public_things() if not docstring_of(thing)] == []
+
+
+def test_a_module_without_one_is_found():
+    class Undocumented(eqx.Module):
+        field: int
+
+    assert docstring_of(Undocumented) is None
 
 
 def test_the_reference_lists_every_export():

@@ -11,11 +11,11 @@ _context = multiprocessing.get_context("forkserver")
 _context.set_forkserver_preload(["srtm", "pandas", "matplotlib.pyplot", "statsmodels.api"])
 
 
-def run(script, folder, *arguments, environment=(), hands_over=True):
+def run(script, folder, *arguments, environment=()):
     """What a script prints. It must succeed."""
     output, errors = folder / "output.txt", folder / "errors.txt"
     command = [str(script), *arguments]
-    settings = command, folder, output, errors, environment, hands_over
+    settings = command, folder, output, errors, environment
     process = _context.Process(target=_run, args=settings)
     process.start()
     process.join(PATIENCE)
@@ -24,15 +24,13 @@ def run(script, folder, *arguments, environment=(), hands_over=True):
     return output.read_text("utf-8")
 
 
-def _run(command, folder, output, errors, environment, hands_over):
+def _run(command, folder, output, errors, environment):
     import matplotlib
-    from quick_compiler import compiling_the_hand_over
 
     matplotlib.use("agg")
     os.environ.update(environment)
     os.chdir(folder)
     sys.argv = command
     sys.stdout, sys.stderr = (path.open("w", encoding="utf-8") for path in (output, errors))
-    with compiling_the_hand_over(hands_over):
-        sys.path.insert(0, os.path.dirname(command[0]))  # As Python does for a script.
-        runpy.run_path(command[0], run_name="__main__")
+    sys.path.insert(0, os.path.dirname(command[0]))  # As Python does for a script.
+    runpy.run_path(command[0], run_name="__main__")

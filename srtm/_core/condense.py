@@ -14,7 +14,7 @@ from srtm._backend.roots import square_root
 from srtm._core.digest import Digest, digest_of
 from srtm._core.lower import Lowered, per_kind, steps_of, times
 from srtm._core.plan import is_worth_digesting
-from srtm._forms.types import Condensed, FirstStep, Interval, Noise
+from srtm._forms.types import Condensed, FirstStep, FormName, Interval, Noise
 from srtm._scans.loop import loop
 from srtm._scans.series import Series, as_table, constant, each, table_rows
 
@@ -45,7 +45,7 @@ class Outcomes(NamedTuple):
     digest: Digest | None = None
 
 
-def condense(lowered: Lowered, is_factored: bool, shortcut: Shortcut) -> tuple[Condensed, Outcomes]:
+def condense(lowered: Lowered, form: FormName, shortcut: Shortcut) -> tuple[Condensed, Outcomes]:
     """The slow problem, and what the way back to the fast rate needs of it.
 
     Each kind of interval is condensed once, with nothing of size `l²`.
@@ -76,12 +76,13 @@ def condense(lowered: Lowered, is_factored: bool, shortcut: Shortcut) -> tuple[C
         lowered.scale,
         intervals,
         lowered.m if digest is None else size,
+        form,
         lowered.alike,
         terminal=None if job.sequel is None else job.sequel.adjoint,
         restarts=None if closing is None else pad(closing[1:] != closing[:-1], (1, 0), fill=True),
         first_steps=functools.partial(_first_steps, lowered, gains),
     )
-    if not is_factored:
+    if form != "square-root":
         return condensed, Outcomes(W, noise, offset, gains, digest=digest)
     root = dot(gains, square_root(lowered.Q)).swapaxes(1, 2).reshape(*W.shape[:2], -1)
     if root.shape[2] > root.shape[1] and not keeps_each_steps_noise(lowered):

@@ -115,8 +115,6 @@ class Wanted(enum.Flag):
     FORWARD = enum.auto()
     NEXT_PRIOR = enum.auto()
     ADJOINT = enum.auto()
-    ACCURACY = enum.auto()  # With this, a traced path hands over to the square-root form.
-    AS_IS = enum.auto()  # With this, it is judged as if there were none to hand over to.
     PENDING = enum.auto()  # With this, `covariances` and the `aggregate`'s may be `Pending`.
 
     AT_EACH_STEP = MEANS | VARIANCES | COVARIANCES

@@ -1,12 +1,13 @@
 """The path: lower, condense, recur, expand."""
 
-from typing import NamedTuple, Protocol, runtime_checkable
+import abc
+from typing import Literal
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from srtm._backend.arrays import AnyArray, namespace
-from srtm._backend.control import branch, for_whole_batch
 from srtm._backend.linalg import diagonal
 from srtm._core import diffuse
 from srtm._core.bases import Basis, basis_of
@@ -14,88 +15,58 @@ from srtm._core.condense import Shortcut, condense
 from srtm._core.covariances import end_to_end
 from srtm._core.evidence import lessons_of, log_likelihood, updated
 from srtm._core.expand import Estimate, States, as_resolved, expand
-from srtm._core.health import health_of, is_accurate, is_sound, peak_variance
+from srtm._core.health import health_of, is_sound, peak_variance
 from srtm._core.job import Estimates, Evidence, Health, Job, Wanted
 from srtm._core.lower import Lowered, lower
 from srtm._core.score import score
 from srtm._core.single_precision import loss_of_float32
-from srtm._forms import Form
+from srtm._forms import Forms
 from srtm._forms.types import Backward, Belief, Condensed, Forward
-from srtm._scans.base import Scan, take
+from srtm._scans.base import take
+
+Recursion = Literal["loop", "scan"]
 
 
-@runtime_checkable
-class Recursion(Protocol):
-    """A way through the slow-rate problem, in the arithmetic of some `form`."""
+class Strategy(eqx.Module):
+    """A way through the slow-rate problem: the base of `Filter` and `Smoother`."""
 
-    @property
-    def form(self) -> Form: ...
+    @abc.abstractmethod
+    def forward(self, problem: Condensed) -> Forward:
+        """The filter's pass."""
 
-    @property
-    def scan(self) -> Scan | None:
-        """What it would run any other scan by; `None` for a loop."""
-        ...
-
-    @property
-    def on_host(self) -> tuple["Recursion", ...]:
-        """Those that may stand for it on NumPy; none, if it must run under JAX."""
-        ...
+    @abc.abstractmethod
+    def backward(self, problem: Condensed, forward: Forward) -> Backward:
+        """The smoother's pass."""
 
     @property
-    def factored(self) -> "Recursion | None":
-        """The same way in the square-root form, if it may be swapped for that."""
-        ...
-
-    def forward(self, condensed: Condensed) -> Forward: ...
-
-    def backward(self, condensed: Condensed, forward: Forward) -> Backward: ...
-
-
-class Strategy(NamedTuple):
-    """All that the path needs of a `Filter` or a `Smoother`."""
-
-    filter: Recursion
-    smoother: Recursion
+    def forms(self) -> Forms:
+        """The form in which it runs, and then any that a call falls back on if it loses digits."""
+        return ("stable",)
 
     @property
-    def is_parallel(self) -> bool:
-        return self.filter.scan is not None
+    def runs_on_numpy(self) -> bool:
+        """Whether its passes may be given NumPy arrays, so that a small job need not compile."""
+        return False
 
     @property
-    def is_factored(self) -> bool:
-        return self.filter.form.is_factored
-
-    @property
-    def successor(self) -> "Strategy | None":
-        """What takes over a job on which this strategy loses digits."""
-        filter, smoother = self.filter.factored, self.smoother.factored
-        if self.is_factored or filter is None or smoother is None:
-            return None
-        return Strategy(filter, smoother)
+    def _recursions(self) -> tuple[Recursion, ...]:
+        """How it may cross the intervals, from which its time is estimated."""
+        return ("loop",)
 
 
-def estimate(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:
-    """Whatever is wanted of a job. Every call of srtm comes here."""
-    successor = None if Wanted.AS_IS in wanted else strategy.successor
+def estimate(job: Job, strategy: Strategy, wanted: Wanted, forms: Forms) -> Estimates:
+    """Whatever is wanted of a job, in the first of the `forms`. Every call of srtm comes here."""
+    has_fallback = len(forms) > 1
     lowered = lower(job)
-    condensed, outcomes = condense(lowered, strategy.is_factored, _shortcut(successor, wanted))
-    forward = strategy.filter.forward(condensed)
+    shortcut = _shortcut(has_fallback, wanted)
+    condensed, outcomes = condense(lowered, forms[0], shortcut)
+    forward = strategy.forward(condensed)
     backward = Backward(None, None, forward.repeats)
     if _needs_later_data(job, wanted):
-        backward = strategy.smoother.backward(condensed, forward)
+        backward = strategy.backward(condensed, forward)
     basis = basis_of(lowered, condensed, outcomes, forward, backward)
-    health = health_of(basis, wanted, may_hand_over=successor is not None)
-
-    def finish() -> Estimates:
-        return _finished(basis, expand(basis, wanted), health, wanted)
-
-    if successor is None or Wanted.ACCURACY not in wanted:
-        return finish()
-    is_invalid = namespace(job.valid).logical_not(job.valid)
-    # One decision for a whole batch, or every member would pay for both forms.
-    is_fine = for_whole_batch(is_accurate(health, job) | is_invalid)
-    retry = successor if job.split is None else strategy  # A wide prior is the cheaper cause.
-    return branch(is_fine, finish, lambda: estimate(job.with_split_prior(), retry, wanted))
+    health = health_of(basis, wanted, may_hand_over=has_fallback)
+    return _finished(basis, expand(basis, wanted), health, wanted)
 
 
 def _finished(basis: Basis, states: States, health: Health, wanted: Wanted) -> Estimates:
@@ -134,9 +105,9 @@ def _finished(basis: Basis, states: States, health: Health, wanted: Wanted) -> E
     )
 
 
-def _shortcut(successor: Strategy | None, wanted: Wanted) -> Shortcut:
+def _shortcut(has_fallback: bool, wanted: Wanted) -> Shortcut:
     """A digest hides each value's innovation, and needs a form to take over if it is singular."""
-    if successor is None or wanted & (Wanted.INNOVATIONS | Wanted.FORWARD):
+    if not has_fallback or wanted & (Wanted.INNOVATIONS | Wanted.FORWARD):
         return Shortcut.NONE
     return Shortcut.DIGEST if Wanted.GRADIENT in wanted else Shortcut.POOL
 

@@ -1,19 +1,25 @@
 """The slow-rate filter: as a loop, and as elements for a parallel scan."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from srtm._backend.arrays import AnyArray, namespace
-from srtm._backend.linalg import diagonal, dot, eye, inverse, sandwich, symmetrise, whitener
-from srtm._forms.settling import settling_loop
+from srtm._backend.linalg import (
+    diagonal,
+    dot,
+    eye,
+    inverse,
+    on_diagonal,
+    sandwich,
+    symmetrise,
+    whitener,
+)
 from srtm._forms.types import Belief, Condensed, Forward, Gain, Interval
-from srtm._scans.base import Scan, shifted
-from srtm._scans.loop import loop
-from srtm._scans.prefixes import prefixes
-from srtm._scans.series import each
+from srtm._scans.base import shifted
+from srtm._scans.series import Series, each
+from srtm._scans.steady_state import SteadyState, Steps
 
 
 def gain_from(interval: Interval, P: Float[AnyArray, "*#N n n"]) -> Gain:
@@ -62,29 +68,6 @@ def _with_means(
     return Forward(before, after, gain, innovation)
 
 
-def forward_by_loop(condensed: Condensed) -> Forward:
-    """Filter one interval after another. Covariances that have settled are not recomputed."""
-    prior, intervals = condensed.prior, condensed.intervals
-    if condensed.alike is None:
-        return loop(lambda x, k: ((step := filter_step(x, k)).after, step), prior, intervals)[1]
-
-    def step(carry: tuple[Belief, Gain], interval: Interval) -> tuple:
-        forward = filter_step(carry[0], interval)
-        return (forward.after, forward.gain), forward
-
-    def step_at_rest(carry: tuple[Belief, Gain], interval: Interval) -> tuple:
-        before, gain = carry
-        forward = _with_means(before, interval, gain, before.cov)
-        return (forward.after, gain), forward
-
-    m, n, dtype = condensed.slots, len(prior.cov), prior.cov.dtype
-    start = prior, Gain(np.zeros((m, m), dtype), np.zeros((n, m), dtype))
-    _, forward, repeats = settling_loop(
-        step, step_at_rest, lambda carry: carry[0].cov, start, intervals, condensed.alike
-    )
-    return forward._replace(repeats=repeats)
-
-
 def forward_from(condensed: Condensed, filtered: Belief) -> Forward:
     """Derive the gains and innovations from the filtered states, all intervals at once."""
 
@@ -113,17 +96,6 @@ def drift_between(found: tuple, redone: tuple, scale: Float[AnyArray, " n"]) -> 
     size = abs(variance) + scale[(None,) * (variance.ndim - 1)]
     in_mean = abs(found[0] - mean)[..., 0] / (abs(mean[..., 0]) + xp.sqrt(size))
     return xp.where(size == 0, 0, xp.maximum(abs(found[1] - variance) / size, in_mean)).max(-1)
-
-
-def filtered_by_scan(condensed: Condensed, scan: Scan, shift: Float[AnyArray, "n n"]) -> Belief:
-    """The filtered states as the prefixes of a scan. See `element` for the `shift`."""
-    prior, intervals = condensed.prior, condensed.intervals
-    is_first = namespace(prior.cov).arange(len(intervals)) == 0
-    elements = each(lambda k, first: element(k, first, prior, shift), intervals, is_first)
-    vector, matrix = np.zeros(prior.mean.shape, shift.dtype), np.zeros(shift.shape, shift.dtype)
-    identity = FilterElement(eye(len(shift), shift.dtype), vector, matrix, vector, matrix)
-    found = prefixes(scan, functools.partial(combine, scale=condensed.scale), elements, identity)
-    return Belief(found.d, found.D + shift[None])
 
 
 class FilterElement(NamedTuple):
@@ -172,3 +144,57 @@ def combine(i: FilterElement, j: FilterElement, scale: Float[AnyArray, " n"]) ->
         eta=dot(MF.mT, j.eta - dot(j.J, i.d)) + i.eta,
         J=symmetrise(dot(MF.mT, j.J, i.F) + i.J),
     )
+
+
+class CovarianceFilter:
+    """The filter of a problem on means and covariances. It inverts only the innovations'.
+
+    Attributes:
+        start: The state of a loop: the prior, and a place for the last gain.
+        steady_state: How that loop goes on once its covariance has converged.
+        shift: The variances that a scan takes out of each state's; see `element`.
+    """
+
+    def __init__(self, problem: Condensed) -> None:
+        self.problem, self.intervals, self.shift = problem, problem.intervals, problem.scale
+        m, n, dtype = problem.slots, len(problem.scale), problem.prior.cov.dtype
+        self.start = problem.prior, Gain(np.zeros((m, m), dtype), np.zeros((n, m), dtype))
+        self.steady_state = None
+        if problem.alike is not None:
+            self.steady_state = SteadyState(self.steady_step, lambda x: x[0].cov, problem.alike)
+
+    def step(self, state: tuple[Belief, Gain], interval: Interval) -> tuple[tuple, Forward]:
+        """One step of the loop."""
+        found = filter_step(state[0], interval)
+        return (found.after, found.gain), found
+
+    def steady_step(self, state: tuple[Belief, Gain], interval: Interval) -> tuple[tuple, Forward]:
+        """The same, with the last gain and covariance."""
+        before, gain = state
+        found = _with_means(before, interval, gain, before.cov)
+        return (found.after, gain), found
+
+    def from_steps(self, steps: Steps) -> Forward:
+        """The result of the loop."""
+        return steps.outputs._replace(repeats=steps.is_steady)
+
+    def elements(self) -> Series[FilterElement]:
+        """The elements of a scan."""
+        prior, shift = self.problem.prior, on_diagonal(self.shift)
+        is_first = namespace(prior.cov).arange(len(self.intervals)) == 0
+        return each(lambda k, first: element(k, first, prior, shift), self.intervals, is_first)
+
+    def identity(self) -> FilterElement:
+        """The element of no intervals."""
+        vector, matrix = (np.zeros(a.shape, a.dtype) for a in self.problem.prior)
+        return FilterElement(eye(len(matrix), matrix.dtype), vector, matrix, vector, matrix)
+
+    def combine(self, i: FilterElement, j: FilterElement) -> FilterElement:
+        """The scan's operator."""
+        return combine(i, j, self.problem.scale)
+
+    def from_prefixes(self, prefixes: FilterElement) -> Forward:
+        """The result of the scan."""
+        filtered = Belief(prefixes.d, prefixes.D + on_diagonal(self.shift)[None])
+        forward = forward_from(self.problem, filtered)
+        return forward._replace(shift=self.shift, drift=drift_of(self.problem, forward))

@@ -8,9 +8,8 @@ from jaxtyping import Bool, Float
 
 from srtm._backend.arrays import AnyArray, namespace
 from srtm._backend.linalg import diagonal, dot, epsilon, restrict, sandwich, symmetrise, whitener
-from srtm._forms.filtering import drift_of, filtered_by_scan, forward_from
-from srtm._forms.smoothing import terminal_of
-from srtm._forms.stable import StableForm
+from srtm._forms.filtering import CovarianceFilter, FilterElement
+from srtm._forms.smoothing import AdjointSmoother, zero_adjoint
 from srtm._forms.types import (
     Adjoint,
     Backward,
@@ -19,47 +18,58 @@ from srtm._forms.types import (
     FirstStep,
     Forward,
     Interval,
-    RecurBack,
     SmootherElement,
 )
-from srtm._scans.base import Scan, shifted, take
-from srtm._scans.series import each
+from srtm._scans.base import shifted
+from srtm._scans.series import Series, each
+from srtm._scans.steady_state import Steps
 
 
-class PaperForm(StableForm):
-    """It refuses the matrices that it cannot invert to within `_tolerance`."""
+class PaperFilter(CovarianceFilter):
+    """The filter whose elements have no shift, and so invert `R_x`. Its loop is the default's."""
 
-    takes_padding = False  # Padding adds no noise, so its predictions may be singular.
+    def __init__(self, problem: Condensed) -> None:
+        super().__init__(problem)
+        self.shift = 0 * problem.scale
 
-    def forward(self, condensed: Condensed, scan: Scan | None) -> Forward:
-        """A scan fails at any state that a nearly singular `R_x` has quietly spoiled."""
-        if scan is None:
-            return super().forward(condensed, scan)
-        found = filtered_by_scan(condensed, scan, 0 * condensed.prior.cov)
-        forward = forward_from(condensed, found)
-        drift = drift_of(condensed, forward)
-        follows = drift <= _tolerance(drift)
-        return forward._replace(drift=namespace(drift).where(follows, drift, np.inf))
+    def from_prefixes(self, prefixes: FilterElement) -> Forward:
+        """A nearly singular `R_x` spoils states quietly, so any that has drifted is a failure."""
+        forward = super().from_prefixes(prefixes)
+        drift = forward.drift
+        assert drift is not None
+        drift = namespace(drift).where(drift <= _tolerance(drift), drift, np.inf)
+        return forward._replace(drift=drift)
 
-    def backward_by(self, condensed: Condensed, forward: Forward, recur: RecurBack) -> Backward:
-        """Smooth each interval's first state, and restate the result as adjoints."""
-        assert condensed.first_steps is not None
-        learned = forward._replace(repeats=None)
-        first = each(_first_state, condensed.intervals, learned, condensed.first_steps()).stack()
-        xp, N, terminal = namespace(first.pull), len(first.pull), terminal_of(condensed)
+
+class PaperSmoother(AdjointSmoother):
+    """The smoother on each interval's first state, whose gains invert predicted covariances."""
+
+    def __init__(self, problem: Condensed, forward: Forward) -> None:
+        assert problem.first_steps is not None
+        self.problem, self.start, self.steady_state = problem, zero_adjoint(problem), None
+        learned = Forward(*forward[:4])
+        self.first = each(_first_state, problem.intervals, learned, problem.first_steps()).stack()
 
         # After the last interval, a zero pull gives the paper's E_N = 0.
-        unended = condensed._replace(terminal=None)
-        vector, matrix = terminal_of(unended)
+        first, (vector, matrix), N = self.first, self.start, len(problem.intervals)
         following = first.pull, first.A, first.predicted.mean
         following = shifted(following, (matrix, matrix, vector), reverse=True)
-        element = functools.partial(_element, terminal=terminal)
-        later, initial, *_ = recur(
-            unended, each(element, first, following, xp.arange(N) == N - 1), None
-        )
-        before = each(_adjoint, first, shifted(later, initial)).stack()
-        loss = xp.where(first.is_sound.all(), 0, np.inf).astype(matrix.dtype)
-        return Backward(shifted(before, terminal, reverse=True), take(before, 0), loss=loss)
+        element = functools.partial(_element, terminal=problem.terminal or self.start)
+        self.intervals = each(element, first, following, namespace(first.A).arange(N) == N - 1)
+
+    def elements(self) -> Series[SmootherElement]:
+        return self.intervals
+
+    def from_steps(self, steps: Steps) -> Backward:
+        return self.from_states(*shifted(steps.outputs, steps.last))
+
+    def from_states(
+        self, vectors: Float[AnyArray, "N s c"], matrices: Float[AnyArray, "N s s"]
+    ) -> Backward:
+        """Restate the smoothed first states as adjoints, which the rest of srtm reads."""
+        before = each(_adjoint, self.first, (vectors, matrices)).stack()
+        loss = namespace(matrices).where(self.first.is_sound.all(), 0, np.inf)
+        return super().from_states(*before)._replace(loss=loss.astype(matrices.dtype))
 
 
 def _tolerance(array: AnyArray) -> float:

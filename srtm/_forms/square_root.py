@@ -25,10 +25,9 @@ from srtm._forms.relations import (
     sizes,
 )
 from srtm._forms.types import Backward, Belief, Condensed, Factors, Forward, Gain, Interval, Noise
-from srtm._scans.base import Scan, shifted, take
-from srtm._scans.loop import loop
-from srtm._scans.prefixes import prefixes
+from srtm._scans.base import shifted, take
 from srtm._scans.series import Series, each
+from srtm._scans.steady_state import Steps
 
 
 class Factored(NamedTuple):
@@ -48,48 +47,85 @@ class Step(NamedTuple):
     recipe: Float[AnyArray, "*N m m"]
 
 
-class SquareRootForm:
-    """See `StableForm` for what a form does."""
+class SquareRootFilter:
+    """The filter of a problem on factors. Its members are those of `CovarianceFilter`."""
 
-    takes_padding = True
-    is_factored = True
+    steady_state = None
 
-    def forward(self, condensed: Condensed, scan: Scan | None) -> Forward:
-        """Filter by a scan, or by a loop if there is none."""
-        assert condensed.roots is not None
-        root, noises = condensed.roots
-        start, series = Factored(condensed.prior.mean, root), (condensed.intervals, noises)
-        step = functools.partial(filter_step, scale=condensed.scale)
-        if scan is None:
-            steps = loop(lambda *item: ((found := step(*item)).after, found), start, *series)[1]
-            before, drift = shifted(steps.after, start), None
-        else:
-            found = _filtered_by_scan(start, each(stretch_of, *series), condensed.scale, scan)
-            before = shifted(found, start)
-            steps = each(step, before, *series).stack()
-            drift = each(
-                functools.partial(_drift, scale=condensed.scale), found, steps.after
-            ).stack()
+    def __init__(self, problem: Condensed) -> None:
+        assert problem.roots is not None
+        root, noises = problem.roots
+        self.start, self.scale = Factored(problem.prior.mean, root), problem.scale
+        self.intervals = each(lambda *pair: pair, problem.intervals, noises)
+
+    def step(self, before: Factored, interval: tuple[Interval, Noise]) -> tuple[Factored, Step]:
+        found = filter_step(before, *interval, self.scale)
+        return found.after, found
+
+    def from_steps(self, steps: Steps) -> Forward:
+        return self._forward(shifted(steps.outputs.after, self.start), steps.outputs)
+
+    def elements(self) -> Series[Relation]:
+        (mean, root), identity = self.start, self.identity()
+        xp, prior = namespace(root), Relation(0 * root, root, mean)
+        nothing = Relation(identity.maps[len(root) :], 0 * root, 0 * mean)
+
+        def element(interval: tuple[Interval, Noise], is_first: AnyArray) -> Relation:
+            start = jax.tree.map(lambda *a: xp.where(is_first[..., None, None], *a), prior, nothing)
+            return self.combine(chained(start, stretch_of(*interval)), identity)
+
+        return each(element, self.intervals, xp.arange(len(self.intervals)) == 0)
+
+    def identity(self) -> Relation:
+        return no_stretch(*self.start.mean.shape, self.scale.dtype, with_state=True)
+
+    def combine(self, i: Relation, j: Relation) -> Relation:
+        return combine(i, j, self.scale)
+
+    def from_prefixes(self, prefixes: Relation) -> Forward:
+        states = prefixes.rows(slice(len(self.scale), None))
+        filtered = each(lambda k: Factored(k.values, compressed(k.noise)), states).stack()
+        before = shifted(filtered, self.start)
+        steps = each(lambda *item: self.step(*item)[1], before, self.intervals).stack()
+        drift = each(functools.partial(_drift, scale=self.scale), filtered, steps.after).stack()
+        return self._forward(before, steps)._replace(drift=drift)
+
+    def _forward(self, before: Factored, steps: Step) -> Forward:
         after = each(_squared, steps.after).stack()
         factors = Factors(before.root, steps.after.root, steps.excess, steps.recipe)
-        earlier = shifted(after, _squared(start))
-        return Forward(earlier, after, steps.gain, steps.innovation, drift=drift, factors=factors)
+        earlier = shifted(after, _squared(self.start))
+        return Forward(earlier, after, steps.gain, steps.innovation, factors=factors)
 
-    def backward(self, condensed: Condensed, forward: Forward, scan: Scan | None) -> Backward:
-        """What the data after each interval say about its end."""
-        assert condensed.roots is not None
-        (s, c), scale = condensed.prior.mean.shape, condensed.scale
-        op = functools.partial(combine, scale=scale)
-        stretches = each(stretch_of, condensed.intervals, condensed.roots[1], condensed.restarts)
-        terminal = condensed.terminal or no_stretch(s, c, scale.dtype, with_state=False)
-        if scan is None:
-            known = prefixes(None, op, stretches, terminal, reverse=True)
-        else:
-            identity = no_stretch(s, c, scale.dtype, with_state=True)
-            elements = each(lambda stretch: op(stretch, identity), stretches)
-            suffixes = prefixes(scan, op, elements, identity, reverse=True)
-            known = each(lambda suffix: op(suffix, terminal), suffixes).stack()
-        return Backward(shifted(known, terminal, reverse=True), take(known, 0))
+
+class SquareRootSmoother:
+    """The backward information filter of a problem. Its members are those of `AdjointSmoother`."""
+
+    steady_state = None
+
+    def __init__(self, problem: Condensed) -> None:
+        assert problem.roots is not None
+        self.scale, self.shape = problem.scale, problem.prior.mean.shape
+        self.start = problem.terminal or no_stretch(*self.shape, self.scale.dtype, with_state=False)
+        self.intervals = each(stretch_of, problem.intervals, problem.roots[1], problem.restarts)
+
+    def step(self, later: Relation, interval: Relation) -> tuple[Relation, Relation]:
+        return self.combine(interval, later), later
+
+    def from_steps(self, steps: Steps) -> Backward:
+        return Backward(steps.outputs, steps.last)
+
+    def elements(self) -> Series[Relation]:
+        return each(lambda interval: self.combine(interval, self.identity()), self.intervals)
+
+    def identity(self) -> Relation:
+        return no_stretch(*self.shape, self.scale.dtype, with_state=True)
+
+    def combine(self, i: Relation, j: Relation) -> Relation:
+        return combine(i, j, self.scale)
+
+    def from_suffixes(self, suffixes: Relation) -> Backward:
+        before = each(lambda suffix: self.combine(suffix, self.start), suffixes).stack()
+        return Backward(shifted(before, self.start, reverse=True), take(before, 0))
 
 
 def stretch_of(
@@ -161,22 +197,3 @@ def _drift(found: Factored, redone: Factored, scale: Float[AnyArray, " s"]) -> A
 
 def _squared(belief: Factored) -> Belief:
     return Belief(belief.mean, symmetrise(dot(belief.root, belief.root.mT)))
-
-
-def _filtered_by_scan(
-    start: Factored, stretches: Series[Relation], scale: Float[AnyArray, " s"], scan: Scan
-) -> Factored:
-    xp, (s, c) = namespace(start.root), start.mean.shape
-    identity = no_stretch(s, c, scale.dtype, with_state=True)
-    op = functools.partial(combine, scale=scale)
-
-    def element(stretch: Relation, is_first: AnyArray) -> Relation:
-        prior = Relation(0 * start.root, start.root, start.mean)
-        nothing = Relation(identity.maps[s:], 0 * start.root, 0 * start.mean)
-        origin = jax.tree.map(lambda *a: xp.where(is_first[..., None, None], *a), prior, nothing)
-        return op(chained(origin, stretch), identity)
-
-    found = prefixes(scan, op, each(element, stretches, xp.arange(len(stretches)) == 0), identity)
-    return each(
-        lambda k: Factored(k.values, compressed(k.noise)), found.rows(slice(s, None))
-    ).stack()

@@ -5,12 +5,14 @@ the data (or each draw), and then each direction in which the start is diffuse.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from jaxtyping import Bool, Float
 
 from srtm._backend.arrays import AnyArray, Scalar
 from srtm._scans.series import Series
+
+FormName = Literal["stable", "square-root", "paper"]
 
 
 class Belief(NamedTuple):
@@ -82,6 +84,7 @@ class Condensed(NamedTuple):
     Attributes:
         scale: A variance of the size that is natural for each state.
         slots: How many measurements an interval has room for.
+        form: The form in which to solve it.
         alike: True where an interval's matrices are known to equal those of the one before.
         terminal: What any data after the last interval say, as in `Backward`.
         restarts: True for the intervals whose data may not inform earlier ones.
@@ -92,7 +95,8 @@ class Condensed(NamedTuple):
     prior: Belief
     scale: Float[AnyArray, " n"]
     intervals: Series[Interval]
-    slots: int = 0
+    slots: int
+    form: FormName
     alike: Bool[AnyArray, " N"] | None = None
     terminal: Any = None
     restarts: Bool[AnyArray, " N"] | None = None
@@ -163,7 +167,3 @@ class SmootherElement(NamedTuple):
     E: Float[AnyArray, "*N n n"]
     g: Float[AnyArray, "*N n"]
     S: Float[AnyArray, "*N n n"]
-
-
-# How a strategy runs the backward recursion over some elements, given which of them repeat.
-RecurBack = Callable[[Condensed, Series[SmootherElement], Bool[AnyArray, " N"] | None], Backward]

@@ -1,24 +1,21 @@
-"""The prefixes of a series: by a `Scan`, by a loop, or on NumPy by a tree."""
+"""The prefixes of a series: by a `Scan`, or on NumPy by a tree."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from srtm._scans.base import Element, Operator, Scan, in_scan_order, take
-from srtm._scans.loop import recurrence
 from srtm._scans.series import Series
 
 
 def prefixes(
-    scan: Scan | None,
+    scan: Scan,
     op: Operator[Element],
     elements: Series[Element],
     identity: Element,
     reverse: bool = False,
 ) -> Element:
-    """As `Scan.__call__`. Without a `scan`, one element after another."""
-    if scan is None:
-        return recurrence(in_scan_order(op, reverse), identity, elements, reverse=reverse)
+    """`Scan.__call__` on a series. A `Scan` is written in JAX, so NumPy arrays take a tree."""
     if not elements._is_on_host:
         identity = jax.tree.map(jnp.asarray, identity)
         return scan(op, elements.stack(), identity=identity, reverse=reverse)

@@ -80,7 +80,7 @@ def aggregate(
         variance=0 if inspection.plant.R.ndim == 3 else None,
         flow=flow,
     )
-    strategy = quickest_smoother(form)._strategy
+    strategy = quickest_smoother(form)
     call, corrections = linear_call(model, y, u, steps, Outputs(), strategy, asked=asked)
     if (defined := call.placement.sources[-1].defined()) is not None and not is_traced(defined):
         message = "The window{row} is a mean over zero flow, which has no value. Leave it out."

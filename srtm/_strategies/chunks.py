@@ -5,6 +5,7 @@ chunk again from there, smooths it from the adjoint that the next chunk handed b
 writes it out.
 """
 
+import functools
 import itertools
 import os
 from typing import Any
@@ -16,9 +17,9 @@ from srtm._arrays import Integer, Numbers, as_floats, as_rows
 from srtm._backend.arrays import to_host
 from srtm._checks import Verdict, positive_integer
 from srtm._core.evidence import log_likelihood
-from srtm._core.health import is_accurate
 from srtm._core.job import Estimates, Prior, Sequel, Wanted
 from srtm._core.path import Strategy
+from srtm._forms import Forms
 from srtm._forms.types import Adjoint
 from srtm._models.inspection import Inspection
 from srtm._models.validation import input_shape, inputs_in_order
@@ -90,15 +91,9 @@ def smooth(
     """Fill the outputs, and return the log-likelihood."""
     _check_outputs(outputs, record.steps, record.plant.nx)
     _require_apart(outputs, record.arrays)
-    try:
-        return _sweeps(strategy, record, outputs, show_progress)
-    except _DigitsLost:  # What one chunk hands to the next has a form, so all begin again.
-        assert strategy.successor is not None
-        return _sweeps(strategy.successor, record, outputs, show_progress)
-
-
-class _DigitsLost(Exception):
-    """A chunk needs the square-root form."""
+    # What one chunk hands to the next has a form, so if any loses digits, all begin again.
+    sweeps = functools.partial(_sweeps, strategy, record, outputs, show_progress)
+    return routes.with_fallback(sweeps, strategy.forms)
 
 
 def _sweeps(
@@ -106,6 +101,7 @@ def _sweeps(
     record: ChunkedRecord,
     outputs: dict[str, np.ndarray],
     show_progress: bool | None,
+    forms: Forms,
 ) -> float:
     wanted = Wanted.MEANS | Wanted.ADJOINT
     wanted |= Wanted.VARIANCES if "var" in outputs else wanted
@@ -114,9 +110,7 @@ def _sweeps(
     def run(steps: slice, wanted: Wanted, prior: Prior | None, sequel: Sequel | None) -> Estimates:
         call = record.call(steps)
         job = call.job._replace(prior=prior or call.job.prior, sequel=sequel)
-        estimates = to_host(routes.attempt(job, strategy, wanted))
-        if strategy.successor is not None and not is_accurate(estimates.health, job):
-            raise _DigitsLost
+        estimates = to_host(routes.attempt(job, strategy, wanted, forms))
         return checked(call._replace(job=job), strategy, wanted, estimates)
 
     priors: list[Prior | None] = [None]
@@ -128,7 +122,8 @@ def _sweeps(
         last = priors.pop()
         assert last is not None
         # Zeros, unlike `None`, let the last chunk share the others' program.
-        nothing = None if strategy.is_factored else Adjoint(*map(np.zeros_like, last.belief))
+        is_factored = forms[0] == "square-root"
+        nothing = None if is_factored else Adjoint(*map(np.zeros_like, last.belief))
         sequel = Sequel(nothing, last.evidence)
         for steps in map(record.chunk_at, reversed(record.starts)):
             found = run(steps, wanted, priors.pop(), sequel)

@@ -1,10 +1,12 @@
 """Rough times, in seconds of an ordinary CPU. Only their ratios steer anything."""
 
 import math
+from typing import NamedTuple
 
 from srtm._core.job import Job, Wanted
-from srtm._core.path import Strategy
+from srtm._core.path import Recursion
 from srtm._core.plan import is_worth_digesting, is_worth_pooling
+from srtm._forms import Forms
 
 _CALL = 3e-6  # One NumPy operation on small arrays.
 _MATRIX = 1e-7  # One small matrix among a stack of them.
@@ -15,13 +17,42 @@ _MANY_COLUMNS = 40
 _FACTORED = 6  # The square-root form over the default, unless the state is large.
 
 
-def compiling_seconds(is_parallel: bool) -> float:
+class SlowSizes(NamedTuple):
+    """The sizes of a slow-rate problem: `N` intervals with `m` values, and `s` states."""
+
+    N: int
+    m: int
+    s: int
+    columns: int
+    is_factored: bool
+
+    def product_seconds(self, rows: int) -> float:
+        """The time of one typical matrix product in a stack."""
+        multiplies = rows * (self.s + self.m) * (self.s + self.columns)
+        small = min(multiplies, _FEW_MULTIPLIES)
+        return _MATRIX + _MULTIPLY * small + _BY_LIBRARY * (multiplies - small)
+
+    def pass_seconds(self, recursion: Recursion) -> float:
+        """The time of one pass on NumPy. A scan makes fewer calls, but does more arithmetic."""
+        N, product = self.N, self.product_seconds(self.s)
+        if recursion == "loop":
+            return N * (25 * _CALL + 8 * product) * self.slowdown(1)
+        return (100 * _CALL * math.log2(N + 1) + 35 * N * product) * self.slowdown(3)
+
+    def slowdown(self, per_state: int) -> float:
+        """What the square-root form adds. It orthogonalises row by row."""
+        return max(_FACTORED, per_state * self.s) if self.is_factored else 1
+
+
+def compiling_seconds(recursions: tuple[Recursion, ...]) -> float:
     """How long XLA takes over a call."""
-    return 4.0 if is_parallel else 2.0
+    return 2.0 if "loop" in recursions else 4.0
 
 
-def numpy_seconds(job: Job, strategy: Strategy, wanted: Wanted) -> float:
-    """How long NumPy takes over a call."""
+def numpy_seconds(
+    job: Job, recursions: tuple[Recursion, ...], wanted: Wanted, forms: Forms
+) -> float:
+    """How long NumPy takes over a call, by the quickest of some recursions."""
     (N, m), (kinds, l, lanes) = job.readings.observed.shape, job.readings.taps.shape
     n, columns = job.system.n, job.prior.belief.mean.shape[1]
     size = n + lanes - m
@@ -29,7 +60,7 @@ def numpy_seconds(job: Job, strategy: Strategy, wanted: Wanted) -> float:
     if Wanted.INNOVATIONS in wanted and columns > _MANY_COLUMNS:
         return 0.0  # Compiled, such a filter is no quicker, so no time counts towards that.
     digesting = 0.0
-    if is_worth_digesting(m, size) and not (strategy.is_factored or Wanted.INNOVATIONS in wanted):
+    if is_worth_digesting(m, size) and len(forms) > 1 and Wanted.INNOVATIONS not in wanted:
         patterns = N if job.plan.example is None else len(job.plan.example)
         is_pooled = is_worth_pooling(job.system, m, l, size) and Wanted.GRADIENT not in wanted
         rows = size + (l - 1) * n if is_pooled else m
@@ -38,22 +69,13 @@ def numpy_seconds(job: Job, strategy: Strategy, wanted: Wanted) -> float:
         )
         m = size
 
-    def product(rows: int) -> float:
-        multiplies = rows * (size + m) * (size + columns)
-        small = min(multiplies, _FEW_MULTIPLIES)
-        return _MATRIX + _MULTIPLY * small + _BY_LIBRARY * (multiplies - small)
-
+    sizes = SlowSizes(N, m, size, columns, forms[0] == "square-root")
+    product = sizes.product_seconds
     passes = 1.5 if wanted & (Wanted.ESTIMATES | Wanted.GRADIENT) else 1
-    if strategy.is_parallel:
-        recursions = passes * (100 * _CALL * math.log2(N + 1) + 35 * N * product(size))
-    else:
-        recursions = passes * N * (25 * _CALL + 8 * product(size))
     is_varying = any(a.ndim == 3 for a in (job.system.A, job.system.C, job.system.Q))
     inside = 10 * l * (_CALL + (N if is_varying else kinds) * product(n))
     if wanted & Wanted.MEANS:
         is_flat = job.system.is_tame and kinds == 1 and not is_varying
         inside += N * l * (1 if is_flat else 8) * product(n)
-    seconds = 400 * _CALL + digesting + recursions + passes * inside + 15 * N * product(size)
-    if not strategy.is_factored:
-        return seconds
-    return seconds * max(_FACTORED, size * (3 if strategy.is_parallel else 1))
+    others = 400 * _CALL + digesting + passes * inside + 15 * N * product(size)
+    return passes * min(map(sizes.pass_seconds, recursions)) + others * sizes.slowdown(1)

@@ -1,7 +1,6 @@
 """The integrated measurement Kalman filter, sequential and parallel in time."""
 
-import abc
-from typing import Literal, overload
+from typing import Literal, final, overload
 
 import equinox as eqx
 from jaxtyping import Float
@@ -14,18 +13,20 @@ from srtm._backend.transfer import to_device
 from srtm._checks import typechecked
 from srtm._core.job import Wanted
 from srtm._core.path import Recursion, Strategy
-from srtm._forms import FORMS, PAPER, STABLE, FormName, checked_form
-from srtm._forms.filtering import forward_by_loop
+from srtm._forms import FormName, Forms, checked_form, filter_equations, smoother_equations
+from srtm._forms.filtering import forward_from
+from srtm._forms.types import Backward, Condensed, Forward
 from srtm._models.base import Model
 from srtm._results import FilterResult, Gaussian
 from srtm._samples import Samples
 from srtm._scans.base import Scan
-from srtm._scans.default import default_scan
+from srtm._scans.default import CpuScan, default_scan
+from srtm._scans.prefixes import prefixes
+from srtm._scans.steady_state import step_through
 from srtm._strategies.answers import filter_result
 from srtm._strategies.approximation import Options, linear_call
 from srtm._strategies.arguments import Data, Several
-from srtm._strategies.recur import SlowProblem, filter_recur
-from srtm._strategies.recursions import BuiltIn, UsersOwn, strategy_of
+from srtm._strategies.recur import SlowProblem, filter_recur, filtered_by_recur
 from srtm._strategies.routes import traced_log_likelihood
 from srtm._strategies.running import checked_run
 from srtm._strategies.sizes import Outputs
@@ -34,16 +35,28 @@ from srtm._typing import CheckedAs
 Form = CheckedAs[FormName, str]  # A wrong name is for `checked_form` to refuse.
 
 
-class Filter(eqx.Module):
+class Filter(Strategy):
     """Estimates each state from the data up to it.
 
-    To write your own, define `recur`. Checks, schedules, diffuse starts, the likelihood
-    and the fast-rate results all come with it.
+    To write your own, define `recur`, or for more control `forward`. Checks, schedules, diffuse
+    starts, the likelihood and the fast-rate results all come with it.
     """
 
-    @abc.abstractmethod
     def recur(self, problem: SlowProblem) -> Gaussian:
         """The state after each interval: means `(N, n)` and covariances `(N, n, n)`."""
+        raise NotImplementedError(f"{type(self).__name__} must define recur or forward.")
+
+    def forward(self, problem: Condensed) -> Forward:
+        """Filter the slow-rate problem. By default this calls `recur` for each column of means."""
+        return forward_from(problem, filtered_by_recur(self.recur, type(self).__name__, problem))
+
+    def backward(self, problem: Condensed, forward: Forward) -> Backward:
+        """The backward pass that the likelihood's gradient needs. By default it is a loop."""
+        kalman = smoother_equations(problem, forward, "stable")
+        steps = step_through(
+            kalman.step, kalman.start, kalman.intervals, kalman.steady_state, reverse=True
+        )
+        return kalman.from_steps(steps)
 
     # fmt: off
     @overload
@@ -96,9 +109,9 @@ class Filter(eqx.Module):
                 cannot raise, and gives `ok=False`, NaN and a log-likelihood of `-inf`.
         """
         outputs = Outputs(states=True, filtered=True, joint=joint)
-        call, corrections = linear_call(model, y, u, steps, outputs, self._strategy)
+        call, corrections = linear_call(model, y, u, steps, outputs, self)
         wanted = Wanted.FILTERED | Wanted.JOINT if joint else Wanted.FILTERED
-        return corrections.filtered(filter_result(call, checked_run(call, self._strategy, wanted)))
+        return corrections.filtered(filter_result(call, checked_run(call, self, wanted)))
 
     @in_double_precision
     @with_automatic_axes
@@ -116,21 +129,16 @@ class Filter(eqx.Module):
         The arguments are those of `filter`. Its gradient costs one backward pass. For a model
         that is iterated it is that of the smoother's last pass.
         """
-        return log_likelihood_by(self._strategy, model, y, u, steps, Options())
-
-    # Properties, since Equinox takes longer to bind a method than a small call can spare.
-
-    @property
-    def _recursion(self) -> Recursion:
-        return UsersOwn(STABLE, None, self)
+        return log_likelihood_by(self, model, y, u, steps, Options())
 
     @property
     def _strategy(self) -> Strategy:
-        """A filter looks back for its gradient, and within each of the model's intervals."""
-        own = self._recursion
-        if isinstance(own, BuiltIn) and own.form is not PAPER:
-            return Strategy(own, own)
-        return strategy_of(own, BuiltIn(STABLE, own.scan))
+        return self
+
+
+def forms_from(form: FormName) -> Forms:
+    """Those of a built-in strategy. Only the default form has a fallback."""
+    return ("stable", "square-root") if form == "stable" else (form,)
 
 
 def log_likelihood_by(
@@ -161,14 +169,26 @@ class SequentialIMKF(Filter):
     def __check_init__(self) -> None:
         checked_form(self.form)
 
+    def forward(self, problem: Condensed) -> Forward:
+        """Predict and update across one interval after another, by the paper's (12)."""
+        kalman = filter_equations(problem, self.form)
+        steps = step_through(kalman.step, kalman.start, kalman.intervals, kalman.steady_state)
+        return kalman.from_steps(steps)
+
+    @final
     def recur(self, problem: SlowProblem) -> Gaussian:
-        """See `Filter.recur`."""
-        return filter_recur(lambda condensed: forward_by_loop(condensed).after, problem)
+        """`forward`, for a filter of your own to call."""
+        return filter_recur(self.forward, self.form, problem)
 
     @property
-    def _recursion(self) -> Recursion:
-        form, is_built_in = FORMS[self.form], type(self).recur is SequentialIMKF.recur
-        return BuiltIn(form) if is_built_in else UsersOwn(form, None, self)
+    def forms(self) -> Forms:
+        """Its `form`, and for the default the square-root form to fall back on."""
+        return forms_from(self.form)
+
+    @property
+    def runs_on_numpy(self) -> bool:
+        """Always."""
+        return True
 
 
 class ParallelIMKF(Filter):
@@ -188,12 +208,35 @@ class ParallelIMKF(Filter):
         self.scan = default_scan() if scan is None else scan
         self.form = checked_form(form)
 
+    def forward(self, problem: Condensed) -> Forward:
+        """Scan the paper's filtering elements (25) under their operator (27)."""
+        kalman = filter_equations(problem, self.form)
+        found = prefixes(self.scan, kalman.combine, kalman.elements(), kalman.identity())
+        return kalman.from_prefixes(found)
+
+    def backward(self, problem: Condensed, forward: Forward) -> Backward:
+        """See `Filter.backward`. Here it is a scan too."""
+        kalman = smoother_equations(problem, forward, "stable")
+        found = prefixes(
+            self.scan, kalman.combine, kalman.elements(), kalman.identity(), reverse=True
+        )
+        return kalman.from_suffixes(found)
+
+    @final
     def recur(self, problem: SlowProblem) -> Gaussian:
-        """See `Filter.recur`."""
-        form = PAPER if self.form == "paper" else STABLE  # The problem holds no factors.
-        return filter_recur(lambda condensed: form.forward(condensed, self.scan).after, problem)
+        """`forward`, for a filter of your own to call."""
+        return filter_recur(self.forward, self.form, problem)
 
     @property
-    def _recursion(self) -> Recursion:
-        form, is_built_in = FORMS[self.form], type(self).recur is ParallelIMKF.recur
-        return BuiltIn(form, self.scan) if is_built_in else UsersOwn(form, self.scan, self)
+    def forms(self) -> Forms:
+        """Its `form`, and for the default the square-root form to fall back on."""
+        return forms_from(self.form)
+
+    @property
+    def runs_on_numpy(self) -> bool:
+        """Unless you chose the scan, which is then always compiled."""
+        return isinstance(self.scan, CpuScan)
+
+    @property
+    def _recursions(self) -> tuple[Recursion, ...]:
+        return ("scan",)

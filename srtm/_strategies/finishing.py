@@ -12,7 +12,7 @@ from srtm._core.covariances import Pending, end_to_end
 from srtm._core.expand import may_flatten
 from srtm._core.job import Estimates, Job, Wanted
 from srtm._core.path import Strategy
-from srtm._forms import STABLE
+from srtm._forms import Forms
 from srtm._models.system import is_varying
 from srtm._scans.base import take
 
@@ -21,14 +21,14 @@ _INTERVALS_FOR_EACH_GAP = 64
 _LARGE_STATE = 16
 
 
-def suits_the_host(job: Job, strategy: Strategy, wanted: Wanted) -> bool:
+def suits_the_host(job: Job, strategy: Strategy, wanted: Wanted, forms: Forms) -> bool:
     """Whether a job's covariances are large and mostly repeat, and nothing else reads them."""
     system, plan, (taps, y, observed, variance, _) = job[:3]
     (N, m), l = observed.shape, taps.shape[1]
     size = N * (l * system.nx**2 * (l > 1) + m**2 * (plan.slots is None)) * y.dtype.itemsize
     if wanted != Wanted.SMOOTHED or size < _FRESH_PAGES or len(job.prior.evidence.precision):
         return False
-    is_plain = all(half.form is STABLE for half in strategy) and not strategy.is_parallel
+    is_plain = strategy.runs_on_numpy and forms[0] == "stable" and "loop" in strategy._recursions
     is_regular = len(taps) == 1 and l == system.l and variance is None and not is_varying(system)
     changes = int((observed[1:] != observed[:-1]).any(1).sum())
     # Should they never settle, NumPy must not be left with a stack of tiny products.

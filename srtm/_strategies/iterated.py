@@ -8,8 +8,8 @@ from srtm._backend.arrays import AnyArray
 from srtm._backend.meshes import with_automatic_axes
 from srtm._backend.precision import in_double_precision
 from srtm._checks import positive_integer, typechecked
-from srtm._core.path import Recursion
-from srtm._forms.types import SmootherElement
+from srtm._forms import Forms
+from srtm._forms.types import Backward, Condensed, Forward, SmootherElement
 from srtm._models.base import Model
 from srtm._scans.series import Series
 from srtm._strategies.approximation import Options
@@ -57,8 +57,26 @@ class Iterated(Smoother):
     def recur(
         self, elements: Series[SmootherElement]
     ) -> tuple[Float[Array, "N n"], Float[Array, "N n n"]]:
-        """See `Smoother.recur`."""
+        """That of its `smoother`."""
         return self.smoother.recur(elements)
+
+    def forward(self, problem: Condensed) -> Forward:
+        """That of its `smoother`."""
+        return self.smoother.forward(problem)
+
+    def backward(self, problem: Condensed, forward: Forward) -> Backward:
+        """That of its `smoother`."""
+        return self.smoother.backward(problem, forward)
+
+    @property
+    def forms(self) -> Forms:
+        """Those of its `smoother`."""
+        return self.smoother.forms
+
+    @property
+    def runs_on_numpy(self) -> bool:
+        """If its `smoother` does."""
+        return self.smoother.runs_on_numpy
 
     @in_double_precision
     @with_automatic_axes
@@ -67,11 +85,7 @@ class Iterated(Smoother):
         self, model: Model, y: Data, u: Numbers | None = None, *, steps: Integer | None = None
     ) -> Float[AnyArray, ""]:
         """As `Filter.log_likelihood`, with these options."""
-        return log_likelihood_by(self._strategy, model, y, u, steps, self._options)
-
-    @property
-    def _recursion(self) -> Recursion:
-        return self.smoother._recursion
+        return log_likelihood_by(self, model, y, u, steps, self._options)
 
     @property
     def _options(self) -> Options:

@@ -6,17 +6,23 @@ from typing import Literal, overload
 from jaxtyping import Float
 
 from srtm._arrays import Integer, Numbers
-from srtm._backend.arrays import AnyArray
+from srtm._backend.arrays import AnyArray, is_on_host
 from srtm._backend.compiling import is_on_cpu
+from srtm._core.job import Estimates, Job, Wanted
 from srtm._core.path import Recursion
-from srtm._forms import FORMS, FormName, checked_form
+from srtm._forms import FormName, checked_form
+from srtm._forms.types import Backward, Condensed, Forward
 from srtm._models.base import Model
 from srtm._results import FilterResult, Gaussian, SmootherResult
 from srtm._samples import Samples
+from srtm._scans.default import CPU_SCAN
 from srtm._strategies.arguments import Data, Several
+from srtm._strategies.costs import SlowSizes
 from srtm._strategies.filters import Filter, ParallelIMKF, SequentialIMKF
-from srtm._strategies.recursions import LOOP_OR_TREE
+from srtm._strategies.routes import attempt_on_numpy, with_fallback
 from srtm._strategies.smoothers import ParallelIMS, SequentialIMS, Smoother
+
+_PARALLEL = ParallelIMKF(CPU_SCAN)
 
 
 # fmt: off
@@ -111,19 +117,41 @@ def log_likelihood(
 
 
 class CpuFilter(SequentialIMKF):
-    """The filter for a user who leaves the choice to srtm."""
+    """A loop when it is compiled. On NumPy, where each call has a cost, a scan may be quicker."""
+
+    def forward(self, problem: Condensed) -> Forward:
+        return _PARALLEL.forward(problem) if _suits_a_scan(problem) else super().forward(problem)
+
+    def backward(self, problem: Condensed, forward: Forward) -> Backward:
+        if _suits_a_scan(problem):
+            return _PARALLEL.backward(problem, forward)
+        return super().backward(problem, forward)
 
     @property
-    def _recursion(self) -> Recursion:
-        return LOOP_OR_TREE._replace(form=FORMS[self.form])
+    def _recursions(self) -> tuple[Recursion, ...]:
+        return "loop", "scan"
 
 
 class CpuSmoother(SequentialIMS):
-    """As `CpuFilter`."""
+    """The smoother that goes with a `CpuFilter`."""
 
-    @property
-    def _recursion(self) -> Recursion:
-        return LOOP_OR_TREE._replace(form=FORMS[self.form])
+    def backward(self, problem: Condensed, forward: Forward) -> Backward:
+        return self.filter.backward(problem, forward)
+
+
+def _suits_a_scan(problem: Condensed) -> bool:
+    N, is_factored = len(problem.intervals), problem.form == "square-root"
+    sizes = SlowSizes(N, problem.slots, *problem.prior.mean.shape, is_factored)
+    return is_on_host(problem.prior) and sizes.pass_seconds("scan") < sizes.pass_seconds("loop")
+
+
+def run_on_host(
+    job: Job, wanted: Wanted, form: FormName = "stable", *, is_costly: bool = False
+) -> Estimates:
+    """The estimates of a job on NumPy, however large. `is_costly` is as for `is_accurate`."""
+    smoother = _cpu(form)[1]
+    attempt = functools.partial(attempt_on_numpy, job, smoother, wanted, is_costly=is_costly)
+    return with_fallback(attempt, smoother.forms)
 
 
 def quickest_filter(form: FormName = "stable") -> Filter:

@@ -9,9 +9,20 @@ from jaxtyping import Array, Float
 
 from srtm._backend.arrays import AnyArray
 from srtm._checks import describe
-from srtm._forms.smoothing import Suffixes
-from srtm._forms.types import Adjoint, Belief, Condensed, Interval, SmootherElement
+from srtm._forms.smoothing import combine, identity_like, step_back
+from srtm._forms.types import (
+    Adjoint,
+    Belief,
+    Condensed,
+    FormName,
+    Forward,
+    Interval,
+    SmootherElement,
+)
 from srtm._results import Gaussian, gaussian_of
+from srtm._scans.base import Scan
+from srtm._scans.loop import recurrence
+from srtm._scans.prefixes import prefixes
 from srtm._scans.series import Series, each
 
 Moments = tuple[Float[Array, "N n"], Float[Array, "N n n"]]
@@ -59,16 +70,13 @@ def filtered_by_recur(
     return Belief(*_for_each(column, m0.shape[1]))
 
 
-def suffixes_by_recur(recur: Callable[[Series[SmootherElement]], Moments]) -> Suffixes:
-    """The backward recursion's suffixes, from a `Smoother.recur`."""
-
-    def suffixes(elements: Series[SmootherElement], zero: Adjoint) -> Adjoint:
-        def column(j: Array | int) -> Moments:
-            return recur(each(lambda k: k._replace(g=k.g[..., j]), elements))
-
-        return Adjoint(*_for_each(column, zero.λ.shape[1]))
-
-    return suffixes
+def smoothed_by_recur(
+    recur: Callable[[Series[SmootherElement]], Moments],
+    elements: Series[SmootherElement],
+    columns: int,
+) -> tuple[Float[AnyArray, "N n c"], Float[AnyArray, "N n n"]]:
+    """The vectors and the matrix after each element, from a `Smoother.recur`."""
+    return _for_each(lambda j: recur(each(lambda k: k._replace(g=k.g[..., j]), elements)), columns)
 
 
 def _for_each(column: Callable[[Array | int], Moments], count: int) -> tuple[AnyArray, AnyArray]:
@@ -80,18 +88,27 @@ def _for_each(column: Callable[[Array | int], Moments], count: int) -> tuple[Any
     return jnp.moveaxis(means, 0, -1), covs[0]
 
 
-def filter_recur(filtered: Callable[[Condensed], Belief], problem: SlowProblem) -> Gaussian:
-    """A built-in filter's `recur`, for subclasses that call it."""
+def filter_recur(
+    forward: Callable[[Condensed], Forward], form: FormName, problem: SlowProblem
+) -> Gaussian:
+    """A `Filter.recur`, from its `forward`."""
     intervals = each(lambda k: k._replace(b=k.b[..., None], y=k.y[..., None]), problem.intervals)
-    mean, cov = filtered(
-        Condensed(Belief(problem.m0[:, None], problem.P0), problem.scale, intervals)
+    prior, slots = (
+        Belief(problem.m0[:, None], problem.P0),
+        jax.eval_shape(intervals.stack).y.shape[1],
     )
+    form = "paper" if form == "paper" else "stable"  # The problem holds no factors.
+    mean, cov = forward(Condensed(prior, problem.scale, intervals, slots, form)).after
     return gaussian_of(mean[..., 0], cov)
 
 
-def smoother_recur(suffixes: Suffixes, elements: Series[SmootherElement]) -> Moments:
-    """A built-in smoother's `recur`, likewise."""
+def smoother_recur(scan: Scan | None, elements: Series[SmootherElement]) -> Moments:
+    """A `Smoother.recur` by a scan, or by a loop if there is none."""
     elements = each(lambda k: k._replace(g=k.g[..., None]), elements)
     _, g, S = jax.eval_shape(elements.stack)
-    λ, Λ = suffixes(elements, Adjoint(*(jnp.zeros(a.shape[1:], a.dtype) for a in (g, S))))
-    return jnp.asarray(λ)[..., 0], jnp.asarray(Λ)
+    zero = Adjoint(*(jnp.zeros(a.shape[1:], a.dtype) for a in (g, S)))
+    if scan is None:
+        g, S = recurrence(step_back, zero, elements, reverse=True)
+    else:
+        _, g, S = prefixes(scan, combine, elements, identity_like(zero), reverse=True)
+    return jnp.asarray(g)[..., 0], jnp.asarray(S)

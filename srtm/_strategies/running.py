@@ -9,11 +9,9 @@ from srtm._backend.arrays import is_traced
 from srtm._checks import AccuracyWarning, callers_level, tolerated_loss
 from srtm._core.job import Estimates, Health, Wanted
 from srtm._core.path import Strategy
-from srtm._forms import PAPER, STABLE
 from srtm._strategies import routes
 from srtm._strategies.arguments import Call
 from srtm._strategies.causes import cause_of_loss
-from srtm._strategies.recursions import BuiltIn
 
 _PAPERS_INVERSES = (
     'form="paper" inverts the predicted covariance A P Aᵀ + Q, and in parallel '
@@ -50,7 +48,7 @@ def checked(call: Call, strategy: Strategy, wanted: Wanted, estimates: Estimates
 
 def _is_final(call: Call, strategy: Strategy) -> bool:
     """Whether the square-root form has had its turn."""
-    return (strategy.is_factored or strategy.successor is not None) and not is_traced(call.job)
+    return "square-root" in strategy.forms and not is_traced(call.job)
 
 
 def _cause(call: Call, strategy: Strategy, health: Health) -> str:
@@ -59,9 +57,9 @@ def _cause(call: Call, strategy: Strategy, health: Health) -> str:
 
 
 def _failure(call: Call, strategy: Strategy, wanted: Wanted, health: Health) -> str:
-    if any(half.form is PAPER for half in strategy):
-        default = Strategy(BuiltIn(STABLE), BuiltIn(STABLE))
-        found = routes.attempt(jax.lax.stop_gradient(call.job), default, wanted | Wanted.AS_IS)
+    if strategy.forms[0] == "paper":
+        job = jax.lax.stop_gradient(call.job)
+        found = routes.attempt(job, strategy, wanted, ("stable",))
         if found.ok:
             return _PAPERS_INVERSES
         health = jax.tree.map(np.asarray, found.health)

@@ -1,7 +1,6 @@
 """The integrated measurement smoother, sequential and parallel in time."""
 
-import abc
-from typing import TYPE_CHECKING, Literal, overload
+from typing import TYPE_CHECKING, Literal, final, overload
 
 import equinox as eqx
 import numpy as np
@@ -16,28 +15,34 @@ from srtm._checks import positive_integer, typechecked
 from srtm._core.draws import perturbed
 from srtm._core.job import Wanted
 from srtm._core.path import Recursion, Strategy
-from srtm._forms import FORMS, FormName, checked_form
-from srtm._forms.smoothing import suffixes_by
-from srtm._forms.types import SmootherElement
+from srtm._forms import FormName, Forms, checked_form, smoother_equations
+from srtm._forms.smoothing import AdjointSmoother
+from srtm._forms.types import Backward, Condensed, Forward, SmootherElement
 from srtm._models.base import Model, inspection_of
 from srtm._results import Gaussian, SmootherResult
 from srtm._samples import Samples
 from srtm._scans.base import Scan
-from srtm._scans.default import default_scan
+from srtm._scans.default import CpuScan, default_scan
+from srtm._scans.prefixes import prefixes
 from srtm._scans.series import Series
+from srtm._scans.steady_state import step_through
 from srtm._strategies import chunks
 from srtm._strategies.answers import smoother_result
 from srtm._strategies.approximation import Options, linear_call
 from srtm._strategies.arguments import Data, Several
-from srtm._strategies.filters import Filter, Form, ParallelIMKF, SequentialIMKF
-from srtm._strategies.recur import smoother_recur
-from srtm._strategies.recursions import BuiltIn, UsersOwn, strategy_of
+from srtm._strategies.filters import Filter, Form, ParallelIMKF, SequentialIMKF, forms_from
+from srtm._strategies.recur import smoothed_by_recur, smoother_recur
 from srtm._strategies.running import checked_run
 from srtm._strategies.sizes import Outputs
 
+_NO_FACTORS = (
+    'form="square-root" carries factors of covariances through both passes, so it cannot be '
+    'combined with form="paper" or with a recur of your own.'
+)
 
-class Smoother(eqx.Module):
-    """Estimates each state from all the data. To write your own, define `recur`.
+
+class Smoother(Strategy):
+    """Estimates each state from all the data. To write your own, define `recur` or `backward`.
 
     Args:
         filter: The forward pass; by default a `SequentialIMKF`.
@@ -56,7 +61,6 @@ class Smoother(eqx.Module):
         self.filter = SequentialIMKF() if filter is None else filter
         self.form = checked_form(form)
 
-    @abc.abstractmethod
     def recur(
         self, elements: Series[SmootherElement]
     ) -> tuple[Float[Array, "N n"], Float[Array, "N n n"]]:
@@ -65,6 +69,29 @@ class Smoother(eqx.Module):
         Returns:
             The vector and the matrix after each element, in the elements' order.
         """
+        raise NotImplementedError(f"{type(self).__name__} must define recur or backward.")
+
+    def forward(self, problem: Condensed) -> Forward:
+        """Filter the slow-rate problem, by `self.filter`."""
+        return self.filter.forward(problem)
+
+    def backward(self, problem: Condensed, forward: Forward) -> Backward:
+        """Smooth the slow-rate problem. By default this calls `recur` for each column of means."""
+        kalman = smoother_equations(problem, forward, self.form)
+        assert isinstance(kalman, AdjointSmoother)
+        columns = problem.prior.mean.shape[1]
+        return kalman.from_states(*smoothed_by_recur(self.recur, kalman.elements(), columns))
+
+    @property
+    def forms(self) -> Forms:
+        """The form in which both passes run, and then any that both can fall back on."""
+        if self.form == "square-root":
+            raise ValueError(_NO_FACTORS)
+        return _shared_forms(self.filter.forms, (self.form,))
+
+    @property
+    def _recursions(self) -> tuple[Recursion, ...]:
+        return self.filter._recursions
 
     # fmt: off
     @overload
@@ -101,11 +128,11 @@ class Smoother(eqx.Module):
         joint: bool = False,
     ) -> SmootherResult:
         """Smooth a record. The arguments and errors are those of `Filter.filter`."""
-        strategy, outputs = self._strategy, Outputs(states=True, joint=joint)
-        call, corrections = linear_call(model, y, u, steps, outputs, strategy, self._options)
+        outputs = Outputs(states=True, joint=joint)
+        call, corrections = linear_call(model, y, u, steps, outputs, self, self._options)
         wanted = Wanted.SMOOTHED | Wanted.JOINT if joint else Wanted.SMOOTHED
         return corrections.smoothed(
-            smoother_result(call, checked_run(call, strategy, wanted)), call.job
+            smoother_result(call, checked_run(call, self, wanted)), call.job
         )
 
     @in_double_precision
@@ -133,10 +160,10 @@ class Smoother(eqx.Module):
         The other arguments are those of `Filter.filter`.
         """
         draws = positive_integer("draws", draws)
-        strategy, outputs = self._strategy, Outputs(draws=draws)
-        call, corrections = linear_call(model, y, u, steps, outputs, strategy, self._options)
+        outputs = Outputs(draws=draws)
+        call, corrections = linear_call(model, y, u, steps, outputs, self, self._options)
         call = call._replace(job=perturbed(key, call.job, call.steps, draws))
-        estimates = checked_run(call, strategy, Wanted.MEANS)
+        estimates = checked_run(call, self, Wanted.MEANS)
         paths, ok = to_host((estimates.means, estimates.ok))
         assert paths is not None
         paths = corrections.draws(paths[: call.steps], call.job).transpose(2, 0, 1)
@@ -178,11 +205,7 @@ class Smoother(eqx.Module):
         record = chunks.ChunkedRecord(inspection_of(model), y, u, steps, chunk)
         outputs = {"mean": mean, "var": var, "cov": cov}
         wanted = {name: array for name, array in outputs.items() if array is not None}
-        return chunks.smooth(self._strategy, record, wanted, progress)
-
-    @property
-    def _recursion(self) -> Recursion:
-        return UsersOwn(FORMS[self.form], None, self)
+        return chunks.smooth(self, record, wanted, progress)
 
     @property
     def _options(self) -> Options:
@@ -190,7 +213,19 @@ class Smoother(eqx.Module):
 
     @property
     def _strategy(self) -> Strategy:
-        return strategy_of(self.filter._recursion, self._recursion)
+        return self
+
+
+def _shared_forms(forward: Forms, backward: Forms) -> Forms:
+    """The forms of two passes together. If either carries factors, so must the other."""
+    have_factors = "square-root" in forward and "square-root" in backward
+    if "square-root" in (forward[0], backward[0]):
+        if not have_factors:
+            raise ValueError(_NO_FACTORS)
+        return ("square-root",)
+    if "paper" in (forward[0], backward[0]):
+        return ("paper",)
+    return ("stable", "square-root") if have_factors else ("stable",)
 
 
 class SequentialIMS(Smoother):
@@ -203,16 +238,30 @@ class SequentialIMS(Smoother):
 
         def __init__(self, filter: Filter | None = None, *, form: Form = "stable") -> None: ...
 
+    def backward(self, problem: Condensed, forward: Forward) -> Backward:
+        """Step back across one interval after another, from the last."""
+        kalman = smoother_equations(problem, forward, self.form)
+        steps = step_through(
+            kalman.step, kalman.start, kalman.intervals, kalman.steady_state, reverse=True
+        )
+        return kalman.from_steps(steps)
+
+    @final
     def recur(
         self, elements: Series[SmootherElement]
     ) -> tuple[Float[Array, "N n"], Float[Array, "N n n"]]:
-        """See `Smoother.recur`."""
-        return smoother_recur(suffixes_by(None), elements)
+        """The same loop, for a smoother of your own to call."""
+        return smoother_recur(None, elements)
 
     @property
-    def _recursion(self) -> Recursion:
-        form, is_built_in = FORMS[self.form], type(self).recur is SequentialIMS.recur
-        return BuiltIn(form) if is_built_in else UsersOwn(form, None, self)
+    def forms(self) -> Forms:
+        """See `Smoother.forms`."""
+        return _shared_forms(self.filter.forms, forms_from(self.form))
+
+    @property
+    def runs_on_numpy(self) -> bool:
+        """If its filter does."""
+        return self.filter.runs_on_numpy
 
 
 class ParallelIMS(Smoother):
@@ -234,13 +283,27 @@ class ParallelIMS(Smoother):
         forward = ParallelIMKF(self.scan, form=form) if filter is None else filter
         super().__init__(forward, form=form)
 
+    def backward(self, problem: Condensed, forward: Forward) -> Backward:
+        """Scan the smoothing elements under the paper's operator (30), from the last."""
+        kalman = smoother_equations(problem, forward, self.form)
+        found = prefixes(
+            self.scan, kalman.combine, kalman.elements(), kalman.identity(), reverse=True
+        )
+        return kalman.from_suffixes(found)
+
+    @final
     def recur(
         self, elements: Series[SmootherElement]
     ) -> tuple[Float[Array, "N n"], Float[Array, "N n n"]]:
-        """See `Smoother.recur`."""
-        return smoother_recur(suffixes_by(self.scan), elements)
+        """The same scan, for a smoother of your own to call."""
+        return smoother_recur(self.scan, elements)
 
     @property
-    def _recursion(self) -> Recursion:
-        form, is_built_in = FORMS[self.form], type(self).recur is ParallelIMS.recur
-        return BuiltIn(form, self.scan) if is_built_in else UsersOwn(form, self.scan, self)
+    def forms(self) -> Forms:
+        """See `Smoother.forms`."""
+        return _shared_forms(self.filter.forms, forms_from(self.form))
+
+    @property
+    def runs_on_numpy(self) -> bool:
+        """If its filter does, and you did not choose the scan."""
+        return self.filter.runs_on_numpy and isinstance(self.scan, CpuScan)

@@ -8,18 +8,18 @@ from jaxtyping import Float
 from srtm._backend.arrays import AnyArray
 from srtm._backend.programs import compiled_in_double
 from srtm._core.job import Estimates, Health, Job, Lessons, Wanted
-from srtm._core.path import Strategy, estimate
-from srtm._forms import SQUARE_ROOT
+from srtm._core.path import estimate
 from srtm._models.plant import Plant
 from srtm._recent import Recent
-from srtm._strategies.recursions import BuiltIn
-from srtm._strategies.routes import run_on_host, sizes_of
+from srtm._strategies.filters import SequentialIMKF
+from srtm._strategies.quickest import run_on_host
+from srtm._strategies.router import sizes_of
 
 _LARGEST_COMPILED = 24  # Beyond this many states, padding costs more than NumPy's calls do.
 _WANTED = Wanted.FORWARD
 
 # A stream cannot go back for digits that it has lost, so its filter always carries factors.
-_FACTORED = Strategy(*[BuiltIn(SQUARE_ROOT, may_scan=True)] * 2)
+_FORM = "square-root"
 
 _programs: Recent[Callable[[Job], "Filtered"]] = Recent(32)
 
@@ -53,7 +53,7 @@ def prepare(job: Job) -> None:
     """Compile the filter for jobs of this one's sizes."""
     key = sizes_of(job)
     _programs[key] = _programs.get(key) or compiled_in_double(
-        lambda job: _filtered(estimate(job, _FACTORED, _WANTED)), job
+        lambda job: _filtered(estimate(job, SequentialIMKF(), _WANTED, (_FORM,))), job
     )
 
 
@@ -61,7 +61,7 @@ def run(job: Job) -> Filtered:
     """Filter. This never compiles."""
     if (program := _programs.get(sizes_of(job))) is not None:
         return program(job)
-    return _filtered(run_on_host(job, _WANTED, _FACTORED))
+    return _filtered(run_on_host(job, _WANTED, _FORM))
 
 
 def _filtered(estimates: Estimates) -> Filtered:

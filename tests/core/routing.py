@@ -1,58 +1,41 @@
-"""Send a call down one of srtm's three routes, and check that it went that way."""
+"""Send a call to NumPy, to a compiled program or through `jit`, and hear where it went."""
 
 import contextlib
 import functools
-import math
+import logging
 
 import jax
-import numpy as np
-import pytest
 from quick_compiler import options_of_a_users_jit
 
-from srtm._backend.arrays import is_on_host, is_traced
-from srtm._strategies import routes
+from srtm._strategies.router import Route, routing
 
-NUMPY, COMPILED, JIT = ROUTES = "numpy", "compiled", "jit"
-# The compiled route's job, run by NumPy. That costs no compilation, and an index that strays
-# beyond the padding raises where a compiled program would read whatever lies there.
-PADDED = "padded"
+NUMPY, COMPILED, PADDED, JIT = Route.NUMPY, Route.COMPILED, Route.PADDED, "jit"
+ROUTES = NUMPY, COMPILED, JIT
 
 
 @contextlib.contextmanager
-def routes_taken():
-    """A list that gains the route of each job."""
-    taken, estimate, through_jax = [], routes.estimate, routes._through_jax
-
-    def noting_numpy(job, strategy, wanted):
-        estimates = estimate(job, strategy, wanted)
-        if is_on_host(job, estimates):
-            taken.append(NUMPY)
-        return estimates
-
-    def noting_jax(job, strategy, wanted):
-        lacks_padding = job.plan.live is None and all(h.form.takes_padding for h in strategy)
-        taken.append(JIT if is_traced(job) else "unpadded" if lacks_padding else COMPILED)
-        return through_jax(job, strategy, wanted)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(routes, "estimate", noting_numpy)
-        patch.setattr(routes, "_through_jax", noting_jax)
-        yield taken
+def attempts_made():
+    """A list that gains the route and the form of each concrete attempt, from srtm's log."""
+    attempts, logger, listener = [], logging.getLogger("srtm"), logging.Handler()
+    listener.emit = lambda record: attempts.append(record.args)
+    level = logger.level
+    logger.addHandler(listener)
+    logger.setLevel(logging.DEBUG)
+    try:
+        yield attempts
+    finally:
+        logger.removeHandler(listener)
+        logger.setLevel(level)
 
 
 @contextlib.contextmanager
 def taking(route):
-    """Every job inside must take this route. Only the caller can bring `JIT` about."""
-    seconds = 0 if route in (COMPILED, PADDED) else math.inf
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(routes, "compiling_seconds", lambda is_parallel: seconds)
-        if route == PADDED:
-            patch.setattr(routes, "_through_jax", np.errstate(all="ignore")(routes.estimate))
-        with routes_taken() as taken:
-            try:
-                yield
-            finally:  # A refusal has a route too.
-                assert set(taken) == {COMPILED if route == PADDED else route}, taken
+    """Every job inside must take this route."""
+    with routing(route), attempts_made() as attempts:
+        try:
+            yield attempts
+        finally:  # A refusal has a route too.
+            assert {taken for taken, _ in attempts} == {NUMPY if route == PADDED else route}
 
 
 def call(route, owner, method, *arguments, **options):
@@ -66,9 +49,5 @@ def call(route, owner, method, *arguments, **options):
 @functools.cache
 def _jitted(owner, method, *options):
     """The model and the data are arguments, so cases of one shape share a program."""
-
-    def traced(*arguments):
-        with taking(JIT):
-            return getattr(owner, method)(*arguments, **dict(options))
-
+    traced = functools.partial(getattr(owner, method), **dict(options))
     return jax.jit(traced, compiler_options=options_of_a_users_jit())

@@ -2,14 +2,15 @@
 
 import jax
 import numpy as np
-import pytest
 from harness import arguments, assert_close
 from oracles.dense import Dense
 from routing import NUMPY, taking
 
 from srtm._core.job import Wanted
 from srtm._core.padding import padded
+from srtm._models.base import inspection_of
 from srtm._strategies import routes
+from srtm._strategies.arguments import checked_call
 
 STEP = 1e-5
 
@@ -36,7 +37,7 @@ def assert_slopes(route, strategy, build, at, build_for_oracle=None):
     """
 
     def numbers(p):
-        job, _ = _job_of(strategy, build(p))
+        job = _job_of(build(p))
         job = job if route == NUMPY else padded(job)
         return jax.tree.leaves((job.system, job.readings._replace(observed=None)))
 
@@ -44,7 +45,7 @@ def assert_slopes(route, strategy, build, at, build_for_oracle=None):
         return Dense((build_for_oracle or build)(p)).log_likelihood
 
     with taking(route):
-        found = routes.run(*_job_of(strategy, build(at)), Wanted.GRADIENT)
+        found = routes.run(_job_of(build(at)), strategy, Wanted.GRADIENT)
     for name, _, (up, down) in either_side(at):
         terms = zip(jax.tree.leaves(found.gradient), numbers(up), numbers(down), strict=True)
         change = sum(np.sum(np.asarray(slope) * np.nan_to_num(a - b)) for slope, a, b in terms)
@@ -52,17 +53,7 @@ def assert_slopes(route, strategy, build, at, build_for_oracle=None):
         assert_close(change / (2 * STEP), want / (2 * STEP), 1e-6, name)
 
 
-class _Intercepted(Exception):
-    pass
-
-
-def _job_of(strategy, problem):
-    """The job and the strategy that `log_likelihood` would run."""
-
-    def intercept(job, strategy, wanted):
-        raise _Intercepted(job, strategy)
-
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(_Intercepted) as caught:
-        patch.setattr(routes, "run", intercept)
-        strategy.log_likelihood(*arguments(problem), steps=problem.steps)
-    return caught.value.args
+def _job_of(problem):
+    """The job that `log_likelihood` would run."""
+    model, y, u = arguments(problem)
+    return checked_call(inspection_of(model), y, u, problem.steps).job

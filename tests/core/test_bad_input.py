@@ -219,7 +219,6 @@ def test_integers_and_a_last_digit_of_asymmetry_are_ordinary():
     assert_matches_oracle(srtm.SequentialIMS(), problem)
 
 
-@pytest.mark.hands_over
 @over("strategy", {"SequentialIMS": srtm.SequentialIMS(), "ParallelIMKF": srtm.ParallelIMKF()})
 def test_a_traced_call_reports_bad_values(strategy):
     @jax.jit

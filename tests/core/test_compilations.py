@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 from harness import assert_close, over
-from routing import COMPILED, NUMPY, routes_taken
+from routing import COMPILED, NUMPY, attempts_made
 
 import srtm
 
@@ -128,9 +128,9 @@ def test_forty_long_records_share_a_few_programs(compilations):
     model, y = level(), noise(40_000)
     lengths = [40_000, 20_000, *np.random.default_rng(0).integers(20_000, 40_000, 38)]
     compilations.clear()
-    with routes_taken() as taken:
+    with attempts_made() as attempts:
         ends = [np.asarray(srtm.smooth(model, y[-N:]).fast[-1].mean) for N in lengths]
-    assert COMPILED in taken
+    assert (COMPILED, "stable") in attempts
     assert 1 <= names(compilations).count(CORE) <= 6
     assert_close(np.ptp(ends), 0.0, 1e-12)  # By its end each record has forgotten its start.
 
@@ -138,8 +138,9 @@ def test_forty_long_records_share_a_few_programs(compilations):
 def test_a_job_that_is_repeated_often_enough_is_compiled(compilations):
     model, y = level(l=5), noise(900)
     compilations.clear()
-    with routes_taken() as taken:
+    with attempts_made() as attempts:
         results = [srtm.SequentialIMS().smooth(model, y) for _ in range(40)]
+    taken = [route for route, _ in attempts]
     on_numpy = taken.count(NUMPY)
     assert 10 < on_numpy < 38
     assert taken == [NUMPY] * on_numpy + [COMPILED] * (40 - on_numpy)

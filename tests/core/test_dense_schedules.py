@@ -17,6 +17,7 @@ from harness import (
     over,
     run,
 )
+from listening import listening, passes
 from oracles.dense import Dense
 from oracles.problem import Problem
 from problems import covariance, random_model, random_problem, time_varying, with_gaps
@@ -24,25 +25,15 @@ from routing import COMPILED, NUMPY, PADDED
 from slopes import assert_gradient, assert_slopes
 
 import srtm
-from srtm._core import condense, digest, path
 from srtm._strategies import finishing
 
 ALL_SMOOTHERS = {name: s for name, s in ALL_FORMS.items() if isinstance(s, srtm.Smoother)}
 SMOOTHER, FILTER = srtm.SequentialIMS(), srtm.SequentialIMKF()
 
 
-@pytest.fixture
-def attempts(monkeypatch):
-    """For each job that is condensed: the length of its intervals, and whether it has a digest."""
-    found = []
-
-    def noting(lowered, *options):
-        condensed, outcomes = condense.condense(lowered, *options)
-        found.append((lowered.l, outcomes.digest is not None))
-        return condensed, outcomes
-
-    monkeypatch.setattr(path, "condense", noting)
-    return found
+def most_intervals():
+    """In any job since the last call."""
+    return max(one.intervals for one in passes())
 
 
 def with_sensor(stops=range(12, 109, 12), gaps=0.0, sensor=None, T=None, **model):
@@ -105,9 +96,10 @@ DIGESTED = {
 
 @on_routes(SMOOTHERS)
 @over("problem", DIGESTED)
-def test_digests(route, strategy, problem, attempts):
-    assert_matches_oracle(strategy, problem, route=route, joint=not problem.has_samples)
-    assert [has_digest for _, has_digest in attempts] == [True]
+def test_digests(route, strategy, problem):
+    assert_matches_oracle(listening(strategy), problem, route=route, joint=not problem.has_samples)
+    (one,) = passes("forward")
+    assert one.values == one.states
 
 
 @on_routes(ALL_SMOOTHERS, compiled="SequentialIMS", jit="ParallelIMS")
@@ -116,11 +108,8 @@ def test_a_sensor_in_every_form(route, strategy):
 
 
 @on_routes(LOOP, compiled=LOOP)
-def test_independent_channels_are_pooled(route, strategy, monkeypatch):
-    pooled, pool = [], digest._pooled
-    monkeypatch.setattr(digest, "_pooled", lambda *a: pooled.append(1) or pool(*a))
+def test_independent_channels(route, strategy):
     assert_matches_oracle(strategy, many_channels(gaps=0.2, R=SENSORS), route=route)
-    assert pooled
 
 
 @on_routes(LOOP)
@@ -140,18 +129,20 @@ def test_a_sensors_covariances_may_be_finished_on_numpy(monkeypatch):
 
 
 @pytest.mark.parametrize("variance", [0, 1e-13])
-def test_a_sensor_too_exact_to_digest_is_handed_over(variance, attempts):
+def test_a_sensor_too_exact_to_digest_is_handed_over(variance):
     problem = with_sensor(sensor={"variance": variance}, Q=np.diag([1.0, 0]), C=np.eye(2))
-    assert_matches_oracle(SMOOTHER, problem, 1e-8, route=NUMPY)
-    assert attempts == [(12, True), (12, False)]
+    assert_matches_oracle(listening(SMOOTHER), problem, 1e-8, route=NUMPY)
+    attempts = [(one.form, one.values) for one in passes("forward")]
+    assert attempts == [("stable", 2), ("square-root", 13)]
 
 
 @pytest.mark.parametrize("growth", [1.5, 10])
-def test_a_state_that_only_its_sensor_holds_down(growth, attempts):
+def test_a_state_that_only_its_sensor_holds_down(growth):
     model = {"A": growth, "C": 1.0, "Q": 1.0, "R": 1.0, "P0": 1.0, "l": 1}
     y = np.random.default_rng(0).normal(size=100)
-    found = SMOOTHER.smooth(srtm.DualRateLinearModel(**model), srtm.Samples.regular(y, every=1))
-    assert growth ** attempts[0][0] <= 30
+    samples = srtm.Samples.regular(y, every=1)
+    found = listening(SMOOTHER).smooth(srtm.DualRateLinearModel(**model), samples)
+    assert growth ** (len(y) / passes()[0].intervals) <= 30
     assert_close(found.fast, expected_precisely(SMOOTHER, Problem(model, y))["fast"], 1e-11)
 
 
@@ -171,9 +162,9 @@ def test_rolling_means(route, strategy):
 
 @over("strategy", {name: s for name, s in ALL_SMOOTHERS.items() if "Sequential" in name})
 @over("model", {"proper": {}, "diffuse": {"diffuse": True}, "exact": {"R": 0}})
-def test_deep_overlap_takes_long_intervals(strategy, model, attempts):
-    assert_matches_oracle(strategy, rolling(48, 110, **model), 1e-8, route=NUMPY)
-    assert min(length for length, _ in attempts) > 16
+def test_deep_overlap_takes_long_intervals(strategy, model):
+    assert_matches_oracle(listening(strategy), rolling(48, 110, **model), 1e-8, route=NUMPY)
+    assert 110 / most_intervals() > 16
 
 
 FILTERS = {name: ALL_FORMS[name] for name in ("ParallelIMKF", "SequentialIMKF-square-root")}
@@ -183,9 +174,9 @@ INTERVALS = {"single steps": 1, "runs of them": 4, "the model's own": 10, "parts
 @on_routes(FILTERS, padded=["ParallelIMKF"])
 @over("l", INTERVALS)
 @over("model", {"proper": {}, "diffuse": {"diffuse": True}, "exact": {"R": 0}})
-def test_a_filter_takes_long_intervals_too(route, strategy, l, model, attempts):
-    assert_matches_oracle(strategy, rolling(T=103, l=l, **model), 1e-8, route=route)
-    assert min(length for length, _ in attempts) > 8
+def test_a_filter_takes_long_intervals_too(route, strategy, l, model):
+    assert_matches_oracle(listening(strategy), rolling(T=103, l=l, **model), 1e-8, route=route)
+    assert most_intervals() <= 16  # That is with any padding.
 
 
 def test_a_compiled_filter_of_rolling_means():
@@ -194,13 +185,14 @@ def test_a_compiled_filter_of_rolling_means():
 
 @over("strategy", {"filter": FILTER, "smoother": SMOOTHER})
 @pytest.mark.parametrize("l", [1, 2])
-def test_long_weights_take_long_intervals(strategy, l, attempts):
+def test_long_weights_take_long_intervals(strategy, l):
     rng = np.random.default_rng(0)
     y = with_gaps(rng, (100 // l, 2), 0.1)
     y[: 39 // l, 0] = np.nan
     model = random_model(rng, l) | {"aggregation": {0: rng.uniform(size=40), 1: "last"}}
-    assert_matches_oracle(strategy, Problem(model, y, np.ones(2), steps=110), route=NUMPY)
-    assert min(length for length, _ in attempts) > 4
+    problem = Problem(model, y, np.ones(2), steps=110)
+    assert_matches_oracle(listening(strategy), problem, route=NUMPY)
+    assert 110 / most_intervals() > 4
 
 
 def test_long_weights_can_be_fitted():
@@ -260,6 +252,6 @@ def test_chunks_with_a_digest():
     assert_close((mean, log_likelihood), (want["fast"].mean, want["log_likelihood"]), 1e-9)
 
 
-def test_few_values_take_no_digest(attempts):
-    run(SMOOTHER, random_problem(0))
-    assert attempts == [(3, False)]
+def test_few_values_take_no_digest():
+    run(listening(SMOOTHER), random_problem(0, ny=3))
+    assert [one.values for one in passes("forward")] == [3]

@@ -22,11 +22,11 @@ from harness import (
 )
 from oracles.problem import Problem
 from problems import BASE, PLANT, simulated, single
-from routing import ROUTES, call, routes_taken
+from routing import ROUTES, attempts_made, call
 
 import srtm
 
-pytestmark = pytest.mark.hands_over
+pytestmark = pytest.mark.hard_models
 
 NAN = np.nan
 TWINS = Problem({"A": 0.9, "C": [[1.0], [1.0]], "Q": 1.0, "P0": 1.0, "l": 4}, np.ones((12, 2)))
@@ -285,6 +285,6 @@ QUARTERS = {"values": np.ones(8), "start": np.arange(8) * 3, "stop": np.arange(8
     },
 )
 def test_an_ordinary_model_is_not_handed_over(strategy, problem):
-    with routes_taken() as taken:
+    with attempts_made() as attempts:
         run(strategy, problem)
-    assert len(taken) == 1
+    assert [form for _, form in attempts] == ["stable"]

@@ -21,7 +21,6 @@ def assert_fails_second(result):
         assert np.isnan(array[1]).all()
 
 
-@pytest.mark.hands_over
 def test_totals_that_contradict():
     model = srtm.DualRateLinearModel(A=1, C=1, Q=1, R=0, P0=100, l=3, aggregation="sum")
     smooth = jax.vmap(lambda totals: srtm.smooth(model, srtm.Samples(totals, [0, 3, 0], [3, 6, 6])))

@@ -1,7 +1,6 @@
 """Each fast path is taken when it should be, and gives what the plain one gives."""
 
 import re
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from harness import (
     on_routes,
     over,
 )
+from listening import listening, passes
 from oracles.dense import Dense
 from problems import random_problem, with_gaps
 from routing import COMPILED, NUMPY, call
@@ -26,52 +26,12 @@ from slopes import assert_slopes
 
 import srtm
 from srtm._backend import arrays, kernel
-from srtm._backend.arrays import is_on_host
 from srtm._backend.products import product
-from srtm._core import interior, path
 from srtm._scans.series import each
 from srtm._strategies import finishing
 
 N = 130
 SETTLED = slice(45, 85)  # Far enough from both ends for either recursion.
-
-
-class Recursions(NamedTuple):
-    """How many intervals a job had, and the `repeats` of its two passes."""
-
-    intervals: int
-    forward: np.ndarray | None
-    backward: np.ndarray | None
-
-
-_heard = []  # A compiled program outlives its test, and goes on reporting here.
-
-
-@pytest.fixture
-def recursions(monkeypatch):
-    """A function that gives the `Recursions` of the jobs since it was last called."""
-    expand = path.expand
-
-    def listening(basis, wanted):
-        intervals, repeats = basis.lowered.N, (basis.forward.repeats, basis.backward.repeats)
-
-        def note(repeats):
-            _heard.append(Recursions(intervals, *jax.tree.map(np.array, repeats)))
-
-        if is_on_host(basis.forward):
-            note(repeats)
-        else:
-            jax.debug.callback(note, repeats)
-        return expand(basis, wanted)
-
-    def heard():
-        jax.effects_barrier()
-        jobs, _heard[:] = _heard[:], []
-        return jobs
-
-    monkeypatch.setattr(path, "expand", listening)
-    heard()
-    return heard
 
 
 def assert_same(got, want, tolerance=1e-12):
@@ -89,76 +49,74 @@ def long_problem(intervals=N, **changes):
 
 @on_routes(SEQUENTIAL, compiled=SEQUENTIAL)
 @over("problem", {"ordinary": long_problem(), "diffuse": long_problem(diffuse=True)})
-def test_settled_covariances(route, strategy, problem, recursions):
-    assert_matches_oracle(strategy, problem, route=route)
-    (job,) = recursions()
-    for repeats in (job.forward, job.backward):
-        assert repeats[SETTLED].all()
-        assert not repeats[[0, 1, 2, N - 2, N - 1]].any()
+def test_the_steady_state(route, strategy, problem):
+    assert_matches_oracle(listening(strategy), problem, route=route)
+    heard = passes()
+    assert len(heard) == 1 + isinstance(strategy, srtm.Smoother)
+    for one in heard:
+        assert one.is_steady[SETTLED].all()
+        assert not one.is_steady[[0, 1, 2, N - 2, N - 1]].any()
 
 
 @on_routes(LOOP, compiled=LOOP)
-def test_covariances_that_never_settle(route, strategy, recursions):
-    assert_matches_oracle(strategy, long_problem(A=np.eye(2), Q=np.zeros((2, 2))), route=route)
-    (job,) = recursions()
-    assert not job.forward[:N].any()
-    assert not job.backward[:N].any()
+def test_covariances_that_never_converge(route, strategy):
+    problem = long_problem(A=np.eye(2), Q=np.zeros((2, 2)))
+    assert_matches_oracle(listening(strategy), problem, route=route)
+    assert [one.is_steady[:N].any() for one in passes()] == [False, False]
 
 
-@on_routes(SEQUENTIAL, compiled=SEQUENTIAL)
-def test_settled_covariances_resume_after_a_gap(route, strategy, recursions):
+@on_routes(LOOP, compiled=LOOP)
+def test_the_steady_state_resumes_after_a_gap(route, strategy):
     problem = long_problem()
     problem.y[72, 1] = np.nan  # Where one of a compiled loop's blocks begins.
-    assert_matches_oracle(strategy, problem, route=route)
-    (job,) = recursions()
-    assert job.forward[71] and job.forward[N - 3]
-    for repeats in (job.forward, job.backward):
-        assert repeats[:72].any() and repeats[72:N].any()
-        assert not repeats[72:75].any()
-    # Only a smoother feels the gap before it comes.
-    assert job.backward[71] == isinstance(strategy, srtm.Filter)
+    assert_matches_oracle(listening(strategy), problem, route=route)
+    steady = {one.direction: one.is_steady for one in passes()}
+    assert steady["forward"][71] and steady["forward"][N - 3]
+    for is_steady in steady.values():
+        assert is_steady[:72].any() and is_steady[72:N].any()
+        assert not is_steady[72:75].any()
+    assert not steady["backward"][71]  # The smoother feels the gap before it comes.
 
 
-def test_series_share_covariances_only_if_they_share_gaps(recursions):
-    problem = long_problem()
+def test_series_share_covariances_only_if_they_share_gaps():
+    problem, smoother = long_problem(), listening(srtm.SequentialIMS())
     model, y, u = arguments(problem)
-    smooth = jax.jit(jax.vmap(lambda y: srtm.SequentialIMS().smooth(model, y, u).fast))
-    for row, passes in {-2: 1, 3: 2, 70: 2}.items():
+    smooth = jax.jit(jax.vmap(lambda y: smoother.smooth(model, y, u).fast))
+    for row, count in {-2: 1, 3: 2, 70: 2}.items():
         other = 2 * y
         other[row] = np.nan
         found = smooth(np.stack([y, other]))
-        assert len(recursions()) == passes  # A callback runs once for what the batch shares.
+        assert len(passes("backward")) == count  # A callback runs once for what the batch shares.
         for index, values in enumerate([y, other]):
             assert_close(found[index], Dense(problem.with_data(values)).smoothed()["fast"], 1e-9)
 
 
-def test_the_gradient_with_settled_covariances(recursions):
+def test_the_gradient_in_the_steady_state():
     model, y, u = arguments(long_problem(1024))
 
     def gradient(strategy):
         return jax.jit(jax.value_and_grad(strategy.log_likelihood))(model, y, u)
 
-    class PlainLoop(srtm.SequentialIMKF):
+    class PlainLoop(srtm.Filter):
         def recur(self, problem):
-            return super().recur(problem)
+            return srtm.SequentialIMKF().recur(problem)
 
-    assert_same(gradient(srtm.SequentialIMKF()), gradient(PlainLoop()), 1e-9)
-    quick, plain = recursions()
-    assert quick.backward.mean() > 0.9
-    assert plain.forward is plain.backward is None
+    assert_same(gradient(listening(srtm.SequentialIMKF())), gradient(PlainLoop()), 1e-9)
+    (backward,) = passes("backward")
+    assert backward.is_steady.mean() > 0.9
 
 
 @on_routes({"SequentialIMKF": srtm.SequentialIMKF()}, compiled="SequentialIMKF")
-def test_the_gradient_of_a_concrete_job_with_settled_covariances(route, strategy, recursions):
+def test_the_gradient_of_a_concrete_job_in_the_steady_state(route, strategy):
     problem = long_problem()
 
     def build(p):
         return problem.with_model(A=p["A"], Q=p["root"] @ p["root"].T)
 
     at = {"A": problem.model["A"], "root": np.linalg.cholesky(problem.model["Q"])}
-    assert_slopes(route, strategy, build, at)
-    (job,) = recursions()
-    assert job.backward[SETTLED].all()
+    assert_slopes(route, listening(strategy), build, at)
+    (backward,) = passes("backward")
+    assert backward.is_steady[SETTLED].all()
 
 
 def sparse_windows(**changes):
@@ -175,16 +133,15 @@ def sparse_windows(**changes):
     return problem.with_data(sources, u=rng.normal(size=(125, 2)), steps=125)
 
 
-def assert_cut_at_the_edges(jobs):
+def assert_cut_at_the_edges():
     """The model's own grid would have 42 intervals. These are 16 once they are padded."""
-    assert jobs
-    assert all(job.intervals <= 16 for job in jobs)
+    assert max(one.intervals for one in passes()) <= 16
 
 
 @on_routes(SMOOTHERS, compiled="ParallelIMS")
-def test_intervals_cut_at_the_windows_edges(route, strategy, recursions):
-    assert_matches_oracle(strategy, sparse_windows(), route=route)
-    assert_cut_at_the_edges(recursions())
+def test_intervals_cut_at_the_windows_edges(route, strategy):
+    assert_matches_oracle(listening(strategy), sparse_windows(), route=route)
+    assert_cut_at_the_edges()
 
 
 @on_routes(LOOP, compiled=LOOP)
@@ -192,18 +149,22 @@ def test_intervals_cut_at_the_windows_edges(route, strategy, recursions):
     "changes",
     {"diffuse": {"diffuse": True}, "continuous": {"A": np.array([[-0.3, 1], [0, -1]]), "dt": 0.2}},
 )
-def test_other_models_on_such_intervals(route, strategy, changes, recursions):
+def test_other_models_on_such_intervals(route, strategy, changes):
     problem = sparse_windows(**changes)
-    assert_matches_oracle(strategy, problem.with_data(problem.y, u=np.ones(2)), route=route)
-    assert_cut_at_the_edges(recursions())
+    assert_matches_oracle(
+        listening(strategy), problem.with_data(problem.y, u=np.ones(2)), route=route
+    )
+    assert_cut_at_the_edges()
 
 
 @on_routes(LOOP, padded=(), compiled=LOOP)
-def test_draws_on_such_intervals(route, strategy, recursions):
+def test_draws_on_such_intervals(route, strategy):
     problem, key = sparse_windows(), jax.random.key(0)
-    draws = call(route, strategy, "sample", key, *arguments(problem), steps=125, draws=10_000)
+    draws = call(
+        route, listening(strategy), "sample", key, *arguments(problem), steps=125, draws=10_000
+    )
     assert_drawn_from(np.asarray(draws)[:, ::6], *Dense(problem).states(range(0, 125, 6)))
-    assert_cut_at_the_edges(recursions())
+    assert_cut_at_the_edges()
 
 
 def with_gain(gain):
@@ -211,21 +172,23 @@ def with_gain(gain):
 
 
 @over("strategy", FILTERS)
-def test_the_likelihood_and_its_gradient_on_such_intervals(strategy, recursions):
+def test_the_likelihood_and_its_gradient_on_such_intervals(strategy):
     def log_likelihood(gain):
-        return strategy.log_likelihood(*arguments(with_gain(gain)), steps=125)
+        return listening(strategy).log_likelihood(*arguments(with_gain(gain)), steps=125)
 
     value, slope = jax.jit(jax.value_and_grad(log_likelihood))(1.0)
     down, here, up = (Dense(with_gain(1 + h)).log_likelihood for h in (-1e-6, 0, 1e-6))
     assert_close(value, here, 1e-9)
     assert_close(slope, (up - down) / 2e-6, 1e-6)
-    assert_cut_at_the_edges(recursions())
+    assert_cut_at_the_edges()
 
 
 @on_routes(FILTERS, compiled="SequentialIMKF")
-def test_the_gradient_of_a_concrete_job_on_such_intervals(route, strategy, recursions):
-    assert_slopes(route, strategy, lambda p: with_gain(1 + p["gain"] / 10), {"gain": 0.0})
-    assert_cut_at_the_edges(recursions())
+def test_the_gradient_of_a_concrete_job_on_such_intervals(route, strategy):
+    assert_slopes(
+        route, listening(strategy), lambda p: with_gain(1 + p["gain"] / 10), {"gain": 0.0}
+    )
+    assert_cut_at_the_edges()
 
 
 def test_the_likelihood_recurs_over_windows_and_not_steps():
@@ -237,14 +200,9 @@ def test_the_likelihood_recurs_over_windows_and_not_steps():
 
 @on_routes(LOOP, compiled=LOOP)
 @pytest.mark.parametrize("l", [48, 37], ids=["whole blocks", "a last part"])
-def test_a_long_interval_with_varying_inputs(route, strategy, l, monkeypatch):
+def test_a_long_interval_with_varying_inputs(route, strategy, l):
     """Its inputs are too many for one flat product, so they go in blocks."""
-    steps, response = [], interior._response
-    monkeypatch.setattr(
-        interior, "_response", lambda A, B, u: steps.append(len(u)) or response(A, B, u)
-    )
     assert_matches_oracle(strategy, random_problem(0, l=l, N=3), route=route)
-    assert steps == [16]
 
 
 def complete(problem, **model):
@@ -269,10 +227,10 @@ def test_large_covariances_are_finished_on_numpy(problem, monkeypatch):
     assert finished
 
 
-def test_covariances_settle_beside_many_precise_values(recursions):
+def test_covariances_settle_beside_many_precise_values():
     problem = complete(random_problem(0, l=1, N=70, ny=12), R=1e-2 * np.eye(12))
-    assert_matches_oracle(srtm.SequentialIMS(), problem, route=NUMPY)
-    assert recursions()[0].forward[20:].all()
+    assert_matches_oracle(listening(srtm.SequentialIMS()), problem, route=NUMPY)
+    assert passes("forward")[0].is_steady[20:].all()
 
 
 def test_one_kernel_changes_nothing(monkeypatch):

@@ -118,7 +118,6 @@ def test_second_derivatives_of_the_likelihood():
     assert_close(jax.jit(jax.hessian(log_likelihood))(1.0), (up - 2 * here + down) / 1e-8, 1e-5)
 
 
-@pytest.mark.hands_over
 def test_gradient_under_a_wide_prior():
     def log_likelihood(p):
         problem = problem_at(p, P0=1e16 * np.eye(2))
@@ -207,7 +206,6 @@ def test_gradient_where_a_mixture_of_diffuse_states_is_never_seen(route, strateg
     assert_slopes(route, strategy, build, at)
 
 
-@pytest.mark.hands_over
 @over("form", {"handed-over": "stable", "square-root": "square-root"})
 def test_gradient_of_a_likelihood_that_needs_factors(form):
     """Twin sensors that agree say what one does, and their difference ignores `A`."""

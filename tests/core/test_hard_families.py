@@ -7,7 +7,7 @@ from routing import COMPILED, JIT, NUMPY
 
 import srtm
 
-pytestmark = pytest.mark.hands_over
+pytestmark = pytest.mark.hard_models
 
 SHAPE = 2, 2, 2
 

@@ -13,7 +13,7 @@ from routing import COMPILED, JIT, NUMPY, PADDED
 
 import srtm
 
-pytestmark = pytest.mark.hands_over
+pytestmark = pytest.mark.hard_models
 
 MODELS = SINGULAR | WIDE
 MARGIN = 3  # Other processors round differently.

@@ -19,7 +19,7 @@ from routing import JIT
 
 import srtm
 
-pytestmark = pytest.mark.hands_over
+pytestmark = pytest.mark.hard_models
 
 YEARS = 5
 PARTS = 100 + np.random.default_rng(0).normal(size=(4 * YEARS, 2)).cumsum(0)

@@ -15,7 +15,7 @@ from routing import COMPILED, JIT, NUMPY, ROUTES, taking
 
 import srtm
 
-pytestmark = pytest.mark.hands_over
+pytestmark = pytest.mark.hard_models
 
 MARGIN = 3  # Other processors round differently.
 WARNING_LEVEL = 1e-6
@@ -134,9 +134,9 @@ def test_a_warning_names_the_true_cause():
     assert not re.search("unstable|gap", str(caught[0].message))
 
 
-class OwnFilter(srtm.SequentialIMKF):
+class OwnFilter(srtm.Filter):
     def recur(self, problem):
-        return super().recur(problem)
+        return srtm.SequentialIMKF().recur(problem)
 
 
 @over("strategy", {"paper": srtm.SequentialIMKF(form="paper"), "own": OwnFilter()})

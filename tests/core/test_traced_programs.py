@@ -66,15 +66,16 @@ def assert_logarithmic(spans):
 
 
 @over("scan", {"tree": srtm.TreeScan(), "blocked": srtm.BlockedScan()})
-@pytest.mark.parametrize(
-    "call", ["filter", pytest.param("smooth", marks=pytest.mark.hands_over), "sample"]
-)
+@pytest.mark.parametrize("call", ["filter", "smooth", "sample"])
 def test_span_is_logarithmic(scan, call):
-    """The program holds the square-root form as its other branch, so that counts too."""
     assert_logarithmic([span(traced(calls(scan)[call], N)) for N in SIZES])
 
 
-@pytest.mark.hands_over
+def test_so_is_that_of_the_square_root_form():
+    smooth = srtm.ParallelIMS(form="square-root").smooth
+    assert_logarithmic([span(traced(smooth, N)) for N in SIZES])
+
+
 def test_span_is_logarithmic_for_samples_after_a_diffuse_start():
     def call(model, y, u):
         start = 2 * np.arange(len(y))
@@ -90,9 +91,7 @@ def test_the_measure_of_span_sees_a_sequential_loop():
     assert spans[2] - spans[1] > 10 * (spans[1] - spans[0]) > 0
 
 
-@pytest.mark.parametrize(
-    "call", ["filter", pytest.param("smooth", marks=pytest.mark.hands_over), "sample"]
-)
+@pytest.mark.parametrize("call", ["filter", "smooth", "sample"])
 def test_the_tree_scan_lowers_for_cuda(call):
     function = jax.jit(calls(srtm.TreeScan())[call])
     exported = jax.export.export(function, platforms=["cuda"])(*arguments(random_problem(0)))

@@ -13,15 +13,16 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import srtm
 from srtm._fitting import likelihood
-from srtm._strategies import routes
+from srtm._strategies.router import Route, routing
 
 pytestmark = pytest.mark.filterwarnings("error::srtm.FitWarning")
 
 
 @pytest.fixture(autouse=True)
-def compile_at_once(monkeypatch):
+def compile_at_once():
     """These fits share a few programs. Those of the other files start on NumPy."""
-    monkeypatch.setattr(routes, "compiling_seconds", lambda is_parallel: 0)
+    with routing(Route.COMPILED):
+        yield
 
 
 PROGRAMS = {}

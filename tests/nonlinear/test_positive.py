@@ -8,7 +8,6 @@ from noise_cases import DISJOINT, OVERLAPPING, STEPS, T4, autoregression, overla
 from numpy.testing import assert_allclose
 
 import srtm
-from srtm._strategies.corrections import Corrections
 
 KEY = jax.random.key(0)
 SPIKY = np.array([30, 0.3, 30, 2])
@@ -162,26 +161,22 @@ def test_a_diffuse_filter_may_begin_with_a_mere_bound(model, below, recwarn):
     assert abs(filtered.slow.mean).max() < 3
 
 
-def test_draws_that_diverge_are_an_error_and_all_nan_under_jit(monkeypatch):
+def diverging_draws(key):
     rng = np.random.default_rng(3)
     flow = rng.lognormal(0, 1, STEPS)
     samples, _ = totals_of(rng.lognormal(0, 2.5, STEPS), OVERLAPPING, flow)
     model = srtm.DualRateLinearModel(A=1, C=1, Q=16, R=0, m0=0, P0=4, l=3, aggregation="sum")
-    seen, draws = [], Corrections.draws
-    monkeypatch.setattr(Corrections, "draws", lambda *given: seen.append(given) or draws(*given))
+    return srtm.SequentialIMS().sample(key, srtm.Positive(model), samples, draws=100)
+
+
+def test_draws_that_diverge_are_an_error():
     with pytest.raises(ValueError, match=r"of the 100 draws diverged.*less process noise"):
-        srtm.SequentialIMS().sample(KEY, srtm.Positive(model), samples, draws=100)
+        diverging_draws(KEY)
 
-    # The whole call is slow to compile, so only its verdict on those draws is traced.
-    ((corrections, paths, job),) = seen
-    balance = corrections._balanced(job, np.zeros((STEPS, 1)))
 
-    def judged(balance):
-        monkeypatch.setattr(Corrections, "_balanced", lambda *_: balance)
-        return draws(corrections, paths, job)
-
-    assert np.isfinite(balance.paths).any()
-    assert np.isnan(jax.jit(judged)(balance)).all()
+@pytest.mark.thorough
+def test_under_jit_they_are_all_nan():
+    assert np.isnan(jax.jit(diverging_draws)(KEY)).all()
 
 
 def test_impossible_totals_get_one_warning():

@@ -11,24 +11,10 @@ from routing import NUMPY, taking
 
 import srtm
 from srtm import parts
-from srtm._strategies import routes
-
-
-@pytest.fixture
-def attempts(monkeypatch):
-    """A list that gains the strategy of each pass through the data."""
-    strategies, estimate = [], routes.estimate
-
-    def noting(job, strategy, wanted):
-        strategies.append(strategy)
-        return estimate(job, strategy, wanted)
-
-    monkeypatch.setattr(routes, "estimate", noting)
-    return strategies
 
 
 @pytest.mark.parametrize("strategy", [srtm.ParallelIMS(), srtm.ParallelIMKF()], ids=["IMS", "IMKF"])
-def test_a_season_that_the_windows_sum_away_while_a_sensor_is_off(strategy, attempts):
+def test_a_season_that_the_windows_sum_away_while_a_sensor_is_off(strategy):
     l, T = 12, 96
     co = parts.Level(0.01) + parts.Seasonal(l, 1e-4, harmonics=2) + parts.ARMA(0.8, variance=0.3)
     model = srtm.compose({"co": co, "sensor": 1.7 * co}, R=np.diag([0.01, 0.2]), l=l)
@@ -37,9 +23,9 @@ def test_a_season_that_the_windows_sum_away_while_a_sensor_is_off(strategy, atte
         by_hand.windows(np.arange(0, T, l), np.arange(l, T + 1, l), channels=[0]),
         by_hand.windows(seen, seen + 1, seed=1, channels=[1], aggregation="last"),
     ]
-    with taking(NUMPY):
+    with taking(NUMPY) as attempts:
         result = estimator(strategy)(model, [srtm.Samples(**one) for one in y])
-    assert [(one.is_parallel, one.is_factored) for one in attempts] == [(True, False)]
+    assert attempts == [(NUMPY, "stable")]
     assert result.rounding < 1e-10
 
     waves = by_hand.wave(l, 1e-4), by_hand.wave(l / 2, 1e-4)
@@ -55,12 +41,12 @@ def test_a_season_that_the_windows_sum_away_while_a_sensor_is_off(strategy, atte
 @pytest.mark.parametrize(
     "strategy", [srtm.SequentialIMKF(), srtm.ParallelIMKF()], ids=["loop", "scan"]
 )
-def test_a_likelihood_with_hardly_any_measurement_noise(strategy, attempts):
+def test_a_likelihood_with_hardly_any_measurement_noise(strategy):
     R, y = 1e-14, noise(20, 1)
     model = srtm.compose(parts.Level(0.1) + parts.ARMA(0.8, variance=0.3), R=R)
-    with taking(NUMPY):
+    with taking(NUMPY) as attempts:
         found = strategy.log_likelihood(model, y)
-    assert [one.is_factored for one in attempts] == [False]
+    assert attempts == [(NUMPY, "stable")]
     pieces = [by_hand.walk(0.1), by_hand.stationary(0.8, 0.3)]
     assert_close(
         found, Dense(Problem(keywords(pieces, [[1, 1]], R=R, l=1), y)).log_likelihood, 1e-9

@@ -12,7 +12,6 @@ import sys
 
 import jax
 import numpy as np
-from quick_compiler import compiling_the_hand_over
 
 import srtm
 
@@ -99,5 +98,4 @@ def main(devices, port=None, processes=1, rank=0):
 
 
 if __name__ == "__main__":
-    with compiling_the_hand_over(False):
-        main(*map(int, sys.argv[1:]))
+    main(*map(int, sys.argv[1:]))

@@ -12,7 +12,6 @@ import jax
 import numpy as np
 from jax.experimental import checkify
 from jax.sharding import NamedSharding, PartitionSpec
-from quick_compiler import compiling_the_hand_over
 
 import srtm
 
@@ -45,8 +44,7 @@ def slope(y):
 def handed_over(y):
     """Precise twin sensors, whose variances are a fifth off in the default form."""
     twins = srtm.DualRateLinearModel(A=0.9, C=[[1], [1]], Q=1, P0=1, R=1e-14 * np.eye(2), l=4)
-    with compiling_the_hand_over(True):
-        return srtm.smooth(twins, y[:, None] * np.ones((1, 2))).fast.var
+    return srtm.smooth(twins, y[:, None] * np.ones((1, 2))).fast.var
 
 
 def on_windows(y):
@@ -122,5 +120,4 @@ if __name__ == "__main__":
     gc.disable()
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 2)
-    with compiling_the_hand_over(False):
-        print(json.dumps([error_of(*case.split(":")) for case in sys.argv[1:]]))
+    print(json.dumps([error_of(*case.split(":")) for case in sys.argv[1:]]))

@@ -18,8 +18,6 @@ LOST = {
 
 
 def answers():
-    from quick_compiler import compiling_the_hand_over
-
     import srtm
 
     def log_likelihood(q, y):
@@ -27,10 +25,9 @@ def answers():
         return srtm.log_likelihood(model, y)
 
     batch = np.random.default_rng(0).normal(size=(2, 5))
-    with compiling_the_hand_over(False):
-        traced = jax.jit(jax.vmap(log_likelihood, (None, 0)))
-        has_primitives = "srtm_" in str(jax.make_jaxpr(traced)(0.1, batch))
-        values = [*traced(0.1, batch), *(log_likelihood(0.1, y) for y in batch)]
+    traced = jax.jit(jax.vmap(log_likelihood, (None, 0)))
+    has_primitives = "srtm_" in str(jax.make_jaxpr(traced)(0.1, batch))
+    values = [*traced(0.1, batch), *(log_likelihood(0.1, y) for y in batch)]
     return {"has_primitives": has_primitives, "values": list(map(float, values))}
 
 

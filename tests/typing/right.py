@@ -114,9 +114,9 @@ class Tank(srtm.DualRateLinearModel):
         super().__init__(A=jnp.exp(-1 / tau), C=1, Q=1, R=0.5, P0="stationary", l=2)
 
 
-class OwnFilter(srtm.ParallelIMKF):
+class OwnFilter(srtm.Filter):
     def recur(self, problem: srtm.SlowProblem) -> Gaussian:
-        return super().recur(problem)
+        return srtm.ParallelIMKF().recur(problem)
 
 
 class OwnSmoother(srtm.Smoother):
