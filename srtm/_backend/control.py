@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, PyTree
 
-from srtm._backend.arrays import AnyArray, Scalar, is_on_host, is_traced, namespace
+from srtm._backend.arrays import Scalar, is_on_host, is_traced, namespace
 from srtm._backend.fusion import as_one_kernel
 from srtm._backend.meshes import is_per_device, varying_like
 
@@ -110,33 +110,6 @@ def _one_unless_differentiated(tree: PyTree) -> Array:
 
 
 _one_unless_differentiated.defjvp(lambda *_: (jnp.zeros(()), jnp.zeros(())))
-
-
-def sharing_across_batch(
-    run: Callable[[Bool[AnyArray, "..."]], Output], mask: Bool[AnyArray, "..."], context: PyTree
-) -> Output:
-    """`run(mask)`. Where a `vmap` gives every member the same mask, and leaves `context`
-    alone, whatever depends on those two only is computed once.
-
-    Without a `vmap` the condition is a constant, and only one branch is compiled.
-    """
-    first, is_shared = _first_of_batch(mask, lax.stop_gradient(context))
-    return branch(is_shared, lambda: run(first), lambda: run(mask))
-
-
-@custom_vmap
-def _first_of_batch(mask: Array, context: PyTree) -> tuple[Array, Array]:
-    return mask, jnp.ones((), bool)
-
-
-@_first_of_batch.def_vmap
-def _batched(size: int, is_batched: list, mask: Array, context: PyTree) -> tuple:
-    masks = mask if is_batched[0] else mask[None]
-    first = masks[0] if size else masks.any(0)
-    if any(jax.tree.leaves(is_batched[1])):
-        return (first, jnp.zeros((), bool)), (False, False)
-    shared, is_shared = _first_of_batch(first, context)
-    return (shared, is_shared & for_whole_batch((masks == first[None]).all())), (False, False)
 
 
 def numpy_or_jit(function: Callable[..., Output], **keywords: Any) -> Callable[..., Output]:

@@ -12,7 +12,7 @@ from srtm._core.bases import Arrival, Basis
 from srtm._core.boundary import Readout
 from srtm._core.covariances import Pending, covariances, for_each_step, of_each
 from srtm._core.interior import interior_means
-from srtm._core.job import Job, Wanted
+from srtm._core.job import Wanted
 from srtm._core.lower import Lowered
 from srtm._core.plan import Plan, by_step, positions
 from srtm._forms.types import Belief
@@ -106,7 +106,7 @@ def _inside(
     repeats: Bool[AnyArray, " N"] | None,
     wanted: Wanted = Wanted.COVARIANCES,
 ) -> Belief:
-    """The states at every step, in blocks. Unless covariances are wanted, only variances count."""
+    """The states at every step, in blocks."""
     lowered, plan = basis.lowered, basis.lowered.job.plan
     mean = interior_means(lowered, inside.maps, boundary)
     if Wanted.PENDING in wanted:
@@ -119,18 +119,7 @@ def _inside(
         readouts = at(rows_of(by_place), kind * lowered.l + positions(plan, lowered.l))
         cov = of_each(readouts, at(for_each_step(spreads), plan.interval))
         return Belief(by_step(plan, mean)[:, None], cov)
-    is_flat = may_flatten(lowered.job) and not basis.is_factored
-    options = {"is_flat": is_flat, "is_whole": Wanted.COVARIANCES in wanted}
-    return Belief(mean, covariances(inside, kinds, spreads, repeats, **options))
-
-
-def may_flatten(job: Job) -> bool:
-    """Whether the state grows so little over an interval that one product may expand it.
-
-    That product squares covariances, for which float32 lacks the range.
-    """
-    is_double = job.system.A.dtype == np.float64
-    return is_double and job.system.is_tame and job.readings.taps.shape[1] <= job.system.l
+    return Belief(mean, covariances(inside, kinds, spreads, repeats))
 
 
 def _given_data(basis: Basis, readout: Readout) -> Float[AnyArray, "N ... z z"]:

@@ -15,7 +15,7 @@ from srtm._models.plant import Plant
 
 Matrix = Float[AnyArray, "_ _"]
 
-_LARGEST_TAME = _FEW_SENSORS = 8
+_FEW_SENSORS = 8
 _HARMLESS, _AGES = math.log(30), 1024
 # A pole that needs more than 2**19 steps to die out is within 3e-5 of 1, a distance that float32
 # holds to only 1e-3.
@@ -32,8 +32,6 @@ class System:
     integral over the step.
 
     Attributes:
-        is_tame: Whether the state is small, and known to at most double over `l` steps,
-            trends aside.
         has_many_sensors: Whether there are many channels, each known to have noise of its own.
     """
 
@@ -46,7 +44,6 @@ class System:
     P0: Float[AnyArray, "n n"]
     diffuse: tuple[bool, ...] = field(metadata={"static": True})
     l: int = field(metadata={"static": True})
-    is_tame: bool = field(default=False, metadata={"static": True})
     has_many_sensors: bool = field(default=False, metadata={"static": True})
 
     @property
@@ -85,8 +82,7 @@ def system_of(plant: Plant, u: Float[AnyArray, "... nu"] | None = None) -> Syste
     hidden = (0, A.shape[-1] - nx)
     m0, P0 = pad(m0, hidden), pad(symmetrise(_only(both_known, P0)), hidden, hidden)
     R = symmetrise(plant.R)
-    traits = _is_tame(A, plant.l), _has_many_sensors(R)
-    return System(A, B, C, Q, R, m0, P0, plant.diffuse, plant.l, *traits)
+    return System(A, B, C, Q, R, m0, P0, plant.diffuse, plant.l, _has_many_sensors(R))
 
 
 def _first(array: AnyArray, item_ndim: int) -> AnyArray:
@@ -113,12 +109,6 @@ def _has_many_sensors(R: Float[AnyArray, "*intervals ny ny"]) -> bool:
     if is_traced(R) or R.ndim == 3 or len(R) <= _FEW_SENSORS:
         return False
     return bool(np.count_nonzero(R) == np.count_nonzero(np.diagonal(R)) == len(R))
-
-
-def _is_tame(A: Float[AnyArray, "*time n n"], l: int) -> bool:
-    if is_traced(A) or A.ndim == 3 or len(A) > _LARGEST_TAME or l == 1:
-        return False
-    return bool(np.isfinite(A).all() and _spectral_radius(A) < 2 ** (1 / l))
 
 
 @numpy_or_jit

@@ -75,7 +75,6 @@ def numpy_seconds(
     is_varying = any(a.ndim == 3 for a in (job.system.A, job.system.C, job.system.Q))
     inside = 10 * l * (_CALL + (N if is_varying else kinds) * product(n))
     if wanted & Wanted.MEANS:
-        is_flat = job.system.is_tame and kinds == 1 and not is_varying
-        inside += N * l * (1 if is_flat else 8) * product(n)
+        inside += 8 * N * l * product(n)
     others = 400 * _CALL + digesting + passes * inside + 15 * N * product(size)
     return passes * min(map(sizes.pass_seconds, recursions)) + others * sizes.slowdown(1)

@@ -9,7 +9,6 @@ import numpy as np
 
 from srtm._backend.arrays import to_host
 from srtm._core.covariances import Pending, end_to_end
-from srtm._core.expand import may_flatten
 from srtm._core.job import Estimates, Job, Wanted
 from srtm._core.path import Strategy
 from srtm._forms import Forms
@@ -18,7 +17,6 @@ from srtm._scans.base import take
 
 _FRESH_PAGES = 2**25  # Bytes. glibc keeps no larger block for reuse.
 _INTERVALS_FOR_EACH_GAP = 64
-_LARGE_STATE = 16
 
 
 def suits_the_host(job: Job, strategy: Strategy, wanted: Wanted, forms: Forms) -> bool:
@@ -31,23 +29,21 @@ def suits_the_host(job: Job, strategy: Strategy, wanted: Wanted, forms: Forms) -
     is_plain = strategy.runs_on_numpy and forms[0] == "stable" and "loop" in strategy._recursions
     is_regular = len(taps) == 1 and l == system.l and variance is None and not is_varying(system)
     changes = int((observed[1:] != observed[:-1]).any(1).sum())
-    # Should they never settle, NumPy must not be left with a stack of tiny products.
-    is_bulky = l == 1 or system.nx >= _LARGE_STATE or (may_flatten(job) and plan.pattern is None)
-    return is_plain and is_regular and is_bulky and _INTERVALS_FOR_EACH_GAP * changes < N
+    return is_plain and is_regular and _INTERVALS_FOR_EACH_GAP * changes < N
 
 
 def finished(estimates: Estimates, job: Job) -> Estimates:
     """The estimates of a job, with whatever was `Pending` computed."""
 
-    def computed(pending: Pending, is_flat: bool) -> Any:
+    def computed(pending: Pending) -> Any:
         pending = to_host(pending)
         by_interval = {name: getattr(pending, name) for name in ("kinds", "repeats", "spreads")}
         unpadded = pending._replace(**take(by_interval, slice(len(job.readings.y))))
         with np.errstate(all="ignore"):
-            return unpadded.computed(is_flat)
+            return unpadded.computed()
 
     assert estimates.aggregate is not None and isinstance(estimates.aggregate.cov, Pending)
-    aggregate = estimates.aggregate._replace(cov=computed(estimates.aggregate.cov, False))
+    aggregate = estimates.aggregate._replace(cov=computed(estimates.aggregate.cov))
     if isinstance(pending := estimates.covariances, Pending):
-        estimates = estimates._replace(covariances=end_to_end(computed(pending, may_flatten(job))))
+        estimates = estimates._replace(covariances=end_to_end(computed(pending)))
     return estimates._replace(aggregate=aggregate)

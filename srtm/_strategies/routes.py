@@ -9,12 +9,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from srtm._backend.arrays import AnyArray, is_traced
 from srtm._backend.callback import redone_on_host
 from srtm._backend.compiling import quick_jit
-from srtm._backend.control import sharing_across_batch
 from srtm._backend.meshes import varying_like
 from srtm._backend.precision import is_float32_by_default
 from srtm._backend.settle import is_concrete, zero_if_none
@@ -27,8 +25,6 @@ from srtm._strategies import finishing
 from srtm._strategies.router import Route, arrays_and_rest, choose_route, log_attempt
 
 Result = TypeVar("Result")
-
-_FEWEST_TO_SHARE = 32
 
 
 class DigitsLost(Exception):
@@ -88,9 +84,6 @@ def _through_jax(job: Job, strategy: Strategy, wanted: Wanted, forms: Forms) -> 
     # Cast any later, a derivative would sum over devices inside a branch that not all take.
     job = varying_like(job)
     arrays, rest = arrays_and_rest(strategy)
-    may_share = "loop" in strategy._recursions and len(job.readings.y) >= _FEWEST_TO_SHARE
-    if may_share and is_traced(job.readings.observed):
-        return _compiled_for_batch((rest, wanted, forms), job, arrays)
     return _compiled((rest, wanted, forms), job, arrays)
 
 
@@ -99,20 +92,6 @@ def _compiled(static: tuple, job: Job, arrays: list) -> Estimates:
     rest, wanted, forms = static
     with jax.default_matmul_precision("highest"):  # For users' strategies too.
         return estimate(jax.tree.map(jnp.asarray, job), rest.with_arrays(arrays), wanted, forms)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _compiled_for_batch(static: tuple, job: Job, arrays: list) -> Estimates:
-    """Series of one model that have the same gaps have the same covariances."""
-    system, readings = job.system, job.readings
-
-    def with_gaps(observed: Bool[AnyArray, "N m"]) -> Estimates:
-        return _compiled(
-            static, job._replace(readings=readings._replace(observed=observed)), arrays
-        )
-
-    model = system.A, system.C, system.Q, system.R, system.P0, readings.taps, readings.variance
-    return sharing_across_batch(with_gaps, readings.observed, model)
 
 
 def _run_traced(job: Job, strategy: Strategy, wanted: Wanted) -> Estimates:

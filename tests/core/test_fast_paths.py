@@ -78,15 +78,14 @@ def test_the_steady_state_resumes_after_a_gap(route, strategy):
     assert not steady["backward"][71]  # The smoother feels the gap before it comes.
 
 
-def test_series_share_covariances_only_if_they_share_gaps():
-    problem, smoother = long_problem(), listening(srtm.SequentialIMS())
+def test_a_batch_whose_series_differ_in_their_gaps():
+    problem = long_problem()
     model, y, u = arguments(problem)
-    smooth = jax.jit(jax.vmap(lambda y: smoother.smooth(model, y, u).fast))
-    for row, count in {-2: 1, 3: 2, 70: 2}.items():
+    smooth = jax.jit(jax.vmap(lambda y: srtm.SequentialIMS().smooth(model, y, u).fast))
+    for row in (-2, 3, 70):
         other = 2 * y
         other[row] = np.nan
         found = smooth(np.stack([y, other]))
-        assert len(passes("backward")) == count  # A callback runs once for what the batch shares.
         for index, values in enumerate([y, other]):
             assert_close(found[index], Dense(problem.with_data(values)).smoothed()["fast"], 1e-9)
 
