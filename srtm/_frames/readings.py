@@ -15,7 +15,7 @@ from srtm._frames.signals import Signal
 from srtm._frames.windows import read_windows, time_column
 from srtm._samples import Samples
 from srtm._tabular.cells import read_duration
-from srtm._tabular.table import Table
+from srtm._tabular.table import Blame, Table
 from srtm._tabular.times import Times, common_zone, read_times
 from srtm._time import Side
 from srtm._time.clock import Ticks
@@ -129,6 +129,7 @@ class Readings:
             self.starts.column.fail(
                 row,
                 "starts a window with a value but no flow. Correct the flow, or empty the value.",
+                Blame.ROWS,
             )
         return wet
 
@@ -141,6 +142,7 @@ class Readings:
                 lengths > grid.calendar.end(step) - grid.calendar.start(step),
                 "is a period longer than a step, so it is no point reading. Pass the "
                 "table as lab, or choose the points with .to_timestamp().",
+                Blame.DATE_FORMAT,
             )
 
 

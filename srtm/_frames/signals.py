@@ -12,7 +12,7 @@ from srtm._frames.grid import Grid
 from srtm._frames.windows import read_changes, time_column
 from srtm._ranges import distinct
 from srtm._tabular.cells import read_numbers
-from srtm._tabular.table import Column, Table
+from srtm._tabular.table import Blame, Column, Table
 from srtm._tabular.times import Times
 from srtm._time import Side
 from srtm._time.clock import Ticks, timestamp
@@ -152,6 +152,7 @@ def _read_signal(column: Column, times: Times) -> Signal:
             f"disagrees with {values[clash]}, given for the same time, "
             f"{timestamp(ticks[clash], times.zone)}. Keep one of the rows; if the "
             "clocks went back, give the times their zone with .tz_localize(...).",
+            Blame.ROWS,
         )
     is_new = np.append(True, ~repeats)
     due = times.ticks[times.known]

@@ -11,6 +11,7 @@ import pandas as pd
 
 from srtm._checks import callers_level
 from srtm._tabular.cells import read_duration
+from srtm._tabular.table import Blame
 from srtm._tabular.times import Times, require_clock
 from srtm._time.calendars import BusinessDays, Calendar, Even, Months
 from srtm._time.clock import (
@@ -135,6 +136,7 @@ class Local:
                 ),
                 f"is in another zone than {calendar.clock}, so it is unclear whose days are "
                 "meant. Give every table that zone, with .tz_convert(...).",
+                Blame.TABLE,
             )
 
 

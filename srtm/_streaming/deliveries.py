@@ -18,6 +18,7 @@ from srtm._streaming.rows import (
     shown_id,
     stamp_of,
 )
+from srtm._tabular.table import Blame
 from srtm._time.calendars import Calendar
 from srtm._time.clock import spoken
 
@@ -71,6 +72,7 @@ def deliveries_in(
                 max(rows.values()),
                 "has channels over different windows, and a sample has one. Correct the times, "
                 "or give each window an id of its own.",
+                Blame.ROWS,
             )
     return found
 
@@ -80,7 +82,11 @@ def _ids(readings: Readings, name: Any) -> list[Any]:
     column.refuse(
         readings.values.filled() & ~column.filled(), "is no id, and a row with a value needs one."
     )
-    column.refuse(np.array([is_rounded(id) for id in column.cells.array], bool), ROUNDED_ID)
+    column.refuse(
+        np.array([is_rounded(id) for id in column.cells.array], bool),
+        ROUNDED_ID,
+        Blame.NUMBER_FORMAT,
+    )
     return [
         id if is_filled else None
         for id, is_filled in zip(column.cells, column.filled(), strict=True)

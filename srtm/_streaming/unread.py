@@ -1,7 +1,6 @@
 """The rows that cannot be read, taken out of an update's tables and listed. It needs pandas."""
 
 import math
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -17,14 +16,8 @@ from srtm._streaming.clock import Clock
 from srtm._streaming.memory import Memory
 from srtm._streaming.rows import NO_NUMBER, UNREAD, Cell, Row, key_of, shown_id, stamp_of
 from srtm._streaming.tables import FLOW, Update, signal_columns
-from srtm._tabular.table import CellError, Column, Table, fold
+from srtm._tabular.table import Blame, CellError, Column, Table, fold
 from srtm._tabular.times import read_times
-
-# The readers name a row even where the whole table is at fault, so their words must tell which.
-_OF_ZONES = re.compile("has no time zone, but (?!other rows)|is in another zone|has another offset")
-_OF_DATES = "is not ISO", "is a number, not a time", "is a fiscal year", "is a period longer"
-_OF_NUMBERS = "has a decimal comma", "has no unit", "is a float too large"
-_OF_ONE_ROW = "disagrees with", "starts a window with a value", "has channels over different"
 
 
 class Source(NamedTuple):
@@ -156,13 +149,13 @@ class Sieve(NamedTuple):
 
 def _is_of_rows(error: CellError, table: Table, dropped: int) -> bool:
     """Whether an error is its rows' own, in a table that has `dropped` some rows already."""
-    column, problem, count = error.column, error.problem, len(error.rows)
-    if len(column.cells) != len(table.frame) or _OF_ZONES.match(problem):
+    column, count = error.column, len(error.rows)
+    if error.blame is Blame.TABLE or len(column.cells) != len(table.frame):
         return False
-    if not error.is_complete:  # One row often stands for all, as when dates could be either edge.
-        return problem.startswith(_OF_ONE_ROW)
-    is_form = problem.startswith(_OF_DATES) or (count > 1 and problem.startswith(_OF_NUMBERS))
-    return not (is_form and 2 * count > column.filled().sum() + dropped)
+    if error.blame is Blame.ROWS or (error.blame is Blame.NUMBER_FORMAT and count == 1):
+        return True
+    is_most_of_column = 2 * count > column.filled().sum() + dropped
+    return not is_most_of_column
 
 
 def _note(error: ValueError, listed: list[Row]) -> None:

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from pandas.api.types import is_numeric_dtype
 
 from srtm._arrays import refuse_units
-from srtm._tabular.table import Column
+from srtm._tabular.table import Blame, Column
 from srtm._time.clock import ticks_of
 from srtm._time.durations import parse_duration
 
@@ -32,6 +32,7 @@ def read_numbers(column: Column) -> Float[np.ndarray, " rows"]:
             unread & matches(cells, r"[-+]?\d[\d.]*[,'\s][\d.,'\s]*\d$"),
             "has a decimal comma or a thousands mark. Say which, with decimal= and "
             "thousands= in pandas.read_csv.",
+            Blame.NUMBER_FORMAT,
         )
         column.refuse(unread, "is not a number. Correct the cell, empty it or drop the row.")
         cells = cells.fillna("nan")
@@ -50,10 +51,12 @@ def read_durations(column: Column, other_cure: str = "") -> Int[np.ndarray, " ro
             matches(text, r"[-+]?[\d.]+$"),
             "has no unit. Write it like '8h', or convert the column with "
             "pandas.to_timedelta(..., unit=...).",
+            Blame.NUMBER_FORMAT,
         )
         column.refuse(
             matches(text, r".*\d,\d"),
             "has a decimal comma or a thousands mark. Write it like '7.5h' or '1500min'.",
+            Blame.NUMBER_FORMAT,
         )
         codes, spellings = pd.factorize(text)
         # `factorize` gives an empty cell the code -1, which picks the last entry.

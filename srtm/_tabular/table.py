@@ -1,5 +1,6 @@
 """A user's table: columns found by loose names, and errors that point at cells."""
 
+import enum
 import functools
 import unicodedata
 from collections.abc import Hashable, Sequence
@@ -23,22 +24,37 @@ def fold(name: Hashable) -> str:
     return " ".join(text.split()).casefold()
 
 
+class Blame(enum.Enum):
+    """What is at fault when some cells are refused. A stream can go on without faulty rows.
+
+    Attributes:
+        ROWS: Those rows alone.
+        TABLE: The whole table, of which the rows are only examples.
+        DATE_FORMAT: The table if most of the column is written so, and otherwise the rows.
+        NUMBER_FORMAT: Likewise, except that a single such cell is always a typing error.
+    """
+
+    ROWS = enum.auto()
+    TABLE = enum.auto()
+    DATE_FORMAT = enum.auto()
+    NUMBER_FORMAT = enum.auto()
+
+
 class CellError(ValueError):
     """An error about some cells of a column, for a caller that can go on without them.
 
     Attributes:
         rows: Their positions in the column.
         problem: What is wrong with each, to follow `column.describe(row)`.
-        is_complete: Whether all cells were tested alike, so that the others are free of it.
     """
 
-    column: "Column"
-    rows: Sequence[int]
-    problem: str
-    is_complete: bool
+    def __init__(self, column: "Column", rows: Sequence[int], problem: str, blame: Blame) -> None:
+        count = f" ({len(rows)} rows are like this.)" if len(rows) > 1 else ""
+        super().__init__(f"{column.describe(rows[0])} {problem}{count}")
+        self.column, self.rows, self.problem, self.blame = column, rows, problem, blame
 
     def __reduce__(self) -> tuple:
-        return ValueError, self.args  # Another process needs only the words.
+        return ValueError, self.args  # Another process needs only the message.
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,21 +90,16 @@ class Column:
             return f"{self.place}={shown}"
         return f"{self.place}, row {self.cells.index[row]}: {shown}"
 
-    def fail(self, row: int | np.integer, problem: str) -> NoReturn:
-        """Raise an error about one cell; `problem` continues the sentence."""
-        raise self._error([int(row)], problem, is_complete=False)
+    def fail(self, row: int | np.integer, problem: str, blame: Blame = Blame.TABLE) -> NoReturn:
+        """Raise an error that shows one cell; `problem` continues the sentence."""
+        raise CellError(self, [int(row)], problem, blame)
 
-    def refuse(self, bad: Bool[np.ndarray, " rows"] | pd.Series, problem: str) -> None:
-        """Raise an error about the first of the `bad` cells, if there is one."""
+    def refuse(
+        self, bad: Bool[np.ndarray, " rows"] | pd.Series, problem: str, blame: Blame = Blame.ROWS
+    ) -> None:
+        """Raise an error about the `bad` cells, if there are any. It shows the first."""
         if rows := np.flatnonzero(bad).tolist():
-            raise self._error(rows, problem, is_complete=True)
-
-    def _error(self, rows: list[int], problem: str, *, is_complete: bool) -> CellError:
-        count = f" ({len(rows)} rows are like this.)" if len(rows) > 1 else ""
-        error = CellError(f"{self.describe(rows[0])} {problem}{count}")
-        error.column, error.rows, error.problem = self, rows, problem
-        error.is_complete = is_complete
-        return error
+            raise CellError(self, rows, problem, blame)
 
 
 class Table:

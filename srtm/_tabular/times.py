@@ -11,7 +11,7 @@ from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
 
 from srtm._tabular.cells import matches, nearest_ticks
 from srtm._tabular.misreads import numeric_dates
-from srtm._tabular.table import Column
+from srtm._tabular.table import Blame, Column
 from srtm._time.clock import DAY, edges_of
 from srtm._time.recognition import Fit
 
@@ -65,7 +65,9 @@ def read_stamps(column: Column) -> pd.DatetimeIndex:
 def refuse_numeric_dates(column: Column, rows: Bool[np.ndarray, " rows"] | pd.Series) -> None:
     """Name the kind of dates that some rows' numbers seem to be, if there is one."""
     if found := numeric_dates(column.cells.iloc[np.flatnonzero(rows)]):
-        column.refuse(rows, f"is a number, not a time. These may be {found[0]}. {found[1]}")
+        column.refuse(
+            rows, f"is a number, not a time. These may be {found[0]}. {found[1]}", Blame.DATE_FORMAT
+        )
 
 
 def are_hour_24(column: Column) -> Bool[np.ndarray, " rows"]:
@@ -84,7 +86,9 @@ def common_zone(columns: Sequence[Times]) -> tzinfo | None:
     for times in filled:
         if times.zone is None:
             times.column.refuse(
-                times.known, f"has no time zone, but {zoned[0].column.place} has one. {_ZONE_CURE}"
+                times.known,
+                f"has no time zone, but {zoned[0].column.place} has one. {_ZONE_CURE}",
+                Blame.TABLE,
             )
     return zoned[0].zone
 
@@ -96,6 +100,7 @@ def require_clock(column: Column) -> None:
             pd.factorize(_offsets(column.text()))[0] > 0,
             "has another offset than the first row, and so no zone in which days begin. Give "
             "it one: pandas.to_datetime(..., utc=True), then .tz_convert(zone).",
+            Blame.TABLE,
         )
 
 
@@ -109,11 +114,16 @@ def _parse(column: Column) -> pd.DatetimeIndex:
     text = written.str.replace(HOUR_24, r"\g<1>00\2", regex=True)
     if is_numeric_dtype(column.cells):
         refuse_numeric_dates(column, text.notna())
-        column.refuse(text.notna(), "is a number, not a time. Convert it with pandas.to_datetime.")
+        column.refuse(
+            text.notna(),
+            "is a number, not a time. Convert it with pandas.to_datetime.",
+            Blame.DATE_FORMAT,
+        )
     column.refuse(
         matches(text, _DAY_OR_MONTH_FIRST),
         "is not ISO: it has its day or its month first, and srtm does not guess which. "
         "Convert it with pandas.to_datetime and a format, such as '%d/%m/%Y %H:%M'.",
+        Blame.DATE_FORMAT,
     )
     _refuse_fiscal_years(column, text)
     stamps = _to_utc(text, _YEAR_FIRST, "ISO8601")
@@ -146,6 +156,7 @@ def _refuse_fiscal_years(column: Column, text: pd.Series) -> None:
             "is a fiscal year, which does not say in which month it ends. Give the years "
             f"as periods: pandas.period_range('{first.min() + 1}', periods={len(first)}, "
             "freq='Y-MAR') if they end in March.",
+            Blame.DATE_FORMAT,
         )
 
 
