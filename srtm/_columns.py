@@ -1,6 +1,7 @@
 """Matching the columns of a table to the names of a model's channels or inputs."""
 
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 from srtm._labels import nearest_hint
@@ -21,14 +22,27 @@ def _are_names(labels: Sequence[Any]) -> bool:
     return any(isinstance(label, str | tuple) for label in labels)
 
 
-def find(name: str, labels: Sequence[Any]) -> int | None:
-    """The one label that spells a name, at any level of a pandas `MultiIndex`.
+def fold(name: Hashable) -> str:
+    """Normalise a name for comparison: drop its letter case, stray spaces and byte-order mark."""
+    text = unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "")
+    return " ".join(text.split()).casefold()
 
-    Case and spaces count only to tell CO from Co.
+
+def find(name: Hashable, labels: Sequence[Any]) -> int | None:
+    """Find the position of the one label that spells a name, or `None` if there is no such one.
+
+    The closest spelling wins, so letter case counts only where it tells CO from Co. A label of a
+    pandas `MultiIndex` may match at any level, and a label of `None` matches nothing.
     """
-    levels = [label if isinstance(label, tuple) else (label,) for label in labels]
-    for spell in (str, lambda text: str(text).strip().casefold()):
-        if len(found := [i for i, own in enumerate(levels) if spell(name) in map(spell, own)]) == 1:
+    levels = {
+        position: label if isinstance(label, tuple) else (label,)
+        for position, label in enumerate(labels)
+        if label is not None
+    }
+    for spell in (str, lambda text: str(text).strip(), fold):
+        spelling = spell(name)
+        found = [position for position, own in levels.items() if spelling in map(spell, own)]
+        if len(found) == 1:
             return found[0]
     return None
 

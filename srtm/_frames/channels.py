@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from srtm._columns import find
 from srtm._frames.limits import Limits
 from srtm._tabular.cells import read_numbers
-from srtm._tabular.table import Column, Table, fold
+from srtm._tabular.table import Column, Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,18 +45,6 @@ class Channels:
         if not named or len(set(named)) < len(named):
             raise ValueError(f"channels must name each row of C once; got {list(self.names)}.")
 
-    def match(self, label: Hashable) -> int | None:
-        """The channel that a label means. Case counts only to tell CO from Co."""
-        for spell in (lambda name: str(name).strip(), fold):
-            found = [
-                channel
-                for channel, name in enumerate(self.names)
-                if name is not None and spell(name) == spell(label)
-            ]
-            if len(found) == 1:
-                return found[0]
-        return None
-
     def read(self, table: Table) -> Values:
         """The values of a table, whichever its layout, with any flags that it has."""
         values = self._read(table)
@@ -88,7 +77,7 @@ class Channels:
     ) -> dict[int, Column]:
         """Those that a table has, by the place of their channel in it."""
         if isinstance(names, Mapping):
-            name_of = {self.match(label): name for label, name in names.items()}
+            name_of = {find(label, self.names): name for label, name in names.items()}
             if None in name_of:
                 raise ValueError(
                     f"{argument} must name channels among {list(self.names)}; got {list(names)}."
@@ -106,7 +95,7 @@ class Channels:
     def _read(self, table: Table) -> Values:
         columns: dict[int, Column] = {}
         for label, column in table.columns():
-            if (channel := self.match(label)) is None:
+            if (channel := find(label, self.names)) is None:
                 continue
             if channel in columns:
                 table.fail_on_twins(self.names[channel], columns[channel], column)
@@ -130,7 +119,7 @@ class Channels:
     ) -> Float[np.ndarray, "rows channels"]:
         """A variance for each value, from one column or from one for each channel."""
         if isinstance(names, Mapping):
-            name_of = {self.match(label): name for label, name in names.items()}
+            name_of = {find(label, self.names): name for label, name in names.items()}
             if None in name_of or not set(values.channels) <= set(name_of):
                 raise ValueError(
                     f"variance must name a column for each channel of {table.name}, "
@@ -153,7 +142,7 @@ class Channels:
         self, labels: Column, numbers: Float[np.ndarray, " rows"], sides: Float[np.ndarray, " rows"]
     ) -> Values:
         codes, spellings = pd.factorize(labels.cells)
-        matches = [self.match(spelling) for spelling in spellings]
+        matches = [find(spelling, self.names) for spelling in spellings]
         # `factorize` gives an empty cell the code -1, which picks the last entry.
         channel = np.array([-1 if c is None else c for c in (*matches, None)])[codes]
         labels.refuse(

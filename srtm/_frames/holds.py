@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from srtm._checks import callers_level
+from srtm._columns import fold
 from srtm._frames.signals import Signal
 from srtm._tabular.cells import read_duration
-from srtm._tabular.table import fold
 from srtm._time.calendars import Calendar
 from srtm._time.clock import DAY, HOUR, Ticks, spoken_span
 

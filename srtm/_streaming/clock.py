@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from srtm._columns import fold
 from srtm._frames.grid import Grid, read_limit
 from srtm._frames.signals import Signal, means_on
 from srtm._frames.steps import Elapsed, Local, read_step
 from srtm._streaming.rows import Row, input_row
 from srtm._streaming.setup import Gains
 from srtm._tabular.cells import read_duration
-from srtm._tabular.table import Column, fold
+from srtm._tabular.table import Column
 from srtm._tabular.times import Times
 from srtm._time.calendars import Calendar
 from srtm._time.clock import Ticks, stamps_at, timestamp

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from srtm._columns import fold
 from srtm._frames.grid import Grid
 from srtm._frames.holds import read_limits
 from srtm._frames.signals import Signal, means_on
@@ -17,7 +18,6 @@ from srtm._streaming.register import REPLACED, Register
 from srtm._streaming.rows import Delivery, Row, input_row
 from srtm._streaming.setup import Setup
 from srtm._streaming.steps import Steps, steps_of
-from srtm._tabular.table import fold
 from srtm._time.calendars import Calendar
 from srtm._time.clock import spoken
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from srtm._columns import fold
 from srtm._frames.grid import Grid, lay_grid, read_limit
 from srtm._frames.readings import Readings
 from srtm._frames.signals import Signal
@@ -26,7 +27,7 @@ from srtm._streaming.register import Register
 from srtm._streaming.rows import Delivery
 from srtm._streaming.setup import Setup
 from srtm._streaming.steps import Steps
-from srtm._tabular.table import Column, Table, fold
+from srtm._tabular.table import Column, Table
 from srtm._tabular.times import Times, common_zone
 
 FLOW = "\0flow"  # The name of its log, which no column can have.

@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
-from srtm._frames.channels import Channels
-from srtm._frames.limits import Limits
+from srtm._columns import find, fold
 from srtm._frames.windows import time_column
 from srtm._streaming.clock import Clock
 from srtm._streaming.memory import Memory
 from srtm._streaming.rows import NO_NUMBER, UNREAD, Cell, Row, key_of, shown_id, stamp_of
 from srtm._streaming.tables import FLOW, Update, signal_columns
-from srtm._tabular.table import Blame, CellError, Column, Table, fold
+from srtm._tabular.table import Blame, CellError, Column, Table
 from srtm._tabular.times import read_times
 
 
@@ -97,14 +96,13 @@ class Sieve(NamedTuple):
                 Source(column, [FLOW if table.name == "flow" else fold(column.cells.name)] * count)
                 for column in signal_columns(setup, table, names, self.options)
             ]
-        known = Channels(names, option("channel", "channel"), option("value", "value"), Limits())
-        wide = [(column, known.match(label)) for label, column in table.columns()]
+        wide = [(column, find(label, names)) for label, column in table.columns()]
         if found := [Source(column, [c] * count) for column, c in wide if c is not None]:
             return found
-        labels = table.get(known.channel_column, "").cells
-        owners = {label: known.match(label) for label in labels.unique()}
+        labels = table.get(option("channel", "channel"), "").cells
+        owners = {label: find(label, names) for label in labels.unique()}
         own = [str(label) if (c := owners.get(label)) is None else c for label in labels]
-        return [Source(table.get(known.value_column, ""), own)]
+        return [Source(table.get(option("value", "value"), ""), own)]
 
     def _times(self, table: Table, rows: list[int]) -> list[tuple[int | None, int | None]]:
         """The ticks at which some rows start and end, as far as they can be read."""

@@ -7,9 +7,10 @@ import pandas as pd
 from jaxtyping import Bool
 from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
 
+from srtm._columns import fold
 from srtm._tabular.cells import matches
 from srtm._tabular.stamps import side_in_name
-from srtm._tabular.table import Column, Table, fold
+from srtm._tabular.table import Column, Table
 from srtm._tabular.times import LIKE_A_TIME, read_stamps
 from srtm._time.steps import MONTHS
 

@@ -2,7 +2,6 @@
 
 import enum
 import functools
-import unicodedata
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -12,16 +11,11 @@ import pandas as pd
 from jaxtyping import Bool
 from pandas.api.types import is_numeric_dtype
 
+from srtm._columns import fold
 from srtm._tabular.misreads import numeric_dates, refuse_title, refuse_unsplit_lines
 
 # What `pandas.read_csv` takes for an empty cell, and leaves as text when it is padded.
 _BLANKS = ["", "nan", "nat", "na", "n/a", "#n/a", "<na>", "null", "none"]
-
-
-def fold(name: Hashable) -> str:
-    """A name without its letter case, stray spaces or byte-order mark."""
-    text = unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "")
-    return " ".join(text.split()).casefold()
 
 
 class Blame(enum.Enum):
