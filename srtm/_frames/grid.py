@@ -11,7 +11,7 @@ from srtm._frames.steps import Elapsed, Local
 from srtm._tabular.cells import single
 from srtm._tabular.times import Times, common_zone, read_times
 from srtm._time.calendars import Calendar
-from srtm._time.clock import NEARLY_A_YEAR, Ticks, spoken_span, timestamp
+from srtm._time.clock import Ticks, farthest_time, spoken_span, timestamp
 
 # Past these sizes a slip is likelier than a wish: a grid that is very long, or that is
 # mostly one gap of a year or more. A user who states both ends is believed for longer.
@@ -110,14 +110,11 @@ def _refuse_outside(times: Times, outside: np.ndarray, where: str) -> None:
 def _refuse_strays(columns: Sequence[Times], grid: Grid, earliest: int, latest: int) -> None:
     ticks = np.concatenate([times.ticks[times.known] for times in columns])
     ticks = np.sort(ticks.clip(earliest, latest))
-    gap = int(np.diff(ticks).max(initial=0))
-    least = max(
-        NEARLY_A_YEAR, _MOST_EMPTY_STEPS * grid.calendar.usual_length, 0.9 * (latest - earliest)
-    )
-    if gap > least or grid.steps > _MOST_STEPS:
-        middle = ticks[(len(ticks) - 1) // 2]
-        early = middle - ticks[0] > ticks[-1] - middle
-        _blame(columns, ticks[0] if early else ticks[-1], grid)
+    far = farthest_time(ticks, ticks)
+    shortest_gap = _MOST_EMPTY_STEPS * grid.calendar.usual_length
+    # A plant may stand still for long, so the gap must be nine tenths of the record.
+    if far.looks_mistyped(shortest_gap, times_the_rest=9) or grid.steps > _MOST_STEPS:
+        _blame(columns, ticks[far.row], grid)
 
 
 def _blame(columns: Sequence[Times], stray: int, grid: Grid) -> NoReturn:

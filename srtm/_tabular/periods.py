@@ -20,9 +20,9 @@ from srtm._time import Side
 from srtm._time.calendars import Calendar, Listed, Months, month_starts, months_at
 from srtm._time.clock import (
     DAY,
-    NEARLY_A_YEAR,
     Ticks,
     edges_of,
+    farthest_time,
     readings_at,
     spoken,
     spoken_span,
@@ -110,20 +110,16 @@ class Periods:
 
     def refuse_strays(self) -> None:
         """A mistyped year would stretch the steps to it."""
-        start, end = self.start, self.end
-        if len(start) < 3:
+        if len(self.start) < 3:  # Either of two dates could be the wrong one.
             return
-        least = max(NEARLY_A_YEAR, _FEWEST_EMPTY_PERIODS * int(np.median(end - start)))
-        for row, gap, rest in (
-            (len(start) - 1, start[-1] - end[-2], end[-2] - start[0]),
-            (0, start[1] - end[0], end[-1] - start[1]),
-        ):
-            if gap > max(least, rest):
-                self.labels.fail(
-                    row,
-                    f"lies alone, {gap / DAY / 365.25:,.0f} years from the other dates. Is the "
-                    "year mistyped? If not, confirm it with a row of NaN for the period beside it.",
-                )
+        far = farthest_time(self.start, self.end)
+        shortest_gap = _FEWEST_EMPTY_PERIODS * int(np.median(self.end - self.start))
+        if far.is_alone and far.looks_mistyped(shortest_gap, times_the_rest=1):
+            self.labels.fail(
+                far.row,
+                f"lies alone, {far.gap / DAY / 365.25:,.0f} years from the other dates. Is the "
+                "year mistyped? If not, confirm it with a row of NaN for the period beside it.",
+            )
 
     def check_holes(self) -> None:
         """A date with no row is a missing value, unless it may be part of a longer period."""

@@ -5,7 +5,7 @@ mistyped. A reading is the same count on a zone's wall clock. With no zone they 
 """
 
 from datetime import tzinfo
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 WEEK = 7 * DAY
-NEARLY_A_YEAR = 360 * DAY
+_NEARLY_A_YEAR = 360 * DAY  # A wrong year leaves a gap of a year, less what the data span.
 
 Ticks: TypeAlias = Int[np.ndarray, " _"]
 
@@ -78,3 +78,34 @@ def spoken(tick: int | np.integer, zone: tzinfo | None) -> str:
 def spoken_span(start: int | np.integer, end: int | np.integer, zone: tzinfo | None) -> str:
     """A period for a message."""
     return f"from {spoken(start, zone)} up to {spoken(end, zone)}"
+
+
+class FarthestTime(NamedTuple):
+    """The first or the last of some sorted times, whichever lies further from their median.
+
+    Attributes:
+        row: Its position among them.
+        gap: The longest time between two neighbours.
+        rest: The time that they all span, less that gap and this row's own length.
+        is_alone: Whether that gap lies between this row and all the others.
+    """
+
+    row: int
+    gap: int
+    rest: int
+    is_alone: bool
+
+    def looks_mistyped(self, shortest_gap: int, times_the_rest: int) -> bool:
+        """Whether the gap suggests a wrong year: it is a year or more, and dwarfs the rest."""
+        return self.gap > max(_NEARLY_A_YEAR, shortest_gap, times_the_rest * self.rest)
+
+
+def farthest_time(starts: Ticks, ends: Ticks) -> FarthestTime:
+    """Find the likeliest wrong year among sorted periods. An instant ends as it starts."""
+    last, median = len(starts) - 1, starts[(len(starts) - 1) // 2]
+    row = 0 if median - starts[0] > starts[last] - median else last
+    gaps = starts[1:] - ends[:-1]
+    gap = int(gaps.max(initial=0))
+    rest = int(ends[last] - starts[0] - gap - (ends[row] - starts[row]))
+    is_alone = bool(last > 0 and gaps[0 if row == 0 else -1] == gap)
+    return FarthestTime(row, gap, rest, is_alone)
