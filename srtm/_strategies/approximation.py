@@ -24,6 +24,7 @@ from srtm._strategies.arguments import Call, Data, checked_call, placement_of
 from srtm._strategies.corrections import Corrections, Exact
 from srtm._strategies.iteration import Loop, State, iterated, linear_job, misfit_of, tangent_of
 from srtm._strategies.sizes import Outputs
+from srtm._strategies.sources import is_impossible_count, is_impossible_total
 from srtm._windows import single_steps
 
 
@@ -83,7 +84,7 @@ def _problem(model: Model, call: Call) -> Problem:
 def _validity(call: Call, problem: Problem) -> Any:
     """Refuse the values that their law, or a positive model, cannot have."""
     values, verdict, (_, m) = problem.values, Verdict(), problem.layout.value.shape
-    y, xp = values.y, namespace(values.y, values.noise, values.has_site, problem.job.system.R)
+    y = values.y
     is_count, is_limit = (np.False_ if a is None else a != 0 for a in (values.counts, values.side))
 
     def forbid(bad: Any, fault: str) -> None:
@@ -92,7 +93,7 @@ def _validity(call: Call, problem: Problem) -> Any:
             raise ValueError(f"The value in {call.place_of(*where)} {fault}")
         verdict.forbid(bad, fault)
 
-    forbid(is_count & ((y < 0) | (y != xp.round(y))), "is a count, so it must be whole, from 0 up.")
+    forbid(is_count & is_impossible_count(y), "is a count, so it must be whole, from 0 up.")
     forbid(is_count & is_limit, "is a count, which cannot be marked below= or above= a limit.")
     if values.df is not None:
         forbid(~(values.df >= 0), "has a StudentT whose df is not positive.")
@@ -104,9 +105,8 @@ def _validity(call: Call, problem: Problem) -> Any:
     )
     if problem.is_positive:
         assert problem.entries is not None
-        is_out = (y == 0) | ((y < 0) & (is_limit | (values.noise == 0)))
         forbid(
-            is_out & ~is_count,
+            is_impossible_total(y, is_limit, values.noise) & ~is_count,
             "is not above zero, which no positive quantity can total. If it was too small to "
             "measure, give the limit as its value, and mark it with Samples(below=).",
         )

@@ -1,5 +1,7 @@
 """Checks that some `Samples` suit a model, and what the core reads of them."""
 
+from typing import Any
+
 import numpy as np
 
 from srtm._arrays import cast
@@ -44,6 +46,20 @@ def source_of(
     values, weights, variance, flow, side = cast(to_host(numbers), dtype)
     side = side if side is None or is_traced(side) or side.any() else None
     return Source(columns, values, (weights,) * len(columns), variance, flow, side=side)
+
+
+def is_impossible_count(y: Any) -> Any:
+    """Whether each value is one that no count can have: negative, or not whole."""
+    return (y < 0) | (y != namespace(y).round(y))
+
+
+def is_impossible_total(y: Any, is_limit: Any, variance: Any) -> Any:
+    """Whether each value is one that no measured total of a positive quantity can have.
+
+    Noise may take a measurement below zero, but not a limit or an exact value. A zero is taken
+    for a value that was too small to measure.
+    """
+    return (y == 0) | ((y < 0) & (is_limit | (variance == 0)))
 
 
 def as_reported(source: Source, samples: Samples, steps: int) -> Source:

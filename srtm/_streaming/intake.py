@@ -11,8 +11,9 @@ import numpy as np
 from srtm._backend.arrays import is_traced
 from srtm._checks import Verdict, callers_level, require_memory
 from srtm._models.noise import Poisson
+from srtm._models.plant import Plant
 from srtm._samples import Samples, counted_from
-from srtm._strategies.sources import source_of
+from srtm._strategies.sources import is_impossible_count, is_impossible_total, source_of
 from srtm._streaming.register import Gate
 from srtm._streaming.rows import (
     ROUNDED_ID,
@@ -93,16 +94,7 @@ def screened(setup: Setup, gate: Gate | None, delivery: Delivery) -> Delivery:
     """
     row, plant = delivery.row, setup.plant
     for cell in () if plant.is_exact else row.cells:
-        law, fault = plant.laws and plant.laws[cell.channel], None
-        if isinstance(law, Poisson):
-            if cell.value < 0 or cell.value % 1:
-                fault = "no count, which is whole, from 0 up"
-        elif plant.shape == "positive" and cell.value <= 0:
-            own = plant.R[cell.channel, cell.channel] if cell.variance is None else cell.variance
-            # Noise may take a value below zero, but only so far.
-            is_far = gate is not None and law is None and cell.value**2 > gate.width**2 * own
-            if is_far or cell.side or not (cell.value and own):
-                fault = "not above zero, as a positive quantity is"
+        fault = _why_impossible(plant, gate, cell)
         if fault and gate is None:
             channel = plant.labels.channel(cell.channel)
             raise ValueError(
@@ -111,6 +103,21 @@ def screened(setup: Setup, gate: Gate | None, delivery: Delivery) -> Delivery:
             )
         row = row.with_cell(cell.channel, fault=fault) if fault else row
     return delivery._replace(row=row)
+
+
+def _why_impossible(plant: Plant, gate: Gate | None, cell: Cell) -> str | None:
+    """Say why the model cannot have a value, or return `None` if it can."""
+    law = plant.laws and plant.laws[cell.channel]
+    if isinstance(law, Poisson):
+        return "no count, which is whole, from 0 up" if is_impossible_count(cell.value) else None
+    if plant.shape != "positive" or cell.value > 0:
+        return None
+    variance = plant.R[cell.channel, cell.channel] if cell.variance is None else cell.variance
+    # Normal noise may take a value below zero, but not by more than the gate allows.
+    is_beyond_gate = gate is not None and law is None and cell.value**2 > gate.width**2 * variance
+    if is_beyond_gate or is_impossible_total(cell.value, cell.side != 0, variance):
+        return "not above zero, as a positive quantity is"
+    return None
 
 
 def checked_ids(ids: Any, count: int) -> Iterator[Any]:
