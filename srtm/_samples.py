@@ -205,22 +205,59 @@ def channels_measured(samples: Samples, names: tuple[str, ...] | None, count: in
     return names if positions is None else [names[i] for i in np.argsort(positions)]
 
 
+def weights_of(samples: Samples, aggregation: str) -> Float[AnyArray, " entries"]:
+    """The weight of each step of each window, end to end, for a channel that is so aggregated."""
+    if samples._weights is not None:
+        return samples._weights
+    return samples._windows.weights(aggregation, samples.flow)
+
+
+def unchecked_samples(
+    values: Float[np.ndarray, "rows channels"],
+    windows: Windows,
+    aggregation: Mapping[int, str],
+    *,
+    variance: Float[np.ndarray, "rows channels"] | None,
+    side: Float[np.ndarray, "rows channels"],
+    flow: Float[np.ndarray, " T"] | None,
+    weights: Float[np.ndarray, " entries"] | None,
+) -> Samples:
+    """Build samples from numbers that were checked when they came, as a stream's were.
+
+    The keys of `aggregation` are the channels. `side` is 1 below a limit, and -1 above.
+    """
+    return _with_fields(
+        values=values,
+        variance=variance,
+        flow=flow,
+        _weights=weights,
+        channels=tuple(aggregation),
+        _aggregation=tuple(aggregation.items()) if weights is None else (),
+        _windows=windows,
+        _known=None,
+        _columns=(),
+        _side=side,
+    )
+
+
 def counted_from(samples: Samples, origin: int) -> Samples:
     """The same samples, on a clock whose step 0 is `origin`."""
     if not origin:
         return samples
-    return _with(samples, _windows=Windows(samples.start - origin, samples.stop - origin))
+    windows = Windows(samples.start - origin, samples.stop - origin)
+    return _with_fields(**vars(samples) | {"_windows": windows})
 
 
 def of_channels(samples: Samples, channels: Sequence[Key]) -> Samples:
     """The same samples, as measurements of other channels."""
-    return _with(samples, channels=tuple(channels))
+    return _with_fields(**vars(samples) | {"channels": tuple(channels)})
 
 
-def _with(samples: Samples, **fields: Any) -> Samples:
-    changed = object.__new__(Samples)
-    vars(changed).update(vars(samples), **fields)
-    return changed
+def _with_fields(**fields: Any) -> Samples:
+    """Build samples without the constructor, whose checks take longer than a stream's update."""
+    samples = object.__new__(Samples)
+    vars(samples).update(fields)
+    return samples
 
 
 def check_samples(samples: Samples, verdict: Verdict) -> None:

@@ -40,7 +40,7 @@ def changed(
     if is_gated and register.gate is not None:
         known = {(row.serial, cell) for row in old for cell in row.cells}
         fresh = {
-            row.serial * setup.plant.ny + cell.channel
+            row.tag(cell, setup.plant.ny)
             for row in rows
             for cell in row.admitted
             if (row.serial, cell) not in known
@@ -135,7 +135,7 @@ def _with(memory: Memory, rows: Sequence[Row]) -> Memory:
 def _gated(memory: Memory, register: Register, rows: list[Row], fresh: set[int]) -> Contents:
     """Judge the `fresh` values of some rows in time order, each without those kept out before."""
     ny, gate, by_serial = memory.setup.plant.ny, register.gate, {row.serial: row for row in rows}
-    waiting = fresh & {row.serial * ny + cell.channel for row in rows for cell in row.cells}
+    waiting = fresh & {row.tag(cell, ny) for row in rows for cell in row.cells}
     while gate is not None and waiting:
         memory = memory.filtered()
         found = memory.innovations(min(row.stop for row in rows))

@@ -21,7 +21,7 @@ class Ledger(NamedTuple):
 
     Attributes:
         leads: True for the first reading of a sample; the sample's others follow it.
-        tag: As in `Group.tags`; -1 if a file of version 1 held it, which has no rows.
+        tag: As in `Row.tag`; -1 if a file of version 1 held it, which has no rows.
         loadings: One row for each step of each reading, end to end.
     """
 

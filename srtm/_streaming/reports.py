@@ -28,7 +28,7 @@ def innovations_of(contents: Contents, clock: "Clock | None") -> "pd.DataFrame":
     found, values = memory.innovations(memory.open_steps.start), []
     for row, cell in _values(register.rows.values()):
         if row.stop > memory.open_steps.start:
-            own = found.get(row.serial * setup.plant.ny + cell.channel, cell.innovation)
+            own = found.get(row.tag(cell, setup.plant.ny), cell.innovation)
             own = None if has_site(setup, cell.channel, cell.side) else own
             values.append((row, cell._replace(innovation=own)))
     table = _table(contents, clock, values)

@@ -1,12 +1,14 @@
 """Samples as a stream was given them, one row at a time, so that each can be found again."""
 
 import hashlib
-from collections.abc import Hashable, Iterable
+import math
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
+from srtm._samples import Samples, unchecked_samples
 from srtm._windows import Windows
 
 ROUNDED_ID = (
@@ -80,6 +82,10 @@ class Row(NamedTuple):
     def admitted(self) -> tuple[Cell, ...]:
         return tuple(cell for cell in self.cells if cell.fault is None)
 
+    def tag(self, cell: Cell, ny: int) -> int:
+        """The number by which the buffer knows one of its values; `divmod(tag, ny)` undoes it."""
+        return self.serial * ny + cell.channel
+
     def with_cell(self, channel: int, **changes: Any) -> "Row":
         cells = (c._replace(**changes) if c.channel == channel else c for c in self.cells)
         return self._replace(cells=tuple(cells))
@@ -142,58 +148,46 @@ def stamp_of(*facts: Any) -> int:
     return int.from_bytes(hashlib.blake2b(repr(facts).encode(), digest_size=7).digest())
 
 
-class Group(NamedTuple):
-    """The admitted values of rows that read the same channels in the same ways.
+def group_rows(rows: Iterable[Row]) -> list[list[Row]]:
+    """Sort rows into groups that each fit in one `Samples`, leaving out values that are kept out.
 
-    Attributes:
-        tags: Each value's row and channel, as one number.
-        flow: That of its one row, if it has any.
+    The rows of a group measure the same channels in the same ways. A row with a flow is alone.
     """
-
-    channels: tuple[int, ...]
-    ways: tuple[str, ...]
-    windows: Windows
-    values: Float[np.ndarray, "rows channels"]
-    variance: Float[np.ndarray, "rows channels"] | None
-    sides: Float[np.ndarray, "rows channels"]
-    tags: Int[np.ndarray, "rows channels"]
-    flow: Float[np.ndarray, " steps"] | None
-
-    def weights(self) -> Float[np.ndarray, "entries channels"]:
-        """Each channel's weight on each of the windows' `entries`."""
-        windows = self.windows
-        if self.flow is not None:
-            windows = Windows(windows.start - windows.first_step, windows.stop - windows.first_step)
-        by_way = {
-            way: self.flow if way == "weights" else windows.weights(way, self.flow)
-            for way in set(self.ways)
-        }
-        return np.array([by_way[way] for way in self.ways]).T
-
-
-def groups_of(rows: Iterable[Row], R: Float[np.ndarray, "ny ny"]) -> list[Group]:
-    alike: dict[Hashable, list[tuple[Row, tuple[Cell, ...]]]] = {}
+    groups: dict[Hashable, list[Row]] = {}
     for row in rows:
         if cells := row.admitted:
+            measured = tuple((cell.channel, cell.way) for cell in cells)
             has_variance = any(cell.variance is not None for cell in cells)
-            kind = tuple(cell[:2] for cell in cells), has_variance, row.flow and row.serial
-            alike.setdefault(kind, []).append((row, cells))
+            kind = measured, has_variance, row.flow and row.serial
+            groups.setdefault(kind, []).append(row._replace(cells=cells))
+    return list(groups.values())
 
-    def group(members: list[tuple[Row, tuple[Cell, ...]]]) -> Group:
-        (first, cells), own = members[0], [row for row, _ in members]
-        channels, ways = zip(*(cell[:2] for cell in cells), strict=True)
-        values, variance, sides = np.array([[c[2:5] for c in k] for _, k in members], float).T.mT
-        is_own = ~np.isnan(variance)
-        start, stop = np.array([(row.start, row.stop) for row in own], float).T
-        return Group(
-            channels,
-            ways,
-            Windows(start, stop),
-            values,
-            np.where(is_own, variance, R.diagonal()[None, channels]) if is_own.any() else None,
-            sides,
-            np.array([row.serial for row in own])[:, None] * len(R) + np.array([channels]),
-            None if first.flow is None else np.array(first.flow),
-        )
 
-    return list(map(group, alike.values()))
+def as_samples(group: Sequence[Row], R: Float[np.ndarray, "ny ny"], steps: range) -> Samples:
+    """Turn a group of rows into `Samples` on some steps, of which the first counts as step 0."""
+    first = group[0]
+    aggregation = {cell.channel: cell.way for cell in first.cells}
+    start, stop = np.array([(row.start, row.stop) for row in group], float).T
+    windows = Windows(start - steps.start, stop - steps.start)
+    numbers = [[(cell.value, cell.variance, cell.side) for cell in row.cells] for row in group]
+    values, variance, side = np.moveaxis(np.array(numbers, float), -1, 0)
+    if (is_from_R := np.isnan(variance)).all():
+        variance = None
+    else:
+        variance = np.where(is_from_R, R.diagonal()[None, list(aggregation)], variance)
+
+    flow = weights = None
+    if "weights" in aggregation.values():
+        weights = np.array(first.flow)
+    elif first.flow is not None:
+        before = int(windows.first_step[0])
+        flow = np.pad(first.flow, (before, len(steps) - before - len(first.flow)))
+    return unchecked_samples(
+        values, windows, aggregation, variance=variance, side=side, flow=flow, weights=weights
+    )
+
+
+def steps_touched(rows: Sequence[Row]) -> range:
+    """The steps from the first that any of the rows touches to the last."""
+    start, stop = min(row.start for row in rows), max(row.stop for row in rows)
+    return range(math.floor(start), math.ceil(stop))

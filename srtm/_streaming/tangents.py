@@ -6,11 +6,12 @@ been folded into the prior keep their last ones.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 
 from srtm._approximate import sites as ep
 from srtm._backend.precision import double_precision
@@ -18,12 +19,11 @@ from srtm._core.expand import Resolved
 from srtm._core.job import Wanted
 from srtm._models.base import Model
 from srtm._models.functions import along, require_finite, rolled_out
-from srtm._models.noise import Poisson, StudentT
 from srtm._models.plant import Plant
 from srtm._results import Gaussian, gaussian_of
 from srtm._results.combinations import combined
 from srtm._results.lognormal import lognormal_of
-from srtm._samples import Samples
+from srtm._samples import weights_of
 from srtm._strategies.answers import smoother_result
 from srtm._strategies.approximation import Options, linear_call
 from srtm._strategies.arguments import Call
@@ -34,12 +34,13 @@ from srtm._strategies.sizes import Outputs
 from srtm._streaming.ledger import Ledger, empty_ledger
 from srtm._streaming.memory import Memory
 from srtm._streaming.readings import readings_of
-from srtm._streaming.rows import Group, Row, groups_of
+from srtm._streaming.rows import Cell, Row, as_samples, group_rows, steps_touched
 from srtm._streaming.setup import Setup
 from srtm._streaming.steps import Steps, some_of
 
 BLOCK = 16  # A plant runs for no more steps than this on its prediction alone.
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-6  # Ten times a batch's, since the next update iterates again.
+_NO_WEIGHT = 1e12  # A variance this many times a value's square leaves the estimates alone.
 _MISFIT_MARGIN = 4.0  # Among thousands of updates, chance alone would pass a batch's limit.
 
 
@@ -77,7 +78,7 @@ def signal_of(memory: Memory, rows: Iterable[Row], states: Resolved, steps: Step
     return build(mean + offsets, cov, plant.labels.channels)
 
 
-def _shifts(memory: Memory, groups: Sequence[Group]) -> Float[np.ndarray, "steps ny"]:
+def _shifts(memory: Memory, groups: Sequence[list[Row]]) -> Float[np.ndarray, "steps ny"]:
     """What a batch adds to the logarithms, lest the lognormal means overshoot the values."""
     with double_precision():
         call, found = _settled(memory, groups)
@@ -95,44 +96,70 @@ def _channels_at(memory: Memory, x: Float[np.ndarray, "steps n"]) -> tuple[np.nd
 
 def first_readings(memory: Memory, rows: Iterable[Row]) -> Ledger:
     """The readings of some rows: exact for a linear Gaussian model, and otherwise a first guess."""
+    readings = [_first_readings_of_group(memory, group) for group in group_rows(rows)]
+    return empty_ledger(memory.setup.system.n).joined(*readings)
+
+
+def _first_readings_of_group(memory: Memory, group: Sequence[Row]) -> Ledger:
     setup, R = memory.setup, np.asarray(memory.setup.system.R)
-    found = []
-    for group in groups_of(rows, R):
-        row, step = group.windows.entries()
-        step, offsets = (
-            np.maximum(step - memory.start, 0),
-            None,
-        )  # Earlier steps are summed already.
-        reads = list(map(setup.plant.row_read, group.channels, group.ways))
-        if setup.plant.shape == "any":
-            x = memory.held["x"][step]
-            values, C = _channels_at(memory, x)
-            require_finite(
-                "h", np.concatenate([values[..., None], C], -1), x, memory.start + int(step[0])
-            )
-            C, offsets = C[:, reads], (values - (C @ x[..., None])[..., 0])[:, reads]
-        elif "C" in setup.varying:
-            C = memory.held["C"][step][:, reads]
-        else:
-            C = np.asarray(setup.system.C)[None, reads]
-        if setup.plant.shape == "positive":  # About each value's own level.
-            widths = np.add.reduceat(group.weights(), np.flatnonzero(np.diff(row, prepend=-1)))
-            level = (np.where(group.values > 0, group.values, 1) / widths)[row]
-            C, offsets = level[..., None] * C, level * (1 - np.log(level))
-        found.append(readings_of(group, R, C, offsets, _no_weight(setup, group)))
-    return empty_ledger(setup.system.n).joined(*found)
+    reads, offsets = _rows_of_C(setup, group), None
+    # The steps before `start` are in the prior's accumulators, so their loadings are never used.
+    step = np.maximum(_steps_of_entries(group) - memory.start, 0)
+    if setup.plant.shape == "any":
+        x = memory.held["x"][step]
+        values, C = _channels_at(memory, x)
+        require_finite(
+            "h", np.concatenate([values[..., None], C], -1), x, memory.start + int(step[0])
+        )
+        C, offsets = C[:, reads], (values - (C @ x[..., None])[..., 0])[:, reads]
+    elif "C" in setup.varying:
+        C = memory.held["C"][step][:, reads]
+    else:
+        C = np.asarray(setup.system.C)[None, reads]
+    if setup.plant.shape == "positive":  # Linearise the exponential about each value's own level.
+        level = _levels(group, R)
+        C, offsets = level[..., None] * C, level * (1 - np.log(level))
+    return readings_of(group, R, C, offsets, variance=_provisional_variances(setup, group))
 
 
-def _no_weight(setup: Setup, group: Group) -> Float[np.ndarray, "rows channels"] | None:
-    """A value that awaits its site, or that no positive quantity can have, barely counts yet."""
-    laws = setup.plant.laws or [None] * setup.plant.ny
-    waits: Bool[np.ndarray, "rows channels"] = group.sides != 0
-    waits |= np.array([[isinstance(laws[c], Poisson | StudentT) for c in group.channels]])
-    waits |= (group.values <= 0) & (setup.plant.shape == "positive")
-    if not waits.any():
-        return None
-    R = np.asarray(setup.system.R).diagonal()[None, group.channels]
-    return np.where(waits, 1e12 * (group.values**2 + R + (group.values == 0)), -1)
+def _rows_of_C(setup: Setup, group: Sequence[Row]) -> list[int]:
+    """The row of `C` that each column of a group reads."""
+    return [setup.plant.row_read(cell.channel, cell.way) for cell in group[0].cells]
+
+
+def _steps_of_entries(group: Sequence[Row]) -> Int[np.ndarray, " entries"]:
+    """Every step of every row's window, end to end."""
+    return np.concatenate([np.arange(math.floor(row.start), math.ceil(row.stop)) for row in group])
+
+
+def _levels(
+    group: Sequence[Row], R: Float[np.ndarray, "ny ny"]
+) -> Float[np.ndarray, "entries channels"]:
+    """The constant level over each window that would give its value, or 1 if none can."""
+    samples = as_samples(group, R, steps_touched(group))
+    values, lengths = np.asarray(samples.values), samples._windows.lengths
+    weights = np.column_stack([weights_of(samples, cell.way) for cell in group[0].cells])
+    total_weights = np.add.reduceat(weights, lengths.cumsum() - lengths)
+    return (np.where(values > 0, values, 1) / total_weights).repeat(lengths, axis=0)
+
+
+def _provisional_variances(
+    setup: Setup, group: Sequence[Row]
+) -> Float[np.ndarray, "rows channels"] | None:
+    """Huge variances for the values that cannot count until the iteration has run; -1 for others.
+
+    Those are values whose noise is not normal, and values that have no logarithm.
+    """
+    R, is_positive = np.asarray(setup.system.R), setup.plant.shape == "positive"
+
+    def variance(cell: Cell) -> float:
+        if has_site(setup, cell.channel, cell.side) or (is_positive and cell.value <= 0):
+            scale = np.square(cell.value) + R[cell.channel, cell.channel] + (cell.value == 0)
+            return float(_NO_WEIGHT * scale)
+        return -1.0
+
+    variances = np.array([[variance(cell) for cell in row.cells] for row in group])
+    return variances if (variances >= 0).any() else None
 
 
 class _Remembered(Model):
@@ -152,18 +179,15 @@ class _Remembered(Model):
 
 def iterated(memory: Memory, rows: Iterable[Row]) -> Memory:
     """The memory with the tangents and the sites at which the loop settles."""
-    setup, held, start, R = (
-        memory.setup,
-        memory.held,
-        memory.start,
-        np.asarray(memory.setup.system.R),
-    )
+    setup, held, start = memory.setup, memory.held, memory.start
+    R = np.asarray(setup.system.R)
     groups = _groups_held(memory, rows)
     steps, is_nonlinear = memory.steps - start, setup.plant.shape == "any"
     if not groups and is_nonlinear and steps:  # With no values, its path is its prediction.
         before = memory._replace(steps=start, held=some_of(held, slice(0)), marks=())
         return memory._replace(held=with_prediction(before, held), marks=())
-    if not groups or (setup.plant.is_exact and not any(group.sides.any() for group in groups)):
+    has_limits = any(cell.side for group in groups for row in group for cell in row.cells)
+    if not groups or (setup.plant.is_exact and not has_limits):
         return memory
     with double_precision():
         call, found = _settled(memory, groups)
@@ -175,28 +199,27 @@ def iterated(memory: Memory, rows: Iterable[Row]) -> Memory:
         values, ep.targets_of(values, found.sites), tangent and tangent.totals
     )
 
-    renewed, ends = [], np.cumsum([group.values.size for group in groups])[:-1]
+    renewed, ends = [], np.cumsum([len(group) * len(group[0].cells) for group in groups])[:-1]
     for group, *own in zip(groups, *(np.split(np.asarray(a), ends) for a in targets), strict=True):
-        target, variance = (a.reshape(group.values.shape) for a in own)
-        step = group.windows.entries()[1] - start
-        reads = list(map(setup.plant.row_read, group.channels, group.ways))
+        target, variance = (a.reshape(len(group), -1) for a in own)
+        step, reads = _steps_of_entries(group) - start, _rows_of_C(setup, group)
         C = np.asarray(call.job.system.C)
         C = C[step][:, reads] if C.ndim == 3 else C[None, reads]
         offsets = None if tangent is None else np.asarray(tangent.d)[step][:, reads]
-        renewed.append(readings_of(group._replace(values=target), R, C, offsets, variance))
+        renewed.append(readings_of(group, R, C, offsets, target, variance))
     kept = memory.ledger.only((memory.ledger.first < start) | (memory.ledger.tag < 0))
     return memory._replace(held=held, ledger=kept.joined(*renewed), marks=())
 
 
-def _groups_held(memory: Memory, rows: Iterable[Row]) -> list[Group]:
-    R = np.asarray(memory.setup.system.R)
-    return groups_of((row for row in rows if row.start >= memory.start), R)
+def _groups_held(memory: Memory, rows: Iterable[Row]) -> list[list[Row]]:
+    return group_rows(row for row in rows if row.start >= memory.start)
 
 
-def _settled(memory: Memory, groups: Sequence[Group]) -> tuple[Call, Corrections]:
+def _settled(memory: Memory, groups: Sequence[list[Row]]) -> tuple[Call, Corrections]:
     """The batch's own loop, on the steps that are remembered."""
     setup, u, steps = memory.setup, memory.held["u"], memory.steps - memory.start
-    y = [_samples(group, memory.start, steps) for group in groups]
+    R, held_steps = np.asarray(setup.system.R), range(memory.start, memory.steps)
+    y = [as_samples(group, R, held_steps) for group in groups]
     strategy = quickest_smoother()._strategy
     options = Options(memory.held.get("x"), _TOLERANCE, misfit_margin=_MISFIT_MARGIN)
     source = setup.model if setup.plant.shape == "any" else None
@@ -217,24 +240,3 @@ def _plant_from_start(memory: Memory) -> Plant:
     is_unknown = np.isinf(cov.diagonal())
     P0, diffuse = np.where(np.isinf(cov), 0, cov), tuple(is_unknown.tolist())
     return dataclasses.replace(plant, m0=np.where(is_unknown, 0, mean), P0=P0, diffuse=diffuse)
-
-
-def _samples(group: Group, origin: int, steps: int) -> Samples:
-    windows, options = group.windows, {}
-    if "weights" in group.ways:
-        options["weights"] = [group.flow]
-    else:
-        options["aggregation"] = dict(zip(group.channels, group.ways, strict=True))
-        if group.flow is not None:
-            before = int(windows.first_step[0]) - origin
-            options["flow"] = np.pad(group.flow, (before, steps - before - len(group.flow)))
-    return Samples(
-        group.values,
-        windows.start - origin,
-        windows.stop - origin,
-        channels=group.channels,
-        variance=group.variance,
-        below=group.sides > 0,
-        above=group.sides < 0,
-        **options,
-    )
