@@ -89,13 +89,15 @@ class Ledger(NamedTuple):
         return self.only(kept)
 
     def _matches(self, other: "Ledger") -> bool:
-        return all(
-            own.shape == theirs.shape and bool((abs(own - theirs) <= _SAME * abs(theirs)).all())
-            for own, theirs in [
-                (self.value, other.value),
-                (self.variance, other.variance),
-                (self.loadings, other.loadings),
-            ]
+        """Whether two samples' readings are the same, to rounding."""
+        if self.loadings.shape != other.loadings.shape or len(self.value) != len(other.value):
+            return False
+        # Decorrelation may leave round-off in a loading that should be zero.
+        largest = abs(other.loadings).max(axis=0, keepdims=True)
+        return bool(
+            np.allclose(self.value, other.value, rtol=_SAME, atol=0)
+            and np.allclose(self.variance, other.variance, rtol=_SAME, atol=0)
+            and (abs(self.loadings - other.loadings) <= _SAME * largest).all()
         )
 
 

@@ -1,10 +1,13 @@
 """From rows to scalar readings with independent noises."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
 
+from srtm._backend.orthogonal import orthogonalise
+from srtm._backend.roots import square_root
 from srtm._ranges import spread
 from srtm._samples import weights_of
 from srtm._streaming.ledger import Ledger
@@ -43,10 +46,10 @@ def readings_of(
     elif np.count_nonzero(noise) == np.count_nonzero(noise.diagonal()):
         own = np.broadcast_to(noise.diagonal(), values.shape)
     else:
-        unmix, own = _decorrelate(noise)
-        own, values = own[None].repeat(len(values), axis=0), values @ unmix.T
-        rounding, loadings = _ROUNDING * (abs(unmix) @ abs(loadings)), unmix @ loadings
-        loadings[abs(loadings) < rounding] = 0
+        unmix, independent = _decorrelate(tuple(map(tuple, noise.tolist())))
+        own = np.broadcast_to(independent, values.shape)
+        values = _product_without_rounding(unmix, values[..., None])[..., 0]
+        loadings = _product_without_rounding(unmix, loadings)
     variance = own if variance is None else np.where(variance < 0, own, variance)
 
     rows, columns = np.indices(values.shape).reshape(2, -1)
@@ -63,18 +66,28 @@ def readings_of(
     )
 
 
+@functools.lru_cache(maxsize=64)
 def _decorrelate(
-    R: Float[np.ndarray, "m m"],
+    R: tuple[tuple[float, ...], ...],
 ) -> tuple[Float[np.ndarray, "m m"], Float[np.ndarray, " m"]]:
-    """A map that makes the noises independent, and their variances.
+    """Factorise `R = L D L.T`, and return the inverse of `L` and the diagonal of `D`.
 
-    Each value loses the part of its noise that the ones before it explain. The map has
-    determinant 1, so it leaves the likelihood alone, and `R` may be singular.
+    That inverse takes from each value the part of its noise that the earlier ones explain. Its
+    determinant is 1, so it leaves the likelihood alone. `R` may be singular. It comes as tuples
+    because every update needs the same factors, which are cached.
     """
-    m = len(R)
-    both, variance = np.concatenate([R, np.eye(m)], axis=1), np.zeros(m)
-    for j in range(m):
-        if both[j, j] > _ROUNDING * R[j, j]:
-            variance[j] = both[j, j]
-            both[j + 1 :] -= both[j + 1 :, j, None] / both[j, j] * both[j, None]
-    return both[:, m:], variance
+    root, m = np.asarray(square_root(np.array(R))), len(R)
+    # Gram-Schmidt on the rows of a factor of `R` applies that inverse to the identity beside it.
+    rows, is_of_root = np.hstack([root, np.eye(m)]), np.repeat([1.0, 0.0], m)
+    floor = np.sqrt(_ROUNDING * np.diagonal(R))
+    rows, triangle = orthogonalise(rows, m, is_of_root, floor)
+    inverse = np.asarray(rows[:, m:])
+    return inverse / inverse.diagonal()[:, None], np.asarray(triangle).diagonal() ** 2
+
+
+def _product_without_rounding(
+    matrix: Float[np.ndarray, "m m"], columns: Float[np.ndarray, "count m k"]
+) -> Float[np.ndarray, "count m k"]:
+    """Multiply, and zero what cancels: an exact reading of mere round-off would be believed."""
+    product = matrix @ columns
+    return np.where(abs(product) < _ROUNDING * (abs(matrix) @ abs(columns)), 0, product)
