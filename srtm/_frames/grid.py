@@ -1,23 +1,170 @@
-"""The grid of steps that a record's times are laid on."""
+"""A record's `step`: a length of elapsed time, or a step of the local calendar."""
 
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import tzinfo
 from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 
-from srtm._frames.steps import Elapsed, Local
-from srtm._tabular.cells import single
-from srtm._tabular.times import Times, common_zone, read_times
-from srtm._time.calendars import Calendar
-from srtm._time.clock import Ticks, farthest_time, spoken_span, timestamp
+from srtm._checks import callers_level
+from srtm._tabular.cells import read_duration, single
+from srtm._tabular.table import Blame
+from srtm._tabular.times import Times, common_zone, read_times, require_clock
+from srtm._time.calendars import BusinessDays, Calendar, Even, Months
+from srtm._time.clock import (
+    DAY,
+    HOUR,
+    Ticks,
+    as_starts,
+    farthest_time,
+    readings_at,
+    spoken,
+    spoken_span,
+    stamps_at,
+    ticks_at,
+    timestamp,
+)
+from srtm._time.durations import parse_duration
+from srtm._time.steps import ALIAS_OF_WORD, Step, calendar_step
+
+_CALENDAR_CURE = " For the local calendar, write 'daily', 'B', 'weekly', 'monthly' or 'quarterly'."
 
 # Past these sizes a slip is likelier than a wish: a grid that is very long, or that is
 # mostly one gap of a year or more. A user who states both ends is believed for longer.
 _MOST_STEPS = 10**7
 _MOST_STATED_STEPS = 10**9
 _MOST_EMPTY_STEPS = 10**5
+
+
+@dataclass(frozen=True)
+class Elapsed:
+    """Steps of one length. `is_in_days` if the user may have meant days of the calendar."""
+
+    length: int
+    is_in_days: bool
+
+    @property
+    def offset(self) -> Any:
+        return pd.Timedelta(self.length, "us")
+
+    def calendar(self, tick: int, zone: tzinfo | None, *, is_stated: bool) -> Calendar:
+        """Unless it is stated, the start is rounded down on the local clock."""
+        if is_stated:
+            return self.starting(tick, zone)
+        unit = min(self.length, DAY)
+        reading = readings_at(np.array([tick]), zone)
+        excess = int(reading[0] % unit)
+        # An hour that the clocks show twice starts twice, and a day may be of 23 or 25.
+        origin = tick - excess if unit <= HOUR else int(ticks_at(reading - excess, zone)[0])
+        return Even(self.length, origin=origin)
+
+    def starting(self, tick: int, zone: tzinfo | None) -> Calendar:
+        return Even(self.length, origin=tick)
+
+    def starts(self, origin: Any, first: int, count: int) -> pd.DatetimeIndex:
+        """In UTC, since pandas 2 would move whole days with the local clock."""
+        start = (origin.tz_convert("UTC") if origin.tz else origin) + first * self.offset
+        is_days = origin.tz and self.length % DAY == 0
+        step = pd.offsets.Hour(self.length // HOUR) if is_days else self.offset
+        times = pd.date_range(start, periods=count, freq=step, unit="us")
+        return times.tz_convert(origin.tz) if origin.tz else times
+
+    def check_clock(
+        self, calendar: Calendar, steps: int, measured: Sequence[Times], held: Sequence[Times]
+    ) -> None:
+        """Say if a change of the clocks moves the steps off the times that the user meant."""
+        zone = next((times.zone for times in measured if times.known.any()), None)
+        if zone is None or self.length <= HOUR or (DAY % self.length and self.length % DAY):
+            return
+        ticks = np.concatenate([times.ticks[times.known] for times in measured])
+        local = Step(Even(self.length), Even(DAY), None).starting(calendar.origin, zone)
+        if self.length % DAY == 0:
+            suspects = calendar.start(np.arange(steps + 1 if self.is_in_days else 0))
+            moved = suspects[local.position(suspects) % 1 > 0]
+            days = self.length // DAY
+            cure = "'daily'" if days == 1 else f"pandas.DateOffset({days=})"
+        else:
+            keeps_to_clock = not (local.position(ticks) % 1).any()
+            moved = ticks[(calendar.position(ticks) % 1 > 0) & keeps_to_clock]
+            cure = f"pandas.DateOffset(minutes={self.length * 60 // HOUR})"
+        if len(moved):
+            hours = f"{self.length / HOUR:g}"
+            silence = f"; step='{hours}h' confirms elapsed time" if self.length % DAY == 0 else ""
+            warnings.warn(
+                f"The steps are {hours} hours of elapsed time, so a change of the clocks has "
+                f"moved them off their local times by {spoken(moved.min(), zone)}. To keep to "
+                f"the local clock, pass step={cure}{silence}.",
+                stacklevel=callers_level(),
+            )
+
+
+@dataclass(frozen=True)
+class Local:
+    """Steps of the local calendar."""
+
+    step: Step
+
+    @property
+    def offset(self) -> Any:
+        return self.step.offset
+
+    def calendar(self, tick: int, zone: tzinfo | None, *, is_stated: bool) -> Calendar:
+        if not is_stated:
+            return self.step.holding(tick, zone)
+        calendar = self.step.starting(tick, zone)
+        unit = replace(self.step.unit, origin=self.step.unit.origin + calendar.origin % DAY)
+        is_free = not (self.step.is_anchored or isinstance(unit, BusinessDays))
+        if not is_free and unit.holding(calendar.origin).origin != calendar.origin:
+            raise ValueError(f"No such step starts at origin={spoken(tick, zone)}. Move it.")
+        if isinstance(calendar, Months) and timestamp(tick, zone).day > 28:
+            raise ValueError(f"origin={spoken(tick, zone)} is a day that some months lack.")
+        return calendar
+
+    def starting(self, tick: int, zone: tzinfo | None) -> Calendar:
+        return self.step.starting(tick, zone)
+
+    def starts(self, origin: Any, first: int, count: int) -> pd.DatetimeIndex:
+        tick = int(origin.as_unit("us").to_datetime64().astype(np.int64))
+        ticks = self.step.starting(tick, origin.tz).start(first + np.arange(count))
+        return as_starts(stamps_at(ticks, origin.tz))
+
+    def check_clock(
+        self, calendar: Calendar, steps: int, measured: Sequence[Times], held: Sequence[Times]
+    ) -> None:
+        """Insist that all the times are on one clock, since it says when days begin."""
+        filled = [times for times in (*measured, *held) if times.known.any() and times.zone]
+        for times in filled:
+            require_clock(times.column)
+            times.column.refuse(
+                times.known
+                & (
+                    readings_at(times.ticks, times.zone) != readings_at(times.ticks, calendar.clock)
+                ),
+                f"is in another zone than {calendar.clock}, so it is unclear whose days are "
+                "meant. Give every table that zone, with .tz_convert(...).",
+                Blame.TABLE,
+            )
+
+
+def read_step(step: Any, argument: str = "step") -> Elapsed | Local:
+    """Whatever can be a duration is one: "1D" is 24 hours, and "daily" a day of the calendar."""
+    name = step
+    if isinstance(step, pd.offsets.BaseOffset) and type(step) is not pd.DateOffset:
+        name = step.freqstr
+    if isinstance(name, str):
+        name = "h" if ALIAS_OF_WORD.get(name.lower()) == "h" else name
+        name = f"1{name}" if name.isalpha() and parse_duration(f"1{name}") else name
+    is_duration = isinstance(name, str) and parse_duration(name) is not None
+    is_minutes_or_months = isinstance(name, str) and name[:-1].isdigit() and name.endswith("M")
+    if not (is_duration or is_minutes_or_months) and (local := calendar_step(step)):
+        # An hour that the clocks skip would be a step of no length.
+        length = local.whole.usual_length
+        return Local(local) if length > HOUR else Elapsed(length, is_in_days=False)
+    is_in_hours = isinstance(name, str) and not {*"dw"} & {*name.lower()}
+    return Elapsed(read_duration(argument, name, _CALENDAR_CURE), not is_in_hours)
 
 
 @dataclass(frozen=True)

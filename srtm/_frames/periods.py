@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from srtm._checks import require_memory
-from srtm._frames.steps import Local, read_step
+from srtm._frames.grid import Local, read_step
 from srtm._labels import Span
 from srtm._tabular.cells import single
 from srtm._tabular.times import read_times

@@ -156,23 +156,23 @@ class Record(RecordLike):
                 column and row, and the cure.
         """
         require("pandas")
-        from srtm._frames import grid as grids
-        from srtm._frames import holds, readings, signals, steps
-        from srtm._frames.tables import read_tables
+        from srtm._frames.grid import lay_grid, read_step
+        from srtm._frames.measurements import read_tables, require_channels
+        from srtm._frames.signals import check_holds, input_matrix
 
         if lab is None and any(x is not None for x in (duration, variance, flow, reported)):
             raise ValueError("duration, variance, flow and reported describe lab, which is None.")
-        kind = steps.read_step(step)
+        kind = read_step(step)
         known, tables, held, rate = read_tables(
             lab, sensors, inputs, channels, start=start, end=end, duration=duration, time=time,
             channel=channel, value=value, variance=variance, flow=flow, input_names=input_names,
             below=below, above=above, censored=censored, stamp=stamp,
         )  # fmt: skip
-        readings.require_channels(tables, known)
+        require_channels(tables, known)
         if reported is not None:
             tables[0] = tables[0].with_reports(reported)
 
-        grid = grids.lay_grid(
+        grid = lay_grid(
             starts=[table.starts for table in tables],
             ends=[table.ends for table in tables if table.ends],
             changes=[signal.times for signal in held],
@@ -181,9 +181,9 @@ class Record(RecordLike):
             until=until,
         )
         placed = [table.on_grid(grid, rate) for table in tables]
-        u = signals.input_matrix(held, grid) if held else None
+        u = input_matrix(held, grid) if held else None
         uses = [(str(signal.column.cells.name), signal, grid.span()) for signal in held]
-        holds.check_holds(
+        check_holds(
             hold,
             grid.calendar,
             uses + ([("flow", rate, tables[0].measured_spans())] if rate else []),
@@ -339,7 +339,7 @@ class Record(RecordLike):
 
     def _step_starts(self, first: int, count: int) -> "pd.DatetimeIndex":
         require("pandas")
-        from srtm._frames.steps import read_step
+        from srtm._frames.grid import read_step
 
         require_memory(f"The times of {count:,} steps", 32 * count, "Take a longer step.")
         return read_step(self.step).starts(self.origin, first, count).rename("time")

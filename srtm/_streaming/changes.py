@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srtm._streaming import tangents
-from srtm._streaming.memory import Memory
-from srtm._streaming.register import Register
+from srtm._streaming import linearisation
+from srtm._streaming.fixed_lag import Memory
+from srtm._streaming.model import Steps, some_of
+from srtm._streaming.row_store import Register
 from srtm._streaming.rows import Delivery, Row
-from srtm._streaming.steps import Steps, some_of
 
 _GATED_BLOCK = 256  # Steps. Each rejection filters the rest of its block again.
 
@@ -44,14 +44,16 @@ def changed(
             for row in rows
             for cell in row.admitted
             if (row.serial, cell) not in known
-            and not tangents.has_site(setup, cell.channel, cell.side)
+            and not linearisation.has_site(setup, cell.channel, cell.side)
         }
     if is_stale and fresh and setup.plant.shape == "any":  # Its tangents hold the old inputs.
-        memory = tangents.iterated(memory, register.rows.values())
+        memory = linearisation.iterated(memory, register.rows.values())
     memory, register = _without(memory, old), register.with_rows(rows)
 
     count, now = len(steps["u"]) if steps else 0, memory.steps
-    size = tangents.BLOCK if setup.plant.shape == "any" else _GATED_BLOCK if fresh else count + 1
+    size = (
+        linearisation.BLOCK if setup.plant.shape == "any" else _GATED_BLOCK if fresh else count + 1
+    )
     due: dict[int, list[Row]] = {}
     for row in rows:
         due.setdefault(max(int(np.ceil(row.stop)) - now - 1, 0) // size, []).append(row)
@@ -60,14 +62,14 @@ def changed(
             some = some_of(steps, slice(block * size, (block + 1) * size))
             is_nonlinear = setup.plant.shape == "any"
             memory = memory.extended(
-                tangents.with_prediction(memory, some) if is_nonlinear else some
+                linearisation.with_prediction(memory, some) if is_nonlinear else some
             )
         if block in due:
             memory = _with(memory, due[block])
             memory, register = _gated(memory, register, due[block], fresh)
 
     if (rows or is_stale) and (not setup.plant.is_exact or register.has_limits()):
-        memory = tangents.iterated(memory, register.rows.values())
+        memory = linearisation.iterated(memory, register.rows.values())
     if rows and not memory.ledger.variance.all():
         memory = memory.filtered()  # Refuse a contradictory exact sample while it can be left out.
     folded, register = memory.folded(), register.expiring(memory.open_steps.start)
@@ -92,7 +94,7 @@ def withdrawn(contents: Contents, deliveries: Sequence[Delivery]) -> Contents:
                 "Pass that value, or leave the row out."
             )
     if unknown:  # They may have come in a file of version 1.
-        readings = tangents.first_readings(memory, unknown)
+        readings = linearisation.first_readings(memory, unknown)
         memory = memory.amended(memory.ledger.without(readings), readings)
     return changed(Contents(memory, register), gone)
 
@@ -112,7 +114,7 @@ def revised(contents: Contents, first: int, steps: Steps) -> tuple[Contents, boo
     }
     memory = memory.revised(memory.held | held, step)
     if "C" in steps:
-        renewed = tangents.first_readings(
+        renewed = linearisation.first_readings(
             memory, (r for r in register.rows.values() if r.stop > step)
         )
         memory = memory._replace(ledger=memory.ledger.replaced(renewed))
@@ -128,7 +130,7 @@ def _without(memory: Memory, rows: Sequence[Row]) -> Memory:
 
 
 def _with(memory: Memory, rows: Sequence[Row]) -> Memory:
-    new = tangents.first_readings(memory, rows)
+    new = linearisation.first_readings(memory, rows)
     return memory.amended(memory.ledger.joined(new), new)
 
 

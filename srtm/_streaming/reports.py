@@ -8,8 +8,8 @@ import numpy as np
 
 from srtm._extras import require
 from srtm._streaming.changes import Contents
+from srtm._streaming.linearisation import has_site
 from srtm._streaming.rows import NO_NUMBER, Cell, Row, key_of
-from srtm._streaming.tangents import has_site
 
 if TYPE_CHECKING:
     import pandas as pd

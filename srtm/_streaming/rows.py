@@ -2,13 +2,19 @@
 
 import hashlib
 import math
-from collections.abc import Hashable, Iterable, Sequence
+import numbers
+import warnings
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from srtm._samples import Samples, unchecked_samples
+from srtm._backend.arrays import is_traced
+from srtm._checks import Verdict, callers_level, require_memory
+from srtm._samples import Samples, counted_from, unchecked_samples
+from srtm._strategies.sources import source_of
+from srtm._streaming.model import FLOAT, Setup
 from srtm._windows import Windows
 
 ROUNDED_ID = (
@@ -191,3 +197,119 @@ def steps_touched(rows: Sequence[Row]) -> range:
     """The steps from the first that any of the rows touches to the last."""
     start, stop = min(row.start for row in rows), max(row.stop for row in rows)
     return range(math.floor(start), math.ceil(stop))
+
+
+def deliveries_of(
+    setup: Setup, samples: Samples, name: str, open_steps: range, ids: Iterator[Any] | None = None
+) -> list[Delivery]:
+    """Check some samples against the model and the steps so far, and take them apart.
+
+    Those that have `ids` may have been sent before, so only the register can tell if they are late.
+    """
+    if is_traced(samples):
+        raise TypeError(f"A Stream runs on the host, so {name} cannot be traced.")
+    _check_inside(samples, name, open_steps if ids is None else range(open_steps.stop))
+    windows = samples._windows
+    entries = int(windows.lengths.sum(dtype=float)) * samples.values.shape[1]
+    require_memory(
+        f"The {entries:,} weights of {name}",
+        entries * 8 * (3 + 2 * setup.system.n),
+        "Use fewer or shorter windows.",
+    )
+    local = counted_from(samples, _first_step_of_flow(samples, name, open_steps))
+    span = max(local._windows.end, 0 if samples.flow is None else len(samples.flow))
+    columns, values, (weights, *_), variance, flow, _, side = source_of(
+        setup.plant, local, name, span, FLOAT, Verdict()
+    )
+    firsts = (
+        local._windows.first_step if weights is None else windows.lengths.cumsum() - windows.lengths
+    )
+    flow = flow if weights is None else weights
+    table = np.full((*values.shape, 3), None)
+    table[..., 0], table[..., 1], table[..., 2] = values, variance, 0.0 if side is None else side
+
+    found = []
+    for i, (when, facts) in enumerate(
+        zip(
+            zip(windows.start.tolist(), windows.stop.tolist(), strict=True),
+            table.tolist(),
+            strict=True,
+        )
+    ):
+        id = None if ids is None else next(ids)
+        key, cells = None if ids is None else key_of(id), []
+        for column, own in zip(columns, facts, strict=True):
+            if not math.isnan(own[0]):
+                cell = Cell(column.channel, column.aggregation, *own)
+                cells.append(cell._replace(stamp=stamp_of(key, when, cell[:5])) if key else cell)
+        each = (
+            None
+            if flow is None
+            else tuple(flow[firsts[i] : firsts[i] + windows.lengths[i]].tolist())
+        )
+        row = Row(key, key and shown_id(id), *when, tuple(cells), each)
+        found.append(
+            Delivery(
+                row,
+                f"Row {i} of {name}",
+                None if cells or key else tuple(c.channel for c in columns),
+            )
+        )
+    return found
+
+
+def checked_ids(ids: Any, count: int) -> Iterator[Any]:
+    """An id for each of so many rows."""
+    listed = [ids] if isinstance(ids, str) or not np.iterable(ids) else list(ids)
+    if len(listed) != count:
+        raise ValueError(f"id must hold one for each of the {count} rows; got {len(listed)}.")
+    for id in listed:
+        if not isinstance(id, str | numbers.Real) or key_of(id) in ("", "nan"):
+            raise TypeError(f"An id must be text or a number; got {id!r}.")
+        if is_rounded(id):
+            raise ValueError(f"The id {id} {ROUNDED_ID}")
+    return iter(listed)
+
+
+def _first_step_of_flow(samples: Samples, name: str, open_steps: range) -> int:
+    """The step that `flow[0]` belongs to, which its length tells."""
+    if samples.flow is None or not len(samples):
+        return 0
+    flow, windows = np.asarray(samples.flow), samples._windows
+    first, end = int(windows.first_step.min()), windows.end
+    # Spans of one length are one span, since the windows lie in the open steps.
+    origin = {len(open_steps): open_steps.start, end - first: first}.get(len(flow))
+    if len(flow) < end:
+        if origin is None:
+            raise ValueError(
+                f"The flow of {name} has {len(flow)} weights. It needs {end - first} for the steps "
+                f"{first} <= t < {end} that the windows span, {len(open_steps)} for the open "
+                f"steps, or at least {end} to count from step 0."
+            )
+        return origin
+    if origin and (flow[first:end] != flow[first - origin : end - origin]).any():
+        warnings.warn(
+            f"The flow of {name} is read from step 0, but its {len(flow)} weights could also be "
+            f"those of the open steps, from step {origin}. To leave no doubt, pass only the "
+            f"weights of the steps {first} <= t < {end}.",
+            stacklevel=callers_level(),
+        )
+    return 0
+
+
+def _check_inside(samples: Samples, name: str, open_steps: range) -> None:
+    start, stop = samples.start, samples.stop
+    (outside,) = ((start < open_steps.start) | (stop > open_steps.stop)).nonzero()
+    if not len(outside):
+        return
+    row = outside[0]
+    window = f"Row {row} of {name}, from {start[row]:.15g} to {stop[row]:.15g},"
+    if stop[row] > open_steps.stop:
+        raise ValueError(
+            f"{window} ends in the future: the stream is at step {open_steps.stop}. "
+            "Advance it first."
+        )
+    raise ValueError(
+        f"{window} starts before the lag: the oldest open step is {open_steps.start}. "
+        "The lag must cover a sample's window and its delay."
+    )

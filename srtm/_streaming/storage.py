@@ -6,48 +6,64 @@ and keep a reader for each earlier one.
 
 import contextlib
 import functools
+import json
 import os
 import secrets
 import stat
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
-from srtm._checks import require_memory
+from srtm._backend.orthogonal import negligible
+from srtm._backend.precision import double_precision
+from srtm._backend.roots import square_root
+from srtm._checks import describe, require_memory
+from srtm._core.evidence import updated
+from srtm._core.job import Evidence, Lessons
+from srtm._extras import require
 from srtm._models.base import Model
-from srtm._streaming.arrays import (
-    WrongModel,
-    arrays_of,
-    checked_array,
-    from_version_1,
-    from_version_2,
-    stream_of,
-)
+from srtm._models.continuous import ContinuousTimeModel
+from srtm._models.functions import along
+from srtm._models.linear import DualRateLinearModel
+from srtm._models.noise import Poisson, StudentT
+from srtm._models.positive import Positive
+from srtm._streaming.buffer import Ledger
 from srtm._streaming.changes import Contents
+from srtm._streaming.fixed_lag import Memory
+from srtm._streaming.model import Gains, Setup, blank_steps, setup_of, with_root
+from srtm._streaming.row_store import Gate, Register, Waiting
+from srtm._streaming.rows import Cell, Delivery, Row
 
 if TYPE_CHECKING:
     from srtm._streaming.clock import Clock
 
 FORMAT, VERSION = "srtm.Stream", 3
-_UPGRADES = {1: from_version_1, 2: from_version_2}  # Each to the next version.
 
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError)
+
+Arrays = dict[str, np.ndarray]
+
+_OPTIONAL = ("B", "m0", "P0", "dt")
+_NAMES = ("states", "channels", "inputs")
+_OF_REGISTER = ("set_aside", "waiting", "issued", "gate", "patience", "had_limits")
 
 
 def save(contents: Contents, clock: "Clock | None", path: Path) -> None:
     """Write the file whole or not at all. An error names `path`, and not the draft."""
     arrays = {"format": FORMAT, "version": VERSION, **arrays_of(contents, clock)}
     try:
-        _replace(Path(os.path.realpath(path)), arrays)
+        _write_atomically(Path(os.path.realpath(path)), arrays)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
 
 
-def _replace(path: Path, arrays: dict[str, Any]) -> None:
+def _write_atomically(path: Path, arrays: dict[str, Any]) -> None:
     """Write a file beside `path`, and rename it once it is whole and on the disk."""
     draft = path.parent / f".{path.name[:32]}.{secrets.token_hex(4)}.tmp"  # Names have a limit.
     target = path.stat() if path.is_file() else None
@@ -101,8 +117,9 @@ def load(path: Path, model: Model | None) -> "tuple[Contents, Clock | None]":
     try:
         version = int(checked_array(arrays, "version", "i"))
         if version <= VERSION:
+            upgrades = {1: from_version_1, 2: from_version_2}  # Each to the next version.
             for earlier in range(version, VERSION):
-                arrays = _UPGRADES[earlier](arrays)
+                arrays = upgrades[earlier](arrays)
             return stream_of(arrays, model)
     except WrongModel as error:
         raise ValueError(f"{path} {error}") from None
@@ -120,3 +137,254 @@ def _blaming(path: Path) -> Iterator[None]:
         yield
     except _UNREADABLE as error:
         raise ValueError(f"{path} is not a saved Stream, or it is truncated or damaged.") from error
+
+
+class WrongModel(Exception):
+    """The file is sound, but the model that it needs is missing or is another."""
+
+
+def arrays_of(contents: Contents, clock: "Clock | None") -> dict[str, Any]:
+    """All that a stream needs, from its oldest open step."""
+    oldest = contents.memory.open_steps.start
+    memory, register = contents.memory.starting_at(oldest), contents.register.starting_at(oldest)
+    (belief, evidence, *_), ledger = memory.prior, memory.ledger
+    # The file has the column of the data last, and the misfit as one more row.
+    misfit = np.append(np.sqrt(1 + evidence.misfit), np.zeros(len(evidence.precision)))
+    triangle = np.roll(np.vstack([evidence.triangle, misfit]), -1, axis=1)
+    rows = {"open": list(register.rows.values())}
+    texts = {"rows": rows | {name: getattr(register, name) for name in _OF_REGISTER}}
+    texts |= {} if clock is None else {"clock": clock.facts()}
+    return {
+        **_of_model(memory.setup, memory.held["u"]),
+        **{name: json.dumps(facts).encode() for name, facts in texts.items()},
+        **{f"step_{name}": rows for name, rows in memory.held.items() if name != "u"},
+        "stamps": register.stamps,
+        "reading_tag": ledger.tag,
+        "lag": memory.lag,
+        "capacity": memory.capacity,
+        "steps": memory.steps,
+        "u": memory.held["u"],
+        "reading_first": ledger.first,
+        "reading_stop": ledger.stop,
+        "reading_value": ledger.value,
+        "reading_variance": ledger.variance,
+        "reading_leads": ledger.leads,
+        "reading_loadings": ledger.loadings,
+        "mean": belief.mean,
+        "root": memory.prior.root,
+        "triangle": triangle,
+        "normaliser": evidence.log_peak,
+        "offset_precision": evidence.precision,
+        "offset_diffuse": evidence.diffuse,
+        "offset_terms": evidence.terms,
+    }
+
+
+def _of_model(setup: Setup, u: np.ndarray) -> dict[str, Any]:
+    plant = setup.plant
+    names = "A", "C", "Q", "R", "l", "diffuse", "aggregation", *_OPTIONAL
+    found = {name: value for name in names if (value := getattr(plant, name)) is not None}
+    found |= {f"weights_{c}": w for c, w in enumerate(plant.weights) if w is not None}
+    found |= {key: list(own) for key in _NAMES if (own := getattr(plant.labels, key))}
+    laws = [
+        law and (law.link if isinstance(law, Poisson) else float(law.df))
+        for law in plant.laws or ()
+    ]
+    kind = {
+        "shape": plant.shape,
+        "noise": laws,
+        "varying": setup.varying,
+        "regressors": setup.regressors,
+    }
+    if setup.model is not None and len(u):  # What its functions give stands for them.
+        with double_precision():
+            (f, h), x = setup.functions(u.shape[1]), np.asarray(plant.m0)
+            probes = along(f, x[None], u[-1:] if u.shape[1] else None), along(h, x[None])
+        found["probe"] = np.nan_to_num(np.concatenate([a.ravel() for a in jax.tree.leaves(probes)]))
+    return found | {"kind": json.dumps(kind).encode()}
+
+
+def _setup_of(arrays: Arrays, model: Model | None) -> Setup:
+    kind = _facts(arrays, "kind") or {
+        "shape": "linear",
+        "noise": [],
+        "varying": [],
+        "regressors": [],
+    }
+    if model is None and kind["shape"] == "any":
+        raise WrongModel(
+            "holds the stream of a NonlinearModel, and no file can hold its functions. Pass that "
+            "model: Stream.load(path, model=model)."
+        )
+    if model is None:
+        regressors = tuple(Gains(name, state, tuple(g)) for name, state, g in kind["regressors"])
+        setup = setup_of(_model_of(arrays, kind))
+        return replace(setup, varying=tuple(kind["varying"]), regressors=regressors)
+    if not isinstance(model, Model):
+        raise WrongModel(f"needs a model as model=; got {describe(model)}.")
+    setup = setup_of(model)
+    is_alike = setup.plant.shape == kind["shape"] and setup.plant.A.shape == arrays["A"].shape
+    own = _of_model(setup, arrays["u"] if is_alike else np.zeros((0, 0)))
+    for name in dict.fromkeys(["kind", *own, *_OPTIONAL, "inputs"]):
+        if (
+            (name != "kind" or name in arrays)
+            and name not in kind["varying"]
+            and not _is_same(own.get(name), arrays.get(name))
+        ):
+            what = {"kind": "kind, noise or regressors", "probe": "f or h"}.get(name, name)
+            raise WrongModel(f"was saved with another model than this one: they differ in {what}.")
+    return setup
+
+
+def _is_same(own: Any, saved: np.ndarray | None) -> bool:
+    if own is None or saved is None or np.shape(own) != saved.shape:
+        return own is saved
+    return bool(
+        np.allclose(own, saved, 1e-6, 0) if saved.dtype.kind == "f" else np.all(own == saved)
+    )
+
+
+def _law_of(fact: Any) -> Poisson | StudentT | None:
+    """A channel's noise, from its link or its degrees of freedom."""
+    if fact is None:
+        return None
+    return Poisson(fact) if fact in ("identity", "log") else StudentT(fact)
+
+
+def _facts(arrays: Arrays, name: str) -> Any:
+    return json.loads(arrays[name].item()) if name in arrays else None
+
+
+def _register_of(arrays: Arrays, ny: int) -> Register:
+    def row_of(facts: list) -> Row:
+        key, id, start, stop, cells, flow, serial, times = facts
+        known: Hashable = key if isinstance(key, str) else tuple(key)
+        own = tuple(Cell(*cell) for cell in cells)
+        if not all(0 <= cell.channel < ny and np.isfinite(cell.value) for cell in own):
+            raise ValueError("a row has the wrong channels or values.")
+        flow, times = flow and tuple(flow), times and (int(times[0]), int(times[1]))
+        return Row(known, id, float(start), float(stop), own, flow, int(serial), times)
+
+    def waiting_of(facts: list) -> Waiting:
+        (row, place, covers, _), since, may_confirm = facts
+        delivery = Delivery(row_of(row), place, covers if covers is None else tuple(covers), True)
+        return Waiting(delivery, int(since), bool(may_confirm))
+
+    if (facts := _facts(arrays, "rows")) is None:
+        return Register()
+    return Register(
+        {row.key: row for row in map(row_of, facts["open"])},
+        int(facts["issued"]),
+        facts["gate"] and Gate(facts["gate"][0], tuple(facts["gate"][1])),
+        tuple(map(row_of, facts["set_aside"])),
+        checked_array(arrays, "stamps", "i", len(arrays["stamps"])),
+        bool(facts["had_limits"]),
+        int(facts["patience"]),
+        tuple(map(waiting_of, facts["waiting"])),
+    )
+
+
+def stream_of(arrays: Arrays, model: Model | None) -> "tuple[Contents, Clock | None]":
+    """The inverse of `arrays_of`."""
+    memory, clock = _memory_of(arrays, _setup_of(arrays, model)), _facts(arrays, "clock")
+    if clock is not None:
+        require("pandas")
+        from srtm._streaming.clock import clock_from
+
+        clock = clock_from(clock)
+    return Contents(memory, _register_of(arrays, memory.setup.plant.ny)), clock
+
+
+def from_version_1(arrays: Arrays) -> Arrays:
+    """It held a covariance in place of its factor, and gave diffuse states a very weak prior."""
+    width, q = len(arrays["mean"]), len(arrays["offset_precision"])
+    cov, weak = (
+        checked_array(arrays, "cov", "f", width, width),
+        checked_array(arrays, "offset_precision", "f", q),
+    )
+    is_diffuse = checked_array(arrays, "offset_diffuse", "b", q)
+    return arrays | {
+        "root": np.asarray(square_root(cov)),
+        "offset_precision": np.where(is_diffuse, 0, weak),
+        # Enough that what the triangle owes to that prior alone counts as rounding.
+        "offset_terms": np.where(is_diffuse, weak * (4 / negligible(weak)) ** 2, 0),
+    }
+
+
+def from_version_2(arrays: Arrays) -> Arrays:
+    """Its rows had no times and none waited, and only a gate had a patience."""
+    if (facts := _facts(arrays, "rows")) is None:
+        return arrays
+    facts |= {name: [[*row, None] for row in facts[name]] for name in ("open", "set_aside")}
+    facts |= {"waiting": [], "patience": facts["gate"].pop(1) if facts["gate"] else 3}
+    return arrays | {"rows": np.array(json.dumps(facts).encode())}
+
+
+def _memory_of(arrays: Arrays, setup: Setup) -> Memory:
+    def field(name: str, kind: str, *shape: int) -> Any:
+        return checked_array(arrays, name, kind, *shape)
+
+    lag, capacity, steps = (int(field(n, "i")) for n in ("lag", "capacity", "steps"))
+    if min(lag, capacity) < 1 or steps < 0:
+        raise ValueError("its lag, capacity or step count is out of range.")
+    n, held = setup.system.n, min(lag, steps)
+    count, q = len(arrays["reading_first"]), len(arrays["offset_precision"])
+
+    first, stop = field("reading_first", "i", count), field("reading_stop", "i", count)
+    if ((first >= stop) | (stop <= steps - held) | (stop > steps)).any():
+        raise ValueError("a reading lies outside the open steps.")
+    ledger = Ledger(
+        first,
+        stop,
+        field("reading_value", "f", count),
+        field("reading_variance", "f", count),
+        field("reading_leads", "b", count),
+        field("reading_tag", "i", count) if "reading_tag" in arrays else np.full(count, -1),
+        field("reading_loadings", "f", int((stop - first).sum()), n),
+    )
+    width = n + int(np.count_nonzero(first < steps - held))
+    mean, root = field("mean", "f", width, 1 + q), field("root", "f", width, width)
+    triangle = np.roll(field("triangle", "f", q + 1, q + 1), 1, axis=1)
+    evidence = Evidence(
+        field("normaliser", "f"),
+        triangle[-1, :1] ** 2 - 1,
+        triangle[:-1],
+        field("offset_precision", "f", q),
+        field("offset_diffuse", "b", q),
+        field("offset_terms", "f", q),
+    )
+    evidence = updated(
+        evidence, Lessons(np.zeros((0, 1)), np.zeros((0, 1, 1 + q)), np.zeros((0, q)))
+    )
+    prior = with_root(setup.prior(), mean, root)._replace(evidence=evidence)
+    blank = blank_steps(setup, held, arrays["u"].shape[-1] if setup.model else None)
+    rows = {
+        name: field(name if name == "u" else f"step_{name}", "f", *a.shape)
+        for name, a in blank.items()
+    }
+    return Memory(setup, lag, capacity, steps, prior, rows, ledger)
+
+
+def _model_of(arrays: Arrays, kind: dict[str, Any]) -> Model:
+    keywords: dict[str, Any] = {"m0": "stationary", "P0": "stationary"}
+    keywords |= {name: arrays[name] for name in ("A", "C", "Q", "R", "diffuse")}
+    keywords |= {name: arrays[name] for name in _OPTIONAL if name in arrays}
+    keywords |= {name: arrays[name].tolist() for name in _NAMES if name in arrays}
+    aggregation = {
+        channel: arrays[f"weights_{channel}"] if name == "weights" else name
+        for channel, name in enumerate(arrays["aggregation"].tolist())
+    }
+    build = ContinuousTimeModel if "dt" in arrays else DualRateLinearModel
+    with double_precision():
+        laws = map(_law_of, kind["noise"])
+        keywords |= {"aggregation": aggregation, "noise": dict(enumerate(laws))}
+        model = build(l=int(checked_array(arrays, "l", "i")), **keywords)
+    return Positive(model) if kind["shape"] == "positive" else model
+
+
+def checked_array(arrays: Arrays, name: str, kind: str, *shape: int) -> np.ndarray:
+    """An array of the right kind and shape, in this machine's byte order."""
+    array = arrays[name]
+    if array.dtype.kind != kind or array.shape != shape or not np.isfinite(array).all():
+        raise ValueError(f"{name} has the wrong type, shape or values.")
+    return array.astype({"i": np.int64, "f": np.float64, "b": bool}[kind])

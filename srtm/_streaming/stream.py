@@ -18,15 +18,13 @@ from srtm._frames.record import table_of
 from srtm._models.base import Model
 from srtm._results import Gaussian, gaussian_of
 from srtm._samples import Samples
-from srtm._streaming import changes, reports, storage, tangents
+from srtm._streaming import changes, linearisation, reports, storage
+from srtm._streaming.buffer import empty_ledger
 from srtm._streaming.changes import Contents
-from srtm._streaming.intake import checked_ids, deliveries_of, screened
-from srtm._streaming.ledger import empty_ledger
-from srtm._streaming.memory import Memory
-from srtm._streaming.register import register_of
-from srtm._streaming.rows import Delivery
-from srtm._streaming.setup import setup_of
-from srtm._streaming.steps import Steps, blank_steps, some_of, steps_of
+from srtm._streaming.fixed_lag import Memory
+from srtm._streaming.model import Steps, blank_steps, setup_of, some_of, steps_of
+from srtm._streaming.row_store import register_of, screened
+from srtm._streaming.rows import Delivery, checked_ids, deliveries_of
 from srtm._typing import CheckedAs, Names, Real
 
 if TYPE_CHECKING:
@@ -272,7 +270,7 @@ class Stream:
                 has a column that nearly spells it. The stream is then unchanged.
         """
         clock, memory = self._timed("update"), self._memory
-        from srtm._streaming import tables, unread
+        from srtm._streaming import tables, unreadable
 
         frames = {"lab": lab, "sensors": sensors, "inputs": inputs, "flow": options.get("flow")}
         choices = {"id": id, "until": until, "hold": hold, "sets_aside": _sets_aside(late)}
@@ -282,7 +280,7 @@ class Stream:
             given = tables.tables_of(memory.setup, clock, frames, channels, id, options)
             return tables.update_of(contents, clock, given, **choices)
 
-        sieve = unread.Sieve(memory, clock, channels, id, options)
+        sieve = unreadable.Sieve(memory, clock, channels, id, options)
         update = sieve.sifted(read, frames) if choices["sets_aside"] else read(frames)
         clock, register, deliveries, steps, unchanged = update
         contents, is_stale, known = Contents(memory, register), False, len(memory.open_steps)
@@ -445,7 +443,7 @@ class Stream:
         return gaussian_of(*states, self._memory.setup.plant.labels.states)
 
     def _signal(self, memory: Memory, states: Resolved, steps: Steps) -> Gaussian:
-        return tangents.signal_of(memory, self._contents.register.rows.values(), states, steps)
+        return linearisation.signal_of(memory, self._contents.register.rows.values(), states, steps)
 
     def _filtered(self) -> Memory:
         """The memory, filtered up to now. Keeping that work changes nothing that a user sees."""
@@ -468,7 +466,7 @@ class Stream:
             regressors = [] if "C" in matrices else setup.regressors
             u, X = self._clock.held(u, X, regressors, range(self.steps, self.steps + count))
         new, memory = steps_of(setup, count, u, X, matrices), self._filtered()
-        new = tangents.with_prediction(memory, new) if setup.plant.shape == "any" else new
+        new = linearisation.with_prediction(memory, new) if setup.plant.shape == "any" else new
         return memory.forecast(new), new
 
     def _deliveries(self, samples: Samples | Sequence[Samples], id: Any = None) -> list[Delivery]:

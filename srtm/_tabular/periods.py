@@ -30,8 +30,7 @@ from srtm._time.clock import (
     ticks_at,
     ticks_of,
 )
-from srtm._time.recognition import Fit, Misfit, recognise
-from srtm._time.sides import calendar_around, on_side
+from srtm._time.recognition import Fit, Misfit, calendar_around, on_side, recognise
 from srtm._time.steps import own_business_days
 
 STATE_THE_EDGES = (

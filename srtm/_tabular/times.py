@@ -10,8 +10,7 @@ from jaxtyping import Bool, Int
 from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
 
 from srtm._tabular.cells import matches, nearest_ticks
-from srtm._tabular.misreads import numeric_dates
-from srtm._tabular.table import Blame, Column
+from srtm._tabular.table import Blame, Column, numeric_dates
 from srtm._time.clock import DAY, edges_of
 from srtm._time.recognition import Fit
 

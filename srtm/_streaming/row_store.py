@@ -13,7 +13,11 @@ from jaxtyping import Int
 
 from srtm._arrays import Integer
 from srtm._checks import positive_integer
-from srtm._streaming.rows import UNREAD, Delivery, Row
+from srtm._models.noise import Poisson
+from srtm._models.plant import Plant
+from srtm._strategies.sources import is_impossible_count, is_impossible_total
+from srtm._streaming.model import Setup
+from srtm._streaming.rows import UNREAD, Cell, Delivery, Row
 from srtm._typing import Real
 
 _MOST_STAMPS, _MOST_REJECTED = 2**15, 1000
@@ -215,6 +219,39 @@ def register_of(width: Real | None, patience: Integer, ny: int) -> Register:
         raise ValueError(f"gate must be a positive number of standard deviations; got {width}.")
     gate = None if width is None else Gate(float(width), (0,) * ny)
     return Register(gate=gate, patience=positive_integer("patience", patience))
+
+
+def screened(setup: Setup, gate: Gate | None, delivery: Delivery) -> Delivery:
+    """A gate keeps out the values that the model cannot have; with none, they are errors.
+
+    They have no tangent to be judged by, and the loop would name them by rows of its own.
+    """
+    row, plant = delivery.row, setup.plant
+    for cell in () if plant.is_exact else row.cells:
+        fault = _why_impossible(plant, gate, cell)
+        if fault and gate is None:
+            channel = plant.labels.channel(cell.channel)
+            raise ValueError(
+                f"{delivery.place} has the value {cell.value:g} of {channel}, and that is "
+                f"{fault}. Correct it, or keep such values out with gate=."
+            )
+        row = row.with_cell(cell.channel, fault=fault) if fault else row
+    return delivery._replace(row=row)
+
+
+def _why_impossible(plant: Plant, gate: Gate | None, cell: Cell) -> str | None:
+    """Say why the model cannot have a value, or return `None` if it can."""
+    law = plant.laws and plant.laws[cell.channel]
+    if isinstance(law, Poisson):
+        return "no count, which is whole, from 0 up" if is_impossible_count(cell.value) else None
+    if plant.shape != "positive" or cell.value > 0:
+        return None
+    variance = plant.R[cell.channel, cell.channel] if cell.variance is None else cell.variance
+    # Normal noise may take a value below zero, but not by more than the gate allows.
+    is_beyond_gate = gate is not None and law is None and cell.value**2 > gate.width**2 * variance
+    if is_beyond_gate or is_impossible_total(cell.value, cell.side != 0, variance):
+        return "not above zero, as a positive quantity is"
+    return None
 
 
 def _has_weights_of(row: Row, other: Row) -> bool:

@@ -1,25 +1,27 @@
 """A lab table or a sensor export, read and then turned into `Samples` on a grid."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import tzinfo
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from srtm._frames.channels import Channels, Values
+from srtm._frames.channels import Channels, Limits, Values
 from srtm._frames.grid import Grid
-from srtm._frames.signals import Signal
-from srtm._frames.windows import read_windows, time_column
+from srtm._frames.row_times import read_windows, time_column
+from srtm._frames.signals import Signal, read_flow, read_inputs
 from srtm._samples import Samples
 from srtm._tabular.cells import read_duration
+from srtm._tabular.stamps import check_shared_stamp, stamps_by_table
 from srtm._tabular.table import Blame, Table
 from srtm._tabular.times import Times, common_zone, read_times
-from srtm._time import Side
+from srtm._time import Side, Stamp
 from srtm._time.clock import Ticks
 from srtm._time.durations import parse_duration
+from srtm._typing import Names
 
 _OFF_THE_CALENDAR = "lies on days that no step covers. Drop the row, or take step='daily'."
 
@@ -194,3 +196,57 @@ def _gather(
     numbers: Float[np.ndarray, "rows channels"], sources: Int[np.ndarray, "samples channels"]
 ) -> Float[np.ndarray, "samples channels"]:
     return np.where(sources >= 0, np.take_along_axis(numbers, sources, axis=0), np.nan)
+
+
+class Tables(NamedTuple):
+    """The lab's values and then the sensors', and the signals that hold their values."""
+
+    channels: Channels
+    measured: list[Readings]
+    inputs: list[Signal]
+    flow: Signal | None
+
+
+def read_tables(
+    lab: Any,
+    sensors: Any,
+    inputs: Any,
+    channels: Names[str | None],
+    zone: tzinfo | None = None,
+    *,
+    start: str = "start",
+    end: str = "end",
+    duration: Any = None,
+    time: str = "time",
+    channel: str = "channel",
+    value: str = "value",
+    variance: str | Mapping[str, str] | None = None,
+    flow: Any = None,
+    input_names: Names[str] | None = None,
+    below: Hashable | Mapping[str, Hashable] | None = None,
+    above: Hashable | Mapping[str, Hashable] | None = None,
+    censored: bool = False,
+    stamp: Stamp | None = None,
+) -> Tables:
+    """The keywords are those of `Record.from_frames`. Periods take the others' zone, or `zone`."""
+    for name, names in {"channels": channels, "input_names": input_names}.items():
+        if isinstance(names, str | set):
+            raise TypeError(f"{name} must be a list of names; got {names!r}.")
+    known = Channels(tuple(channels), channel, value, Limits(below, above, censored))
+    measured = [] if sensors is None else [read_sensors(sensors, known, time)]
+    sides, is_shared = stamps_by_table(stamp, ("lab", "inputs", "flow")), isinstance(stamp, str)
+    held, rate, fits = [], None, {}
+    if inputs is not None:
+        held = read_inputs(inputs, time, input_names, sides.get("inputs"), is_shared)
+        fits["inputs"] = held[0].times.fit
+    if flow is not None:
+        rate = read_flow(flow, time, sides.get("flow"), is_shared)
+        fits["flow"] = rate.times.fit
+    if lab is not None:
+        others = [table.starts for table in measured] + [s.times for s in (*held, rate) if s]
+        zone = zone or next((times.zone for times in others if times.zone), None)
+        windows = read_lab(lab, known, start, end, duration, variance, zone, sides.get("lab"))
+        measured.insert(0, windows)
+        fits["lab"] = windows.starts.fit
+    check_shared_stamp(stamp, fits)
+    return Tables(known, measured, held, rate)

@@ -21,10 +21,9 @@ from srtm._models.system import System
 from srtm._strategies.causes import cause_of_loss
 from srtm._strategies.routes import run_on_host
 from srtm._streaming import program
-from srtm._streaming.ledger import Ledger
+from srtm._streaming.buffer import Ledger
+from srtm._streaming.model import FLOAT, Steps, with_root
 from srtm._streaming.program import Room
-from srtm._streaming.setup import FLOAT, with_root
-from srtm._streaming.steps import Steps
 
 _NO_ROOM = Room()
 

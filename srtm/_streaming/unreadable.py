@@ -10,9 +10,9 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from srtm._columns import find, fold
-from srtm._frames.windows import time_column
+from srtm._frames.row_times import time_column
 from srtm._streaming.clock import Clock
-from srtm._streaming.memory import Memory
+from srtm._streaming.fixed_lag import Memory
 from srtm._streaming.rows import NO_NUMBER, UNREAD, Cell, Row, key_of, shown_id, stamp_of
 from srtm._streaming.tables import FLOW, Update, signal_columns
 from srtm._tabular.table import Blame, CellError, Column, Table

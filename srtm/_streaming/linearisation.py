@@ -31,12 +31,10 @@ from srtm._strategies.corrections import Corrections
 from srtm._strategies.quickest import quickest_smoother
 from srtm._strategies.running import checked_run
 from srtm._strategies.sizes import Outputs
-from srtm._streaming.ledger import Ledger, empty_ledger
-from srtm._streaming.memory import Memory
-from srtm._streaming.readings import readings_of
+from srtm._streaming.buffer import Ledger, empty_ledger, readings_of
+from srtm._streaming.fixed_lag import Memory
+from srtm._streaming.model import Setup, Steps, some_of
 from srtm._streaming.rows import Cell, Row, as_samples, group_rows, steps_touched
-from srtm._streaming.setup import Setup
-from srtm._streaming.steps import Steps, some_of
 
 BLOCK = 16  # A plant runs for no more steps than this on its prediction alone.
 _TOLERANCE = 1e-6  # Ten times a batch's, since the next update iterates again.

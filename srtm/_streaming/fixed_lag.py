@@ -11,10 +11,9 @@ from srtm._core.expand import Resolved
 from srtm._core.job import Evidence, Lessons, Prior
 from srtm._forms.types import Belief
 from srtm._streaming import program
-from srtm._streaming.ledger import Ledger, empty_ledger
-from srtm._streaming.setup import Setup, with_root
-from srtm._streaming.steps import Steps, blank_steps, some_of
-from srtm._streaming.stretch import Mark, Stretch
+from srtm._streaming.buffer import Ledger, empty_ledger
+from srtm._streaming.model import Setup, Steps, blank_steps, some_of, with_root
+from srtm._streaming.segment import Mark, Stretch
 
 _SLACK = 64  # Steps that have left the lag are folded into the prior about this many at a time.
 _LONGEST_STRETCH = 4096
