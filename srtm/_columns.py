@@ -8,13 +8,13 @@ from srtm._labels import nearest_hint
 
 
 def columns_of(table: Any) -> tuple[Any, ...]:
-    """The labels of a table of pandas, polars or Arrow; none for anything else."""
+    """The column labels of a table of pandas, polars or Arrow, and none for anything else."""
     attribute = "column_names" if hasattr(type(table), "column_names") else "columns"
     return tuple(getattr(table, attribute, ()))
 
 
 def has_names(table: Any) -> bool:
-    """Whether it is a table whose columns are not just numbered."""
+    """Whether something is a table whose columns are not just numbered."""
     return _are_names(columns_of(table))
 
 
@@ -50,10 +50,10 @@ def find(name: Hashable, labels: Sequence[Any]) -> int | None:
 def positions_in(
     subject: str, columns: Sequence[Any], names: Sequence[str] | None, *, may_rename: bool
 ) -> list[int] | None:
-    """The column of each name, or `None` if the columns count by position.
+    """Find the column of each name, or return `None` if the columns count by position.
 
-    They do if either side has no names; and if the caller `may_rename` them, as long as no name
-    stands in another's place.
+    They count by position if either side has no names. With `may_rename` they also do if some names
+    are missing, provided that no name stands in another's place.
     """
     if names is None or not _are_names(columns):
         return None
@@ -74,7 +74,7 @@ def positions_in(
 def in_order(
     table: Any, names: Sequence[str] | None, subject: str = "The table", *, may_rename: bool = True
 ) -> Any:
-    """The named columns of a table, in the order of the names. Anything else stays as it is."""
+    """Select a table's named columns in the order of the names. Anything else stays as it is."""
     columns = columns_of(table)
     if (positions := positions_in(subject, columns, names, may_rename=may_rename)) is None:
         return table

@@ -1,4 +1,4 @@
-"""What a model calls its states, channels, inputs and parts, and how a name finds its place."""
+"""The names of a model's states, channels, inputs and parts, and how to look them up."""
 
 import difflib
 import operator
@@ -14,7 +14,7 @@ _ISO_DATE = r"\s*\d{4}-\d\d-\d\d"
 
 
 class Share(NamedTuple):
-    """A part of a channel, whose states are `start <= i < stop`."""
+    """One part of a channel, such as its trend, whose states are `start <= i < stop`."""
 
     name: str
     start: int
@@ -22,11 +22,11 @@ class Share(NamedTuple):
 
 
 class Span(NamedTuple):
-    """A part that knows only so many steps, as a regression does.
+    """The number of steps that a part has data for, as a regression has.
 
     Attributes:
-        dates: Those of its rows, if they have any: microseconds as int64.
-        is_zoned: Whether they count in UTC, and not on a wall clock.
+        dates: The dates of its rows, if they have any, as microseconds in int64.
+        is_zoned: Whether those count in UTC, and not on a wall clock.
     """
 
     part: str
@@ -45,7 +45,7 @@ class Regressor(NamedTuple):
 
 
 class Labels(NamedTuple):
-    """All that is known of a model beside its numbers. Each channel has its own `shares`."""
+    """The names and the structure of a model. `shares` lists the parts of each channel."""
 
     states: tuple[str, ...] | None = None
     channels: tuple[str, ...] | None = None
@@ -55,10 +55,11 @@ class Labels(NamedTuple):
     inputs: tuple[str, ...] | None = None
 
     def channel(self, number: int) -> str:
-        """A channel, for a message."""
+        """Name a channel for a message."""
         return f"channel {number if self.channels is None else repr(self.channels[number])}"
 
     def of_channels(self, numbers: Sequence[int]) -> tuple[str, ...] | None:
+        """The names of some channels, if they have any."""
         return self.channels and tuple(self.channels[number] for number in numbers)
 
 
@@ -73,7 +74,7 @@ def shares_in(labels: Labels, channel: int, nx: int) -> Sequence[Share]:
 
 
 def span_of(part: str, table: Any, steps: int) -> Span:
-    """That of some rows, which are dated if they have pandas' dates or periods."""
+    """Make the span of a part's table, with dates if its index holds dates or periods."""
     index: Any = getattr(table, "index", None)
     if getattr(index, "inferred_type", None) == "string" and re.match(_ISO_DATE, index[0]):
         index = _dates_in(index)
@@ -84,7 +85,7 @@ def span_of(part: str, table: Any, steps: int) -> Span:
 
 
 def checked_names(argument: str, names: Any, count: int | None) -> tuple[str, ...] | None:
-    """A distinct name for each of `count` things, or of any number, if names are given."""
+    """Check that an argument is `None` or a list of distinct names, `count` of them if given."""
     if names is None:
         return None
     if isinstance(names, str | set | frozenset) or not hasattr(names, "__iter__"):
@@ -95,8 +96,8 @@ def checked_names(argument: str, names: Any, count: int | None) -> tuple[str, ..
     if count is not None and len(names) != count:
         raise ValueError(f"{argument} must hold {count} names; got {len(names)}: {list(names)}.")
     if len(set(names)) < len(names):
-        twin = next(name for i, name in enumerate(names) if name in names[:i])
-        raise ValueError(f"{argument} holds the name {twin!r} twice. Rename one of them.")
+        repeated = next(name for i, name in enumerate(names) if name in names[:i])
+        raise ValueError(f"{argument} holds the name {repeated!r} twice. Rename one of them.")
     return tuple(map(str, names)) or None
 
 
@@ -114,6 +115,7 @@ def number_of(key: Any, names: Any, count: int, noun: str) -> int:
 
 
 def _dates_in(text: Any) -> Any:
+    """Parse an index of ISO dates."""
     has_offsets = re.search(r":\d\d(\.\d+)?\s*(Z|[+-]\d\d)", text[0]) is not None
     dates = require("pandas").to_datetime(
         text.str.strip(), format="ISO8601", errors="coerce", utc=has_offsets
@@ -126,14 +128,14 @@ def _dates_in(text: Any) -> Any:
 
 
 def as_named(given: Any) -> Any:
-    """A pandas Series that is indexed by names is a dict, whatever its order. All else stays."""
+    """Turn a pandas Series that is indexed by names into a dict, and leave anything else alone."""
     is_series = hasattr(given, "to_dict") and getattr(given, "ndim", 0) == 1
     is_named = is_series and given.index.is_unique and all(isinstance(k, str) for k in given.index)
     return given.to_dict() if is_named else given
 
 
 def by_number(argument: str, given: Mapping[Any, Any], labels: Labels, ny: int) -> dict[int, Any]:
-    """A dict by channel, with numbers for any names."""
+    """Check an argument that is a dict by channel, and replace its names by numbers."""
     numbered = {}
     for key, value in given.items():
         if hasattr(key, "__index__") and key not in range(ny):

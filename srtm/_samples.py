@@ -101,15 +101,15 @@ class Samples(eqx.Module):
         self._windows = checked_windows(start, stop)
         self.channels = None if channels is None else checked_channels(channels)
         beside = {"variance": variance, "below": below, "above": above}
-        values, (variance, below, above) = _by_name(values, beside, self.channels)
+        values, (variance, below, above) = _in_channel_order(values, beside, self.channels)
         self._columns = columns_of(values) if channels is None and has_names(values) else ()
-        self._aggregation = _aggregation(aggregation)
-        self.values = _values(values, len(self._windows.start), self.channels)
-        self.variance = None if variance is None else _variance(variance, self.values)
-        self.flow = None if flow is None else _owned("flow", as_rows("flow", flow))
-        self._weights = None if weights is None else _weights(weights, self._windows)
+        self._aggregation = _checked_aggregation(aggregation)
+        self.values = _checked_values(values, len(self._windows.start), self.channels)
+        self.variance = None if variance is None else _checked_variance(variance, self.values)
+        self.flow = None if flow is None else _copied_floats("flow", as_rows("flow", flow))
+        self._weights = None if weights is None else _checked_weights(weights, self._windows)
         self._known = None if reported is None else until_reported(self._windows, reported)
-        self._side = _side(below, above, self.values)
+        self._side = _checked_side(below, above, self.values)
 
     def __check_init__(self) -> None:
         if self.flow is not None:
@@ -156,7 +156,7 @@ class Samples(eqx.Module):
 
     @property
     def above(self) -> Bool[AnyArray, "rows channels"]:
-        """Likewise, above."""
+        """True where a value is a limit that the measurement lay above."""
         return np.zeros(self.values.shape, bool) if self._side is None else self._side < 0
 
     def __len__(self) -> int:
@@ -179,7 +179,7 @@ class RecordLike(abc.ABC):
 
     @abc.abstractmethod
     def _place_of(self, source: int, row: int) -> str:
-        """A row of the samples, as the user's own table knows it."""
+        """Describe a row of the samples by its label in the user's table."""
 
     @abc.abstractmethod
     def _check_dates(self, span: Span) -> None:
@@ -188,7 +188,7 @@ class RecordLike(abc.ABC):
 
 # These are not methods, since Equinox takes longer to bind one than they take to run.
 def aggregation_of(samples: Samples, channel: int, labels: Labels, default: str) -> str:
-    """How a channel is aggregated, if the model's way is `default`."""
+    """How the samples aggregate a channel, where `default` is the model's aggregation."""
     if samples._weights is not None:
         return "weights"
     if isinstance(samples._aggregation, str):
@@ -198,7 +198,7 @@ def aggregation_of(samples: Samples, channel: int, labels: Labels, default: str)
 
 
 def channels_measured(samples: Samples, names: tuple[str, ...] | None, count: int) -> Sequence[Key]:
-    """The channel that each column measures, of a model's `count` channels with these names."""
+    """The channel that each column measures, for a model with `count` channels and these names."""
     if samples.channels or names is None:
         return samples.channels or range(count)
     positions = positions_in("values", samples._columns, names, may_rename=True)
@@ -241,7 +241,7 @@ def unchecked_samples(
 
 
 def counted_from(samples: Samples, origin: int) -> Samples:
-    """The same samples, on a clock whose step 0 is `origin`."""
+    """Shift the samples' windows, so that the step `origin` becomes step 0."""
     if not origin:
         return samples
     windows = Windows(samples.start - origin, samples.stop - origin)
@@ -249,7 +249,7 @@ def counted_from(samples: Samples, origin: int) -> Samples:
 
 
 def of_channels(samples: Samples, channels: Sequence[Key]) -> Samples:
-    """The same samples, as measurements of other channels."""
+    """Relabel the samples' columns as other channels."""
     return _with_fields(**vars(samples) | {"channels": tuple(channels)})
 
 
@@ -281,14 +281,14 @@ def check_samples(samples: Samples, verdict: Verdict) -> None:
         verdict.forbid(bad, "weights must be finite; there is NaN or infinity{row}.")
 
 
-def _owned(name: str, value: Numbers) -> AnyArray:
-    """An array that later changes to the caller's own cannot reach."""
+def _copied_floats(name: str, value: Numbers) -> AnyArray:
+    """Convert an argument to floats that later changes to the caller's array cannot reach."""
     array = as_floats(name, value)
     return np.array(array) if isinstance(array, np.ndarray) else array
 
 
 def checked_channels(channels: Any) -> tuple[Key, ...]:
-    """Distinct names or numbers."""
+    """Check that the argument `channels` holds distinct names or numbers."""
     given = np.atleast_1d(np.asarray(channels, object)).tolist()
     keys = [key.item() if getattr(key, "shape", None) == () else key for key in given]
     if not keys or not all(type(key) in (int, str) for key in keys):
@@ -298,7 +298,7 @@ def checked_channels(channels: Any) -> tuple[Key, ...]:
     return tuple(keys)
 
 
-def _aggregation(aggregation: Any) -> str | tuple[tuple[Key, str], ...]:
+def _checked_aggregation(aggregation: Any) -> str | tuple[tuple[Key, str], ...]:
     aggregation = {} if aggregation is None else aggregation
     by_channel = isinstance(aggregation, Mapping)
     for name in aggregation.values() if by_channel else [aggregation]:
@@ -310,10 +310,10 @@ def _aggregation(aggregation: Any) -> str | tuple[tuple[Key, str], ...]:
     return tuple(aggregation.items()) if by_channel else aggregation
 
 
-def _by_name(
+def _in_channel_order(
     values: Any, beside: dict[str, Any], channels: tuple[Key, ...] | None
 ) -> tuple[Any, list[Any]]:
-    """A table of values in the order of its channels, and the tables beside it in the same."""
+    """Put a table's columns in the order of the channels, and those of the tables `beside` it."""
     names = [channel for channel in channels or () if isinstance(channel, str)]
     ordered = in_order(values, names if tuple(names) == channels else None, "values")
     columns = columns_of(ordered)
@@ -328,8 +328,8 @@ def _by_name(
     return ordered, [in_order(given, own, name) for name, given in beside.items()]
 
 
-def _values(value: Numbers, rows: int, channels: tuple[Key, ...] | None) -> AnyArray:
-    values = _owned("values", value)
+def _checked_values(value: Numbers, rows: int, channels: tuple[Key, ...] | None) -> AnyArray:
+    values = _copied_floats("values", value)
     given = values.shape
     if values.ndim < 2:
         values = values.reshape(values.size, 1)
@@ -342,8 +342,8 @@ def _values(value: Numbers, rows: int, channels: tuple[Key, ...] | None) -> AnyA
     return values
 
 
-def _variance(value: Numbers, values: AnyArray) -> AnyArray:
-    variance = _owned("variance", value)
+def _checked_variance(value: Numbers, values: AnyArray) -> AnyArray:
+    variance = _copied_floats("variance", value)
     if variance.shape not in ((), values.shape[:1], values.shape):
         raise ValueError(
             f"variance must be a scalar or have shape {values.shape[:1]} or "
@@ -355,16 +355,18 @@ def _variance(value: Numbers, values: AnyArray) -> AnyArray:
     return namespace(variance).broadcast_to(variance, values.shape)
 
 
-def _side(below: Numbers | None, above: Numbers | None, values: AnyArray) -> AnyArray | None:
-    """1 for a value below its limit, and -1 above. Two flags on a traced one give NaN."""
+def _checked_side(
+    below: Numbers | None, above: Numbers | None, values: AnyArray
+) -> AnyArray | None:
+    """Join the flags: 1 for a value below its limit, -1 above, and NaN if a traced one has both."""
     if below is None and above is None:
         return None
-    low, high = _flags("below", below, values), _flags("above", above, values)
+    low, high = _checked_flags("below", below, values), _checked_flags("above", above, values)
     Verdict().forbid(low & high, "A value{row} is marked as both below and above its limit.")
     return namespace(low, high).where(low & high, np.nan, 1.0 * low - high).astype(values.dtype)
 
 
-def _flags(name: str, given: Numbers | None, values: AnyArray) -> AnyArray:
+def _checked_flags(name: str, given: Numbers | None, values: AnyArray) -> AnyArray:
     flags = as_floats(name, False if given is None else given)
     if flags.shape not in ((), values.shape[:1], values.shape):
         raise ValueError(
@@ -385,8 +387,8 @@ def _flags(name: str, given: Numbers | None, values: AnyArray) -> AnyArray:
     return flags == 1
 
 
-def _weights(weights: Any, windows: Windows) -> AnyArray:
-    """The rows' weights, end to end."""
+def _checked_weights(weights: Any, windows: Windows) -> AnyArray:
+    """Check that each row has a weight for each of its steps, and join them end to end."""
     if isinstance(weights, AnyArray) and weights.ndim == 2:
         lengths, flat = np.full(len(weights), weights.shape[1]), to_host(weights).ravel()
     else:
@@ -412,4 +414,4 @@ def _weights(weights: Any, windows: Windows) -> AnyArray:
             f"weights has {lengths[row]} entries in row {row}, whose window touches "
             f"{windows.lengths[row]} steps."
         )
-    return _owned("weights", flat)
+    return _copied_floats("weights", flat)

@@ -14,7 +14,7 @@ class Report(NamedTuple):
     notes: Sequence[str] = ()
 
     def text(self) -> str:
-        """With the first column aligned to the left, and the others to the right."""
+        """Format it as text, with the first column aligned left and the others right."""
         table = [self.header, *self.rows] if self.rows else []
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = [
@@ -24,7 +24,7 @@ class Report(NamedTuple):
         return "\n".join(filter(None, [self.title, *lines, *self.notes]))
 
     def html(self) -> str:
-        """With all text escaped, and left alone by a notebook's mathematics."""
+        """Format it as HTML, escaped, and marked so that a notebook reads no `$` as mathematics."""
 
         def tagged(tag: str, *texts: str) -> str:
             return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)

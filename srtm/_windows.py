@@ -16,7 +16,7 @@ from srtm._ranges import spread
 
 AggregationName: TypeAlias = Literal["mean", "sum", "first", "last"]
 AGGREGATIONS = get_args(AggregationName)
-_LAST_STEP = 2**53
+_LAST_STEP = 2**53  # Beyond it, float64 cannot hold every whole number.
 
 
 class Windows:
@@ -69,7 +69,7 @@ class Windows:
     ) -> Float[AnyArray, " entries"]:
         """The weight of each of the `entries`. A mean over no flow has weights of zero."""
         row, step = self.entries()
-        weights = _shares(self.read_by(aggregation), row, step)
+        weights = _fractions_covered(self.read_by(aggregation), row, step)
         if flow is not None:
             weights = pick(flow, step) * weights.astype(flow.dtype)
         if aggregation != "mean":
@@ -88,10 +88,17 @@ class Windows:
     @functools.cached_property
     def _terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         row, step = self.entries()
-        return step, _shares(self, row, step)[:, None], self.lengths.cumsum() - self.lengths
+        return (
+            step,
+            _fractions_covered(self, row, step)[:, None],
+            self.lengths.cumsum() - self.lengths,
+        )
 
 
-def _shares(windows: Windows, row: np.ndarray, step: np.ndarray) -> Float[np.ndarray, " entries"]:
+def _fractions_covered(
+    windows: Windows, row: np.ndarray, step: np.ndarray
+) -> Float[np.ndarray, " entries"]:
+    """The fraction of each step that its row's window covers."""
     shares = np.minimum(windows.stop[row], step + 1) - np.maximum(windows.start[row], step)
     return np.maximum(shares, 0)
 
@@ -102,15 +109,15 @@ def single_steps(steps: Int[np.ndarray, " rows"]) -> Windows:
 
 
 def joined(windows: Sequence[Windows], shifts: Int[np.ndarray, " parts"] | None = None) -> Windows:
-    """The rows of several in turn, each part moved on by its shift."""
+    """Concatenate the rows of several `Windows`, each moved on by its shift."""
     shift = 0 if shifts is None else shifts.repeat([len(part) for part in windows])
     start, stop = zip(*((part.start, part.stop) for part in windows), strict=True)
     return Windows(np.concatenate(start) + shift, np.concatenate(stop) + shift)
 
 
 def checked_windows(start: Any, stop: Any) -> Windows:
-    """The windows that a user gave."""
-    start, stop = _edges("start", start), _edges("stop", stop)
+    """Check the edges that a user gave, and make windows of them."""
+    start, stop = _checked_edges("start", start), _checked_edges("stop", stop)
     if len(start) != len(stop):
         raise ValueError(f"start and stop must be equally long; got {len(start)} and {len(stop)}.")
     verdict = Verdict()
@@ -126,16 +133,13 @@ def checked_windows(start: Any, stop: Any) -> Windows:
 
 
 def until_reported(windows: Windows, reported: Any) -> Windows:
-    """The windows, each drawn out to when its values became known."""
+    """Extend each window to the time at which its values became known."""
     given = as_floats("reported", reported)
     if given.shape != windows.stop.shape and (given.ndim or len(windows) > 1):
         raise ValueError(f"reported must have shape {windows.stop.shape}; got {given.shape}.")
-    given = (
-        given
-        if is_traced(given)
-        else np.where(np.isnan(given), windows.stop, np.asarray(reported, float))
-    )
-    stop = _edges("reported", given)
+    if not is_traced(given):
+        given = np.where(np.isnan(given), windows.stop, np.asarray(reported, float))
+    stop = _checked_edges("reported", given)
     Verdict().forbid(
         stop < windows.stop,
         "reported is before stop{row}. It is the step at which a row became known, not its delay.",
@@ -143,7 +147,7 @@ def until_reported(windows: Windows, reported: Any) -> Windows:
     return Windows(windows.start, np.minimum(stop, _LAST_STEP))
 
 
-def _edges(name: str, value: Any) -> Float[np.ndarray, " rows"]:
+def _checked_edges(name: str, value: Any) -> Float[np.ndarray, " rows"]:
     if is_traced(as_floats(name, value)):
         raise TypeError(f"{name} fixes the schedule, so it must be concrete, not traced.")
     edges = np.array(value, np.float64, ndmin=1)

@@ -1,4 +1,4 @@
-"""Values that are only limits, as a table marks them: by a column of flags, or as "<0.01"."""
+"""The measured values of a table, wide or long, sorted into the model's channels."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -21,17 +21,18 @@ _YES, _NO = ("1", "1.0", "true", "yes", "y", "x"), ("0", "0.0", "false", "no", "
 
 @dataclass(frozen=True)
 class Limits:
-    """The arguments of `Record.from_frames` that say which values are limits."""
+    """The arguments of `Record.from_frames` that mark limits, by flags or as in "<0.01"."""
 
     below: Hashable | Mapping[str, Hashable] | None = None
     above: Hashable | Mapping[str, Hashable] | None = None
     censored: bool = False
 
     def flags(self) -> dict[str, Any]:
+        """The arguments `below` and `above`, by name, if they are given."""
         return {name: given for name in _SIGNS if (given := getattr(self, name)) is not None}
 
     def read(self, column: Column) -> tuple[Cells, Cells]:
-        """A column's numbers, and the side of each: 1 below a limit, -1 above, and otherwise 0."""
+        """Read a column's numbers, and each one's side: 1 below a limit, -1 above, or else 0."""
         if not self.censored or is_numeric_dtype(column.cells):
             return read_numbers(column), np.zeros(len(column.cells))
         text = column.text()
@@ -43,7 +44,7 @@ class Limits:
         return numbers, below - above
 
     def read_flags(self, argument: str, column: Column) -> Cells:
-        """The sides that a column of flags gives. One column of < and > may serve both."""
+        """Read the sides from a column of flags. One column of < and > may serve both ways."""
         text, other = column.text().str.lower(), "above" if argument == "below" else "below"
         is_set = text.isin([*_YES, *_SIGNS[argument]])
         is_clear = text.isna() | text.isin(
@@ -59,16 +60,17 @@ class Limits:
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    """A row for each of the table's, and a column for each channel that it holds.
+    """A table's values, with a row for each of its rows and a column for each channel it holds.
 
-    For a long table, `place_of_row` is the column that each row fills, or -1 for none.
-    `sides` are 1 for a value below its limit, -1 above, and otherwise 0.
+    Attributes:
+        sides: 1 for a measurement below its limit, -1 above, and otherwise 0.
+        column_of_row: For a long table, the column that each row fills, or -1 for none.
     """
 
     channels: tuple[int, ...]
     numbers: Float[np.ndarray, "rows channels"]
     sides: Float[np.ndarray, "rows channels"]
-    place_of_row: Int[np.ndarray, " rows"] | None = None
+    column_of_row: Int[np.ndarray, " rows"] | None = None
 
     def filled(self) -> Bool[np.ndarray, " rows"]:
         """Which rows hold a value."""
@@ -76,8 +78,8 @@ class Values:
 
 
 @dataclass(frozen=True)
-class Channels:
-    """The names of the rows of `C`, and of a long table's two columns."""
+class ChannelReader:
+    """Finds the channels in a table, by their `names` or in the two columns of a long one."""
 
     names: Sequence[str | None]
     channel_column: Hashable
@@ -90,7 +92,7 @@ class Channels:
             raise ValueError(f"channels must name each row of C once; got {list(self.names)}.")
 
     def read(self, table: Table) -> Values:
-        """The values of a table, whichever its layout, with any flags that it has."""
+        """Read the values of a table, wide or long, with any flags that it has."""
         values = self._read(table)
         sides = values.sides.copy()
         for argument, names in self.limits.flags().items():
@@ -99,7 +101,7 @@ class Channels:
                     self.limits.read_flags(argument, column),
                     ~np.isnan(values.numbers),
                 )
-                is_own = True if values.place_of_row is None else values.place_of_row == place
+                is_own = True if values.column_of_row is None else values.column_of_row == place
                 column.refuse(
                     (marked != 0) & is_own & ~has_value[:, place],
                     "marks a value that is missing. Give the limit as its value.",
@@ -119,7 +121,7 @@ class Channels:
     def _flag_columns(
         self, argument: str, names: Hashable | Mapping[str, Hashable], table: Table, values: Values
     ) -> dict[int, Column]:
-        """Those that a table has, by the place of their channel in it."""
+        """Find a table's columns of flags, by the column of `values` that each marks."""
         if isinstance(names, Mapping):
             name_of = {find(label, self.names): name for label, name in names.items()}
             if None in name_of:
@@ -128,7 +130,7 @@ class Channels:
                 )
         else:
             name_of = dict.fromkeys(values.channels, names)
-            if table.find(names) and values.place_of_row is None and len(values.channels) > 1:
+            if table.find(names) and values.column_of_row is None and len(values.channels) > 1:
                 raise ValueError(
                     f"{table.name} has several channels in a row, so {argument}= must be a dict "
                     "from each channel to its own column of flags."
@@ -161,7 +163,7 @@ class Channels:
     def read_variances(
         self, table: Table, names: Hashable | Mapping[str, Hashable], values: Values
     ) -> Float[np.ndarray, "rows channels"]:
-        """A variance for each value, from one column or from one for each channel."""
+        """Read a variance for each value, from one column or from one for each channel."""
         if isinstance(names, Mapping):
             name_of = {find(label, self.names): name for label, name in names.items()}
             if None in name_of or not set(values.channels) <= set(name_of):

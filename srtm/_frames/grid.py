@@ -1,4 +1,4 @@
-"""A record's `step`: a length of elapsed time, or a step of the local calendar."""
+"""The grid of steps that a record's times are laid on, and the two kinds of step."""
 
 import warnings
 from collections.abc import Sequence
@@ -32,16 +32,16 @@ from srtm._time.steps import ALIAS_OF_WORD, Step, calendar_step
 
 _CALENDAR_CURE = " For the local calendar, write 'daily', 'B', 'weekly', 'monthly' or 'quarterly'."
 
-# Past these sizes a slip is likelier than a wish: a grid that is very long, or that is
-# mostly one gap of a year or more. A user who states both ends is believed for longer.
+# A grid this long, or with a gap this long, more likely comes from a mistyped date than from
+# true data. The limit is higher when the user states both ends.
 _MOST_STEPS = 10**7
 _MOST_STATED_STEPS = 10**9
 _MOST_EMPTY_STEPS = 10**5
 
 
 @dataclass(frozen=True)
-class Elapsed:
-    """Steps of one length. `is_in_days` if the user may have meant days of the calendar."""
+class ElapsedStep:
+    """A step of one length of elapsed time. With `is_in_days`, local days may have been meant."""
 
     length: int
     is_in_days: bool
@@ -51,7 +51,7 @@ class Elapsed:
         return pd.Timedelta(self.length, "us")
 
     def calendar(self, tick: int, zone: tzinfo | None, *, is_stated: bool) -> Calendar:
-        """Unless it is stated, the start is rounded down on the local clock."""
+        """Make the calendar from a tick, rounded down on the local clock unless it `is_stated`."""
         if is_stated:
             return self.starting(tick, zone)
         unit = min(self.length, DAY)
@@ -65,7 +65,7 @@ class Elapsed:
         return Even(self.length, origin=tick)
 
     def starts(self, origin: Any, first: int, count: int) -> pd.DatetimeIndex:
-        """In UTC, since pandas 2 would move whole days with the local clock."""
+        """List the starts of some steps. It adds in UTC, as pandas 2 adds days on the clock."""
         start = (origin.tz_convert("UTC") if origin.tz else origin) + first * self.offset
         is_days = origin.tz and self.length % DAY == 0
         step = pd.offsets.Hour(self.length // HOUR) if is_days else self.offset
@@ -75,7 +75,7 @@ class Elapsed:
     def check_clock(
         self, calendar: Calendar, steps: int, measured: Sequence[Times], held: Sequence[Times]
     ) -> None:
-        """Say if a change of the clocks moves the steps off the times that the user meant."""
+        """Warn if a change of the clocks moves the steps off the times that the user meant."""
         zone = next((times.zone for times in measured if times.known.any()), None)
         if zone is None or self.length <= HOUR or (DAY % self.length and self.length % DAY):
             return
@@ -102,8 +102,8 @@ class Elapsed:
 
 
 @dataclass(frozen=True)
-class Local:
-    """Steps of the local calendar."""
+class LocalStep:
+    """A step of the local calendar, whose length may vary."""
 
     step: Step
 
@@ -112,6 +112,7 @@ class Local:
         return self.step.offset
 
     def calendar(self, tick: int, zone: tzinfo | None, *, is_stated: bool) -> Calendar:
+        """Make the calendar from the step that holds a tick, or starts there if it `is_stated`."""
         if not is_stated:
             return self.step.holding(tick, zone)
         calendar = self.step.starting(tick, zone)
@@ -149,8 +150,8 @@ class Local:
             )
 
 
-def read_step(step: Any, argument: str = "step") -> Elapsed | Local:
-    """Whatever can be a duration is one: "1D" is 24 hours, and "daily" a day of the calendar."""
+def read_step(step: Any, argument: str = "step") -> ElapsedStep | LocalStep:
+    """Read a step, as a duration if it can be one: "1D" is 24 hours, and "daily" a local day."""
     name = step
     if isinstance(step, pd.offsets.BaseOffset) and type(step) is not pd.DateOffset:
         name = step.freqstr
@@ -162,9 +163,9 @@ def read_step(step: Any, argument: str = "step") -> Elapsed | Local:
     if not (is_duration or is_minutes_or_months) and (local := calendar_step(step)):
         # An hour that the clocks skip would be a step of no length.
         length = local.whole.usual_length
-        return Local(local) if length > HOUR else Elapsed(length, is_in_days=False)
+        return LocalStep(local) if length > HOUR else ElapsedStep(length, is_in_days=False)
     is_in_hours = isinstance(name, str) and not {*"dw"} & {*name.lower()}
-    return Elapsed(read_duration(argument, name, _CALENDAR_CURE), not is_in_hours)
+    return ElapsedStep(read_duration(argument, name, _CALENDAR_CURE), not is_in_hours)
 
 
 @dataclass(frozen=True)
@@ -176,7 +177,7 @@ class Grid:
     zone: tzinfo | None
 
     def span(self) -> tuple[Ticks, Ticks]:
-        """Its start and its end, as one window."""
+        """The grid's start and end, as one window."""
         return self.calendar.start(np.array([0])), self.calendar.end(np.array([self.steps - 1]))
 
     def time_of(self, step: int) -> Any:
@@ -189,11 +190,11 @@ def lay_grid(
     starts: Sequence[Times],
     ends: Sequence[Times],
     changes: Sequence[Times],
-    step: Elapsed | Local,
+    step: ElapsedStep | LocalStep,
     origin: Any,
     until: Any,
 ) -> Grid:
-    """The shortest grid that holds every time, or the one from `origin` to `until`.
+    """Make the shortest grid that holds every time, or the one from `origin` to `until`.
 
     Args:
         starts: Times that need the step which contains them.
@@ -203,7 +204,7 @@ def lay_grid(
         origin: The user's start of the grid, or None.
         until: The user's end of the grid, or None.
     """
-    first, last = read_limit("origin", origin), read_limit("until", until)
+    first, last = read_time_argument("origin", origin), read_time_argument("until", until)
     if not any(times.known.any() for times in (*starts, *ends, *changes)):
         raise ValueError("The tables hold no rows with a time, so there is no record.")
     zone = common_zone([*starts, *ends, *changes, *first, *last])
@@ -222,7 +223,7 @@ def lay_grid(
         span = spoken_span(earliest, latest, zone)
         raise ValueError(f"The record has no steps {span}. Check step=, origin= and until=.")
     if not (first and last):
-        _refuse_strays([*starts, *ends, *changes, *first, *last], grid, earliest, latest)
+        _refuse_mistyped_year([*starts, *ends, *changes, *first, *last], grid, earliest, latest)
     elif grid.steps > _MOST_STATED_STEPS:
         raise ValueError(
             f"{origin=} to {until=} makes {grid.steps:,} steps. Check the years, or "
@@ -232,8 +233,8 @@ def lay_grid(
     return grid
 
 
-def read_limit(name: str, value: Any) -> list[Times]:
-    """An argument that is one time, if it is given."""
+def read_time_argument(name: str, value: Any) -> list[Times]:
+    """Read an argument that is one time, as a list that is empty if it is `None`."""
     if value is None or isinstance(value, Times):
         return [value] if value else []
     times = read_times(single(name, value), period_end=name == "until")
@@ -242,7 +243,7 @@ def read_limit(name: str, value: Any) -> list[Times]:
 
 
 def _span(columns: Sequence[Times]) -> tuple[int, int]:
-    """The earliest and the latest time; with none, a pair that loses any contest."""
+    """The earliest and the latest time. With no times, they are neutral for `min` and `max`."""
     ticks = [times.ticks[times.known] for times in columns if times.known.any()]
     return (
         min((int(part.min()) for part in ticks), default=2**62),
@@ -254,17 +255,18 @@ def _refuse_outside(times: Times, outside: np.ndarray, where: str) -> None:
     times.column.refuse(times.known & outside, f"is {where}. Drop the row, or move that limit.")
 
 
-def _refuse_strays(columns: Sequence[Times], grid: Grid, earliest: int, latest: int) -> None:
+def _refuse_mistyped_year(columns: Sequence[Times], grid: Grid, earliest: int, latest: int) -> None:
     ticks = np.concatenate([times.ticks[times.known] for times in columns])
     ticks = np.sort(ticks.clip(earliest, latest))
     far = farthest_time(ticks, ticks)
     shortest_gap = _MOST_EMPTY_STEPS * grid.calendar.usual_length
     # A plant may stand still for long, so the gap must be nine tenths of the record.
     if far.looks_mistyped(shortest_gap, times_the_rest=9) or grid.steps > _MOST_STEPS:
-        _blame(columns, ticks[far.row], grid)
+        _fail_on_time(columns, ticks[far.row], grid)
 
 
-def _blame(columns: Sequence[Times], stray: int, grid: Grid) -> NoReturn:
+def _fail_on_time(columns: Sequence[Times], stray: int, grid: Grid) -> NoReturn:
+    """Raise the error for a mistyped year, about the first cell that holds this time."""
     for times in columns:
         for row in np.flatnonzero(times.known & (times.ticks == stray)).tolist():
             times.column.fail(

@@ -1,4 +1,4 @@
-"""A lab table or a sensor export, read and then turned into `Samples` on a grid."""
+"""Reading the tables of a record or an update, and turning their measurements into `Samples`."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from srtm._frames.channels import Channels, Limits, Values
+from srtm._frames.channels import ChannelReader, Limits, Values
 from srtm._frames.grid import Grid
 from srtm._frames.row_times import read_windows, time_column
 from srtm._frames.signals import Signal, read_flow, read_inputs
@@ -27,8 +27,8 @@ _OFF_THE_CALENDAR = "lies on days that no step covers. Drop the row, or take ste
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
-    """A table's values and their times. Point readings have no `ends`."""
+class Measurements:
+    """The values of a lab's or sensors' table, with their times. Point readings have no `ends`."""
 
     table: Table
     values: Values
@@ -37,8 +37,8 @@ class Readings:
     variances: Float[np.ndarray, "rows channels"] | None = None
     reported: Ticks | None = None
 
-    def with_reports(self, reported: Any) -> "Readings":
-        """With the time at which each row became known, from a column or from one delay."""
+    def with_reports(self, reported: Any) -> "Measurements":
+        """Add the time at which each row became known, from a column or from one delay."""
         assert self.ends is not None
         is_text = isinstance(reported, str)
         if not is_text or (self.table.find(reported) is None and parse_duration(reported)):
@@ -54,9 +54,9 @@ class Readings:
     def on_grid(
         self, grid: Grid, flow: Signal | None
     ) -> tuple[Samples, Int[np.ndarray, "samples channels"]]:
-        """The samples in time order, and the row of each value, or -1 for none."""
-        sources = self._on_steps(self._arrange(), grid)
-        rows = sources.max(axis=1, initial=-1)
+        """Build the samples in time order, and give each value's row in the table, or -1."""
+        table_rows = self._drop_rows_between_steps(self._rows_of_samples(), grid)
+        rows = table_rows.max(axis=1, initial=-1)
         options = {}
         if self.ends is None:
             self._refuse_long_periods(grid)
@@ -66,46 +66,46 @@ class Readings:
             start = grid.calendar.position(self.starts.ticks[rows])
             stop = grid.calendar.position(self.ends.ticks[rows])
         else:
-            wet = self._with_flow(rows, self.ends, flow, grid)
-            sources, rows = sources[wet], rows[wet]
+            has_flow = self._have_flow(rows, self.ends, flow, grid)
+            table_rows, rows = table_rows[has_flow], rows[has_flow]
             start = flow.position(self.starts.ticks[rows], grid)
             stop = flow.position(self.ends.ticks[rows], grid)
             options["flow"] = flow.step_totals(grid)
         if self.variances is not None:
-            options["variance"] = np.nan_to_num(_gather(self.variances, sources))
+            options["variance"] = np.nan_to_num(_gather(self.variances, table_rows))
         if self.reported is not None:  # A sample is known once all its rows are.
-            ticks = self.reported[np.where(sources < 0, rows[:, None], sources)].max(axis=1)
+            ticks = self.reported[np.where(table_rows < 0, rows[:, None], table_rows)].max(axis=1)
             options["reported"] = np.maximum(grid.calendar.position(ticks), stop)
         if self.values.sides.any():
-            sides = _gather(self.values.sides, sources)
+            sides = _gather(self.values.sides, table_rows)
             options |= {"below": sides > 0, "above": sides < 0}
-        values = _gather(self.values.numbers, sources)
-        return Samples(values, start, stop, channels=self.values.channels, **options), sources
+        values = _gather(self.values.numbers, table_rows)
+        return Samples(values, start, stop, channels=self.values.channels, **options), table_rows
 
     def measured_spans(self) -> tuple[Ticks, Ticks]:
         """The edges of the rows that hold a value."""
         filled = self.values.filled()
         return self.starts.ticks[filled], (self.ends or self.starts).ticks[filled]
 
-    def _on_steps(
-        self, sources: Int[np.ndarray, "samples channels"], grid: Grid
+    def _drop_rows_between_steps(
+        self, table_rows: Int[np.ndarray, "samples channels"], grid: Grid
     ) -> Int[np.ndarray, "kept channels"]:
-        """Business days leave time between them, in which only empty rows may lie."""
+        """Drop the empty rows that lie between business days, and refuse any that are not."""
         starts = self.starts.ticks
         ends = starts + 1 if self.ends is None else self.ends.ticks
         step = grid.calendar.step_of(starts)
         is_off = (starts >= grid.calendar.end(step)) & (ends <= grid.calendar.start(step + 1))
         self.starts.column.refuse(is_off & self.values.filled(), _OFF_THE_CALENDAR)
-        return sources[~is_off[sources.max(axis=1, initial=-1)]]
+        return table_rows[~is_off[table_rows.max(axis=1, initial=-1)]]
 
-    def _arrange(self) -> Int[np.ndarray, "samples channels"]:
-        """The table's row for each value of each sample, or -1 for none.
+    def _rows_of_samples(self) -> Int[np.ndarray, "samples channels"]:
+        """Find the table's row for each value of each sample, or -1 for none.
 
         A long table's rows for one window join in one sample, as in a wide table, so
         that their noise has the correlation in `R`. A repeat opens another sample.
         """
         starts, ends = self.starts.ticks, (self.ends or self.starts).ticks
-        width, places = len(self.values.channels), self.values.place_of_row
+        width, places = len(self.values.channels), self.values.column_of_row
         rows = np.flatnonzero(self.starts.known)
         if places is None:
             rows = rows[np.lexsort((ends[rows], starts[rows]))]
@@ -114,26 +114,26 @@ class Readings:
         keys = pd.DataFrame({"start": starts, "end": ends, "place": places}).iloc[rows]
         keys = keys.assign(repeat=keys.groupby(["start", "end", "place"]).cumcount())
         sample = keys.groupby(["start", "end", "repeat"]).ngroup().to_numpy()
-        sources = np.full((sample.max(initial=-1) + 1, width), -1)
-        sources[sample, places[rows]] = rows
-        return sources
+        table_rows = np.full((sample.max(initial=-1) + 1, width), -1)
+        table_rows[sample, places[rows]] = rows
+        return table_rows
 
-    def _with_flow(
+    def _have_flow(
         self, rows: Int[np.ndarray, " samples"], ends: Times, flow: Signal, grid: Grid
     ) -> Bool[np.ndarray, " samples"]:
-        """Which windows saw any flow. Only those can have caught a sample."""
+        """Say which windows had any flow, and refuse a value for one that had none."""
         common_zone([self.starts, flow.times])
         first, last = self.starts.ticks[rows], ends.ticks[rows]
         needed = max(int(grid.calendar.step_of(first).min(initial=grid.steps)), 0)
         flow.require_from(needed, grid, "Add an earlier flow, or drop the lab's row.")
-        wet = flow.is_ever_positive(first, last)
-        for row in rows[~wet & self.values.filled()[rows]]:
+        has_flow = flow.is_ever_positive(first, last)
+        for row in rows[~has_flow & self.values.filled()[rows]]:
             self.starts.column.fail(
                 row,
                 "starts a window with a value but no flow. Correct the flow, or empty the value.",
                 Blame.ROWS,
             )
-        return wet
+        return has_flow
 
     def _refuse_long_periods(self, grid: Grid) -> None:
         column = self.starts.column
@@ -150,59 +150,59 @@ class Readings:
 
 def read_lab(
     lab: Any,
-    channels: Channels,
+    channels: ChannelReader,
     start: str,
     end: str,
     duration: Any,
     variance: str | Mapping[str, str] | None,
     zone: tzinfo | None,
     stamp: Side | None,
-) -> Readings:
-    """A table with one window a row. `zone` is that of the record's other tables."""
+) -> Measurements:
+    """Read a table with one window a row. `zone` is that of the record's other tables."""
     table = Table("lab", lab)
     values = channels.read(table)
     starts, ends = read_windows(table, start, end, duration, values.filled(), zone, stamp)
     if variance is None:
-        return Readings(table, values, starts, ends)
+        return Measurements(table, values, starts, ends)
     variances = channels.read_variances(table, variance, values)
-    return Readings(table, values, starts, ends, variances)
+    return Measurements(table, values, starts, ends, variances)
 
 
-def read_sensors(sensors: Any, channels: Channels, time: str) -> Readings:
-    """A table with one point in time a row."""
+def read_sensors(sensors: Any, channels: ChannelReader, time: str) -> Measurements:
+    """Read a table with one point in time a row."""
     table = Table("sensors", sensors)
     values = channels.read(table)
     times = read_times(time_column(table, time))
     times.require(values.filled())
-    return Readings(table, values, times)
+    return Measurements(table, values, times)
 
 
-def require_channels(tables: Sequence[Readings], channels: Channels) -> None:
+def require_channels(tables: Sequence[Measurements], channels: ChannelReader) -> None:
     """Insist that each name is in some table: a misspelt one would lose its data."""
     if not tables:
         raise ValueError("A record needs measurements: give lab, sensors or both.")
-    channels.require_flags([readings.table for readings in tables])
-    found = {channel for readings in tables for channel in readings.values.channels}
+    channels.require_flags([measurements.table for measurements in tables])
+    found = {channel for measurements in tables for channel in measurements.values.channels}
     for channel, name in enumerate(channels.names):
         if name is not None and channel not in found:
             raise ValueError(
                 f"No table holds the channel {name!r}. Correct the name, or put None "
                 "in channels= for a row of C that has no data. "
-                + " ".join(readings.table.contents() for readings in tables)
+                + " ".join(measurements.table.contents() for measurements in tables)
             )
 
 
 def _gather(
-    numbers: Float[np.ndarray, "rows channels"], sources: Int[np.ndarray, "samples channels"]
+    numbers: Float[np.ndarray, "rows channels"], table_rows: Int[np.ndarray, "samples channels"]
 ) -> Float[np.ndarray, "samples channels"]:
-    return np.where(sources >= 0, np.take_along_axis(numbers, sources, axis=0), np.nan)
+    return np.where(table_rows >= 0, np.take_along_axis(numbers, table_rows, axis=0), np.nan)
 
 
 class Tables(NamedTuple):
-    """The lab's values and then the sensors', and the signals that hold their values."""
+    """All the tables of a call, read but not yet on a grid. `measured` has the lab's first."""
 
-    channels: Channels
-    measured: list[Readings]
+    channels: ChannelReader
+    measured: list[Measurements]
     inputs: list[Signal]
     flow: Signal | None
 
@@ -228,11 +228,14 @@ def read_tables(
     censored: bool = False,
     stamp: Stamp | None = None,
 ) -> Tables:
-    """The keywords are those of `Record.from_frames`. Periods take the others' zone, or `zone`."""
+    """Read all the tables of a call. The keywords are those of `Record.from_frames`.
+
+    A lab's periods have no zone of their own, so they take `zone`, or else the other tables'.
+    """
     for name, names in {"channels": channels, "input_names": input_names}.items():
         if isinstance(names, str | set):
             raise TypeError(f"{name} must be a list of names; got {names!r}.")
-    known = Channels(tuple(channels), channel, value, Limits(below, above, censored))
+    known = ChannelReader(tuple(channels), channel, value, Limits(below, above, censored))
     measured = [] if sensors is None else [read_sensors(sensors, known, time)]
     sides, is_shared = stamps_by_table(stamp, ("lab", "inputs", "flow")), isinstance(stamp, str)
     held, rate, fits = [], None, {}

@@ -1,4 +1,4 @@
-"""A record's steps, gathered into periods of the calendar."""
+"""Conversions between a record's steps and the times and periods of the calendar."""
 
 from typing import Any, NamedTuple
 
@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from srtm._checks import require_memory
-from srtm._frames.grid import Local, read_step
+from srtm._frames.grid import LocalStep, read_step
 from srtm._labels import Span
 from srtm._tabular.cells import single
 from srtm._tabular.times import read_times
@@ -16,8 +16,8 @@ from srtm._time.clock import HOUR, Ticks, readings_at, spoken, stamps_at, ticks_
 from srtm._time.steps import calendar_step
 
 
-class Periods(NamedTuple):
-    """When each period starts, the steps that it has of a record, and its share that they cover."""
+class RecordPeriods(NamedTuple):
+    """Periods of a record: when each starts, its edges in steps, and the share that is covered."""
 
     time: pd.DatetimeIndex
     start: Float[np.ndarray, " periods"]
@@ -26,13 +26,15 @@ class Periods(NamedTuple):
 
 
 def calendar_of(step: Any, origin: pd.Timestamp) -> Calendar:
-    """That of a record."""
+    """The calendar of a record with this step and origin."""
     return read_step(step).starting(int(ticks_of(pd.DatetimeIndex([origin]))[0]), origin.tz)
 
 
 def position_at(step: Any, origin: pd.Timestamp, name: str, time: Any) -> float:
-    """A time in a record's steps. With no zone it is on the record's clock, and a period as `stop`
-    stands for its end.
+    """Convert a time to a position in a record's steps.
+
+    A time with no zone is on the record's clock. A period stands for its start, or for its end if
+    the argument's `name` is `"stop"`.
     """
     times = read_times(single(name, time), period_end=name == "stop")
     times.require(np.ones(1, bool))
@@ -43,7 +45,7 @@ def position_at(step: Any, origin: pd.Timestamp, name: str, time: Any) -> float:
 
 
 def times_at(step: Any, origin: pd.Timestamp, positions: list[float]) -> pd.DatetimeIndex:
-    """The other way round."""
+    """Convert positions in a record's steps to times."""
     calendar, (steps, shares) = calendar_of(step, origin), np.divmod(positions, 1)
     start, end = calendar.start(steps.astype(np.int64)), calendar.end(steps.astype(np.int64))
     ticks = start + np.rint(shares * (end - start)).astype(np.int64)
@@ -53,9 +55,9 @@ def times_at(step: Any, origin: pd.Timestamp, positions: list[float]) -> pd.Date
 def whole_periods(
     calendar: Calendar, steps: int, zone: Any, by: Any
 ) -> tuple[pd.DatetimeIndex, Ticks, Ticks]:
-    """The periods that span the steps, with their edges. Here `"D"` is a day of the local clock."""
+    """List the periods that span the steps, with their edges. Here `"D"` is a local day."""
     local = calendar_step(by)
-    kind = Local(local) if local and local.whole.usual_length > HOUR else read_step(by, "by")
+    kind = LocalStep(local) if local and local.whole.usual_length > HOUR else read_step(by, "by")
     first, last = calendar.start(np.array([0]))[0], calendar.end(np.array([steps - 1]))[0]
     periods = kind.calendar(int(first), zone, is_stated=False)
     count = periods.steps_to(int(last))
@@ -64,14 +66,14 @@ def whole_periods(
     return stamps_at(begins, zone).rename("time"), begins, ends
 
 
-def periods_of(calendar: Calendar, steps: int, zone: Any, by: Any) -> Periods:
-    """The periods that hold any of the steps, cut to them."""
+def periods_of(calendar: Calendar, steps: int, zone: Any, by: Any) -> RecordPeriods:
+    """List the periods that hold any of the steps, each cut to the record."""
     time, begins, ends = whole_periods(calendar, steps, zone, by)
     whole = calendar.position(begins), calendar.position(ends)
     start, stop = (edge.clip(0, steps) for edge in whole)
     kept = start < stop
     covered = (stop - start)[kept] / (whole[1] - whole[0])[kept]
-    return Periods(time[kept], start[kept], stop[kept], covered)
+    return RecordPeriods(time[kept], start[kept], stop[kept], covered)
 
 
 def check_dates(span: Span, subject: str, calendar: Calendar, zone: Any) -> None:

@@ -163,26 +163,26 @@ class Record(RecordLike):
         if lab is None and any(x is not None for x in (duration, variance, flow, reported)):
             raise ValueError("duration, variance, flow and reported describe lab, which is None.")
         kind = read_step(step)
-        known, tables, held, rate = read_tables(
+        reader, tables, signals, rate = read_tables(
             lab, sensors, inputs, channels, start=start, end=end, duration=duration, time=time,
             channel=channel, value=value, variance=variance, flow=flow, input_names=input_names,
             below=below, above=above, censored=censored, stamp=stamp,
         )  # fmt: skip
-        require_channels(tables, known)
+        require_channels(tables, reader)
         if reported is not None:
             tables[0] = tables[0].with_reports(reported)
 
         grid = lay_grid(
             starts=[table.starts for table in tables],
             ends=[table.ends for table in tables if table.ends],
-            changes=[signal.times for signal in held],
+            changes=[signal.times for signal in signals],
             step=kind,
             origin=origin,
             until=until,
         )
         placed = [table.on_grid(grid, rate) for table in tables]
-        u = input_matrix(held, grid) if held else None
-        uses = [(str(signal.column.cells.name), signal, grid.span()) for signal in held]
+        u = input_matrix(signals, grid) if signals else None
+        uses = [(str(signal.column.cells.name), signal, grid.span()) for signal in signals]
         check_holds(
             hold,
             grid.calendar,
@@ -200,7 +200,7 @@ class Record(RecordLike):
             origin=grid.time_of(0),
             step=kind.offset,
             channels=tuple(channels),
-            input_names=tuple(signal.column.cells.name for signal in held),
+            input_names=tuple(signal.column.cells.name for signal in signals),
             _value_rows=[[index[rows] for rows in sources.T] for index, sources in labels],
         )
 
@@ -280,22 +280,28 @@ class Record(RecordLike):
         periods = periods_of(calendar_of(self.step, self.origin), self.steps, self.origin.tz, by)
         labels = labels_with(self, inspection_of(model).plant)
         chosen = chosen_channels(channels, labels, model.ny)
-        ways: dict[int, Any] = dict.fromkeys(chosen, aggregation)
+        aggregations: dict[int, Any] = dict.fromkeys(chosen, aggregation)
         if isinstance(aggregation, Mapping):
             given = by_number("aggregation", aggregation, labels, model.ny)
-            ways = {channel: given.get(channel, "mean") for channel in chosen}
+            aggregations = {channel: given.get(channel, "mean") for channel in chosen}
         weights, whole = self._flow(flow), np.ones(len(periods.time), bool)
-        wet = whole if weights is None or "mean" not in ways.values() else _wet(periods, weights)
+        has_flow = (
+            whole
+            if weights is None or "mean" not in aggregations.values()
+            else _periods_with_flow(periods, weights)
+        )
 
-        # A point takes no flow, and a mean no dry period. Channels that agree share a call.
+        # A point takes no flow, and a mean needs some. Channels that are alike share a call.
         calls: dict[tuple[bool, bool], dict[int, Any]] = {}
-        for channel, way in ways.items():
-            is_weighted = weights is not None and way in ("mean", "sum")
-            calls.setdefault((is_weighted, way == "mean" and not wet.all()), {})[channel] = way
+        for channel, own_aggregation in aggregations.items():
+            is_weighted = weights is not None and own_aggregation in ("mean", "sum")
+            calls.setdefault((is_weighted, own_aggregation == "mean" and not has_flow.all()), {})[
+                channel
+            ] = own_aggregation
         kind = Gaussian
         mean, var = np.full((2, len(periods.time), len(chosen)), np.nan)
-        for (is_weighted, skips_dry), own in calls.items():
-            rows = wet if skips_dry else whole
+        for (is_weighted, needs_flow), own in calls.items():
+            rows = has_flow if needs_flow else whole
             found = aggregate(
                 model,
                 self,
@@ -357,19 +363,20 @@ class Record(RecordLike):
         return "\n".join(lines)
 
 
-def _wet(periods: Any, flow: Float[np.ndarray, " T"]) -> Bool[np.ndarray, " periods"]:
-    """The periods in which anything flowed, with a warning of the others."""
-    wet = Windows(periods.start, periods.stop).totals(flow[:, None])[:, 0] != 0
-    if not wet.all():
+def _periods_with_flow(periods: Any, flow: Float[np.ndarray, " T"]) -> Bool[np.ndarray, " periods"]:
+    """Say in which periods anything flowed, and warn of the others."""
+    has_flow = Windows(periods.start, periods.stop).totals(flow[:, None])[:, 0] != 0
+    if not has_flow.all():
         warnings.warn(
-            f"Nothing flowed in {np.sum(~wet)} of the periods, the first from "
-            f"{periods.time[~wet][0]}. They have no weighted mean, so it is left empty.",
+            f"Nothing flowed in {np.sum(~has_flow)} of the periods, the first from "
+            f"{periods.time[~has_flow][0]}. They have no weighted mean, so it is left empty.",
             stacklevel=callers_level(),
         )
-    return wet
+    return has_flow
 
 
 def table_of(states: Gaussian, names: Names[str] | None, level: Real, time: Any) -> "pd.DataFrame":
+    """Tabulate each state's mean and band against `time`."""
     rows, n = states.mean.shape
     names = (states.names or [f"x{i}" for i in range(n)]) if names is None else names
     columns = [f"{name}{part}" for name in names for part in ("", "_low", "_high")]
@@ -380,7 +387,7 @@ def table_of(states: Gaussian, names: Names[str] | None, level: Real, time: Any)
 
 
 def labelled_columns(record: Record) -> "list[tuple[str, pd.Index, pd.DatetimeIndex]]":
-    """Each column of the samples: its channel, and the label and the time of each value's row."""
+    """List each column of the samples: its channel, and each value's row label and time."""
     columns, time = [], record.time
     for table, samples in enumerate(record.samples):
         times = time[samples.start.astype(int)]

@@ -34,7 +34,7 @@ _SHORTEST_WEEK = 5 * DAY  # With its date moved by a holiday.
 
 
 def time_column(table: Table, name: Hashable) -> Column:
-    """The times of a table of points: its index, or else the named column."""
+    """Find the times of a table of points: its index, or else the named column."""
     index = table.frame.index
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         return table.index()
@@ -44,10 +44,10 @@ def time_column(table: Table, name: Hashable) -> Column:
     return table.index()
 
 
-def read_changes(table: Table, column: Column, stamp: Side | None, is_shared: bool) -> Times:
-    """When each row's values start to hold: at its time, unless that ends or lies in a period.
+def read_change_times(table: Table, column: Column, stamp: Side | None, is_shared: bool) -> Times:
+    """Read when each row's values start to hold: at its time, or at the start of its period.
 
-    A stamp that `is_shared` by all the tables speaks only of weeks and longer periods.
+    A `stamp` that `is_shared` by all the tables applies only to weeks and longer periods.
     """
     times = read_times(column)
     if is_shared:
@@ -70,7 +70,7 @@ def read_windows(
     zone: tzinfo | None,
     stamp: Side | None,
 ) -> tuple[Times, Times]:
-    """The start and end of each row; both are known, or the row is empty.
+    """Read the start and end of each row. Both are known, unless the row is empty.
 
     A `PeriodIndex` can have no zone, so it takes `zone`.
     """
@@ -102,7 +102,7 @@ def read_windows(
 def _period_labels(
     table: Table, start: Hashable, end: Hashable, stamp: Side | None
 ) -> Column | None:
-    """A table's periods, intervals or plain dates, unless its windows may be meant otherwise."""
+    """Find the column that labels a table's periods, unless its windows are given otherwise."""
     edges = [edge.place for edge in map(table.find, (start, end)) if edge]
     if len(edges) == 2:
         return None

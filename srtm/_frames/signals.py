@@ -1,4 +1,4 @@
-"""Inputs and flows: signals that hold their value from one time stamp to the next."""
+"""Inputs and flows: signals that hold each value until the next, and checks on how long."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from srtm._checks import callers_level, require_memory
 from srtm._columns import fold
 from srtm._frames.grid import Grid
-from srtm._frames.row_times import read_changes, time_column
+from srtm._frames.row_times import read_change_times, time_column
 from srtm._ranges import distinct
 from srtm._tabular.cells import read_duration, read_numbers
 from srtm._tabular.table import Blame, Column, Table
@@ -21,9 +21,9 @@ from srtm._time.calendars import Calendar
 from srtm._time.clock import DAY, HOUR, Ticks, spoken_span, timestamp
 from srtm._typing import Names
 
-_BYTES_PER_STEP = 100
+_BYTES_PER_STEP = 100  # About a dozen working arrays.
 
-_FOREVER = 2**61
+_FOREVER = 2**61  # Ticks. A time can still be added to it in int64.
 _USUAL_SPACINGS = 2.5  # One missing reading passes, and two do not.
 _MOST_UNEVEN = 4  # Changes at random times give about 3.4.
 _FEWEST_GAPS = 3
@@ -31,16 +31,19 @@ _FEWEST_GAPS = 3
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """Values at sorted, distinct ticks, and the table's times that they came from.
+    """A step function of time, with `values` at sorted, distinct `ticks`.
 
-    `due` also holds the ticks of the rows in which its cell is empty.
+    Attributes:
+        column: The cells that the values came from.
+        times: The times of those cells, in the table's order.
+        row_ticks: The times of all the table's rows, even where this column is empty.
     """
 
     column: Column
     times: Times
     ticks: Ticks
     values: Float[np.ndarray, " changes"]
-    due: Ticks
+    row_ticks: Ticks
 
     def row_at(self, change: int | np.integer) -> int:
         """The table's row for one of the values."""
@@ -66,7 +69,7 @@ class Signal:
         return positives[np.searchsorted(self.ticks, ends).clip(1)] > positives[first]
 
     def position(self, ticks: Ticks, grid: Grid) -> Float[np.ndarray, " rows"]:
-        """Times in steps, with a step's fraction measured by volume and not by time.
+        """Convert times to steps, with a step's fraction measured by volume and not by time.
 
         A window then gets exactly its own part of a step's flow, even where the flow
         changes inside the step that the window's edge cuts.
@@ -100,12 +103,12 @@ class Signal:
 def read_inputs(
     inputs: Any, time: str, names: Names[str] | None, stamp: Side | None, is_shared: bool
 ) -> list[Signal]:
-    """The named columns, or all but the time. An empty cell changes nothing."""
+    """Read the named columns, or all but the time. An empty cell changes nothing."""
     return _read_signals(Table("inputs", inputs), time, names, stamp, is_shared)
 
 
 def input_matrix(inputs: Sequence[Signal], grid: Grid) -> Float[np.ndarray, "T nu"]:
-    """The `u` of a record."""
+    """Build the `u` of a record: each input's mean over each step."""
     for signal in inputs:
         signal.require_from(0, grid, "Add a row for that time, or drop earlier data.")
     return np.column_stack([means_on(signal, grid) for signal in inputs])
@@ -119,7 +122,7 @@ def means_on(signal: Signal, grid: Grid) -> Float[np.ndarray, " steps"]:
 
 
 def read_flow(rates: Any, time: str, stamp: Side | None, is_shared: bool) -> Signal:
-    """The one column of a table of flow rates."""
+    """Read a table of flow rates, which must have one column."""
     table = Table("flow", rates)
     flow, *others = _read_signals(table, time, None, stamp, is_shared)
     if others:
@@ -134,7 +137,7 @@ def read_flow(rates: Any, time: str, stamp: Side | None, is_shared: bool) -> Sig
 def _read_signals(
     table: Table, time: str, names: Names[str] | None, stamp: Side | None, is_shared: bool
 ) -> list[Signal]:
-    times = read_changes(table, time_column(table, time), stamp, is_shared)
+    times = read_change_times(table, time_column(table, time), stamp, is_shared)
     if names is not None:
         columns = [table.get(name, "Check input_names=.") for name in names]
     else:
@@ -163,14 +166,14 @@ def _read_signal(column: Column, times: Times) -> Signal:
             Blame.ROWS,
         )
     is_new = np.append(True, ~repeats)
-    due = times.ticks[times.known]
-    return Signal(column, replace(times, known=filled), ticks[is_new], values[is_new], due)
+    row_ticks = times.ticks[times.known]
+    return Signal(column, replace(times, known=filled), ticks[is_new], values[is_new], row_ticks)
 
 
 def check_holds(
     hold: Any, calendar: Calendar, uses: Sequence[tuple[str, Signal, tuple[Ticks, Ticks]]]
 ) -> None:
-    """Look for stale values of named signals, within the windows where each is used."""
+    """Check that no signal holds a value too long within the windows where it is used."""
     limits = read_holds(hold, [name for name, _, _ in uses])
     for (_, signal, windows), limit in zip(uses, limits, strict=True):
         _check_hold(signal, limit, calendar, *windows)
@@ -178,7 +181,7 @@ def check_holds(
 
 
 def read_holds(hold: Any, names: Sequence[str]) -> list[int | None]:
-    """The user's limit for each named signal, or None where there is none."""
+    """Read the argument `hold` as a limit for each named signal, or `None` where it sets none."""
     if hold is not None and not names:
         raise ValueError("hold describes inputs and flow, which are None.")
     if not isinstance(hold, Mapping):
@@ -192,14 +195,14 @@ def read_holds(hold: Any, names: Sequence[str]) -> list[int | None]:
 def _check_hold(
     signal: Signal, limit: int | None, calendar: Calendar, starts: Ticks, ends: Ticks
 ) -> None:
-    """Past a stated limit a value is an error; past the usual one it draws a warning."""
+    """Raise if a value is held past the stated `limit`; with none, warn past the usual one."""
     if not len(starts):
         return
     until = np.append(signal.ticks[1:], ends.max()).clip(max=ends.max())
-    set_at, replaced_at = calendar.counted(signal.ticks), calendar.counted(until)
+    set_at, replaced_at = calendar.working_time(signal.ticks), calendar.working_time(until)
     stale_from = set_at + (_usual_hold(set_at, signal, calendar) if limit is None else limit)
-    begun = np.searchsorted(np.sort(calendar.counted(starts)), replaced_at, side="left")
-    over = np.searchsorted(np.sort(calendar.counted(ends)), stale_from, side="right")
+    begun = np.searchsorted(np.sort(calendar.working_time(starts)), replaced_at, side="left")
+    over = np.searchsorted(np.sort(calendar.working_time(ends)), stale_from, side="right")
     if not len(stale := np.flatnonzero((stale_from < replaced_at) & (begun > over))):
         return
     worst = int(stale[np.argmax((until - signal.ticks)[stale])])
@@ -217,7 +220,7 @@ def _check_hold(
 
 
 def _warn_of_end_dates(signal: Signal, calendar: Calendar) -> None:
-    """`resample` dates a week or a month by its last day, where a held value would start."""
+    """Warn of values dated on each step's last day, as `resample` dates weeks and months."""
     if calendar.usual_length < 7 * DAY or len(signal.ticks) < 2:
         return
     left = calendar.end(calendar.step_of(signal.ticks)) - signal.ticks
@@ -239,10 +242,10 @@ def _read_hold(limit: Any) -> int | None:
 
 
 def _usual_hold(set_at: Ticks, signal: Signal, calendar: Calendar) -> int:
-    """A few of the usual spacings, and more for a log of changes, which has no usual one."""
+    """Guess how long a value may hold: a few of the usual gaps, and more if they are uneven."""
     gaps = np.diff(set_at)
     if len(gaps) < _FEWEST_GAPS:  # Then its empty cells show how often a value was due.
-        gaps = np.diff(calendar.counted(np.sort(signal.due)))
+        gaps = np.diff(calendar.working_time(np.sort(signal.row_ticks)))
     if not len(gaps := gaps[gaps > 0]):
         return _FOREVER
     short, long = np.quantile(gaps, [0.3, 0.7], method="nearest").tolist()

@@ -1,4 +1,4 @@
-"""A record of tables as the plain arguments of a call."""
+"""Turning a `Record` into the plain arguments of a call."""
 
 from srtm._arrays import Numbers
 from srtm._columns import find, positions_in
@@ -10,7 +10,7 @@ from srtm._samples import RecordLike, Samples, of_channels
 def arguments_of(
     record: RecordLike, plant: Plant, u: Numbers | None
 ) -> tuple[list[Samples], Numbers | None, Labels]:
-    """The samples on the model's own channels, the inputs, and the names for the results."""
+    """Match a record to a model, and return its samples, its inputs and the results' names."""
     for span in plant.labels.spans:
         record._check_dates(span)
     if u is None and not (plant.B is None and plant.labels.spans):  # A regression may use them.
@@ -21,7 +21,7 @@ def arguments_of(
 
 
 def labels_with(record: RecordLike, plant: Plant) -> Labels:
-    """The model's names. Channels that have none take the record's."""
+    """The model's labels, with the record's names for the channels if the model has none."""
     if plant.labels.channels is not None or len(record.channels) != plant.ny:
         return plant.labels
     own = (f"y{i}" if name is None else str(name) for i, name in enumerate(record.channels))
@@ -29,11 +29,13 @@ def labels_with(record: RecordLike, plant: Plant) -> Labels:
 
 
 def samples_of(record: RecordLike, channels: tuple[str, ...] | None) -> list[Samples]:
-    """A record's samples, with their channels numbered as among these names."""
+    """A record's samples, with their channels numbered as in the model's `channels`."""
     names = record.channels
     if channels is None or names == channels:
         return record.samples
-    numbers = {i: _match(str(name), channels) for i, name in enumerate(names) if name is not None}
+    numbers = {
+        i: _channel_number(str(name), channels) for i, name in enumerate(names) if name is not None
+    }
     if len(set(numbers.values())) < len(numbers):
         raise ValueError(
             f"The record's channels {list(names)} name one of the model's twice; those are "
@@ -45,7 +47,7 @@ def samples_of(record: RecordLike, channels: tuple[str, ...] | None) -> list[Sam
     ]
 
 
-def _match(name: str, channels: tuple[str, ...]) -> int:
+def _channel_number(name: str, channels: tuple[str, ...]) -> int:
     if (number := find(name, channels)) is not None:
         return number
     raise ValueError(

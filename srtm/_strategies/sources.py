@@ -20,7 +20,7 @@ from srtm._windows import Windows
 def source_of(
     plant: Plant, samples: Samples, name: str, steps: int, dtype: np.dtype, verdict: Verdict
 ) -> Source:
-    """One `Samples` under a model, once it is known to make sense."""
+    """Check one `Samples` against a model, and gather the arrays that the engine reads."""
     channels, aggregations = reads_of(plant, samples, name)
     if samples._weights is None and "weights" in aggregations:
         raise ValueError(
@@ -63,7 +63,7 @@ def is_impossible_total(y: Any, is_limit: Any, variance: Any) -> Any:
 
 
 def as_reported(source: Source, samples: Samples, steps: int) -> Source:
-    """A filter's view of a source: a value is missing unless it is reported by the last step."""
+    """Adapt a source for filtering, where a value is missing unless reported by the last step."""
     if samples._known is None:
         return source
     known, values = Windows(samples.start, np.minimum(samples.reported, steps)), source.values
@@ -74,7 +74,7 @@ def as_reported(source: Source, samples: Samples, steps: int) -> Source:
 
 
 def sensors_of(plant: Plant, sources: tuple[Source, ...]) -> list[Sensor]:
-    """How sharply each column of each source can see the state."""
+    """Estimate how precisely each column of each source can measure the state."""
     sensors = []
     for columns, _, (weights, *_), variance, flow, *_ in sources:
         factors = flow if weights is None else weights
@@ -101,6 +101,8 @@ def reads_of(plant: Plant, samples: Samples, name: str) -> tuple[tuple[int, ...]
 
 
 def _channels(plant: Plant, samples: Samples, name: str) -> tuple[int, ...]:
+    """Check the channels of some samples against a model, and return their numbers."""
+
     def number(key: Key) -> int:
         if isinstance(key, str):
             return number_of(key, plant.labels.channels, plant.ny, "channel")

@@ -1,7 +1,6 @@
-"""The readings that a stream still holds."""
+"""The measurements that a stream still holds, as scalar readings with independent noises."""
 
 import functools
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,20 +17,22 @@ from srtm._streaming.rows import Row, as_samples, steps_touched
 _SAME = 1e-12
 _NEVER = np.iinfo(np.int64).max
 
+# The round-off of a short sum, as a share of the size of its terms.
 _ROUNDING = 16 * np.finfo(np.float64).eps
 
 Table = Float[np.ndarray, "rows channels"]
 
 
-class Ledger(NamedTuple):
+class Buffer(NamedTuple):
     """Scalar readings with independent noises, one for each observed value.
 
-    Reading `j` is `value[j] = Σ loading · state[t] + noise`, over the steps
-    `first[j] <= t < stop[j]`.
+    Reading `j` is `value[j] = Σ loading · state[t] + noise`, over the steps `first[j] <= t <
+    stop[j]`.
 
     Attributes:
-        leads: True for the first reading of a sample; the sample's others follow it.
-        tag: As in `Row.tag`; -1 if a file of version 1 held it, which has no rows.
+        starts_sample: True for the first reading of a sample; the sample's others follow it.
+        tag: Its row and channel, as in `Row.tag`. It is -1 for a reading from a file of version 1,
+            which holds no rows.
         loadings: One row for each step of each reading, end to end.
     """
 
@@ -39,25 +40,23 @@ class Ledger(NamedTuple):
     stop: Int[np.ndarray, " readings"]
     value: Float[np.ndarray, " readings"]
     variance: Float[np.ndarray, " readings"]
-    leads: Bool[np.ndarray, " readings"]
+    starts_sample: Bool[np.ndarray, " readings"]
     tag: Int[np.ndarray, " readings"]
     loadings: Float[np.ndarray, "entries n"]
 
-    def joined(self, *others: "Ledger") -> "Ledger":
-        """These readings, then the others'."""
-        return Ledger(*map(np.concatenate, zip(self, *others, strict=True)))
+    def concatenate(self, *others: "Buffer") -> "Buffer":
+        """Append the readings of other buffers."""
+        return Buffer(*map(np.concatenate, zip(self, *others, strict=True)))
 
-    def only(self, chosen: Bool[np.ndarray, " readings"]) -> "Ledger":
-        """Some of the readings, in the same order."""
+    def select(self, chosen: Bool[np.ndarray, " readings"]) -> "Buffer":
+        """Keep some of the readings, in the same order."""
         entries = chosen.repeat(self.stop - self.first)
         return self._make([*(field[chosen] for field in self[:-1]), self.loadings[entries]])
 
-    def replaced(self, renewed: "Ledger") -> "Ledger":
-        """With some readings renewed, each in the place of the one that has its tag."""
-        both, place = (
-            self.joined(renewed),
-            dict(zip(renewed.tag.tolist(), itertools.count(len(self.tag)), strict=False)),
-        )
+    def replace_by_tag(self, renewed: "Buffer") -> "Buffer":
+        """Put each renewed reading in the place of the one that has its tag."""
+        both = self.concatenate(renewed)
+        place = {tag: i for i, tag in enumerate(renewed.tag.tolist(), start=len(self.tag))}
         order = np.array([place.get(tag, i) for i, tag in enumerate(self.tag.tolist())], int)
         lengths = both.stop - both.first
         _, entries = spread((lengths.cumsum() - lengths)[order], lengths[order])
@@ -66,28 +65,32 @@ class Ledger(NamedTuple):
     def loadings_at(
         self, reading: Int[np.ndarray, "N 1 lanes"], step: Int[np.ndarray, "N l 1"]
     ) -> Float[np.ndarray, "N l lanes n"]:
-        """Zero before a reading's first step, and for a reading or a step of -1."""
+        """Look up loadings: zero before a reading starts, and for a reading or step of -1."""
         table = np.concatenate([self.loadings, np.zeros((1, self.loadings.shape[1]))])
         first = np.concatenate([self.first, [_NEVER]])
         offset = np.concatenate([(self.stop - self.first).cumsum() - self.stop, [0]])
         return table.take(np.where(first[reading] <= step, offset[reading] + step, -1), axis=0)
 
     def samples_after(self, step: int) -> int:
-        """How many samples touch `step` or a later one."""
-        return int(np.count_nonzero(self.leads & (self.stop > step)))
+        """Count the samples that touch `step` or a later one."""
+        return int(np.count_nonzero(self.starts_sample & (self.stop > step)))
 
-    def without(self, unwanted: "Ledger") -> "Ledger":
-        """Remove one copy of each of some samples that have no rows."""
-        sample, own_sample = unwanted.leads.cumsum(), self.leads.cumsum()
-        kept = np.ones(len(self.leads), bool)
-        for lead in np.flatnonzero(unwanted.leads):
-            wanted = unwanted.only(sample == sample[lead])
+    def remove_untagged(self, unwanted: "Buffer") -> "Buffer":
+        """Remove one copy of each unwanted sample from the readings of a file of version 1."""
+        sample, own_sample = unwanted.starts_sample.cumsum(), self.starts_sample.cumsum()
+        kept = np.ones(len(self.starts_sample), bool)
+        for lead in np.flatnonzero(unwanted.starts_sample):
+            wanted = unwanted.select(sample == sample[lead])
             first, stop = unwanted.first[lead], unwanted.stop[lead]
             on_window = (
-                kept & self.leads & (self.tag < 0) & (self.first == first) & (self.stop == stop)
+                kept
+                & self.starts_sample
+                & (self.tag < 0)
+                & (self.first == first)
+                & (self.stop == stop)
             )
             for candidate in own_sample[on_window]:
-                if self.only(own_sample == candidate)._matches(wanted):
+                if self.select(own_sample == candidate)._matches(wanted):
                     kept &= own_sample != candidate
                     break
             else:
@@ -96,9 +99,9 @@ class Ledger(NamedTuple):
                     f"{stop}. Pass it as it was observed: the same window, channels, "
                     "values, aggregation and variance."
                 )
-        return self.only(kept)
+        return self.select(kept)
 
-    def _matches(self, other: "Ledger") -> bool:
+    def _matches(self, other: "Buffer") -> bool:
         """Whether two samples' readings are the same, to rounding."""
         if self.loadings.shape != other.loadings.shape or len(self.value) != len(other.value):
             return False
@@ -111,10 +114,10 @@ class Ledger(NamedTuple):
         )
 
 
-def empty_ledger(n: int) -> Ledger:
-    """No readings, of a system with `n` states."""
+def empty_buffer(n: int) -> Buffer:
+    """Make a buffer with no readings, for a system with `n` states."""
     steps, numbers = np.zeros(0, np.int64), np.zeros(0)
-    return Ledger(steps, steps, numbers, numbers, np.zeros(0, bool), steps, np.zeros((0, n)))
+    return Buffer(steps, steps, numbers, numbers, np.zeros(0, bool), steps, np.zeros((0, n)))
 
 
 def readings_of(
@@ -124,7 +127,7 @@ def readings_of(
     offsets: Float[np.ndarray, "entries channels"] | None = None,
     values: Table | None = None,
     variance: Table | None = None,
-) -> Ledger:
+) -> Buffer:
     """Turn a group of rows into scalar readings with independent noises.
 
     The channels are `C x + offsets` at each step of each window. An approximation may give other
@@ -134,7 +137,7 @@ def readings_of(
     samples, channels = as_samples(group, R, steps), [cell.channel for cell in cells]
     windows, noise = samples._windows, R[np.ix_(channels, channels)]
     first_entries = windows.lengths.cumsum() - windows.lengths
-    weights = np.column_stack([weights_of(samples, cell.way) for cell in cells])
+    weights = np.column_stack([weights_of(samples, cell.aggregation) for cell in cells])
     loadings = weights[:, :, None] * C
     values = np.asarray(samples.values) if values is None else values
     if offsets is not None:
@@ -154,12 +157,12 @@ def readings_of(
     rows, columns = np.indices(values.shape).reshape(2, -1)
     first, lengths = steps.start + windows.first_step[rows], windows.lengths[rows]
     reading, entry = spread(first_entries[rows], lengths)
-    return Ledger(
+    return Buffer(
         first=first,
         stop=first + lengths,
         value=values.ravel(),
         variance=variance.ravel(),
-        leads=columns == 0,
+        starts_sample=columns == 0,
         tag=np.array([row.tag(cell, len(R)) for row in group for cell in row.cells]),
         loadings=loadings[entry, columns[reading]],
     )

@@ -1,87 +1,84 @@
-"""Every change to a stream: time passes, rows come and go, and the gate judges the new ones."""
+"""Every change to a stream: time passes, rows come and go, and the gate tests the new ones."""
 
-import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from srtm._streaming import linearisation
-from srtm._streaming.fixed_lag import Memory
-from srtm._streaming.model import Steps, some_of
-from srtm._streaming.row_store import Register
-from srtm._streaming.rows import Delivery, Row
+from srtm._streaming.fixed_lag import FixedLagSmoother
+from srtm._streaming.model import Setup, Steps, slice_steps
+from srtm._streaming.row_store import RowStore
+from srtm._streaming.rows import IncomingRow, Row
 
 _GATED_BLOCK = 256  # Steps. Each rejection filters the rest of its block again.
 
 
 class Contents(NamedTuple):
-    """A stream's numbers, and the rows that they came from."""
+    """A stream's smoother, and the rows that its readings came from."""
 
-    memory: Memory
-    register: Register
+    smoother: FixedLagSmoother
+    store: RowStore
 
 
-def changed(
+def apply_changes(
     contents: Contents,
     rows: Sequence[Row] = (),
     steps: Steps | None = None,
     *,
     is_gated: bool = True,
-    is_stale: bool = False,
+    inputs_changed: bool = False,
 ) -> Contents:
-    """After some more `steps`, with these `rows` in place of those that have their keys.
+    """Add some `steps`, and put these `rows` in place of any that have their keys.
 
-    What `is_stale` has had its inputs revised, and must be iterated even if no row changes.
+    Args:
+        is_gated: Whether new values must pass the gate.
+        inputs_changed: Whether earlier inputs were revised, so that a nonlinear model must be
+            linearised again even if no row changes.
     """
-    memory, register = contents
-    setup, old = memory.setup, [register.rows[row.key] for row in rows if row.key in register.rows]
-    fresh = set()
-    if is_gated and register.gate is not None:
-        known = {(row.serial, cell) for row in old for cell in row.cells}
-        fresh = {
-            row.tag(cell, setup.plant.ny)
-            for row in rows
-            for cell in row.admitted
-            if (row.serial, cell) not in known
-            and not linearisation.has_site(setup, cell.channel, cell.side)
-        }
-    if is_stale and fresh and setup.plant.shape == "any":  # Its tangents hold the old inputs.
-        memory = linearisation.iterated(memory, register.rows.values())
-    memory, register = _without(memory, old), register.with_rows(rows)
+    smoother, store = contents
+    setup, old = smoother.setup, [store.rows[row.key] for row in rows if row.key in store.rows]
+    untested = _tags_to_test(setup, rows, old) if is_gated and store.gate is not None else set()
+    is_nonlinear = setup.plant.shape == "any"
+    if inputs_changed and untested and is_nonlinear:  # The gate must predict with the new inputs.
+        smoother = linearisation.relinearise(smoother, store.rows.values())
+    smoother, store = _remove_rows(smoother, old), store.with_rows(rows)
 
-    count, now = len(steps["u"]) if steps else 0, memory.steps
-    size = (
-        linearisation.BLOCK if setup.plant.shape == "any" else _GATED_BLOCK if fresh else count + 1
-    )
+    count, now = len(steps["u"]) if steps else 0, smoother.steps
+    if is_nonlinear:
+        size = linearisation.PREDICTION_BLOCK
+    else:
+        size = _GATED_BLOCK if untested else count + 1
     due: dict[int, list[Row]] = {}
     for row in rows:
-        due.setdefault(max(int(np.ceil(row.stop)) - now - 1, 0) // size, []).append(row)
-    for block in range(max(-(-count // size), 1)):
+        due.setdefault(max(math.ceil(row.stop) - now - 1, 0) // size, []).append(row)
+    # The gate and the linearisation need estimates that follow the data, a block at a time.
+    for block in range(max(math.ceil(count / size), 1)):
         if steps and count:
-            some = some_of(steps, slice(block * size, (block + 1) * size))
-            is_nonlinear = setup.plant.shape == "any"
-            memory = memory.extended(
-                linearisation.with_prediction(memory, some) if is_nonlinear else some
+            some = slice_steps(steps, slice(block * size, (block + 1) * size))
+            smoother = smoother.extend(
+                linearisation.linearise_ahead(smoother, some) if is_nonlinear else some
             )
         if block in due:
-            memory = _with(memory, due[block])
-            memory, register = _gated(memory, register, due[block], fresh)
+            smoother = _add_rows(smoother, due[block])
+            smoother, store = _apply_gate(smoother, store, due[block], untested)
 
-    if (rows or is_stale) and (not setup.plant.is_exact or register.has_limits()):
-        memory = linearisation.iterated(memory, register.rows.values())
-    if rows and not memory.ledger.variance.all():
-        memory = memory.filtered()  # Refuse a contradictory exact sample while it can be left out.
-    folded, register = memory.folded(), register.expiring(memory.open_steps.start)
-    return Contents(folded, register if folded is memory else register.starting_at(folded.start))
+    if (rows or inputs_changed) and (not setup.plant.is_exact or store.has_limits()):
+        smoother = linearisation.relinearise(smoother, store.rows.values())
+    if rows and not smoother.buffer.variance.all():
+        # Filter now, so that an exact sample which contradicts others fails in its own call.
+        smoother = smoother.filter_to_now()
+    folded, store = smoother.fold_old_steps(), store.expire_waiting(smoother.open_steps.start)
+    return Contents(folded, store if folded is smoother else store.starting_at(folded.start))
 
 
-def withdrawn(contents: Contents, deliveries: Sequence[Delivery]) -> Contents:
-    """Without one row that says the same as each of some others."""
-    memory, register = contents
-    held, gone, unknown = dict(register.rows), [], []
-    # A blank row is judged by what the others leave.
-    for row, place, covers, _ in sorted(deliveries, key=lambda delivery: not delivery.row.cells):
+def withdraw_rows(contents: Contents, incoming_rows: Sequence[IncomingRow]) -> Contents:
+    """Remove, for each of some rows, one held row that has the same measurements."""
+    smoother, store = contents
+    held, gone, unknown = dict(store.rows), [], []
+    # Empty rows come last: they are checked against what the others leave.
+    for row, place, covers, _ in sorted(incoming_rows, key=lambda incoming: not incoming.row.cells):
         alike = [r for r in held.values() if r.start == row.start and r.stop == row.stop]
         if found := next((r for r in alike if r.matches(row)), None):
             gone.append(held.pop(found.key)._replace(cells=()))
@@ -94,66 +91,84 @@ def withdrawn(contents: Contents, deliveries: Sequence[Delivery]) -> Contents:
                 "Pass that value, or leave the row out."
             )
     if unknown:  # They may have come in a file of version 1.
-        readings = linearisation.first_readings(memory, unknown)
-        memory = memory.amended(memory.ledger.without(readings), readings)
-    return changed(Contents(memory, register), gone)
+        readings = linearisation.initial_readings(smoother, unknown)
+        smoother = smoother.replace_buffer(smoother.buffer.remove_untagged(readings), readings)
+    return apply_changes(Contents(smoother, store), gone)
 
 
-def revised(contents: Contents, first: int, steps: Steps) -> tuple[Contents, bool]:
-    """With other inputs or regressors for the steps from `first`; and whether any differ."""
-    memory, register = contents
-    own, count = slice(first - memory.start, None), len(steps["u"])
+def revise_steps(contents: Contents, first: int, steps: Steps) -> tuple[Contents, bool]:
+    """Replace the inputs or regressors from the step `first`, and say whether any changed."""
+    smoother, store = contents
+    own, count = slice(first - smoother.start, None), len(steps["u"])
     differs = [
-        (rows != memory.held[name][own]).reshape(count, -1).any(1) for name, rows in steps.items()
+        (rows != smoother.step_data[name][own]).reshape(count, -1).any(1)
+        for name, rows in steps.items()
     ]
     if not len(changes := np.flatnonzero(np.any(differs, axis=0))):
         return contents, False
     step = first + int(changes[0])
-    held = {
-        name: np.concatenate([memory.held[name][: own.start], rows]) for name, rows in steps.items()
+    step_data = {
+        name: np.concatenate([smoother.step_data[name][: own.start], rows])
+        for name, rows in steps.items()
     }
-    memory = memory.revised(memory.held | held, step)
+    smoother = smoother.replace_steps(smoother.step_data | step_data, step)
     if "C" in steps:
-        renewed = linearisation.first_readings(
-            memory, (r for r in register.rows.values() if r.stop > step)
+        renewed = linearisation.initial_readings(
+            smoother, (r for r in store.rows.values() if r.stop > step)
         )
-        memory = memory._replace(ledger=memory.ledger.replaced(renewed))
-    return Contents(memory, register), True
+        smoother = smoother._replace(buffer=smoother.buffer.replace_by_tag(renewed))
+    return Contents(smoother, store), True
 
 
-def _without(memory: Memory, rows: Sequence[Row]) -> Memory:
+def _remove_rows(smoother: FixedLagSmoother, rows: Sequence[Row]) -> FixedLagSmoother:
     if not rows:
-        return memory
-    ledger = memory.ledger
-    is_old = np.isin(ledger.tag // memory.setup.plant.ny, [row.serial for row in rows])
-    return memory.amended(ledger.only(~is_old), ledger.only(is_old))
+        return smoother
+    buffer = smoother.buffer
+    is_old = np.isin(buffer.tag // smoother.setup.plant.ny, [row.serial for row in rows])
+    return smoother.replace_buffer(buffer.select(~is_old), buffer.select(is_old))
 
 
-def _with(memory: Memory, rows: Sequence[Row]) -> Memory:
-    new = linearisation.first_readings(memory, rows)
-    return memory.amended(memory.ledger.joined(new), new)
+def _add_rows(smoother: FixedLagSmoother, rows: Sequence[Row]) -> FixedLagSmoother:
+    new = linearisation.initial_readings(smoother, rows)
+    return smoother.replace_buffer(smoother.buffer.concatenate(new), new)
 
 
-def _gated(memory: Memory, register: Register, rows: list[Row], fresh: set[int]) -> Contents:
-    """Judge the `fresh` values of some rows in time order, each without those kept out before."""
-    ny, gate, by_serial = memory.setup.plant.ny, register.gate, {row.serial: row for row in rows}
-    waiting = fresh & {row.tag(cell, ny) for row in rows for cell in row.cells}
-    while gate is not None and waiting:
-        memory = memory.filtered()
-        found = memory.innovations(min(row.stop for row in rows))
-        for tag, innovation in itertools.compress(found.items(), [tag in waiting for tag in found]):
-            waiting.remove(tag)
+def _tags_to_test(setup: Setup, rows: Sequence[Row], old: Sequence[Row]) -> set[int]:
+    """The tags of the values with normal noise that were not in the rows' `old` versions."""
+    known = {(row.serial, cell) for row in old for cell in row.cells}
+    return {
+        row.tag(cell, setup.plant.ny)
+        for row in rows
+        for cell in row.admitted
+        if (row.serial, cell) not in known
+        and not linearisation.is_non_gaussian(setup, cell.channel, cell.side)
+    }
+
+
+def _apply_gate(
+    smoother: FixedLagSmoother, store: RowStore, rows: list[Row], untested: set[int]
+) -> Contents:
+    """Test the `untested` values of some rows in time order, filtering again after a rejection."""
+    ny, gate, by_serial = smoother.setup.plant.ny, store.gate, {row.serial: row for row in rows}
+    pending = untested & {row.tag(cell, ny) for row in rows for cell in row.cells}
+    while gate is not None and pending:
+        smoother = smoother.filter_to_now()
+        found = smoother.innovations(min(row.stop for row in rows))
+        for tag, innovation in found.items():
+            if tag not in pending:
+                continue
+            pending.remove(tag)
             serial, channel = divmod(tag, ny)
-            gate, is_let_in = gate.judged(channel, innovation, register.patience)
+            gate, is_let_in = gate.test(channel, innovation, store.patience)
             if not is_let_in:
                 fault = (
                     f"{abs(innovation):.3g} standard deviations off, "
                     f"beyond the gate of {gate.width:g}"
                 )
                 row = by_serial[serial].with_cell(channel, fault=fault, innovation=innovation)
-                by_serial[serial], register = row, register.with_rows([row])
-                memory = _with(_without(memory, [row]), [row])
+                by_serial[serial], store = row, store.with_rows([row])
+                smoother = _add_rows(_remove_rows(smoother, [row]), [row])
                 break
         else:
             break
-    return Contents(memory, register._replace(gate=gate))
+    return Contents(smoother, store._replace(gate=gate))

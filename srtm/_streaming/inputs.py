@@ -1,4 +1,4 @@
-"""The inputs, regressors and flow of a stream, as logs of their changes. It needs pandas."""
+"""The inputs, regressors and flow of a stream, kept as logs of their changes. It needs pandas."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -14,20 +14,20 @@ from srtm._frames.signals import Signal, means_on, read_holds
 from srtm._labels import nearest_hint
 from srtm._streaming.changes import Contents
 from srtm._streaming.clock import Clock, Log, signal_of
-from srtm._streaming.model import Setup, Steps, steps_of
-from srtm._streaming.row_store import REPLACED, Register
-from srtm._streaming.rows import Delivery, Row, input_row
+from srtm._streaming.model import Setup, Steps, checked_steps
+from srtm._streaming.row_store import REPLACED, RowStore
+from srtm._streaming.rows import IncomingRow, Row, input_row
 from srtm._time.calendars import Calendar
 from srtm._time.clock import spoken, spoken_span
 
 _LATE = "too late for the lag, so it counts only from the oldest open step"
 
-_DRY = "no flow in its window"
+_NO_FLOW = "no flow in its window"
 _KEPT_WEIGHTS = "too late to change the weights of a lab's row"
 
 
-def with_names(clock: Clock, setup: Setup, signals: Sequence[Signal]) -> Clock:
-    """The model says which input is which, or else the first table. Later ones may have any."""
+def with_input_names(clock: Clock, setup: Setup, signals: Sequence[Signal]) -> Clock:
+    """Check a table's names of inputs. The first table sets them, if the model has none."""
     regressors = {fold(regressor.name) for regressor in setup.regressors}
     names = [name for s in signals if (name := fold(s.column.cells.name)) not in regressors]
     if clock.inputs is None and names:
@@ -47,49 +47,53 @@ def with_names(clock: Clock, setup: Setup, signals: Sequence[Signal]) -> Clock:
     return clock
 
 
-def changes_in(signal: Signal, name: str, calendar: Calendar, oldest: int) -> list[Delivery]:
-    """The values of a signal for the log of this name, in the order of its table."""
+def changes_in(signal: Signal, name: str, calendar: Calendar, oldest: int) -> list[IncomingRow]:
+    """Turn a signal's values into rows for the log of this name, in the order of its table."""
     rows = np.flatnonzero(signal.times.known)
     ticks = signal.times.ticks[rows]
     values, steps = signal.values[signal.ticks.searchsorted(ticks)], calendar.position(ticks) // 1
     labels, place = signal.column.cells.index, signal.column.place
     return [
-        Delivery(input_row(name, tick, value, oldest + step), f"{place}, row {labels[i]},")
+        IncomingRow(input_row(name, tick, value, oldest + step), f"{place}, row {labels[i]},")
         for i, tick, value, step in zip(
             *(a.tolist() for a in (rows, ticks, values, steps)), strict=True
         )
     ]
 
 
-def logged(
-    contents: Contents, clock: Clock, changes: Sequence[Delivery], sets_aside: bool
-) -> tuple[dict[str, Log], Register, list[Row]]:
-    """The logs with each change in place of any at its time; the register; and the new changes."""
-    memory, register = contents
-    oldest, new, doubted, seen = memory.open_steps.start, [], [], None
+def log_changes(
+    contents: Contents, clock: Clock, changes: Sequence[IncomingRow], may_reject: bool
+) -> tuple[dict[str, Log], RowStore, list[Row]]:
+    """Enter changes in the logs, each in place of any at its time.
+
+    Returns:
+        The logs, the store with any late or replaced values listed, and the changes that were new.
+    """
+    smoother, store = contents
+    oldest, new, rejected, seen = smoother.open_steps.start, [], [], None
     known = {
         name: dict(zip(ticks.tolist(), values.tolist(), strict=True))
         for name, (ticks, values) in clock.logs.items()
     }
-    for delivery in changes:
-        row = delivery.row
+    for incoming in changes:
+        row = incoming.row
         (cell,), name, tick = row.cells, row.id, row.last_tick
         log = known.setdefault(name, {})
         if (old := log.get(tick)) == cell.value:
             continue
         if row.start < oldest and name in clock.logs and oldest:
-            seen = seen or set(register.stamps.tolist())
-            if cell.stamp in seen:
+            seen = seen or set(store.fingerprints.tolist())
+            if cell.fingerprint in seen:
                 continue
-            if not (sets_aside or delivery.has_waited):
+            if not (may_reject or incoming.has_waited):
                 raise ValueError(
-                    f"{delivery.place} is too late: the oldest open step starts at "
+                    f"{incoming.place} is too late: the oldest open step starts at "
                     f"{clock.time_of(oldest)}. To let it count only from then on, and list it in "
                     '`rejected`, pass late="reject".'
                 )
-            doubted.append(row.with_fault(_LATE))
+            rejected.append(row.with_fault(_LATE))
         if old is not None:
-            doubted.append(input_row(name, tick, old, row.start).with_fault(REPLACED))
+            rejected.append(input_row(name, tick, old, row.start).with_fault(REPLACED))
         log[tick] = cell.value
         new.append(row)
 
@@ -99,9 +103,9 @@ def logged(
         ticks = ticks[max(int(ticks.searchsorted(begins, side="right")) - 1, 0) :]
         logs[name] = ticks, np.array([log[tick] for tick in ticks.tolist()])
     if new:
-        register = register.with_stamps(row.cells[0].stamp for row in new)
-        register = register.unlisting(new).setting_aside(doubted)
-    return logs, register, new
+        store = store.with_fingerprints(row.cells[0].fingerprint for row in new)
+        store = store.clear_rejections(new).reject(rejected)
+    return logs, store, new
 
 
 def check_holds(hold: Any, logs: Mapping[str, Log], grid: Grid) -> None:
@@ -110,7 +114,7 @@ def check_holds(hold: Any, logs: Mapping[str, Log], grid: Grid) -> None:
         return
     names, end = [name.strip("\0") for name in logs], grid.span()[1]
     for name, (ticks, _), limit in zip(names, logs.values(), read_holds(hold, names), strict=True):
-        held_for = np.diff(grid.calendar.counted(np.append(ticks[ticks < end], end)))
+        held_for = np.diff(grid.calendar.working_time(np.append(ticks[ticks < end], end)))
         for change in np.flatnonzero(held_for > limit)[-1:].tolist() if limit else ():
             raise ValueError(
                 f"The value of {name!r} from {spoken(int(ticks[change]), grid.zone)} is held "
@@ -119,7 +123,10 @@ def check_holds(hold: Any, logs: Mapping[str, Log], grid: Grid) -> None:
 
 
 def steps_on(setup: Setup, clock: Clock, grid: Grid, held: Float[np.ndarray, "steps nu"]) -> Steps:
-    """Those of a grid. Steps that came by `advance` keep their inputs until a log starts."""
+    """Compute the steps of a grid from the logs.
+
+    Steps that came by `advance` keep their `held` inputs, up to where a log starts.
+    """
 
     def means(name: str, earlier: np.ndarray) -> np.ndarray:
         log = clock.logs.get(fold(name))
@@ -139,18 +146,18 @@ def steps_on(setup: Setup, clock: Clock, grid: Grid, held: Float[np.ndarray, "st
     elif setup.nu or held.shape[1]:
         raise ValueError("The model has inputs, and the stream knows of none. Pass inputs=.")
     X = {regressor.name: means(regressor.name, np.zeros(0)) for regressor in setup.regressors}
-    return steps_of(setup, grid.steps, u, X or None, {})
+    return checked_steps(setup, grid.steps, u, X or None, {})
 
 
-def weighted(
-    deliveries: Sequence[Delivery], flow: Signal, grid: Grid, oldest: int
-) -> list[Delivery]:
-    """The deliveries, with each window on the grid weighted by the flow, if that is known for it.
+def weight_by_flow(
+    incoming_rows: Sequence[IncomingRow], flow: Signal, grid: Grid, oldest: int
+) -> list[IncomingRow]:
+    """Weight each row's window by the flow, if it lies on the grid and its flow is known.
 
     Step 0 of the `grid` is the stream's step `oldest`.
     """
     first = oldest + max(int(grid.calendar.step_of(flow.ticks[:1])[0]), 0)
-    found = list(deliveries)
+    found = list(incoming_rows)
     chosen = [
         i
         for i, (row, *_) in enumerate(found)
@@ -160,33 +167,37 @@ def weighted(
         return found
     starts, ends = np.array([found[i].row.times for i in chosen], np.int64).T
     edges = np.column_stack([flow.position(starts, grid), flow.position(ends, grid)]).tolist()
-    totals, wet = flow.step_totals(grid), flow.is_ever_positive(starts, ends)
-    for i, (start, stop), is_wet in zip(chosen, edges, wet, strict=True):
+    totals, have_flow = flow.step_totals(grid), flow.is_ever_positive(starts, ends)
+    for i, (start, stop), has_flow in zip(chosen, edges, have_flow, strict=True):
         row = found[i].row
-        if is_wet:
+        if has_flow:
             weights = tuple(totals[int(start) : math.ceil(stop)].tolist())
             row = row._replace(start=oldest + start, stop=oldest + stop, flow=weights)
-        found[i] = found[i]._replace(row=row if is_wet else row.with_fault(_DRY))
+        found[i] = found[i]._replace(row=row if has_flow else row.with_fault(_NO_FLOW))
     return found
 
 
-def reweighted(
+def reweight_held_rows(
     contents: Contents,
     old: Log | None,
     new: Signal,
     changes: Sequence[Row],
-    deliveries: Sequence[Delivery],
+    incoming_rows: Sequence[IncomingRow],
     grid: Grid,
-    sets_aside: bool,
-) -> tuple[list[Delivery], list[Row]]:
-    """The held rows that some `changes` of flow give new weights; and those that came too late.
+    may_reject: bool,
+) -> tuple[list[IncomingRow], list[Row]]:
+    """Weight anew the held rows whose flow has changed. Incoming rows are weighted already.
 
-    The rows that the `deliveries` bring again have their weights already.
+    Returns:
+        Those rows, and the `changes` of flow that came too late to be applied.
     """
-    oldest, calendar = contents.memory.open_steps.start, grid.calendar
-    again, differs = {delivery.row.key for delivery in deliveries}, _difference(old, new)
+    oldest, calendar = contents.smoother.open_steps.start, grid.calendar
+    again, differs = (
+        {incoming.row.key for incoming in incoming_rows},
+        _absolute_difference(old, new),
+    )
     renewed, late = [], {}
-    for row in contents.register.rows.values():
+    for row in contents.store.rows.values():
         is_open = row.start >= oldest
         is_renewable = is_open and row.is_window
         if row.stop <= oldest or (is_open and row.key in again) or not (row.flow or is_renewable):
@@ -200,8 +211,8 @@ def reweighted(
         name = "the lab's row" + ("" if row.id is None else f" {row.id!r}")
         name += f" {spoken_span(edges[0], edges[1], grid.zone)}"
         if is_renewable and new.is_ever_positive(start, end)[0]:
-            renewed.append(Delivery(row, name))
-        elif sets_aside:
+            renewed.append(IncomingRow(row, name))
+        elif may_reject:
             late |= {c.key: c.with_fault(_KEPT_WEIGHTS) for c in changes if c.last_tick < end[0]}
         else:
             raise ValueError(
@@ -214,11 +225,11 @@ def reweighted(
                     else 'That is before the lag. To let it keep its weights, pass late="reject".'
                 )
             )
-    return weighted(renewed, new, grid, oldest), list(late.values())
+    return weight_by_flow(renewed, new, grid, oldest), list(late.values())
 
 
-def _difference(old: Log | None, new: Signal) -> Signal:
-    """A signal that is positive wherever two flows differ."""
+def _absolute_difference(old: Log | None, new: Signal) -> Signal:
+    """Make a signal that is positive wherever two flows differ."""
     if old is None:
         return signal_of("flow", (new.ticks[:1], np.zeros(1)), new.times.zone)
     ticks = np.union1d(old[0], new.ticks)

@@ -1,7 +1,7 @@
-"""A model in the form that a stream runs on.
+"""A model in the form that a stream runs on, and the data that come with each of its steps.
 
-A stream lives on the host and in float64, whatever JAX's defaults are: its work is a
-short chain of tiny steps, and its rounding builds up for as long as the plant runs.
+A stream runs on the host and in float64, whatever JAX's defaults are: its work is a short chain of
+tiny steps, and its round-off builds up for as long as the plant runs.
 """
 
 from collections.abc import Mapping
@@ -30,12 +30,12 @@ from srtm._models.validation import checked_inputs, time_axes
 FLOAT = np.dtype(np.float64)
 
 # By name, a row for each step: the inputs `u`, the model's varying matrices, and for a nonlinear
-# plant its tangent `A`, `b` along the path `x`.
+# plant its linearisation `A x + b` along the path `x`.
 Steps = dict[str, Float[np.ndarray, "_ ..."]]
 
 
-class Gains(NamedTuple):
-    """How much of a regressor, times its coefficient's `state`, each channel has."""
+class RegressorGains(NamedTuple):
+    """The gain in each channel of a regressor times its coefficient, which is a `state`."""
 
     name: str
     state: int
@@ -44,22 +44,23 @@ class Gains(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """A plant, and its discrete-time form.
+    """A stream's model: the plant, and its discrete-time form.
 
     Attributes:
-        varying: The matrices that come with each step. The plant's own are only typical of them.
-        model: The user's, if it has functions.
+        varying: The names of the matrices that come with each step. The plant's own give only their
+            shapes and scales.
+        model: The user's model if it is nonlinear, for its functions.
     """
 
     plant: Plant
     system: System
     varying: tuple[str, ...] = ()
-    regressors: tuple[Gains, ...] = ()
+    regressors: tuple[RegressorGains, ...] = ()
     model: Model | None = None
     _staged: dict[int, Functions] = field(default_factory=dict)
 
     def functions(self, nu: int) -> Functions:
-        """The model's, for so many inputs."""
+        """The nonlinear model's `f` and `h`, traced once for `nu` inputs."""
         if nu not in self._staged:
             assert self.model is not None and self.model._functions is not None
             u = np.zeros(nu) if nu else None
@@ -72,14 +73,14 @@ class Setup:
         return 0 if self.plant.B is None else self.plant.B.shape[1]
 
     def prior(self, first_input: Float[np.ndarray, " nu"] | None = None) -> Prior:
-        """What is known before step 0. The input serves a stationary mean."""
+        """The prior before step 0. A stationary mean depends on the first input."""
         system = self.system if first_input is None else system_of(self.plant, first_input)
         prior, _ = priors_of(system, own_sensors(self.plant))
         return prior._replace(root=square_root(prior.belief.cov))
 
 
 def with_root(prior: Prior, mean: AnyArray, root: AnyArray) -> Prior:
-    """The prior with another belief, whose covariance is `root @ root.T`."""
+    """Give a prior another mean, and the covariance `root @ root.T`."""
     return prior._replace(belief=Belief(mean, root @ root.T), root=root)
 
 
@@ -95,7 +96,7 @@ def setup_of(model: Model) -> Setup:
             "and let each sample bring its own variance."
         )
     regressors = tuple(
-        Gains(name, state, tuple((plant.C[row, :, state] / value).tolist()))
+        RegressorGains(name, state, tuple((plant.C[row, :, state] / value).tolist()))
         for name, state, row, value in plant.labels.regressors
     )
     varying = tuple(time_axes(plant))
@@ -105,16 +106,17 @@ def setup_of(model: Model) -> Setup:
     plant = replace(plant, **typical, labels=Labels(*plant.labels[:2], inputs=plant.labels.inputs))
     if plant.shape != "any":
         return Setup(plant, system_of(plant), varying, regressors)
-    identity = np.eye(plant.nx)  # Each step brings its tangent, whose offset is the input.
+    # Each step brings its own linearisation, whose offset `b` enters as the input.
+    identity = np.eye(plant.nx)
     return Setup(plant, replace(system_of(plant), A=identity, B=identity), varying, model=model)
 
 
-def some_of(steps: Steps, which: slice) -> Steps:
+def slice_steps(steps: Steps, which: slice) -> Steps:
     return {name: rows[which] for name, rows in steps.items()}
 
 
-def blank_steps(setup: Setup, count: int, nu: int | None = None) -> Steps:
-    """Zeros, in the shapes of a stream's steps."""
+def zero_steps(setup: Setup, count: int, nu: int | None = None) -> Steps:
+    """Make `count` steps of zeros, in the shapes that a stream holds."""
     shapes = {name: getattr(setup.plant, name).shape for name in setup.varying}
     if setup.plant.shape == "any":
         shapes |= {"A": setup.plant.A.shape, "b": (setup.plant.nx,), "x": (setup.plant.nx,)}
@@ -122,10 +124,10 @@ def blank_steps(setup: Setup, count: int, nu: int | None = None) -> Steps:
     return {name: np.zeros((count, *shape)) for name, shape in shapes.items()}
 
 
-def steps_of(
+def checked_steps(
     setup: Setup, count: int, u: Numbers | None, X: Any, matrices: Mapping[str, Any]
 ) -> Steps:
-    """The arguments of `advance`, checked."""
+    """Check the arguments of `advance`, and give each a row for every step."""
     given = checked_inputs(setup.plant, u, count, Verdict())
     if is_traced(given):
         raise TypeError("A Stream runs on the host, so u cannot be traced.")
@@ -135,23 +137,24 @@ def steps_of(
     if X is not None:
         if "C" in matrices:
             raise ValueError("X makes the model's C, so give only one of the two.")
-        matrices["C"] = with_regressors(setup, _regressors(setup, X, count))
+        matrices["C"] = with_regressors(setup, _checked_regressors(setup, X, count))
     for name in sorted({*matrices, *setup.varying}):
-        steps[name] = _matrix(setup, name, matrices.get(name), count)
+        steps[name] = _checked_matrix(setup, name, matrices.get(name), count)
     return steps
 
 
 def with_regressors(
     setup: Setup, X: Float[np.ndarray, "steps k"]
 ) -> Float[np.ndarray, "steps ny n"]:
-    """The model's `C` at some steps."""
+    """Build the model's `C` at some steps from their regressors."""
     C = np.repeat(np.asarray(setup.system.C)[None], len(X), axis=0)
     for (_, state, gains), column in zip(setup.regressors, X.T, strict=True):
         C[:, :, state] = np.outer(column, gains)
     return C
 
 
-def _regressors(setup: Setup, X: Any, count: int) -> Float[np.ndarray, "steps k"]:
+def _checked_regressors(setup: Setup, X: Any, count: int) -> Float[np.ndarray, "steps k"]:
+    """Read `X` as a column for each of the model's regressors."""
     if not (names := [regressor.name for regressor in setup.regressors]):
         raise ValueError("X was given, but the model has no Regression part to apply it through.")
     distinct = tuple(dict.fromkeys(names))
@@ -172,7 +175,10 @@ def _regressors(setup: Setup, X: Any, count: int) -> Float[np.ndarray, "steps k"
     return np.broadcast_to(rows, (count, k))[:, [distinct.index(name) for name in names]]
 
 
-def _matrix(setup: Setup, name: str, given: Any, count: int) -> Float[np.ndarray, "steps _ _"]:
+def _checked_matrix(
+    setup: Setup, name: str, given: Any, count: int
+) -> Float[np.ndarray, "steps _ _"]:
+    """Read a time-varying matrix as one for each of `count` steps."""
     if name not in tuple("ABCQ"):
         raise TypeError(f"A stream takes no argument {name!r}.")
     if name not in setup.varying:

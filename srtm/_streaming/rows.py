@@ -1,4 +1,8 @@
-"""Samples as a stream was given them, one row at a time, so that each can be found again."""
+"""A stream's samples as separate rows, so that each can be corrected or withdrawn.
+
+The rows keep what `Samples` has no place for: ids, times, and why a value was rejected. For any
+arithmetic they are turned back into `Samples`.
+"""
 
 import hashlib
 import math
@@ -21,38 +25,44 @@ ROUNDED_ID = (
     "is a float too large to keep all its digits, so two ids may have become one. Read the ids as "
     "text, as with pandas.read_csv(..., dtype={'id': str})."
 )
-# The ways of a value that is only listed, since its row could not be read.
-UNREAD, NO_NUMBER = "unread", "no number"
+# These stand for the aggregation of a value whose row could not be read. Saved files hold them.
+UNREADABLE, NO_NUMBER = "unread", "no number"
 
 
 class Cell(NamedTuple):
-    """One value of a row.
+    """One value of a row. Saved files hold its fields in this order.
 
     Attributes:
-        way: Its aggregation, or `UNREAD` or `NO_NUMBER`.
-        side: 1 if it is an upper limit, and -1 if a lower one.
-        stamp: Equal for a value that is sent again as it was.
-        fault: Why it is kept out, if it is. `innovation` is then how surprising it was.
+        aggregation: As in `Samples`; or `UNREADABLE` or `NO_NUMBER` for a value that is only
+            listed.
+        side: 1 if the measurement lay below this limit, -1 if above it, and otherwise 0.
+        fingerprint: A hash, by which a value that is sent again is recognised.
+        fault: Why the value is rejected, if it is.
+        innovation: How far it lay from its prediction, if the gate rejected it.
     """
 
     channel: int
-    way: str
+    aggregation: str
     value: float
     variance: float | None = None
     side: float = 0.0
-    stamp: int = 0
+    fingerprint: int = 0
     fault: str | None = None
     innovation: float | None = None
 
 
 class Row(NamedTuple):
-    """The values of one window, whose noises are correlated as in `R`.
+    """The values of one window, with noises correlated as in `R`.
+
+    Saved files hold its fields in this order.
 
     Attributes:
-        key: What identifies it: an id in text, or a tuple that says when it was measured.
-        id: As the user wrote it. For the value of an input, the name of its log.
-        flow: For each step of the window. With the way `"weights"`, it is those.
-        serial: Its number in the stream.
+        key: Its identity. That is an id as text, `("over", start, end, replicate)` for a lab's row
+            with none, `("at", tick)` for the sensors, `("input", tick, name)` for an input, or
+            `("row", serial)` for a row of `Samples` with no id.
+        id: The id as it is shown to the user. For the value of an input, the input's name.
+        flow: The flow in each step of the window, or the explicit weights of its steps.
+        serial: Its number in the stream, or -1 before it has one.
         times: The ticks at which it starts and ends, if it came in a table.
     """
 
@@ -72,7 +82,9 @@ class Row(NamedTuple):
     @property
     def is_undated(self) -> bool:
         """Whether its times could not be read. Its steps then only say when it came."""
-        return self.times is None and any(c.way in (UNREAD, NO_NUMBER) for c in self.cells)
+        return self.times is None and any(
+            c.aggregation in (UNREADABLE, NO_NUMBER) for c in self.cells
+        )
 
     @property
     def is_window(self) -> bool:
@@ -81,11 +93,13 @@ class Row(NamedTuple):
 
     @property
     def last_tick(self) -> int:
+        """The last instant that belongs to the row."""
         assert self.times is not None
         return max(self.times[0], self.times[1] - 1)
 
     @property
     def admitted(self) -> tuple[Cell, ...]:
+        """The values that are not rejected."""
         return tuple(cell for cell in self.cells if cell.fault is None)
 
     def tag(self, cell: Cell, ny: int) -> int:
@@ -93,14 +107,16 @@ class Row(NamedTuple):
         return self.serial * ny + cell.channel
 
     def with_cell(self, channel: int, **changes: Any) -> "Row":
+        """Change some fields of the value of one channel."""
         cells = (c._replace(**changes) if c.channel == channel else c for c in self.cells)
         return self._replace(cells=tuple(cells))
 
     def with_fault(self, fault: str) -> "Row":
+        """Reject all its values."""
         return self._replace(cells=tuple(cell._replace(fault=fault) for cell in self.cells))
 
     def matches(self, other: "Row") -> bool:
-        """Whether they say the same, to rounding."""
+        """Whether two rows have the same window and measurements, to rounding."""
         own, theirs = (sorted(row.cells) for row in (self, other))
         if [(c[:2], c.variance is None) for c in own] != [
             (c[:2], c.variance is None) for c in theirs
@@ -113,13 +129,14 @@ class Row(NamedTuple):
         return len(a) == len(b) and bool(np.allclose(a, b, 1e-12, 0))
 
 
-class Delivery(NamedTuple):
-    """A row that has come, which replaces any earlier values of the channels that it `covers`.
+class IncomingRow(NamedTuple):
+    """A row that was just sent, and is not yet merged with those that the stream holds.
 
     Attributes:
-        place: Where it is in what the user gave, for a message.
-        covers: `None` for all.
-        has_waited: Whether it came in an earlier update. No error may then stop this one.
+        place: Where it is in the user's data, for error messages.
+        covers: The channels whose earlier values it replaces, or `None` for all.
+        has_waited: Whether it came in an earlier update, so that it must raise no error in this
+            one.
     """
 
     row: Row
@@ -129,28 +146,29 @@ class Delivery(NamedTuple):
 
 
 def input_row(name: str, tick: int, value: float, step: float) -> Row:
-    """One value of an input, a regressor or the flow, so that it can wait or be listed."""
-    cell = Cell(0, "last", value, stamp=stamp_of(name, tick, value))
+    """Make a row of one value of an input, regressor or flow, so that it can wait or be listed."""
+    cell = Cell(0, "last", value, fingerprint=fingerprint_of(name, tick, value))
     return Row(("input", tick, name), name, step, step + 1, (cell,), times=(tick, tick))
 
 
 def is_rounded(id: Any) -> bool:
-    """Whether it is a float that cannot tell one whole number from the next."""
+    """Whether an id is a float too large to tell one whole number from the next."""
     return isinstance(id, float | np.floating) and bool(np.spacing(abs(id)) > 1)
 
 
 def key_of(id: Any) -> str:
-    """A table may hold the same sample number as 17, 17.0 or "17"."""
+    """Write an id as text, since tables may hold the same one as 17, 17.0 or "17"."""
     is_whole = isinstance(id, float | np.floating) and float(id).is_integer()
     return str(int(id) if is_whole else id).strip()
 
 
 def shown_id(id: Any) -> int | str:
+    """The id as reports show it: an integer if it was a whole number, and otherwise text."""
     return int(key) if not isinstance(id, str) and (key := key_of(id)).isdigit() else key_of(id)
 
 
-def stamp_of(*facts: Any) -> int:
-    """A fingerprint of Python's own numbers and texts, which is the same in every process."""
+def fingerprint_of(*facts: Any) -> int:
+    """Hash plain numbers and strings, to the same result in every process."""
     return int.from_bytes(hashlib.blake2b(repr(facts).encode(), digest_size=7).digest())
 
 
@@ -162,7 +180,7 @@ def group_rows(rows: Iterable[Row]) -> list[list[Row]]:
     groups: dict[Hashable, list[Row]] = {}
     for row in rows:
         if cells := row.admitted:
-            measured = tuple((cell.channel, cell.way) for cell in cells)
+            measured = tuple((cell.channel, cell.aggregation) for cell in cells)
             has_variance = any(cell.variance is not None for cell in cells)
             kind = measured, has_variance, row.flow and row.serial
             groups.setdefault(kind, []).append(row._replace(cells=cells))
@@ -172,7 +190,7 @@ def group_rows(rows: Iterable[Row]) -> list[list[Row]]:
 def as_samples(group: Sequence[Row], R: Float[np.ndarray, "ny ny"], steps: range) -> Samples:
     """Turn a group of rows into `Samples` on some steps, of which the first counts as step 0."""
     first = group[0]
-    aggregation = {cell.channel: cell.way for cell in first.cells}
+    aggregation = {cell.channel: cell.aggregation for cell in first.cells}
     start, stop = np.array([(row.start, row.stop) for row in group], float).T
     windows = Windows(start - steps.start, stop - steps.start)
     numbers = [[(cell.value, cell.variance, cell.side) for cell in row.cells] for row in group]
@@ -199,12 +217,12 @@ def steps_touched(rows: Sequence[Row]) -> range:
     return range(math.floor(start), math.ceil(stop))
 
 
-def deliveries_of(
+def rows_of_samples(
     setup: Setup, samples: Samples, name: str, open_steps: range, ids: Iterator[Any] | None = None
-) -> list[Delivery]:
-    """Check some samples against the model and the steps so far, and take them apart.
+) -> list[IncomingRow]:
+    """Check samples against the model and the steps so far, and split them into rows.
 
-    Those that have `ids` may have been sent before, so only the register can tell if they are late.
+    Rows with `ids` may be repeats, so only the row store can tell whether they are too late.
     """
     if is_traced(samples):
         raise TypeError(f"A Stream runs on the host, so {name} cannot be traced.")
@@ -221,45 +239,35 @@ def deliveries_of(
     columns, values, (weights, *_), variance, flow, _, side = source_of(
         setup.plant, local, name, span, FLOAT, Verdict()
     )
-    firsts = (
-        local._windows.first_step if weights is None else windows.lengths.cumsum() - windows.lengths
-    )
-    flow = flow if weights is None else weights
-    table = np.full((*values.shape, 3), None)
-    table[..., 0], table[..., 1], table[..., 2] = values, variance, 0.0 if side is None else side
+    if weights is None:
+        offsets = local._windows.first_step
+    else:  # Explicit weights lie end to end.
+        flow, offsets = weights, windows.lengths.cumsum() - windows.lengths
+    numbers = np.full((*values.shape, 3), None)
+    numbers[..., 0], numbers[..., 1] = values, variance
+    numbers[..., 2] = 0.0 if side is None else side
+    edges = zip(windows.start.tolist(), windows.stop.tolist(), strict=True)
 
     found = []
-    for i, (when, facts) in enumerate(
-        zip(
-            zip(windows.start.tolist(), windows.stop.tolist(), strict=True),
-            table.tolist(),
-            strict=True,
-        )
-    ):
+    for i, (window, row_numbers) in enumerate(zip(edges, numbers.tolist(), strict=True)):
         id = None if ids is None else next(ids)
         key, cells = None if ids is None else key_of(id), []
-        for column, own in zip(columns, facts, strict=True):
-            if not math.isnan(own[0]):
-                cell = Cell(column.channel, column.aggregation, *own)
-                cells.append(cell._replace(stamp=stamp_of(key, when, cell[:5])) if key else cell)
-        each = (
-            None
-            if flow is None
-            else tuple(flow[firsts[i] : firsts[i] + windows.lengths[i]].tolist())
-        )
-        row = Row(key, key and shown_id(id), *when, tuple(cells), each)
-        found.append(
-            Delivery(
-                row,
-                f"Row {i} of {name}",
-                None if cells or key else tuple(c.channel for c in columns),
-            )
-        )
+        for column, (value, *variance_and_side) in zip(columns, row_numbers, strict=True):
+            if not math.isnan(value):
+                fields = column.channel, column.aggregation, value, *variance_and_side
+                fingerprint = fingerprint_of(key, window, fields) if key else 0
+                cells.append(Cell(*fields)._replace(fingerprint=fingerprint))
+        own_flow = None
+        if flow is not None:
+            own_flow = tuple(flow[offsets[i] : offsets[i] + windows.lengths[i]].tolist())
+        row = Row(key, key and shown_id(id), *window, tuple(cells), own_flow)
+        covers = None if cells or key else tuple(column.channel for column in columns)
+        found.append(IncomingRow(row, f"Row {i} of {name}", covers))
     return found
 
 
 def checked_ids(ids: Any, count: int) -> Iterator[Any]:
-    """An id for each of so many rows."""
+    """Check that the argument `id` holds an id for each of `count` rows."""
     listed = [ids] if isinstance(ids, str) or not np.iterable(ids) else list(ids)
     if len(listed) != count:
         raise ValueError(f"id must hold one for each of the {count} rows; got {len(listed)}.")
@@ -272,7 +280,7 @@ def checked_ids(ids: Any, count: int) -> Iterator[Any]:
 
 
 def _first_step_of_flow(samples: Samples, name: str, open_steps: range) -> int:
-    """The step that `flow[0]` belongs to, which its length tells."""
+    """Tell from the length of a flow which step its first weight belongs to."""
     if samples.flow is None or not len(samples):
         return 0
     flow, windows = np.asarray(samples.flow), samples._windows
@@ -298,6 +306,7 @@ def _first_step_of_flow(samples: Samples, name: str, open_steps: range) -> int:
 
 
 def _check_inside(samples: Samples, name: str, open_steps: range) -> None:
+    """Refuse a window that starts before the open steps or ends after them."""
     start, stop = samples.start, samples.stop
     (outside,) = ((start < open_steps.start) | (stop > open_steps.stop)).nonzero()
     if not len(outside):

@@ -1,4 +1,4 @@
-"""A stretch of a stream's steps, as a job for the core's path."""
+"""A segment of a stream's steps, as a job for the engine."""
 
 import dataclasses
 import warnings
@@ -21,15 +21,20 @@ from srtm._models.system import System
 from srtm._strategies.causes import cause_of_loss
 from srtm._strategies.routes import run_on_host
 from srtm._streaming import program
-from srtm._streaming.buffer import Ledger
+from srtm._streaming.buffer import Buffer
 from srtm._streaming.model import FLOAT, Steps, with_root
 from srtm._streaming.program import Room
 
 _NO_ROOM = Room()
 
 
-class Mark(NamedTuple):
-    """What the filter knew just before `step`, and what it learned since the mark before."""
+class Checkpoint(NamedTuple):
+    """The filter's state just before `step`, from which it can resume.
+
+    Attributes:
+        lessons: The innovations and log-determinants since the checkpoint before.
+        tags: The buffer's tag for each of those innovations, or -1 for padding.
+    """
 
     step: int
     mean: Float[AnyArray, "s c"]
@@ -38,27 +43,28 @@ class Mark(NamedTuple):
     tags: Int[np.ndarray, " m"]
 
 
-class Stretch:
-    """The steps from `start`, which `steps` describe, with the readings that touch them.
+class Segment:
+    """Some consecutive steps from `start`, with the readings that touch them.
 
-    The prior's accumulators are the readings under way at `start`, in the ledger's order.
+    It is cut into intervals wherever a reading ends, and padded to fill the `room` of a compiled
+    program. The prior's accumulators are the readings under way at `start`, in the buffer's order.
     """
 
     def __init__(
         self,
         system: System,
         prior: Prior,
-        ledger: Ledger,
+        buffer: Buffer,
         start: int,
         steps: Steps,
         room: Room = _NO_ROOM,
     ) -> None:
         stop = start + len(steps["u"])
-        (touching,) = ((ledger.stop > start) & (ledger.first < stop)).nonzero()
-        first, ends = ledger.first[touching], ledger.stop[touching]
+        (touching,) = ((buffer.stop > start) & (buffer.first < stop)).nonzero()
+        first, ends = buffer.first[touching], buffer.stop[touching]
         cuts = np.array(sorted({start, stop, *ends[ends < stop].tolist()}))
         edges = edges_at(cuts, room.l) if room.intervals else edges_at(cuts)
-        self._ledger, self._ends = ledger, edges[1:].tolist()
+        self._buffer, self._ends = buffer, edges[1:].tolist()
         if len(edges) - 1 > room.intervals:
             room = Room(len(edges) - 1, int(np.diff(edges).max()))
         edges = np.concatenate([edges, np.full(room.intervals + 1 - len(edges), stop)])
@@ -76,12 +82,12 @@ class Stretch:
         }
         u = None if system.B is None else own.get("b", own["u"])
         system = dataclasses.replace(system, **{name: own[name] for name in "ABQ" if name in own})
-        # A reading's loadings change from step to step, so each lane has its own row of `C`.
-        C = ledger.loadings_at(reading[:, None], step[..., None])
+        # A reading's loadings change from step to step, so each has its own row of `C`.
+        C = buffer.loadings_at(reading[:, None], step[..., None])
         width, length, slots = value.shape[1], edges[1:] - edges[:-1], reading[:, :m]
         lanes, held = np.arange(width)[None], held if width > m else None
         plan = Plan(length, lanes, held, 0 * lanes[:, :m], lanes[:, :m], live=length > 0)
-        y, variance = (np.concatenate([a, [0]])[slots] for a in (ledger.value, ledger.variance))
+        y, variance = (np.concatenate([a, [0]])[slots] for a in (buffer.value, buffer.variance))
         readings = Readings(np.ones((1, room.l, width)), y, slots >= 0, variance, u)
         assert prior.root is not None
         mean, root = with_accumulators(Belief(prior.belief.mean, prior.root), system.n + width - m)
@@ -89,18 +95,20 @@ class Stretch:
         system = dataclasses.replace(system, C=C.reshape(-1, width, system.n))
         self.job = Job(system, plan, readings, prior)
 
-    def marks(self) -> list[Mark]:
-        """Filter, and leave a mark at the end of each interval."""
+    def checkpoints(self) -> list[Checkpoint]:
+        """Run the filter, and keep a checkpoint at the end of each interval."""
         mean, root, lessons, health = program.run(self.job)
         self._check(health, bool(np.isfinite(mean[-1]).all()))
-        tags = np.append(self._ledger.tag, -1)[self._reading[:, : lessons.innovation.shape[1]]]
+        tags = np.append(self._buffer.tag, -1)[self._reading[:, : lessons.innovation.shape[1]]]
         return [
-            Mark(step, mean[k], root[k], Lessons(*[rows[k : k + 1] for rows in lessons]), tags[k])
+            Checkpoint(
+                step, mean[k], root[k], Lessons(*[rows[k : k + 1] for rows in lessons]), tags[k]
+            )
             for k, step in enumerate(self._ends)
         ]
 
-    def smoothed(self) -> Resolved:
-        """The user's states at each step, given all the readings."""
+    def smooth(self) -> Resolved:
+        """Estimate the user's states at each step, given all the readings."""
         found = run_on_host(self.job, Wanted.MEANS | Wanted.COVARIANCES | Wanted.UNSEEN)
         steps = self._is_step.ravel()
         self._check(found.health, bool(found.ok))
@@ -113,7 +121,7 @@ class Stretch:
             reading = self._reading[divmod(int(health.singular_at), slots)]
             raise ValueError(
                 "The innovation covariance is singular for a sample over the steps "
-                f"{self._ledger.first[reading]} <= t < {self._ledger.stop[reading]}: exact samples "
+                f"{self._buffer.first[reading]} <= t < {self._buffer.stop[reading]}: exact samples "
                 "or states already determine it, and it contradicts them. Give it a variance, "
                 "or withdraw the other."
             )

@@ -33,12 +33,12 @@ from srtm._models.functions import along
 from srtm._models.linear import DualRateLinearModel
 from srtm._models.noise import Poisson, StudentT
 from srtm._models.positive import Positive
-from srtm._streaming.buffer import Ledger
+from srtm._streaming.buffer import Buffer
 from srtm._streaming.changes import Contents
-from srtm._streaming.fixed_lag import Memory
-from srtm._streaming.model import Gains, Setup, blank_steps, setup_of, with_root
-from srtm._streaming.row_store import Gate, Register, Waiting
-from srtm._streaming.rows import Cell, Delivery, Row
+from srtm._streaming.fixed_lag import FixedLagSmoother
+from srtm._streaming.model import RegressorGains, Setup, setup_of, with_root, zero_steps
+from srtm._streaming.row_store import Gate, RowStore, Waiting
+from srtm._streaming.rows import Cell, IncomingRow, Row
 
 if TYPE_CHECKING:
     from srtm._streaming.clock import Clock
@@ -51,12 +51,11 @@ Arrays = dict[str, np.ndarray]
 
 _OPTIONAL = ("B", "m0", "P0", "dt")
 _NAMES = ("states", "channels", "inputs")
-_OF_REGISTER = ("set_aside", "waiting", "issued", "gate", "patience", "had_limits")
 
 
 def save(contents: Contents, clock: "Clock | None", path: Path) -> None:
     """Write the file whole or not at all. An error names `path`, and not the draft."""
-    arrays = {"format": FORMAT, "version": VERSION, **arrays_of(contents, clock)}
+    arrays = {"format": FORMAT, "version": VERSION, **_stream_arrays(contents, clock)}
     try:
         _write_atomically(Path(os.path.realpath(path)), arrays)
     except OSError as error:
@@ -104,24 +103,24 @@ def _copy_access(target: os.stat_result, draft: int) -> None:
 def load(path: Path, model: Model | None) -> "tuple[Contents, Clock | None]":
     """Read a file of any version up to this one."""
     with path.open("rb") as file:
-        with _blaming(path):
+        with _reporting_damage(path):
             archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
         with archive:
             assert archive.zip is not None
             size = sum(member.file_size for member in archive.zip.infolist())
             require_memory(f"Loading {path}", size, "Load it where there is more memory.")
-            with _blaming(path):
+            with _reporting_damage(path):
                 arrays = {name: np.asarray(archive[name]) for name in archive}
     if str(arrays.get("format")) != FORMAT:
         raise ValueError(f"{path} is an archive, but not a saved Stream.")
     try:
-        version = int(checked_array(arrays, "version", "i"))
+        version = int(_checked_array(arrays, "version", "i"))
         if version <= VERSION:
-            upgrades = {1: from_version_1, 2: from_version_2}  # Each to the next version.
+            upgrades = {1: _upgrade_version_1, 2: _upgrade_version_2}  # Each to the next version.
             for earlier in range(version, VERSION):
                 arrays = upgrades[earlier](arrays)
-            return stream_of(arrays, model)
-    except WrongModel as error:
+            return _load_stream(arrays, model)
+    except _WrongModel as error:
         raise ValueError(f"{path} {error}") from None
     except (LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is a damaged Stream file: {error}") from error
@@ -132,46 +131,54 @@ def load(path: Path, model: Model | None) -> "tuple[Contents, Clock | None]":
 
 
 @contextlib.contextmanager
-def _blaming(path: Path) -> Iterator[None]:
+def _reporting_damage(path: Path) -> Iterator[None]:
     try:
         yield
     except _UNREADABLE as error:
         raise ValueError(f"{path} is not a saved Stream, or it is truncated or damaged.") from error
 
 
-class WrongModel(Exception):
+class _WrongModel(Exception):
     """The file is sound, but the model that it needs is missing or is another."""
 
 
-def arrays_of(contents: Contents, clock: "Clock | None") -> dict[str, Any]:
-    """All that a stream needs, from its oldest open step."""
-    oldest = contents.memory.open_steps.start
-    memory, register = contents.memory.starting_at(oldest), contents.register.starting_at(oldest)
-    (belief, evidence, *_), ledger = memory.prior, memory.ledger
+def _stream_arrays(contents: Contents, clock: "Clock | None") -> dict[str, Any]:
+    """Gather the named arrays of a stream's file, from its oldest open step on."""
+    oldest = contents.smoother.open_steps.start
+    smoother, store = contents.smoother.starting_at(oldest), contents.store.starting_at(oldest)
+    (belief, evidence, *_), buffer = smoother.prior, smoother.buffer
     # The file has the column of the data last, and the misfit as one more row.
     misfit = np.append(np.sqrt(1 + evidence.misfit), np.zeros(len(evidence.precision)))
     triangle = np.roll(np.vstack([evidence.triangle, misfit]), -1, axis=1)
-    rows = {"open": list(register.rows.values())}
-    texts = {"rows": rows | {name: getattr(register, name) for name in _OF_REGISTER}}
-    texts |= {} if clock is None else {"clock": clock.facts()}
+    rows = {
+        "open": list(store.rows.values()),
+        "set_aside": store.rejected,
+        "waiting": store.waiting,
+        "issued": store.next_serial,
+        "gate": store.gate,
+        "patience": store.patience,
+        "had_limits": store.had_limits,
+    }
+    texts: dict[str, Any] = {"rows": rows}
+    texts |= {} if clock is None else {"clock": clock.to_json()}
     return {
-        **_of_model(memory.setup, memory.held["u"]),
-        **{name: json.dumps(facts).encode() for name, facts in texts.items()},
-        **{f"step_{name}": rows for name, rows in memory.held.items() if name != "u"},
-        "stamps": register.stamps,
-        "reading_tag": ledger.tag,
-        "lag": memory.lag,
-        "capacity": memory.capacity,
-        "steps": memory.steps,
-        "u": memory.held["u"],
-        "reading_first": ledger.first,
-        "reading_stop": ledger.stop,
-        "reading_value": ledger.value,
-        "reading_variance": ledger.variance,
-        "reading_leads": ledger.leads,
-        "reading_loadings": ledger.loadings,
+        **_model_arrays(smoother.setup, smoother.step_data["u"]),
+        **{name: json.dumps(saved).encode() for name, saved in texts.items()},
+        **{f"step_{name}": rows for name, rows in smoother.step_data.items() if name != "u"},
+        "stamps": store.fingerprints,
+        "reading_tag": buffer.tag,
+        "lag": smoother.lag,
+        "capacity": smoother.capacity,
+        "steps": smoother.steps,
+        "u": smoother.step_data["u"],
+        "reading_first": buffer.first,
+        "reading_stop": buffer.stop,
+        "reading_value": buffer.value,
+        "reading_variance": buffer.variance,
+        "reading_leads": buffer.starts_sample,
+        "reading_loadings": buffer.loadings,
         "mean": belief.mean,
-        "root": memory.prior.root,
+        "root": smoother.prior.root,
         "triangle": triangle,
         "normaliser": evidence.log_peak,
         "offset_precision": evidence.precision,
@@ -180,7 +187,8 @@ def arrays_of(contents: Contents, clock: "Clock | None") -> dict[str, Any]:
     }
 
 
-def _of_model(setup: Setup, u: np.ndarray) -> dict[str, Any]:
+def _model_arrays(setup: Setup, u: np.ndarray) -> dict[str, Any]:
+    """Gather the arrays that describe the model."""
     plant = setup.plant
     names = "A", "C", "Q", "R", "l", "diffuse", "aggregation", *_OPTIONAL
     found = {name: value for name in names if (value := getattr(plant, name)) is not None}
@@ -196,7 +204,7 @@ def _of_model(setup: Setup, u: np.ndarray) -> dict[str, Any]:
         "varying": setup.varying,
         "regressors": setup.regressors,
     }
-    if setup.model is not None and len(u):  # What its functions give stands for them.
+    if setup.model is not None and len(u):  # Functions are recognised by their values.
         with double_precision():
             (f, h), x = setup.functions(u.shape[1]), np.asarray(plant.m0)
             probes = along(f, x[None], u[-1:] if u.shape[1] else None), along(h, x[None])
@@ -204,27 +212,30 @@ def _of_model(setup: Setup, u: np.ndarray) -> dict[str, Any]:
     return found | {"kind": json.dumps(kind).encode()}
 
 
-def _setup_of(arrays: Arrays, model: Model | None) -> Setup:
-    kind = _facts(arrays, "kind") or {
+def _load_setup(arrays: Arrays, model: Model | None) -> Setup:
+    """Rebuild the model from a file, or check that the user's `model` is the file's."""
+    kind = _read_json(arrays, "kind") or {
         "shape": "linear",
         "noise": [],
         "varying": [],
         "regressors": [],
     }
     if model is None and kind["shape"] == "any":
-        raise WrongModel(
+        raise _WrongModel(
             "holds the stream of a NonlinearModel, and no file can hold its functions. Pass that "
             "model: Stream.load(path, model=model)."
         )
     if model is None:
-        regressors = tuple(Gains(name, state, tuple(g)) for name, state, g in kind["regressors"])
-        setup = setup_of(_model_of(arrays, kind))
+        regressors = tuple(
+            RegressorGains(name, state, tuple(g)) for name, state, g in kind["regressors"]
+        )
+        setup = setup_of(_load_model(arrays, kind))
         return replace(setup, varying=tuple(kind["varying"]), regressors=regressors)
     if not isinstance(model, Model):
-        raise WrongModel(f"needs a model as model=; got {describe(model)}.")
+        raise _WrongModel(f"needs a model as model=; got {describe(model)}.")
     setup = setup_of(model)
     is_alike = setup.plant.shape == kind["shape"] and setup.plant.A.shape == arrays["A"].shape
-    own = _of_model(setup, arrays["u"] if is_alike else np.zeros((0, 0)))
+    own = _model_arrays(setup, arrays["u"] if is_alike else np.zeros((0, 0)))
     for name in dict.fromkeys(["kind", *own, *_OPTIONAL, "inputs"]):
         if (
             (name != "kind" or name in arrays)
@@ -232,7 +243,7 @@ def _setup_of(arrays: Arrays, model: Model | None) -> Setup:
             and not _is_same(own.get(name), arrays.get(name))
         ):
             what = {"kind": "kind, noise or regressors", "probe": "f or h"}.get(name, name)
-            raise WrongModel(f"was saved with another model than this one: they differ in {what}.")
+            raise _WrongModel(f"was saved with another model than this one: they differ in {what}.")
     return setup
 
 
@@ -244,20 +255,20 @@ def _is_same(own: Any, saved: np.ndarray | None) -> bool:
     )
 
 
-def _law_of(fact: Any) -> Poisson | StudentT | None:
-    """A channel's noise, from its link or its degrees of freedom."""
-    if fact is None:
+def _load_law(saved: Any) -> Poisson | StudentT | None:
+    """Rebuild a channel's noise from its link or its degrees of freedom."""
+    if saved is None:
         return None
-    return Poisson(fact) if fact in ("identity", "log") else StudentT(fact)
+    return Poisson(saved) if saved in ("identity", "log") else StudentT(saved)
 
 
-def _facts(arrays: Arrays, name: str) -> Any:
+def _read_json(arrays: Arrays, name: str) -> Any:
     return json.loads(arrays[name].item()) if name in arrays else None
 
 
-def _register_of(arrays: Arrays, ny: int) -> Register:
-    def row_of(facts: list) -> Row:
-        key, id, start, stop, cells, flow, serial, times = facts
+def _load_store(arrays: Arrays, ny: int) -> RowStore:
+    def load_row(saved: list) -> Row:
+        key, id, start, stop, cells, flow, serial, times = saved
         known: Hashable = key if isinstance(key, str) else tuple(key)
         own = tuple(Cell(*cell) for cell in cells)
         if not all(0 <= cell.channel < ny and np.isfinite(cell.value) for cell in own):
@@ -265,75 +276,80 @@ def _register_of(arrays: Arrays, ny: int) -> Register:
         flow, times = flow and tuple(flow), times and (int(times[0]), int(times[1]))
         return Row(known, id, float(start), float(stop), own, flow, int(serial), times)
 
-    def waiting_of(facts: list) -> Waiting:
-        (row, place, covers, _), since, may_confirm = facts
-        delivery = Delivery(row_of(row), place, covers if covers is None else tuple(covers), True)
-        return Waiting(delivery, int(since), bool(may_confirm))
+    def load_waiting(saved: list) -> Waiting:
+        (row, place, covers, _), since, may_confirm = saved
+        incoming = IncomingRow(
+            load_row(row), place, covers if covers is None else tuple(covers), True
+        )
+        return Waiting(incoming, int(since), bool(may_confirm))
 
-    if (facts := _facts(arrays, "rows")) is None:
-        return Register()
-    return Register(
-        {row.key: row for row in map(row_of, facts["open"])},
-        int(facts["issued"]),
-        facts["gate"] and Gate(facts["gate"][0], tuple(facts["gate"][1])),
-        tuple(map(row_of, facts["set_aside"])),
-        checked_array(arrays, "stamps", "i", len(arrays["stamps"])),
-        bool(facts["had_limits"]),
-        int(facts["patience"]),
-        tuple(map(waiting_of, facts["waiting"])),
+    if (saved := _read_json(arrays, "rows")) is None:
+        return RowStore()
+    return RowStore(
+        {row.key: row for row in map(load_row, saved["open"])},
+        int(saved["issued"]),
+        saved["gate"] and Gate(saved["gate"][0], tuple(saved["gate"][1])),
+        tuple(map(load_row, saved["set_aside"])),
+        _checked_array(arrays, "stamps", "i", len(arrays["stamps"])),
+        bool(saved["had_limits"]),
+        int(saved["patience"]),
+        tuple(map(load_waiting, saved["waiting"])),
     )
 
 
-def stream_of(arrays: Arrays, model: Model | None) -> "tuple[Contents, Clock | None]":
-    """The inverse of `arrays_of`."""
-    memory, clock = _memory_of(arrays, _setup_of(arrays, model)), _facts(arrays, "clock")
+def _load_stream(arrays: Arrays, model: Model | None) -> "tuple[Contents, Clock | None]":
+    """Rebuild a stream from the arrays of `_stream_arrays`."""
+    smoother, clock = (
+        _load_smoother(arrays, _load_setup(arrays, model)),
+        _read_json(arrays, "clock"),
+    )
     if clock is not None:
         require("pandas")
-        from srtm._streaming.clock import clock_from
+        from srtm._streaming.clock import clock_from_json
 
-        clock = clock_from(clock)
-    return Contents(memory, _register_of(arrays, memory.setup.plant.ny)), clock
+        clock = clock_from_json(clock)
+    return Contents(smoother, _load_store(arrays, smoother.setup.plant.ny)), clock
 
 
-def from_version_1(arrays: Arrays) -> Arrays:
-    """It held a covariance in place of its factor, and gave diffuse states a very weak prior."""
+def _upgrade_version_1(arrays: Arrays) -> Arrays:
+    """Upgrade version 1, which held `cov` for `root` and gave diffuse states a weak prior."""
     width, q = len(arrays["mean"]), len(arrays["offset_precision"])
     cov, weak = (
-        checked_array(arrays, "cov", "f", width, width),
-        checked_array(arrays, "offset_precision", "f", q),
+        _checked_array(arrays, "cov", "f", width, width),
+        _checked_array(arrays, "offset_precision", "f", q),
     )
-    is_diffuse = checked_array(arrays, "offset_diffuse", "b", q)
+    is_diffuse = _checked_array(arrays, "offset_diffuse", "b", q)
     return arrays | {
         "root": np.asarray(square_root(cov)),
         "offset_precision": np.where(is_diffuse, 0, weak),
-        # Enough that what the triangle owes to that prior alone counts as rounding.
+        # Large enough that the information from that weak prior alone counts as round-off.
         "offset_terms": np.where(is_diffuse, weak * (4 / negligible(weak)) ** 2, 0),
     }
 
 
-def from_version_2(arrays: Arrays) -> Arrays:
-    """Its rows had no times and none waited, and only a gate had a patience."""
-    if (facts := _facts(arrays, "rows")) is None:
+def _upgrade_version_2(arrays: Arrays) -> Arrays:
+    """Upgrade version 2, where rows had no times, none waited, and the gate held `patience`."""
+    if (saved := _read_json(arrays, "rows")) is None:
         return arrays
-    facts |= {name: [[*row, None] for row in facts[name]] for name in ("open", "set_aside")}
-    facts |= {"waiting": [], "patience": facts["gate"].pop(1) if facts["gate"] else 3}
-    return arrays | {"rows": np.array(json.dumps(facts).encode())}
+    saved |= {name: [[*row, None] for row in saved[name]] for name in ("open", "set_aside")}
+    saved |= {"waiting": [], "patience": saved["gate"].pop(1) if saved["gate"] else 3}
+    return arrays | {"rows": np.array(json.dumps(saved).encode())}
 
 
-def _memory_of(arrays: Arrays, setup: Setup) -> Memory:
+def _load_smoother(arrays: Arrays, setup: Setup) -> FixedLagSmoother:
     def field(name: str, kind: str, *shape: int) -> Any:
-        return checked_array(arrays, name, kind, *shape)
+        return _checked_array(arrays, name, kind, *shape)
 
     lag, capacity, steps = (int(field(n, "i")) for n in ("lag", "capacity", "steps"))
     if min(lag, capacity) < 1 or steps < 0:
         raise ValueError("its lag, capacity or step count is out of range.")
-    n, held = setup.system.n, min(lag, steps)
+    n, open_count = setup.system.n, min(lag, steps)
     count, q = len(arrays["reading_first"]), len(arrays["offset_precision"])
 
     first, stop = field("reading_first", "i", count), field("reading_stop", "i", count)
-    if ((first >= stop) | (stop <= steps - held) | (stop > steps)).any():
+    if ((first >= stop) | (stop <= steps - open_count) | (stop > steps)).any():
         raise ValueError("a reading lies outside the open steps.")
-    ledger = Ledger(
+    buffer = Buffer(
         first,
         stop,
         field("reading_value", "f", count),
@@ -342,7 +358,7 @@ def _memory_of(arrays: Arrays, setup: Setup) -> Memory:
         field("reading_tag", "i", count) if "reading_tag" in arrays else np.full(count, -1),
         field("reading_loadings", "f", int((stop - first).sum()), n),
     )
-    width = n + int(np.count_nonzero(first < steps - held))
+    width = n + int(np.count_nonzero(first < steps - open_count))
     mean, root = field("mean", "f", width, 1 + q), field("root", "f", width, width)
     triangle = np.roll(field("triangle", "f", q + 1, q + 1), 1, axis=1)
     evidence = Evidence(
@@ -357,15 +373,15 @@ def _memory_of(arrays: Arrays, setup: Setup) -> Memory:
         evidence, Lessons(np.zeros((0, 1)), np.zeros((0, 1, 1 + q)), np.zeros((0, q)))
     )
     prior = with_root(setup.prior(), mean, root)._replace(evidence=evidence)
-    blank = blank_steps(setup, held, arrays["u"].shape[-1] if setup.model else None)
+    blank = zero_steps(setup, open_count, arrays["u"].shape[-1] if setup.model else None)
     rows = {
         name: field(name if name == "u" else f"step_{name}", "f", *a.shape)
         for name, a in blank.items()
     }
-    return Memory(setup, lag, capacity, steps, prior, rows, ledger)
+    return FixedLagSmoother(setup, lag, capacity, steps, prior, rows, buffer)
 
 
-def _model_of(arrays: Arrays, kind: dict[str, Any]) -> Model:
+def _load_model(arrays: Arrays, kind: dict[str, Any]) -> Model:
     keywords: dict[str, Any] = {"m0": "stationary", "P0": "stationary"}
     keywords |= {name: arrays[name] for name in ("A", "C", "Q", "R", "diffuse")}
     keywords |= {name: arrays[name] for name in _OPTIONAL if name in arrays}
@@ -376,14 +392,14 @@ def _model_of(arrays: Arrays, kind: dict[str, Any]) -> Model:
     }
     build = ContinuousTimeModel if "dt" in arrays else DualRateLinearModel
     with double_precision():
-        laws = map(_law_of, kind["noise"])
+        laws = map(_load_law, kind["noise"])
         keywords |= {"aggregation": aggregation, "noise": dict(enumerate(laws))}
-        model = build(l=int(checked_array(arrays, "l", "i")), **keywords)
+        model = build(l=int(_checked_array(arrays, "l", "i")), **keywords)
     return Positive(model) if kind["shape"] == "positive" else model
 
 
-def checked_array(arrays: Arrays, name: str, kind: str, *shape: int) -> np.ndarray:
-    """An array of the right kind and shape, in this machine's byte order."""
+def _checked_array(arrays: Arrays, name: str, kind: str, *shape: int) -> np.ndarray:
+    """Check an array's kind and shape, and return it in this machine's byte order."""
     array = arrays[name]
     if array.dtype.kind != kind or array.shape != shape or not np.isfinite(array).all():
         raise ValueError(f"{name} has the wrong type, shape or values.")

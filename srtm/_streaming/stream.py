@@ -1,4 +1,4 @@
-"""The public face of live estimation."""
+"""`Stream`, the public interface of live estimation."""
 
 import functools
 import os
@@ -19,12 +19,12 @@ from srtm._models.base import Model
 from srtm._results import Gaussian, gaussian_of
 from srtm._samples import Samples
 from srtm._streaming import changes, linearisation, reports, storage
-from srtm._streaming.buffer import empty_ledger
+from srtm._streaming.buffer import empty_buffer
 from srtm._streaming.changes import Contents
-from srtm._streaming.fixed_lag import Memory
-from srtm._streaming.model import Steps, blank_steps, setup_of, some_of, steps_of
-from srtm._streaming.row_store import register_of, screened
-from srtm._streaming.rows import Delivery, checked_ids, deliveries_of
+from srtm._streaming.fixed_lag import FixedLagSmoother
+from srtm._streaming.model import Steps, checked_steps, setup_of, slice_steps, zero_steps
+from srtm._streaming.row_store import empty_store, screen_impossible
+from srtm._streaming.rows import IncomingRow, checked_ids, rows_of_samples
 from srtm._typing import CheckedAs, Names, Real
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ class Stream:
             prediction. Limits, counts and values with `StudentT` noise pass if they are possible.
         patience: After so many of a channel's values running were kept out on one side, the
             gate takes it for a true jump, and lets the next ones in. So many rows that agree also
-            confirm a leap in time of more than the lag.
+            confirm a jump in time of more than the lag.
     """
 
     _contents: Contents
@@ -98,15 +98,15 @@ class Stream:
             from srtm._streaming.clock import clock_of
 
             self._clock = clock_of(step, origin, model.input_names)
-        lag = self._count("lag", lag)
+        lag = self._count_steps("lag", lag)
         capacity = positive_integer(
             "capacity", 2 * lag * model.ny if capacity is None else capacity
         )
         setup = setup_of(model)
-        held, ledger = blank_steps(setup, 0), empty_ledger(setup.system.n)
-        memory = Memory(setup, lag, capacity, 0, setup.prior(), held, ledger)
-        memory.require_room_to_filter(f"A Stream with lag={lag:,}", lag, _SHORTER_LAG)
-        self._contents = Contents(memory.prepared(), register_of(gate, patience, model.ny))
+        no_steps, buffer = zero_steps(setup, 0), empty_buffer(setup.system.n)
+        smoother = FixedLagSmoother(setup, lag, capacity, 0, setup.prior(), no_steps, buffer)
+        smoother.require_room_to_filter(f"A Stream with lag={lag:,}", lag, _SHORTER_LAG)
+        self._contents = Contents(smoother.compile_filter(), empty_store(gate, patience, model.ny))
 
     @property
     def lag(self) -> int:
@@ -132,34 +132,34 @@ class Stream:
                 'm0="stationary" means at rest under the first input, so there is no '
                 "estimate until the stream has advanced."
             )
-        return self._shown(self._filtered().current())
+        return self._as_gaussian(self._filtered_smoother().current())
 
     @property
     def recent(self) -> Gaussian:
         """The states at the last `min(lag, steps)` steps, given all samples so far."""
-        return self._shown(self._recent.marked())
+        return self._as_gaussian(self._recent.marked())
 
     @property
     def log_likelihood(self) -> float:
         """The log-density of all samples so far, less those withdrawn; if all noise is normal."""
-        memory, register = self._contents
-        if memory.setup.plant.laws or register.had_limits or register.has_limits():
+        smoother, store = self._contents
+        if smoother.setup.plant.laws or store.had_limits or store.has_limits():
             raise ValueError(
                 "A Stream keeps no log-likelihood of limits, counts or StudentT noise. "
                 "srtm.log_likelihood gives that of a whole record."
             )
-        return self._filtered().log_likelihood()
+        return self._filtered_smoother().log_likelihood()
 
     @property
     def signal(self) -> Gaussian:
         """Each channel's noise-free value at those steps."""
-        return self._signal(self._memory, self._recent, self._open)
+        return self._signal(self._memory, self._recent, self._open_step_data)
 
     @property
     def time(self) -> "pd.DatetimeIndex":
         """The start of each open step, and so of each row of `recent`."""
         steps = self._memory.open_steps
-        return self._timed("time").starts(steps.start, len(steps))
+        return self._require_clock("time").starts(steps.start, len(steps))
 
     @property
     def innovations(self) -> "pd.DataFrame":
@@ -168,7 +168,7 @@ class Stream:
         A row for each, with the columns `id`, `channel`, `start`, `end`, `value`, `innovation`
         in standard deviations, and `rejected`. The innovation is NaN if the noise is not normal.
         """
-        self._filtered()
+        self._filtered_smoother()
         return reports.innovations_of(self._contents, self._clock)
 
     @property
@@ -204,8 +204,8 @@ class Stream:
         steps = positive_integer("steps", steps)
         remedy = "Advance by fewer at a time. It takes a number of steps, not a time."
         self._memory.require_room_to_filter(f"Advancing by {steps:,} steps", steps, remedy)
-        new = steps_of(self._memory.setup, steps, u, X, matrices)
-        return self._holding(changes.changed(self._contents, steps=new), self._clock)
+        new = checked_steps(self._memory.setup, steps, u, X, matrices)
+        return self._from_contents(changes.apply_changes(self._contents, steps=new), self._clock)
 
     def observe(
         self, samples: Samples | Sequence[Samples], *, id: Any = None, late: Late = "raise"
@@ -220,15 +220,15 @@ class Stream:
             ValueError: If a sample starts before the lag, ends in the future, is past
                 the capacity, or is exact and contradicts other exact ones.
         """
-        if id is None and _sets_aside(late):
+        if id is None and _may_reject(late):
             raise ValueError('late="reject" lists a row by its id, so it needs id=.')
-        contents = self._trimmed()
-        deliveries = [
-            screened(self._memory.setup, contents.register.gate, delivery)
-            for delivery in self._deliveries(samples, id)
-            if delivery.row.cells or delivery.row.key
+        contents = self._trimmed_contents()
+        incoming_rows = [
+            screen_impossible(self._memory.setup, contents.store.gate, incoming)
+            for incoming in self._incoming_rows(samples, id)
+            if incoming.row.cells or incoming.row.key
         ]
-        return self._taking(contents, self._clock, deliveries, late)
+        return self._with_rows(contents, self._clock, incoming_rows, late)
 
     def update(
         self,
@@ -269,26 +269,28 @@ class Stream:
             ValueError: As `Record.from_frames` and `observe` do, or if a table lacks a channel and
                 has a column that nearly spells it. The stream is then unchanged.
         """
-        clock, memory = self._timed("update"), self._memory
+        clock, smoother = self._require_clock("update"), self._memory
         from srtm._streaming import tables, unreadable
 
         frames = {"lab": lab, "sensors": sensors, "inputs": inputs, "flow": options.get("flow")}
-        choices = {"id": id, "until": until, "hold": hold, "sets_aside": _sets_aside(late)}
-        contents = self._trimmed()
+        contents, may_reject = self._trimmed_contents(), _may_reject(late)
 
         def read(frames: Mapping[str, Any]) -> tables.Update:
-            given = tables.tables_of(memory.setup, clock, frames, channels, id, options)
-            return tables.update_of(contents, clock, given, **choices)
+            given = tables.read_update_tables(smoother.setup, clock, frames, channels, id, options)
+            return tables.plan_update(
+                contents, clock, given, id=id, until=until, hold=hold, may_reject=may_reject
+            )
 
-        sieve = unreadable.Sieve(memory, clock, channels, id, options)
-        update = sieve.sifted(read, frames) if choices["sets_aside"] else read(frames)
-        clock, register, deliveries, steps, unchanged = update
-        contents, is_stale, known = Contents(memory, register), False, len(memory.open_steps)
+        layout = unreadable.TableLayout(smoother, clock, channels, id, options)
+        update = layout.read_rejecting_faults(read, frames) if may_reject else read(frames)
+        clock, store, incoming_rows, steps, unchanged = update
+        contents, inputs_changed, known = Contents(smoother, store), False, len(smoother.open_steps)
         if steps is not None and unchanged < known:
-            first, earlier = memory.open_steps[unchanged], some_of(steps, slice(unchanged, known))
-            contents, is_stale = changes.revised(contents, first, earlier)
-        new = steps and some_of(steps, slice(known, None))
-        return self._taking(contents, clock, deliveries, late, new, is_stale)
+            first = smoother.open_steps[unchanged]
+            revised = slice_steps(steps, slice(unchanged, known))
+            contents, inputs_changed = changes.revise_steps(contents, first, revised)
+        new = steps and slice_steps(steps, slice(known, None))
+        return self._with_rows(contents, clock, incoming_rows, late, new, inputs_changed)
 
     def withdraw(
         self, samples: Samples | Sequence[Samples] | None = None, *, id: Any = None
@@ -302,17 +304,21 @@ class Stream:
         if (samples is None) == (id is None):
             raise TypeError("withdraw takes either samples or id=.")
         if samples is not None:
-            contents = changes.withdrawn(self._contents, self._deliveries(samples))
-            return self._holding(contents, self._clock)
-        rows, (memory, register) = {}, self._contents
+            contents = changes.withdraw_rows(self._contents, self._incoming_rows(samples))
+            return self._from_contents(contents, self._clock)
+        rows, (smoother, store) = {}, self._contents
         values = reports.values_named(self._contents, self._clock, id, may_be_ahead=True)
         for row, cell in values:
             if row.serial >= 0:
                 left = tuple(own for own in rows.get(row.key, row).cells if own != cell)
                 rows[row.key] = row._replace(cells=left)
-        register = register.without_waiting({cell.stamp for _, cell in values})
-        clock = self._clock and self._clock.without([row for row, _ in values if row.is_input])
-        return self._holding(changes.changed(Contents(memory, register), [*rows.values()]), clock)
+        store = store.without_waiting({cell.fingerprint for _, cell in values})
+        clock = self._clock and self._clock.without_inputs(
+            [row for row, _ in values if row.is_input]
+        )
+        return self._from_contents(
+            changes.apply_changes(Contents(smoother, store), [*rows.values()]), clock
+        )
 
     def admit(self, id: Any) -> Self:
         """Let in values that the gate kept out, while they still start inside the lag.
@@ -325,8 +331,8 @@ class Stream:
             if cell.fault is not None:
                 own = rows.get(row.key, row)
                 rows[row.key] = own.with_cell(cell.channel, fault=None, innovation=None)
-        contents = changes.changed(self._contents, list(rows.values()), is_gated=False)
-        return self._holding(contents, self._clock)
+        contents = changes.apply_changes(self._contents, list(rows.values()), is_gated=False)
+        return self._from_contents(contents, self._clock)
 
     def correct(self, old: Samples | Sequence[Samples], new: Samples | Sequence[Samples]) -> Self:
         """Withdraw `old` and observe `new`, which may differ from it in any way.
@@ -348,7 +354,7 @@ class Stream:
 
         With a clock, `steps` may be a duration, and the inputs are the tables' by default.
         """
-        return self._shown(self._ahead(steps, u, X, matrices)[0].marked())
+        return self._as_gaussian(self._forecast(steps, u, X, matrices)[0].marked())
 
     def to_frame(
         self,
@@ -367,19 +373,21 @@ class Stream:
             signal: Whether to give the channels in place of the states.
             level: The probability that the band holds.
         """
-        memory = self._memory
+        smoother = self._memory
         if forecast is None:
-            first, states, steps = memory.open_steps.start, self._recent, self._open
+            first, states, steps = smoother.open_steps.start, self._recent, self._open_step_data
         else:
-            first, (states, steps) = self.steps, self._ahead(forecast, u, X, matrices)
-            memory = memory.extended(steps)
-        shown = self._signal(memory, states, steps) if signal else self._shown(states.marked())
+            first, (states, steps) = self.steps, self._forecast(forecast, u, X, matrices)
+            smoother = smoother.extend(steps)
+        estimate = (
+            self._signal(smoother, states, steps) if signal else self._as_gaussian(states.marked())
+        )
         if self._clock is None:
-            index = require("pandas").RangeIndex(first, first + len(shown), name="step")
+            index = require("pandas").RangeIndex(first, first + len(estimate), name="step")
         else:
-            index = self._clock.starts(first, len(shown))
-        names = shown.names or [f"{'xy'[signal]}{i}" for i in range(shown.mean.shape[1])]
-        return table_of(shown, names, level, index)
+            index = self._clock.starts(first, len(estimate))
+        names = estimate.names or [f"{'xy'[signal]}{i}" for i in range(estimate.mean.shape[1])]
+        return table_of(estimate, names, level, index)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the stream and its model's matrices to one file, atomically.
@@ -399,11 +407,11 @@ class Stream:
             ValueError: If the file is truncated, damaged, foreign or too new, or if the model is
                 missing or is not the file's.
         """
-        (memory, register), clock = storage.load(Path(path), model)
-        return cls._holding(Contents(memory.prepared(), register), clock)
+        (smoother, store), clock = storage.load(Path(path), model)
+        return cls._from_contents(Contents(smoother.compile_filter(), store), clock)
 
     def __repr__(self) -> str:
-        held = self._memory.ledger.samples_after(self._memory.open_steps.start)
+        held = self._memory.buffer.samples_after(self._memory.open_steps.start)
         time = "" if self._clock is None else f" ({self._clock.time_of(self.steps)})"
         return (
             f"Stream(lag={self.lag}, capacity={self.capacity}, at step {self.steps}{time}, "
@@ -411,43 +419,46 @@ class Stream:
         )
 
     @classmethod
-    def _holding(cls, contents: Contents, clock: "Clock | None") -> Self:
+    def _from_contents(cls, contents: Contents, clock: "Clock | None") -> Self:
         stream = object.__new__(cls)
         stream._contents, stream._clock = contents, clock
         return stream
 
     @property
-    def _memory(self) -> Memory:
-        return self._contents.memory
+    def _memory(self) -> FixedLagSmoother:
+        return self._contents.smoother
 
     @property
-    def _open(self) -> Steps:
-        return some_of(
-            self._memory.held, slice(self._memory.open_steps.start - self._memory.start, None)
+    def _open_step_data(self) -> Steps:
+        """The inputs and matrices of the open steps."""
+        return slice_steps(
+            self._memory.step_data, slice(self._memory.open_steps.start - self._memory.start, None)
         )
 
-    def _trimmed(self) -> Contents:
-        return self._contents._replace(register=self._contents.register.trimmed())
+    def _trimmed_contents(self) -> Contents:
+        """The contents at the start of a call, with the oldest rejected rows dropped."""
+        return self._contents._replace(store=self._contents.store.trim_rejected())
 
-    def _timed(self, need: str) -> "Clock":
+    def _require_clock(self, need: str) -> "Clock":
         if self._clock is None:
             raise ValueError(f"{need} needs a clock. Build the Stream with step= and origin=.")
         return self._clock
 
-    def _count(self, argument: str, steps: Any) -> int:
+    def _count_steps(self, argument: str, steps: Any) -> int:
+        """Read an argument that is a number of steps or a duration."""
         if isinstance(steps, str | timedelta | np.timedelta64):
-            return self._timed(f"A duration as {argument}").steps_in(argument, steps)
+            return self._require_clock(f"A duration as {argument}").steps_in(argument, steps)
         return positive_integer(argument, steps)
 
-    def _shown(self, states: Belief) -> Gaussian:
+    def _as_gaussian(self, states: Belief) -> Gaussian:
         return gaussian_of(*states, self._memory.setup.plant.labels.states)
 
-    def _signal(self, memory: Memory, states: Resolved, steps: Steps) -> Gaussian:
-        return linearisation.signal_of(memory, self._contents.register.rows.values(), states, steps)
+    def _signal(self, smoother: FixedLagSmoother, states: Resolved, steps: Steps) -> Gaussian:
+        return linearisation.signal_of(smoother, self._contents.store.rows.values(), states, steps)
 
-    def _filtered(self) -> Memory:
-        """The memory, filtered up to now. Keeping that work changes nothing that a user sees."""
-        self._contents = self._contents._replace(memory=self._memory.filtered())
+    def _filtered_smoother(self) -> FixedLagSmoother:
+        """Filter up to now, and keep the checkpoints, which changes nothing that a user sees."""
+        self._contents = self._contents._replace(smoother=self._memory.filter_to_now())
         return self._memory
 
     @functools.cached_property
@@ -456,63 +467,74 @@ class Stream:
         self._memory.require_room_to_smooth(f"Smoothing {steps:,} open steps", steps, _SHORTER_LAG)
         return self._memory.recent()
 
-    def _ahead(
+    def _forecast(
         self, steps: Any, u: Any, X: Any, matrices: dict[str, Any]
     ) -> tuple[Resolved, Steps]:
-        count, setup = self._count("steps", steps), self._memory.setup
+        """The states at the next steps, and those steps' inputs and matrices."""
+        count, setup = self._count_steps("steps", steps), self._memory.setup
         remedy = "Forecast fewer steps."
         self._memory.require_room_to_smooth(f"A forecast of {count:,} steps", count, remedy)
         if self._clock is not None:
             regressors = [] if "C" in matrices else setup.regressors
-            u, X = self._clock.held(u, X, regressors, range(self.steps, self.steps + count))
-        new, memory = steps_of(setup, count, u, X, matrices), self._filtered()
-        new = linearisation.with_prediction(memory, new) if setup.plant.shape == "any" else new
-        return memory.forecast(new), new
+            u, X = self._clock.inputs_for(u, X, regressors, range(self.steps, self.steps + count))
+        new, smoother = checked_steps(setup, count, u, X, matrices), self._filtered_smoother()
+        new = linearisation.linearise_ahead(smoother, new) if setup.plant.shape == "any" else new
+        return smoother.forecast(new), new
 
-    def _deliveries(self, samples: Samples | Sequence[Samples], id: Any = None) -> list[Delivery]:
-        named, setup, open_steps = _named(samples), self._memory.setup, self._memory.open_steps
+    def _incoming_rows(
+        self, samples: Samples | Sequence[Samples], id: Any = None
+    ) -> list[IncomingRow]:
+        named, setup, open_steps = (
+            _samples_by_name(samples),
+            self._memory.setup,
+            self._memory.open_steps,
+        )
         ids = None if id is None else checked_ids(id, sum(map(len, named.values())))
         return [
-            d
+            row
             for name, one in named.items()
-            for d in deliveries_of(setup, one, name, open_steps, ids)
+            for row in rows_of_samples(setup, one, name, open_steps, ids)
         ]
 
-    def _taking(
+    def _with_rows(
         self,
         contents: Contents,
         clock: "Clock | None",
-        deliveries: list[Delivery],
+        incoming_rows: list[IncomingRow],
         late: Late,
         steps: Steps | None = None,
-        is_stale: bool = False,
+        inputs_changed: bool = False,
     ) -> Self:
+        """The stream after some rows and new steps; the last part of `observe` and `update`."""
         oldest = self._memory.open_steps.start
 
-        def when() -> str:
+        def describe_oldest() -> str:
             return f"the oldest open step is {oldest if clock is None else clock.time_of(oldest)}"
 
-        register, rows = contents.register.taking(deliveries, oldest, _sets_aside(late), when)
-        contents = changes.changed(
-            contents._replace(register=register), rows, steps, is_stale=is_stale
+        store, rows = contents.store.merge(
+            incoming_rows, oldest, _may_reject(late), describe_oldest
         )
-        memory = contents.memory
-        if (count := memory.ledger.samples_after(memory.open_steps.start)) > self.capacity:
+        contents = changes.apply_changes(
+            contents._replace(store=store), rows, steps, inputs_changed=inputs_changed
+        )
+        smoother = contents.smoother
+        if (count := smoother.buffer.samples_after(smoother.open_steps.start)) > self.capacity:
             raise ValueError(
                 f"The open steps would hold {count} samples, past the capacity of "
                 f"{self.capacity}. Advance first, or build the Stream with more capacity."
             )
-        return self._holding(contents, clock)
+        return self._from_contents(contents, clock)
 
 
-def _sets_aside(late: str) -> bool:
+def _may_reject(late: str) -> bool:
+    """Check the argument `late`, and say whether faulty rows are listed and not raised."""
     if late not in ("raise", "reject"):
         raise ValueError(f'late must be "raise" or "reject"; got {late!r}.')
     return late == "reject"
 
 
-def _named(samples: Samples | Sequence[Samples]) -> dict[str, Samples]:
-    """Each `Samples` of an argument, by the name that messages give it."""
+def _samples_by_name(samples: Samples | Sequence[Samples]) -> dict[str, Samples]:
+    """Name each `Samples` of an argument as error messages will."""
     if isinstance(samples, Samples):
         return {"samples": samples}
     if not isinstance(samples, list | tuple) or not all(isinstance(s, Samples) for s in samples):

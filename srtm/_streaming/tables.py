@@ -12,33 +12,33 @@ import numpy as np
 import pandas as pd
 
 from srtm._columns import fold
-from srtm._frames.grid import Grid, lay_grid, read_limit
-from srtm._frames.measurements import Readings, Tables, read_tables
+from srtm._frames.grid import Grid, lay_grid, read_time_argument
+from srtm._frames.measurements import Measurements, Tables, read_tables
 from srtm._frames.row_times import time_column
 from srtm._frames.signals import Signal
 from srtm._labels import nearest_hint
 from srtm._streaming.changes import Contents
-from srtm._streaming.clock import Clock, Limit, Log, signal_of, triage
+from srtm._streaming.clock import Clock, Log, Until, schedule_rows, signal_of
 from srtm._streaming.inputs import (
     changes_in,
     check_holds,
-    logged,
-    reweighted,
+    log_changes,
+    reweight_held_rows,
     steps_on,
-    weighted,
-    with_names,
+    weight_by_flow,
+    with_input_names,
 )
 from srtm._streaming.model import Setup, Steps
-from srtm._streaming.row_store import Register, screened
+from srtm._streaming.row_store import RowStore, screen_impossible
 from srtm._streaming.rows import (
     ROUNDED_ID,
     Cell,
-    Delivery,
+    IncomingRow,
     Row,
+    fingerprint_of,
     is_rounded,
     key_of,
     shown_id,
-    stamp_of,
 )
 from srtm._tabular.table import Blame, Column, Table
 from srtm._tabular.times import Times, common_zone
@@ -50,22 +50,23 @@ TABLES = "lab", "sensors", "inputs", "flow"
 
 
 class Update(NamedTuple):
-    """What some tables bring.
+    """What the tables of one `update` do to a stream.
 
     Attributes:
-        register: With the rows that wait, and what became of the inputs.
-        steps: From the oldest open step, as far as the tables reach; `None` if they say nothing.
+        store: With the rows that now wait, and any inputs that were rejected.
+        incoming_rows: The measurements to take now.
+        steps: From the oldest open step to the new present; `None` if none is new or changed.
         unchanged: How many of the open steps come before any new value of an input.
     """
 
     clock: Clock
-    register: Register
-    deliveries: list[Delivery]
+    store: RowStore
+    incoming_rows: list[IncomingRow]
     steps: Steps | None
     unchanged: int
 
 
-def tables_of(
+def read_update_tables(
     setup: Setup,
     clock: Clock,
     frames: Mapping[str, Any],
@@ -73,7 +74,7 @@ def tables_of(
     id: Any,
     options: dict[str, Any],
 ) -> Tables:
-    """Read the tables, which go by the names of their arguments. One with no rows is absent."""
+    """Read the `frames`, by the names of their arguments. A table with no rows counts as absent."""
     names = setup.plant.labels.channels
     if channels is not None and (names is not None or len(channels) != setup.plant.ny):
         raise ValueError(
@@ -92,13 +93,17 @@ def tables_of(
         raise ValueError("Columns are matched to channels by name. Give the model channels=.")
     time = options.get("time", "time")
     if flow is not None and FLOW in clock.logs:
-        flow = flow if any(c.filled().any() for c in _columns(Table("flow", flow), time)) else None
+        flow = (
+            flow
+            if any(c.filled().any() for c in _value_columns(Table("flow", flow), time))
+            else None
+        )
     options = options | {"flow": flow}
     if inputs is not None and setup.plant.labels.inputs and options.get("input_names") is None:
         options["input_names"] = _named_columns(setup, Table("inputs", inputs), time, names)
     if inputs is not None and clock.logs:
         # An empty cell changes nothing, even where it is the only one of its column.
-        columns = _columns(Table("inputs", inputs), time, options.get("input_names"))
+        columns = _value_columns(Table("inputs", inputs), time, options.get("input_names"))
         kept = [c for c in columns if c.filled().any() or fold(c.cells.name) not in clock.logs]
         if len(kept) < len(columns):
             inputs, options["input_names"] = inputs if kept else None, [c.cells.name for c in kept]
@@ -107,18 +112,20 @@ def tables_of(
     )
     if lab is not None:
         tables.channels.require_flags([table.table for table in tables.measured])
-    for readings in tables.measured:
-        _refuse_misspelt(setup, tables, readings, [id, *options.values()])
+    for measurements in tables.measured:
+        _refuse_misspelt(setup, tables, measurements, [id, *options.values()])
     return tables
 
 
-def _refuse_misspelt(setup: Setup, tables: Tables, readings: Readings, arguments: list) -> None:
-    """A table may lack a channel, and have other columns, unless one looks like that channel."""
-    names, table, values = tables.channels.names, readings.table, readings.values
+def _refuse_misspelt(
+    setup: Setup, tables: Tables, measurements: Measurements, arguments: list
+) -> None:
+    """Refuse a table that lacks a channel and has an unused column that nearly spells it."""
+    names, table, values = tables.channels.names, measurements.table, measurements.values
     absent = [name for c, name in enumerate(names) if name and c not in values.channels]
     if (
         not absent
-        or values.place_of_row is not None
+        or values.column_of_row is not None
         or len(table.columns()) == len(values.channels)
     ):
         return
@@ -129,7 +136,7 @@ def _refuse_misspelt(setup: Setup, tables: Tables, readings: Readings, arguments
     used = {fold(name) for name in named if isinstance(name, str)}
     for label in (str(label) for label, _ in table.columns() if fold(label) not in used):
         near = [name for name in absent if _nearly_spells(label, name)]
-        # One that is as near to a channel which is there is a third of their kind, like "tank c".
+        # A name that is also near a channel which is present is another of a series: "tank c".
         if near and not any(_nearly_spells(label, name) for name in present):
             raise ValueError(
                 f"{table.name} has no column {near[0]!r}. Did you mean {label!r}? Rename that "
@@ -139,7 +146,7 @@ def _refuse_misspelt(setup: Setup, tables: Tables, readings: Readings, arguments
 
 @functools.lru_cache(4096)
 def _nearly_spells(label: str, name: str) -> bool:
-    """Whether they differ by a slip of the keys. Other digits make another name, as in CO2."""
+    """Whether two names differ by a typing error. Other digits make another name, as in CO2."""
     a, b = (re.sub(r"[\W_]", "", fold(text)) for text in (label, name))
     if abs(len(a) - len(b)) > 1 or re.findall(r"\d", a) != re.findall(r"\d", b):
         return False
@@ -147,24 +154,26 @@ def _nearly_spells(label: str, name: str) -> bool:
 
 
 def signal_columns(setup: Setup, table: Table, channels: Any, options: dict) -> list[Column]:
-    """Those that are read from a table of inputs or flow."""
+    """Choose the columns that are read from a table of inputs or flow."""
     time, names = options.get("time", "time"), options.get("input_names")
     if table.name == "flow":
-        return _columns(table, time)
+        return _value_columns(table, time)
     if names is None and setup.plant.labels.inputs:
         names = _named_columns(setup, table, time, channels)
-    return _columns(table, time, names)
+    return _value_columns(table, time, names)
 
 
 def _named_columns(setup: Setup, table: Table, time: str, channels: Any) -> list[str]:
-    """Those of the model's inputs and regressors that a table has.
+    """List those of the model's inputs and regressors that a table has.
 
     Other columns are passed over, unless one of them may be a misspelt input.
     """
     names = [*(setup.plant.labels.inputs or ()), *(one.name for one in setup.regressors)]
     found = {fold(name): name for name in names if table.find(name) is not None}
     known = {*found, *map(fold, channels or ())}
-    others = [str(c.cells.name) for c in _columns(table, time) if fold(c.cells.name) not in known]
+    others = [
+        str(c.cells.name) for c in _value_columns(table, time) if fold(c.cells.name) not in known
+    ]
     missing = [name for name in names if fold(name) not in found]
     if missing and (others or not found):
         raise ValueError(
@@ -175,14 +184,14 @@ def _named_columns(setup: Setup, table: Table, time: str, channels: Any) -> list
     return list(found.values())
 
 
-def _columns(table: Table, time: str, names: Any = None) -> list[Column]:
-    """Those of a table of inputs or flow that hold its values."""
+def _value_columns(table: Table, time: str, names: Any = None) -> list[Column]:
+    """The named columns of a table of inputs or flow, or else all but its times."""
     if names is None or isinstance(names, str | set):  # `read_tables` refuses the last two.
         return table.values_beside([time_column(table, time)])
     return [table.get(name, "Check input_names=.") for name in names]
 
 
-def update_of(
+def plan_update(
     contents: Contents,
     clock: Clock,
     tables: Tables,
@@ -190,11 +199,11 @@ def update_of(
     id: Any,
     until: Any,
     hold: Any,
-    sets_aside: bool,
+    may_reject: bool,
 ) -> Update:
-    """Lay the tables on the steps from the oldest open one."""
-    memory, register = contents
-    oldest, setup = memory.open_steps.start, memory.setup
+    """Lay the tables on the steps from the oldest open one, and work out what they change."""
+    smoother, store = contents
+    oldest, setup = smoother.open_steps.start, smoother.setup
     calendar = clock.calendar.from_step(oldest)
     origin = Times(
         Column("origin", pd.Series([clock.time_of(0)]), True),
@@ -202,60 +211,62 @@ def update_of(
         np.ones(1, bool),
         clock.zone,
     )
-    limit = _limit(tables, origin, until, clock, memory.steps)
-    clock = with_names(clock, setup, tables.inputs)
+    limit = _read_until(tables, origin, until, clock, smoother.steps)
+    clock = with_input_names(clock, setup, tables.inputs)
     sent = [
         [
-            screened(setup, register.gate, d)
-            for d in deliveries_in(contents, t, calendar, id, sets_aside)
+            screen_impossible(setup, store.gate, row)
+            for row in rows_of_table(contents, table, calendar, id, may_reject)
         ]
-        for t in tables.measured
+        for table in tables.measured
     ]
     sent += [changes_in(s, fold(s.column.cells.name), calendar, oldest) for s in tables.inputs]
-    reach, taken, waiting = triage(contents, sent, limit, sets_aside)
+    reach, taken, waiting = schedule_rows(contents, sent, limit, may_reject)
     grid = Grid(calendar, reach - oldest, clock.zone)
-    memory.require_room_to_filter(
+    smoother.require_room_to_filter(
         f"An update to {grid.time_of(grid.steps)}", grid.steps, "Check the years."
     )
 
     # The flow moves no clock, so it need not wait.
-    changes = [delivery for delivery in taken if delivery.row.is_input]
+    changes = [incoming for incoming in taken if incoming.row.is_input]
     changes += changes_in(tables.flow, FLOW, calendar, oldest) if tables.flow else []
-    contents = contents._replace(register=register._replace(waiting=waiting))
-    renewed, register, news = logged(contents, clock, changes, sets_aside)
-    old_flow, clock = clock.logs.get(FLOW), replace(clock, logs=renewed)
-    if waiting and (planned := clock.far_ahead(reach, memory.lag)):  # They came with an `until`.
-        register = register.without_waiting({row.cells[0].stamp for row in planned})
-    flow = _flow(renewed[FLOW], clock, tables.flow) if FLOW in renewed else None
+    contents = contents._replace(store=store._replace(waiting=waiting))
+    logs, store, new_changes = log_changes(contents, clock, changes, may_reject)
+    old_flow, clock = clock.logs.get(FLOW), replace(clock, logs=logs)
+    if waiting and (planned := clock.far_ahead(reach, smoother.lag)):  # Now in the logs.
+        store = store.without_waiting({row.cells[0].fingerprint for row in planned})
+    flow = _flow_signal(logs[FLOW], clock, tables.flow) if FLOW in logs else None
     _check_times(tables, clock, grid, origin, limit, flow)
-    check_holds(hold, renewed, grid)
+    check_holds(hold, logs, grid)
 
-    deliveries = [delivery for delivery in taken if delivery.covers]
+    incoming_rows = [incoming for incoming in taken if incoming.covers]
     if flow is not None:
-        deliveries = weighted(deliveries, flow, grid, oldest)
-        if own := [row for row in news if row.id == FLOW]:
-            held, late = reweighted(contents, old_flow, flow, own, deliveries, grid, sets_aside)
-            deliveries, register = held + deliveries, register.setting_aside(late)
+        incoming_rows = weight_by_flow(incoming_rows, flow, grid, oldest)
+        if own := [row for row in new_changes if row.id == FLOW]:
+            held, late = reweight_held_rows(
+                contents, old_flow, flow, own, incoming_rows, grid, may_reject
+            )
+            incoming_rows, store = held + incoming_rows, store.reject(late)
 
-    starts = [int(row.start) for row in news if row.id != FLOW]
-    unchanged = max(min([*starts, memory.steps]) - oldest, 0)
+    starts = [int(row.start) for row in new_changes if row.id != FLOW]
+    unchanged = max(min([*starts, smoother.steps]) - oldest, 0)
     steps = None
     if oldest + unchanged < reach:
-        steps = steps_on(setup, clock, grid, memory.held["u"][oldest - memory.start :])
-    return Update(clock, register, deliveries, steps, unchanged)
+        steps = steps_on(setup, clock, grid, smoother.step_data["u"][oldest - smoother.start :])
+    return Update(clock, store, incoming_rows, steps, unchanged)
 
 
-def _limit(tables: Tables, origin: Times, until: Any, clock: Clock, now: int) -> Limit | None:
-    """What `until` states. Rows may run past one that the stream has passed already."""
+def _read_until(tables: Tables, origin: Times, until: Any, clock: Clock, now: int) -> Until | None:
+    """Read `until`, and check that all zones agree. A time that has passed sets no limit."""
     measured = [times for table in tables.measured for times in (table.starts, table.ends) if times]
     signals = [signal.times for signal in (*tables.inputs, tables.flow) if signal]
-    last = read_limit("until", until)
+    last = read_time_argument("until", until)
     common_zone([origin, *measured, *signals, *last])
     if not last:
         return None
     tick = int(last[0].ticks[0])
     steps = clock.calendar.steps_to(tick)
-    return Limit(tick, steps) if steps >= max(now, 1) else None
+    return Until(tick, steps) if steps >= max(now, 1) else None
 
 
 def _check_times(
@@ -263,7 +274,7 @@ def _check_times(
     clock: Clock,
     grid: Grid,
     origin: Times,
-    limit: Limit | None,
+    limit: Until | None,
     flow: Signal | None,
 ) -> None:
     """Raise the errors that `Record.from_frames` has for the rows that lie on the grid."""
@@ -281,7 +292,7 @@ def _check_times(
         inside = (first >= begins) & ~is_ahead
         starts.append(only(table.starts, inside))
         ends += [only(table.ends, inside)] if table.ends else []
-        wide = replace(table, values=replace(table.values, place_of_row=None))
+        wide = replace(table, values=replace(table.values, column_of_row=None))
         replace(wide, starts=starts[-1]).on_grid(grid, flow if table.ends else None)
         if (table.starts.known & is_ahead).any():
             replace(wide, starts=only(table.starts, is_ahead)).on_grid(grid, None)
@@ -294,59 +305,65 @@ def _check_times(
         )
 
 
-def _flow(log: Log, clock: Clock, given: Signal | None) -> Signal:
-    """The user's own column, if there is one, serves the messages."""
+def _flow_signal(log: Log, clock: Clock, given: Signal | None) -> Signal:
+    """The flow's log as a signal. It keeps the user's column, if it can, for error messages."""
     if given is None or log[0][0] != given.ticks[0]:
         return signal_of("flow", log, clock.zone)
     return replace(given, ticks=log[0], values=log[1])
 
 
-def deliveries_in(
-    contents: Contents, readings: Readings, calendar: Calendar, id: Any, sets_aside: bool
-) -> list[Delivery]:
-    """Each dated row of a table, in the table's order, so that the later of two wins.
+def rows_of_table(
+    contents: Contents, measurements: Measurements, calendar: Calendar, id: Any, may_reject: bool
+) -> list[IncomingRow]:
+    """Turn each dated row of a table into a stream's row, in order, so that the later of two wins.
 
     The `calendar` counts from the oldest open step. An empty row only tells the time, and covers no
     channel, unless it has an id.
     """
-    values, starts, is_lab = readings.values, readings.starts, readings.ends is not None
-    ends, oldest = (readings.ends or starts).ticks, contents.memory.open_steps.start
+    values, starts, is_lab = measurements.values, measurements.starts, measurements.ends is not None
+    ends, oldest = (measurements.ends or starts).ticks, contents.smoother.open_steps.start
     edges = np.column_stack([calendar.position(starts.ticks), calendar.position(ends)])
     edges = edges if is_lab else np.floor(edges) + np.array([[0, 1]])
-    ids = _ids(readings, id) if is_lab and id is not None else None
-    aggregation = contents.memory.setup.plant.aggregation
-    ways = [aggregation[c] if is_lab else "last" for c in values.channels]
-    if "weights" in ways:
+    ids = _read_ids(measurements, id) if is_lab and id is not None else None
+    aggregation = contents.smoother.setup.plant.aggregation
+    aggregations = [aggregation[c] if is_lab else "last" for c in values.channels]
+    if "weights" in aggregations:
         raise ValueError("The model's explicit weights have no meaning for the windows of lab.")
-    if not is_lab and starts.zone is None and not sets_aside:
-        _refuse_repeated_times(readings)
-    replicates = _replicates(readings, contents.register.rows) if is_lab and ids is None else {}
+    if not is_lab and starts.zone is None and not may_reject:
+        _refuse_repeated_times(measurements)
+    replicates = {}
+    if is_lab and ids is None:
+        replicates = _number_replicates(measurements, contents.store.rows)
 
-    found, labels = [], readings.table.frame.index
+    found, labels, variances = [], measurements.table.frame.index, measurements.variances
     latest: dict[Hashable, dict[int, int]] = {}  # By id and channel, the row that wins.
     for i in np.flatnonzero(starts.known).tolist():
-        places = range(len(ways)) if values.place_of_row is None else [int(values.place_of_row[i])]
-        filled = [p for p in places if p >= 0 and not np.isnan(values.numbers[i, p])]
+        columns = range(len(values.channels))
+        if values.column_of_row is not None:
+            columns = [int(values.column_of_row[i])]
+        filled = [c for c in columns if c >= 0 and not np.isnan(values.numbers[i, c])]
         when, (start, stop) = (int(starts.ticks[i]), int(ends[i])), edges[i].tolist()
-        own_id = None if ids is None or min(places) < 0 or not (filled or start < stop) else ids[i]
+        own_id = None
+        if ids is not None and min(columns) >= 0 and (filled or start < stop):
+            own_id = ids[i]
         if own_id is not None:
             key = key_of(own_id)
-            latest.setdefault(key, {}).update(dict.fromkeys(places, i))
+            latest.setdefault(key, {}).update(dict.fromkeys(columns, i))
         else:
             key = ("over", *when, replicates.get(i, 0)) if is_lab else ("at", when[0])
         cells = []
-        for p in filled:
-            variance = None if readings.variances is None else float(readings.variances[i, p])
-            number, side = float(values.numbers[i, p]), float(values.sides[i, p])
-            facts = values.channels[p], ways[p], number, variance, side
-            cells.append(Cell(*facts, stamp_of(key, when, facts)))
+        for c in filled:
+            variance = None if variances is None else float(variances[i, c])
+            number, side = float(values.numbers[i, c]), float(values.sides[i, c])
+            fields = values.channels[c], aggregations[c], number, variance, side
+            cells.append(Cell(*fields, fingerprint_of(key, when, fields)))
         shown = None if own_id is None else shown_id(own_id)
         row = Row(key, shown, oldest + start, oldest + stop, tuple(cells), times=when)
-        covers = tuple(values.channels[p] for p in (filled if own_id is None else places))
-        found.append(Delivery(row, f"{readings.table.name}, row {labels[i]},", covers))
+        covers = tuple(values.channels[c] for c in (filled if own_id is None else columns))
+        found.append(IncomingRow(row, f"{measurements.table.name}, row {labels[i]},", covers))
     for rows in latest.values():
         if len({(starts.ticks[i], ends[i]) for i in rows.values()}) > 1:
-            readings.table.get(id, "Check id=.").fail(
+            measurements.table.get(id, "Check id=.").fail(
                 max(rows.values()),
                 "has channels over different windows, and a sample has one. Correct the times, "
                 "or give each window an id of its own.",
@@ -355,10 +372,11 @@ def deliveries_in(
     return found
 
 
-def _ids(readings: Readings, name: Any) -> list[Any]:
-    column = readings.table.get(name, "Check id=.")
+def _read_ids(measurements: Measurements, name: Any) -> list[Any]:
+    column = measurements.table.get(name, "Check id=.")
     column.refuse(
-        readings.values.filled() & ~column.filled(), "is no id, and a row with a value needs one."
+        measurements.values.filled() & ~column.filled(),
+        "is no id, and a row with a value needs one.",
     )
     column.refuse(
         np.array([is_rounded(id) for id in column.cells.array], bool),
@@ -371,10 +389,10 @@ def _ids(readings: Readings, name: Any) -> list[Any]:
     ]
 
 
-def _refuse_repeated_times(readings: Readings) -> None:
-    """With no zone, two readings at one time may be a correction, or the hour that comes twice."""
-    times = readings.starts
-    for numbers in readings.values.numbers.T:
+def _refuse_repeated_times(measurements: Measurements) -> None:
+    """Refuse two readings for one time with no zone: the clocks may have gone back."""
+    times = measurements.starts
+    for numbers in measurements.values.numbers.T:
         rows = np.flatnonzero(~np.isnan(numbers))
         rows = rows[np.argsort(times.ticks[rows], kind="stable")]
         for clash in np.flatnonzero(
@@ -383,24 +401,24 @@ def _refuse_repeated_times(readings: Readings) -> None:
             first, second = rows[clash : clash + 2]
             time = spoken(int(times.ticks[first]), None)
             raise ValueError(
-                f"{readings.table.name} has two readings for {time}: {numbers[first]} and "
+                f"{measurements.table.name} has two readings for {time}: {numbers[first]} and "
                 f"{numbers[second]}. If the clocks went back, give the times and origin= their "
                 "zone, with .tz_localize(zone, ambiguous='infer'). If the second corrects the "
                 'first, drop the first, or pass late="reject" to list it in `rejected`.'
             )
 
 
-def _replicates(readings: Readings, held: Mapping[Hashable, Row]) -> dict[int, int]:
-    """By row of a lab's table with no ids, its number among those of its window.
+def _number_replicates(measurements: Measurements, held: Mapping[Hashable, Row]) -> dict[int, int]:
+    """Number each row of a lab's table with no ids among the rows that share its window.
 
     One that the stream holds keeps its number, so a table may come again in part or in another
     order. The others count in the order in which they stand.
     """
-    values, starts, ends = readings.values, readings.starts.ticks, readings.ends
+    values, starts, ends = measurements.values, measurements.starts.ticks, measurements.ends
     assert ends is not None
     groups = defaultdict(list)
     for i in np.flatnonzero(values.filled()).tolist():
-        place = None if values.place_of_row is None else values.place_of_row[i]
+        place = None if values.column_of_row is None else values.column_of_row[i]
         groups[int(starts[i]), int(ends.ticks[i]), place].append(i)
     known = defaultdict(dict)
     for key, row in held.items():

@@ -1,1 +1,1 @@
-"""Users' tables, read cell by cell with no guess. Every module here imports pandas."""
+"""Reading users' tables, where an ambiguous cell is an error. Every module imports pandas."""

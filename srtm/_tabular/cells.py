@@ -15,7 +15,7 @@ from srtm._time.durations import parse_duration
 
 
 def read_numbers(column: Column) -> Float[np.ndarray, " rows"]:
-    """Finite numbers, with NaN for empty cells."""
+    """Read finite numbers, with NaN for empty cells."""
     if column.cells.dtype == np.float64 and not np.isinf(numbers := column.cells.to_numpy()).any():
         return numbers.copy()
     cells = column.cells.infer_objects()
@@ -42,7 +42,7 @@ def read_numbers(column: Column) -> Float[np.ndarray, " rows"]:
 
 
 def read_durations(column: Column, other_cure: str = "") -> Int[np.ndarray, " rows"]:
-    """Positive durations in microseconds, with 0 for empty cells."""
+    """Read positive durations in microseconds, with 0 for empty cells."""
     if column.cells.dtype.kind == "m":
         ticks, known = nearest_ticks(pd.TimedeltaIndex(column.cells)), column.cells.notna()
     else:
@@ -71,14 +71,14 @@ def read_durations(column: Column, other_cure: str = "") -> Int[np.ndarray, " ro
 
 
 def read_duration(name: str, value: Any, other_cure: str = "") -> int:
-    """An argument that is one positive duration."""
+    """Read an argument that is one positive duration."""
     if not (length := int(read_durations(single(name, value), other_cure)[0])):
         raise ValueError(f"{name} must be a duration, such as '1min'; got {value!r}.")
     return length
 
 
 def single(name: str, value: Any) -> Column:
-    """An argument as a column of one cell, so that it is read by the same rules."""
+    """Wrap an argument as a column of one cell, so that it is read by the same rules."""
     return Column(name, pd.Series([value], dtype=object), is_argument=True)
 
 
@@ -88,5 +88,5 @@ def matches(text: pd.Series, pattern: str) -> Bool[np.ndarray, " rows"]:
 
 
 def nearest_ticks(values: Any) -> Int[np.ndarray, " rows"]:
-    """Rounded, since a time that went through a float may fall just short of its step."""
+    """Round times to ticks, since one that went through a float may fall just short of its step."""
     return ticks_of(values + pd.Timedelta(500, "ns") if values.unit == "ns" else values)

@@ -1,4 +1,4 @@
-"""Where a table keeps the labels of its periods, and those labels as a pandas index."""
+"""Finding the labels of a table's periods, and reading them as a pandas index."""
 
 from typing import Any
 
@@ -29,11 +29,11 @@ _FORMS = {
 _PER_YEAR = {"Y": 1, "Q": 4, "M": 12}
 _EXAMPLE = {"Y": "year, like '2015'", "Q": "quarter, like '2015Q1'", "M": "month, like 'Jan 2015'"}
 _PERIOD_NAMES = "date", "day", "month", "period", "quarter", "time", "week", "year"
-_SAMPLE = 200
+_SAMPLE = 200  # Cells. They are enough to tell what a column holds.
 
 
 def find_labels(table: Table, *, years_count: bool = True) -> list[Column]:
-    """The index if it holds dates, or else a column that does, or a start and an end, or none.
+    """Find the dates of a table: its index, one column, a start and an end column, or none.
 
     Without `years_count`, a column of years is data: it may be a trend.
     """
@@ -67,7 +67,7 @@ def date_columns(table: Table, years_count: bool) -> list[Column]:
 
 
 def _is_plainly_data(column: Column) -> bool:
-    """A quick test, since reading a column as text takes milliseconds and a table has hundreds."""
+    """Rule out a numeric column quickly, since reading hundreds of them as text is slow."""
     if not isinstance(column.cells.dtype, np.dtype) or column.cells.dtype.kind not in "fiu":
         return False
     numbers = column.cells.to_numpy()
@@ -81,12 +81,12 @@ def is_named_for_periods(column: Column) -> bool:
 
 
 def refuse_other_rows(column: Column) -> None:
-    """Among dates, a row such as "Total" is no period."""
+    """Refuse a row such as "Total" in a column of dates."""
     column.refuse(column.filled() & ~_are_like_dates(column), "is not a date. Drop the row.")
 
 
 def read_labels(column: Column) -> pd.Index:
-    """Times, periods or intervals, with NaT or NaN for empty cells."""
+    """Read times, periods or intervals, with NaT or NaN for empty cells."""
     cells = column.cells.infer_objects()
     if isinstance(cells.dtype, pd.IntervalDtype | pd.PeriodDtype):
         return pd.Index(cells)
@@ -99,6 +99,7 @@ def read_labels(column: Column) -> pd.Index:
 
 
 def _named_periods(column: Column, text: pd.Series, frequency: str) -> pd.PeriodIndex:
+    """Read years, quarters or months that are written like 2015, 2015Q1 or Jan 2015."""
     ordinals = np.full(len(text), np.nan)
     for pattern in _FORMS[frequency]:
         parts = text.str.extract(f"^{pattern}").to_numpy(object, na_value=None)
@@ -106,7 +107,9 @@ def _named_periods(column: Column, text: pd.Series, frequency: str) -> pd.Period
             parts = parts[:, ::-1]
         for row, (year, *part) in enumerate(parts):
             if year is not None:
-                ordinals[row] = (int(year) - 1970) * _PER_YEAR[frequency] + sum(map(_place, part))
+                ordinals[row] = (int(year) - 1970) * _PER_YEAR[frequency] + sum(
+                    map(_place_in_year, part)
+                )
     missing = np.isnan(ordinals)
     column.refuse(
         text.notna() & missing, f"is not a {_EXAMPLE[frequency]}. Correct it, or drop the row."
@@ -123,8 +126,8 @@ def _named_periods(column: Column, text: pd.Series, frequency: str) -> pd.Period
     return periods.where(~missing)
 
 
-def _place(part: str) -> int:
-    """A quarter or a month, counted from 0."""
+def _place_in_year(part: str) -> int:
+    """The number of a quarter or a month, counted from 0."""
     return int(part) - 1 if part.isdigit() else MONTHS.index(part.upper())
 
 
@@ -140,7 +143,7 @@ def _are_like_dates(column: Column, years_count: bool = True) -> Bool[np.ndarray
     if is_datetime64_any_dtype(kind) or isinstance(kind, pd.PeriodDtype):
         return np.ones(len(cells), bool)
     text = column.text()
-    # In text, 20150101 and 2015.01 are dates; but only where years are, lest values be taken.
+    # In text, 20150101 and 2015.01 are dates; but only where years count, since values look alike.
     numbers_count = years_count and not is_numeric_dtype(cells)
     is_date = matches(text, LIKE_A_TIME) & (numbers_count | ~matches(text, r"[\d.]+$"))
     is_date |= matches(text, r"\d+\.\d+\.\d+$")
@@ -151,7 +154,7 @@ def _are_like_dates(column: Column, years_count: bool = True) -> Bool[np.ndarray
 
 
 def _may_be_years(column: Column) -> bool:
-    """Whether a column counts by ones. Totals, too, may lie between 1000 and 3000."""
+    """Whether a column is named for periods or counts by ones, since totals may look like years."""
     numbers = np.asarray(pd.to_numeric(column.text()[:_SAMPLE], errors="coerce"), float)
     gaps = np.diff(np.sort(numbers[~np.isnan(numbers)]))
     return is_named_for_periods(column) or bool(2 * np.sum(gaps == 1) >= max(len(gaps), 1))

@@ -1,4 +1,4 @@
-"""The period that each row of a table stands for: always a pair of edges."""
+"""The period that each row of a table stands for, as a pair of edges."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -30,8 +30,14 @@ from srtm._time.clock import (
     ticks_at,
     ticks_of,
 )
-from srtm._time.recognition import Fit, Misfit, calendar_around, on_side, recognise
-from srtm._time.steps import own_business_days
+from srtm._time.recognition import (
+    CalendarFit,
+    CalendarMismatch,
+    calendar_around,
+    on_side,
+    recognise,
+)
+from srtm._time.steps import custom_business_days
 
 STATE_THE_EDGES = (
     "State the periods with a PeriodIndex (.to_period), or with an IntervalIndex of their "
@@ -41,14 +47,14 @@ INCLUSIVE_ENDS = (
     "and the other ends seem to name each period's last day or month. A date alone means "
     "midnight, which leaves that day out, so give the next date as each end."
 )
-_TWIN_CURE = "Keep one; or if another column completes the date, join them in a PeriodIndex."
+_DUPLICATE_CURE = "Keep one; or if another column completes the date, join them in a PeriodIndex."
 _WHICH_SIDE = (
     "and the other dates could each start a period, end one or lie inside one. Say which, with "
     "stamp='start', 'end' (which includes that day) or 'inside' (the calendar month, or the week "
     "from Monday), or with a name such as 'start' or 'week_ending'. Or give the periods as a "
     "PeriodIndex or an IntervalIndex."
 )
-_FEWEST_EMPTY_PERIODS = 20
+_FEWEST_EMPTY_PERIODS = 20  # A shorter gap may well be missing data.
 _ENOUGH_DATES = 8  # No two calendars agree for longer.
 
 
@@ -68,7 +74,7 @@ class Periods:
     start: Ticks
     end: Ticks
     zone: tzinfo | None
-    fit: Fit | None = None
+    fit: CalendarFit | None = None
 
     @property
     def are_intervals(self) -> bool:
@@ -83,7 +89,7 @@ class Periods:
         return None if np.ptp(times) else int(times[0])
 
     def calendar(self) -> Calendar:
-        """One whose steps are these periods, if they have no `holes`."""
+        """The calendar whose steps are these periods, provided that they have no `holes`."""
         return self.fit.calendar if self.fit else Listed(np.append(self.start, self.end[-1]))
 
     def intervals(self) -> pd.IntervalIndex:
@@ -99,7 +105,7 @@ class Periods:
         return spoken_span(self.start[period], self.end[period], self.zone)
 
     def on_clock(self, zone: tzinfo | None, time_of_day: int | None = None) -> Self:
-        """The same readings on another clock, and perhaps the same dates at another time."""
+        """Move the periods to the same wall-clock times in another zone, or to another hour."""
         edges = [readings_at(ticks, self.zone) for ticks in (self.start, self.end)]
         if time_of_day is not None:
             edges = [readings // DAY * DAY + time_of_day for readings in edges]
@@ -108,7 +114,7 @@ class Periods:
         )
 
     def refuse_strays(self) -> None:
-        """A mistyped year would stretch the steps to it."""
+        """Refuse a first or last date so far from the others that its year seems wrong."""
         if len(self.start) < 3:  # Either of two dates could be the wrong one.
             return
         far = farthest_time(self.start, self.end)
@@ -121,7 +127,7 @@ class Periods:
             )
 
     def check_holes(self) -> None:
-        """A date with no row is a missing value, unless it may be part of a longer period."""
+        """Warn of a period with no row, or raise if it could be part of a longer neighbour."""
         if self.fit is None or not len(holes := self.holes()):
             return
         when = spoken(self.end[int(holes[0])], self.zone)
@@ -146,7 +152,7 @@ def read_periods(
     stamp: Side | None = None,
     requires_side: bool = True,
 ) -> Periods:
-    """Periods from one column of labels, or two of edges. Empty rows are passed over.
+    """Read periods from one column of labels, or two of edges. Empty rows are passed over.
 
     `step` is the frequency that pandas has noted for the labels, if any. Where a date lies in its
     period is said by `stamp`, or else by the column's name, or by `step`. Weekly or mid-month
@@ -154,7 +160,7 @@ def read_periods(
     """
     column = columns[-1]
     index: Any = (
-        read_labels(column) if len(columns) == 1 else _intervals(columns[0], column, filled)
+        read_labels(column) if len(columns) == 1 else _read_intervals(columns[0], column, filled)
     )
     column.refuse(
         filled & index.isna(), "leaves a value with no date. Fill it in, or drop the row."
@@ -167,11 +173,13 @@ def read_periods(
         start, end, zone = stated_edges(index)
     rows = rows[np.argsort(start[rows], kind="stable")]
     labels, index, start = replace(column, cells=column.cells.iloc[rows]), index[rows], start[rows]
-    for twin in np.flatnonzero(np.diff(start) == 0):
-        labels.fail(twin + 1, f"makes two rows for {spoken(start[twin], zone)}. {_TWIN_CURE}")
+    for repeat in np.flatnonzero(np.diff(start) == 0):
+        labels.fail(
+            repeat + 1, f"makes two rows for {spoken(start[repeat], zone)}. {_DUPLICATE_CURE}"
+        )
 
     if end is None or getattr(index, "freqstr", None) == "B":
-        fit = _fit(labels, start, zone, step, stamp, requires_side)
+        fit = _fit_calendar(labels, start, zone, step, stamp, requires_side)
         edges = fit.calendar.start(fit.steps), fit.calendar.end(fit.steps)
         return Periods(labels, index, rows, *edges, zone, fit)
     periods = Periods(labels, index, rows, start, end[rows], zone)
@@ -183,7 +191,7 @@ def read_periods(
 
 
 def as_intervals(dates: Any) -> Any:
-    """The periods that sorted dates label; the dates, if they fit no calendar."""
+    """Convert sorted dates to the periods that they label, if they fit a calendar."""
     try:
         periods = read_periods(
             [Column("", pd.Series(dates))], np.ones(len(dates), bool), dates.freq
@@ -200,17 +208,20 @@ def stated_edges(index: Any) -> tuple[Ticks, Ticks, tzinfo | None]:
     return nearest_ticks(index.left), nearest_ticks(index.right), index.left.tz
 
 
-def _fit(
+def _fit_calendar(
     labels: Column,
     ticks: Ticks,
     zone: tzinfo | None,
     step: Any,
     stamp: Side | None,
     requires_side: bool,
-) -> Fit:
-    if days := own_business_days(step):
+) -> CalendarFit:
+    """Find the calendar of some sorted dates, and where in their periods they lie."""
+    if days := custom_business_days(step):
         origin = int(readings_at(ticks[:1], zone)[0])
-        return Fit(replace(days, origin=origin, clock=zone), np.arange(len(ticks)), origin % DAY)
+        return CalendarFit(
+            replace(days, origin=origin, clock=zone), np.arange(len(ticks)), origin % DAY
+        )
     count, is_24 = len(ticks), are_hour_24(labels)
     if step is not None and step.n > 0 and zone is None and count < _ENOUGH_DATES:
         first = stamps_at(ticks[:1], None)[0]
@@ -227,15 +238,15 @@ def _fit(
             if side and not stamp:
                 _check_name(labels, fit, side, are_dates=not readings_at(ticks, zone)[0] % DAY)
             fit = on_side(fit, ticks, zone, side) if side else fit
-    except Misfit as misfit:
-        row, problem = min(misfit.row, count - 1), misfit.problem
+    except CalendarMismatch as mismatch:
+        row, problem = min(mismatch.row, count - 1), mismatch.problem
     else:
         return fit._replace(steps=fit.steps[:count])
     labels.fail(row, f"{problem} {STATE_THE_EDGES}")
 
 
-def _check_name(labels: Column, fit: Fit, side: Side, are_dates: bool) -> None:
-    """A day or a month's edge under the name of the other side may mean its own midnight."""
+def _check_name(labels: Column, fit: CalendarFit, side: Side, are_dates: bool) -> None:
+    """Refuse dates that usually mark one side of a period, under a name that says the other."""
     is_day = fit.calendar.usual_length == DAY and are_dates
     is_edge = is_day or (isinstance(fit.calendar, Months) and not fit.needs_side)
     if is_edge and (usual := "end" if fit.labels_ends else "start") != side:
@@ -260,7 +271,7 @@ def check_order(starts: Times, ends: Times, empty_cure: str = "") -> None:
     )
 
 
-def _intervals(first: Column, last: Column, filled: Bool[np.ndarray, " rows"]) -> pd.Index:
+def _read_intervals(first: Column, last: Column, filled: Bool[np.ndarray, " rows"]) -> pd.Index:
     starts, ends = read_times(first), read_times(last, period_end=True)
     zone, known = common_zone([starts, ends]), starts.known & ends.known
     starts.require(filled)

@@ -1,4 +1,4 @@
-"""What says where a date lies in its period: `stamp=`, a column's name, or pandas' `freq`."""
+"""Deciding where a date lies in its period, from `stamp=`, a column's name or pandas' `freq`."""
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
@@ -7,7 +7,7 @@ from typing import Any, get_args
 import pandas as pd
 
 from srtm._time import Side
-from srtm._time.recognition import Fit
+from srtm._time.recognition import CalendarFit
 
 _WORDS: dict[Side, str] = {
     "start": r"start(s|ed|ing)?|begin(s|ning)?|commenc(es?|ing)|w [bc]",
@@ -40,7 +40,7 @@ def side_in_frequency(frequency: Any) -> Side | None:
 
 
 def stamps_by_table(stamp: Any, tables: Sequence[str]) -> dict[str, Side]:
-    """The argument `stamp`, checked, with an entry for each table that it speaks of."""
+    """Check the argument `stamp`, and return the side that it gives each table."""
     given = stamp if isinstance(stamp, Mapping) else dict.fromkeys(tables, stamp)
     for table, side in given.items():
         if table not in tables:
@@ -53,8 +53,8 @@ def stamps_by_table(stamp: Any, tables: Sequence[str]) -> dict[str, Side]:
     return {table: side for table, side in given.items() if side is not None}
 
 
-def check_shared_stamp(stamp: Any, fits: Mapping[str, Fit | None]) -> None:
-    """One word that may be meant for the weeks of one table must not move another's months."""
+def check_shared_stamp(stamp: Any, fits: Mapping[str, CalendarFit | None]) -> None:
+    """Refuse one `stamp` that is needed for one table's weeks, but would move another's months."""
     moved = [table for table, fit in fits.items() if fit and fit.overrules_dates]
     meant = [table for table, fit in fits.items() if fit and fit.needs_side]
     if isinstance(stamp, str) and moved and meant:

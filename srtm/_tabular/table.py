@@ -1,4 +1,4 @@
-"""A user's table: columns found by loose names, and errors that point at cells."""
+"""A user's table: finding its columns, errors that point at cells, and signs of a misread file."""
 
 import enum
 import functools
@@ -84,7 +84,7 @@ class CellError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Cells, with the words that lead a user to them: "lab, column 'end'".
+    """Some cells, and their `place` for error messages, such as "lab, column 'end'".
 
     Attributes:
         table: The name of the `Table` that it came from, if any.
@@ -157,7 +157,7 @@ class Table:
         ]
 
     def values_beside(self, labels: list[Column]) -> list[Column]:
-        """The other columns, less those that a separator at the end of each line made."""
+        """The columns other than `labels`, less empty ones made by a trailing separator."""
         taken = {column.place for column in labels}
         return [
             column
@@ -172,7 +172,7 @@ class Table:
         return Column(f"{self.name}, index", cells, table=self.name)
 
     def find(self, name: Hashable | None) -> Column | None:
-        """The column, or else the level of the index, that goes by this name."""
+        """Find the column, or else the level of the index, with this name in any letter case."""
         if name is None:
             return None
         found = [c for label, c in self.columns() if fold(label) == fold(name)]
@@ -186,20 +186,20 @@ class Table:
         return found[0] if found else None
 
     def get(self, name: Hashable | None, cure: str) -> Column:
-        """As `find`, for a column that must be there."""
+        """Find a column that must be there, or raise an error that ends with the `cure`."""
         if (column := self.find(name)) is None:
             raise ValueError(f"{self.name} has no column {name!r}. {cure} {self.contents()}")
         return column
 
     def fail_on_twins(self, name: Hashable, first: Column, second: Column) -> NoReturn:
-        """Raise the error for two columns that answer to one name."""
+        """Raise the error for two columns that match one name."""
         raise ValueError(
             f"{self.name} has two columns for {name!r}: {first.cells.name!r} and "
             f"{second.cells.name!r}. Drop or rename one."
         )
 
     def contents(self) -> str:
-        """The columns, for an error message."""
+        """List the columns, for an error message."""
         labels = [str(label) for label in self.frame.columns]
         listing = f"The columns of {self.name} are {labels}."
         if any(label.startswith("Unnamed") for label in labels):
@@ -207,7 +207,7 @@ class Table:
         return listing
 
     def hint_on_dates(self) -> str:
-        """For a table in which no dates were found: a sentence on numbers that may be them."""
+        """Point out numbers that may be dates, for an error that no dates were found."""
         for column in (self.index(), *(column for _, column in self.columns())):
             cells = column.cells.dropna()
             is_sorted = cells.is_monotonic_increasing or cells.is_monotonic_decreasing
@@ -217,7 +217,7 @@ class Table:
 
 
 def refuse_unsplit_lines(name: str, frame: pd.DataFrame) -> None:
-    """Lines such as "2018;1410,5" split at the comma, and leave the decimals as the values."""
+    """Refuse a file that was read with the wrong separator, as "2018;1410,5" is with a comma."""
     heads = [head for head in (*frame.index.names, *frame.columns[:1]) if isinstance(head, str)]
     for separator in ";\t|":
         for head in (head for head in heads if separator in head):
@@ -231,7 +231,7 @@ def refuse_unsplit_lines(name: str, frame: pd.DataFrame) -> None:
 
 
 def refuse_title(name: str, frame: pd.DataFrame) -> None:
-    """A title takes the header's place, and leaves the header as a full row of words."""
+    """Refuse a file whose title was read as its header, which leaves the header as a row."""
     texts = frame.index.nlevels * (frame.index.dtype.kind == "O")
     if texts + sum(dtype.kind == "O" for dtype in frame.dtypes) < 2:
         return
@@ -248,7 +248,7 @@ def refuse_title(name: str, frame: pd.DataFrame) -> None:
 
 
 def numeric_dates(cells: pd.Series) -> tuple[str, str] | None:
-    """The kind of dates that a column's numbers may be, and how to convert them."""
+    """Say what kind of dates a column's numbers may be, and how to convert them."""
     if cells.dtype.kind not in "fiuO":
         return None
     numbers = np.asarray(pd.to_numeric(cells.iloc[:_TOP_ROWS], errors="coerce"), float)

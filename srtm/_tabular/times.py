@@ -12,7 +12,7 @@ from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
 from srtm._tabular.cells import matches, nearest_ticks
 from srtm._tabular.table import Blame, Column, numeric_dates
 from srtm._time.clock import DAY, edges_of
-from srtm._time.recognition import Fit
+from srtm._time.recognition import CalendarFit
 
 _YEAR_FIRST = r"(?!\d{4}\.\d$)\d{4}(?:[-/.]\d|\d{4})"  # 2015.1 may be a quarter.
 _DAY_OR_MONTH_FIRST = r"\d{1,2}[-/. ]+\d{1,2}[-/. ]+\d{2}"
@@ -30,13 +30,18 @@ LIKE_A_TIME = f"{_YEAR_FIRST}|{_DAY_OR_MONTH_FIRST}|{_MONTH_BY_NAME}|{_TWO_YEARS
 
 @dataclass(frozen=True, eq=False)
 class Times:
-    """Ticks, the cells where they stood, and their calendar if those cells date periods."""
+    """The times in a column, as ticks.
+
+    Attributes:
+        known: Which cells hold a time.
+        fit: The calendar of the cells, if they date periods.
+    """
 
     column: Column
     ticks: Int[np.ndarray, " rows"]
     known: Bool[np.ndarray, " rows"]
     zone: tzinfo | None
-    fit: Fit | None = None
+    fit: CalendarFit | None = None
 
     def require(self, filled: Bool[np.ndarray, " rows"]) -> None:
         """Insist on a time for every row that holds a value."""
@@ -46,7 +51,7 @@ class Times:
 
 
 def read_times(column: Column, *, period_end: bool = False) -> Times:
-    """Times. A period stands for its start, or if asked for its end."""
+    """Read a column of times. A period stands for its start, or with `period_end` for its end."""
     cells = column.cells.infer_objects()
     if isinstance(cells.dtype, pd.PeriodDtype):
         periods = pd.PeriodIndex(cells)
@@ -56,13 +61,13 @@ def read_times(column: Column, *, period_end: bool = False) -> Times:
 
 
 def read_stamps(column: Column) -> pd.DatetimeIndex:
-    """Times as pandas has them, with NaT for empty cells."""
+    """Read a column as a `DatetimeIndex`, with NaT for empty cells."""
     cells = column.cells.infer_objects()
     return pd.DatetimeIndex(cells) if is_datetime64_any_dtype(cells) else _parse(column)
 
 
 def refuse_numeric_dates(column: Column, rows: Bool[np.ndarray, " rows"] | pd.Series) -> None:
-    """Name the kind of dates that some rows' numbers seem to be, if there is one."""
+    """Refuse numbers that seem to be dates of a known kind, and say how to convert them."""
     if found := numeric_dates(column.cells.iloc[np.flatnonzero(rows)]):
         column.refuse(
             rows, f"is a number, not a time. These may be {found[0]}. {found[1]}", Blame.DATE_FORMAT
@@ -77,7 +82,7 @@ def are_hour_24(column: Column) -> Bool[np.ndarray, " rows"]:
 
 
 def common_zone(columns: Sequence[Times]) -> tzinfo | None:
-    """The first column's time zone, once it is sure that all or none have one."""
+    """Check that all the columns have a time zone or none has, and return the first."""
     filled = [times for times in columns if times.known.any()]
     zoned = [times for times in filled if times.zone is not None]
     if not zoned:
@@ -109,6 +114,7 @@ def _offsets(text: pd.Series) -> pd.Series:
 
 
 def _parse(column: Column) -> pd.DatetimeIndex:
+    """Parse times written as text, refusing any form that could mean two dates."""
     written = column.text().str.replace(r"\s*UTC$", "Z", regex=True)
     text = written.str.replace(HOUR_24, r"\g<1>00\2", regex=True)
     if is_numeric_dtype(column.cells):
@@ -145,7 +151,7 @@ def _parse(column: Column) -> pd.DatetimeIndex:
 
 
 def _refuse_fiscal_years(column: Column, text: pd.Series) -> None:
-    """One "2008-09" is a September. A column of its like is not."""
+    """Refuse a column of years like "2008-09". One such cell alone is a September."""
     if (fitting := matches(text, _TWO_YEARS)).sum() < 2:
         return
     first, second = text.str.upper().str.extract(_TWO_YEARS).dropna().astype(int).to_numpy().T

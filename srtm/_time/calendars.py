@@ -1,4 +1,4 @@
-"""Calendars: rules that cut time into numbered steps, on a local clock or a steady one."""
+"""Calendars: rules that cut time into numbered steps, on a local clock or in elapsed time."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
@@ -17,7 +17,10 @@ _MEAN_MONTH = 146_097 * DAY // 4800  # The days and the months of 400 years.
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Calendar(ABC):
-    """Step 0 starts when `clock` reads `origin`. With no clock, time is what has elapsed."""
+    """A rule that cuts time into numbered steps.
+
+    Step 0 starts when the zone `clock` reads `origin`. With no zone, steps count elapsed time.
+    """
 
     origin: int = 0
     clock: tzinfo | None = None
@@ -49,13 +52,13 @@ class Calendar(ABC):
         return steps + (self.start(steps + 1) <= ticks) - (self.start(steps) > ticks)
 
     def position(self, ticks: Ticks) -> Float[np.ndarray, " _"]:
-        """Instants in steps: exactly whole on an edge, and between two steps."""
+        """Convert instants to fractional steps. One between two steps is a whole number."""
         steps = self.step_of(ticks)
         start = self.start(steps)
         return steps + np.minimum((ticks - start) / (self.end(steps) - start), 1)
 
-    def counted(self, ticks: Ticks) -> Ticks:
-        """Instants on a watch that runs only during the steps."""
+    def working_time(self, ticks: Ticks) -> Ticks:
+        """Convert instants to a count of time that leaves out the days between steps."""
         return ticks
 
     def steps_to(self, tick: int) -> int:
@@ -136,7 +139,7 @@ class BusinessDays(Calendar):
     def end(self, steps: Steps) -> Ticks:
         return ticks_at(self.reading_at(steps) + DAY, self.clock)
 
-    def counted(self, ticks: Ticks) -> Ticks:
+    def working_time(self, ticks: Ticks) -> Ticks:
         return np.rint(self.position(ticks) * DAY).astype(np.int64)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -149,7 +152,7 @@ class BusinessDays(Calendar):
 
 @dataclass(frozen=True, eq=False)
 class Listed(Calendar):
-    """Steps between stated edges. What lies beyond them is beyond the first or the last step."""
+    """Steps between stated edges. A time beyond the edges gets a step outside their range."""
 
     edges: Ticks
 

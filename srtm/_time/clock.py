@@ -1,7 +1,7 @@
 """Instants, and what a local clock reads at them.
 
-A tick is an instant, in microseconds since 1970 in UTC; that holds any year that can be
-mistyped. A reading is the same count on a zone's wall clock. With no zone they are equal.
+A tick is an instant, in microseconds since 1970 in UTC, which unlike nanoseconds can hold any
+mistyped year. A reading is the same count on a zone's wall clock. With no zone they are equal.
 """
 
 from datetime import tzinfo
@@ -22,13 +22,13 @@ Ticks: TypeAlias = Int[np.ndarray, " _"]
 
 
 def stamps_at(ticks: Ticks, zone: tzinfo | None) -> pd.DatetimeIndex:
-    """Ticks as pandas has them."""
+    """Convert ticks to a `DatetimeIndex` in a zone."""
     stamps = pd.DatetimeIndex(ticks.astype("datetime64[us]"))
     return stamps if zone is None else stamps.tz_localize("UTC").tz_convert(zone)
 
 
 def as_starts(stamps: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """The starts of steps with their frequency, which for weeks is not "W": that labels ends."""
+    """Give the starts of steps their frequency. For weeks that is "7D", since "W" labels ends."""
     inferred = pd.DatetimeIndex(stamps, freq="infer")
     if not isinstance(week := inferred.freq, pd.offsets.Week):
         return inferred
@@ -42,7 +42,7 @@ def timestamp(tick: int | np.integer, zone: tzinfo | None) -> Any:
 
 
 def ticks_of(values: Any) -> Ticks:
-    """An index of times or durations in whole microseconds, with 0 for NaT."""
+    """Convert an index of times or durations to whole microseconds, with 0 for NaT."""
     return np.where(values.isna(), 0, values.as_unit("us").asi8)
 
 
@@ -71,12 +71,12 @@ def ticks_at(readings: Ticks, zone: tzinfo | None) -> Ticks:
 
 
 def spoken(tick: int | np.integer, zone: tzinfo | None) -> str:
-    """An instant for a message: as a date alone, if it is a midnight with no zone."""
+    """Write an instant for a message: as a date alone, if it is a midnight with no zone."""
     return str(timestamp(tick, zone)).removesuffix(" 00:00:00")
 
 
 def spoken_span(start: int | np.integer, end: int | np.integer, zone: tzinfo | None) -> str:
-    """A period for a message."""
+    """Write a period for a message."""
     return f"from {spoken(start, zone)} up to {spoken(end, zone)}"
 
 

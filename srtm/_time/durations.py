@@ -25,7 +25,7 @@ _CLOCK = re.compile(r"\+?(\d+):([0-5]?\d):([0-5]?\d(?:\.\d+)?)")
 
 
 def parse_duration(text: str) -> int | None:
-    """Microseconds, or None for text that is no duration or could mean two."""
+    """Parse a duration as microseconds, or return `None` if it is none or could mean two."""
     if text.startswith("-"):
         length = parse_duration(text[1:])
         return length and -length

@@ -53,12 +53,12 @@ class Step:
         return isinstance(self.whole, Months) or self.whole.usual_length % DAY == 0
 
     def holding(self, tick: int, clock: tzinfo | None, time_of_day: int = 0) -> Calendar:
-        """Its calendar, counted from the step that holds an instant."""
+        """Make its calendar, counted from the step that holds an instant."""
         unit = replace(self.unit, origin=self.unit.origin + time_of_day, clock=clock)
         return replace(self.whole, origin=unit.holding(tick).origin, clock=clock).holding(tick)
 
     def starting(self, tick: int, clock: tzinfo | None) -> Calendar:
-        """Its calendar, with step 0 starting at an instant."""
+        """Make its calendar, with step 0 starting at an instant."""
         reading = readings_at(np.array([tick]), clock)
         if ticks_at(midnight := reading // DAY * DAY, clock) == tick:  # Clocks may skip it.
             reading = midnight
@@ -66,11 +66,11 @@ class Step:
 
 
 def calendar_step(name: Any) -> Step | None:
-    """The step on the local clock that a word, an alias or an offset names, if any."""
-    if days := own_business_days(name):
+    """Read a word, an alias or an offset as a step on the local clock, or return `None`."""
+    if days := custom_business_days(name):
         return Step(days, days, name)
     if type(name) is pd.DateOffset:
-        return _of_keywords(name)
+        return _step_of_date_offset(name)
     if isinstance(name, pd.offsets.BaseOffset):
         name = name.freqstr
     if not isinstance(name, str):
@@ -84,26 +84,26 @@ def calendar_step(name: Any) -> Step | None:
     if day == "B" and count == 1 and not anchor:
         return Step(BusinessDays(), BusinessDays(), pd.offsets.BusinessDay(), labels_ends=False)
     if week and anchor in (None, *WEEKDAYS):
-        return _weeks(count, anchor)
+        return _step_of_weeks(count, anchor)
     if months and anchor in (None, *(MONTHS if months != "M" else ())):
-        return _months(count, months.replace("A", "Y"), edge, anchor)
+        return _step_of_months(count, months.replace("A", "Y"), edge, anchor)
     return None
 
 
-def own_business_days(offset: Any) -> BusinessDays | None:
+def custom_business_days(offset: Any) -> BusinessDays | None:
     """The calendar of a `CustomBusinessDay`, which knows the user's holidays."""
     is_custom = getattr(offset, "freqstr", None) == "C"
     return BusinessDays(offset.calendar) if is_custom else None
 
 
-def _weeks(count: int, last_day: str | None) -> Step:
+def _step_of_weeks(count: int, last_day: str | None) -> Step:
     unit = Even(WEEK, origin=(WEEKDAYS.index(last_day or "SUN") + 1) * DAY)
     offset, alias = pd.DateOffset(weeks=count), f"{count}W-{last_day or 'SUN'}"
     labels_ends = True if count == 1 else None
     return Step(Even(count * WEEK), unit, offset, alias, bool(last_day), labels_ends)
 
 
-def _months(count: int, letter: str, edge: str, anchor: str | None) -> Step:
+def _step_of_months(count: int, letter: str, edge: str, anchor: str | None) -> Step:
     # pandas names the first month in "QS-FEB", and the last in "QE-JAN" and "Q-JAN".
     first = MONTHS.index(anchor) + (edge != "S") if anchor else 0
     unit = Months(_MONTHS_IN[letter], origin=int(month_starts(np.array([first]))[0]))
@@ -114,7 +114,7 @@ def _months(count: int, letter: str, edge: str, anchor: str | None) -> Step:
     )
 
 
-def _of_keywords(offset: pd.DateOffset) -> Step | None:
+def _step_of_date_offset(offset: pd.DateOffset) -> Step | None:
     if len(offset.kwds) != 1:
         return None
     ((word, count),) = offset.kwds.items()

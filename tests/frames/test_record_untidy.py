@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 from plant_tables import LAB_CSV, assert_same, inputs, lab, read, sensors, with_cell
 
+import srtm
+
 
 def on_times(convert):
     return lambda frame: frame.apply(
@@ -123,3 +125,11 @@ def test_other_libraries_tables():
         inputs=polars.from_pandas(inputs().reset_index(names="time")),
     )
     assert_same(record, read())
+
+
+@pytest.mark.parametrize("label", ["\ufeffpH in", " PH  IN ", "pH\N{NO-BREAK SPACE}in"])
+def test_a_record_and_samples_match_the_same_spellings(label):
+    table = pd.DataFrame({"other": [1.0], label: [7.0]}, pd.to_datetime(["2024-03-14"]))
+    record = srtm.Record.from_frames(None, table, step="1h", channels=["pH in", "other"])
+    samples = srtm.Samples(table, [0], [1], channels=["pH in", "other"])
+    assert record.samples[0].values.tolist() == samples.values.tolist() == [[7.0, 1.0]]

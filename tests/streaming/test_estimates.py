@@ -154,3 +154,13 @@ def test_withdrawing_picks_out_rows_and_single_replicates():
     rest = Samples([[3.0, 4.0], [1.0, 2.0]], [2, 2], [6, 6])
     one = Samples([[1.0, 2.0]], [2], [6])
     assert_same(start.observe(table).withdraw(one), start.observe(rest))
+
+
+@pytest.mark.parametrize("gains", [[1.0, 1.0, 1.0], [0.2, 0.3, 0.7]])
+def test_channels_that_only_repeat_the_first_add_nothing(gains):
+    gains, y = np.array(gains), np.random.default_rng(0).normal(size=(3, 1))
+    plant = {"A": 0.9, "Q": 0.1, "P0": 1, "l": 4}
+    one = srtm.DualRateLinearModel(C=1, R=0.04, **plant)
+    three = srtm.DualRateLinearModel(C=gains[:, None], R=0.04 * np.outer(gains, gains), **plant)
+    stream = srtm.Stream(three, lag=12).advance(12).observe(Samples.regular(y * gains[None], 4))
+    assert_close(stream.recent, srtm.smooth(one, y).fast)

@@ -71,7 +71,7 @@ def test_version_2_holds_the_clock_the_ids_and_the_rejected_rows():
 
 
 def history_with_rows_that_wait():
-    """A row that is weighted by flow, one that was replaced, and three that leap, at two times."""
+    """A row that is weighted by flow, one that was replaced, and three that jump, at two times."""
     model, flow = live_tables.plant(inputs=["feed"]), series("flow", {0: 1.0, 103.5: 4.0})
     rows = lab((1, 0, 6.5, 1.0, 2.0), (2, 100, 106, 0.5, 1.0))
     tables = rows, series("probe", {3: 1.5, 107: 0.5}), series("feed", {0: 1.0, 107: 2.0})

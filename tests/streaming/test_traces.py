@@ -204,7 +204,7 @@ def test_mistyped_dates_repeated_hours_and_repeated_rows(seed, late, tmp_path):
 
 def test_memory_is_bounded_whatever_is_sent(monkeypatch):
     monkeypatch.setattr("srtm._streaming.row_store._MOST_REJECTED", 20)
-    monkeypatch.setattr("srtm._streaming.row_store._MOST_STAMPS", 50)
+    monkeypatch.setattr("srtm._streaming.row_store._MOST_FINGERPRINTS", 50)
     for pace in (0, 5):  # A clock that stands still lets no waiting row expire.
         stream, sizes = stream_of(LEVEL, lag=8), []
         for turn in range(60):

@@ -56,7 +56,7 @@ def test_august_for_march():
         {"lab": lab((1, 0, FAR, 0.3, np.nan)), "id": "sample"},
     ],
 )
-def test_a_leap_in_any_table_waits_until_it_is_confirmed_or_withdrawn(stream, tables, until):
+def test_a_jump_in_any_table_waits_until_it_is_confirmed_or_withdrawn(stream, tables, until):
     waiting = stream.update(**tables, until=until).update(**tables, until=until)
     assert (waiting.steps, waiting.rejected["value"].tolist()) == (1, [0.3])
     confirmed, want = waiting.update(until=at(FAR + 1)), stream.update(**tables, until=at(FAR + 1))
@@ -69,7 +69,7 @@ def test_a_leap_in_any_table_waits_until_it_is_confirmed_or_withdrawn(stream, ta
     assert_holds(waiting.withdraw(id=id).update(until=at(FAR + 1)), 0)
 
 
-def test_a_leap_is_one_of_more_than_the_lag(stream):
+def test_a_jump_is_one_of_more_than_the_lag(stream):
     assert sending(stream, LAG).steps == 1 + LAG
     assert sending(stream, LAG + 1).steps == sending(stream, 2_000_000).steps == 1
     assert stream.update(sensors=probe(FAR) * np.nan).steps == 1
@@ -81,7 +81,7 @@ def test_a_leap_is_one_of_more_than_the_lag(stream):
 @pytest.mark.parametrize(
     "steps", [(FAR, FAR + 1, FAR + 9), (FAR + 9, FAR, FAR + 1), (72, 145, 215)]
 )
-def test_rows_that_agree_confirm_a_leap(stream, steps):
+def test_rows_that_agree_confirm_a_jump(stream, steps):
     assert sending(stream, *steps[:2], steps[1]).steps == 1
     for confirmed in (sending(stream, *steps), stream.update(sensors=probe(*steps))):
         assert confirmed.rejected.empty
