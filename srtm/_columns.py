@@ -1,19 +1,20 @@
 """Matching the columns of a table to the names of a model's channels or inputs."""
 
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 from srtm._labels import nearest_hint
 
 
 def columns_of(table: Any) -> tuple[Any, ...]:
-    """The labels of a table of pandas, polars or Arrow; none for anything else."""
+    """The column labels of a table of pandas, polars or Arrow, and none for anything else."""
     attribute = "column_names" if hasattr(type(table), "column_names") else "columns"
     return tuple(getattr(table, attribute, ()))
 
 
 def has_names(table: Any) -> bool:
-    """Whether it is a table whose columns are not just numbered."""
+    """Whether something is a table whose columns are not just numbered."""
     return _are_names(columns_of(table))
 
 
@@ -21,14 +22,27 @@ def _are_names(labels: Sequence[Any]) -> bool:
     return any(isinstance(label, str | tuple) for label in labels)
 
 
-def find(name: str, labels: Sequence[Any]) -> int | None:
-    """The one label that spells a name, at any level of a pandas `MultiIndex`.
+def fold(name: Hashable) -> str:
+    """Normalise a name for comparison: drop its letter case, stray spaces and byte-order mark."""
+    text = unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "")
+    return " ".join(text.split()).casefold()
 
-    Case and spaces count only to tell CO from Co.
+
+def find(name: Hashable, labels: Sequence[Any]) -> int | None:
+    """Find the position of the one label that spells a name, or `None` if there is no such one.
+
+    The closest spelling wins, so letter case counts only where it tells CO from Co. A label of a
+    pandas `MultiIndex` may match at any level, and a label of `None` matches nothing.
     """
-    levels = [label if isinstance(label, tuple) else (label,) for label in labels]
-    for spell in (str, lambda text: str(text).strip().casefold()):
-        if len(found := [i for i, own in enumerate(levels) if spell(name) in map(spell, own)]) == 1:
+    levels = {
+        position: label if isinstance(label, tuple) else (label,)
+        for position, label in enumerate(labels)
+        if label is not None
+    }
+    for spell in (str, lambda text: str(text).strip(), fold):
+        spelling = spell(name)
+        found = [position for position, own in levels.items() if spelling in map(spell, own)]
+        if len(found) == 1:
             return found[0]
     return None
 
@@ -36,10 +50,10 @@ def find(name: str, labels: Sequence[Any]) -> int | None:
 def positions_in(
     subject: str, columns: Sequence[Any], names: Sequence[str] | None, *, may_rename: bool
 ) -> list[int] | None:
-    """The column of each name, or `None` if the columns count by position.
+    """Find the column of each name, or return `None` if the columns count by position.
 
-    They do if either side has no names; and if the caller `may_rename` them, as long as no name
-    stands in another's place.
+    They count by position if either side has no names. With `may_rename` they also do if some names
+    are missing, provided that no name stands in another's place.
     """
     if names is None or not _are_names(columns):
         return None
@@ -60,7 +74,7 @@ def positions_in(
 def in_order(
     table: Any, names: Sequence[str] | None, subject: str = "The table", *, may_rename: bool = True
 ) -> Any:
-    """The named columns of a table, in the order of the names. Anything else stays as it is."""
+    """Select a table's named columns in the order of the names. Anything else stays as it is."""
     columns = columns_of(table)
     if (positions := positions_in(subject, columns, names, may_rename=may_rename)) is None:
         return table

@@ -2,28 +2,75 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
+from pandas.api.types import is_numeric_dtype
 
-from srtm._frames.limits import Limits
+from srtm._columns import find
 from srtm._tabular.cells import read_numbers
-from srtm._tabular.table import Column, Table, fold
+from srtm._tabular.table import Column, Table
+
+Cells = Float[np.ndarray, " rows"]
+
+_SIGNS = {"below": ("<", "≤", "<="), "above": (">", "≥", ">=")}
+_YES, _NO = ("1", "1.0", "true", "yes", "y", "x"), ("0", "0.0", "false", "no", "n", "=")
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The arguments of `Record.from_frames` that mark limits, by flags or as in "<0.01"."""
+
+    below: Hashable | Mapping[str, Hashable] | None = None
+    above: Hashable | Mapping[str, Hashable] | None = None
+    censored: bool = False
+
+    def flags(self) -> dict[str, Any]:
+        """The arguments `below` and `above`, by name, if they are given."""
+        return {name: given for name in _SIGNS if (given := getattr(self, name)) is not None}
+
+    def read(self, column: Column) -> tuple[Cells, Cells]:
+        """Read a column's numbers, and each one's side: 1 below a limit, -1 above, or else 0."""
+        if not self.censored or is_numeric_dtype(column.cells):
+            return read_numbers(column), np.zeros(len(column.cells))
+        text = column.text()
+        sign = text.str.extract(r"^([<>]=?|[≤≥])", expand=False)
+        bare = text.str.replace(r"^([<>]=?|[≤≥])\s*", "", regex=True)
+        numbers = read_numbers(replace(column, cells=bare))
+        column.refuse(sign.notna().to_numpy() & np.isnan(numbers), "needs its limit, as in <0.01.")
+        below, above = (sign.isin(signs).to_numpy(float) for signs in _SIGNS.values())
+        return numbers, below - above
+
+    def read_flags(self, argument: str, column: Column) -> Cells:
+        """Read the sides from a column of flags. One column of < and > may serve both ways."""
+        text, other = column.text().str.lower(), "above" if argument == "below" else "below"
+        is_set = text.isin([*_YES, *_SIGNS[argument]])
+        is_clear = text.isna() | text.isin(
+            [*_NO, *(_SIGNS[other] if other in self.flags() else ())]
+        )
+        column.refuse(
+            ~(is_set | is_clear),
+            f"is no flag for {argument}=. Write 1, True or {_SIGNS[argument][0]} for a limit, and "
+            "0, False or nothing for a value.",
+        )
+        return is_set.to_numpy(float) * (1 if argument == "below" else -1)
 
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    """A row for each of the table's, and a column for each channel that it holds.
+    """A table's values, with a row for each of its rows and a column for each channel it holds.
 
-    For a long table, `place_of_row` is the column that each row fills, or -1 for none.
-    `sides` are 1 for a value below its limit, -1 above, and otherwise 0.
+    Attributes:
+        sides: 1 for a measurement below its limit, -1 above, and otherwise 0.
+        column_of_row: For a long table, the column that each row fills, or -1 for none.
     """
 
     channels: tuple[int, ...]
     numbers: Float[np.ndarray, "rows channels"]
     sides: Float[np.ndarray, "rows channels"]
-    place_of_row: Int[np.ndarray, " rows"] | None = None
+    column_of_row: Int[np.ndarray, " rows"] | None = None
 
     def filled(self) -> Bool[np.ndarray, " rows"]:
         """Which rows hold a value."""
@@ -31,8 +78,8 @@ class Values:
 
 
 @dataclass(frozen=True)
-class Channels:
-    """The names of the rows of `C`, and of a long table's two columns."""
+class ChannelReader:
+    """Finds the channels in a table, by their `names` or in the two columns of a long one."""
 
     names: Sequence[str | None]
     channel_column: Hashable
@@ -44,20 +91,8 @@ class Channels:
         if not named or len(set(named)) < len(named):
             raise ValueError(f"channels must name each row of C once; got {list(self.names)}.")
 
-    def match(self, label: Hashable) -> int | None:
-        """The channel that a label means. Case counts only to tell CO from Co."""
-        for spell in (lambda name: str(name).strip(), fold):
-            found = [
-                channel
-                for channel, name in enumerate(self.names)
-                if name is not None and spell(name) == spell(label)
-            ]
-            if len(found) == 1:
-                return found[0]
-        return None
-
     def read(self, table: Table) -> Values:
-        """The values of a table, whichever its layout, with any flags that it has."""
+        """Read the values of a table, wide or long, with any flags that it has."""
         values = self._read(table)
         sides = values.sides.copy()
         for argument, names in self.limits.flags().items():
@@ -66,7 +101,7 @@ class Channels:
                     self.limits.read_flags(argument, column),
                     ~np.isnan(values.numbers),
                 )
-                is_own = True if values.place_of_row is None else values.place_of_row == place
+                is_own = True if values.column_of_row is None else values.column_of_row == place
                 column.refuse(
                     (marked != 0) & is_own & ~has_value[:, place],
                     "marks a value that is missing. Give the limit as its value.",
@@ -86,16 +121,16 @@ class Channels:
     def _flag_columns(
         self, argument: str, names: Hashable | Mapping[str, Hashable], table: Table, values: Values
     ) -> dict[int, Column]:
-        """Those that a table has, by the place of their channel in it."""
+        """Find a table's columns of flags, by the column of `values` that each marks."""
         if isinstance(names, Mapping):
-            name_of = {self.match(label): name for label, name in names.items()}
+            name_of = {find(label, self.names): name for label, name in names.items()}
             if None in name_of:
                 raise ValueError(
                     f"{argument} must name channels among {list(self.names)}; got {list(names)}."
                 )
         else:
             name_of = dict.fromkeys(values.channels, names)
-            if table.find(names) and values.place_of_row is None and len(values.channels) > 1:
+            if table.find(names) and values.column_of_row is None and len(values.channels) > 1:
                 raise ValueError(
                     f"{table.name} has several channels in a row, so {argument}= must be a dict "
                     "from each channel to its own column of flags."
@@ -106,7 +141,7 @@ class Channels:
     def _read(self, table: Table) -> Values:
         columns: dict[int, Column] = {}
         for label, column in table.columns():
-            if (channel := self.match(label)) is None:
+            if (channel := find(label, self.names)) is None:
                 continue
             if channel in columns:
                 table.fail_on_twins(self.names[channel], columns[channel], column)
@@ -128,9 +163,9 @@ class Channels:
     def read_variances(
         self, table: Table, names: Hashable | Mapping[str, Hashable], values: Values
     ) -> Float[np.ndarray, "rows channels"]:
-        """A variance for each value, from one column or from one for each channel."""
+        """Read a variance for each value, from one column or from one for each channel."""
         if isinstance(names, Mapping):
-            name_of = {self.match(label): name for label, name in names.items()}
+            name_of = {find(label, self.names): name for label, name in names.items()}
             if None in name_of or not set(values.channels) <= set(name_of):
                 raise ValueError(
                     f"variance must name a column for each channel of {table.name}, "
@@ -153,7 +188,7 @@ class Channels:
         self, labels: Column, numbers: Float[np.ndarray, " rows"], sides: Float[np.ndarray, " rows"]
     ) -> Values:
         codes, spellings = pd.factorize(labels.cells)
-        matches = [self.match(spelling) for spelling in spellings]
+        matches = [find(spelling, self.names) for spelling in spellings]
         # `factorize` gives an empty cell the code -1, which picks the last entry.
         channel = np.array([-1 if c is None else c for c in (*matches, None)])[codes]
         labels.refuse(

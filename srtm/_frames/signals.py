@@ -1,38 +1,49 @@
-"""Inputs and flows: signals that hold their value from one time stamp to the next."""
+"""Inputs and flows: signals that hold each value until the next, and checks on how long."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from srtm._checks import require_memory
+from srtm._checks import callers_level, require_memory
+from srtm._columns import fold
 from srtm._frames.grid import Grid
-from srtm._frames.windows import read_changes, time_column
+from srtm._frames.row_times import read_change_times, time_column
 from srtm._ranges import distinct
-from srtm._tabular.cells import read_numbers
-from srtm._tabular.table import Column, Table
+from srtm._tabular.cells import read_duration, read_numbers
+from srtm._tabular.table import Blame, Column, Table
 from srtm._tabular.times import Times
 from srtm._time import Side
-from srtm._time.clock import Ticks, timestamp
+from srtm._time.calendars import Calendar
+from srtm._time.clock import DAY, HOUR, Ticks, spoken_span, timestamp
 from srtm._typing import Names
 
-_BYTES_PER_STEP = 100
+_BYTES_PER_STEP = 100  # About a dozen working arrays.
+
+_FOREVER = 2**61  # Ticks. A time can still be added to it in int64.
+_USUAL_SPACINGS = 2.5  # One missing reading passes, and two do not.
+_MOST_UNEVEN = 4  # Changes at random times give about 3.4.
+_FEWEST_GAPS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """Values at sorted, distinct ticks, and the table's times that they came from.
+    """A step function of time, with `values` at sorted, distinct `ticks`.
 
-    `due` also holds the ticks of the rows in which its cell is empty.
+    Attributes:
+        column: The cells that the values came from.
+        times: The times of those cells, in the table's order.
+        row_ticks: The times of all the table's rows, even where this column is empty.
     """
 
     column: Column
     times: Times
     ticks: Ticks
     values: Float[np.ndarray, " changes"]
-    due: Ticks
+    row_ticks: Ticks
 
     def row_at(self, change: int | np.integer) -> int:
         """The table's row for one of the values."""
@@ -58,7 +69,7 @@ class Signal:
         return positives[np.searchsorted(self.ticks, ends).clip(1)] > positives[first]
 
     def position(self, ticks: Ticks, grid: Grid) -> Float[np.ndarray, " rows"]:
-        """Times in steps, with a step's fraction measured by volume and not by time.
+        """Convert times to steps, with a step's fraction measured by volume and not by time.
 
         A window then gets exactly its own part of a step's flow, even where the flow
         changes inside the step that the window's edge cuts.
@@ -92,12 +103,12 @@ class Signal:
 def read_inputs(
     inputs: Any, time: str, names: Names[str] | None, stamp: Side | None, is_shared: bool
 ) -> list[Signal]:
-    """The named columns, or all but the time. An empty cell changes nothing."""
+    """Read the named columns, or all but the time. An empty cell changes nothing."""
     return _read_signals(Table("inputs", inputs), time, names, stamp, is_shared)
 
 
 def input_matrix(inputs: Sequence[Signal], grid: Grid) -> Float[np.ndarray, "T nu"]:
-    """The `u` of a record."""
+    """Build the `u` of a record: each input's mean over each step."""
     for signal in inputs:
         signal.require_from(0, grid, "Add a row for that time, or drop earlier data.")
     return np.column_stack([means_on(signal, grid) for signal in inputs])
@@ -111,7 +122,7 @@ def means_on(signal: Signal, grid: Grid) -> Float[np.ndarray, " steps"]:
 
 
 def read_flow(rates: Any, time: str, stamp: Side | None, is_shared: bool) -> Signal:
-    """The one column of a table of flow rates."""
+    """Read a table of flow rates, which must have one column."""
     table = Table("flow", rates)
     flow, *others = _read_signals(table, time, None, stamp, is_shared)
     if others:
@@ -126,7 +137,7 @@ def read_flow(rates: Any, time: str, stamp: Side | None, is_shared: bool) -> Sig
 def _read_signals(
     table: Table, time: str, names: Names[str] | None, stamp: Side | None, is_shared: bool
 ) -> list[Signal]:
-    times = read_changes(table, time_column(table, time), stamp, is_shared)
+    times = read_change_times(table, time_column(table, time), stamp, is_shared)
     if names is not None:
         columns = [table.get(name, "Check input_names=.") for name in names]
     else:
@@ -152,7 +163,90 @@ def _read_signal(column: Column, times: Times) -> Signal:
             f"disagrees with {values[clash]}, given for the same time, "
             f"{timestamp(ticks[clash], times.zone)}. Keep one of the rows; if the "
             "clocks went back, give the times their zone with .tz_localize(...).",
+            Blame.ROWS,
         )
     is_new = np.append(True, ~repeats)
-    due = times.ticks[times.known]
-    return Signal(column, replace(times, known=filled), ticks[is_new], values[is_new], due)
+    row_ticks = times.ticks[times.known]
+    return Signal(column, replace(times, known=filled), ticks[is_new], values[is_new], row_ticks)
+
+
+def check_holds(
+    hold: Any, calendar: Calendar, uses: Sequence[tuple[str, Signal, tuple[Ticks, Ticks]]]
+) -> None:
+    """Check that no signal holds a value too long within the windows where it is used."""
+    limits = read_holds(hold, [name for name, _, _ in uses])
+    for (_, signal, windows), limit in zip(uses, limits, strict=True):
+        _check_hold(signal, limit, calendar, *windows)
+        _warn_of_end_dates(signal, calendar)
+
+
+def read_holds(hold: Any, names: Sequence[str]) -> list[int | None]:
+    """Read the argument `hold` as a limit for each named signal, or `None` where it sets none."""
+    if hold is not None and not names:
+        raise ValueError("hold describes inputs and flow, which are None.")
+    if not isinstance(hold, Mapping):
+        return [_read_hold(hold)] * len(names)
+    limits = {fold(name): _read_hold(limit) for name, limit in hold.items()}
+    for name in limits.keys() - set(map(fold, names)):
+        raise ValueError(f"hold names {name!r}, which is none of {list(names)}.")
+    return [limits.get(fold(name)) for name in names]
+
+
+def _check_hold(
+    signal: Signal, limit: int | None, calendar: Calendar, starts: Ticks, ends: Ticks
+) -> None:
+    """Raise if a value is held past the stated `limit`; with none, warn past the usual one."""
+    if not len(starts):
+        return
+    until = np.append(signal.ticks[1:], ends.max()).clip(max=ends.max())
+    set_at, replaced_at = calendar.working_time(signal.ticks), calendar.working_time(until)
+    stale_from = set_at + (_usual_hold(set_at, signal, calendar) if limit is None else limit)
+    begun = np.searchsorted(np.sort(calendar.working_time(starts)), replaced_at, side="left")
+    over = np.searchsorted(np.sort(calendar.working_time(ends)), stale_from, side="right")
+    if not len(stale := np.flatnonzero((stale_from < replaced_at) & (begun > over))):
+        return
+    worst = int(stale[np.argmax((until - signal.ticks)[stale])])
+    span = spoken_span(signal.ticks[worst], until[worst], signal.times.zone)
+    found = f"{signal.column.describe(signal.row_at(worst))} is held {span}"
+    others = f" ({len(stale)} values are like this.)" if len(stale) > 1 else ""
+    cure = "Fill in that span or drop the data in it"
+    if limit is not None:
+        raise ValueError(f"{found}, which is longer than hold= allows. {cure}.{others}")
+    warnings.warn(
+        f"{found}, far longer than its neighbours. {cure}; or say how long a value holds, "
+        f"with hold='3D' or hold='forever'.{others}",
+        stacklevel=callers_level(),
+    )
+
+
+def _warn_of_end_dates(signal: Signal, calendar: Calendar) -> None:
+    """Warn of values dated on each step's last day, as `resample` dates weeks and months."""
+    if calendar.usual_length < 7 * DAY or len(signal.ticks) < 2:
+        return
+    left = calendar.end(calendar.step_of(signal.ticks)) - signal.ticks
+    if (abs(left - DAY) <= HOUR).all():
+        warnings.warn(
+            f"{signal.column.place} is dated on the last day of each step, and each value holds "
+            "from then on. If it belongs to the step that it ends, use .to_period(...) or "
+            "stamp='end'.",
+            stacklevel=callers_level(),
+        )
+
+
+def _read_hold(limit: Any) -> int | None:
+    if limit is None:
+        return None
+    if isinstance(limit, str) and limit == "forever":
+        return _FOREVER
+    return read_duration("hold", limit, " For no limit, write 'forever'.")
+
+
+def _usual_hold(set_at: Ticks, signal: Signal, calendar: Calendar) -> int:
+    """Guess how long a value may hold: a few of the usual gaps, and more if they are uneven."""
+    gaps = np.diff(set_at)
+    if len(gaps) < _FEWEST_GAPS:  # Then its empty cells show how often a value was due.
+        gaps = np.diff(calendar.working_time(np.sort(signal.row_ticks)))
+    if not len(gaps := gaps[gaps > 0]):
+        return _FOREVER
+    short, long = np.quantile(gaps, [0.3, 0.7], method="nearest").tolist()
+    return min(int(_USUAL_SPACINGS * short * min(long / short, _MOST_UNEVEN) ** 2), _FOREVER)

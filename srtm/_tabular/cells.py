@@ -9,13 +9,13 @@ from jaxtyping import Bool, Float, Int
 from pandas.api.types import is_numeric_dtype
 
 from srtm._arrays import refuse_units
-from srtm._tabular.table import Column
+from srtm._tabular.table import Blame, Column
 from srtm._time.clock import ticks_of
 from srtm._time.durations import parse_duration
 
 
 def read_numbers(column: Column) -> Float[np.ndarray, " rows"]:
-    """Finite numbers, with NaN for empty cells."""
+    """Read finite numbers, with NaN for empty cells."""
     if column.cells.dtype == np.float64 and not np.isinf(numbers := column.cells.to_numpy()).any():
         return numbers.copy()
     cells = column.cells.infer_objects()
@@ -32,6 +32,7 @@ def read_numbers(column: Column) -> Float[np.ndarray, " rows"]:
             unread & matches(cells, r"[-+]?\d[\d.]*[,'\s][\d.,'\s]*\d$"),
             "has a decimal comma or a thousands mark. Say which, with decimal= and "
             "thousands= in pandas.read_csv.",
+            Blame.NUMBER_FORMAT,
         )
         column.refuse(unread, "is not a number. Correct the cell, empty it or drop the row.")
         cells = cells.fillna("nan")
@@ -41,7 +42,7 @@ def read_numbers(column: Column) -> Float[np.ndarray, " rows"]:
 
 
 def read_durations(column: Column, other_cure: str = "") -> Int[np.ndarray, " rows"]:
-    """Positive durations in microseconds, with 0 for empty cells."""
+    """Read positive durations in microseconds, with 0 for empty cells."""
     if column.cells.dtype.kind == "m":
         ticks, known = nearest_ticks(pd.TimedeltaIndex(column.cells)), column.cells.notna()
     else:
@@ -50,10 +51,12 @@ def read_durations(column: Column, other_cure: str = "") -> Int[np.ndarray, " ro
             matches(text, r"[-+]?[\d.]+$"),
             "has no unit. Write it like '8h', or convert the column with "
             "pandas.to_timedelta(..., unit=...).",
+            Blame.NUMBER_FORMAT,
         )
         column.refuse(
             matches(text, r".*\d,\d"),
             "has a decimal comma or a thousands mark. Write it like '7.5h' or '1500min'.",
+            Blame.NUMBER_FORMAT,
         )
         codes, spellings = pd.factorize(text)
         # `factorize` gives an empty cell the code -1, which picks the last entry.
@@ -68,14 +71,14 @@ def read_durations(column: Column, other_cure: str = "") -> Int[np.ndarray, " ro
 
 
 def read_duration(name: str, value: Any, other_cure: str = "") -> int:
-    """An argument that is one positive duration."""
+    """Read an argument that is one positive duration."""
     if not (length := int(read_durations(single(name, value), other_cure)[0])):
         raise ValueError(f"{name} must be a duration, such as '1min'; got {value!r}.")
     return length
 
 
 def single(name: str, value: Any) -> Column:
-    """An argument as a column of one cell, so that it is read by the same rules."""
+    """Wrap an argument as a column of one cell, so that it is read by the same rules."""
     return Column(name, pd.Series([value], dtype=object), is_argument=True)
 
 
@@ -85,5 +88,5 @@ def matches(text: pd.Series, pattern: str) -> Bool[np.ndarray, " rows"]:
 
 
 def nearest_ticks(values: Any) -> Int[np.ndarray, " rows"]:
-    """Rounded, since a time that went through a float may fall just short of its step."""
+    """Round times to ticks, since one that went through a float may fall just short of its step."""
     return ticks_of(values + pd.Timedelta(500, "ns") if values.unit == "ns" else values)

@@ -1,7 +1,8 @@
-"""A user's table: columns found by loose names, and errors that point at cells."""
+"""A user's table: finding its columns, errors that point at cells, and signs of a misread file."""
 
+import enum
 import functools
-import unicodedata
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -11,16 +12,57 @@ import pandas as pd
 from jaxtyping import Bool
 from pandas.api.types import is_numeric_dtype
 
-from srtm._tabular.misreads import numeric_dates, refuse_title, refuse_unsplit_lines
+from srtm._columns import fold
 
 # What `pandas.read_csv` takes for an empty cell, and leaves as text when it is padded.
 _BLANKS = ["", "nan", "nat", "na", "n/a", "#n/a", "<na>", "null", "none"]
 
+_TOP_ROWS = 20
+_WORD = re.compile(r"(?s)(?!.*\d{4})\W*[^\W\d]")  # It starts with a letter, and names no year.
+# From, up to, what such numbers may be, and the cure.
+_NUMERIC_DATES = (
+    (
+        1800,
+        2200,
+        "quarters or months written like 2018.1",
+        "Write them like '2018Q1' or '2018M01', as .astype(str).str.replace('.', 'Q') does for "
+        "quarters.",
+    ),
+    (
+        10_000,
+        80_000,
+        "a spreadsheet's day numbers",
+        "Convert them with pandas.to_datetime(..., unit='D', origin='1899-12-30').",
+    ),
+    (
+        180_001,
+        220_000,
+        "years and months run together",
+        "Convert them with pandas.to_datetime(..., format='%Y%m').",
+    ),
+    (
+        18_000_101,
+        22_000_000,
+        "dates with no dashes",
+        "Convert them with pandas.to_datetime(..., format='%Y%m%d').",
+    ),
+)
 
-def fold(name: Hashable) -> str:
-    """A name without its letter case, stray spaces or byte-order mark."""
-    text = unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "")
-    return " ".join(text.split()).casefold()
+
+class Blame(enum.Enum):
+    """What is at fault when some cells are refused. A stream can go on without faulty rows.
+
+    Attributes:
+        ROWS: Those rows alone.
+        TABLE: The whole table, of which the rows are only examples.
+        DATE_FORMAT: The table if most of the column is written so, and otherwise the rows.
+        NUMBER_FORMAT: Likewise, except that a single such cell is always a typing error.
+    """
+
+    ROWS = enum.auto()
+    TABLE = enum.auto()
+    DATE_FORMAT = enum.auto()
+    NUMBER_FORMAT = enum.auto()
 
 
 class CellError(ValueError):
@@ -29,21 +71,20 @@ class CellError(ValueError):
     Attributes:
         rows: Their positions in the column.
         problem: What is wrong with each, to follow `column.describe(row)`.
-        is_complete: Whether all cells were tested alike, so that the others are free of it.
     """
 
-    column: "Column"
-    rows: Sequence[int]
-    problem: str
-    is_complete: bool
+    def __init__(self, column: "Column", rows: Sequence[int], problem: str, blame: Blame) -> None:
+        count = f" ({len(rows)} rows are like this.)" if len(rows) > 1 else ""
+        super().__init__(f"{column.describe(rows[0])} {problem}{count}")
+        self.column, self.rows, self.problem, self.blame = column, rows, problem, blame
 
     def __reduce__(self) -> tuple:
-        return ValueError, self.args  # Another process needs only the words.
+        return ValueError, self.args  # Another process needs only the message.
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Cells, with the words that lead a user to them: "lab, column 'end'".
+    """Some cells, and their `place` for error messages, such as "lab, column 'end'".
 
     Attributes:
         table: The name of the `Table` that it came from, if any.
@@ -74,21 +115,16 @@ class Column:
             return f"{self.place}={shown}"
         return f"{self.place}, row {self.cells.index[row]}: {shown}"
 
-    def fail(self, row: int | np.integer, problem: str) -> NoReturn:
-        """Raise an error about one cell; `problem` continues the sentence."""
-        raise self._error([int(row)], problem, is_complete=False)
+    def fail(self, row: int | np.integer, problem: str, blame: Blame = Blame.TABLE) -> NoReturn:
+        """Raise an error that shows one cell; `problem` continues the sentence."""
+        raise CellError(self, [int(row)], problem, blame)
 
-    def refuse(self, bad: Bool[np.ndarray, " rows"] | pd.Series, problem: str) -> None:
-        """Raise an error about the first of the `bad` cells, if there is one."""
+    def refuse(
+        self, bad: Bool[np.ndarray, " rows"] | pd.Series, problem: str, blame: Blame = Blame.ROWS
+    ) -> None:
+        """Raise an error about the `bad` cells, if there are any. It shows the first."""
         if rows := np.flatnonzero(bad).tolist():
-            raise self._error(rows, problem, is_complete=True)
-
-    def _error(self, rows: list[int], problem: str, *, is_complete: bool) -> CellError:
-        count = f" ({len(rows)} rows are like this.)" if len(rows) > 1 else ""
-        error = CellError(f"{self.describe(rows[0])} {problem}{count}")
-        error.column, error.rows, error.problem = self, rows, problem
-        error.is_complete = is_complete
-        return error
+            raise CellError(self, rows, problem, blame)
 
 
 class Table:
@@ -121,7 +157,7 @@ class Table:
         ]
 
     def values_beside(self, labels: list[Column]) -> list[Column]:
-        """The other columns, less those that a separator at the end of each line made."""
+        """The columns other than `labels`, less empty ones made by a trailing separator."""
         taken = {column.place for column in labels}
         return [
             column
@@ -136,7 +172,7 @@ class Table:
         return Column(f"{self.name}, index", cells, table=self.name)
 
     def find(self, name: Hashable | None) -> Column | None:
-        """The column, or else the level of the index, that goes by this name."""
+        """Find the column, or else the level of the index, with this name in any letter case."""
         if name is None:
             return None
         found = [c for label, c in self.columns() if fold(label) == fold(name)]
@@ -150,20 +186,20 @@ class Table:
         return found[0] if found else None
 
     def get(self, name: Hashable | None, cure: str) -> Column:
-        """As `find`, for a column that must be there."""
+        """Find a column that must be there, or raise an error that ends with the `cure`."""
         if (column := self.find(name)) is None:
             raise ValueError(f"{self.name} has no column {name!r}. {cure} {self.contents()}")
         return column
 
     def fail_on_twins(self, name: Hashable, first: Column, second: Column) -> NoReturn:
-        """Raise the error for two columns that answer to one name."""
+        """Raise the error for two columns that match one name."""
         raise ValueError(
             f"{self.name} has two columns for {name!r}: {first.cells.name!r} and "
             f"{second.cells.name!r}. Drop or rename one."
         )
 
     def contents(self) -> str:
-        """The columns, for an error message."""
+        """List the columns, for an error message."""
         labels = [str(label) for label in self.frame.columns]
         listing = f"The columns of {self.name} are {labels}."
         if any(label.startswith("Unnamed") for label in labels):
@@ -171,10 +207,63 @@ class Table:
         return listing
 
     def hint_on_dates(self) -> str:
-        """For a table in which no dates were found: a sentence on numbers that may be them."""
+        """Point out numbers that may be dates, for an error that no dates were found."""
         for column in (self.index(), *(column for _, column in self.columns())):
             cells = column.cells.dropna()
             is_sorted = cells.is_monotonic_increasing or cells.is_monotonic_decreasing
             if is_sorted and (found := numeric_dates(cells)):
                 return f" {column.place} may hold {found[0]}. {found[1]}"
         return ""
+
+
+def refuse_unsplit_lines(name: str, frame: pd.DataFrame) -> None:
+    """Refuse a file that was read with the wrong separator, as "2018;1410,5" is with a comma."""
+    heads = [head for head in (*frame.index.names, *frame.columns[:1]) if isinstance(head, str)]
+    for separator in ";\t|":
+        for head in (head for head in heads if separator in head):
+            lines = [" ".join(row) for row in _top_rows(frame)]
+            if 2 * sum(separator in line for line in lines) >= len(lines):
+                raise ValueError(
+                    f"{name} has the header {head!r}, so its lines were not split into columns. "
+                    f"Read the file with sep={separator!r}, and with decimal=',' if its numbers "
+                    "are like 1410,5."
+                )
+
+
+def refuse_title(name: str, frame: pd.DataFrame) -> None:
+    """Refuse a file whose title was read as its header, which leaves the header as a row."""
+    texts = frame.index.nlevels * (frame.index.dtype.kind == "O")
+    if texts + sum(dtype.kind == "O" for dtype in frame.dtypes) < 2:
+        return
+    rows = _top_rows(frame)
+    are_words = [all(map(_WORD.match, row)) for row in rows]
+    # The header of a saved index is empty.
+    least = max(max(map(len, rows), default=0) - 1, 2)
+    for row in reversed(range(len(rows))):
+        if are_words[row] and len(rows[row]) >= least and not all(are_words[row:]):
+            raise ValueError(
+                f"{name} has a row of words, {rows[row][:5]}, that looks like its header. If a "
+                "title lies above it, read the file with skiprows=. Otherwise drop the row."
+            )
+
+
+def numeric_dates(cells: pd.Series) -> tuple[str, str] | None:
+    """Say what kind of dates a column's numbers may be, and how to convert them."""
+    if cells.dtype.kind not in "fiuO":
+        return None
+    numbers = np.asarray(pd.to_numeric(cells.iloc[:_TOP_ROWS], errors="coerce"), float)
+    numbers = numbers[np.isfinite(numbers)]
+    for least, most, kind, cure in _NUMERIC_DATES if len(numbers) else ():
+        if least <= numbers.min() and numbers.max() < most:
+            are_years = most < 10_000 and not (numbers % 1).any()
+            return None if are_years else (kind, cure)
+    return None
+
+
+def _top_rows(frame: pd.DataFrame) -> list[list[str]]:
+    """The filled cells of the first rows, with their labels unless those are row numbers."""
+    top = frame.iloc[:_TOP_ROWS]
+    levels: list[Any] = [top.index.get_level_values(i) for i in range(top.index.nlevels)]
+    labels = [level.to_numpy(object) for level in levels if level.dtype.kind != "i"]
+    cells = np.column_stack([*labels, top.to_numpy(object)])
+    return [[text for cell in row[pd.notna(row)] if (text := str(cell).strip())] for row in cells]

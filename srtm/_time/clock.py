@@ -1,11 +1,11 @@
 """Instants, and what a local clock reads at them.
 
-A tick is an instant, in microseconds since 1970 in UTC; that holds any year that can be
-mistyped. A reading is the same count on a zone's wall clock. With no zone they are equal.
+A tick is an instant, in microseconds since 1970 in UTC, which unlike nanoseconds can hold any
+mistyped year. A reading is the same count on a zone's wall clock. With no zone they are equal.
 """
 
 from datetime import tzinfo
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,19 +16,19 @@ MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 WEEK = 7 * DAY
-NEARLY_A_YEAR = 360 * DAY
+_NEARLY_A_YEAR = 360 * DAY  # A wrong year leaves a gap of a year, less what the data span.
 
 Ticks: TypeAlias = Int[np.ndarray, " _"]
 
 
 def stamps_at(ticks: Ticks, zone: tzinfo | None) -> pd.DatetimeIndex:
-    """Ticks as pandas has them."""
+    """Convert ticks to a `DatetimeIndex` in a zone."""
     stamps = pd.DatetimeIndex(ticks.astype("datetime64[us]"))
     return stamps if zone is None else stamps.tz_localize("UTC").tz_convert(zone)
 
 
 def as_starts(stamps: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """The starts of steps with their frequency, which for weeks is not "W": that labels ends."""
+    """Give the starts of steps their frequency. For weeks that is "7D", since "W" labels ends."""
     inferred = pd.DatetimeIndex(stamps, freq="infer")
     if not isinstance(week := inferred.freq, pd.offsets.Week):
         return inferred
@@ -42,7 +42,7 @@ def timestamp(tick: int | np.integer, zone: tzinfo | None) -> Any:
 
 
 def ticks_of(values: Any) -> Ticks:
-    """An index of times or durations in whole microseconds, with 0 for NaT."""
+    """Convert an index of times or durations to whole microseconds, with 0 for NaT."""
     return np.where(values.isna(), 0, values.as_unit("us").asi8)
 
 
@@ -71,10 +71,41 @@ def ticks_at(readings: Ticks, zone: tzinfo | None) -> Ticks:
 
 
 def spoken(tick: int | np.integer, zone: tzinfo | None) -> str:
-    """An instant for a message: as a date alone, if it is a midnight with no zone."""
+    """Write an instant for a message: as a date alone, if it is a midnight with no zone."""
     return str(timestamp(tick, zone)).removesuffix(" 00:00:00")
 
 
 def spoken_span(start: int | np.integer, end: int | np.integer, zone: tzinfo | None) -> str:
-    """A period for a message."""
+    """Write a period for a message."""
     return f"from {spoken(start, zone)} up to {spoken(end, zone)}"
+
+
+class FarthestTime(NamedTuple):
+    """The first or the last of some sorted times, whichever lies further from their median.
+
+    Attributes:
+        row: Its position among them.
+        gap: The longest time between two neighbours.
+        rest: The time that they all span, less that gap and this row's own length.
+        is_alone: Whether that gap lies between this row and all the others.
+    """
+
+    row: int
+    gap: int
+    rest: int
+    is_alone: bool
+
+    def looks_mistyped(self, shortest_gap: int, times_the_rest: int) -> bool:
+        """Whether the gap suggests a wrong year: it is a year or more, and dwarfs the rest."""
+        return self.gap > max(_NEARLY_A_YEAR, shortest_gap, times_the_rest * self.rest)
+
+
+def farthest_time(starts: Ticks, ends: Ticks) -> FarthestTime:
+    """Find the likeliest wrong year among sorted periods. An instant ends as it starts."""
+    last, median = len(starts) - 1, starts[(len(starts) - 1) // 2]
+    row = 0 if median - starts[0] > starts[last] - median else last
+    gaps = starts[1:] - ends[:-1]
+    gap = int(gaps.max(initial=0))
+    rest = int(ends[last] - starts[0] - gap - (ends[row] - starts[row]))
+    is_alone = bool(last > 0 and gaps[0 if row == 0 else -1] == gap)
+    return FarthestTime(row, gap, rest, is_alone)
