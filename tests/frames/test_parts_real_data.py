@@ -4,7 +4,6 @@ import ast
 import json
 import runpy
 from pathlib import Path
-from types import SimpleNamespace
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -58,16 +57,18 @@ def test_the_soft_sensor_takes_15_lines():
     assert function.end_lineno - function.lineno <= 15
 
 
-def test_the_soft_sensor_gives_the_manuals_figures(shared_data, monkeypatch):
-    """The search is too slow for the suite, so its result stands in for it."""
-    best = dict(level=0.014328, daily=7.227e-5, ar=0.81889, traffic=0.27272)
-    best |= dict(drift=0.004547, error=0.37366, gain=1.74675)
-    monkeypatch.setattr(srtm, "fit", lambda build, *_, **__: SimpleNamespace(model=build(best)))
+@pytest.mark.thorough
+def test_the_soft_sensor_gives_the_manuals_figures(shared_data):
     matplotlib.use("agg")
     lab, sensors, truth = air_tables(shared_data, "2004-11", "2005-03-03")
 
-    _, table = runpy.run_path(str(EXAMPLE))["soft_sensor"](lab, sensors)
+    fitted, table = runpy.run_path(str(EXAMPLE))["soft_sensor"](lab, sensors)
     plt.close("all")
+
+    best = dict(level=0.014328, daily=7.227e-5, ar=0.81889, traffic=0.27272)
+    best |= dict(drift=0.004547, error=0.37366, gain=1.74675)
+    assert fitted.converged
+    assert {name: float(x) for name, x in fitted.params.items()} == pytest.approx(best, rel=1e-3)
     assert list(table.index) == list(truth.index)
     table.index = truth.index  # pandas 2 does not compare times of two resolutions.
 
