@@ -5,16 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from srtm._core.job import Job, Wanted
+from srtm._backend.orthogonal import orthogonalise
+from srtm._core.job import Wanted
 from srtm._core.plan import Column
-from srtm._core.prior import prior_of
 from srtm._core.readings import Source
 from srtm._disaggregation.constraints import Constraints
 from srtm._disaggregation.groups import groups_of, require_room
+from srtm._disaggregation.job import job_of
 from srtm._disaggregation.positive import above_floors
-from srtm._models.scales import Sensor
 from srtm._models.system import System
-from srtm._strategies.arguments import placement_of
 from srtm._strategies.routes import run_on_host
 from srtm._windows import Windows, single_steps
 
@@ -110,7 +109,7 @@ def _smoothed(
     idle = -int(windows.stop[0]) % l if len(windows) else 0
     totalled, T = np.flatnonzero(_has_values(of_periods)), idle + len(scale)
     require_room(n, T, l * q)
-    rows, of_steps = _at_right_angles(scale[:, None] * weights[None], of_steps)
+    rows, of_steps = _orthonormal_identities(scale[:, None] * weights[None], of_steps)
     identity = np.eye(n)
     C = np.concatenate([rows, scale[:, None] * identity[None]], axis=1)
     C = np.pad(C, ((idle, 0), (0, 0), (0, 0)))
@@ -130,11 +129,7 @@ def _smoothed(
         for j, steps in enumerate(map(np.flatnonzero, ~np.isnan(pins.T))):
             numbers = pins[steps, j, None], noise[steps, j, None]
             sources.append(source(single_steps(idle + steps), np.array([q + j]), *numbers))
-    placement = placement_of(
-        tuple(one for one in sources if one.values.size), T, l, keeps_grid=True
-    )
-    prior = prior_of(system, [Sensor(row, 1, 0.0) for row in range(q + n)], False)
-    job = Job(system, placement.schedule.plan, placement.readings(None, C.dtype), prior)
+    job, _ = job_of(system, [one for one in sources if one.values.size], T, keeps_grid=True)
     found = run_on_host(job, Wanted.MEANS | Wanted.VARIANCES, is_costly=n > _MANY_SERIES)
     if not found.ok:
         raise ValueError(
@@ -148,17 +143,22 @@ def _smoothed(
     return Adjustments(scale * means, variances, float(squares), int(freedom))
 
 
-def _at_right_angles(
+def _orthonormal_identities(
     rows: Float[np.ndarray, "fast q n"], gaps: Float[np.ndarray, "fast q"]
 ) -> tuple[Float[np.ndarray, "fast q n"], Float[np.ndarray, "fast q"]]:
-    """The same identities. Two that differ only in a small series would else look alike."""
-    is_idle = np.isnan(gaps)
-    both = np.where(is_idle[..., None], 0, np.concatenate([rows, gaps[..., None]], axis=2))
-    for i in range(gaps.shape[1]):
-        length = np.linalg.norm(both[:, i, :-1], axis=1, keepdims=True)
-        both[:, i] /= np.where(length > 0, length, 1)
-        both[:, i + 1 :] -= both[:, i + 1 :, :-1] @ both[:, i, :-1, None] * both[:, i, None]
-    return both[..., :-1], np.where(is_idle, np.nan, both[..., -1])
+    """Equivalent identities, orthonormal at each step.
+
+    Otherwise two that differ only in a small series would be nearly collinear.
+    """
+    _, q, n = rows.shape
+    if q == 0:
+        return rows, gaps
+    is_missing = np.isnan(gaps)
+    augmented = np.concatenate([rows, gaps[..., None]], axis=2)
+    augmented[is_missing] = 0
+    # With no weight in the inner product, the gaps only follow the row operations.
+    augmented = np.asarray(orthogonalise(augmented, q, weights=np.append(np.ones(n), 0))[0])
+    return augmented[..., :n], np.where(is_missing, np.nan, augmented[..., n])
 
 
 def _interval_length(windows: Windows, identities: int) -> int:

@@ -10,12 +10,14 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from srtm._backend.orthogonal import orthogonalise
 from srtm._disaggregation.groups import groups_of
 from srtm._disaggregation.identities import Identities
 from srtm._disaggregation.panel import Columns, Panel
 from srtm._windows import Windows
 
 _ROUNDING, _NEARLY = 1e-9, 1e-3
+_ZERO = 1e-13  # What rounding leaves of a zero, among numbers of about 1.
 _CURE = "Correct a value, leave one empty, or allow for rounded data with tolerance=."
 
 
@@ -147,8 +149,11 @@ def _needed_totals(
         series = order[~np.isnan(given.totals[row, order])]
         kinds = frozenset(layout.kind[first : first + windows.lengths[row]].tolist())
         if (key := (series.tobytes(), kinds)) not in known:
-            known[key] = _independent(np.hstack([layout.kinds[i].slack[series] for i in kinds]))
-        is_own, repeats = known[key]
+            known[key] = _row_dependencies(
+                np.hstack([layout.kinds[i].slack[series] for i in kinds])
+            )
+        distances, repeats = known[key]
+        is_own = distances > 0
         repeats = repeats * units[series][None] / units[series[~is_own]][:, None]
         misses = repeats @ gaps[row, series]
         allowed = tolerance * given.divisors[row] + _ROUNDING * abs(repeats) @ sizes[row, series]
@@ -166,31 +171,38 @@ def _steps(
 ) -> _Steps:
     lengths = np.linalg.norm(weights, axis=1)
     rows = weights / lengths[:, None] * (is_imposed[:, None] & is_free[None])
-    is_kept, repeats = _independent(rows)
+    distances, repeats = _row_dependencies(rows)
+    is_kept = distances > 0
     repeats = (repeats * lengths[~is_kept, None] / lengths[None])[is_imposed[~is_kept]]
-    mending = np.linalg.pinv(rows * is_kept[:, None], rcond=1e-13)
+    mending = np.linalg.pinv(rows * is_kept[:, None], rcond=_ZERO)
     slack = np.diag(1.0 * is_free) - mending @ rows
     return _Steps(is_kept, repeats, mending / lengths[None], slack)
 
 
-def _independent(
-    rows: Float[np.ndarray, "r c"], least: float = _ROUNDING
-) -> tuple[Bool[np.ndarray, " r"], Float[np.ndarray, "d r"]]:
-    """Which rows of about unit length add to those before; for the rest, mixtures that vanish."""
-    rest, mixtures, is_new = rows.copy(), np.eye(len(rows)), np.zeros(len(rows), bool)
-    for i, row in enumerate(rest):
-        is_new[i] = (squares := row @ row) > least**2
-        if is_new[i]:
-            shares = rest[i + 1 :] @ row / squares
-            rest[i + 1 :] -= np.outer(shares, row)
-            mixtures[i + 1 :] -= np.outer(shares, mixtures[i])
-    return is_new, np.where(abs(mixtures) > 1e-13, mixtures, 0)[~is_new]
+def _row_dependencies(
+    rows: Float[np.ndarray, "r c"],
+) -> tuple[Float[np.ndarray, " r"], Float[np.ndarray, "d r"]]:
+    """Find which rows, of about unit length, are linear combinations of earlier ones.
+
+    Returns:
+        Each row's distance from the span of the earlier ones, which is 0 for a dependent row;
+        and for each dependent row, the combination of rows that vanishes.
+    """
+    r, c = rows.shape
+    if r == 0:
+        return np.zeros(0), np.zeros((0, 0))
+    # An identity matrix with no weight in the inner product records the row operations.
+    augmented, weights = np.hstack([rows, np.eye(r)]), np.append(np.ones(c), np.zeros(r))
+    reduced, triangle = orthogonalise(augmented, r, weights, floor=np.full(r, _ROUNDING))
+    distances = np.diagonal(triangle)
+    combinations = np.asarray(reduced)[distances == 0, c:]
+    return distances, np.where(abs(combinations) > _ZERO, combinations, 0)
 
 
 def _refuse_near_repeats(weights: Float[np.ndarray, "q n"], names: list[str]) -> None:
-    """Taken at their word, the last digits of such weights would decide the series."""
-    rows = weights / np.linalg.norm(weights, axis=1, keepdims=True)
-    for i in np.flatnonzero(_independent(rows)[0] & ~_independent(rows, _NEARLY)[0]):
+    """Refuse nearly collinear identities, since their weights' last digits would set the series."""
+    distances, _ = _row_dependencies(weights / np.linalg.norm(weights, axis=1, keepdims=True))
+    for i in np.flatnonzero((distances > 0) & (distances <= _NEARLY)):
         raise ValueError(
             f"The {names[i]} all but follows from those before it. Leave it out, or give its "
             "weights in full, as 1/3 for 0.333."

@@ -18,10 +18,9 @@ from jaxtyping import Float
 from srtm._backend.arrays import AnyArray
 from srtm._core.job import Job, Wanted
 from srtm._core.plan import Column
-from srtm._core.prior import for_columns, prior_of
 from srtm._core.readings import Placement, Source
+from srtm._disaggregation.job import job_of
 from srtm._models.system import System
-from srtm._strategies.arguments import placement_of
 from srtm._strategies.routes import run_on_host
 from srtm._windows import Windows, joined
 
@@ -154,9 +153,7 @@ def _job(requests: list[Request]) -> tuple[Job, Placement, Float[np.ndarray, " T
     sources = (_totals([r.residual.windows for r, _ in turns], first, np.concatenate(columns)),)
     if asked := [request.asked for request, _ in turns if request.asked is not None]:
         sources += (_totals(asked, first, np.full((sum(map(len, asked)), width), np.nan)),)
-    placement, prior = placement_of(sources, T, 1), for_columns(prior_of(system, (), False), width)
-    readings = placement.readings(None, C.dtype)
-    return Job(system, placement.schedule.plan, readings, prior), placement, scale
+    return *job_of(system, sources, T), scale
 
 
 def _totals(

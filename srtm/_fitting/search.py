@@ -55,12 +55,14 @@ class Surface:
 def scatter(surface: Surface, count: int) -> list[Point]:
     """The given start, and `count - 1` valid ones spread evenly around it."""
     origin = surface.coordinates.origin
-    rng = np.random.default_rng(0)
-    # A Latin hypercube: each coordinate visits every stratum once.
-    strata = rng.permuted(np.tile(np.arange(count - 1), (len(origin), 1)), axis=1).T
-    offsets = _SCATTER * (2 * (strata + rng.random(strata.shape)) / max(count - 1, 1) - 1)
     starts = [surface.point(origin)]
-    for offset in offsets:
+    if count == 1:
+        return starts
+    from scipy.stats.qmc import LatinHypercube  # Slow to import.
+
+    # SciPy 1.14 knows this argument only as `seed`.
+    design = LatinHypercube(len(origin), seed=0).random(count - 1)  # pyright: ignore[reportCallIssue]
+    for offset in _SCATTER * (2 * design - 1):
         nearer = (surface.point(origin + offset / 2**k) for k in range(10))
         starts.append(next((p for p in nearer if p.value > -np.inf), starts[0]))
     return starts
