@@ -1,4 +1,4 @@
-"""`disaggregate`: from its arguments to a task for each series."""
+"""`disaggregate`: from its arguments to a problem for each series, and on to the result."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -7,24 +7,23 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, TypedDict, 
 import numpy as np
 
 from srtm._arrays import Numbers
-from srtm._disaggregation.batch import Task, finished
-from srtm._disaggregation.growth import Objective
-from srtm._disaggregation.inputs import inputs_of
-from srtm._disaggregation.many import Disaggregations, table_of
-from srtm._disaggregation.marks import by_series, is_by_series, marked
+from srtm._disaggregation.batch import one_at_a_time, run_on_one, run_on_table
+from srtm._disaggregation.inputs import by_series, inputs_of, is_by_series, with_fixed_and_breaks
+from srtm._disaggregation.methods import Problem, problem_of
 from srtm._disaggregation.options import (
     Bias,
     Conversion,
     Criterion,
     MethodName,
+    Objective,
     Options,
+    RhoCriterion,
     check_choice,
     checked_options,
 )
 from srtm._disaggregation.panel import Panel, read_panel, sheet_of
-from srtm._disaggregation.result import Disaggregation, result_of
-from srtm._disaggregation.rho import RhoCriterion
-from srtm._disaggregation.solution import Solution, solution_of
+from srtm._disaggregation.results import Disaggregation, Disaggregations, result_of, table_of
+from srtm._disaggregation.solution import SOLVER
 from srtm._extras import require
 from srtm._time import Stamp
 from srtm._typing import Count, Real
@@ -32,13 +31,11 @@ from srtm._typing import Count, Real
 if TYPE_CHECKING:
     import pandas as pd
 
-    from srtm._disaggregation.tables import Sheet
-
 Errors: TypeAlias = Literal["raise", "skip"]
 
 
 class _Pandas(Protocol):
-    """A Series or a DataFrame. Where pandas is absent, their names would match anything."""
+    """A Series or a DataFrame. If pandas were absent, those types would match any argument."""
 
     @property
     def iloc(self) -> Any: ...
@@ -179,8 +176,11 @@ def disaggregate(
     sheet = sheet_of("low", low, needs_dates, are_series=True, stamp=stamp)
     read = functools.partial(read_panel, low, sheet, ratio=ratio, offset=offset, stamp=stamp)
     if sheet is not None and (len(sheet.names) > 1 or isinstance(indicators, Mapping)):
-        tasks = _tasks(sheet, read, indicators, to, options, fixed, breaks)
-        return table_of(tasks, require("pandas").Index(sheet.names), errors)
+        names = sheet.distinct_names()
+        problem_in = _problem_reader(names, read, indicators, to, options, fixed, breaks)
+        outcomes = run_on_table([one_at_a_time(problem_in), *SOLVER], range(len(names)))
+        columns = require("pandas").Index(names)
+        return table_of(dict(zip(names, outcomes, strict=True)), columns, errors)
 
     panel = read(indicators, to=to)
     if panel.slow.numbers.shape[1] != 1:
@@ -190,26 +190,27 @@ def disaggregate(
         )
     everything = list(range(len(panel.fast.names)))
     inputs = inputs_of(panel, 0, everything, options.conversion, trims=False)
-    return result_of(finished(solution_of(marked(inputs, fixed, breaks), options)))
+    problem = problem_of(with_fixed_and_breaks(inputs, fixed, breaks), options)
+    return result_of(run_on_one(SOLVER, problem))
 
 
-def _tasks(
-    sheet: "Sheet",
+def _problem_reader(
+    names: tuple[Any, ...],
     read: Callable[..., Panel],
     indicators: Any,
     to: str | None,
     options: Options,
     fixed: Any,
     breaks: Any,
-) -> dict[Any, Task[Solution]]:
-    """A task reads its own series, so that what is wrong with that fails no other."""
-    names = sheet.distinct_names()
-    pins, are_shared = by_series("fixed", fixed, names), not is_by_series(breaks, names)
-    jumps = dict.fromkeys(names, breaks) if are_shared else by_series("breaks", breaks, names)
+) -> Callable[[int], Problem]:
+    """A function from a column of `low` to its problem, which raises only for that series."""
+    own_fixed, are_shared = by_series("fixed", fixed, names), not is_by_series(breaks, names)
+    own_breaks = dict.fromkeys(names, breaks) if are_shared else by_series("breaks", breaks, names)
     own = by_series("indicators", indicators, names) if isinstance(indicators, Mapping) else None
     shared = read(indicators, to=to) if own is None else None
 
-    def task(column: int, name: Any) -> Task[Solution]:
+    def problem_in(column: int) -> Problem:
+        name = names[column]
         if own is not None and name not in own:
             raise ValueError("indicators has no entry for it. Add one, or None for no indicator.")
         given = indicators if own is None else own[name]
@@ -218,7 +219,9 @@ def _tasks(
         if shared is not None and given is not None:
             chosen = [panel.fast.find(name, "indicators")]
         inputs = inputs_of(panel, column, chosen, options.conversion, trims=True)
-        inputs = marked(inputs, pins.get(name), jumps.get(name), are_shared=are_shared)
-        return (yield from solution_of(inputs, options))
+        inputs = with_fixed_and_breaks(
+            inputs, own_fixed.get(name), own_breaks.get(name), are_shared=are_shared
+        )
+        return problem_of(inputs, options)
 
-    return {name: task(column, name) for column, name in enumerate(names)}
+    return problem_in

@@ -1,4 +1,4 @@
-"""The identities that `reconcile` takes, as a matrix of weights and a table of totals."""
+"""The identities that `reconcile` takes, and the groups of series that they link."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,21 +6,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from srtm._arrays import as_doubles
 from srtm._checks import require_memory
-from srtm._disaggregation.dates import matching_rows
-from srtm._disaggregation.groups import groups_of, require_room
 from srtm._disaggregation.options import checked_number
 from srtm._disaggregation.panel import Columns
-from srtm._disaggregation.tables import periods_if_any, read_sheet
+from srtm._disaggregation.tables import matching_rows, periods_if_any, read_sheet
 from srtm._tabular.cells import read_numbers
 from srtm._tabular.table import Column
 
 _FORM = 'a pair such as ({"c": 1, "m": -1}, total), of weights by column and a Series or a number'
-_MOST_TERMS_SHOWN = 6
+_MAX_TERMS_SHOWN = 6
 _BYTES_PER_WEIGHT = 32  # Four copies of their matrix.
+
+_FEW_SERIES = 8  # Smaller groups share a job, whose fixed cost would be most of theirs.
+_COPIES = 8  # How many copies of the measurement matrices the smoother holds at its peak.
 
 
 class Identities(NamedTuple):
@@ -32,7 +35,7 @@ class Identities(NamedTuple):
 
 
 def read_identities(given: Any, fast: Columns) -> Identities:
-    """From a list of pairs, or a dict of them by name. Refuse at once what cannot fit."""
+    """Read a list of pairs, or a dict of them by name. Raise early if they cannot fit in memory."""
     if not isinstance(given, Mapping | list | tuple):
         raise TypeError(f"identities must be a list, each {_FORM}; got {type(given).__name__}.")
     pairs = list(given.items() if isinstance(given, Mapping) else enumerate(given))
@@ -51,16 +54,16 @@ def read_identities(given: Any, fast: Columns) -> Identities:
             raise ValueError(f"The {subject} gives no series a weight.")
     is_in = weights != 0
     for series in groups_of(is_in, np.zeros(n, bool)):
-        require_room(len(series), len(fast.numbers), int(is_in[:, series].any(1).sum()))
+        check_group_memory(len(series), len(fast.numbers), int(is_in[:, series].any(1).sum()))
 
     totals, names = np.zeros((len(fast.numbers), q)), []
     for i, (key, pair) in enumerate(pairs):
-        totals[:, i] = _totals(pair[1], fast, f"The total of identity {key!r}")
-        names.append(f"identity {key!r} ({_spelled(*pair)})")
+        totals[:, i] = _read_total(pair[1], fast, f"The total of identity {key!r}")
+        names.append(f"identity {key!r} ({_equation_text(*pair)})")
     return Identities(weights, totals, names)
 
 
-def _totals(given: Any, fast: Columns, subject: str) -> Float[np.ndarray, " fast"] | float:
+def _read_total(given: Any, fast: Columns, subject: str) -> Float[np.ndarray, " fast"] | float:
     if isinstance(given, str):
         raise TypeError(
             f"{subject} is the name {given!r}. Give its Series; or, if it may move too, give it a "
@@ -69,7 +72,9 @@ def _totals(given: Any, fast: Columns, subject: str) -> Float[np.ndarray, " fast
     if not np.ndim(given):
         return checked_number(subject, given)
     if isinstance(given, pd.Series):
-        return _aligned(pd.Series(read_numbers(Column(subject, given)), given.index), fast, subject)
+        return _align_total(
+            pd.Series(read_numbers(Column(subject, given)), given.index), fast, subject
+        )
     if hasattr(given, "to_pandas") and np.ndim(given) == 1:  # With no index, it goes by position.
         given = read_numbers(Column(subject, given.to_pandas()))
     numbers = as_doubles(subject, given)
@@ -81,8 +86,8 @@ def _totals(given: Any, fast: Columns, subject: str) -> Float[np.ndarray, " fast
     return numbers
 
 
-def _aligned(total: pd.Series, fast: Columns, subject: str) -> Float[np.ndarray, " fast"]:
-    """By its periods, or else by the table's row labels."""
+def _align_total(total: pd.Series, fast: Columns, subject: str) -> Float[np.ndarray, " fast"]:
+    """Match a total to the steps by its periods, or else by the table's row labels."""
     if total.index.equals(fast.own_index):
         return total.to_numpy()
     if (total := total.loc[total.index.notna()]).index.has_duplicates:
@@ -104,12 +109,40 @@ def _aligned(total: pd.Series, fast: Columns, subject: str) -> Float[np.ndarray,
     return numbers
 
 
-def _spelled(weights: Any, total: Any) -> str:
+def _equation_text(weights: Any, total: Any) -> str:
     terms = [
         f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g} '}{name}"
         for name, weight in weights.items()
     ]
-    if len(terms) > _MOST_TERMS_SHOWN:
-        terms[_MOST_TERMS_SHOWN - 1 : -1] = ["+ ..."]
+    if len(terms) > _MAX_TERMS_SHOWN:
+        terms[_MAX_TERMS_SHOWN - 1 : -1] = ["+ ..."]
     name = getattr(total, "name", None) if np.ndim(total) else f"{float(total):g}"
     return f"{' '.join(terms).removeprefix('+ ')} = {'its total' if name is None else name}"
+
+
+def groups_of(
+    is_in: Bool[np.ndarray, "q n"], has_totals: Bool[np.ndarray, " n"]
+) -> list[Int[np.ndarray, " series"]]:
+    """The groups of series that identities link, each of which is reconciled by itself.
+
+    `is_in` says which series each identity has. A series under no constraint is in no group.
+    """
+    (q, n), (identity, series) = is_in.shape, np.nonzero(is_in)
+    links = csr_array((np.ones(len(series)), (series, n + identity)), shape=(n + q, n + q))
+    component = connected_components(links, directed=False)[1][:n]
+    groups: list[np.ndarray] = []
+    for label in np.unique(component[is_in.any(0) | has_totals]):
+        series = np.flatnonzero(component == label)
+        if groups and len(groups[-1]) + len(series) <= _FEW_SERIES:
+            series = np.append(groups.pop(), series)
+        groups.append(series)
+    return groups
+
+
+def check_group_memory(series: int, steps: int, identity_rows: int) -> None:
+    """Raise if a group, with so many rows of identities in an interval, would not fit in memory."""
+    require_memory(
+        f"A table of {series:,} series that identities tie together, over {steps:,} steps,",
+        _COPIES * 8 * steps * series * (identity_rows + 3 * series),
+        "Reconcile it in parts.",
+    )

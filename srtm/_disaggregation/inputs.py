@@ -1,15 +1,18 @@
-"""One series, as numbers on its own grid of fast steps."""
+"""One series as numbers on its own grid of fast steps, with its fixed values and breaks."""
 
 import functools
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from srtm._disaggregation.panel import Panel
+from srtm._disaggregation.options import checked_number
+from srtm._disaggregation.panel import Columns, Panel
 from srtm._extras import require
+from srtm._labels import nearest_hint
+from srtm._typing import Count
 from srtm._windows import Windows
 
 
@@ -18,10 +21,10 @@ class Inputs:
     """The observed slow values, their windows, and the indicators at every step.
 
     Attributes:
-        rows: Those of the panel's slow values that are observed.
-        span: The panel's steps that this series has. Its own count from the first of them.
+        rows: The rows of the panel in which this series has a slow value.
+        span: The panel's steps that this series has. Its own step 0 is the first of them.
         fixed: The values that may not move, by step.
-        breaks: How many times the usual variance the adjustment's move into some steps has.
+        breaks: By step, the factor on the variance of the adjustment's move into that step.
     """
 
     panel: Panel
@@ -37,8 +40,8 @@ class Inputs:
     breaks: Mapping[int, float] = field(default_factory=dict)
 
     @functools.cached_property
-    def read(self) -> Windows:
-        """The part of each window that its value is of."""
+    def measured(self) -> Windows:
+        """The steps that each slow value measures: all of its window, or the first or last."""
         return self.windows.read_by(self.conversion)
 
     @functools.cached_property
@@ -52,14 +55,14 @@ class Inputs:
 
     def slow(self, series: Float[np.ndarray, " fast"]) -> Float[np.ndarray, " slow"]:
         """The slow values that a fast series gives."""
-        return self.read.totals(series[:, None])[:, 0] / self.divisors
+        return self.measured.totals(series[:, None])[:, 0] / self.divisors
 
     def step(self, step: int | np.integer) -> str:
-        """A fast step, for a message."""
+        """The label of a fast step, for a message."""
         return self.panel.fast.row(self.span[step])
 
     def period(self, row: int | np.integer) -> str:
-        """A slow value, for a message."""
+        """The label of a slow value, for a message."""
         return self.panel.slow.row(self.rows[row])
 
     def by_step(self, values: Float[np.ndarray, " fast"]) -> Any:
@@ -79,10 +82,10 @@ class Inputs:
 def inputs_of(
     panel: Panel, column: int, indicators: list[int], conversion: str, *, trims: bool
 ) -> Inputs:
-    """One column of slow values, with some of the indicators.
+    """Select one column of slow values, and some of the indicators.
 
-    If it `trims`, it has no step before they all begin or after one ends. With no indicator,
-    it then has only the steps of its own slow values.
+    With `trims`, the series spans only the steps at which all its indicators have values, or, if
+    it has no indicator, the steps of its own slow values.
     """
     low = panel.slow.columns([column])[:, 0]
     if np.isinf(low).any():
@@ -99,3 +102,111 @@ def inputs_of(
     name = None if panel.slow.index is None else panel.slow.names[column]
     X = X[span.start : span.stop]
     return Inputs(panel, name, conversion, rows, span, low[rows], windows, X, names)
+
+
+def with_fixed_and_breaks(
+    inputs: Inputs, fixed: Any, breaks: Any, *, are_shared: bool = False
+) -> Inputs:
+    """Add the fixed values and the breaks.
+
+    Of breaks that `are_shared` by a table, those outside this series' totals are ignored.
+    """
+    if fixed is None and breaks is None:
+        return inputs
+    fast, span = inputs.panel.fast, inputs.span
+    observed = span[inputs.measured.first_step[0] : inputs.measured.end]
+    values, factors = read_fixed(fixed, fast, span), {}
+    for key, factor in _pairs_of_breaks(breaks):
+        if not (factor := checked_number("A break's variance", factor, is_finite=False)) >= 1:
+            raise ValueError(f"A break multiplies a variance, by 1 or more; got {factor} at {key}.")
+        if (step := _step_named("breaks", key, fast)) in (observed if are_shared else span)[1:]:
+            factors[step - span.start] = factor
+        elif not are_shared:
+            raise ValueError(
+                f"breaks holds {key}, but this series can only jump into the steps from "
+                f"{fast.row(min(span.start + 1, span[-1]))} to {fast.row(span[-1])}."
+            )
+    return replace(
+        inputs, fixed={step - span.start: value for step, value in values.items()}, breaks=factors
+    )
+
+
+def read_fixed(fixed: Any, fast: Columns, span: range) -> dict[int, float]:
+    """The fixed values by step, from a Series or a dict. An empty cell fixes nothing."""
+    if fixed is None:
+        return {}
+    if not hasattr(fixed, "items") or getattr(fixed, "ndim", 1) != 1:
+        raise TypeError(
+            f"fixed must be a Series, or a dict of values by position; got {type(fixed).__name__}."
+        )
+    values, is_series = {}, hasattr(fixed, "dropna")
+    for key, value in (fixed.dropna() if is_series else fixed).items():
+        step = _step_named("fixed", key, fast, is_label=is_series)
+        if step not in span:
+            raise ValueError(f"fixed holds {key}, which lies beyond the ends of this series.")
+        value = checked_number(f"The value fixed at {key}", value)
+        if values.setdefault(step, value) != value:
+            raise ValueError(f"fixed has two values for {fast.row(step)}. Keep one.")
+    return values
+
+
+def by_series(argument: str, given: Any, names: Sequence[Any]) -> dict[Any, Any]:
+    """What a table or a dict holds for each series."""
+    if given is None:
+        return {}
+    if not (isinstance(given, Mapping) or (hasattr(given, "columns") and hasattr(given, "index"))):
+        raise TypeError(
+            f"For a table of series, {argument} must be a DataFrame or a dict by series, with "
+            f"pandas' index to label the steps; got {type(given).__name__}."
+        )
+    for name in (name for name in given if name not in names):
+        hint = nearest_hint(str(name), list(map(str, names)))
+        raise ValueError(f"{argument} names {name!r}, which is none of the series.{hint}")
+    return {name: given[name] for name in given}
+
+
+def is_by_series(breaks: Any, names: Sequence[Any]) -> bool:
+    """Whether a dict's keys are series, and not steps with their variances."""
+    if not isinstance(breaks, Mapping):
+        return False
+    for key, value in breaks.items():
+        if isinstance(key, Count) and key in names and isinstance(value, Count):
+            raise ValueError(
+                f"In breaks, {key} could be a series or a step. For a series write "
+                f"{{{key}: [{value}]}}, and for a step's variance {{{key}: {value}.0}}."
+            )
+    return any(
+        not np.isscalar(value) or isinstance(value, str) or (isinstance(key, str) and key in names)
+        for key, value in breaks.items()
+    )
+
+
+def _step_named(argument: str, key: Any, fast: Columns, *, is_label: bool = False) -> int:
+    """The step that a key names. An integer is a position, unless it labels a row."""
+    is_number = isinstance(key, Count) and not isinstance(key, bool)
+    if is_number and (fast.index is None or not is_label):
+        if not 0 <= key < len(fast.numbers):
+            raise ValueError(
+                f"{argument} holds the position {key}; they run from 0 to {len(fast.numbers) - 1}."
+            )
+        return int(key)
+    if fast.index is None:
+        raise ValueError(f"{argument} holds {key!r}, but the steps have no dates. Use positions.")
+    from srtm._disaggregation.tables import rows_named
+
+    if len(found := rows_named(key, fast.index)) != 1:
+        raise ValueError(
+            f"{argument} holds {key}, which names {len(found) or 'none'} of the fast steps; they "
+            f"run from {fast.index[0]} to {fast.index[-1]}."
+        )
+    return int(found[0])
+
+
+def _pairs_of_breaks(breaks: Any) -> list[tuple[Any, Any]]:
+    if breaks is None:
+        return []
+    if isinstance(breaks, Mapping):
+        return list(breaks.items())
+    keys = breaks if np.ndim(breaks) else [breaks]
+    keys = list(breaks) if isinstance(breaks, set | frozenset) else keys
+    return [(key, np.inf) for key in keys]

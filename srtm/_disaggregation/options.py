@@ -6,8 +6,6 @@ from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
-from srtm._disaggregation.growth import Objective
-from srtm._disaggregation.rho import RhoCriterion
 from srtm._windows import AggregationName
 
 MethodName: TypeAlias = Literal[
@@ -23,9 +21,12 @@ MethodName: TypeAlias = Literal[
 Conversion: TypeAlias = Literal["sum", "mean", "average", "first", "last"]
 Criterion: TypeAlias = Literal["proportional", "additive"]
 Bias: TypeAlias = Literal["ratio", "difference"]
+Objective: TypeAlias = Literal["forward", "backward", "symmetric", "log"]
+RhoCriterion: TypeAlias = Literal["maxlog", "reml", "minrss", "minrss-correlation"]
 
 REGRESSIONS = ("chow-lin", "fernandez", "litterman", "dynamic")
 _WITH_RHO = ("chow-lin", "litterman", "dynamic", "cholette-dagum")
+# Options that only some methods take, and those methods.
 _OWNERS = {
     ("criterion", "h"): ("denton-cholette", "denton"),
     ("power", "bias"): ("cholette-dagum",),
@@ -35,7 +36,7 @@ _OWNERS = {
 
 @dataclass(frozen=True)
 class Options:
-    """As `disaggregate` documents them. `rho` is `None` only where the method chooses it."""
+    """The options of `disaggregate`. `rho` is `None` only where the method chooses it."""
 
     method: MethodName
     conversion: AggregationName
@@ -51,7 +52,7 @@ class Options:
 
 
 def checked_options(**given: Any) -> Options:
-    """Refuse an option that the method would ignore."""
+    """Check the options, and refuse any that the method would ignore."""
     method = given["method"]
     check_choice("method", method, get_args(MethodName))
     check_choice("criterion", given["criterion"], get_args(Criterion))

@@ -19,8 +19,7 @@ from srtm._typing import Count
 from srtm._windows import Windows
 
 if TYPE_CHECKING:
-    from srtm._disaggregation.dates import Dates
-    from srtm._disaggregation.tables import Sheet
+    from srtm._disaggregation.tables import Dates, Sheet
 
 # Peak memory, as measured on 200,000 steps in long periods.
 _BYTES_PER_STEP = 1500
@@ -32,9 +31,9 @@ class Columns:
     """Numbers with a row for each period, and their labels if they came from a table.
 
     Attributes:
-        faults: Why some columns could not be read. Only a series that uses one fails.
+        faults: Why some columns could not be read. Only a series that uses such a column fails.
         own_index: The table's labels for these rows, if its dates are in a column.
-        periods: Those of the rows, if they were put in time order.
+        periods: The rows' periods, if they were put in time order.
     """
 
     numbers: Float[np.ndarray, "rows columns"]
@@ -54,8 +53,8 @@ class Columns:
         return f"indicator {column}" if self.names[column] is None else str(self.names[column])
 
     def find(self, name: Any, table: str) -> int:
-        """The column of a name. Case and spaces count only where they tell two apart."""
-        found = self._places.get(name) or [
+        """The column with a name. Case and spaces count only where they tell two apart."""
+        found = self._columns_by_name.get(name) or [
             j for j, own in enumerate(self.names) if _spelling(own) == _spelling(name)
         ]
         if len(found) > 1:
@@ -66,19 +65,20 @@ class Columns:
         return found[0]
 
     @functools.cached_property
-    def _places(self) -> dict[Any, list[int]]:
+    def _columns_by_name(self) -> dict[Any, list[int]]:
         places: dict[Any, list[int]] = {}
         for column, name in enumerate(self.names):
             places.setdefault(name, []).append(column)
         return places
 
     def columns(self, chosen: list[int]) -> Float[np.ndarray, "rows chosen"]:
-        for column in filter(self.faults.__contains__, chosen):
-            raise ValueError(self.faults[column])
+        for column in chosen:
+            if column in self.faults:
+                raise ValueError(self.faults[column])
         return self.numbers[:, chosen]
 
     def filled_span(self, chosen: list[int]) -> range:
-        """From the first row in which some columns all have a value to the last."""
+        """The rows from the first to the last in which all the chosen columns have a value."""
         if not len(rows := np.flatnonzero(~np.isnan(self.columns(chosen)).any(1))):
             names = " and ".join(repr(self.name(column)) for column in chosen)
             raise ValueError(f"No row has a value of {names}.")
@@ -86,7 +86,8 @@ class Columns:
 
     def require_finite(self, chosen: list[int], span: range) -> None:
         table = self.columns(chosen)[span.start : span.stop]
-        for row, j in np.argwhere(~np.isfinite(table)) if not np.isfinite(table).all() else ():
+        if not np.isfinite(table).all():
+            row, j = np.argwhere(~np.isfinite(table))[0]
             raise ValueError(
                 f"{self.name(chosen[j])!r} has a gap: it is {table[row, j]} at "
                 f"{self.row(span[row])}. An indicator needs a finite value at "
@@ -105,7 +106,7 @@ class Panel:
     dates: "Dates | None" = None
 
     def windows(self, rows: Int[np.ndarray, " slow"], span: range) -> Windows:
-        """Those of some slow values, counted within the steps that must cover them."""
+        """The windows of some slow values, counted from the start of a span that covers them."""
         start, stop = self.start[rows], self.stop[rows]
         for row in rows[(start < span.start) | (stop > span.stop)]:
             if self.dates is None and len(span) == len(self.fast.numbers):
@@ -152,24 +153,27 @@ def read_panel(
         )
     if stamp is not None:
         raise ValueError("Leave out stamp=: with ratio=, these rows count by their position.")
-    totals = in_order("low", low, slow)
+    totals = _in_given_order("low", low, slow)
     steps = int(offset) + int(ratio) * len(totals.numbers)
-    given = _no_indicator(steps) if indicators is None else in_order("indicators", indicators, fast)
-    _require_room(*given.numbers.shape)
+    given = (
+        _no_indicator(steps)
+        if indicators is None
+        else _in_given_order("indicators", indicators, fast)
+    )
+    _check_memory(*given.numbers.shape)
     start = int(offset) + int(ratio) * np.arange(len(totals.numbers), dtype=float)
     return Panel(totals, given, start, start + int(ratio))
 
 
-def steps_alone(indicators: Any, stamp: Any) -> Panel:
-    """A table of fast steps, with no slow values."""
-    from srtm._disaggregation.dates import refuse_holes
-    from srtm._disaggregation.tables import periods_if_any
+def read_steps_only(indicators: Any, stamp: Any) -> Panel:
+    """Read a table of fast steps that has no slow values."""
+    from srtm._disaggregation.tables import periods_if_any, refuse_holes
 
     sheet = sheet_of("indicators", indicators, needs_dates=True, are_series=True, stamp=stamp)
     assert sheet is not None
     sheet = replace(sheet, requires_side=False)
     if sheet.is_by_years or (periods := periods_if_any(sheet)) is None:
-        fast = in_order("indicators", indicators, sheet)
+        fast = _in_given_order("indicators", indicators, sheet)
     else:
         refuse_holes(periods)
         fast = _in_time_order(sheet)
@@ -184,26 +188,26 @@ def _by_calendar(
     to: str | None,
     stamp: Any,
 ) -> Panel:
-    from srtm._disaggregation import dates
+    from srtm._disaggregation import tables
     from srtm._tabular.stamps import check_shared_stamp
 
     slow = low.periods
     totals = _in_time_order(low)
     if not (seen := np.any(~np.isnan(totals.numbers), axis=1)).any():
-        totals.columns(list(totals.faults))
+        totals.columns(list(totals.faults))  # If a column was unreadable, raise for that instead.
         raise ValueError("low has too few values: none is observed.")
     if indicators is None:
-        steps = dates.subdivide(slow, to)
-        _require_room(len(steps), 0)
+        steps = tables.subdivide(slow, to)
+        _check_memory(len(steps), 0)
         given = _no_indicator(len(steps), steps.index())
-        found = dates.Dates(slow, steps.calendar, slow.zone)
+        found = tables.Dates(slow, steps.calendar, slow.zone)
     else:
         fast, given = indicators.periods, _in_time_order(indicators)
         check_shared_stamp(stamp, {"low": slow.fit, "indicators": fast.fit})
-        _require_room(*given.numbers.shape)
-        found = dates.Dates(dates.beside(slow, fast), fast.calendar(), fast.zone)
+        _check_memory(*given.numbers.shape)
+        found = tables.Dates(tables.on_clock_of_steps(slow, fast), fast.calendar(), fast.zone)
 
-    start, stop = dates.locate(found, seen, given.index)
+    start, stop = tables.locate(found, seen, given.index)
     found.slow.check_holes()
     wrong_ratio = ratio is not None and np.any((stop - start)[seen] != ratio)
     if wrong_ratio or offset not in (0, start[0]):
@@ -214,11 +218,13 @@ def _by_calendar(
 def sheet_of(
     name: str, data: Any, needs_dates: bool, are_series: bool, stamp: Any
 ) -> "Sheet | None":
-    """A table, read. Another library's stays an array unless it has dates to give.
+    """Read a table, or return `None` for an array.
+
+    Another library's table counts as an array, unless its dates or its names are needed.
 
     If its columns `are_series`, and not regressors, none of them may be years.
     """
-    pandas = sys.modules.get("pandas")  # Whoever holds its objects has imported it.
+    pandas = sys.modules.get("pandas")  # If it is not imported, `data` cannot be its object.
     is_pandas = pandas is not None and isinstance(data, pandas.Series | pandas.DataFrame)
     if (
         not is_pandas
@@ -239,8 +245,8 @@ def sheet_of(
     return read_sheet(name, data, years_count=years_count, are_series=are_series, stamp=stamp)
 
 
-def in_order(name: str, data: Any, sheet: "Sheet | None") -> Columns:
-    """Rows that count by their position."""
+def _in_given_order(name: str, data: Any, sheet: "Sheet | None") -> Columns:
+    """Read an array or a table whose rows count by their position."""
     if sheet is not None:
         (rows, index), (numbers, faults) = sheet.by_position(), sheet.cells
         require_time_order(name, index)
@@ -265,11 +271,11 @@ def _spelling(name: Any) -> str:
 
 
 def _no_indicator(steps: int, index: Any = None) -> Columns:
-    _require_room(steps, 0)
+    _check_memory(steps, 0)
     return Columns(np.empty((steps, 0)), (), index)
 
 
-def _require_room(steps: int, count: int) -> None:
+def _check_memory(steps: int, count: int) -> None:
     require_memory(
         f"A series of {steps:,} fast steps",
         steps * (_BYTES_PER_STEP + _BYTES_PER_CELL * count),

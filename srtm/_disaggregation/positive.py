@@ -1,97 +1,145 @@
-"""The least of a criterion over values of at least 0, by pinning some of them there."""
+"""Least squares with lower bounds, by an active-set method.
 
-from collections.abc import Callable
+`disaggregate` holds its active values at their bounds exactly. In `reconcile` that could contradict
+the identities, so it holds them by a penalty, inside the method of multipliers.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from srtm._disaggregation.batch import Task
-from srtm._disaggregation.estimation import estimate_of
-from srtm._disaggregation.regression import Regression
+from srtm._disaggregation.methods import Problem
+from srtm._disaggregation.regression import Query, gls_estimates
 from srtm._disaggregation.residual import Goal
 
-_ROUNDING = 1e-11
-_MOST_ROUNDS = 30
-_SOFTNESS, _STIFFER = 1e-4, 1e3  # At first, a pin's variance over that of its value.
-_FREE_FLIPS, _MOST_FLIPS = 3, 200
+_ROUNDING = 1e-11  # A violation of this relative size is ignored.
+_CERTAIN_FLIPS = 3  # After so many changes, an entry is suspected of cycling.
+_MAX_FLIPS = 200
+_MAX_ROUNDS = 30  # Of the method of multipliers.
+_FIRST_NOISE = 1e-4  # The penalty's first variance, relative to that of the value it holds.
+_NOISE_REDUCTION = 1e3
 
 
-class _Pins:
-    """Pin each value that is too low, and release each pin that pulls its value down.
+class _Trial(NamedTuple):
+    """The least-squares solution with some values held at their bounds.
 
-    That can cycle, while some order of single changes must end (Murty, 1974). So a pin that keeps
-    changing does so by the toss of a seeded coin, which frees all stretches of a series at once.
+    Attributes:
+        is_active: Which values are held.
+        is_violated: Where the Karush-Kuhn-Tucker conditions fail: a free value is below its bound,
+            or a held one would rise if it were released.
     """
 
-    def __init__(self, held: Bool[np.ndarray, "*shape"]) -> None:
-        self.held, self._flips = held.copy(), np.zeros(held.shape, int)
-        self._coins = np.random.default_rng(0)
-
-    def flip(self, is_wrong: Bool[np.ndarray, "*shape"]) -> None:
-        if self._flips.max() > _MOST_FLIPS:
-            raise ValueError("Rounding hides which values belong at 0. Try a smaller rho or h.")
-        chosen = np.zeros_like(is_wrong)
-        while not chosen.any():
-            is_heads = self._coins.random(is_wrong.shape) < 0.5
-            chosen = is_wrong & (is_heads | (self._flips < _FREE_FLIPS))
-        self.held ^= chosen
-        self._flips += chosen
+    values: Float[np.ndarray, "*shape"]
+    is_active: Bool[np.ndarray, "*shape"]
+    is_violated: Bool[np.ndarray, "*shape"]
 
 
-def without_negatives(
-    regression: Regression,
-    rho: float,
-    values: Float[np.ndarray, " fast"],
-    is_zero: Bool[np.ndarray, " fast"],
-) -> Task[np.ndarray]:
-    """For one series, from its `values` with no bound. Those known to be zero stay pinned."""
-    pins, pull, is_stale = _Pins(is_zero), np.zeros(len(values)), bool(is_zero.any())
-    while True:
-        if is_stale:
-            steps = np.flatnonzero(pins.held & (regression.residual.scale != 0))
-            pinned = regression.with_pins(steps, np.zeros(len(steps)))
-            found = yield from estimate_of(pinned, np.array([rho]), Goal.MULTIPLIERS)
-            assert found.multipliers is not None
-            (values,), (slopes,) = found.values, found.multipliers
-            pull[steps] = slopes[len(slopes) - len(steps) :] + _ROUNDING * abs(slopes).max()
-        is_wrong = ~is_zero & np.where(pins.held, pull < 0, values < -_ROUNDING * abs(values).max())
-        if not is_wrong.any():
-            return np.where(pins.held, 0, np.maximum(values, 0))
-        pins.flip(is_wrong)
-        is_stale = True
+def _solve_with_bounds(
+    solve: Callable[[dict[int, np.ndarray]], list[_Trial]], first_trials: Sequence[_Trial]
+) -> list[_Trial]:
+    """Solve independent problems, by holding or releasing all of the violating values at once.
+
+    That can cycle, whereas some order of single changes must end (Murty, 1974). So an entry that
+    keeps changing does so only on the toss of a seeded coin.
+
+    Args:
+        solve: Gives the trials for some active sets, which are keyed by their problem's position.
+    """
+    trials = list(first_trials)
+    flips = [np.zeros(trial.values.shape, int) for trial in trials]
+    coins = [np.random.default_rng(0) for _ in trials]
+    while unfinished := [i for i, trial in enumerate(trials) if trial.is_violated.any()]:
+        active_sets = {}
+        for i in unfinished:
+            if flips[i].max() > _MAX_FLIPS:
+                raise ValueError("Rounding hides which values belong at 0. Try a smaller rho or h.")
+            is_flipped = np.zeros(flips[i].shape, bool)
+            while not is_flipped.any():
+                is_heads = coins[i].random(flips[i].shape) < 0.5
+                is_flipped = trials[i].is_violated & (is_heads | (flips[i] < _CERTAIN_FLIPS))
+            flips[i] += is_flipped
+            active_sets[i] = trials[i].is_active ^ is_flipped
+        for i, trial in zip(unfinished, solve(active_sets), strict=True):
+            trials[i] = trial
+    return trials
 
 
-def above_floors(
-    solve: Callable[[np.ndarray, float], np.ndarray],
+def nonnegative_series(
+    problems: Sequence[Problem], unbounded: Sequence[Float[np.ndarray, " _"]]
+) -> list[np.ndarray]:
+    """Minimise each problem's criterion over values of at least 0, from its `unbounded` ones."""
+
+    def trial_of(i: int, values: np.ndarray, is_active: np.ndarray, pull: np.ndarray) -> _Trial:
+        is_violated = np.where(is_active, pull < 0, values < -_ROUNDING * abs(values).max())
+        return _Trial(values, is_active, is_violated & ~problems[i].is_zero)
+
+    def solve(active_sets: dict[int, np.ndarray]) -> list[_Trial]:
+        held, queries, trials = {}, [], []
+        for i, is_active in active_sets.items():
+            regression, rho = problems[i].regression.at(problems[i].rho), problems[i].rho
+            held[i] = np.flatnonzero(is_active & (regression.residual.scale != 0))
+            regression = regression.with_fixed(held[i], np.zeros(len(held[i])))
+            queries.append(Query(regression, np.array([rho]), Goal.MULTIPLIERS))
+        for (i, steps), estimate in zip(held.items(), gls_estimates(queries), strict=True):
+            assert estimate.multipliers is not None
+            (values,), (multipliers,) = estimate.values, estimate.multipliers
+            pull = np.zeros(len(values))  # The held values are the last totals.
+            pull[steps] = multipliers[len(multipliers) - len(steps) :]
+            pull[steps] += _ROUNDING * abs(multipliers).max()
+            trials.append(trial_of(i, values, active_sets[i], pull))
+        return trials
+
+    trials = [trial_of(i, x, np.zeros(len(x), bool), 0 * x) for i, x in enumerate(unbounded)]
+    forced = {i: problem.is_zero for i, problem in enumerate(problems) if problem.is_zero.any()}
+    for i, trial in zip(forced, solve(forced), strict=True):
+        trials[i] = trial
+    return [
+        np.where(trial.is_active, 0, np.maximum(trial.values, 0))
+        for trial in _solve_with_bounds(solve, trials)
+    ]
+
+
+def bounded_table(
+    smooth: Callable[[np.ndarray, float], np.ndarray],
     values: Float[np.ndarray, "fast n"],
-    floors: Float[np.ndarray, "fast n"],
+    bounds: Float[np.ndarray, "fast n"],
     size: Float[np.ndarray, "#fast n"],
-    least_softness: float,
+    min_noise: float,
 ) -> Float[np.ndarray, "fast n"]:
-    """For a table, whose exact pins could contradict its identities or one another.
+    """Keep a table's `values` above lower `bounds`, by the method of multipliers.
 
-    So `solve` pulls values towards their targets as by springs of some softness, and each round
-    moves the targets by what the springs gave way (the method of multipliers). If that gains
-    little, the springs stiffen. Values that still end below their floors cannot be raised.
+    Each active value gets a noisy pseudo-observation. Each round shifts those by what the values
+    missed them by, and reduces the noise if that gains little. If the constraints leave no
+    solution, some values end below their bounds.
+
+    Args:
+        smooth: Gives the values from a table of pseudo-observations, with NaN for none, and from
+            their noise, relative to each value's own variance.
+        size: The magnitude to which each value's rounding is relative.
     """
-    targets, held, miss, softness = floors, np.zeros(values.shape, bool), np.inf, _SOFTNESS
-    for _ in range(_MOST_ROUNDS):
-        pins = _Pins(held)
-        while True:
-            excess = (values - targets) / (_ROUNDING * size)
-            if not (is_wrong := np.where(pins.held, excess > 1e-3, excess < -1)).any():
-                break
-            pins.flip(is_wrong)
-            values = solve(np.where(pins.held, targets, np.nan), softness)
-        held, last = pins.held, miss
-        miss, given_way = (abs(values - floors) / size)[held].max(initial=0), targets - values
-        is_slow = miss > last / 10
-        if miss <= _ROUNDING * (1 if is_slow else 1e-3):
+    targets, noise, miss = bounds, _FIRST_NOISE, np.inf
+    is_active = np.zeros(values.shape, bool)
+
+    def trial_of(values: np.ndarray, is_active: np.ndarray) -> _Trial:
+        # A held value lies only a small multiple of its multiplier from its target.
+        excess = (values - targets) / (_ROUNDING * size)
+        return _Trial(values, is_active, np.where(is_active, excess > 1e-3, excess < -1))
+
+    def solve(active_sets: dict[int, np.ndarray]) -> list[_Trial]:
+        return [trial_of(smooth(np.where(active_sets[0], targets, np.nan), noise), active_sets[0])]
+
+    for _ in range(_MAX_ROUNDS):
+        ((values, is_active, _),) = _solve_with_bounds(solve, [trial_of(values, is_active)])
+        last_miss, miss = miss, (abs(values - bounds) / size)[is_active].max(initial=0)
+        shift, is_slow = targets - values, miss > last_miss / 10
+        has_converged = miss <= _ROUNDING * (1 if is_slow else 1e-3)
+        has_stalled = noise <= min_noise and miss > last_miss / 2
+        if has_converged or has_stalled:
             break
-        if softness <= least_softness and miss > last / 2:
-            break
-        if softness > least_softness and is_slow:
-            softness, given_way, miss = softness / _STIFFER, given_way / _STIFFER, np.inf
-        targets = floors + np.where(held, given_way, 0)
-        values = solve(np.where(held, targets, np.nan), softness)
+        if noise > min_noise and is_slow:
+            noise, shift, miss = noise / _NOISE_REDUCTION, shift / _NOISE_REDUCTION, np.inf
+        targets = bounds + np.where(is_active, shift, 0)
+        values = smooth(np.where(is_active, targets, np.nan), noise)
     return values

@@ -2,16 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool
 
 from srtm._arrays import Numbers, SupportsArray
-from srtm._disaggregation.bands import normal_band
-from srtm._disaggregation.inputs import inputs_of
-from srtm._disaggregation.many import Frame
-from srtm._disaggregation.marks import by_series, pins_of
 from srtm._disaggregation.methods import scale_of
 from srtm._disaggregation.options import (
     Conversion,
@@ -19,16 +15,13 @@ from srtm._disaggregation.options import (
     checked_number,
     checked_rho,
 )
-from srtm._disaggregation.panel import Columns, Panel, read_panel, sheet_of, steps_alone
+from srtm._disaggregation.panel import Columns, Panel, read_panel, read_steps_only, sheet_of
+from srtm._disaggregation.results import Frame
+from srtm._disaggregation.uncertainty import normal_band
 from srtm._extras import require
 from srtm._tables import Report, Reported
 from srtm._time import Stamp
 from srtm._typing import Count, Names, Real
-from srtm._windows import Windows
-
-if TYPE_CHECKING:
-    from srtm._disaggregation.constraints import Constraints
-    from srtm._disaggregation.identities import Identities
 
 Identity: TypeAlias = tuple[Mapping[Any, Real] | SupportsArray, Numbers]
 
@@ -48,8 +41,8 @@ class Reconciliation(Reported):
     values: Frame
     std: Frame
     adjustments: Frame
-    notes: tuple[str, ...] = ()
-    _is_positive: Any = field(default=False, kw_only=True)
+    notes: tuple[str, ...]
+    _is_positive: Any = field(kw_only=True)
 
     def interval(self, level: Real = 0.95) -> tuple[Frame, Frame]:
         """The lower and upper edges of a Gaussian band around `values`."""
@@ -110,26 +103,26 @@ def reconcile(
             period and the gap.
     """
     pandas = require("pandas")
-    from srtm._disaggregation.adjustments import adjustments_of
-    from srtm._disaggregation.audit import checked, notes_on
-    from srtm._disaggregation.constraints import without_repeats
+    # These import pandas and scipy.sparse.
+    from srtm._disaggregation.adjustments import adjustments_of, checked_values, summary_notes
+    from srtm._disaggregation.constraints import constraints_of, without_redundant
     from srtm._disaggregation.identities import read_identities
 
     rho, power = checked_rho(rho, may_be_one=True), checked_number("power", power)
     if (tolerance := checked_number("tolerance", tolerance)) < 0:
         raise ValueError(f"tolerance must be at least 0; got {tolerance}.")
-    panel = _panel(indicators, low, ratio, offset, stamp)
+    panel = _read_tables(indicators, low, ratio, offset, stamp)
     fast, is_present = panel.fast, ~np.isnan(panel.fast.numbers)
-    ties = read_identities(identities, fast)
+    equations = read_identities(identities, fast)
     _require_whole_series(fast)
     scale = scale_of(np.nan_to_num(fast.numbers), power) * is_present
-    given = _constraints(panel, ties, fixed, checked_conversion(conversion), scale > 0)
-    needed = without_repeats(given, tolerance)
-    is_positive = _chosen(positive, fast)
+    given = constraints_of(panel, equations, fixed, checked_conversion(conversion), scale > 0)
+    needed = without_redundant(given, tolerance)
+    is_positive = _positive_columns(positive, fast)
     found = adjustments_of(needed, scale * given.is_free, rho, is_positive)
-    values = checked(given, needed, given.values + found.means, is_positive)
+    values = checked_values(given, needed, given.values + found.means, is_positive)
 
-    variance = found.squares / found.freedom if found.freedom else np.inf
+    variance = found.rss / found.dof if found.dof else np.inf
     is_finite = (found.variances > 0) & (found.variances < np.inf)
     variances = np.where(is_finite, variance, 1) * np.maximum(found.variances, 0)
     row, step = given.windows.entries()
@@ -139,11 +132,13 @@ def reconcile(
         pandas.DataFrame(np.where(is_present, table, np.nan), fast.index, list(fast.names))
         for table in (values, np.sqrt(variances), values - fast.numbers)
     )
-    notes = notes_on(given, values, found.freedom, rho)
+    notes = summary_notes(given, values, found.dof, rho)
     return Reconciliation(*frames, notes=notes, _is_positive=is_positive)
 
 
-def _panel(indicators: Any, low: Any, ratio: Count | None, offset: Count, stamp: Any) -> Panel:
+def _read_tables(
+    indicators: Any, low: Any, ratio: Count | None, offset: Count, stamp: Any
+) -> Panel:
     pandas = require("pandas")
     for name, table in [("indicators", indicators), *[("low", low)] * (low is not None)]:
         if not (isinstance(table, pandas.DataFrame | pandas.Series) or hasattr(table, "to_pandas")):
@@ -152,7 +147,7 @@ def _panel(indicators: Any, low: Any, ratio: Count | None, offset: Count, stamp:
             )
     indicators, low = (t.to_pandas() if hasattr(t, "to_pandas") else t for t in (indicators, low))
     if low is None or not getattr(low, "columns", low).size:
-        panel = steps_alone(indicators, stamp)
+        panel = read_steps_only(indicators, stamp)
     else:
         sheet = sheet_of("low", low, needs_dates=ratio is None, are_series=True, stamp=stamp)
         panel = read_panel(low, sheet, indicators, ratio, offset, None, stamp, are_series=True)
@@ -162,54 +157,14 @@ def _panel(indicators: Any, low: Any, ratio: Count | None, offset: Count, stamp:
 
 
 def _require_whole_series(fast: Columns) -> None:
+    """Raise if two series have one name, or if one has a gap between its ends."""
     for column, name in enumerate(fast.names):
         fast.find(name, "indicators")
-        if not np.isnan(fast.columns([column])).all():  # As that of a skipped series is.
+        if not np.isnan(fast.columns([column])).all():  # A skipped series is empty.
             fast.require_finite([column], fast.filled_span([column]))
 
 
-def _constraints(
-    panel: Panel,
-    ties: "Identities",
-    fixed: Any,
-    conversion: str,
-    is_free: Bool[np.ndarray, "fast n"],
-) -> "Constraints":
-    from srtm._disaggregation.constraints import Constraints
-
-    fast, slow = panel.fast, panel.slow
-    values, is_free = np.nan_to_num(fast.numbers), is_free.copy()
-    for name, own in by_series("fixed", fixed, fast.names).items():
-        column = fast.find(name, "indicators")
-        is_empty = np.isnan(fast.numbers[:, column]).all()
-        pins = pins_of(own, fast, range(0) if is_empty else fast.filled_span([column]))
-        values[list(pins), column], is_free[list(pins), column] = list(pins.values()), False
-
-    low, taken = np.full((len(slow.numbers), len(fast.names)), np.nan), set()
-    for column, name in enumerate(slow.names):
-        if (own := fast.find(name, "low has totals for a series, but indicators")) in taken:
-            raise ValueError(f"low has two columns for {name!r}. Drop or rename one.")
-        taken.add(own)
-        if np.isnan(slow.columns([column])).all():
-            continue
-        try:
-            inputs = inputs_of(panel, column, [own], conversion, trims=True)
-        except ValueError as error:
-            raise ValueError(f"The series {name!r} failed: {error}") from None
-        low[inputs.rows, own] = inputs.low
-    rows = np.flatnonzero(~np.isnan(low).all(1))
-    windows = Windows(panel.start[rows], panel.stop[rows])
-    divisors = windows.widths if conversion == "mean" else np.ones(len(rows))
-
-    if not (len(ties.names) or len(rows)):
-        raise ValueError("There is nothing to meet. Give totals in low, or identities=.")
-    ties.totals[np.isnan(fast.numbers) @ (ties.weights.T != 0)] = np.nan
-    totals = low[rows] * divisors[:, None]
-    read = windows.read_by(conversion)
-    return Constraints(panel, values, is_free, ties, rows, read, totals, divisors)
-
-
-def _chosen(positive: Any, fast: Columns) -> Bool[np.ndarray, " n"]:
+def _positive_columns(positive: Any, fast: Columns) -> Bool[np.ndarray, " n"]:
     if isinstance(positive, bool | np.bool_):
         return np.full(len(fast.names), positive)
     if not np.iterable(positive):

@@ -1,103 +1,146 @@
-"""The global search for the residual's autoregressive parameter."""
+"""The global search for the residual's autoregressive parameter `rho`.
 
-from collections.abc import Callable
-from typing import Literal, TypeAlias
+A grid finds every local maximum of the criterion, and Chebyshev interpolation refines each. The
+filter takes little longer for many values of `rho` than for one, so this beats a line search.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
 from numpy.polynomial.chebyshev import chebder, chebpts2, chebroots, chebval, chebvander
 
-from srtm._disaggregation.batch import Task
-from srtm._disaggregation.estimation import Fit, fit_of, fits_exactly
-from srtm._disaggregation.regression import Regression
+from srtm._disaggregation.methods import Problem
+from srtm._disaggregation.regression import Fit, check_memory, check_rank, fits_exactly, gls_fits
 
-RhoCriterion: TypeAlias = Literal["maxlog", "reml", "minrss", "minrss-correlation"]
-
-LIMIT = 0.999  # tempdisagg's, so that estimates at the limit agree.
-GRID_POINTS = 61
+_LIMIT = 0.999  # tempdisagg's, so that estimates at the limit agree.
+_GRID_POINTS = 61
+_ZERO = _GRID_POINTS // 2
 _NODES = chebpts2(11)
 _TO_POLYNOMIAL = np.linalg.inv(chebvander(_NODES, len(_NODES) - 1))
-_MOST_ZOOMS = 8
-_TIE = 1e-8  # Heights this close count as equal.
+_INTERPOLATION_ERROR = 1e-11  # Relative. It is near the rounding error of the criterion.
+_MAX_ZOOMS = 8
+_TIE = 1e-8  # Values of the criterion that are this close count as equal.
 
-# Peaks narrow towards ±1, and so does this grid.
-GRID = np.tanh(np.arctanh(LIMIT) * np.linspace(-1, 1, GRID_POINTS))
-GRID[[0, GRID_POINTS // 2, -1]] = -LIMIT, 0, LIMIT
+# Maxima get narrower towards ±1, and so does this grid.
+GRID = np.tanh(np.arctanh(_LIMIT) * np.linspace(-1, 1, _GRID_POINTS))
+GRID[[0, _ZERO, -1]] = -_LIMIT, 0, _LIMIT
 
-# Each on the scale of a log-likelihood.
-_HEIGHTS: dict[str, Callable[[Fit], np.ndarray]] = {
+# Each is to be maximised, and is on the scale of a log-likelihood.
+_CRITERIA: dict[str, Callable[[Fit], np.ndarray]] = {
     "maxlog": lambda fit: fit.log_likelihood,
-    "reml": lambda fit: fit.restricted,
-    "minrss": lambda fit: -fit.totals / 2 * np.log(fit.squares),
-    "minrss-correlation": lambda fit: -fit.totals / 2 * np.log(fit.squares / (1 - fit.rhos**2)),
+    "reml": lambda fit: fit.restricted_log_likelihood,
+    "minrss": lambda fit: -fit.observed / 2 * np.log(fit.rss),
+    "minrss-correlation": lambda fit: -fit.observed / 2 * np.log(fit.rss / (1 - fit.rhos**2)),
 }
 
-Heights: TypeAlias = Callable[[np.ndarray], Task[np.ndarray]]
+
+def estimate_rho(problems: list[Problem]) -> list[Problem]:
+    """Give each problem the `rho` that is best by its criterion."""
+    for problem in problems:
+        check_memory(problem.regression, _GRID_POINTS)
+        check_rank(problem.regression, problem.rho)
+    is_exact = [fits_exactly(problem.regression.at(0.0), 0.0) for problem in problems]
+    inexact = [i for i in range(len(problems)) if not is_exact[i]]
+    maxima = dict(zip(inexact, _local_maxima([problems[i] for i in inexact]), strict=True))
+    return [
+        replace(problem, rho=0.0, notes=("The regression fits exactly, so rho was set to 0.",))
+        if is_exact[i]
+        else _with_best_rho(problem, maxima[i])
+        for i, problem in enumerate(problems)
+    ]
 
 
-def best_rho(
-    regression: Regression, criterion: str, allow_negative: bool
-) -> Task[tuple[float, tuple[str, ...]]]:
-    """The estimate, and what the summary should say of it."""
-    if fits_exactly(regression.at(0.0), 0.0):
-        return 0.0, ("The regression fits exactly, so rho was set to 0.",)
-
-    def heights(rhos: Float[np.ndarray, " points"]) -> Task[np.ndarray]:
-        return _HEIGHTS[criterion]((yield from fit_of(regression, rhos)))
-
-    allowed, best = yield from highest_rhos(heights)
-    rho, notes = best if allow_negative else allowed, []
-    is_likelihood = criterion in ("maxlog", "reml")
+def _with_best_rho(problem: Problem, maxima: dict[float, float]) -> Problem:
+    """Take the best of the maxima that the options allow, with any notes for the summary."""
+    rho = best = _best_of(maxima)
+    if not problem.options.allow_negative_rho:
+        rho = _best_of({at: value for at, value in maxima.items() if at >= 0})
+    is_likelihood, notes = problem.options.rho in ("maxlog", "reml"), []
     if rho != best:
         word = "most likely" if is_likelihood else "best"
         notes.append(
             f"The {word} rho, {best:.4f}, is negative and was set to {rho:.4g}, "
             f"the {word} of the rest."
         )
-    if abs(rho) > LIMIT - 1e-6:
+    if abs(rho) > _LIMIT - 1e-6:
         trend = "likelihood still rising" if is_likelihood else "sum of squares still falling"
         notes.append(f"rho is at the limit of the search, with the {trend}.")
-    return rho, tuple(notes)
+    return replace(problem, rho=rho, notes=tuple(notes))
 
 
-def highest_rhos(heights_at: Heights) -> Task[tuple[float, float]]:
-    """The maxima on `[0, LIMIT]` and `[-LIMIT, LIMIT]`, from every peak that a grid shows."""
-    heights = yield from heights_at(GRID)
-    found = {0.0: heights[GRID_POINTS // 2]}
-    beside = np.concatenate([heights[:1], heights, heights[-1:]])
-    for i in np.flatnonzero(heights >= np.maximum(beside[:-2], beside[2:])).tolist():
-        height, rho, around = heights[i], GRID[i], _around(i)
-        if np.ptp(heights[around]) > _TIE:
-            height, rho = max((height, rho), (yield from _peak(heights_at, GRID[around][[0, -1]])))
-        found[rho] = height
-    return _highest({rho: height for rho, height in found.items() if rho >= 0}), _highest(found)
-
-
-def _highest(found: dict[float, float]) -> float:
+def _best_of(maxima: dict[float, float]) -> float:
     # Point readings an even number of steps apart cannot tell rho from -rho, and far
     # apart they cannot tell it from 0. Prefer the positive, then the small.
-    best = max(found.values())
-    tied = [rho for rho, height in found.items() if height >= best - _TIE]
+    best = max(maxima.values())
+    tied = [rho for rho, value in maxima.items() if value >= best - _TIE]
     return float(min(tied, key=lambda rho: (rho < 0, abs(rho))))
 
 
-def _peak(heights_at: Heights, bracket: Float[np.ndarray, " 2"]) -> Task[tuple[float, float]]:
-    """The height and place of a maximum, from a polynomial that matches to rounding.
+def _local_maxima(problems: list[Problem]) -> list[dict[float, float]]:
+    """For each problem, the criterion by `rho`, at each of its local maxima and at 0."""
+    on_grid = _criteria(problems, [GRID] * len(problems))
+    peaks = [(i, j) for i, values in enumerate(on_grid) for j in _peaks_among(values)]
+    # Where the criterion is flat, the grid's own point will do.
+    curved = [(i, j) for i, j in peaks if np.ptp(on_grid[i][_neighbours(j)]) > _TIE]
+    found = _refine([problems[i] for i, _ in curved], [_bracket(GRID, j) for _, j in curved])
+    refined = dict(zip(curved, found, strict=True))
 
-    A batch of points costs little more than one, so this beats a search point by point.
+    maxima = [{0.0: values[_ZERO]} for values in on_grid]
+    for i, j in peaks:
+        coarse = on_grid[i][j], GRID[j]
+        value, rho = max(coarse, refined.get((i, j), coarse))
+        maxima[i][rho] = value
+    return maxima
+
+
+def _refine(
+    problems: list[Problem], brackets: list[Float[np.ndarray, " 2"]]
+) -> list[tuple[float, float]]:
+    """The criterion's maximum in each bracket, and the `rho` there.
+
+    A bracket narrows until a polynomial matches the criterion over it.
     """
-    zooms = 0
-    while True:
-        nodes = np.interp(_NODES, (-1, 1), bracket)
-        heights = yield from heights_at(nodes)
-        curve = _TO_POLYNOMIAL @ heights
-        matches = np.abs(curve[-2:]).max() < 1e-11 * max(np.abs(heights).max(), 1)
-        if matches or zooms == _MOST_ZOOMS:
-            places = np.clip(np.append(np.real(chebroots(chebder(curve))), (-1, 1)), -1, 1)
-            found = np.asarray(chebval(places, curve)), np.interp(places, (-1, 1), bracket)
-            return max(zip(found[0].tolist(), found[1].tolist(), strict=True))
-        bracket, zooms = nodes[_around(int(heights.argmax()))][[0, -1]], zooms + 1
+    maxima, unfinished = {}, dict(enumerate(brackets))
+    for zooms in range(_MAX_ZOOMS + 1):
+        nodes = {i: np.interp(_NODES, (-1, 1), bracket) for i, bracket in unfinished.items()}
+        on_nodes = _criteria([problems[i] for i in nodes], list(nodes.values()))
+        for i, values in zip(nodes, on_nodes, strict=True):
+            polynomial = _TO_POLYNOMIAL @ values
+            error = np.abs(polynomial[-2:]).max() / max(np.abs(values).max(), 1)
+            if error < _INTERPOLATION_ERROR or zooms == _MAX_ZOOMS:
+                maxima[i] = _maximum_of(polynomial, unfinished.pop(i))
+            else:
+                unfinished[i] = _bracket(nodes[i], int(values.argmax()))
+        if not unfinished:
+            break
+    return [maxima[i] for i in range(len(problems))]
 
 
-def _around(index: int) -> slice:
+def _criteria(problems: list[Problem], rhos: Sequence[Float[np.ndarray, " _"]]) -> list[np.ndarray]:
+    """Each problem's criterion at its own `rhos`."""
+    fits = gls_fits([problem.regression for problem in problems], rhos)
+    return [_CRITERIA[str(p.options.rho)](fit) for p, fit in zip(problems, fits, strict=True)]
+
+
+def _maximum_of(
+    polynomial: Float[np.ndarray, " terms"], bracket: Float[np.ndarray, " 2"]
+) -> tuple[float, float]:
+    """The greatest value of a Chebyshev series over a bracket, and where it lies."""
+    candidates = np.clip(np.append(np.real(chebroots(chebder(polynomial))), (-1, 1)), -1, 1)
+    values = np.asarray(chebval(candidates, polynomial))
+    return max(zip(values.tolist(), np.interp(candidates, (-1, 1), bracket).tolist(), strict=True))
+
+
+def _peaks_among(values: Float[np.ndarray, " points"]) -> list[int]:
+    padded = np.concatenate([values[:1], values, values[-1:]])
+    return np.flatnonzero(values >= np.maximum(padded[:-2], padded[2:])).tolist()
+
+
+def _bracket(points: Float[np.ndarray, " points"], index: int) -> Float[np.ndarray, " 2"]:
+    return points[_neighbours(index)][[0, -1]]
+
+
+def _neighbours(index: int) -> slice:
     return slice(max(index - 1, 0), index + 2)

@@ -1,215 +1,138 @@
-"""From one series' inputs to its values: pins, `rho`, the estimate, and the checks of it."""
+"""The stages that solve every method's `Problem`, and the checks of the result."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from srtm._checks import require_memory
-from srtm._disaggregation.batch import Task
-from srtm._disaggregation.estimation import Estimate, check_rank, estimate_of, fits_exactly
-from srtm._disaggregation.growth import preserving_growth
+from srtm._disaggregation.batch import Stage, one_at_a_time, only_where
+from srtm._disaggregation.growth import preserve_growth
 from srtm._disaggregation.inputs import Inputs
-from srtm._disaggregation.methods import statement_of
-from srtm._disaggregation.options import REGRESSIONS, Options
-from srtm._disaggregation.positive import without_negatives
-from srtm._disaggregation.regression import START, Regression
-from srtm._disaggregation.residual import Residual
-from srtm._disaggregation.rho import GRID_POINTS, best_rho
+from srtm._disaggregation.methods import Problem
+from srtm._disaggregation.options import REGRESSIONS
+from srtm._disaggregation.positive import nonnegative_series
+from srtm._disaggregation.regression import (
+    START,
+    Estimate,
+    Query,
+    Regression,
+    check_rank,
+    fits_exactly,
+    gls_estimates,
+)
+from srtm._disaggregation.rho import estimate_rho
 
-_TOLERANCE = 1e-7
-_ROUNDING = 1e-11
-_MOST_NAMED = 12
-_COPIES = 4  # Of the regressors, at the peak.
-_USUAL_RHO = 0.5  # Regressors that are collinear here are so for almost any `rho`.
-_LEAST_TRUSTED, _LEAST_COMPUTED = 1e-2, 1e-100  # What the first total may keep of the start.
+_TOLERANCE = 1e-7  # The relative error with which the values must meet their totals.
+_ROUNDING = 1e-11  # A negative value below this share of the largest is rounding.
+# The share of the dynamic model's start that is left at the first total. Below the first figure
+# the backcasts magnify errors a hundredfold, and below the second they would overflow.
+_MIN_TRUSTED, _MIN_COMPUTED = 1e-2, 1e-100
 
 
-class Solution(NamedTuple):
-    """One series in numbers.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution(Problem):
+    """A problem with its answer.
 
     Attributes:
-        regression: What was estimated, with its pins, for any `rho`.
-        is_known: True for the steps that are fixed, or cannot be anything but zero.
-        is_exact: Whether the regressors alone reproduce the totals.
+        estimate: The GLS estimate at `rho`, which ignores `positive=True`.
+        values: The fast series.
     """
 
-    inputs: Inputs
-    options: Options
-    regression: Regression
-    rho: float
     estimate: Estimate
     values: Float[np.ndarray, " fast"]
-    preliminary: Float[np.ndarray, " fast"]
-    is_known: Bool[np.ndarray, " fast"]
-    is_exact: bool
-    bias: float | None
-    notes: tuple[str, ...]
+
+    @property
+    def is_known(self) -> Bool[np.ndarray, " fast"]:
+        """Which steps are fixed, or cannot be anything but zero."""
+        return ~np.isnan(self.known) | self.is_zero
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the method is a regression whose regressors alone reproduce the totals."""
+        is_regression = self.options.method in REGRESSIONS
+        return is_regression and fits_exactly(self.regression.at(self.rho), self.rho)
 
     @property
     def std(self) -> Float[np.ndarray, " fast"]:
         return np.where(self.is_known, 0, self.estimate.std[0])
 
     @property
+    def unadjusted(self) -> Float[np.ndarray, " fast"]:
+        """The series before it was made to add up: the indicator, or the regression's fit."""
+        return self.estimate.fitted[0] if self.preliminary is None else self.preliminary
+
+    @property
     def indicator(self) -> Float[np.ndarray, " fast"] | None:
-        """The one series that the values follow, if there is any."""
+        """The one indicator, or with several the regression's fit."""
         given = self.inputs.indicators
-        return given[:, 0] if given.shape[1] == 1 else self.preliminary if given.size else None
+        if not given.size:
+            return None
+        return given[:, 0] if given.shape[1] == 1 else self.unadjusted
 
     @property
     def ratios(self) -> Float[np.ndarray, " slow"] | None:
+        """The benchmark-to-indicator ratios."""
         if self.indicator is None:
             return None
         slow = self.inputs.slow(self.indicator)
         return self.inputs.low / np.where(slow == 0, np.nan, slow)
 
     def coefficients(self) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
-        """Their names, estimates and standard errors. A jump's is its size where it happens."""
+        """The names, estimates and standard errors. A jump's is its size at its own step."""
         final, found = self.regression.at(self.rho), self.estimate
         rate = 1.0 if final.residual.is_integrated else self.rho
-        sizes = rate ** (np.array(final.jumps, int) - final.first_reads())
+        sizes = rate ** (np.array(final.jumps, int) - final.first_observed_steps())
         sizes = np.append(np.ones(final.X.shape[1]), sizes)
         stderr = np.sqrt(found.fit.variance[0]) * np.linalg.norm(found.root[0], axis=1)
         return final.names, sizes * found.coefficients[0], abs(sizes) * stderr
 
 
-def solution_of(inputs: Inputs, options: Options) -> Task[Solution]:
-    """Every method takes these steps."""
-    stated, rho, preliminary, bias = statement_of(inputs, options)
-    regression, known = _pinned(stated, inputs)
-    is_zero = _forced_zeros(inputs, known) if options.positive else np.zeros(len(known), bool)
-    is_regression, notes = options.method in REGRESSIONS, ()
-    unknowns = [*regression.names, *["rho"] * isinstance(rho, str)]
-    _require_values(regression, unknowns + ["the residual's variance"] * is_regression)
-    _require_room(regression, GRID_POINTS if isinstance(rho, str) else 1)
-    if options.method == "growth":
-        assert preliminary is not None
-        _require_growth_rates(inputs, known)
-        check_rank(regression, 0.0)
-        regression = yield from preserving_growth(regression, preliminary, options.objective)
-    if isinstance(rho, str):
-        check_rank(regression, _USUAL_RHO)
-        rho, notes = yield from best_rho(regression, rho, options.allow_negative_rho)
-
-    check_rank(final := regression.at(rho), rho)
-    notes += _on_backcasts(final, rho)
-    estimate = yield from estimate_of(final, np.array([rho]), with_variation=is_regression)
-    (values,), is_known = estimate.values, ~np.isnan(known)
-    if options.positive:
-        values = yield from without_negatives(final, rho, values, is_zero)
-    values = np.where(is_known, known, values)
-    _check_totals(inputs, values)
-
-    notes += _concerns(inputs, estimate, values)
-    is_exact = is_regression and fits_exactly(final, rho)
-    preliminary = estimate.fitted[0] if preliminary is None else preliminary
-    is_known |= is_zero
-    return Solution(
-        inputs,
-        options,
-        regression,
-        rho,
-        estimate,
-        values,
-        preliminary,
-        is_known,
-        is_exact,
-        bias,
-        notes,
-    )
+def _estimate_series(problems: list[Problem]) -> list[Solution]:
+    """Estimate each fast series at its problem's `rho`."""
+    queries = []
+    for problem in problems:
+        regression = problem.regression.at(problem.rho)
+        check_rank(regression, problem.rho)
+        _check_backcasts(regression, problem.rho)
+        is_regression = problem.options.method in REGRESSIONS
+        queries.append(Query(regression, np.array([problem.rho]), with_tss=is_regression))
+    return [
+        Solution(**vars(problem), estimate=estimate, values=estimate.values[0])
+        for problem, estimate in zip(problems, gls_estimates(queries), strict=True)
+    ]
 
 
-def _pinned(regression: Regression, inputs: Inputs) -> tuple[Regression, np.ndarray]:
-    """The regression given the values that cannot move, and those values among NaN."""
-    is_still = regression.residual.scale == 0
-    known = np.where(is_still, regression.base, np.nan)
-    if not (inputs.fixed or is_still.any()):
-        return regression, known
-    steps = np.array(list(inputs.fixed), int)
-    known[steps] = list(inputs.fixed.values())
-    rest, room = _left_over(inputs, known)
-    for row in np.flatnonzero((room == 0) & (rest != 0)):
-        cause = "has an indicator of zero, and so stays zero. Use criterion='additive' or power=0"
-        if any(inputs.read.start[row] - 1 < step < inputs.read.stop[row] for step in inputs.fixed):
-            cause = "is fixed or zero. Free one"
-        raise ValueError(
-            f"low is {inputs.low[row]:.9g} at {inputs.period(row)}, but its parts miss that by "
-            f"{rest[row] / inputs.divisors[row]:.6g}, and each of them {cause}."
-        )
-    pinned = replace(regression, base=np.where(is_still, known, regression.base))
-    pinned = pinned.with_pins(steps, known[steps])
-    if len(pinned.totals):
-        return pinned, known
-    if np.isnan(known).any():
-        raise ValueError("low says nothing of the other steps: all of its own are fixed or zero.")
-    # All is settled, as in a series of zeros.
-    settled = Residual(regression.residual.is_integrated, inputs.read, np.ones(len(known)))
-    return Regression(
-        settled, inputs.slow(known) * inputs.divisors, known, pinned.X[:, :0], ()
-    ), known
+def _keep_positive(solutions: list[Solution]) -> list[Solution]:
+    bounded = nonnegative_series(solutions, [solution.values for solution in solutions])
+    return [replace(one, values=values) for one, values in zip(solutions, bounded, strict=True)]
 
 
-def _left_over(inputs: Inputs, known: Float[np.ndarray, " fast"]) -> tuple[np.ndarray, np.ndarray]:
-    """What the known values leave of each total, and how many steps are to share it."""
-    given = np.nan_to_num(known)
-    taken, size, room = inputs.read.totals(np.column_stack([given, abs(given), np.isnan(known)])).T
-    rest = inputs.totals - taken
-    return np.where(abs(rest) > _ROUNDING * size, rest, 0), room
+def _check_and_annotate(solution: Solution) -> Solution:
+    """Put the known values in exactly, check the totals, and add the notes for the summary."""
+    values = np.where(np.isnan(solution.known), solution.values, solution.known)
+    _check_totals(solution.inputs, values)
+    notes = solution.notes + _backcast_notes(solution.regression.at(solution.rho), solution.rho)
+    if not solution.estimate.fit.dof:
+        notes += ("No slow value is left over to give std.",)
+    return replace(solution, values=values, notes=notes + _negative_notes(solution.inputs, values))
 
 
-def _forced_zeros(inputs: Inputs, known: Float[np.ndarray, " fast"]) -> Bool[np.ndarray, " fast"]:
-    """The free steps of the totals that have nothing left to share."""
-    for step in np.flatnonzero(known < 0):
-        raise ValueError(f"positive=True, but {known[step]:.9g} is fixed at {inputs.step(step)}.")
-    rest, (row, step) = _left_over(inputs, known)[0], inputs.read.entries()
-    for period in np.flatnonzero(rest < 0):
-        fault = "negative" if inputs.low[period] < 0 else "less than its fixed parts give"
-        raise ValueError(
-            f"positive=True, but low is {fault} at {inputs.period(period)}: "
-            f"{inputs.low[period]:.9g}."
-        )
-    return np.isin(np.arange(len(known)), step[rest[row] == 0]) & np.isnan(known)
-
-
-def _require_growth_rates(inputs: Inputs, known: Float[np.ndarray, " fast"]) -> None:
-    cure = "Growth rates need values above zero; use 'denton-cholette'."
-    for step in np.flatnonzero((inputs.indicators <= 0).any(1) | (known <= 0)):
-        name = (
-            "The fixed value"
-            if known[step] <= 0 and step in inputs.fixed
-            else repr(inputs.names[0])
-        )
-        raise ValueError(f"{name} is not positive at {inputs.step(step)}. {cure}")
-    rest, room = _left_over(inputs, known)
-    for row in np.flatnonzero((rest <= 0) & (room > 0)):
-        raise ValueError(f"low leaves its parts nothing at {inputs.period(row)}. {cure}")
-
-
-def _require_values(regression: Regression, unknowns: list[str]) -> None:
-    if len(regression.totals) < len(unknowns):
-        named = unknowns if len(unknowns) <= _MOST_NAMED else [*unknowns[:3], "...", *unknowns[-3:]]
-        raise ValueError(
-            f"low has too few values: {len(regression.totals)}, where it takes "
-            f"{len(unknowns)} to estimate {', '.join(named)}."
-        )
-
-
-def _require_room(regression: Regression, rhos: int) -> None:
-    """A break is a regressor too. Its effect, like the dynamic model's, differs for each `rho`."""
-    k, steps = len(regression.names), len(regression.base)
-    rows = steps * (rhos if regression.jumps else 1) + len(regression.totals) * rhos
-    require_memory(
-        f"A regression on {k:,} indicators and breaks, over {steps:,} steps,",
-        _COPIES * 8 * k * rows,
-        "Take fewer, or give rho as a number.",
-    )
+# From a `Problem` to its `Solution`.
+SOLVER: tuple[Stage, ...] = (
+    only_where(lambda problem: problem.options.method == "growth", preserve_growth),
+    only_where(lambda problem: isinstance(problem.options.rho, str), estimate_rho),
+    _estimate_series,
+    only_where(lambda solution: solution.options.positive, _keep_positive),
+    one_at_a_time(_check_and_annotate),
+)
 
 
 def _check_totals(inputs: Inputs, values: Float[np.ndarray, " fast"]) -> None:
-    """Return nothing that does not add up."""
-    found, sizes = inputs.read.totals(np.column_stack([values, abs(values)])).T / inputs.divisors
-    # A period of zeros takes its rounding from the others.
+    """Raise unless the values add up to the totals."""
+    found, sizes = (
+        inputs.measured.totals(np.column_stack([values, abs(values)])).T / inputs.divisors
+    )
+    # The mean size allows for the rounding that a period of zeros gets from the others.
     for row in np.flatnonzero(~(abs(found - inputs.low) <= _TOLERANCE * (sizes + sizes.mean()))):
         raise ValueError(
             f"Rounding broke the value of low at {inputs.period(row)}: its parts give "
@@ -218,27 +141,40 @@ def _check_totals(inputs: Inputs, values: Float[np.ndarray, " fast"]) -> None:
         )
 
 
-def _concerns(inputs: Inputs, estimate: Estimate, values: np.ndarray) -> tuple[str, ...]:
-    notes = [] if estimate.fit.freedom else ["No slow value is left over to give std."]
-    if (is_negative := values < -_ROUNDING * abs(values).max()).any():
-        row, step = inputs.read.entries()
-        if len(steps := np.unique(step[is_negative[step] & (inputs.low[row] >= 0)])):
-            notes.append(
-                f"Totals that are not negative have negative parts: {len(steps)}, the first at "
-                f"{inputs.step(steps[0])}. positive=True forbids them."
-            )
-    return tuple(notes)
-
-
-def _on_backcasts(regression: Regression, rho: float) -> tuple[str, ...]:
-    """The dynamic model finds its start from the little that is left of it in the totals."""
-    unseen = int(regression.first_reads()[0]) if START in regression.jumps else 0
-    if abs(rho) ** unseen >= _LEAST_TRUSTED:
+def _negative_notes(inputs: Inputs, values: Float[np.ndarray, " fast"]) -> tuple[str, ...]:
+    if not (is_negative := values < -_ROUNDING * abs(values).max()).any():
         return ()
-    fault = (
-        f"The {unseen} values before the first total run the model backward, which multiplies "
+    row, step = inputs.measured.entries()
+    if not len(steps := np.unique(step[is_negative[step] & (inputs.low[row] >= 0)])):
+        return ()
+    return (
+        f"Totals that are not negative have negative parts: {len(steps)}, the first at "
+        f"{inputs.step(steps[0])}. positive=True forbids them.",
+    )
+
+
+def _check_backcasts(regression: Regression, rho: float) -> None:
+    steps = _backcast_steps(regression)
+    if abs(rho) ** steps < _MIN_TRUSTED and abs(rho) ** (steps + 1) < _MIN_COMPUTED:
+        raise ValueError(
+            f"{_describe_backcasts(steps, rho)} Trim the indicators to the start of low."
+        )
+
+
+def _backcast_notes(regression: Regression, rho: float) -> tuple[str, ...]:
+    steps = _backcast_steps(regression)
+    if abs(rho) ** steps >= _MIN_TRUSTED:
+        return ()
+    return (f"{_describe_backcasts(steps, rho)} Do not use them.",)
+
+
+def _backcast_steps(regression: Regression) -> int:
+    """The number of steps over which the dynamic model's start decays before the first total."""
+    return int(regression.first_observed_steps()[0]) if START in regression.jumps else 0
+
+
+def _describe_backcasts(steps: int, rho: float) -> str:
+    return (
+        f"The {steps} values before the first total run the model backward, which multiplies "
         f"any error by {1 / abs(rho):.3g} a step."
     )
-    if abs(rho) ** (unseen + 1) < _LEAST_COMPUTED:
-        raise ValueError(f"{fault} Trim the indicators to the start of low.")
-    return (f"{fault} Do not use them.",)

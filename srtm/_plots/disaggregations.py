@@ -64,7 +64,7 @@ def _timeline_of(result: Disaggregation, ax: "Axes | None") -> Timeline:
     if type(time).__name__ == "DatetimeIndex":  # It may label the ends of its periods.
         from srtm._tabular.periods import as_intervals
 
-        inputs = result._solution and result._solution.inputs
-        periods = inputs and inputs.panel.fast.periods  # As `stamp=` had them read.
-        time = periods.intervals()[list(inputs.span)] if inputs and periods else as_intervals(time)
+        inputs = result._solution.inputs
+        periods = inputs.panel.fast.periods  # These follow `stamp=`.
+        time = periods.intervals()[list(inputs.span)] if periods else as_intervals(time)
     return Timeline(ax, time, len(result.values))

@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 import srtm
 import srtm.typing
 from srtm import _progress
-from srtm._disaggregation import batch
+from srtm._disaggregation import batch, residual
 
 RNG = np.random.default_rng(2)
 QUARTERS = pd.date_range("2000", periods=58, freq="QS")
@@ -46,8 +46,9 @@ def test_each_column_takes_the_indicator_of_its_name(method):
 
 def test_small_jobs_and_batches_change_nothing(monkeypatch):
     whole = srtm.disaggregate(LOW, X)
-    for limit, size in {"_MOST_TASKS": 2, "_MOST_STEPS": 150, "_MOST_SHARING": 1}.items():
-        monkeypatch.setattr(batch, limit, size)
+    monkeypatch.setattr(batch, "_BATCH_SIZE", 2)
+    monkeypatch.setattr(residual, "_MAX_STEPS", 150)
+    monkeypatch.setattr(residual, "_MAX_SHARING", 1)
     assert_allclose(srtm.disaggregate(LOW, X).values, whole.values, rtol=1e-7)
 
 
