@@ -1,7 +1,7 @@
 """Checks that a filter's innovations look as they would under a right model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from srtm._typing import Count, Real
 if TYPE_CHECKING:
     import pandas as pd
 
-_FEWEST_VALUES = 8
+_MIN_VALUES = 8  # With fewer, the tests' approximations mean little.
 _DEFAULT_LAGS = 10
 _SHAPIRO_LIMIT = 5000  # Its p-value is calibrated up to this many values.
 
@@ -30,7 +30,7 @@ class Outlier(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ChannelDiagnostics:
-    """The checks on one column of innovations. A small p-value faults the model.
+    """The checks on one column of innovations. A small p-value counts against the model.
 
     Attributes:
         name: The column's channel; if that has no name, such as `"y[:, 0]"`, or
@@ -64,8 +64,8 @@ class ChannelDiagnostics:
     consistency: float
     bias: float
     outliers: tuple[Outlier, ...]
-    labels: "pd.Index | None" = field(default=None, kw_only=True)
-    times: "pd.DatetimeIndex | None" = field(default=None, kw_only=True)
+    labels: "pd.Index | None"
+    times: "pd.DatetimeIndex | None"
 
     @property
     def p_values(self) -> dict[str, float]:
@@ -126,7 +126,7 @@ class Diagnostics(Reported):
             for name, test in self.failures
         ] or [f"No test fails at a significance of {self.significance:g}."]
         for channel in self.channels:
-            if channel.count < _FEWEST_VALUES:
+            if channel.count < _MIN_VALUES:
                 lines.append(f"{channel.name} has too few values to test.")
             if channel.outliers:
                 lines.append(_describe_outliers(channel))
@@ -151,7 +151,7 @@ def diagnose(
             `(rows,)`, or a tuple of such arrays.
         lags: How many lags the whiteness test sums. By default 10, or a fifth of a
             column's values if that is fewer.
-        significance: The accepted chance of faulting a right model.
+        significance: The accepted chance of rejecting a right model.
         record: The `Record` whose samples were filtered. The summary then names its
             tables' rows and their times.
 
@@ -165,22 +165,23 @@ def diagnose(
         raise ValueError(f"significance must lie between 0 and 1; got {significance}.")
     if lags is not None and not (isinstance(lags, Count) and lags > 0):
         raise ValueError(f"lags must be a positive integer; got {lags!r}.")
-    columns = _columns(result)
+    columns = _innovation_columns(result)
     counts = [np.count_nonzero(~np.isnan(column)) for column in columns.values()]
-    if max(counts, default=0) < _FEWEST_VALUES:
+    if max(counts, default=0) < _MIN_VALUES:
         raise ValueError(
-            f"The tests need at least {_FEWEST_VALUES} innovations in one channel; "
+            f"The tests need at least {_MIN_VALUES} innovations in one channel; "
             f"the most here is {max(counts, default=0)}."
         )
+    # Šidák's correction, for the largest of so many independent values.
     chance_per_value = -np.expm1(np.log1p(-significance) / sum(counts))
     threshold = float(stats.norm.isf(chance_per_value / 2))
-    channels = tuple(_check(*item, lags, threshold) for item in columns.items())
+    channels = tuple(_test_column(*item, lags, threshold) for item in columns.items())
     if record is not None:
-        channels = named_by(record, channels)
+        channels = with_record_labels(record, channels)
     return Diagnostics(channels, float(significance), threshold)
 
 
-def named_by(
+def with_record_labels(
     record: Record, channels: tuple[ChannelDiagnostics, ...]
 ) -> tuple[ChannelDiagnostics, ...]:
     """The same checks, with the record's names, rows and times."""
@@ -200,7 +201,7 @@ def named_by(
     return tuple(named.values())
 
 
-def _columns(result: Any) -> dict[str, Float[np.ndarray, " _"]]:
+def _innovation_columns(result: Any) -> dict[str, Float[np.ndarray, " _"]]:
     """Name each column of innovations, with NaN wherever there is nothing to test."""
     if not np.asarray(getattr(result, "ok", True)).all():
         raise ValueError("The filter broke down (ok is False): nothing can be tested.")
@@ -235,12 +236,12 @@ def _columns(result: Any) -> dict[str, Float[np.ndarray, " _"]]:
     return columns
 
 
-def _check(
+def _test_column(
     name: str, column: Float[np.ndarray, " rows"], lags: Count | None, threshold: float
 ) -> ChannelDiagnostics:
     values = column[~np.isnan(column)]
     count = len(values)
-    if count < _FEWEST_VALUES:
+    if count < _MIN_VALUES:
         autocorrelation = np.empty(0)
         p_values = dict.fromkeys(_MEANING_OF_FAILURE, np.nan)
     else:

@@ -1,6 +1,5 @@
 """Learning a model's parameters from data."""
 
-from srtm._fitting.estimate import fit
-from srtm._fitting.result import FitResult, FitWarning
+from srtm._fitting.estimate import FitResult, FitWarning, fit
 
 __all__ = ["FitResult", "FitWarning", "fit"]

@@ -1,8 +1,10 @@
-"""Maximum-likelihood estimation of a model's parameters."""
+"""`fit`: maximum-likelihood estimation of a model's parameters."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,15 +16,28 @@ from srtm._backend.transfer import to_device
 from srtm._checks import ConvergenceWarning, callers_level, positive_integer, typechecked
 from srtm._core.evidence import pivots_of
 from srtm._core.job import Wanted
-from srtm._fitting.coordinates import Coordinates, inside, sizes_of
-from srtm._fitting.exactness import is_matched_exactly
-from srtm._fitting.likelihood import Likelihood, Problem
-from srtm._fitting.parameters import Bounds, Layout, Vector, read_bounds
-from srtm._fitting.peak import Peak, find_rival, survey
-from srtm._fitting.result import FitResult, FitWarning, Model, Params
-from srtm._fitting.search import Point, Surface, climb, scatter
+from srtm._fitting.likelihood import Likelihood, Problem, matches_exactly
+from srtm._fitting.parameters import (
+    Bounds,
+    Coordinates,
+    Layout,
+    Vector,
+    magnitudes_of,
+    move_inside,
+    read_bounds,
+)
+from srtm._fitting.search import (
+    Maximum,
+    Point,
+    Surface,
+    examine,
+    find_rival,
+    maximise,
+    starting_points,
+)
 from srtm._fitting.units import in_units_of_data
 from srtm._models import base
+from srtm._models.linear import DualRateLinearModel
 from srtm._progress import Progress
 from srtm._results.questions import why_unidentified
 from srtm._strategies import routes
@@ -30,7 +45,11 @@ from srtm._strategies.answers import smoother_result
 from srtm._strategies.arguments import Data, checked_call
 from srtm._strategies.filters import Filter
 from srtm._strategies.quickest import quickest_filter, quickest_smoother
-from srtm._typing import Count
+from srtm._tables import Report, Reported
+from srtm._typing import Count, Generic, TypeVar
+
+Params = TypeVar("Params", covariant=True, default=Any)
+Model = TypeVar("Model", covariant=True, bound=base.Model, default=DualRateLinearModel)
 
 _UNBOUNDED = (
     "The fit did not converge: the likelihood is unbounded. The model can match some of the "
@@ -38,6 +57,74 @@ _UNBOUNDED = (
     "nothing. Look for a constant series, an exact trend or a duplicated channel; or bound "
     "the noise from below."
 )
+
+
+class FitWarning(UserWarning):
+    """No convergence, a parameter at its bound, rival peaks or weak identification."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitResult(Reported, Generic[Params, Model]):
+    """A maximum-likelihood estimate. Print it for a summary.
+
+    Its type parameters are the types of the starting values and of the model.
+
+    Attributes:
+        params: The estimate, in the structure of the starting values, with an array
+            in place of each number or array: JAX's, or NumPy's if x64 is off.
+        model: `build(params)`.
+        log_likelihood: That of `model`.
+        stderr: Standard errors from the observed information, in the same structure.
+            An entry is infinite if the data do not determine the parameter. It is NaN
+            if the parameter is at a bound, and the others then take that one as known.
+            All are NaN if the likelihood is unbounded.
+        converged: Whether the search ended at a maximum. An unbounded likelihood has none.
+        observed: The number of values in the data that are not missing.
+        warnings: The text of each `FitWarning` that the fit gave.
+    """
+
+    params: Params
+    model: Model
+    log_likelihood: float
+    stderr: Params
+    converged: bool
+    observed: int
+    warnings: tuple[str, ...]
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion `2 p - 2 log L`, for `p` parameters. Lower is better."""
+        return self._criterion(penalty=2)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion `p log(observed) - 2 log L`. Lower is better."""
+        return self._criterion(penalty=math.log(self.observed))
+
+    def _criterion(self, penalty: float) -> float:
+        return penalty * len(Layout(self.params).names) - 2 * self.log_likelihood
+
+    def summary(self) -> str:
+        """The estimates, their standard errors, the criteria and any warnings."""
+        return self._report().text()
+
+    def _report(self) -> Report:
+        layout = Layout(self.params)
+        columns = layout.names, layout.pack(self.params), layout.pack(self.stderr)
+        rows = [
+            (name, f"{value:.6g}", "-" if math.isnan(stderr) else f"{stderr:.3g}")
+            for name, value, stderr in zip(*columns, strict=True)
+        ]
+        outcome = "converged" if self.converged else "did not converge"
+        return Report(
+            f"Fit of {type(self.model).__name__} to {self.observed} values: {outcome}",
+            ["", "estimate", "stderr"],
+            rows,
+            [
+                f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
+                *self.warnings,
+            ],
+        )
 
 
 @typechecked
@@ -94,8 +181,8 @@ def fit(
     def unpack(x: Vector) -> PyTree:
         return to_device(layout.unpack(x.copy()))
 
-    def checked(x: Vector) -> tuple[Model, float]:
-        """The model, and a call on it that raises and warns where the search's do not."""
+    def checked_model(x: Vector) -> tuple[Model, float]:
+        """The model and its log-likelihood, with the errors and warnings that the search mutes."""
         if not isinstance(model := build(unpack(x)), base.Model):
             raise TypeError(
                 f"build must return a DualRateLinearModel, or another model; "
@@ -104,31 +191,34 @@ def fit(
         return model, float(filter.log_likelihood(model, y, u, steps=steps))
 
     with double_precision(), Progress("Fitting:", show=progress) as display:
-        start = inside(start, sizes_of(start), low, high)
+        start = move_inside(start, magnitudes_of(start), low, high)
         with warnings.catch_warnings():  # Starting values may well suit the data poorly.
             warnings.filterwarnings("ignore", ".*poor optimum", ConvergenceWarning)
-            model, _ = checked(start)
+            model, _ = checked_model(start)
         problem = Problem(lambda x: build(layout.unpack(x)), start, model, filter, y, u, steps)
         likelihood = Likelihood(problem, display)
         _check_start(likelihood, start, layout.names)
-        low = _with_implied_zeros(likelihood, start, low)
+        low = _with_implied_bounds(likelihood, start, low)
         origin, sizes = in_units_of_data(likelihood, start, low, high)
         surface = Surface(likelihood, Coordinates(origin, sizes, low, high))
 
-        is_exact = functools.partial(is_matched_exactly, likelihood, start)
-        climbs = [climb(surface, p, max_iterations, is_exact) for p in scatter(surface, starts)]
-        best, finished = max(climbs, key=lambda outcome: outcome[0].value)
-        peak = survey(surface, best)
-        end, converged = surface.coordinates.parameters(best.z), finished and peak.is_stationary
-        if is_exact(end, has_stalled=not converged):
+        is_unbounded = functools.partial(matches_exactly, likelihood, start)
+        searches = [
+            maximise(surface, p, max_iterations, is_unbounded)
+            for p in starting_points(surface, starts)
+        ]
+        best, finished = max(searches, key=lambda outcome: outcome[0].value)
+        maximum = examine(surface, best)
+        end, converged = surface.coordinates.parameters(best.z), finished and maximum.is_stationary
+        if is_unbounded(end, has_stalled=not converged):
             x, stderr, log_likelihood = end, np.full_like(end, np.nan), best.value
             model, converged, concerns = build(unpack(x)), False, [_UNBOUNDED]
         else:
-            x, stderr, (model, log_likelihood) = peak.x, peak.stderr, checked(peak.x)
-            concerns = list(_concerns(layout.names, peak, finished))
+            x, stderr, (model, log_likelihood) = maximum.x, maximum.stderr, checked_model(maximum.x)
+            concerns = list(_concerns(layout.names, maximum, finished))
             if cause := _why_unidentified(model, problem):
                 concerns.append(cause)
-            others = [point for point, done in climbs if done and point is not best]
+            others = [point for point, done in searches if done and point is not best]
             if (rival := find_rival(surface, best, others)) is not None:
                 concerns.append(_describe_rival(layout.names, surface, best, rival))
 
@@ -158,7 +248,7 @@ def _check_start(likelihood: Likelihood, start: Vector, names: tuple[str, ...]) 
         )
 
 
-def _with_implied_zeros(likelihood: Likelihood, start: Vector, low: Vector) -> Vector:
+def _with_implied_bounds(likelihood: Likelihood, start: Vector, low: Vector) -> Vector:
     """Bound at zero each positive parameter that the model refuses to have negative."""
     low = low.copy()
     for i in np.flatnonzero((start > 0) & (low == -np.inf)):
@@ -170,7 +260,7 @@ def _with_implied_zeros(likelihood: Likelihood, start: Vector, low: Vector) -> V
 
 
 def _why_unidentified(model: base.Model, problem: Problem) -> str | None:
-    """Why the data do not identify the signal, if they do not. The likelihood does not show it."""
+    """Why the data fail to identify the signal, or `None`. The likelihood cannot show this."""
     inspection = base.inspection_of(model)
     if inspection.plant.shape != "linear" or not any(inspection.plant.diffuse):
         return None
@@ -182,23 +272,23 @@ def _why_unidentified(model: base.Model, problem: Problem) -> str | None:
     return why_unidentified(smoother_result(call, routes.run(call.job, strategy, Wanted.SMOOTHED)))
 
 
-def _concerns(names: tuple[str, ...], peak: Peak, finished: bool) -> Iterator[str]:
+def _concerns(names: tuple[str, ...], maximum: Maximum, finished: bool) -> Iterator[str]:
     if not finished:
         yield (
             "The fit did not converge within max_iterations. Raise that, or fit again "
             "from these estimates."
         )
         return  # The rest describes a maximum, and this is none.
-    if not peak.is_stationary:
+    if not maximum.is_stationary:
         yield (
             "The fit did not converge: it stalled short of a maximum, perhaps where "
             "the model stops being valid. Give bounds that prevent it, or more starts."
         )
-    for i in np.flatnonzero(peak.at_bound):
-        yield f"{names[i]} is at its bound, {peak.x[i]:g}, and has no standard error."
-    if peak.is_weak.any():
+    for i in np.flatnonzero(maximum.at_bound):
+        yield f"{names[i]} is at its bound, {maximum.x[i]:g}, and has no standard error."
+    if maximum.is_weak.any():
         yield (
-            f"Weakly identified: {_listed(names, peak.is_weak)}. Quite different "
+            f"Weakly identified: {_listed(names, maximum.is_weak)}. Quite different "
             "values fit almost as well, so fix a parameter or add data that reveal it."
         )
 

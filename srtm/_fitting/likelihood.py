@@ -1,4 +1,4 @@
-"""The log-likelihood and its gradient as functions of a vector."""
+"""The log-likelihood and its gradient as functions of a vector, and the test for no maximum."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -31,9 +31,12 @@ Evaluate = Callable[[Vector, bool], tuple[float, Vector | None]]
 PlantAt = Callable[[Vector], Plant]
 Values = list[Float[np.ndarray, "_rows _columns"]]
 
+_ROUNDING = 64 * np.finfo(float).eps  # A perturbation in the data's last digits.
+_STALLING = 1e-5  # Of the data's spread: noise this small can stop a search that is still rising.
+
 
 class Problem(NamedTuple):
-    """What is fitted. `build` takes a vector, and gives `model` at the `start`."""
+    """The arguments of `fit`. Here `build` takes a vector, and gives `model` at the `start`."""
 
     build: Callable[[Array], Model]
     start: Vector
@@ -49,8 +52,8 @@ class Likelihood:
 
     Attributes:
         observed: The number of values in `y` that are not missing.
-        values: Those of each `Samples` in `y`, or of the array that it is.
-        plant: Gives the model's numbers at a point.
+        values: The values of each `Samples` in `y`, or of `y` itself if it is an array.
+        plant: Gives the model's matrices for a vector of parameters.
         is_exact: Whether the model is linear, and all noise normal.
     """
 
@@ -63,13 +66,13 @@ class Likelihood:
         self.values: Values = [np.asarray(source.values) for source in call.placement.sources]
         self._problem, self._is_array, self.is_exact = problem, call.is_array, call.is_exact
         self._progress, self._best = progress, -np.inf
-        self._known: dict[bytes, tuple[float, Vector | None]] = {}
+        self._cache: dict[bytes, tuple[float, Vector | None]] = {}
         is_overridden = type(problem.filter).log_likelihood is not Filter.log_likelihood
         try:
             parts = (
-                _all_by_jax(problem)
+                _by_autodiff(problem)
                 if is_overridden or not call.is_exact
-                else _by_score(problem, call)
+                else _by_chain_rule(problem, call)
             )
         except jax.errors.JAXTypeError as error:
             raise TypeError(
@@ -84,7 +87,7 @@ class Likelihood:
         return value, np.zeros_like(x) if gradient is None else gradient
 
     def value(self, x: Vector) -> float:
-        """The value alone."""
+        """The log-likelihood, without its gradient."""
         return self._at(x, with_gradient=False)[0]
 
     def of_values(self, x: Vector, values: Values) -> float:
@@ -98,17 +101,18 @@ class Likelihood:
         return float(routes.run(job, problem.filter._strategy, Wanted.LIKELIHOOD).log_likelihood)
 
     def _at(self, x: Vector, *, with_gradient: bool) -> tuple[float, Vector | None]:
-        known = self._known.get(x.tobytes())
-        if known is None or (with_gradient and known[1] is None):
-            known = self._known[x.tobytes()] = self._evaluate(x, with_gradient)
-            self._best = max(self._best, known[0])
+        cached = self._cache.get(x.tobytes())
+        if cached is None or (with_gradient and cached[1] is None):
+            cached = self._cache[x.tobytes()] = self._evaluate(x, with_gradient)
+            self._best = max(self._best, cached[0])
             self._progress.advance(f"evaluations, log-likelihood {self._best:.4f}")
-        return known
+        return cached
 
 
-def _by_score(problem: Problem, call: Call) -> tuple[Evaluate, PlantAt]:
-    """JAX differentiates only `build`. The rest is an ordinary call, which takes the quickest
-    route and gives the gradient in the model's matrices.
+def _by_chain_rule(problem: Problem, call: Call) -> tuple[Evaluate, PlantAt]:
+    """Evaluate by the chain rule, with JAX differentiating only `build`.
+
+    The gradient with respect to the model's matrices comes from the filter and the smoother.
     """
     source_of = (
         source_of_array if isinstance(call.placement, RepeatingPlacement) else source_in_full
@@ -118,23 +122,25 @@ def _by_score(problem: Problem, call: Call) -> tuple[Evaluate, PlantAt]:
     # A stationary mean needs the first input. As an argument, it lets fits share a program.
     first_input = None if inputs is None else np.asarray(inputs[0])
 
-    def numbers_of(plant: Plant, u: AnyArray | None) -> list[AnyArray]:
-        """Those of the job's numbers that the model decides."""
-        numbers = jax.tree.leaves(system_of(plant, u))
+    def arrays_of(plant: Plant, u: AnyArray | None) -> list[AnyArray]:
+        """The arrays of the job that depend on the parameters."""
+        arrays = jax.tree.leaves(system_of(plant, u))
         if call.is_array and any(weights is not None for weights in plant.weights):
-            numbers.append(Placement((source_of(plant, values),), call.placement.schedule).taps())
-        return numbers
+            arrays.append(Placement((source_of(plant, values),), call.placement.schedule).taps())
+        return arrays
 
-    def plant_and_gradient(x: Array, u: Array | None, slopes: list[Array]) -> tuple[Plant, Array]:
+    def plant_and_gradient(
+        x: Array, u: Array | None, cotangents: list[Array]
+    ) -> tuple[Plant, Array]:
         def built(x: Array) -> tuple[list[AnyArray], Plant]:
             plant = inspection_of(problem.build(x)).plant
-            return numbers_of(plant, u), plant
+            return arrays_of(plant, u), plant
 
-        numbers, pull_back, plant = jax.vjp(built, x, has_aux=True)
-        pairs = zip(slopes, numbers, strict=True)
-        return plant, pull_back([slope.astype(number.dtype) for slope, number in pairs])[0]
+        arrays, pull_back, plant = jax.vjp(built, x, has_aux=True)
+        pairs = zip(cotangents, arrays, strict=True)
+        return plant, pull_back([cotangent.astype(array.dtype) for cotangent, array in pairs])[0]
 
-    zeros = [np.zeros(a.shape) for a in numbers_of(inspection_of(problem.model).plant, first_input)]
+    zeros = [np.zeros(a.shape) for a in arrays_of(inspection_of(problem.model).plant, first_input)]
     program = compiled_in_double(plant_and_gradient, problem.start, first_input, zeros)
 
     def plant_at(x: Vector) -> Plant:
@@ -150,21 +156,30 @@ def _by_score(problem: Problem, call: Call) -> tuple[Evaluate, PlantAt]:
         if found.gradient is None:
             return float(found.log_likelihood), None
         system, readings = found.gradient
-        slopes = list(map(_shaped_like, zeros, [*jax.tree.leaves(system), readings.taps]))
-        return float(found.log_likelihood), np.array(program(x, first_input, slopes)[1])
+        cotangents = list(map(_shaped_like, zeros, [*jax.tree.leaves(system), readings.taps]))
+        return float(found.log_likelihood), np.array(program(x, first_input, cotangents)[1])
 
     return evaluate, plant_at
 
 
-def _shaped_like(zero: np.ndarray, slope: AnyArray) -> AnyArray:
-    """Without padding, with the steps that a call left out, and with any time axis of `R`'s."""
-    slope = np.asarray(slope)
-    return lengthened(slope[: len(zero)], len(zero)) if slope.ndim == zero.ndim else zero + slope
+def _shaped_like(zero: np.ndarray, cotangent: AnyArray) -> AnyArray:
+    """Give a gradient the shape of its array.
+
+    This drops padding, adds the steps that the call left out, and restores any time axis of `R`.
+    """
+    cotangent = np.asarray(cotangent)
+    return (
+        lengthened(cotangent[: len(zero)], len(zero))
+        if cotangent.ndim == zero.ndim
+        else zero + cotangent
+    )
 
 
-def _all_by_jax(problem: Problem) -> tuple[Evaluate, PlantAt]:
-    """For a filter with its own `log_likelihood`, such as one that adds a prior; and for
-    a model that is iterated.
+def _by_autodiff(problem: Problem) -> tuple[Evaluate, PlantAt]:
+    """Evaluate with JAX differentiating the whole call.
+
+    This serves a model that is iterated, and a filter that overrides `log_likelihood`, as to add a
+    prior.
     """
 
     def log_likelihood(x: Array) -> AnyArray:
@@ -178,3 +193,37 @@ def _all_by_jax(problem: Problem) -> tuple[Evaluate, PlantAt]:
         return (float(value), np.array(gradient)) if value > -np.inf else (-np.inf, None)
 
     return evaluate, lambda x: inspection_of(problem.build(to_device(x))).plant
+
+
+def matches_exactly(
+    likelihood: Likelihood, start: Vector, x: Vector, *, has_stalled: bool = False
+) -> bool:
+    """Whether the model at `x` matches its data exactly, so that the likelihood is unbounded.
+
+    The test is whether a tiny perturbation of the data makes the likelihood collapse. Looking for
+    a maximum would not do: rounding acts as noise, and can create one at the data's last digit.
+    """
+    if not likelihood.is_exact:  # Counts and limits cannot be perturbed.
+        return False
+    rng = np.random.default_rng(0)
+
+    def perturbation_of(
+        values: Float[np.ndarray, "rows columns"],
+    ) -> Float[np.ndarray, "rows columns"]:
+        high = np.fmax.reduce(values, initial=-np.inf)
+        low = np.fmin.reduce(values, initial=np.inf)
+        spread = np.select([high > low, high != 0], [high - low, np.abs(high)], 1)
+        least = _STALLING * spread if has_stalled else 0
+        return np.maximum(_ROUNDING * np.abs(values), least) * rng.choice([-1, 1], values.shape)
+
+    perturbations = [perturbation_of(values) for values in likelihood.values]
+    up, down = (
+        jax.tree.map(move, likelihood.values, perturbations) for move in (np.add, np.subtract)
+    )
+    unperturbed = likelihood.of_values(x, likelihood.values)
+    # The perturbations' sum of squares in units of the noise, or NaN if that noise underflows.
+    cost = 2 * unperturbed - likelihood.of_values(x, up) - likelihood.of_values(x, down)
+    # With real noise this is near 0. The margin allows for the likelihood's own rounding.
+    collapses = not cost < 10 + 0.01 * likelihood.observed + 1e-9 * abs(unperturbed)
+    # Values that are exact under any parameters allow no perturbation at the start either.
+    return collapses and likelihood.of_values(start, up) > -np.inf

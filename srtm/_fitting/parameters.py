@@ -1,4 +1,4 @@
-"""A pytree of parameters and its bounds, seen as flat vectors."""
+"""A pytree of parameters as a flat vector, its bounds, and coordinates that have none."""
 
 from collections.abc import Mapping
 from typing import Any, TypeAlias
@@ -14,6 +14,9 @@ from srtm._typing import CheckedAs
 Vector: TypeAlias = Float[np.ndarray, " p"]
 _Pair: TypeAlias = tuple[Numbers | None, Numbers | None] | list[Any] | AnyArray
 Bounds: TypeAlias = Mapping[Any, CheckedAs[_Pair, Any]]
+
+_MAX_DISTANCE = 80.0  # In coordinates: the search stays within a factor of 1e35 of the start.
+_NUDGE = 1e-3  # How far inside its range a start on a bound is moved.
 
 
 class Layout:
@@ -86,3 +89,59 @@ def read_bounds(layout: Layout, params: PyTree, bounds: Bounds | None) -> tuple[
                 f"{name} starts at {value:g}, outside its bounds ({least:g}, {most:g})."
             )
     return low, high
+
+
+def magnitudes_of(start: Vector) -> Vector:
+    """The magnitude that each starting value suggests."""
+    return np.where(start == 0, 1.0, np.abs(start))
+
+
+def move_inside(x: Vector, sizes: Vector, low: Vector, high: Vector) -> Vector:
+    """`x`, with each entry that is on or past a bound moved just inside it."""
+
+    def nudge(bound: Vector) -> Vector:
+        return _NUDGE * np.minimum(high - low, np.where(bound == 0, sizes, magnitudes_of(bound)))
+
+    with np.errstate(invalid="ignore"):  # Only in the branches not selected.
+        return np.select([x <= low, x >= high], [low + nudge(low), high - nudge(high)], x)
+
+
+class Coordinates:
+    """Maps unbounded coordinates `z` to parameters `x` that lie strictly within their bounds.
+
+    The map is a logistic between two bounds and an exponential beyond one. With no bound it is a
+    `sinh`, which crosses zero but is exponential beyond `sizes`. So one unit of `z` is about a
+    factor of e, and a start that is wrong by orders of magnitude is only a few units away.
+
+    Attributes:
+        origin: The coordinates of the start.
+        floor: The lowest coordinates worth searching.
+        ceiling: The highest coordinates worth searching.
+    """
+
+    def __init__(self, start: Vector, sizes: Vector, low: Vector, high: Vector) -> None:
+        self.low, self.high = low, high
+        self._start, self._sizes = start, sizes
+        self._is_free = np.isinf(low) & np.isinf(high)
+        # Reciprocals of the room on each side, so that a missing bound is a zero.
+        self._below, self._above = 1 / (start - low), 1 / (high - start)
+        self.origin = np.where(self._is_free, np.arcsinh(start / sizes), 0)
+        self.floor, self.ceiling = self.origin - _MAX_DISTANCE, self.origin + _MAX_DISTANCE
+
+    def parameters(self, z: Vector) -> Vector:
+        below, above, growth = self._below, self._above, np.exp(z)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            moves = [np.expm1(z), growth * (1 + above / below), -(1 + below / above)]
+            moves = np.array(moves) / (below + growth * above)
+            # Measured from the nearest of these, which keeps small distances exact.
+            candidates = np.array([self._start, self.low, self.high]) + moves
+        bounded = np.choose(np.argmin(np.abs(moves), axis=0), candidates)
+        return np.where(self._is_free, self._sizes * np.sinh(z), bounded)
+
+    def derivatives(self, z: Vector) -> Vector:
+        """The derivative of each parameter in its own coordinate."""
+        below, above, growth = self._below, self._above, np.exp(z)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            denominator = below + growth * above
+            bounded = growth / denominator * ((below + above) / denominator)
+        return np.where(self._is_free, self._sizes * np.cosh(z), bounded)

@@ -1,20 +1,28 @@
-"""Climbs the log-likelihood from starts that may be wrong by orders of magnitude."""
+"""Maximises the log-likelihood from starts that may be far off, and examines the maximum."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
-from srtm._fitting.coordinates import Coordinates
 from srtm._fitting.likelihood import Likelihood
-from srtm._fitting.parameters import Vector
+from srtm._fitting.parameters import Coordinates, Vector
 
 NEGLIGIBLE = 1e-7  # A gain in log-likelihood not worth another round.
-_STRIDE = 2.0  # The furthest that one round moves any coordinate.
-_LONG_STREAK = 3  # Running on any sooner can overshoot into another peak's basin.
-_FLAT = 1e-3  # A walk goes on while it has lost less than this.
-_CLIFF = 5.0  # A change well beyond the 0.5 of one standard error.
+_TRUST_RADIUS = 2.0  # The furthest that one round moves any coordinate.
+_LONG_STREAK = 3  # Rounds. Extrapolating sooner can overshoot into another maximum's basin.
+_FLAT = 1e-3  # A line search goes on while it has lost less than this.
+_LARGE_CHANGE = 5.0  # In log-likelihood: well beyond the 0.5 of one standard error.
 _SCATTER = np.log(100)  # Further starts lie within this many units of the first.
+
+_TIE = 10 * NEGLIGIBLE  # Log-likelihoods this close count as equal.
+_SINGULAR = 1e-7  # An eigenvalue of the normalised information that is only rounding.
+_SADDLE = -1e-3  # An eigenvalue that is clearly negative.
+_CONVERGED = 1e-4  # The most that a Newton step may still gain.
+_STILL_RISING = 1e-2  # A gain from moving to the bounds that shows the search stopped early.
+_INFLATION = 1e3  # How much the other parameters may inflate one's variance.
+_RIVAL = 10.0  # Another maximum is reported if it is within this much of the best.
 
 
 class Point(NamedTuple):
@@ -32,7 +40,7 @@ class Surface:
         value, gradient = self.likelihood(self.coordinates.parameters(z))
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             return -np.inf, np.zeros_like(z)
-        return value, gradient * self.coordinates.slopes(z)
+        return value, gradient * self.coordinates.derivatives(z)
 
     def point(self, z: Vector) -> Point:
         return Point(z, self.likelihood.value(self.coordinates.parameters(z)))
@@ -52,7 +60,7 @@ class Surface:
         return scales
 
 
-def scatter(surface: Surface, count: int) -> list[Point]:
+def starting_points(surface: Surface, count: int) -> list[Point]:
     """The given start, and `count - 1` valid ones spread evenly around it."""
     origin = surface.coordinates.origin
     starts = [surface.point(origin)]
@@ -68,38 +76,40 @@ def scatter(surface: Surface, count: int) -> list[Point]:
     return starts
 
 
-def climb(
-    surface: Surface, point: Point, max_iterations: int, has_no_peak: Callable[[Vector], bool]
+def maximise(
+    surface: Surface, point: Point, max_iterations: int, is_unbounded: Callable[[Vector], bool]
 ) -> tuple[Point, bool]:
-    """Return the peak above `point`, and whether the climb finished in time.
+    """Return the local maximum reached from `point`, and whether the search finished in time.
 
-    Rounds of L-BFGS-B, each scaled afresh and kept to a small box, do the climbing.
-    When they stall, a walk along each axis checks that this is a peak and not a
-    plateau, as where a variance is too small to matter and its gradient vanishes.
-    After a long run uphill, `has_no_peak` may call the climb off at those parameters.
+    It runs rounds of L-BFGS-B, each scaled afresh and kept to a small box. When they stall, a line
+    search along each axis checks that this is a maximum and not a plateau, as where a variance is
+    too small to matter and its gradient vanishes. After a long rise, `is_unbounded` may stop the
+    search at those parameters.
     """
     streak = np.zeros_like(point.z)  # How many rounds running have ended on the same box edge.
     while max_iterations > 0:
         scales = surface.scales(point.z)
-        higher, iterations = _ascend(surface, point, scales, max_iterations)
+        higher, iterations = _run_lbfgs(surface, point, scales, max_iterations)
         max_iterations -= max(iterations, 1)
-        edge = np.trunc((higher.z - point.z) / (0.99 * _STRIDE))
+        edge = np.trunc((higher.z - point.z) / (0.99 * _TRUST_RADIUS))
         streak = np.where(edge * streak > 0, streak + edge, edge)
-        further = _run_on(surface, higher, _STRIDE * edge * (np.abs(streak) >= _LONG_STREAK))
+        further = _extrapolate(
+            surface, higher, _TRUST_RADIUS * edge * (np.abs(streak) >= _LONG_STREAK)
+        )
         if further is not higher:
             higher = further
-            if has_no_peak(surface.coordinates.parameters(higher.z)):
+            if is_unbounded(surface.coordinates.parameters(higher.z)):
                 return higher, False
         if higher.value - point.value < NEGLIGIBLE:
             for axis in np.concatenate([np.diag(scales), -np.diag(scales)]):
-                higher = _walk(surface, higher, axis)
+                higher = _line_search(surface, higher, axis)
             if higher.value - point.value < NEGLIGIBLE:
                 return higher, True
         point = higher
     return point, False
 
 
-def _ascend(
+def _run_lbfgs(
     surface: Surface, start: Point, scales: Vector, max_iterations: int
 ) -> tuple[Point, int]:
     from scipy.optimize import Bounds, minimize  # Slow to import.
@@ -115,8 +125,8 @@ def _ascend(
         # The line search gives up at an infinity, but backs away from a finite loss.
         return start.value - value if value > -np.inf else 1.0, -scales * gradient
 
-    room_below = np.clip(start.z - surface.coordinates.floor, 0, _STRIDE)
-    room_above = np.clip(surface.coordinates.ceiling - start.z, 0, _STRIDE)
+    room_below = np.clip(start.z - surface.coordinates.floor, 0, _TRUST_RADIUS)
+    room_above = np.clip(surface.coordinates.ceiling - start.z, 0, _TRUST_RADIUS)
     outcome = minimize(
         loss,
         np.zeros_like(scales),
@@ -128,19 +138,19 @@ def _ascend(
     return best, outcome.nit
 
 
-def _run_on(surface: Surface, end: Point, step: Vector) -> Point:
-    """Repeat a step for as long as it pays well, at a fraction of the cost of a round."""
+def _extrapolate(surface: Surface, end: Point, step: Vector) -> Point:
+    """Repeat a step for as long as it gains much, which costs far less than a round."""
     floor, ceiling = surface.coordinates.floor, surface.coordinates.ceiling
     while step.any():
         ahead = surface.point(np.clip(end.z + step, floor, ceiling))
-        if not ahead.value > end.value + _CLIFF:
+        if not ahead.value > end.value + _LARGE_CHANGE:
             break
         end = ahead
     return end
 
 
-def _walk(surface: Surface, start: Point, step: Vector) -> Point:
-    """The highest point in one direction before the ground clearly falls away."""
+def _line_search(surface: Surface, start: Point, step: Vector) -> Point:
+    """The best point in one direction, before the log-likelihood clearly falls."""
     floor, ceiling = surface.coordinates.floor, surface.coordinates.ceiling
     best, z, fall = start, start.z, 0.0
     shortest = 1e-2 * np.abs(step).max()
@@ -152,8 +162,119 @@ def _walk(surface: Surface, start: Point, step: Vector) -> Point:
             z = ahead
         else:
             fall = best.value - point.value
-        # A long step or a cliff may hide a peak, so close in on where the ground falls.
-        if fall and np.abs(step).max() <= (_STRIDE if fall < _CLIFF else shortest):
+        # A long step or a steep fall may hide a maximum, so bisect towards the fall.
+        if fall and np.abs(step).max() <= (_TRUST_RADIUS if fall < _LARGE_CHANGE else shortest):
             break
         step = step / 2 if fall else 2 * step
     return best
+
+
+class Maximum(NamedTuple):
+    """An estimate, its standard errors, and what casts doubt on them."""
+
+    x: Vector
+    stderr: Vector
+    is_stationary: bool
+    at_bound: Bool[np.ndarray, " p"]
+    is_weak: Bool[np.ndarray, " p"]
+
+
+def examine(surface: Surface, point: Point) -> Maximum:
+    """Find the active bounds, the standard errors and the weakly identified parameters."""
+    x = surface.coordinates.parameters(point.z)
+    moved, at_bound = _move_to_bounds(surface, point)
+    scales = surface.scales(point.z) * surface.coordinates.derivatives(point.z)
+    gradient = scales * surface.likelihood(x)[1]
+    information = _information(surface, x, scales, ~at_bound)
+
+    curvature = np.abs(np.diag(information))
+    is_flat = ~at_bound & (curvature < _TIE)
+    is_free = ~at_bound & ~is_flat
+    root = np.sqrt(curvature[is_free])
+    normalised = information[np.ix_(is_free, is_free)] / np.outer(root, root)
+    inflation, is_stationary = _invert(normalised, gradient[is_free] / root)
+
+    conditional_stderr = scales[is_free] / root
+    stderr = np.where(at_bound, np.nan, np.inf)
+    stderr[is_free] = conditional_stderr * np.sqrt(inflation)
+    steps = 2 * conditional_stderr[:, None] * np.eye(len(x))[is_free]
+    is_flat_beyond = [_is_flat_beyond(surface, x, point.value, step) for step in steps]
+    is_weak = is_flat.copy()
+    is_weak[is_free] = (inflation > _INFLATION) | np.array(is_flat_beyond, bool)
+    is_stationary &= bool(np.all(np.abs(gradient[is_flat]) < _CONVERGED))
+    is_stationary &= surface.likelihood.value(moved) < point.value + _STILL_RISING
+    return Maximum(moved, stderr, is_stationary, at_bound, is_weak)
+
+
+def _move_to_bounds(surface: Surface, point: Point) -> tuple[Vector, Bool[np.ndarray, " p"]]:
+    """Move to its bound each parameter that tends to one, since the search never reaches it."""
+    coordinates = surface.coordinates
+    x = coordinates.parameters(point.z)
+    is_nearer_low = x - coordinates.low < coordinates.high - x
+    nearest = np.where(is_nearer_low, coordinates.low, coordinates.high)
+    at_bound = np.zeros(len(x), bool)
+
+    def value_with(i: int, entry: float) -> float:
+        return surface.likelihood.value(np.where(np.arange(len(x)) == i, entry, x))
+
+    for i in np.flatnonzero(np.isfinite(nearest)).tolist():
+        entry = nearest[i]
+        if (value := value_with(i, entry)) == -np.inf:  # The bound itself is invalid.
+            entry = (nearest[i] + x[i]) / 2
+            value = value_with(i, entry)
+        if value < point.value - _TIE:
+            continue
+        # A parameter that changes nothing ties everywhere, but tends to no bound.
+        far = coordinates.ceiling if is_nearer_low[i] else coordinates.floor
+        if value_with(i, coordinates.parameters(far)[i]) < point.value - _TIE:
+            x[i], at_bound[i] = entry, True
+    return x, at_bound
+
+
+def _information(
+    surface: Surface, x: Vector, scales: Vector, is_free: Bool[np.ndarray, " p"]
+) -> Float[np.ndarray, "p p"]:
+    """Minus the Hessian in units of `scales`, by differences of the exact gradient.
+
+    Unlike `jax.hessian` this compiles nothing, and works with any filter.
+    """
+    step = 1e-4
+    rows = np.zeros((len(x), len(x)))
+    for i in np.flatnonzero(is_free):
+        shift = step * scales * (np.arange(len(x)) == i)
+        (left, before), (right, after) = map(surface.likelihood, (x - shift, x + shift))
+        is_valid = min(left, right) > -np.inf
+        rows[i] = scales * (before - after) / (2 * step) if is_valid else np.nan
+    return (rows + rows.T) / 2
+
+
+def _invert(
+    information: Float[np.ndarray, "free free"], gradient: Float[np.ndarray, " free"]
+) -> tuple[Float[np.ndarray, " free"], bool]:
+    """The diagonal of the inverse, and whether the point is a maximum, if only on a ridge."""
+    if not np.isfinite(information).all():
+        return np.full_like(gradient, np.nan), False
+    eigenvalues, directions = np.linalg.eigh(information)
+    is_regular = eigenvalues > _SINGULAR
+    diagonal = directions[:, is_regular] ** 2 @ (1 / eigenvalues[is_regular])
+    diagonal[np.linalg.norm(directions[:, ~is_regular], axis=1) > 1e-3] = np.inf
+    newton_gain = np.sum((gradient @ directions) ** 2 / np.maximum(eigenvalues, _SINGULAR)) / 2
+    return diagonal, bool(newton_gain < _CONVERGED and np.all(eigenvalues > _SADDLE))
+
+
+def _is_flat_beyond(surface: Surface, x: Vector, top: float, step: Vector) -> bool:
+    """Whether two standard errors cost under a tenth of the 2 that a parabola would."""
+    low, high = surface.coordinates.low, surface.coordinates.high
+    probes = [p for p in (x - step, x + step) if np.all((low <= p) & (p <= high))]
+    return any(surface.likelihood.value(probe) > top - 0.2 for probe in probes)
+
+
+def find_rival(surface: Surface, best: Point, others: list[Point]) -> Point | None:
+    """The highest other maximum that is nearly as good as `best`, with a dip between them."""
+    for other in sorted(others, key=lambda point: -point.value):
+        if other.value < best.value - _RIVAL:
+            break
+        between = np.linspace(best.z, other.z, 9)[1:-1]
+        if any(surface.point(z).value < other.value - 0.01 for z in between):
+            return other
+    return None

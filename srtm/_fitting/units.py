@@ -1,8 +1,8 @@
-"""Carries starting values into the units of the data.
+"""Rescales starting values to the units of the data.
 
 A change of units multiplies each parameter by a power of the factor: 2 for a variance, 1 for
-a mean, 0 for a pole. Moving them all together keeps the balance between them, which a climb
-from far away would lose, and with it perhaps the highest peak.
+a mean, 0 for a pole. Moving them all together keeps the balance between them, which a search
+from far away would lose, and with it perhaps the highest maximum.
 """
 
 from collections.abc import Callable
@@ -10,15 +10,14 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float
 
-from srtm._fitting.coordinates import inside, sizes_of
 from srtm._fitting.likelihood import Likelihood
-from srtm._fitting.parameters import Vector
+from srtm._fitting.parameters import Vector, magnitudes_of, move_inside
 from srtm._models.plant import Plant
 
-_WORTHWHILE = 1.0  # The least gain in log-likelihood for which units change tenfold.
-_MOST_DECADES = 100  # Keeps a parameter's square within float64.
-_STEP = 1e-6
-_PREFERRED = 1e-3  # The weight of an equation that need not hold.
+_MIN_GAIN = 1.0  # The least gain in log-likelihood for which units change tenfold.
+_MAX_DECADES = 100  # Keeps a parameter's square within float64.
+_STEP = 1e-6  # Relative, for finite differences.
+_SOFT_WEIGHT = 1e-3  # The weight of an equation that need not hold.
 
 
 def in_units_of_data(
@@ -27,8 +26,8 @@ def in_units_of_data(
     """The start in the units that suit it best, and the magnitude of each entry there."""
 
     def scaled(decades: Vector) -> tuple[Vector, Vector]:
-        sizes = sizes_of(start) * 10.0**decades
-        return inside(start * 10.0**decades, sizes, low, high), sizes
+        sizes = magnitudes_of(start) * 10.0**decades
+        return move_inside(start * 10.0**decades, sizes, low, high), sizes
 
     # A zero would hide which of the model's entries it sets.
     probe = np.where(start == 0, 1e-3 * np.minimum(high, 1), start)
@@ -40,9 +39,9 @@ def in_units_of_data(
             x = scaled(decades)[0]
             value, gradient = likelihood(x)
             stride = powers if gradient @ (powers * x) > 0 else -powers
-            while np.abs(decades + stride).max() <= _MOST_DECADES:
+            while np.abs(decades + stride).max() <= _MAX_DECADES:
                 further = likelihood.value(scaled(decades + stride)[0])
-                if not further > value + _WORTHWHILE:
+                if not further > value + _MIN_GAIN:
                     break
                 decades, value, has_moved = decades + stride, further, True
     return scaled(decades)
@@ -71,7 +70,7 @@ def _changes_of_units(plant_at: Callable[[Vector], Plant], x: Vector) -> list[Ve
     targets = np.column_stack([each[:, : plant.ny].sum(axis=1), each.sum(axis=1), each])
     # A fixed variance or prior cannot follow the units, but the rest still can.
     must_hold = is_structure | elasticities.any(axis=1)
-    weights = np.where(must_hold, 1, _PREFERRED)[:, None]
+    weights = np.where(must_hold, 1, _SOFT_WEIGHT)[:, None]
     powers = np.linalg.lstsq(weights * equations, weights * targets, rcond=1e-7)[0]
     errors = np.abs(equations @ powers - targets)[must_hold].max(axis=0, initial=0)
     found = powers[: len(x), errors < 0.01].T.round(2)
@@ -96,7 +95,10 @@ def _entries(plant: Plant) -> Float[np.ndarray, " entries"]:
 def _dimensions(
     plant: Plant,
 ) -> tuple[Float[np.ndarray, "entries units"], Bool[np.ndarray, " entries"]]:
-    """Each entry's power of each state's, channel's and input's unit; and if it is in A or C."""
+    """Each entry's powers of the units of the states, channels and inputs.
+
+    The second array says which entries belong to `A` or `C`.
+    """
     count = plant.nx + plant.ny + (0 if plant.B is None else plant.B.shape[-1]) + 1
     x, y, u, constant = np.split(np.eye(count), [plant.nx, plant.nx + plant.ny, count - 1])
     axes = {"A": (x, -x), "B": (x, -u), "C": (y, -x), "Q": (x, x), "R": (y, y), "P0": (x, x)}

@@ -1,9 +1,11 @@
-"""`news`: the revision of a target between two vintages, and the check that its parts add up."""
+"""`news`: from two vintages of the data to the revision of a target and its causes."""
 
+import dataclasses
 import math
 import warnings
 from typing import TYPE_CHECKING, Any, TypeAlias, overload
 
+import equinox as eqx
 import numpy as np
 
 from srtm._arrays import Integer, Numbers
@@ -11,12 +13,12 @@ from srtm._backend.precision import in_double_precision
 from srtm._backend.settle import is_concrete
 from srtm._checks import AccuracyWarning, callers_level, tolerated_loss
 from srtm._frames import Record
-from srtm._labels import Key
+from srtm._labels import Key, Labels, number_of
 from srtm._models.base import Model, inspection_of
-from srtm._news.arguments import on_the_steps_of, require_same_rows, step_at, target_of, with_flows
-from srtm._news.impacts import changes_between, dated, laid_out
+from srtm._models.plant import Plant
+from srtm._news.impacts import Vintage, changes_between, impacts_by_time, impacts_like_data
 from srtm._news.result import News
-from srtm._news.vintage import Vintage
+from srtm._samples import Samples
 from srtm._strategies.arguments import Data, checked_call
 from srtm._strategies.filters import Form
 from srtm._strategies.quickest import quickest_smoother
@@ -84,12 +86,12 @@ def news(
     plant, record = inspection.plant, new if isinstance(new, Record) else None
     labels = plant.labels if record is None else labels_with(record, plant)
     if record is not None:
-        start, stop = step_at(record, "start", start), step_at(record, "stop", stop)
-        old = on_the_steps_of(record, old, has_inputs=u is not None or plant.B is None)
-    require_same_rows(old, new)
-    target = target_of(plant, labels, start, stop, channel, aggregation, weights)
+        start, stop = _edge_in_steps(record, "start", start), _edge_in_steps(record, "stop", stop)
+        old = _with_new_inputs(record, old, has_inputs=u is not None or plant.B is None)
+    _require_same_rows(old, new)
+    target = _target_sample(plant, labels, start, stop, channel, aggregation, weights)
     calls = [
-        checked_call(inspection, y, u, steps, asked=target) for y in with_flows(old, new, target)
+        checked_call(inspection, y, u, steps, asked=target) for y in _pad_flows(old, new, target)
     ]
     if not all(call.is_exact for call in calls):
         raise ValueError(
@@ -100,26 +102,27 @@ def news(
         raise TypeError("news looks at which values changed, so it cannot be traced.")
     earlier, later = (Vintage(call, strategy) for call in calls)
 
-    (before, of_before), (after, of_after) = earlier.target(), later.target()
-    if math.isinf(of_before + of_after):
+    (before, var_before), (after, var_after) = earlier.target(), later.target()
+    if math.isinf(var_before + var_after):
         raise ValueError(
-            f"The {'old' if math.isinf(of_before) else 'new'} data do not identify the target, "
+            f"The {'old' if math.isinf(var_before) else 'new'} data do not identify the target, "
             "so it has no revision. Give its diffuse states a prior, or more data."
         )
     changes, places = changes_between(earlier, later)
-    std = math.sqrt(max(of_before, 0)), math.sqrt(max(of_after, 0))
+    std = math.sqrt(max(var_before, 0)), math.sqrt(max(var_after, 0))
     _check_sum(before, after, std[0], [change.impact for change in changes], later.values.dtype)
     names = labels.channels or range(plant.ny)
     changes = [change._replace(channel=names[change.channel]) for change in changes]
     if record is None:
-        impacts = laid_out(later, new, changes, places)
+        impacts = impacts_like_data(later, new, changes, places)
     else:
-        changes, impacts = dated(record, later, changes, names)
+        changes, impacts = impacts_by_time(record, later, changes, names)
     changes.sort(key=lambda change: change.start)
     return News(after - before, impacts, before, after, *std, _changes=changes)
 
 
 def _check_sum(before: float, after: float, std: float, impacts: list[float], dtype: Any) -> None:
+    """Warn if rounding keeps the impacts from adding up to the revision."""
     rest, size = after - before - sum(impacts), std + sum(map(abs, impacts))
     if not abs(rest) <= max(tolerated_loss(dtype) * size, 8 * np.finfo(dtype).eps * abs(before)):
         warnings.warn(
@@ -128,3 +131,82 @@ def _check_sum(before: float, after: float, std: float, impacts: list[float], dt
             AccuracyWarning,
             stacklevel=callers_level(),
         )
+
+
+def _target_sample(
+    plant: Plant, labels: Labels, start: Any, stop: Any, channel: Any, way: Any, weights: Any
+) -> Samples:
+    """The target, as one noise-free sample whose value is missing."""
+    if np.ndim(start) or np.ndim(stop):
+        raise ValueError("news takes one target, so start and stop are single numbers.")
+    if channel is None and plant.ny > 1:
+        names = list(labels.channels or range(plant.ny))
+        raise ValueError(f"Say with channel= which of {names} is the target.")
+    number = number_of(0 if channel is None else channel, labels.channels, plant.ny, "channel")
+    if way is None and weights is None:
+        weights = plant.weights[number]
+    own = None if weights is None else [weights]
+    return Samples(
+        [np.nan], start, stop, channels=[number], aggregation=way, variance=0, weights=own
+    )
+
+
+def _edge_in_steps(record: Record, name: str, edge: Any) -> Any:
+    """An edge of the target's window in steps, whether it was given in steps or as a time."""
+    from srtm._frames.periods import position_at
+
+    is_step = np.asarray(edge).dtype.kind in "fiu"
+    return edge if is_step else position_at(record.step, record.origin, name, edge)
+
+
+def _with_new_inputs(new: Record, old: Data, has_inputs: bool) -> Data:
+    """The old record with the new one's inputs, so that only their values differ."""
+    if not isinstance(old, Record):
+        raise TypeError(f"new is a Record, so old must be one too; got {type(old).__name__}.")
+    if (old.origin, old.step) != (new.origin, new.step):
+        raise ValueError(
+            f"old has steps of {old.step} from {old.origin}, and new of {new.step} from "
+            f"{new.origin}. Read both with the same step= and origin=."
+        )
+    if not has_inputs and old.u is not None and new.u is not None:
+        shared = min(len(old.u), len(new.u))
+        if not np.array_equal(old.u[:shared], new.u[:shared]):
+            raise ValueError("The records' inputs differ. Say with u= which to use for both.")
+    steps = new.steps if new.u is not None else old.steps
+    return dataclasses.replace(old, u=new.u, input_names=new.input_names, steps=steps)
+
+
+def _require_same_rows(old: Any, new: Any) -> None:
+    """The rows of pandas objects count by position, so their labels must not say otherwise."""
+    if hasattr(old, "iloc") and hasattr(new, "iloc"):
+        for row, (was, now) in enumerate(zip(old.index, new.index, strict=False)):
+            if was != now:
+                raise ValueError(
+                    f"Row {row} is labelled {was} in old and {now} in new, but rows count by "
+                    "position. Give both the same rows, with .reindex(), or make them Records."
+                )
+
+
+def _pad_flows(old: Any, new: Any, target: Samples) -> list[Any]:
+    """Both vintages, with any flows padded to reach the target. No value uses the padding."""
+
+    def samples_in(y: Any) -> Any:
+        return y.samples if isinstance(y, Record) else y if isinstance(y, list | tuple) else [y]
+
+    flows = [s.flow for y in (old, new) for s in samples_in(y) if isinstance(s, Samples)]
+    if not (lengths := [len(flow) for flow in flows if flow is not None]):
+        return [old, new]
+    steps = max(target._windows.end, *lengths)
+
+    def pad_samples(one: Any) -> Any:
+        if not isinstance(one, Samples) or one.flow is None:
+            return one
+        return eqx.tree_at(lambda s: s.flow, one, np.pad(one.flow, (0, steps - len(one.flow))))
+
+    def pad_vintage(y: Any) -> Any:
+        samples = list(map(pad_samples, samples_in(y)))
+        if isinstance(y, Record):
+            return dataclasses.replace(y, samples=samples)
+        return samples if isinstance(y, list | tuple) else samples[0]
+
+    return [pad_vintage(old), pad_vintage(new)]

@@ -1,6 +1,6 @@
 """What `news` returns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 Impacts = TypeVar("Impacts", covariant=True, default=Any)
 
-_MOST_ROWS_SHOWN = 20
+_MAX_ROWS_SHOWN = 20
 
 
 class Change(NamedTuple):
@@ -35,14 +35,14 @@ class News(Reported, Generic[Impacts]):
 
     Attributes:
         revision: `after - before`, which is the sum of the impacts.
-        impacts: Of each value, and zero for those that did not change. They are laid out as
+        impacts: Each value's impact, which is zero if it did not change. They are laid out as
             `new`: an array or a table, or a tuple for a list of `Samples`. For a `Record`
             they are a table, with a row for each time at which a value's window starts and a
             column for each channel.
         before: The target's mean, given the old data.
-        after: Likewise, given the new.
+        after: Its mean, given the new data.
         std_before: Its standard deviation, given the old data.
-        std_after: Likewise, given the new.
+        std_after: Its standard deviation, given the new data.
     """
 
     revision: float
@@ -51,7 +51,7 @@ class News(Reported, Generic[Impacts]):
     after: float
     std_before: float
     std_after: float
-    _changes: Sequence[Change] = field(default=(), kw_only=True)
+    _changes: Sequence[Change] = field(kw_only=True)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each value that is `"new"`, `"revised"` or `"withdrawn"`, in time order.
@@ -68,16 +68,21 @@ class News(Reported, Generic[Impacts]):
         )
         ranked = sorted(self._changes, key=lambda change: -abs(change.impact))
         rows = [
-            (f"{one.channel} from {_spoken(one.start)}", one.kind, *map(_figure, one[4:]))
-            for one in ranked[:_MOST_ROWS_SHOWN]
+            (
+                f"{one.channel} from {_format_start(one.start)}",
+                one.kind,
+                *map(_format_number, one[4:]),
+            )
+            for one in ranked[:_MAX_ROWS_SHOWN]
         ]
-        rest = [change.impact for change in ranked[_MOST_ROWS_SHOWN:]]
+        rest = [change.impact for change in ranked[_MAX_ROWS_SHOWN:]]
         notes = [f"The other {len(rest)} add up to {sum(rest):+.4g}."] * bool(rest)
         return Report(title, ["", *Change._fields[3:]], rows, notes)
 
 
-_figure: Callable[[float], str] = "{:.4g}".format
+def _format_number(number: float) -> str:
+    return f"{number:.4g}"
 
 
-def _spoken(start: Any) -> str:
+def _format_start(start: Any) -> str:
     return f"step {start:g}" if isinstance(start, float) else str(start).removesuffix(" 00:00:00")

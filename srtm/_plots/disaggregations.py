@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from srtm._disaggregation import Disaggregation, Disaggregations
-from srtm._plots.labels import with_legend
-from srtm._plots.marks import draw_band, draw_bars
+from srtm._plots.drawing import draw_band, draw_bars, with_legend
 from srtm._plots.timeline import Timeline
 from srtm._typing import Real
 from srtm._windows import Windows

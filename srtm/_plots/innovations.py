@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from srtm._diagnostics import ChannelDiagnostics, Diagnostics, diagnose, named_by
+from srtm._diagnostics import ChannelDiagnostics, Diagnostics, diagnose, with_record_labels
 from srtm._extras import require
 from srtm._frames import Record
-from srtm._plots.labels import literal
+from srtm._plots.drawing import literal
 from srtm._plots.timeline import as_numbers, show_dates
 from srtm._results import FilterResult
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _Z95 = NormalDist().inv_cdf(0.975)
-_EXPECTED: dict[str, Any] = {"color": "0.88", "zorder": 0}
+_EXPECTED: dict[str, Any] = {"color": "0.88", "zorder": 0}  # Marks what a right model gives.
 
 
 def innovations(
@@ -43,7 +43,7 @@ def innovations(
     """
     report = result if isinstance(result, Diagnostics) else diagnose(result, record=record)
     if record is not None and isinstance(result, Diagnostics):
-        report = replace(report, channels=named_by(record, report.channels))
+        report = replace(report, channels=with_record_labels(record, report.channels))
     rows = len(report.channels)
     if ax is None:
         ax = require("matplotlib.pyplot").subplots(

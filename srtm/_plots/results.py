@@ -12,8 +12,15 @@ from srtm._columns import in_order
 from srtm._extras import require
 from srtm._frames import Record
 from srtm._labels import number_of
-from srtm._plots.labels import literal, with_legend
-from srtm._plots.marks import Selection, choose, draw_band, draw_bars, sides_of
+from srtm._plots.drawing import (
+    Selection,
+    choose,
+    draw_band,
+    draw_bars,
+    limit_sides,
+    literal,
+    with_legend,
+)
 from srtm._plots.timeline import Timeline, Times
 from srtm._results import FilterResult, SmootherResult
 from srtm._results.signals import Channels
@@ -54,19 +61,21 @@ def signal(
     """
     channels, estimate = _channels_of(result), result.signal
     names = estimate.names or tuple(f"y{i}" for i in range(estimate.mean.shape[1]))
-    sources, chosen = _sources(y, channels), choose(select, names)
+    sources, chosen = _as_samples(y, channels), choose(select, names)
     time = y if time is None and isinstance(y, Record) else time
     axes, (low, high) = _panels(ax, len(chosen)), estimate.interval(level)
     for panel, channel in zip(axes, chosen, strict=True):
         timeline = Timeline(panel, time, len(estimate))
         curves = (np.asarray(curve)[:, channel] for curve in (estimate.mean, low, high))
         draw_band(timeline, *curves, label="signal", color=None)
-        for i, samples in enumerate(one for one in sources if channel in _numbers(one, channels)):
-            marks = _on_the_signals_scale(samples, channel, channels)
-            sides = sides_of(samples, _numbers(samples, channels).index(channel))
+        for i, samples in enumerate(
+            one for one in sources if channel in _channel_numbers(one, channels)
+        ):
+            marks = _bars_on_signal_scale(samples, channel, channels)
+            sides = limit_sides(samples, _channel_numbers(samples, channels).index(channel))
             draw_bars(timeline, *marks, label=None if i else "samples", color="C1", sides=sides)
         with_legend(panel).set(ylabel=literal(names[channel]))
-    return _tidied(axes, ax)
+    return _share_xlabel(axes, ax)
 
 
 def decomposition(
@@ -98,7 +107,7 @@ def decomposition(
         curves = (np.asarray(curve)[:, i] for curve in (estimate.mean, *estimate.interval(level)))
         draw_band(Timeline(panel, time, len(estimate)), *curves, label=None, color=None)
         panel.set_ylabel(literal(name))
-    return _tidied(axes, ax)
+    return _share_xlabel(axes, ax)
 
 
 def _channels_of(result: object) -> Channels:
@@ -109,7 +118,7 @@ def _channels_of(result: object) -> Channels:
     return result._channels
 
 
-def _sources(y: Data, channels: Channels) -> list[Samples]:
+def _as_samples(y: Data, channels: Channels) -> list[Samples]:
     if isinstance(y, Record):
         return samples_of(y, channels.labels.channels)
     given = list(y) if isinstance(y, list | tuple) else [] if y is None else [y]
@@ -120,25 +129,29 @@ def _sources(y: Data, channels: Channels) -> list[Samples]:
     ]
 
 
-def _numbers(samples: Samples, channels: Channels) -> list[int]:
+def _channel_numbers(samples: Samples, channels: Channels) -> list[int]:
     names, count = channels.labels.channels, channels.C.shape[-2]
     keys = channels_measured(samples, names, samples.values.shape[1])
     return [number_of(key, names, count, "channel") for key in keys]
 
 
-def _on_the_signals_scale(
+def _bars_on_signal_scale(
     samples: Samples, channel: int, channels: Channels
 ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
     """Where a channel's samples start and stop, and their heights."""
-    way = aggregation_of(samples, channel, channels.labels, channels.sampling.aggregation[channel])
-    values = np.asarray(samples.values)[:, _numbers(samples, channels).index(channel)]
-    windows, weights = samples._windows.read_by(way), samples._weights
-    if way == "sum":
+    aggregation = aggregation_of(
+        samples, channel, channels.labels, channels.sampling.aggregation[channel]
+    )
+    values = np.asarray(samples.values)[:, _channel_numbers(samples, channels).index(channel)]
+    windows, weights = samples._windows.read_by(aggregation), samples._weights
+    if aggregation == "sum":
         weights = windows.weights(
             "sum", samples.flow if samples.flow is None else np.asarray(samples.flow)
         )
         weights = weights * (1 if channels.sampling.dt is None else float(channels.sampling.dt))
-    if way == "weights" and weights is None:  # The model's, which end with each interval.
+    if (
+        aggregation == "weights" and weights is None
+    ):  # The model's weights, which end with each interval.
         own = np.asarray(channels.sampling.weights[channel])
         return np.maximum(windows.stop - len(own), 0), windows.stop, values / (own.sum() or np.nan)
     if weights is not None:
@@ -157,7 +170,8 @@ def _panels(ax: "Panels", count: int) -> np.ndarray:
     return axes
 
 
-def _tidied(axes: np.ndarray, given: "Panels") -> np.ndarray:
+def _share_xlabel(axes: np.ndarray, given: "Panels") -> np.ndarray:
+    """In a new figure, label only the lowest panel's horizontal axis."""
     for panel in axes[:-1] if given is None else ():
         panel.set_xlabel("")
     return axes

@@ -7,8 +7,7 @@ import numpy as np
 
 from srtm._frames import Record
 from srtm._labels import number_of
-from srtm._plots.labels import with_legend
-from srtm._plots.marks import Selection, choose, draw_band, draw_bars, sides_of
+from srtm._plots.drawing import Selection, choose, draw_band, draw_bars, limit_sides, with_legend
 from srtm._plots.timeline import Timeline, Times
 from srtm._results import Gaussian
 from srtm._samples import Samples
@@ -93,11 +92,8 @@ def samples(
         ax: The axes to draw on. By default those of a new figure.
     """
     if isinstance(y, Record):
-        y, time, names = (
-            y.samples,
-            y if time is None else time,
-            y.channels if names is None else names,
-        )
+        time, names = y if time is None else time, y.channels if names is None else names
+        y = y.samples
     sources = y if isinstance(y, Sequence) else [y]
     if not sources or not all(isinstance(source, Samples) for source in sources):
         raise TypeError(
@@ -119,6 +115,11 @@ def samples(
             if (channel := number_of(key, names, len(names), "channel")) in chosen:
                 window = source.start, source.stop
                 draw_bars(
-                    timeline, *window, values / lengths, names[channel], color, sides_of(source, i)
+                    timeline,
+                    *window,
+                    values / lengths,
+                    names[channel],
+                    color,
+                    limit_sides(source, i),
                 )
     return with_legend(timeline.ax)

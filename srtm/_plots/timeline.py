@@ -10,7 +10,6 @@ from jaxtyping import Float
 from srtm._arrays import SupportsArray
 from srtm._extras import require
 from srtm._frames import Record
-from srtm._plots.ordinals import frequency_of, ordinals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,7 +19,7 @@ Spans = Float[np.ndarray, "2 steps"]  # Where each step starts, and where it end
 
 
 class Timeline:
-    """Axes, new if need be, on which step `t` starts at `time[t]`, or else at `t`."""
+    """Axes, given or new, on which step `t` starts at `time[t]`, or else at `t`."""
 
     def __init__(self, ax: "Axes | None", time: Times | None, steps: float) -> None:
         if isinstance(time, Record):  # A forecast carries on its grid.
@@ -32,8 +31,8 @@ class Timeline:
         self.ax: Axes = ax  # pyright: ignore[reportAttributeAccessIssue]
         if self._spans is None:
             self.ax.set_xlabel(self.ax.get_xlabel() or "step")
-        elif is_dates and (frequency := frequency_of(self.ax)) is not None:
-            self._spans = ordinals(self._spans, _zone(time), frequency)
+        elif is_dates and (frequency := _pandas_frequency(self.ax)) is not None:
+            self._spans = _period_ordinals(self._spans, _zone(time), frequency)
             # pandas fixed the limits at its own data.
             left, right = self.ax.get_xbound()
             first, last = self._spans[0, 0], self._spans[1, max(int(np.ceil(steps)), 1) - 1]
@@ -111,9 +110,39 @@ def _zone(time: Any) -> Any:
 
 
 def show_dates(ax: "Axes", zone: Any) -> None:
+    """Label the horizontal axis with dates in a time zone."""
     dates = require("matplotlib.dates")
     if not ax.xaxis.have_units():  # To replace pandas' converter would draw a warning.
         ax.xaxis_date(zone)
     locator = dates.AutoDateLocator(tz=zone)
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))
+
+
+def _pandas_frequency(ax: "Axes") -> Any:
+    """The period that the horizontal axis counts, or `None` if pandas has set none."""
+    found = (getattr(other, "freq", None) for other in ax.get_shared_x_axes().get_siblings(ax))
+    return next((frequency for frequency in found if frequency is not None), None)
+
+
+def _period_ordinals(
+    days: Float[np.ndarray, "*shape"], zone: Any, frequency: Any
+) -> Float[np.ndarray, "*shape"]:
+    """Convert matplotlib's dates to pandas' count of periods on the local clock, with fractions.
+
+    An axis on which pandas has drawn a regular series counts periods, and not days.
+    """
+    pd = require("pandas")
+    # Rounding to the ten microseconds that a float of days resolves keeps edges on edges.
+    elapsed = (10 * np.round(days.ravel() * 8.64e9)).astype("timedelta64[us]")
+    instants = np.datetime64(require("matplotlib.dates").get_epoch()) + elapsed
+    clock = pd.DatetimeIndex(instants, tz="UTC").tz_convert(zone).tz_localize(None)
+    if getattr(frequency, "name", frequency) == "B":  # pandas has deprecated these periods.
+        day = clock.to_numpy().astype("datetime64[D]")
+        whole = np.busday_count(np.datetime64("1970-01-01"), np.busday_offset(day, 0, "forward"))
+        part = np.is_busday(day) * ((clock.to_numpy() - day) / np.timedelta64(1, "D"))
+    else:
+        periods = clock.to_period(pd.PeriodDtype(frequency).freq.base)  # "15min" counts minutes.
+        start, end = periods.to_timestamp(), (periods + 1).to_timestamp()
+        whole, part = periods.asi8, np.asarray((clock - start) / (end - start))
+    return (whole + part).reshape(days.shape)

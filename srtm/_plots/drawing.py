@@ -1,22 +1,30 @@
-"""The marks that plots against time are made of, and the choice of what to mark."""
+"""The bands, bars, labels and legends that the plots are made of."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
 from srtm._arrays import Numbers
+from srtm._extras import require
 from srtm._labels import nearest_hint
-from srtm._plots.labels import literal
 from srtm._plots.timeline import Timeline
 from srtm._samples import Samples
 from srtm._typing import Count, Names
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 Selection = Count | str | Sequence[Count | str] | np.ndarray
+
+_MANY_DOTS = 200  # More than this would hide the estimate, so they are drawn small and pale.
+
+_GUARD = "\N{ZERO WIDTH SPACE}"  # A legend skips any label that starts with an underscore.
 
 
 def choose(select: Selection | None, names: Names[str | None]) -> list[int]:
+    """The positions of the selected states or channels; by default of all."""
     if select is None:
         return list(range(len(names)))
     numbers: dict[Any, int] = {i: i for i in range(len(names))}
@@ -30,8 +38,8 @@ def choose(select: Selection | None, names: Names[str | None]) -> list[int]:
     return [numbers[key] for key in keys]
 
 
-def sides_of(samples: Samples, column: int) -> Float[np.ndarray, " rows"]:
-    """1 where a value of a column is below its limit, and -1 above."""
+def limit_sides(samples: Samples, column: int) -> Float[np.ndarray, " rows"]:
+    """For each value of a column: 1 if it lies below its limit, -1 if above, and else 0."""
     return 1.0 * np.asarray(samples.below)[:, column] - np.asarray(samples.above)[:, column]
 
 
@@ -43,6 +51,7 @@ def draw_band(
     label: str | None,
     color: Any,
 ) -> None:
+    """Draw a line inside a shaded band, with a gap wherever either is not finite."""
     curves = np.array([mean, low, high])
     curves[:, ~np.isfinite(curves).all(axis=0)] = np.nan
     middles = timeline.at(np.arange(curves.shape[1]) + 0.5)
@@ -61,7 +70,10 @@ def draw_bars(
     color: Any,
     sides: Float[np.ndarray, " rows"] | None = None,
 ) -> None:
-    """A limit also gets an arrowhead, which points to the side that the measurement was on."""
+    """Draw each value as a bar across its window, or as a dot if that is one step.
+
+    A limit also gets an arrowhead, which points to the side that the measurement was on.
+    """
     ax, known, label = timeline.ax, ~np.isnan(values), literal(label)
     bars, dots = known & (stop - start > 1), known & (stop - start <= 1)
     if bars.any():
@@ -73,14 +85,31 @@ def draw_bars(
         (line,) = ax.plot(x, heights, color=color, label=label, **style)
         color, label = line.get_color(), None
     if dots.any():
-        # A sensor's thousands of readings must not hide the estimate.
-        faint: dict[str, Any] = {"ms": 2, "alpha": 0.6, "zorder": 1}
-        style = faint if dots.sum() > 200 else {}
+        pale: dict[str, Any] = {"ms": 2, "alpha": 0.6, "zorder": 1}
+        style = pale if dots.sum() > _MANY_DOTS else {}
         middles = timeline.at((start + stop)[dots] / 2)
-        color = ax.plot(middles, values[dots], ".", color=color, label=label, **style)[
-            0
-        ].get_color()
+        (line,) = ax.plot(middles, values[dots], ".", color=color, label=label, **style)
+        color = line.get_color()
     for side, marker in {} if sides is None else {1: "v", -1: "^"}.items():
         if (limits := known & (sides == side)).any():
             middles = timeline.at((start + stop)[limits] / 2)
             ax.plot(middles, values[limits], marker, color=color, fillstyle="none", zorder=3)
+
+
+def literal(name: Hashable) -> str | None:
+    """The label under which matplotlib shows `name`, and reads no mathematics into it."""
+    if name is None:
+        return None
+    text = str(name)
+    if require("matplotlib.pyplot").rcParams["text.parse_math"]:
+        text = text.replace("$", r"\$")
+    return _GUARD + text if text.startswith("_") else text
+
+
+def with_legend(ax: "Axes") -> "Axes":
+    """The axes, with a legend if anything on them has a name."""
+    if ax.get_legend_handles_labels()[0]:
+        # The default, "best", searches every point and is slow on a long record.
+        for text in ax.legend(loc="upper left").get_texts():
+            text.set_text(text.get_text().removeprefix(_GUARD))  # Not every font has it.
+    return ax
