@@ -1,8 +1,8 @@
 """Runs the series of a table through a calculation together, while each may fail alone.
 
 A stage is an ordinary function from a list of series to a list of results, which raises a
-`ValueError` if any of them is at fault. Lists pay because most of the cost of filtering one short
-series is fixed.
+`ValueError` if any of them is at fault, or else returns that as the series' result. Lists pay
+because most of the cost of filtering one short series is fixed.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,6 +19,8 @@ def run_on_one(stages: Sequence[Stage], series: Any) -> Any:
     """Pass one series through the stages."""
     for stage in stages:
         (series,) = stage([series])
+        if isinstance(series, ValueError):
+            raise series
     return series
 
 
@@ -29,7 +31,7 @@ def run_on_table(stages: Sequence[Stage], table: Sequence[Any]) -> list[Any]:
         for first in range(0, len(table), _BATCH_SIZE):
             batch = list(table[first : first + _BATCH_SIZE])
             for stage in stages:
-                batch = only_where(_has_not_failed, _isolating_failures(stage))(batch)
+                batch = only_where(_has_not_failed, isolating_failures(stage))(batch)
                 progress.refresh()
             for outcome in batch:
                 outcomes.append(outcome)
@@ -55,7 +57,7 @@ def only_where(condition: Callable[[Any], bool], stage: Stage) -> Stage:
     return restricted
 
 
-def _isolating_failures(stage: Stage) -> Stage:
+def isolating_failures(stage: Stage) -> Stage:
     """The stage that finds, by halving a batch that fails, which series are at fault."""
 
     def isolated(batch: list[Any]) -> list[Any]:

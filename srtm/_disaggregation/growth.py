@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
+from srtm._disaggregation.batch import isolating_failures, only_where
 from srtm._disaggregation.methods import Problem
 from srtm._disaggregation.regression import Query, Regression, check_rank, gls_estimates
 
@@ -18,17 +19,21 @@ _ROUNDING = 1e-13  # A relative rise in the objective that the line search ignor
 _COLLAPSE = 1e-12  # Values that fall to this share of the indicator are diverging towards 0.
 
 
-def preserve_growth(problems: list[Problem]) -> list[Problem]:
+def preserve_growth(problems: list[Problem]) -> list[Problem | ValueError]:
     """Replace each problem's Denton regression by the linearisation at its optimum."""
     for problem in problems:
         check_rank(problem.regression, 0.0)
-    searches = unfinished = [_GaussNewton(problem) for problem in problems]
-    while unfinished:
-        queries = [Query(search.linearisation, np.zeros(1)) for search in unfinished]
-        for search, estimate in zip(unfinished, gls_estimates(queries), strict=True):
-            search.step_towards(estimate.values[0])
-        unfinished = [search for search in unfinished if not search.has_converged]
-    return [replace(search.problem, regression=search.linearisation) for search in searches]
+    searches: list[_GaussNewton | ValueError] = [_GaussNewton(problem) for problem in problems]
+    # Failures are isolated within an iteration, so that a late one repeats none of the earlier.
+    iterate = only_where(_is_running, isolating_failures(_iterate))
+    while any(map(_is_running, searches)):
+        searches = iterate(searches)
+    return [
+        search
+        if isinstance(search, ValueError)
+        else replace(search.problem, regression=search.linearisation)
+        for search in searches
+    ]
 
 
 class _GaussNewton:
@@ -61,16 +66,16 @@ class _GaussNewton:
             self.has_converged = True
             return
         length = self._step_length(change)
-        self._values = self._values * (1 + length * change)
-        self._meets_totals = self._meets_totals or length == 1
-        self._last_change, self._last_length = change, length
-        self._iterations += 1
-        if self._iterations == _MAX_ITERATIONS or self._values.min() < self._floor:
+        values = self._values * (1 + length * change)
+        if self._iterations + 1 == _MAX_ITERATIONS or values.min() < self._floor:
             raise ValueError(
                 f"The growth rates did not settle: these totals lie too far from the indicator's "
                 f"for objective={self.problem.options.objective!r}. Try 'log', or "
                 "method='denton-cholette' with positive=True."
             )
+        self._values, self._meets_totals = values, self._meets_totals or length == 1
+        self._last_change, self._last_length = change, length
+        self._iterations += 1
         self.linearisation = self._linearise()
 
     def _step_length(self, change: Float[np.ndarray, " fast"]) -> float:
@@ -111,3 +116,14 @@ class _GaussNewton:
             errors.append(own**power - wanted**power if power else np.log(own / wanted))
             derivatives.append(power * own**power if power else np.ones_like(own))
         return np.array(errors), np.array(derivatives)
+
+
+def _iterate(searches: list[_GaussNewton]) -> list[_GaussNewton]:
+    queries = [Query(search.linearisation, np.zeros(1)) for search in searches]
+    for search, estimate in zip(searches, gls_estimates(queries), strict=True):
+        search.step_towards(estimate.values[0])
+    return searches
+
+
+def _is_running(search: _GaussNewton | ValueError) -> bool:
+    return isinstance(search, _GaussNewton) and not search.has_converged

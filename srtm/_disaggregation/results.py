@@ -16,7 +16,7 @@ from srtm._disaggregation.options import REGRESSIONS, Conversion, MethodName, Op
 from srtm._disaggregation.solution import Solution
 from srtm._disaggregation.uncertainty import (
     Totals,
-    full_band,
+    full_bands,
     normal_band,
     target_periods,
     totals_over,
@@ -107,7 +107,7 @@ class Disaggregation(Reported, Generic[Vector]):
         solution = self._solution
         if not full:
             return normal_band(self.values, self.std, level, solution.options.positive)
-        low, high = map(solution.inputs.by_step, full_band(solution, level))
+        low, high = map(solution.inputs.by_step, full_bands([solution], level)[0])
         return low, high
 
     def aggregate(
@@ -259,7 +259,7 @@ class Disaggregations(Reported):
         """The lower and upper edges of a band around `values`, as for one series."""
         if not full:
             return normal_band(self.values, self.std, level, self._options.positive)
-        bands = self._run(one_at_a_time(lambda solution: full_band(solution, level)))
+        bands = self._run(functools.partial(full_bands, level=level))
         edges = zip(*bands, strict=True)
         low, high = (_frame_of(self._solutions, edge, self.values.columns) for edge in edges)
         return low, high

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from srtm._disaggregation.inputs import Inputs
 from srtm._disaggregation.options import checked_conversion
-from srtm._disaggregation.regression import Query, Regression, gls_estimates
+from srtm._disaggregation.regression import Estimate, Query, Regression, gls_estimates
 from srtm._disaggregation.residual import Goal
 from srtm._disaggregation.rho import GRID
 from srtm._disaggregation.solution import Solution
@@ -43,24 +43,51 @@ def _upper_probability(level: Real) -> float:
     return float(1 + level) / 2
 
 
-def full_band(solution: Solution, level: Real) -> Float[np.ndarray, "2 fast"]:
-    """The edges of the posterior's central interval, allowing for the variance and for `rho`.
+def full_bands(solutions: list[Solution], level: Real) -> list[Float[np.ndarray, "2 _"]]:
+    """The edges of each posterior's central interval, allowing for the variance and for `rho`.
 
     With flat priors on the coefficients and on the variance's logarithm, each `rho` gives a
     Student's t. An estimated `rho` mixes them, by its restricted likelihood and a flat prior.
     """
-    probability, options, fit = _upper_probability(level), solution.options, solution.estimate.fit
-    if solution.is_exact or not fit.dof or not fit.rss.any():
-        return np.array(normal_band(solution.values, solution.std, level, options.positive))
-    estimates, weights = [solution.estimate], np.ones(1)
-    if isinstance(options.rho, str):
-        edges = GRID if options.allow_negative_rho else GRID[GRID >= 0]
-        rhos = (edges[:-1] + edges[1:]) / 2
-        estimates = gls_estimates(
-            [Query(one, rhos) for one in _model_variants(solution.regression)]
-        )
+    queries = [_queries_over_rho(solution) for solution in solutions]
+    estimates = iter(gls_estimates([query for own in queries for query in own]))
+    return [
+        _full_band(solution, [next(estimates) for _ in own], level)
+        for solution, own in zip(solutions, queries, strict=True)
+    ]
+
+
+def _queries_over_rho(solution: Solution) -> list[Query]:
+    """The members of the mixture, by the midpoint rule. There are none if `rho` was given."""
+    if not isinstance(solution.options.rho, str) or _is_degenerate(solution):
+        return []
+    edges = _rho_edges(solution)
+    rhos = (edges[:-1] + edges[1:]) / 2
+    return [Query(regression, rhos) for regression in _model_variants(solution.regression)]
+
+
+def _rho_edges(solution: Solution) -> Float[np.ndarray, " edges"]:
+    return GRID if solution.options.allow_negative_rho else GRID[GRID >= 0]
+
+
+def _is_degenerate(solution: Solution) -> bool:
+    """Whether the residual's variance is estimated as zero, or cannot be estimated."""
+    fit = solution.estimate.fit
+    return not fit.dof or not fit.rss.any() or solution.is_exact
+
+
+def _full_band(
+    solution: Solution, estimates: list[Estimate], level: Real
+) -> Float[np.ndarray, "2 fast"]:
+    probability, options = _upper_probability(level), solution.options
+    if estimates:
         log_weights = np.array([one.fit.restricted_log_likelihood for one in estimates])
-        weights = (np.diff(edges)[None] * np.exp(log_weights - log_weights.max())).ravel()
+        widths = np.diff(_rho_edges(solution))
+        weights = (widths[None] * np.exp(log_weights - log_weights.max())).ravel()
+    elif _is_degenerate(solution):
+        return np.array(normal_band(solution.values, solution.std, level, options.positive))
+    else:
+        estimates, weights = [solution.estimate], np.ones(1)
     is_kept = weights > _MIN_WEIGHT * weights.max()
     centres = np.concatenate([one.values for one in estimates])[is_kept]
     scales = np.concatenate([one.std for one in estimates])[is_kept]

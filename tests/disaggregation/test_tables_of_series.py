@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 import srtm
 import srtm.typing
 from srtm import _progress
-from srtm._disaggregation import batch, residual
+from srtm._disaggregation import batch, growth, residual
 
 RNG = np.random.default_rng(2)
 QUARTERS = pd.date_range("2000", periods=58, freq="QS")
@@ -127,6 +127,25 @@ def test_a_breakdown_in_a_shared_job_fails_only_its_own_series():
         found = srtm.disaggregate(low, X, errors="skip")
     assert list(found.failures) == ["toys"]
     assert_as_alone(found, "food", X["food"])
+
+
+@pytest.mark.parametrize(
+    ("method", "toys", "cause"),
+    [
+        ("chow-lin", 1.0, "collinear"),
+        ("growth", X["toys"] * np.exp(5 * (-1) ** (np.arange(58) // 4)), "did not settle"),
+    ],
+    ids=["rank", "iteration"],
+)
+def test_a_series_that_fails_late_has_its_own_message(method, toys, cause, monkeypatch):
+    monkeypatch.setattr(growth, "_MAX_ITERATIONS", 20)  # All 500 would take seconds.
+    indicators = X.assign(toys=toys)
+    with pytest.raises(ValueError, match=cause) as alone:
+        srtm.disaggregate(LOW["toys"], indicators["toys"], method=method)
+    with pytest.warns(UserWarning, match="1 of 5"):
+        found = srtm.disaggregate(LOW, indicators, method=method, errors="skip")
+    assert found.failures == {"toys": str(alone.value)}
+    assert_as_alone(found, "food", X["food"], method=method)
 
 
 def test_the_summary_has_a_row_for_each():
