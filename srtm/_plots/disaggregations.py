@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from srtm._disaggregation import Disaggregation, Disaggregations
-from srtm._plots.labels import with_legend
-from srtm._plots.marks import draw_band, draw_bars
+from srtm._plots.drawing import draw_band, draw_bars, with_legend
 from srtm._plots.timeline import Timeline
 from srtm._typing import Real
 from srtm._windows import Windows
@@ -64,7 +63,7 @@ def _timeline_of(result: Disaggregation, ax: "Axes | None") -> Timeline:
     if type(time).__name__ == "DatetimeIndex":  # It may label the ends of its periods.
         from srtm._tabular.periods import as_intervals
 
-        inputs = result._solution and result._solution.inputs
-        periods = inputs and inputs.panel.fast.periods  # As `stamp=` had them read.
-        time = periods.intervals()[list(inputs.span)] if inputs and periods else as_intervals(time)
+        inputs = result._solution.inputs
+        periods = inputs.panel.fast.periods  # These follow `stamp=`.
+        time = periods.intervals()[list(inputs.span)] if periods else as_intervals(time)
     return Timeline(ax, time, len(result.values))
