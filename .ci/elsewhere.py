@@ -21,12 +21,13 @@ NEEDED = [*PROJECT["dependencies"], *EXTRAS["pandas"], *EXTRAS["plot"]]
 OLDEST_MINOR = int(PROJECT["requires-python"].removeprefix(">=3."))
 TEST_TOOLS = ["hypothesis", "pytest", "pytest-xdist"]
 TESTS = [
-    "tests/scale/test_transformations.py",
-    "tests/scale/test_sharded.py::test_eight_devices_agree_with_one",
-    "tests/core/test_known_answers.py",
-    "tests/core/test_fast_paths.py::test_one_kernel_changes_nothing",
+    "tests/runtime/test_transformations.py",
+    "tests/strategies/test_sharded.py::test_eight_devices_agree_with_one",
+    "tests/kalman/test_known_answers.py",
+    "tests/runtime/test_fast_paths.py::test_one_kernel_changes_nothing",
+    "tests/runtime/test_fallback.py",
     "tests/disaggregation",
-    "tests/frames",
+    "tests/tables",
     "tests/nonlinear/test_noise_references.py",
     "tests/nonlinear/test_plant_behaviour.py",
     "tests/nonlinear/test_positive.py",

@@ -2,40 +2,37 @@
 
 from srtm import parts, plot
 from srtm._checks import AccuracyWarning, ConvergenceWarning, IdentificationWarning
-from srtm._diagnostics import Diagnostics, diagnose
-from srtm._disaggregation import (
+from srtm._data.samples import Samples
+from srtm._kalman.forms.types import Interval, SmootherElement
+from srtm._models.continuous import ContinuousTimeModel
+from srtm._models.cstr import CSTR
+from srtm._models.linear import DualRateLinearModel
+from srtm._models.noise import Poisson, StudentT
+from srtm._models.nonlinear import NonlinearModel
+from srtm._models.parts.composition import compose
+from srtm._models.positive import Positive
+from srtm._results import FilterResult, Gaussian, SmootherResult
+from srtm._scans.base import Scan
+from srtm._scans.built_in import BlockedScan, ShardedScan, TreeScan
+from srtm._scans.series import Series
+from srtm._strategies.calls import aggregate, log_likelihood, smooth
+from srtm._strategies.calls import filter as filter
+from srtm._strategies.filters import Filter, ParallelIMKF, SequentialIMKF
+from srtm._strategies.iterated import Iterated
+from srtm._strategies.recur import SlowProblem
+from srtm._strategies.smoothers import ParallelIMS, SequentialIMS, Smoother
+from srtm._tables.record import Record
+from srtm._workflows.diagnostics import Diagnostics, diagnose
+from srtm._workflows.disaggregation import (
     Disaggregation,
     Disaggregations,
     Reconciliation,
     disaggregate,
     reconcile,
 )
-from srtm._fitting import FitResult, FitWarning, fit
-from srtm._forms.types import Interval, SmootherElement
-from srtm._frames import Record
-from srtm._models.continuous import ContinuousTimeModel
-from srtm._models.cstr import CSTR
-from srtm._models.linear import DualRateLinearModel
-from srtm._models.noise import Poisson, StudentT
-from srtm._models.nonlinear import NonlinearModel
-from srtm._models.positive import Positive
-from srtm._news import News, news
-from srtm._parts.composition import compose
-from srtm._results import FilterResult, Gaussian, SmootherResult
-from srtm._samples import Samples
-from srtm._scans.base import Scan
-from srtm._scans.blocked import BlockedScan
-from srtm._scans.series import Series
-from srtm._scans.sharded import ShardedScan
-from srtm._scans.tree import TreeScan
-from srtm._strategies.aggregates import aggregate
-from srtm._strategies.filters import Filter, ParallelIMKF, SequentialIMKF
-from srtm._strategies.iterated import Iterated
-from srtm._strategies.quickest import filter as filter  # Not in __all__: it would hide the builtin.
-from srtm._strategies.quickest import log_likelihood, smooth
-from srtm._strategies.recur import SlowProblem
-from srtm._strategies.smoothers import ParallelIMS, SequentialIMS, Smoother
-from srtm._streaming import Stream
+from srtm._workflows.fitting import FitResult, FitWarning, fit
+from srtm._workflows.news import News, news
+from srtm._workflows.streaming import Stream
 
 __version__ = "0.3.0"
 

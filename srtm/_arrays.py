@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from srtm._backend.arrays import AnyArray, Tree, is_traced, to_host
+from srtm._backend.arrays import AnyArray, Tree, is_traced, to_device, to_host
 from srtm._backend.precision import user_has_x64
-from srtm._backend.transfer import to_device
 from srtm._typing import CheckedAs
 
 

@@ -21,8 +21,8 @@ from srtm._arrays import Integer, Numbers
 from srtm._backend.arrays import AnyArray, Scalar, is_traced, namespace, stop_gradient
 from srtm._backend.control import numpy_or_jit
 from srtm._backend.precision import user_has_x64
-from srtm._memory_limit import memory_limit
-from srtm._recent import Recent
+from srtm._utilities.memory_limit import memory_limit
+from srtm._utilities.recent import Recent
 
 Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
@@ -44,7 +44,7 @@ class IdentificationWarning(UserWarning):
     """The data do not identify a signal, a part or an aggregate, so its mean has no meaning."""
 
 
-def tolerated_loss(dtype: np.dtype) -> float:
+def tolerated_error(dtype: np.dtype) -> float:
     """The relative error beyond which users are warned. It is wider if they chose float32."""
     if dtype == np.float64:
         return 1e-6

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from srtm._arrays import as_floats
 from srtm._backend.arrays import AnyArray, is_traced, namespace, pick, sums_by
 from srtm._checks import Verdict
-from srtm._ranges import spread
+from srtm._utilities.ranges import expand_ranges
 
 AggregationName: TypeAlias = Literal["mean", "sum", "first", "last"]
 AGGREGATIONS = get_args(AggregationName)
@@ -55,7 +55,7 @@ class Windows:
 
     def entries(self) -> tuple[Int[np.ndarray, " entries"], Int[np.ndarray, " entries"]]:
         """Every step of every window, end to end: its row, and the step."""
-        return spread(self.first_step, self.lengths)
+        return expand_ranges(self.first_step, self.lengths)
 
     def read_by(self, aggregation: str) -> "Windows":
         """The part of each window that an aggregation reads."""

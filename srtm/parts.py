@@ -10,9 +10,7 @@ One part in several channels is one set of states. Variances are those of one st
 number may be traced. Each part takes `name=`, which by default is its class in lower case.
 """
 
-from srtm._parts.algebra import Part
-from srtm._parts.plant import Plant
-from srtm._parts.regression import Regression
-from srtm._parts.series import ARMA, Cycle, Level, Seasonal, Trend
+from srtm._models.parts.algebra import Part
+from srtm._models.parts.components import ARMA, Cycle, Level, Plant, Regression, Seasonal, Trend
 
 __all__ = ["ARMA", "Cycle", "Level", "Part", "Plant", "Regression", "Seasonal", "Trend"]

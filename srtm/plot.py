@@ -5,10 +5,10 @@ is a stretch of time: an estimate is drawn at its middle, so that it lines up wi
 bars of the samples that cover it.
 """
 
-from srtm._plots.disaggregations import disaggregation, ratios
-from srtm._plots.innovations import innovations
-from srtm._plots.results import decomposition, signal
-from srtm._plots.series import samples, states
+from srtm._workflows.plots.disaggregations import disaggregation, ratios
+from srtm._workflows.plots.innovations import innovations
+from srtm._workflows.plots.results import decomposition, signal
+from srtm._workflows.plots.series import samples, states
 
 __all__ = [
     "decomposition",

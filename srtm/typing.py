@@ -12,10 +12,10 @@ Attributes:
 
 from srtm._arrays import Numbers
 from srtm._backend.arrays import AnyArray
-from srtm._disaggregation.options import MethodName
-from srtm._forms import FormName
+from srtm._data.call import Data
+from srtm._kalman.forms.types import FormName
 from srtm._models.base import Model
-from srtm._strategies.arguments import Data
 from srtm._windows import AggregationName
+from srtm._workflows.disaggregation.options import MethodName
 
 __all__ = ["AggregationName", "AnyArray", "Data", "FormName", "MethodName", "Model", "Numbers"]

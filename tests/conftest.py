@@ -14,7 +14,7 @@ from shape_checks import calls, import_srtm_with_checks
 
 MOST_PROGRAMS = 400
 SLOWEST_FILES = {"test_manual.py", "test_sharded.py", "test_fit_optima.py", "test_benchmark.py"}
-IN_HASTE = {Path(__file__).with_name(folder) for folder in ("core", "parts", "scale", "streaming")}
+OPTIMISED = {"disaggregation", "fitting", "nonlinear", "plots", "tables", "tests"}  # Folders.
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -52,7 +52,7 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True)
 def forget_earlier_jobs():
     """Routes and shape checks depend on earlier calls, and a test's must not."""
-    from srtm._strategies.router import routing
+    from srtm._runtime.router import routing
 
     calls.clear()
     with routing():
@@ -63,7 +63,7 @@ def forget_earlier_jobs():
 def compile_in_haste(request):
     """These tests run hundreds of programs for an instant each, so optimising never pays."""
     is_marked = request.node.get_closest_marker("optimised") is not None
-    with optimising(is_marked or request.path.parent not in IN_HASTE):
+    with optimising(is_marked or request.path.parent.name in OPTIMISED):
         yield
 
 

@@ -21,25 +21,20 @@ ROOT = Path(__file__).parents[1]
 
 # From the bottom up. A module may import from its own entry and from those before it.
 LAYERS = [
-    "_extras _memory_limit _progress _ranges _recent _tables _typing",
+    "_typing _utilities",
     "_labels",
-    "_columns",
     "_backend",
     "_arrays",
     "_checks",
     "_scans _windows",
-    "_results _samples",
     "_models",
-    "_parts",
-    "_forms",
-    "_core",
-    "_approximate",
+    "_kalman",
+    "_data",
+    "_results _runtime",
+    "_nonlinear",
     "_strategies",
-    "_time",
-    "_tabular",
-    "_frames",
-    "_diagnostics _disaggregation _fitting _news _streaming",
-    "_plots",
+    "_tables",
+    "_workflows",
     "parts plot typing",
     "__init__",
 ]
@@ -74,6 +69,13 @@ def test_imports_go_down_the_layers():
         own = part_of(module)
         for part in map(part_of, imported_by(path)):
             assert part == own or HEIGHT[part] < HEIGHT[own], f"{module} imports {part}"
+
+
+def test_only_the_plots_import_other_workflows():
+    for module, path in MODULES.items():
+        if module.startswith("srtm._workflows.") and "plots" not in module:
+            others = {name.split(".")[2] for name in imported_by(path) if "_workflows" in name}
+            assert others <= {module.split(".")[2]}, module
 
 
 def test_no_imports_form_a_circle():

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import Tracer
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Float, Int, PyTree, Shaped
 
 AnyArray: TypeAlias = Array | np.ndarray
 # NumPy reduces to scalars of its own, where JAX gives arrays with no axes. No operator is
@@ -160,3 +160,25 @@ def largest_by(
     largest = np.full(count, -np.inf, values.dtype)
     np.maximum.at(largest, index, values)
     return largest
+
+
+def to_numpy(tree: Tree) -> Tree:
+    """The tree of concrete arrays, fetched from wherever they lie."""
+    return jax.tree.map(np.asarray, tree)
+
+
+def to_device(tree: PyTree) -> Any:
+    """The tree with JAX arrays, which stay concrete under `jit`. They may share its memory.
+
+    An array that JAX would cut to float32 stays NumPy's, and is as read-only as JAX's are.
+    """
+
+    def moved(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array):
+            return leaf
+        if would_be_cut(array := np.asarray(leaf)):
+            return np.broadcast_to(array, array.shape)
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(array)
+
+    return jax.tree.map(moved, tree)

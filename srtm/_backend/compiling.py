@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import pkgutil
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,15 @@ import jax
 import numpy as np
 
 from srtm._backend.arrays import is_traced
-from srtm._backend.internals import internal
+
+
+def internal(*paths: str) -> Any:
+    """The first of these `module:name`s that this JAX has, or `None`."""
+    for path in paths:
+        with contextlib.suppress(ImportError, AttributeError):
+            return pkgutil.resolve_name(path)
+    return None
+
 
 # Together they about halve the time that XLA takes to compile for a CPU.
 _CPU_OPTIONS = {

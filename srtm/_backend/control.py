@@ -12,8 +12,8 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from srtm._backend.arrays import Scalar, is_on_host, is_traced, namespace
-from srtm._backend.fusion import as_one_kernel
 from srtm._backend.meshes import is_per_device, varying_like
+from srtm._backend.primitives import as_one_kernel
 
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")

@@ -17,7 +17,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
 from srtm._backend.arrays import AnyArray, concatenate, namespace, pad, stop_gradient
-from srtm._backend.products import product
+from srtm._backend.primitives.product import product
 
 _SMALL = 10
 
@@ -110,7 +110,7 @@ def restrict(
     return namespace(matrix, keep).where(both, matrix, eye(keep.shape[-1], matrix.dtype))
 
 
-def raised(cov: Float[AnyArray, "*N n n"]) -> Float[AnyArray, "*N n n"]:
+def clip_variances(cov: Float[AnyArray, "*N n n"]) -> Float[AnyArray, "*N n n"]:
     """Raise to zero the variances that rounding left below it, keeping their gradients."""
     if namespace(cov) is np and not (diagonal(cov) < 0).any():
         return cov
@@ -158,7 +158,7 @@ def _whitener_by_elimination(cov: Float[AnyArray, "*batch n n"]) -> Float[AnyArr
 _compiled_elimination = jax.jit(_whitener_by_elimination)
 
 
-def rotation(
+def rotate_rows(
     tall: Float[AnyArray, "*batch m n"], other: Float[AnyArray, "*batch m k"]
 ) -> tuple[Float[AnyArray, "*batch m k"], Float[AnyArray, "*batch n n"]]:
     """Turn the rows of two matrices alike, until all but the first `n` of `tall` are zero.

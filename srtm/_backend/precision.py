@@ -16,9 +16,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from srtm._backend.arrays import AnyArray, Tree, is_on_one_cpu, leaves_of_arguments, would_be_cut
+from srtm._backend.arrays import (
+    AnyArray,
+    Tree,
+    is_on_one_cpu,
+    leaves_of_arguments,
+    to_device,
+    would_be_cut,
+)
 from srtm._backend.compiling import runs_now
-from srtm._backend.transfer import to_device
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -1,7 +1,8 @@
-"""Compiled programs, shared between functions that provably compute the same thing."""
+"""Users' functions, recognised by what they compute, so that equal ones share their programs."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -10,31 +11,37 @@ from jaxtyping import PyTree
 
 from srtm._backend.compiling import outside_traces, prepare_backend
 from srtm._backend.precision import double_precision
-from srtm._recent import Recent
+from srtm._utilities.recent import Recent
 
 _HOISTS_CONSTANTS = "jax_use_simplified_jaxpr_constants"
 
 _programs: Recent[Any] = Recent(32)
 
 
+def _fingerprint(lowered: Any, constants: Sequence[Any] = ()) -> bytes | None:
+    """A hash of a program's text, which shows its closures and its rules for gradients.
+
+    There is none for a program with callbacks, mutable arrays or hoisted constants, since no text
+    shows what those do.
+    """
+    text, is_mutable = lowered.as_text(), any(isinstance(a, jax.Ref) for a in constants)
+    if "callback" in text or is_mutable or jax.config.values.get(_HOISTS_CONSTANTS):
+        return None
+    return hashlib.sha256(text.encode()).digest()
+
+
 def compiled_in_double(function: Callable[..., Any], *examples: PyTree) -> Callable[..., Any]:
     """Compile now, from and to NumPy arrays, and in float64 whatever JAX's setting.
 
-    A program is reused if its text is the same. That shows closures and rules for gradients,
-    but not callbacks, mutable arrays or hoisted constants, so programs with those are not kept.
+    A program is reused if its `_fingerprint` is the same.
     """
     with outside_traces(), double_precision():
         traced = jax.jit(function, compiler_options=prepare_backend()).trace(*examples)
         lowered = traced.lower()
-        text = lowered.as_text()
-        is_all_in_text = not (
-            "callback" in text
-            or any(isinstance(constant, jax.Ref) for constant in traced.jaxpr.consts)
-            or jax.config.values.get(_HOISTS_CONSTANTS)
-        )
-        key = hashlib.sha256(text.encode()).digest(), lowered.in_tree, lowered.out_tree
+        fingerprint = _fingerprint(lowered, traced.jaxpr.consts)
+        key = fingerprint, lowered.in_tree, lowered.out_tree
         program = _programs.get(key) or lowered.compile()
-    if is_all_in_text:
+    if fingerprint is not None:
         _programs[key] = program
 
     def call(*arguments: PyTree) -> PyTree:
@@ -42,3 +49,77 @@ def compiled_in_double(function: Callable[..., Any], *examples: PyTree) -> Calla
             return jax.tree.map(np.asarray, program(*arguments))
 
     return call
+
+
+# How JAX wraps a negative index round.
+_ON_INDICES = {
+    "lt": lambda a, b: a < b,
+    "add": lambda a, b: a + b,
+    "select_n": lambda which, *cases: cases[int(which)],
+    "convert_element_type": lambda a: a,
+}
+
+
+@dataclass(frozen=True)
+class _Program:
+    identity: bytes | int
+    jaxpr: Any = field(compare=False)
+    outputs: Any = field(compare=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Staged:
+    """A user's function as a pytree, whose leaves are the arrays that it closes over.
+
+    Two that compute the same thing are equal, and so share their compiled programs.
+    """
+
+    constants: list
+    program: _Program = field(metadata={"static": True})
+
+    def __call__(self, *arguments: PyTree) -> Any:
+        found = _evaluated(self.program.jaxpr, self.constants, jax.tree.leaves(arguments))
+        return self.program.outputs.unflatten(found)
+
+
+def stage(function: Callable[..., Any], *examples: PyTree) -> Staged:
+    """The function as it is now, for arguments of these shapes and types."""
+    closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+    typed = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in closed.jaxpr.constvars]
+
+    def never_compiled(known: list, given: list) -> list:
+        return _evaluated(closed.jaxpr, known, given)
+
+    lowered = jax.jit(never_compiled).lower(typed, jax.tree.leaves(examples))
+    identity = _fingerprint(lowered) or id(closed.jaxpr)
+    return Staged(list(closed.consts), _Program(identity, closed.jaxpr, jax.tree.structure(shapes)))
+
+
+def overruns(function: Callable[..., Any], *examples: PyTree) -> Iterator[tuple[int, int]]:
+    """Each fixed index that is out of range, which JAX would clamp, with its axis's length."""
+    return _overruns(jax.make_jaxpr(lambda *a: function(*a))(*examples).jaxpr)
+
+
+def _evaluated(jaxpr: Any, constants: list, arguments: list) -> list:
+    from jax.core import eval_jaxpr  # Here, so that linear models need no internal of JAX.
+
+    return eval_jaxpr(jaxpr, constants, *arguments)
+
+
+def _overruns(jaxpr: Any) -> Iterator[tuple[int, int]]:
+    from jax.extend.core import Literal
+
+    known: dict[Any, Any] = {}
+    for equation in jaxpr.eqns:
+        given = [v.val if isinstance(v, Literal) else known.get(v) for v in equation.invars]
+        if (name := equation.primitive.name) in _ON_INDICES and all(a is not None for a in given):
+            known[equation.outvars[0]] = _ON_INDICES[name](*given)
+        elif name == "dynamic_slice":
+            axes = given[1:], equation.params["slice_sizes"], equation.invars[0].aval.shape
+            for index, size, length in zip(*axes, strict=True):
+                if index is not None and size == 1 and not 0 <= index < length:
+                    yield int(index if index >= 0 else index - length), length
+        for value in equation.params.values():
+            if hasattr(inner := getattr(value, "jaxpr", value), "eqns"):
+                yield from _overruns(inner)

@@ -1,1 +1,1 @@
-"""The models that users build, and the plain form in which the core reads them."""
+"""The models that users build, and the plain form in which the engine reads them."""

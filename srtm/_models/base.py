@@ -10,14 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from srtm._arrays import Integer, Numbers, cast, common_dtype
-from srtm._backend.arrays import AnyArray, is_traced, is_view_of_jax
+from srtm._backend.arrays import AnyArray, is_traced, is_view_of_jax, to_device
 from srtm._backend.meshes import with_automatic_axes
 from srtm._backend.precision import DoublePrecisionModule, in_double_precision
-from srtm._backend.transfer import to_device
 from srtm._checks import Verdict, positive_integer, require_memory, typechecked
-from srtm._models.inspection import Inspection
+from srtm._models.inspection import Inspection, in_working_precision
 from srtm._models.plant import Plant
-from srtm._models.rounding import in_working_precision
 from srtm._models.simulation import simulate
 from srtm._models.validation import checked_inputs
 

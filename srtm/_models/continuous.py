@@ -4,9 +4,9 @@ from jaxtyping import Float
 
 from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, common_dtype, on_device
 from srtm._backend.arrays import AnyArray
-from srtm._models.aggregation import Aggregation
 from srtm._models.linear import Diffuse, DualRateLinearModel, Start
 from srtm._models.noise import Noise
+from srtm._models.plant import Aggregation
 from srtm._typing import Names
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from srtm._backend.arrays import AnyArray, is_on_host, is_traced, to_host
-from srtm._backend.functions import Staged, overruns, staged
-from srtm._backend.settle import is_concrete
+from srtm._backend.fixed_points import is_concrete
+from srtm._backend.programs import Staged, overruns, stage
 from srtm._checks import describe
 
 _SHORT = 4096
@@ -82,7 +82,7 @@ def functions_of(
             if name == "f" and u is not None:
                 sizes += f", and each step's u has {u.shape[-1]}"
             raise ValueError(f"{name} reads index {index} of {length} entries. {sizes}.")
-    return Functions(staged(with_jacobian(f), state, inputs), staged(with_jacobian(h), state))
+    return Functions(stage(with_jacobian(f), state, inputs), stage(with_jacobian(h), state))
 
 
 def along(function: Staged, *rows: AnyArray | None) -> tuple[AnyArray, AnyArray]:
@@ -114,8 +114,8 @@ def _for_any_length(program: Callable[..., Any], function: Staged, rows: tuple) 
 @jax.jit
 def _rolled_out(f: Staged, start: Array, u: Array | None, noise: Array) -> tuple[Array, ...]:
     def step(x: Array, given: tuple) -> tuple[Array, tuple[Array, ...]]:
-        after, slope = f(x, given[0])
-        return after + given[1], (x, after + given[1], slope)
+        after, jacobian = f(x, given[0])
+        return after + given[1], (x, after + given[1], jacobian)
 
     return jax.lax.scan(step, start, (u, noise))[1]
 

@@ -12,10 +12,9 @@ from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, common_dtyp
 from srtm._backend.arrays import AnyArray, is_traced
 from srtm._checks import describe, positive_integer
 from srtm._labels import NO_LABELS, Labels, checked_names
-from srtm._models.aggregation import Aggregation, parse_aggregation
 from srtm._models.base import Model, inspection_of
 from srtm._models.noise import Laws, Noise, parse_noise
-from srtm._models.plant import Plant
+from srtm._models.plant import Aggregation, Plant, parse_aggregation
 from srtm._typing import Names
 
 Start = Numbers | Literal["stationary"] | None

@@ -16,12 +16,11 @@ from srtm._backend.arrays import AnyArray, is_traced
 from srtm._backend.precision import user_has_x64
 from srtm._checks import describe, positive_integer
 from srtm._labels import NO_LABELS, Labels, checked_names
-from srtm._models.aggregation import Aggregation, parse_aggregation
 from srtm._models.base import Model, inspection_of
 from srtm._models.functions import as_vector
 from srtm._models.linear import as_matrix
 from srtm._models.noise import Laws, Noise, parse_noise
-from srtm._models.plant import Plant
+from srtm._models.plant import Aggregation, Plant, parse_aggregation
 from srtm._typing import Names
 
 
@@ -175,14 +174,14 @@ def _duration(dt: Any) -> Any:
 
 
 def _runge_kutta(
-    slope: Callable[..., Array], dt: AnyArray, substeps: int, x: Float[Array, " nx"], u: Any
+    derivative: Callable[..., Array], dt: AnyArray, substeps: int, x: Float[Array, " nx"], u: Any
 ) -> Float[Array, " nx"]:
     h = jnp.asarray(dt / substeps, x.dtype)
 
     def step(x: Array, _: None) -> tuple[Array, None]:
-        a = slope(x, u)
-        b = slope(x + h / 2 * a, u)
-        c = slope(x + h / 2 * b, u)
-        return x + h / 6 * (a + 2 * (b + c) + slope(x + h * c, u)), None
+        a = derivative(x, u)
+        b = derivative(x + h / 2 * a, u)
+        c = derivative(x + h / 2 * b, u)
+        return x + h / 6 * (a + 2 * (b + c) + derivative(x + h * c, u)), None
 
     return step(x, None)[0] if substeps == 1 else lax.scan(step, x, length=substeps)[0]

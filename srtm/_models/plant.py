@@ -1,16 +1,18 @@
 """A model's numbers, apart from its class."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from srtm._arrays import Numbers, as_floats
 from srtm._backend.arrays import AnyArray
-from srtm._labels import NO_LABELS, Labels
+from srtm._labels import NO_LABELS, Labels, by_number
 from srtm._models.noise import Laws
-from srtm._windows import Windows
+from srtm._windows import AGGREGATIONS, AggregationName, Windows
 
 
 @jax.tree_util.register_dataclass
@@ -73,3 +75,38 @@ class Plant:
         """The row of `System.C` that an aggregation of a channel reads."""
         block = {"first": 1, "last": 1, "sum": 2}.get(aggregation, 0)
         return channel if self.dt is None else channel + self.ny * block
+
+
+Aggregation = (
+    AggregationName
+    | Numbers
+    | Mapping[int, AggregationName | Numbers]
+    | Mapping[str, AggregationName | Numbers]
+)
+
+
+def parse_aggregation(
+    aggregation: Aggregation, ny: int, names: tuple[str, ...] | None
+) -> tuple[tuple[str, ...], tuple[AnyArray | None, ...]]:
+    """Each channel's aggregation by name, and its weights where they are explicit."""
+    if not isinstance(aggregation, Mapping):
+        aggregation = dict.fromkeys(range(ny), aggregation)
+    given = by_number("aggregation", aggregation, Labels(channels=names), ny)
+    parsed = [_parse_channel(given.get(channel, "mean")) for channel in range(ny)]
+    return tuple(name for name, _ in parsed), tuple(weights for _, weights in parsed)
+
+
+def _parse_channel(aggregation: Any) -> tuple[str, AnyArray | None]:
+    if isinstance(aggregation, str):
+        if aggregation not in AGGREGATIONS:
+            raise ValueError(
+                f"aggregation must be one of {AGGREGATIONS}, or weights; got {aggregation!r}."
+            )
+        return aggregation, None
+    weights = as_floats("aggregation", aggregation)
+    if weights.ndim != 1 or not weights.size:
+        raise ValueError(
+            f"aggregation weights must be a non-empty vector; got shape {weights.shape}. "
+            "Use a dict to give each channel its own."
+        )
+    return "weights", weights

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray, Scalar, namespace
 from srtm._backend.control import numpy_or_jit, repeat
-from srtm._backend.linalg import diagonal, dot, epsilon, on_diagonal, sandwich
+from srtm._backend.linalg import diagonal, dot, on_diagonal, sandwich
 from srtm._models.plant import Plant
 from srtm._models.system import System
 
@@ -77,7 +77,7 @@ def natural_variances(
     return driven, whole
 
 
-def information(system: System, sensors: Iterable[Sensor]) -> Float[AnyArray, " n"]:
+def early_information(system: System, sensors: Iterable[Sensor]) -> Float[AnyArray, " n"]:
     """Each starting state's largest squared effect on an early reading, over its noise."""
     rows, steps, noises = zip(*sensors, strict=True)
     A, C, Q = system.A, system.C[..., np.array(rows), :], system.Q
@@ -95,10 +95,3 @@ def information(system: System, sensors: Iterable[Sensor]) -> Float[AnyArray, " 
         noise = gathered + xp.asarray(noises, A.dtype)[None]
         ratio = squares[1:] / noise[..., None]
     return xp.where(xp.isfinite(ratio), ratio, 0).max((0, 1))
-
-
-def is_wide(P0: Float[AnyArray, "n n"], information: Float[AnyArray, " n"]) -> Scalar:
-    """Whether `P0` is so wide beside the noise that it needs separate handling."""
-    # A smoother loses about epsilon * width**2; allow it the loss of a third of its digits.
-    with np.errstate(all="ignore"):
-        return ~((diagonal(P0) * information).max() < epsilon(P0) ** -0.19)

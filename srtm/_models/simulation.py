@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from srtm._backend.arrays import AnyArray, lengthened, namespace, pad
 from srtm._backend.control import numpy_or_jit
+from srtm._backend.factorisations import square_root
 from srtm._backend.linalg import dot, einsum, eye
 from srtm._backend.random import standard_normals
-from srtm._backend.roots import square_root
 from srtm._models.functions import Functions, functions_of, require_finite, rolled_out, values_along
 from srtm._models.noise import Law, Poisson, StudentT
 from srtm._models.plant import Plant
@@ -134,7 +134,7 @@ def _transform(
 def _path(
     A: Float[AnyArray, "... n n"], start: Float[AnyArray, " n"], drive: Float[AnyArray, "T n"]
 ) -> Float[AnyArray, "T n"]:
-    """The states under `x = A x + drive`, in blocks side by side: three loops of `√T` turns."""
+    """The states under `x = A x + drive`, in blocks side by side: three loops of `√T` steps."""
     (T, n), xp = drive.shape, namespace(drive)
     size = math.isqrt(T - 1) + 1
 

@@ -1,4 +1,4 @@
-"""A model in discrete time and with its prior in numbers: all that the core reads of it."""
+"""A model in discrete time and with its prior in numbers: all that the engine reads of it."""
 
 import math
 from dataclasses import dataclass, field
@@ -125,8 +125,8 @@ def at_rest(
     xp = namespace(A, drive, Q)
     rounds = _FEW_DOUBLINGS if is_float32_by_default(A) else np.finfo(A.dtype).nmant + 4
     power, mean, cov = repeat(double, (A, drive, Q), rounds, until=lambda now: not now[0].any())
-    settled = xp.all(xp.abs(power) < epsilon(A))
-    return xp.where(settled, mean, np.nan), xp.where(settled, cov, np.nan)
+    has_decayed = xp.all(xp.abs(power) < epsilon(A))
+    return xp.where(has_decayed, mean, np.nan), xp.where(has_decayed, cov, np.nan)
 
 
 @numpy_or_jit

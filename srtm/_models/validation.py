@@ -9,8 +9,7 @@ from srtm._arrays import Numbers, as_rows
 from srtm._backend.arrays import AnyArray, is_traced, namespace
 from srtm._backend.linalg import epsilon
 from srtm._checks import Verdict
-from srtm._columns import in_order, positions_in
-from srtm._labels import as_named
+from srtm._labels import as_named, in_order, positions_in
 from srtm._models.plant import Plant
 
 _MOST_HELD_INPUTS = 8  # A longer vector is likelier a series of the wrong length.

@@ -7,9 +7,10 @@ from jaxtyping import Bool, Float
 
 from srtm._arrays import cast
 from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host
-from srtm._backend.linalg import diagonal, dot, epsilon, raised, symmetrise, with_infinite
+from srtm._backend.factorisations import negligible
+from srtm._backend.linalg import clip_variances, diagonal, dot, epsilon, symmetrise, with_infinite
 from srtm._backend.precision import is_float32_by_default
-from srtm._checks import AccuracyWarning, callers_level, tolerated_loss
+from srtm._checks import AccuracyWarning, callers_level, tolerated_error
 
 Moments = tuple[Float[AnyArray, "*time k"], Float[AnyArray, "*time k k"]]
 
@@ -20,14 +21,14 @@ def combined(
     weights: Float[AnyArray, "*#time k n"],
     mean: Float[AnyArray, "*time n"],
     cov: Float[AnyArray, "*time n n"],
-    unseen: Float[AnyArray, "*time n q"] | None = None,
+    unidentified: Float[AnyArray, "*time n q"] | None = None,
 ) -> Moments:
     """The moments of `weights @ x`.
 
-    The data say nothing of `x` along the columns of `unseen`, if `cov` is finite; or else of
+    The data say nothing of `x` along the columns of `unidentified`, if `cov` is finite; or else of
     the states whose variance is infinite.
     """
-    weights, mean, cov, unseen = to_host((weights, mean, cov, unseen))
+    weights, mean, cov, unidentified = to_host((weights, mean, cov, unidentified))
     xp, weights = namespace(weights, cov), cast(weights, cov.dtype)
     # The NaN of an undefined entry must not reach the combinations that give it no weight.
     is_undefined, is_void = namespace(mean).isnan(mean), None
@@ -35,14 +36,17 @@ def combined(
         is_void = ((weights != 0) & is_undefined[..., None, :]).any(-1)
         either = is_undefined[..., :, None] | is_undefined[..., None, :]
         mean, cov = xp.where(is_undefined, 0, mean), xp.where(either, 0, cov)
-    if unseen is None:
+    if unidentified is None:
         is_lost = xp.isinf(diagonal(cov))[..., None, :]
         is_unknown = ((weights != 0) & is_lost).any(-1)
         cov = cov if xp is np and not is_lost.any() else xp.where(xp.isinf(cov), 0, cov)
     else:
-        left, terms = dot(weights, unseen), dot(abs(weights), abs(unseen))
-        is_unknown = (left**2).sum(-1) > (terms**2).sum(-1) * epsilon(cov) ** 1.3
-    found = dot(weights, mean[..., None])[..., 0], raised(symmetrise(dot(weights, cov, weights.mT)))
+        left, terms = dot(weights, unidentified), dot(abs(weights), abs(unidentified))
+        is_unknown = (left**2).sum(-1) > (terms**2).sum(-1) * negligible(cov) ** 2
+    found = (
+        dot(weights, mean[..., None])[..., 0],
+        clip_variances(symmetrise(dot(weights, cov, weights.mT))),
+    )
     if not is_traced(found):
         _warn_of_lost_digits(~is_unknown & _has_lost_digits(weights, cov, found))
     elif is_float32_by_default(found[1]):  # As in a traced call, what cannot warn must fail.
@@ -61,7 +65,7 @@ def _has_lost_digits(weights: AnyArray, cov: AnyArray, found: Moments) -> Bool[A
     terms = dot(abs(weights), diagonal(cov)[..., None] ** 0.5)[..., 0] ** 2
     if mean.ndim > 1 and mean.size:
         variance = variance + _SMALL * mean.var(-2, keepdims=True)
-    return epsilon(cov) * terms > tolerated_loss(cov.dtype) * variance
+    return epsilon(cov) * terms > tolerated_error(cov.dtype) * variance
 
 
 def _warn_of_lost_digits(is_lost: Bool[AnyArray, "*time k"]) -> None:

@@ -14,10 +14,9 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, cast, on_device
-from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host, would_be_cut
-from srtm._backend.linalg import diagonal
-from srtm._backend.transfer import to_device
-from srtm._checks import AccuracyWarning, Verdict, callers_level, tolerated_loss, typechecked
+from srtm._backend.arrays import AnyArray, is_traced, namespace, to_device, to_host, would_be_cut
+from srtm._backend.linalg import diagonal, with_infinite
+from srtm._checks import AccuracyWarning, Verdict, callers_level, tolerated_error, typechecked
 from srtm._labels import as_named, checked_names, number_of, unknown_name
 from srtm._results.combinations import combined
 from srtm._typing import CheckedAs, Names, Real, TypeVar
@@ -192,7 +191,7 @@ def _warn_if_cut(whole: Gaussian) -> None:
     if is_traced(whole) or not would_be_cut(whole.mean):
         return
     mean, std, single = np.asarray(whole.mean), np.asarray(whole.std), np.dtype(np.float32)
-    if ((std > 0) & (abs(mean.astype(single) - mean) > tolerated_loss(single) * std)).any():
+    if ((std > 0) & (abs(mean.astype(single) - mean) > tolerated_error(single) * std)).any():
         warnings.warn(
             "A traced argument cuts these means to float32, which is too coarse beside their "
             'std. Call jax.config.update("jax_enable_x64", True) first.',
@@ -217,3 +216,39 @@ def brief(value: Any) -> str:
     if value.size <= 6 and not is_traced(value):
         return " ".join(str(value).split())
     return f"{value.dtype}{list(value.shape)}"
+
+
+class LogNormal(Gaussian):
+    """Positive quantities whose logarithms are normal. `mean` and `cov` are their own moments."""
+
+    def interval(
+        self, level: Real | Float[AnyArray, ""] = 0.95
+    ) -> tuple[Float[AnyArray, "*time n"], Float[AnyArray, "*time n"]]:
+        """The low and high ends of the central interval with probability `level`."""
+        mean, variance = to_host((self.mean, self.var))
+        xp = namespace(mean, variance)
+        with np.errstate(all="ignore"):
+            spread = xp.log1p(variance / mean / mean)
+            centre = xp.where(xp.isinf(variance), 0, xp.log(mean) - spread / 2)
+            logs = gaussian_of(centre[..., None], spread[..., None, None])
+            low, high = to_host(logs.interval(level))
+            return to_device((xp.exp(low[..., 0]), xp.exp(high[..., 0])))
+
+    @property
+    def _kind(self) -> type[Gaussian]:
+        return LogNormal
+
+
+def lognormal_of(
+    mean: Float[AnyArray, "*time n"],
+    cov: Float[AnyArray, "*time n n"],
+    names: tuple[str, ...] | None,
+) -> Gaussian:
+    """From the moments of the logarithms. One that is too uncertain for floats is unidentified."""
+    xp, variance = namespace(mean, cov), diagonal(cov)
+    is_unknown = 2 * (mean + variance) > np.log(np.finfo(cov.dtype).max)
+    cov = xp.where(is_unknown[..., None] | is_unknown[..., None, :], 0, cov)
+    with np.errstate(all="ignore"):
+        mean = xp.exp(mean + diagonal(cov) / 2)
+        cov = with_infinite(mean[..., None] * mean[..., None, :] * xp.expm1(cov), is_unknown)
+    return gaussian_of(mean, cov, names, LogNormal)

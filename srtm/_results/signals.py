@@ -1,17 +1,17 @@
 """What a result keeps of its model, so as to give each channel's signal and its parts."""
 
+import reprlib
 from dataclasses import dataclass, field
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host
-from srtm._labels import Labels, number_of, shares_in
+from srtm._backend.linalg import epsilon
+from srtm._labels import Labels, Share, number_of, shares_in
 from srtm._results.combinations import combined
-from srtm._results.gaussian import Gaussian, gaussian_of
-from srtm._results.identification import unidentified
-from srtm._results.lognormal import lognormal_of
+from srtm._results.gaussian import Gaussian, gaussian_of, lognormal_of
 from srtm._typing import Count
 
 
@@ -32,15 +32,15 @@ class Channels(eqx.Module):
     """How the channels read the states.
 
     Attributes:
-        finite: For a model with diffuse states, their covariances with no regard to `unseen`.
-        unseen: The directions in which the data say nothing of them.
+        finite: For a model with diffuse states, their covariances with no regard to `unidentified`.
+        unidentified: The directions in which the data say nothing of them.
         offset: What is added to `C x`.
         shape: As `Plant.shape`.
     """
 
     C: Float[AnyArray, "... ny nx"]
     finite: Float[AnyArray, "*time nx nx"] | None
-    unseen: Float[AnyArray, "*time nx q"] | None
+    unidentified: Float[AnyArray, "*time nx q"] | None
     offset: Float[AnyArray, "*time ny"] | None
     shape: str = eqx.field(static=True)
     labels: Labels = eqx.field(static=True)
@@ -57,15 +57,18 @@ def signal_of(channels: Channels, states: Gaussian) -> Gaussian:
 
 def unidentified_in(channels: Channels, signal: Gaussian, steps: slice) -> str | None:
     """Why the data do not identify a concrete signal at some of these steps, if they do not."""
-    if channels.unseen is None or is_traced(channels, signal):
+    if channels.unidentified is None or is_traced(channels, signal):
         return None
     if not (is_infinite := np.isinf(signal.var)[..., steps, :]).any():
         return None
-    C, unseen = np.asarray(_rows(channels, signal)), np.asarray(channels.unseen)[..., steps, :, :]
+    C, unidentified = (
+        np.asarray(_rows(channels, signal)),
+        np.asarray(channels.unidentified)[..., steps, :, :],
+    )
     # A lognormal variance can also be infinite by overflow.
-    is_unknown = is_infinite & np.any(unseen, (-2, -1), keepdims=True)[..., 0]
+    is_unknown = is_infinite & np.any(unidentified, (-2, -1), keepdims=True)[..., 0]
     C = C[..., steps, :, :] if C.shape[-3] > 1 else C
-    return unidentified(channels.labels, C, unseen, is_unknown)
+    return explain_unidentified(channels.labels, C, unidentified, is_unknown)
 
 
 def linear_signal_of(channels: Channels, states: Gaussian) -> tuple[AnyArray, AnyArray]:
@@ -106,4 +109,44 @@ def _read(
     channels: Channels, states: Gaussian, weights: Float[AnyArray, "... k nx"]
 ) -> tuple[AnyArray, AnyArray]:
     cov = states.cov if channels.finite is None else channels.finite
-    return combined(weights, states.mean, cov, channels.unseen)
+    return combined(weights, states.mean, cov, channels.unidentified)
+
+
+def explain_unidentified(
+    labels: Labels,
+    C: Float[np.ndarray, "*#time ny nx"],
+    unidentified: Float[np.ndarray, "*time nx q"],
+    is_unknown: Bool[np.ndarray, "*time ny"],
+) -> str | None:
+    """A sentence on the first channel whose signal `is_unknown` at some step, if there is one.
+
+    The data say nothing of the state along the columns of `unidentified`.
+    """
+    if not is_unknown.any():
+        return None
+    channel = int(np.argwhere(is_unknown)[0, -1])
+    steps = is_unknown[..., channel]
+    row = np.broadcast_to(C[..., channel, :], unidentified.shape[:-1])[steps]
+    terms = row[..., None] * unidentified[steps]
+    size = epsilon(terms) ** 0.5 * abs(terms).max()
+    # Unidentified directions in which the parts cancel, as two levels do, leave the signal alone.
+    is_involved = ((abs(terms) > size) & (abs(terms.sum(1, keepdims=True)) > size)).any((0, 2))
+    causes = [
+        _described(share, labels, is_involved)
+        for share in shares_in(labels, channel, len(is_involved))
+        if is_involved[share.start : share.stop].any()
+    ]
+    return (
+        f"The data do not identify the signal of {labels.channel(channel)}: where its std is "
+        f"infinite, its mean has no meaning. The windows cannot see all of {' and '.join(causes)}. "
+        "Leave out what they cannot see, such as the harmonics that a window sums away; give it a "
+        "prior; or add data that show it."
+    )
+
+
+def _described(share: Share, labels: Labels, is_involved: Bool[np.ndarray, " nx"]) -> str:
+    if labels.shares is None or labels.states is None:
+        return f"the state {share.name!r}"
+    states = [labels.states[i] for i in range(share.start, share.stop) if is_involved[i]]
+    own = "" if states == [share.name] else f" (its states {reprlib.repr(states)})"
+    return f"the part {share.name!r}{own}"

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Int, PyTree
 
 from srtm._backend.arrays import AnyArray, is_on_host, namespace, pick
 from srtm._backend.control import branch, for_whole_batch, scan
-from srtm._backend.fusion import map_as_one_kernel, materialised
+from srtm._backend.primitives import map_as_one_kernel, materialise
 
 Item = TypeVar("Item", covariant=True)
 Mapped = TypeVar("Mapped")
@@ -124,7 +124,7 @@ def each(function: Callable[..., Mapped], *arguments: Any) -> Series[Mapped]:
 
 def each_distinct(
     function: Callable[..., Mapped],
-    repeats: Bool[AnyArray, " N"] | None,
+    is_steady: Bool[AnyArray, " N"] | None,
     *arguments: Series,
     is_costly: bool = False,
 ) -> Mapped:
@@ -137,28 +137,28 @@ def each_distinct(
     def on_all() -> Mapped:
         return function(*arguments)
 
-    if repeats is None:
+    if is_steady is None:
         return on_all()
-    N = len(repeats)
-    room = N - int(repeats.sum()) if is_on_host(repeats) else max(N // 32, _FEWEST_DISTINCT)
+    N = len(is_steady)
+    room = N - int(is_steady.sum()) if is_on_host(is_steady) else max(N // 32, _FEWEST_DISTINCT)
     if 2 * room > N:
         return on_all()
-    index, examples = _distinct(repeats, room)
+    index, examples = _distinct(is_steady, room)
 
     def on_distinct() -> Mapped:
         rows = function(*(at(series, examples) for series in arguments))
-        rows = jax.tree.map(materialised, rows) if is_costly else rows
+        rows = jax.tree.map(materialise, rows) if is_costly else rows
         return jax.tree.map(lambda table: pick(table, index), rows)
 
     return branch(for_whole_batch(index[-1] < room), on_distinct, on_all)
 
 
 def _distinct(
-    repeats: Bool[AnyArray, " N"], room: int
+    is_steady: Bool[AnyArray, " N"], room: int
 ) -> tuple[Int[AnyArray, " N"], Int[AnyArray, " room"]]:
     """The run of repeats that each item is in, and an item of each of the first runs."""
-    if namespace(repeats) is np:
-        return (~repeats).cumsum() - 1, np.flatnonzero(~repeats)
+    if namespace(is_steady) is np:
+        return (~is_steady).cumsum() - 1, np.flatnonzero(~is_steady)
 
     # As a loop it compiles and runs sooner than a cumulative sum and a search.
     def note(carry: tuple, is_repeat: AnyArray) -> tuple:
@@ -167,5 +167,5 @@ def _distinct(
         return (time + 1, run, lax.dynamic_update_index_in_dim(examples, time, run, 0)), run
 
     start = np.int32(0), np.int32(-1), np.zeros(room, np.int32)
-    (*_, examples), index = scan(note, start, repeats, len(repeats))
+    (*_, examples), index = scan(note, start, is_steady, len(is_steady))
     return index, examples

@@ -1,1 +1,1 @@
-"""`Filter` and `Smoother`, and the way from their arguments to the core's path and back."""
+"""`Filter`, `Smoother`, the four strategies, and the calls that choose among them."""

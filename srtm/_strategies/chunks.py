@@ -16,21 +16,22 @@ from numpy.lib.array_utils import byte_bounds
 from srtm._arrays import Integer, Numbers, as_floats, as_rows
 from srtm._backend.arrays import to_host
 from srtm._checks import Verdict, positive_integer
-from srtm._core.evidence import log_likelihood
-from srtm._core.job import Estimates, Prior, Sequel, Wanted
-from srtm._core.path import Strategy
-from srtm._forms import Forms
-from srtm._forms.types import Adjoint
+from srtm._data.call import Call, check_span, checked_call, checked_steps
+from srtm._kalman.diffuse.information import log_likelihood_of
+from srtm._kalman.diffuse.prior import Prior
+from srtm._kalman.estimate import Strategy
+from srtm._kalman.forms import Forms
+from srtm._kalman.forms.types import Adjoint
+from srtm._kalman.job import Terminal
+from srtm._kalman.outputs import Outputs
 from srtm._models.inspection import Inspection
 from srtm._models.validation import input_shape, inputs_in_order
-from srtm._progress import Progress
-from srtm._strategies import routes
-from srtm._strategies.arguments import Call, check_span, checked_call, checked_steps
-from srtm._strategies.running import checked
-from srtm._strategies.sizes import Outputs
+from srtm._runtime.failures import checked
+from srtm._runtime.run import attempt, with_fallback
+from srtm._utilities.progress import Progress
 
 _COVARIANCE_ENTRIES = 2**23
-_STATES = Outputs(states=True)
+_STATES = Outputs.of("fast")
 
 
 class ChunkedRecord:
@@ -93,7 +94,7 @@ def smooth(
     _require_apart(outputs, record.arrays)
     # What one chunk hands to the next has a form, so if any loses digits, all begin again.
     sweeps = functools.partial(_sweeps, strategy, record, outputs, show_progress)
-    return routes.with_fallback(sweeps, strategy.forms)
+    return with_fallback(sweeps, strategy.forms)
 
 
 def _sweeps(
@@ -103,20 +104,21 @@ def _sweeps(
     show_progress: bool | None,
     forms: Forms,
 ) -> float:
-    wanted = Wanted.MEANS | Wanted.ADJOINT
-    wanted |= Wanted.VARIANCES if "var" in outputs else wanted
-    wanted |= Wanted.COVARIANCES if "cov" in outputs else wanted
+    names = {"mean": "means", "var": "variances", "cov": "fast"}
+    smoothed = Outputs.of("initial_adjoint", *(names[name] for name in outputs))
 
-    def run(steps: slice, wanted: Wanted, prior: Prior | None, sequel: Sequel | None) -> Estimates:
+    def run(
+        steps: slice, wanted: Outputs, prior: Prior | None, terminal: Terminal | None
+    ) -> dict[str, Any]:
         call = record.call(steps)
-        job = call.job._replace(prior=prior or call.job.prior, sequel=sequel)
-        estimates = to_host(routes.attempt(job, strategy, wanted, forms))
-        return checked(call._replace(job=job), strategy, wanted, estimates)
+        job = call.job._replace(prior=prior or call.job.prior, terminal=terminal)
+        estimates = to_host(attempt(job, strategy, wanted, forms))
+        return checked(call._replace(job=job), strategy, wanted, estimates).outputs
 
     priors: list[Prior | None] = [None]
     with Progress("Smoothing", 2 * len(record.starts), show=show_progress) as progress:
         for steps in map(record.chunk_at, record.starts):
-            priors.append(run(steps, Wanted.NEXT_PRIOR, priors[-1], None).next_prior)
+            priors.append(run(steps, Outputs.of("next_prior"), priors[-1], None)["next_prior"])
             progress.advance()
 
         last = priors.pop()
@@ -124,18 +126,18 @@ def _sweeps(
         # Zeros, unlike `None`, let the last chunk share the others' program.
         is_factored = forms[0] == "square-root"
         nothing = None if is_factored else Adjoint(*map(np.zeros_like, last.belief))
-        sequel = Sequel(nothing, last.evidence)
+        terminal = Terminal(nothing, last.information)
         for steps in map(record.chunk_at, reversed(record.starts)):
-            found = run(steps, wanted, priors.pop(), sequel)
-            results = {"mean": found.means, "var": found.variances, "cov": found.covariances}
+            found = run(steps, smoothed, priors.pop(), terminal)
             for name, array in outputs.items():
-                array[steps] = np.asarray(results[name])[: steps.stop - steps.start]
-            sequel = sequel._replace(adjoint=found.adjoint)
+                rows = found["fast"].cov if name == "cov" else found[names[name]]
+                array[steps] = np.asarray(rows)[: steps.stop - steps.start]
+            terminal = terminal._replace(adjoint=found["initial_adjoint"])
             progress.advance()
     for array in outputs.values():
         if isinstance(array, np.memmap):
             array.flush()
-    return float(log_likelihood(last.evidence)[0])
+    return float(log_likelihood_of(last.information)[0])
 
 
 def _check_outputs(outputs: dict[str, np.ndarray], steps: int, nx: int) -> None:

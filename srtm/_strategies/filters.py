@@ -6,30 +6,27 @@ import equinox as eqx
 from jaxtyping import Float
 
 from srtm._arrays import Integer, Numbers
-from srtm._backend.arrays import AnyArray, is_traced
+from srtm._backend.arrays import AnyArray, is_traced, to_device
 from srtm._backend.meshes import with_automatic_axes
 from srtm._backend.precision import in_double_precision
-from srtm._backend.transfer import to_device
 from srtm._checks import typechecked
-from srtm._core.job import Wanted
-from srtm._core.path import Recursion, Strategy
-from srtm._forms import FormName, Forms, checked_form, filter_equations, smoother_equations
-from srtm._forms.filtering import forward_from
-from srtm._forms.types import Backward, Condensed, Forward
+from srtm._data.call import Data, Several
+from srtm._data.samples import Samples
+from srtm._kalman.estimate import Strategy, Traversal
+from srtm._kalman.forms import Forms, checked_form, filter_recursion, smoother_recursion
+from srtm._kalman.forms.filtering import forward_from
+from srtm._kalman.forms.types import BackwardPass, CondensedProblem, FormName, ForwardPass
+from srtm._kalman.outputs import LIKELIHOOD_ONLY
 from srtm._models.base import Model
+from srtm._nonlinear.call import Options, linear_call
 from srtm._results import FilterResult, Gaussian
-from srtm._samples import Samples
-from srtm._scans.base import Scan
-from srtm._scans.default import CpuScan, default_scan
-from srtm._scans.prefixes import prefixes
-from srtm._scans.steady_state import step_through
-from srtm._strategies.answers import filter_result
-from srtm._strategies.approximation import Options, linear_call
-from srtm._strategies.arguments import Data, Several
+from srtm._results.assembly import FILTER_OUTPUTS, filter_result
+from srtm._runtime.failures import checked_run
+from srtm._runtime.run import traced_log_likelihood
+from srtm._scans.base import Scan, prefixes
+from srtm._scans.built_in import CpuScan, default_scan
+from srtm._scans.loop import step_through
 from srtm._strategies.recur import SlowProblem, filter_recur, filtered_by_recur
-from srtm._strategies.routes import traced_log_likelihood
-from srtm._strategies.running import checked_run
-from srtm._strategies.sizes import Outputs
 from srtm._typing import CheckedAs
 
 Form = CheckedAs[FormName, str]  # A wrong name is for `checked_form` to refuse.
@@ -46,17 +43,21 @@ class Filter(Strategy):
         """The state after each interval: means `(N, n)` and covariances `(N, n, n)`."""
         raise NotImplementedError(f"{type(self).__name__} must define recur or forward.")
 
-    def forward(self, problem: Condensed) -> Forward:
+    def forward(self, problem: CondensedProblem) -> ForwardPass:
         """Filter the slow-rate problem. By default this calls `recur` for each column of means."""
         return forward_from(problem, filtered_by_recur(self.recur, type(self).__name__, problem))
 
-    def backward(self, problem: Condensed, forward: Forward) -> Backward:
+    def backward(self, problem: CondensedProblem, forward: ForwardPass) -> BackwardPass:
         """The backward pass that the likelihood's gradient needs. By default it is a loop."""
-        kalman = smoother_equations(problem, forward, "stable")
+        recursion = smoother_recursion(problem, forward, "stable")
         steps = step_through(
-            kalman.step, kalman.start, kalman.intervals, kalman.steady_state, reverse=True
+            recursion.step,
+            recursion.start,
+            recursion.intervals,
+            recursion.steady_state,
+            reverse=True,
         )
-        return kalman.from_steps(steps)
+        return recursion.from_steps(steps)
 
     # fmt: off
     @overload
@@ -108,10 +109,9 @@ class Filter(Strategy):
             ValueError: If values are bad or the recursion breaks down. A traced call
                 cannot raise, and gives `ok=False`, NaN and a log-likelihood of `-inf`.
         """
-        outputs = Outputs(states=True, filtered=True, joint=joint)
+        outputs = FILTER_OUTPUTS.plus("joint") if joint else FILTER_OUTPUTS
         call, corrections = linear_call(model, y, u, steps, outputs, self)
-        wanted = Wanted.FILTERED | Wanted.JOINT if joint else Wanted.FILTERED
-        return corrections.filtered(filter_result(call, checked_run(call, self, wanted)))
+        return corrections.filtered(filter_result(call, checked_run(call, self, outputs)))
 
     @in_double_precision
     @with_automatic_axes
@@ -131,10 +131,6 @@ class Filter(Strategy):
         """
         return log_likelihood_by(self, model, y, u, steps, Options())
 
-    @property
-    def _strategy(self) -> Strategy:
-        return self
-
 
 def forms_from(form: FormName) -> Forms:
     """Those of a built-in strategy. Only the default form has a fallback."""
@@ -150,10 +146,10 @@ def log_likelihood_by(
     options: Options,
 ) -> Float[AnyArray, ""]:
     """See `Filter.log_likelihood`."""
-    call, corrections = linear_call(model, y, u, steps, Outputs(), strategy, options)
+    call, corrections = linear_call(model, y, u, steps, LIKELIHOOD_ONLY, strategy, options)
     if is_traced(call.job, strategy):
         return corrections.log_likelihood(traced_log_likelihood(call.job, strategy))
-    found = checked_run(call, strategy, Wanted.LIKELIHOOD).log_likelihood
+    found = checked_run(call, strategy, LIKELIHOOD_ONLY).log_likelihood
     return to_device(corrections.log_likelihood(found))
 
 
@@ -169,11 +165,13 @@ class SequentialIMKF(Filter):
     def __check_init__(self) -> None:
         checked_form(self.form)
 
-    def forward(self, problem: Condensed) -> Forward:
+    def forward(self, problem: CondensedProblem) -> ForwardPass:
         """Predict and update across one interval after another, by the paper's (12)."""
-        kalman = filter_equations(problem, self.form)
-        steps = step_through(kalman.step, kalman.start, kalman.intervals, kalman.steady_state)
-        return kalman.from_steps(steps)
+        recursion = filter_recursion(problem, self.form)
+        steps = step_through(
+            recursion.step, recursion.start, recursion.intervals, recursion.steady_state
+        )
+        return recursion.from_steps(steps)
 
     @final
     def recur(self, problem: SlowProblem) -> Gaussian:
@@ -208,19 +206,19 @@ class ParallelIMKF(Filter):
         self.scan = default_scan() if scan is None else scan
         self.form = checked_form(form)
 
-    def forward(self, problem: Condensed) -> Forward:
+    def forward(self, problem: CondensedProblem) -> ForwardPass:
         """Scan the paper's filtering elements (25) under their operator (27)."""
-        kalman = filter_equations(problem, self.form)
-        found = prefixes(self.scan, kalman.combine, kalman.elements(), kalman.identity())
-        return kalman.from_prefixes(found)
+        recursion = filter_recursion(problem, self.form)
+        found = prefixes(self.scan, recursion.combine, recursion.elements(), recursion.identity())
+        return recursion.from_scan(found)
 
-    def backward(self, problem: Condensed, forward: Forward) -> Backward:
+    def backward(self, problem: CondensedProblem, forward: ForwardPass) -> BackwardPass:
         """See `Filter.backward`. Here it is a scan too."""
-        kalman = smoother_equations(problem, forward, "stable")
+        recursion = smoother_recursion(problem, forward, "stable")
         found = prefixes(
-            self.scan, kalman.combine, kalman.elements(), kalman.identity(), reverse=True
+            self.scan, recursion.combine, recursion.elements(), recursion.identity(), reverse=True
         )
-        return kalman.from_suffixes(found)
+        return recursion.from_scan(found)
 
     @final
     def recur(self, problem: SlowProblem) -> Gaussian:
@@ -238,5 +236,5 @@ class ParallelIMKF(Filter):
         return isinstance(self.scan, CpuScan)
 
     @property
-    def _recursions(self) -> tuple[Recursion, ...]:
+    def _traversals(self) -> tuple[Traversal, ...]:
         return ("scan",)

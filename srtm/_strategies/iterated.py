@@ -8,14 +8,14 @@ from srtm._backend.arrays import AnyArray
 from srtm._backend.meshes import with_automatic_axes
 from srtm._backend.precision import in_double_precision
 from srtm._checks import positive_integer, typechecked
-from srtm._forms import Forms
-from srtm._forms.types import Backward, Condensed, Forward, SmootherElement
+from srtm._data.call import Data
+from srtm._kalman.forms import Forms
+from srtm._kalman.forms.types import BackwardPass, CondensedProblem, ForwardPass, SmootherElement
 from srtm._models.base import Model
+from srtm._nonlinear.call import Options
 from srtm._scans.series import Series
-from srtm._strategies.approximation import Options
-from srtm._strategies.arguments import Data
+from srtm._strategies.calls import quickest_smoother
 from srtm._strategies.filters import log_likelihood_by
-from srtm._strategies.quickest import quickest_smoother
 from srtm._strategies.smoothers import Smoother
 from srtm._typing import Real
 
@@ -60,11 +60,11 @@ class Iterated(Smoother):
         """That of its `smoother`."""
         return self.smoother.recur(elements)
 
-    def forward(self, problem: Condensed) -> Forward:
+    def forward(self, problem: CondensedProblem) -> ForwardPass:
         """That of its `smoother`."""
         return self.smoother.forward(problem)
 
-    def backward(self, problem: Condensed, forward: Forward) -> Backward:
+    def backward(self, problem: CondensedProblem, forward: ForwardPass) -> BackwardPass:
         """That of its `smoother`."""
         return self.smoother.backward(problem, forward)
 

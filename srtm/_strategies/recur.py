@@ -9,20 +9,19 @@ from jaxtyping import Array, Float
 
 from srtm._backend.arrays import AnyArray
 from srtm._checks import describe
-from srtm._forms.smoothing import combine, identity_like, step_back
-from srtm._forms.types import (
+from srtm._kalman.forms.smoothing import combine, identity_like, step_back
+from srtm._kalman.forms.types import (
     Adjoint,
     Belief,
-    Condensed,
+    CondensedProblem,
     FormName,
-    Forward,
+    ForwardPass,
     Interval,
     SmootherElement,
 )
 from srtm._results import Gaussian, gaussian_of
-from srtm._scans.base import Scan
+from srtm._scans.base import Scan, prefixes
 from srtm._scans.loop import recurrence
-from srtm._scans.prefixes import prefixes
 from srtm._scans.series import Series, each
 
 Moments = tuple[Float[Array, "N n"], Float[Array, "N n n"]]
@@ -48,16 +47,16 @@ class SlowProblem:
 
 
 def filtered_by_recur(
-    recur: Callable[[SlowProblem], Gaussian], owner: str, condensed: Condensed
+    recur: Callable[[SlowProblem], Gaussian], owner: str, problem: CondensedProblem
 ) -> Belief:
     """The filtered states, from a `Filter.recur`."""
-    (m0, P0), shape = condensed.prior, (len(condensed.intervals), len(condensed.scale))
+    (m0, P0), shape = problem.prior, (len(problem.intervals), len(problem.scale))
 
     def column(j: Array | int) -> Moments:
-        intervals = each(lambda k: k._replace(b=k.b[..., j], y=k.y[..., j]), condensed.intervals)
+        intervals = each(lambda k: k._replace(b=k.b[..., j], y=k.y[..., j]), problem.intervals)
         filtered = recur(
             SlowProblem(
-                jnp.asarray(m0)[:, j], jnp.asarray(P0), intervals, jnp.asarray(condensed.scale)
+                jnp.asarray(m0)[:, j], jnp.asarray(P0), intervals, jnp.asarray(problem.scale)
             )
         )
         if not isinstance(filtered, Gaussian) or filtered.mean.shape != shape:
@@ -89,16 +88,13 @@ def _for_each(column: Callable[[Array | int], Moments], count: int) -> tuple[Any
 
 
 def filter_recur(
-    forward: Callable[[Condensed], Forward], form: FormName, problem: SlowProblem
+    forward: Callable[[CondensedProblem], ForwardPass], form: FormName, problem: SlowProblem
 ) -> Gaussian:
     """A `Filter.recur`, from its `forward`."""
     intervals = each(lambda k: k._replace(b=k.b[..., None], y=k.y[..., None]), problem.intervals)
-    prior, slots = (
-        Belief(problem.m0[:, None], problem.P0),
-        jax.eval_shape(intervals.stack).y.shape[1],
-    )
+    prior, m = Belief(problem.m0[:, None], problem.P0), jax.eval_shape(intervals.stack).y.shape[1]
     form = "paper" if form == "paper" else "stable"  # The problem holds no factors.
-    mean, cov = forward(Condensed(prior, problem.scale, intervals, slots, form)).after
+    mean, cov = forward(CondensedProblem(prior, problem.scale, intervals, m, form)).after
     return gaussian_of(mean[..., 0], cov)
 
 

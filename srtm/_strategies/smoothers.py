@@ -7,33 +7,36 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from srtm._arrays import Integer, Numbers
-from srtm._backend.arrays import AnyArray, namespace, to_host
+from srtm._backend.arrays import AnyArray, namespace, to_device, to_host
 from srtm._backend.meshes import with_automatic_axes
 from srtm._backend.precision import in_double_precision
-from srtm._backend.transfer import to_device
 from srtm._checks import positive_integer, typechecked
-from srtm._core.draws import perturbed
-from srtm._core.job import Wanted
-from srtm._core.path import Recursion, Strategy
-from srtm._forms import FormName, Forms, checked_form, smoother_equations
-from srtm._forms.smoothing import AdjointSmoother
-from srtm._forms.types import Backward, Condensed, Forward, SmootherElement
+from srtm._data.call import Data, Several
+from srtm._data.samples import Samples
+from srtm._kalman.draws import with_drawn_noise
+from srtm._kalman.estimate import Strategy, Traversal
+from srtm._kalman.forms import Forms, checked_form, smoother_recursion
+from srtm._kalman.forms.smoothing import AdjointSmoother
+from srtm._kalman.forms.types import (
+    BackwardPass,
+    CondensedProblem,
+    FormName,
+    ForwardPass,
+    SmootherElement,
+)
+from srtm._kalman.outputs import Outputs
 from srtm._models.base import Model, inspection_of
+from srtm._nonlinear.call import Options, linear_call
 from srtm._results import Gaussian, SmootherResult
-from srtm._samples import Samples
-from srtm._scans.base import Scan
-from srtm._scans.default import CpuScan, default_scan
-from srtm._scans.prefixes import prefixes
+from srtm._results.assembly import SMOOTHER_OUTPUTS, smoother_result
+from srtm._runtime.failures import checked_run
+from srtm._scans.base import Scan, prefixes
+from srtm._scans.built_in import CpuScan, default_scan
+from srtm._scans.loop import step_through
 from srtm._scans.series import Series
-from srtm._scans.steady_state import step_through
 from srtm._strategies import chunks
-from srtm._strategies.answers import smoother_result
-from srtm._strategies.approximation import Options, linear_call
-from srtm._strategies.arguments import Data, Several
 from srtm._strategies.filters import Filter, Form, ParallelIMKF, SequentialIMKF, forms_from
 from srtm._strategies.recur import smoothed_by_recur, smoother_recur
-from srtm._strategies.running import checked_run
-from srtm._strategies.sizes import Outputs
 
 _NO_FACTORS = (
     'form="square-root" carries factors of covariances through both passes, so it cannot be '
@@ -46,8 +49,8 @@ class Smoother(Strategy):
 
     Args:
         filter: The forward pass; by default a `SequentialIMKF`.
-        form: `"stable"` runs the recursion on adjoints, and hands a call that would lose
-            digits over to `"square-root"`, which carries factors of the covariances.
+        form: `"stable"` runs the recursion on adjoints, and a call that would lose
+            digits falls back on `"square-root"`, which carries factors of the covariances.
             `"paper"` runs it on each interval's first state with the gains as printed,
             which refuse a singular predicted covariance.
     """
@@ -71,16 +74,16 @@ class Smoother(Strategy):
         """
         raise NotImplementedError(f"{type(self).__name__} must define recur or backward.")
 
-    def forward(self, problem: Condensed) -> Forward:
+    def forward(self, problem: CondensedProblem) -> ForwardPass:
         """Filter the slow-rate problem, by `self.filter`."""
         return self.filter.forward(problem)
 
-    def backward(self, problem: Condensed, forward: Forward) -> Backward:
+    def backward(self, problem: CondensedProblem, forward: ForwardPass) -> BackwardPass:
         """Smooth the slow-rate problem. By default this calls `recur` for each column of means."""
-        kalman = smoother_equations(problem, forward, self.form)
-        assert isinstance(kalman, AdjointSmoother)
+        recursion = smoother_recursion(problem, forward, self.form)
+        assert isinstance(recursion, AdjointSmoother)
         columns = problem.prior.mean.shape[1]
-        return kalman.from_states(*smoothed_by_recur(self.recur, kalman.elements(), columns))
+        return recursion.from_states(*smoothed_by_recur(self.recur, recursion.elements(), columns))
 
     @property
     def forms(self) -> Forms:
@@ -90,8 +93,8 @@ class Smoother(Strategy):
         return _shared_forms(self.filter.forms, (self.form,))
 
     @property
-    def _recursions(self) -> tuple[Recursion, ...]:
-        return self.filter._recursions
+    def _traversals(self) -> tuple[Traversal, ...]:
+        return self.filter._traversals
 
     # fmt: off
     @overload
@@ -128,12 +131,10 @@ class Smoother(Strategy):
         joint: bool = False,
     ) -> SmootherResult:
         """Smooth a record. The arguments and errors are those of `Filter.filter`."""
-        outputs = Outputs(states=True, joint=joint)
+        outputs = SMOOTHER_OUTPUTS.plus("joint") if joint else SMOOTHER_OUTPUTS
         call, corrections = linear_call(model, y, u, steps, outputs, self, self._options)
-        wanted = Wanted.SMOOTHED | Wanted.JOINT if joint else Wanted.SMOOTHED
-        return corrections.smoothed(
-            smoother_result(call, checked_run(call, self, wanted)), call.job
-        )
+        result = smoother_result(call, checked_run(call, self, outputs))
+        return corrections.smoothed(result, call.job)
 
     @in_double_precision
     @with_automatic_axes
@@ -160,12 +161,13 @@ class Smoother(Strategy):
         The other arguments are those of `Filter.filter`.
         """
         draws = positive_integer("draws", draws)
-        outputs = Outputs(draws=draws)
-        call, corrections = linear_call(model, y, u, steps, outputs, self, self._options)
-        call = call._replace(job=perturbed(key, call.job, call.steps, draws))
-        estimates = checked_run(call, self, Wanted.MEANS)
-        paths, ok = to_host((estimates.means, estimates.ok))
-        assert paths is not None
+        outputs = Outputs.of("means")
+        call, corrections = linear_call(
+            model, y, u, steps, outputs, self, self._options, draws=draws
+        )
+        call = call._replace(job=with_drawn_noise(key, call.job, call.steps, draws))
+        estimates = checked_run(call, self, outputs)
+        paths, ok = to_host((estimates.outputs["means"], estimates.ok))
         paths = corrections.draws(paths[: call.steps], call.job).transpose(2, 0, 1)
         return to_device(namespace(paths, ok).where(ok, paths, np.nan))
 
@@ -211,10 +213,6 @@ class Smoother(Strategy):
     def _options(self) -> Options:
         return Options()
 
-    @property
-    def _strategy(self) -> Strategy:
-        return self
-
 
 def _shared_forms(forward: Forms, backward: Forms) -> Forms:
     """The forms of two passes together. If either carries factors, so must the other."""
@@ -238,13 +236,17 @@ class SequentialIMS(Smoother):
 
         def __init__(self, filter: Filter | None = None, *, form: Form = "stable") -> None: ...
 
-    def backward(self, problem: Condensed, forward: Forward) -> Backward:
+    def backward(self, problem: CondensedProblem, forward: ForwardPass) -> BackwardPass:
         """Step back across one interval after another, from the last."""
-        kalman = smoother_equations(problem, forward, self.form)
+        recursion = smoother_recursion(problem, forward, self.form)
         steps = step_through(
-            kalman.step, kalman.start, kalman.intervals, kalman.steady_state, reverse=True
+            recursion.step,
+            recursion.start,
+            recursion.intervals,
+            recursion.steady_state,
+            reverse=True,
         )
-        return kalman.from_steps(steps)
+        return recursion.from_steps(steps)
 
     @final
     def recur(
@@ -283,13 +285,13 @@ class ParallelIMS(Smoother):
         forward = ParallelIMKF(self.scan, form=form) if filter is None else filter
         super().__init__(forward, form=form)
 
-    def backward(self, problem: Condensed, forward: Forward) -> Backward:
+    def backward(self, problem: CondensedProblem, forward: ForwardPass) -> BackwardPass:
         """Scan the smoothing elements under the paper's operator (30), from the last."""
-        kalman = smoother_equations(problem, forward, self.form)
+        recursion = smoother_recursion(problem, forward, self.form)
         found = prefixes(
-            self.scan, kalman.combine, kalman.elements(), kalman.identity(), reverse=True
+            self.scan, recursion.combine, recursion.elements(), recursion.identity(), reverse=True
         )
-        return kalman.from_suffixes(found)
+        return recursion.from_scan(found)
 
     @final
     def recur(

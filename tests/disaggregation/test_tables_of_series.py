@@ -11,8 +11,8 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import srtm
 import srtm.typing
-from srtm import _progress
-from srtm._disaggregation import batch, growth, residual
+from srtm._utilities import progress as _progress
+from srtm._workflows.disaggregation import batch, growth, residual
 
 RNG = np.random.default_rng(2)
 QUARTERS = pd.date_range("2000", periods=58, freq="QS")

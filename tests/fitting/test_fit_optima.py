@@ -12,8 +12,8 @@ from scipy.optimize import minimize
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import srtm
-from srtm._fitting import likelihood
-from srtm._strategies.router import Route, routing
+from srtm._runtime.router import Route, routing
+from srtm._workflows.fitting import likelihood
 
 pytestmark = pytest.mark.filterwarnings("error::srtm.FitWarning")
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import integrate, special
 
-from srtm._approximate.tilted import tilted
-from srtm._approximate.values import Values
+from srtm._nonlinear.tilted import tilted
+from srtm._nonlinear.values import Values
 
 
 def found(y, mean, variance, *, noise=0, side=None, df=None, counts=None, logs=False, dtype=float):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from plant_references import Y, decay, scalar, square
 
 import srtm
-from srtm._strategies import iteration
+from srtm._nonlinear import iteration
 
 pytestmark = pytest.mark.filterwarnings("error::srtm.ConvergenceWarning")
 
@@ -57,12 +57,12 @@ def test_exact_values_that_cannot_be_met_warn():
 
 
 def test_a_poor_optimum_is_retried_from_the_prior_mean(monkeypatch):
-    model, sweep_of = scalar(P0=0.01, Q=0.02), iteration.sweep_of
+    model, extended_filter = scalar(P0=0.01, Q=0.02), iteration.extended_filter
     rough = srtm.Iterated(tolerance=1e-2)
     wanted = rough.smooth(model, Y).fast.mean
 
     def astray(*arguments):
-        sweep = sweep_of(*arguments)
+        sweep = extended_filter(*arguments)
         return sweep._replace(filtered=-sweep.filtered)
 
     with pytest.warns(srtm.ConvergenceWarning, match="poor optimum"):

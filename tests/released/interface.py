@@ -19,6 +19,8 @@ LINE = re.compile(r"(\w+) ([\w.]+)(?:\((.*)\))?")
 PROTOCOLS = {"__bool__", "__call__", "__getitem__", "__iter__", "__len__"}
 FOREIGN_BASES = {"Module", "UserWarning", "tuple"}  # Those that users lean on.
 UNKNOWN = "..."  # A default whose value the interface does not show.
+# The manual shows these only as what srtm returns, so their constructors are free to change.
+RESULTS = {"Diagnostics", "Disaggregation", "FilterResult", "FitResult", "SmootherResult"}
 
 # These hand their `**keywords` to another callable, and so take its optional arguments.
 FORWARDS = {"srtm.CSTR": srtm.DualRateLinearModel, "srtm.Samples.regular": srtm.Samples}
@@ -52,13 +54,16 @@ def breaks(released: Iterable[str], present: Iterable[str]) -> list[str]:
 def _describe_class(name: str, cls: type) -> Iterator[str]:
     package = cls.__module__.partition(".")[0]
     own = [base for base in cls.__mro__ if base.__module__.partition(".")[0] == package]
-    yield f"class {name}({'' if issubclass(cls, Warning) else _signature(name, cls)})"
+    is_constructed = not (issubclass(cls, Warning) or cls.__name__ in RESULTS)
+    yield f"class {name}({_signature(name, cls) if is_constructed else ''})"
     ancestors = (base.__name__ for base in cls.__mro__[1:])
     if bases := [base for base in ancestors if base in srtm.__all__ or base in FOREIGN_BASES]:
         yield f"bases {name}({', '.join(bases)})"
     yield f"abstract {name}({', '.join(sorted(getattr(cls, '__abstractmethods__', ())))})"
-    if fields := _fields(cls):
+    if (fields := _fields(cls)) and is_constructed:
         yield f"fields {name}({_written(fields)})"
+    else:
+        yield from (f"attribute {name}.{field.name}" for field in fields)
 
     members = {member for base in own for member in vars(base)} - {field.name for field in fields}
     for member in sorted(m for m in members if not m.startswith("_") or m in PROTOCOLS):

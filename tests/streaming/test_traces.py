@@ -102,7 +102,7 @@ def test_ids_that_floats_have_rounded():
 
 
 def test_all_that_one_update_replaces_is_listed(monkeypatch):
-    monkeypatch.setattr("srtm._streaming.row_store._MOST_REJECTED", 5)
+    monkeypatch.setattr("srtm._workflows.streaming.row_store._MOST_REJECTED", 5)
     table = series("probe", dict.fromkeys(range(20), 1.0))
     stream = stream_of().update(None, table, FEED).update(sensors=table + 1)
     assert (len(stream.rejected), len(stream.update().rejected)) == (20, 5)
@@ -203,8 +203,8 @@ def test_mistyped_dates_repeated_hours_and_repeated_rows(seed, late, tmp_path):
 
 
 def test_memory_is_bounded_whatever_is_sent(monkeypatch):
-    monkeypatch.setattr("srtm._streaming.row_store._MOST_REJECTED", 20)
-    monkeypatch.setattr("srtm._streaming.row_store._MOST_FINGERPRINTS", 50)
+    monkeypatch.setattr("srtm._workflows.streaming.row_store._MOST_REJECTED", 20)
+    monkeypatch.setattr("srtm._workflows.streaming.row_store._MOST_FINGERPRINTS", 50)
     for pace in (0, 5):  # A clock that stands still lets no waiting row expire.
         stream, sizes = stream_of(LEVEL, lag=8), []
         for turn in range(60):

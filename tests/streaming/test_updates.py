@@ -140,7 +140,7 @@ def test_a_failed_update_changes_nothing(tables, options, message):
 
 
 def test_inputs_that_come_again_do_not_make_old_rows_late(monkeypatch):
-    monkeypatch.setattr("srtm._streaming.row_store._MOST_FINGERPRINTS", 300)
+    monkeypatch.setattr("srtm._workflows.streaming.row_store._MOST_FINGERPRINTS", 300)
     tables = [series(name, dict(enumerate(np.cos(np.arange(120))))) for name in ("probe", "feed")]
     stream = stream_of()
     for _ in range(4):

@@ -1,0 +1,284 @@
+"""From the arguments of a call to a checked job."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from srtm._arrays import Integer, Numbers, as_rows, cast, common_dtype
+from srtm._backend.arrays import AnyArray, is_on_host, is_traced
+from srtm._checks import Verdict, describe, positive_integer
+from srtm._data.grid import DEEP
+from srtm._data.memory import require_room
+from srtm._data.placement import Placement, RepeatingPlacement, Source, source_in_full
+from srtm._data.samples import RecordLike, Samples
+from srtm._data.schedule import schedule_of, with_patterns
+from srtm._data.sources import arguments_of, as_reported, sensors_of, source_of
+from srtm._kalman.collapse import is_worth_collapsing
+from srtm._kalman.diffuse.prior import Prior, for_columns, prior_of, priors_of
+from srtm._kalman.job import Job, Plan
+from srtm._kalman.outputs import LIKELIHOOD_ONLY, Outputs
+from srtm._labels import Labels, in_order
+from srtm._models.inspection import Inspection, in_working_precision
+from srtm._models.plant import Plant
+from srtm._models.scales import Sensor, own_sensors
+from srtm._models.system import System, is_varying, steady_steps
+from srtm._models.validation import checked_inputs, inputs_in_order, time_axes
+
+Several = Sequence[Samples] | RecordLike
+Data = Numbers | Samples | Several | None
+
+
+class Call(NamedTuple):
+    """A job, with what it takes to lay its results out like the user's data `y`.
+
+    Unless it `is_exact`, its model is not linear or some noise is not normal, and its job is
+    only what `linear_call` starts from.
+    """
+
+    job: Job
+    placement: Placement
+    steps: int
+    model: Inspection
+    labels: Labels
+    y: Data
+    sensors: Callable[[], list[Sensor]]
+    is_exact: bool
+
+    @property
+    def is_list(self) -> bool:
+        return isinstance(self.y, RecordLike) or not (self.is_array or isinstance(self.y, Samples))
+
+    @property
+    def is_array(self) -> bool:
+        return not (isinstance(self.y, RecordLike) or _samples_in(self.y))
+
+    def place_of(self, source: int, row: int, channel: int) -> str:
+        """A value, for a message."""
+        if isinstance(self.y, RecordLike):
+            return f"{self.y._place_of(source, row)}, {self.labels.channel(channel)}"
+        name = f"y[{source}]" if self.is_list else "y"
+        return f"row {row}, {self.labels.channel(channel)} of {name}"
+
+
+def checked_call(
+    model: Inspection,
+    y: Data,
+    u: Numbers | None,
+    steps: Integer | None,
+    outputs: Outputs = LIKELIHOOD_ONLY,
+    *,
+    first_row: int | None = None,
+    asked: Samples | None = None,
+    draws: int = 0,
+) -> Call:
+    """Check a call's arguments against one another, and give them one precision.
+
+    A call whose `outputs` or `draws` cannot fit is refused before anything is allocated.
+    `first_row` is where `y` begins in its record, if it is a chunk. Any windows that are
+    `asked` about come last among the sources.
+    """
+    plant, verdict, given = model.plant, Verdict(first_row or 0), y
+    labels, end = plant.labels, 0
+    if isinstance(y, RecordLike):
+        end, (y, u, labels) = y.steps, arguments_of(y, plant, u)
+    samples = _samples_in(y)
+    values = None if samples else _regular_values(plant, y, verdict)
+    named = {"y" if isinstance(y, Samples) else f"y[{i}]": s for i, s in enumerate(samples)}
+    named |= {} if asked is None else {"the aggregate": asked}
+    windowed = tuple(named.values())
+    end = max(
+        end, 0 if values is None else len(values) * plant.l, *(s._windows.end for s in windowed)
+    )
+    if steps is None and (labels.spans or asked is not None):
+        end = max(end, _steps_given(plant, u, windowed))
+    steps = checked_steps(steps, end)
+    model = model.spanning(steps)
+    plant = model.plant
+
+    inputs = checked_inputs(plant, u, steps, verdict)
+    typed = [s.values for s in samples] or [_unless_untyped(y, values)]
+    dtype = common_dtype(plant.A, *typed, _unless_untyped(u, inputs))
+    model, dtype = in_working_precision(
+        model, dtype, [values, inputs, *(s.values for s in samples)], steps
+    )
+    plant = model.plant
+    if "joint" in outputs.names and samples:
+        raise ValueError("joint=True has no meaning for Samples; pass y as an array.")
+    is_abstract = model.is_traced or is_traced(values, windowed, inputs)
+    require_room(plant, windowed, steps, dtype, outputs, draws, is_abstract)
+    inputs = cast(inputs, dtype)
+    system = model.system(dtype, inputs)
+    sources = tuple(source_of(plant, s, name, steps, dtype, verdict) for name, s in named.items())
+    if outputs.are_filtered:
+        sources = tuple(as_reported(*pair, steps) for pair in zip(sources, windowed, strict=True))
+
+    if values is None:
+        if system.R.ndim == 3:  # It has no part, as every value has a variance of its own.
+            system = dataclasses.replace(system, R=system.R[0])
+        sensors = functools.partial(sensors_of, plant, sources[: len(samples)])
+        priors = priors_of(system, sensors())
+    else:
+        check_span(plant, len(values), steps)
+        sensors = functools.partial(own_sensors, plant)
+        priors = model.once((dtype, "priors"), lambda: priors_of(system, sensors()))
+    is_exact = plant.is_exact and all(s.side is None for s in sources)
+    placement = _placement_for(
+        model, system, cast(values, dtype), sources, steps, outputs, first_row
+    )
+    job = job_of(system, placement, priors, inputs)
+    job = job._replace(valid=model.validity() & verdict.valid)
+    job = job._replace(plan=_with_patterns_if_useful(job)) if is_exact else job
+    return Call(job, placement, steps, model, labels, given, sensors, is_exact)
+
+
+def _steps_given(plant: Plant, u: Numbers | None, samples: tuple[Samples, ...]) -> int:
+    """How far the arrays go that have a row for each step."""
+    lengths = [len(one.flow) for one in samples if one.flow is not None]
+    if u is not None and plant.B is not None:
+        shape = as_rows("u", inputs_in_order(plant, u)).shape
+        lengths += shape[:1] if len(shape) > 1 or (plant.B.shape[-1] == 1 and shape != (1,)) else ()
+    return min([*lengths, *time_axes(plant).values()], default=0)
+
+
+def _placement_for(
+    model: Inspection,
+    system: System,
+    values: Float[AnyArray, "rows ny"] | None,
+    sources: tuple[Source, ...],
+    steps: int,
+    outputs: Outputs,
+    first_row: int | None,
+) -> Placement:
+    """An array of `values`, if there is one, and any other sources, on the quickest grid."""
+    plant, steady_for = model.plant, None
+    keeps_grid = system.R.ndim == 3 or "joint" in outputs.names
+    if sources:  # An array's grid does not follow `A`, since `fit` relies on its layout.
+        steady_for = model.once((system.A.dtype, "steady"), lambda: steady_steps(system.A))
+    if values is not None:
+        is_deep = DEEP <= max(plant.intervals_before) < len(values)
+        is_alone = not sources and plant.is_exact
+        if is_alone and (keeps_grid or first_row is not None or not is_deep):
+            return RepeatingPlacement(plant, values, -(-steps // plant.l), first_row or 0)
+        sources = source_in_full(plant, values), *sources
+    return placement_of(
+        sources,
+        steps,
+        plant.l,
+        keeps_grid=keeps_grid,
+        is_varying=keeps_grid or plant.shape != "linear" or bool(time_axes(plant)),
+        is_for_filter=outputs.are_filtered,
+        steady_for=steady_for,
+    )
+
+
+def placement_of(
+    sources: tuple[Source, ...],
+    steps: int,
+    l: int,
+    *,
+    is_varying: bool = True,
+    is_for_filter: bool = False,
+    **options: Any,
+) -> Placement:
+    """Some sources on the grid that `schedule_of` plans for them."""
+    structure, is_weighted = tuple(s.columns for s in sources), any(s.is_weighted for s in sources)
+    options |= {
+        "is_weighted": is_weighted,
+        "is_varying": is_varying,
+        "is_for_filter": is_for_filter,
+    }
+    return Placement(sources, schedule_of(structure, steps, l, **options))
+
+
+def job_of(
+    system: System,
+    placement: Placement,
+    priors: tuple[Prior, Prior | None],
+    u: Float[AnyArray, "... nu"] | None = None,
+) -> Job:
+    """The job for a system, its data as they are placed, and its priors from `priors_of`."""
+    readings = placement.readings(u, system.A.dtype)
+    return Job(system, placement.schedule.plan, readings, priors[0], split_prior=priors[1])
+
+
+def job_of_exact_values(
+    system: System, sources: Sequence[Source], steps: int, *, keeps_grid: bool = False
+) -> tuple[Job, Placement]:
+    """The job for a system with no inputs or measurement noise, and where it holds each value.
+
+    Values with a third axis are several columns of data, which share one covariance recursion.
+    With `keeps_grid`, the intervals have the system's own length `l`.
+    """
+    placement = placement_of(tuple(sources), steps, system.l, keeps_grid=keeps_grid)
+    prior = prior_of(system, [Sensor(row, steps=1, noise=0.0) for row in range(system.C.shape[-2])])
+    if sources and sources[0].values.ndim == 3:
+        prior = for_columns(prior, sources[0].values.shape[2])
+    return job_of(system, placement, (prior, None)), placement
+
+
+def _with_patterns_if_useful(job: Job) -> Plan:
+    """Find the intervals whose values collapse alike, if they may and their gaps are known."""
+    system, plan, readings = job[:3]
+    m, rows = readings.observed.shape[1], readings.weights.shape[2]
+    if is_varying(system) or not is_worth_collapsing(m, system.n + rows - m):
+        return plan
+    tables = readings.observed, readings.variance
+    return with_patterns(plan, *tables) if is_on_host(tables) else plan
+
+
+def checked_steps(steps: Integer | None, end: int) -> int:
+    """The length of the record, whose data end at step `end`."""
+    if steps is None and not end:
+        raise ValueError("y holds no data. To predict from the prior, pass steps=.")
+    return end if steps is None else positive_integer("steps", steps)
+
+
+def _samples_in(y: Data) -> tuple[Samples, ...]:
+    items = y if isinstance(y, list | tuple) else [y]
+    samples = tuple(item for item in items if isinstance(item, Samples))
+    if 0 < len(samples) < len(items):
+        other = next(item for item in items if not isinstance(item, Samples))
+        raise TypeError(f"y mixes Samples with {describe(other)}; make that one too.")
+    return samples
+
+
+def _regular_values(plant: Plant, y: Any, verdict: Verdict) -> AnyArray:
+    """An array of data as `(N, ny)`."""
+    values = as_rows("y", [] if y is None else in_order(y, plant.labels.channels, "y"))
+    if values.ndim == 1 and (plant.ny == 1 or not len(values)):
+        values = values.reshape(len(values), plant.ny)
+    if values.ndim != 2 or values.shape[1] != plant.ny:
+        raise ValueError(
+            f"y must have shape (N, {plant.ny}), a column for each row of C; got {values.shape}."
+        )
+    verdict.measured("y", values)
+    for channel, rows in enumerate(plant.intervals_before):
+        if (rows := rows - verdict.first_row) > 0 and not is_traced(values):
+            verdict.forbid(
+                ~np.isnan(np.asarray(values)[:rows, channel]),
+                f"The weights of {plant.labels.channel(channel)} reach before step 0{{row}} of y, "
+                "so that value must be missing (NaN).",
+            )
+    return values
+
+
+def check_span(plant: Plant, rows: int, steps: int) -> None:
+    """Compare the rows of an array of data with the record and the model."""
+    if steps < rows * plant.l:
+        raise ValueError(
+            f"y ends at step {rows * plant.l}, and its row {steps // plant.l} runs past "
+            f"steps={steps}."
+        )
+    if plant.R.ndim == 3 and not rows <= len(plant.R) <= -(-steps // plant.l):
+        raise ValueError(f"R varies over {len(plant.R)} rows, but y has {rows}.")
+
+
+def _unless_untyped(given: Any, converted: AnyArray | None) -> AnyArray | None:
+    """The array that says what precision the user chose, if any does."""
+    if isinstance(given, AnyArray):
+        return given
+    return converted if hasattr(given, "__array__") else None

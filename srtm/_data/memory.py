@@ -1,0 +1,67 @@
+"""The memory that a call needs, from its sizes alone.
+
+The counts are below the peaks measured on the leanest route, so as not to refuse a job that
+fits. `docs/scale.md` has the measurements.
+"""
+
+import numpy as np
+
+from srtm._checks import require_memory
+from srtm._data.grid import table_bytes
+from srtm._data.samples import Samples
+from srtm._kalman.outputs import Outputs
+from srtm._models.plant import Plant
+
+_UNIX_SECONDS_IN_1990 = 631_152_000
+_PLAN_BYTES = 200  # For each interval, while its kind is sought.
+_LONGEST_INTERVAL = 32  # Of a grid that is cut where windows end.
+
+
+def require_room(
+    plant: Plant,
+    samples: tuple[Samples, ...],
+    steps: int,
+    dtype: np.dtype,
+    outputs: Outputs,
+    draws: int,
+    is_traced: bool,
+) -> None:
+    """Refuse a record that cannot fit, or else the output that cannot."""
+    nx, ny, l = plant.nx, plant.ny, plant.l
+    # Samples may be put on a grid of their own, whatever `l` is, but a filter keeps the model's.
+    intervals = -(
+        -steps // (max(l, _LONGEST_INTERVAL) if samples and not outputs.are_filtered else l)
+    )
+    tables = table_bytes(steps, 1) + _PLAN_BYTES * intervals if samples else table_bytes(l, ny)
+    numbers = intervals * (2 * nx**2 + 3 * ny + 2) + (0 if samples else 2 * l * nx * (nx + ny))
+    if outputs.have_covariances:  # A traced call may well drop the covariances.
+        numbers += (
+            steps * nx
+            if is_traced
+            else ((1 + outputs.are_filtered) * steps + intervals) * nx * (nx + 1)
+        )
+    size = max(tables, numbers * dtype.itemsize)  # Most tables are gone before the work begins.
+    record = f"A record of {steps:,} steps" + ("" if samples else f" in intervals of l={l:,}")
+    require_memory(record, size, _remedy(samples, steps, l))
+    if "joint" in outputs.names:
+        require_memory(
+            f"joint=True, with covariances of {l * nx:,} × {l * nx:,} entries,",
+            size + steps * l * nx**2 * dtype.itemsize,
+            "Leave it out, or draw paths with Smoother.sample.",
+        )
+    if draws:
+        paths = 3 * draws * steps * nx * dtype.itemsize
+        require_memory(f"draws={draws:,}", size + paths, "Draw in batches.")
+
+
+def _remedy(samples: tuple[Samples, ...], steps: int, l: int) -> str:
+    if not samples:
+        chunks = ", or Smoother.smooth_in_chunks with a chunk that fits" if steps > l else ""
+        return f"Use a coarser step{chunks}."
+    first = min(one.start.min(initial=np.inf) for one in samples)
+    if _UNIX_SECONDS_IN_1990 < first < np.inf:
+        return (
+            f"The first window starts at step {first:,.0f}: are these Unix seconds, or a finer "
+            "Unix time? Count steps from the record's start, or let srtm.Record do so."
+        )
+    return "Use a coarser step or a shorter record, or feed the samples to a Stream."

@@ -1,0 +1,204 @@
+"""Checks that some `Samples` suit a model, and what the engine reads of them."""
+
+from typing import Any
+
+import numpy as np
+
+from srtm._arrays import Numbers, cast
+from srtm._backend.arrays import is_traced, namespace, to_host
+from srtm._checks import Verdict
+from srtm._data.placement import Source
+from srtm._data.samples import (
+    RecordLike,
+    Samples,
+    aggregation_of,
+    channels_measured,
+    check_samples,
+    of_channels,
+)
+from srtm._data.schedule import Column
+from srtm._labels import Key, Labels, by_number, find, number_of, positions_in, unknown_name
+from srtm._models.plant import Plant
+from srtm._models.scales import Sensor, sensor_of
+from srtm._models.validation import forecast_hint
+from srtm._windows import Windows
+
+
+def source_of(
+    plant: Plant, samples: Samples, name: str, steps: int, dtype: np.dtype, verdict: Verdict
+) -> Source:
+    """Check one `Samples` against a model, and gather the arrays that the engine reads."""
+    channels, aggregations = reads_of(plant, samples, name)
+    if samples._weights is None and "weights" in aggregations:
+        raise ValueError(
+            f"The model's explicit weights have no meaning for the windows of {name}. "
+            "Give the Samples aggregation= or weights=."
+        )
+    if plant.R.ndim == 3 and samples.variance is None:
+        raise ValueError(
+            f"A time-varying R has no meaning for the windows of {name}. "
+            "Give the Samples variance=."
+        )
+    check_samples(samples, verdict)
+    if samples._windows.end > steps:
+        message = f"The window{{row}} of {name} runs past steps={steps}."
+        verdict.forbid(samples.stop > steps, message)
+    if samples.flow is not None:
+        _check_flow(samples, aggregations, name, steps, verdict)
+    columns = tuple(
+        Column(samples._windows, channel, aggregation, plant.row_read(channel, aggregation))
+        for channel, aggregation in zip(channels, aggregations, strict=True)
+    )
+    numbers = samples.values, samples._weights, samples.variance, samples.flow, samples._side
+    values, weights, variance, flow, side = cast(to_host(numbers), dtype)
+    side = side if side is None or is_traced(side) or side.any() else None
+    return Source(columns, values, (weights,) * len(columns), variance, flow, side=side)
+
+
+def is_impossible_count(y: Any) -> Any:
+    """Whether each value is one that no count can have: negative, or not whole."""
+    return (y < 0) | (y != namespace(y).round(y))
+
+
+def is_impossible_total(y: Any, is_limit: Any, variance: Any) -> Any:
+    """Whether each value is one that no measured total of a positive quantity can have.
+
+    Noise may take a measurement below zero, but not a limit or an exact value. A zero is taken
+    for a value that was too small to measure.
+    """
+    return (y == 0) | ((y < 0) & (is_limit | (variance == 0)))
+
+
+def as_reported(source: Source, samples: Samples, steps: int) -> Source:
+    """Adapt a source for filtering, where a value is missing unless reported by the last step."""
+    if samples._known is None:
+        return source
+    known, values = Windows(samples.start, np.minimum(samples.reported, steps)), source.values
+    values = namespace(values).where(samples.reported[:, None] > steps, np.nan, values)
+    return source._replace(
+        columns=tuple(c._replace(known=known) for c in source.columns), values=values
+    )
+
+
+def sensors_of(plant: Plant, sources: tuple[Source, ...]) -> list[Sensor]:
+    """Estimate how precisely each column of each source can measure the state."""
+    sensors = []
+    for columns, _, (weights, *_), variance, flow, *_ in sources:
+        factors = flow if weights is None else weights
+        peak = 1.0 if factors is None else abs(factors).max(initial=0)
+        longest = int(columns[0].windows.lengths.max(initial=1))
+        least = [None] * len(columns)
+        if variance is not None:
+            least = (
+                namespace(variance).where(variance >= 0, variance, np.inf).min(0, initial=np.inf)
+            )
+        for column, noise in zip(columns, least, strict=True):
+            sensors.append(
+                sensor_of(plant, column.channel, column.aggregation, longest, peak, noise)
+            )
+    return sensors
+
+
+def reads_of(plant: Plant, samples: Samples, name: str) -> tuple[tuple[int, ...], tuple[str, ...]]:
+    """The channel that each column of some samples measures, and how it aggregates it."""
+    channels = _channels(plant, samples, name)
+    return channels, tuple(
+        aggregation_of(samples, c, plant.labels, plant.aggregation[c]) for c in channels
+    )
+
+
+def _channels(plant: Plant, samples: Samples, name: str) -> tuple[int, ...]:
+    """Check the channels of some samples against a model, and return their numbers."""
+
+    def number(key: Key) -> int:
+        if isinstance(key, str):
+            return number_of(key, plant.labels.channels, plant.ny, "channel")
+        if key not in range(plant.ny):
+            raise ValueError(
+                f"The channels of {name} name the unknown channel {key!r}; "
+                f"C has rows 0 to {plant.ny - 1}."
+            )
+        return key
+
+    channels = tuple(map(number, channels_measured(samples, plant.labels.channels, plant.ny)))
+    if not isinstance(samples._aggregation, str):
+        by_number(f"The aggregation of {name}", dict(samples._aggregation), plant.labels, plant.ny)
+    if len(set(channels)) < len(channels):
+        raise ValueError(f"The channels of {name} must be distinct; got {samples.channels}.")
+    if samples.values.shape[1:] != (len(channels),):
+        raise ValueError(
+            f"The values of {name} must have shape {(len(samples), len(channels))}; got "
+            f"{samples.values.shape}. Say with channels= which rows of C they measure."
+        )
+    return channels
+
+
+def _check_flow(
+    samples: Samples, aggregations: tuple[str, ...], name: str, steps: int, verdict: Verdict
+) -> None:
+    flow = samples.flow
+    assert flow is not None
+    if point := {"first", "last"}.intersection(aggregations):
+        raise ValueError(f"The flow of {name} has no meaning for {point.pop()!r}.")
+    if (shape := flow.shape) != (steps,):
+        hint = forecast_hint(shape[0], steps)
+        raise ValueError(f"The flow of {name} must have shape {(steps,)}; got {shape}.{hint}")
+    if is_traced(samples.flow, samples.values):
+        return  # Such a value is made infinite, and the call reports it.
+    windows = samples._windows
+    flowing = np.concatenate([[0], np.cumsum(np.asarray(samples.flow) > 0)])
+    is_dry = flowing[windows.first_step + windows.lengths] == flowing[windows.first_step]
+    means = np.asarray(samples.values)[:, np.array(aggregations) == "mean"]
+    verdict.forbid(
+        is_dry & ~np.isnan(means).all(axis=1),
+        f"The window{{row}} of {name} is a mean over zero flow, which has no value. "
+        "Mark it as missing (NaN).",
+    )
+
+
+def arguments_of(
+    record: RecordLike, plant: Plant, u: Numbers | None
+) -> tuple[list[Samples], Numbers | None, Labels]:
+    """Match a record to a model, and return its samples, its inputs and the results' names."""
+    for span in plant.labels.spans:
+        record._check_dates(span)
+    if u is None and not (plant.B is None and plant.labels.spans):  # A regression may use them.
+        subject, names = "The record's table of inputs", plant.labels.inputs
+        columns = positions_in(subject, record.input_names, names, may_rename=False)
+        u = record.u if record.u is None or columns is None else record.u[:, columns]
+    return samples_of(record, plant.labels.channels), u, labels_with(record, plant)
+
+
+def labels_with(record: RecordLike, plant: Plant) -> Labels:
+    """The model's labels, with the record's names for the channels if the model has none."""
+    if plant.labels.channels is not None or len(record.channels) != plant.ny:
+        return plant.labels
+    own = (f"y{i}" if name is None else str(name) for i, name in enumerate(record.channels))
+    return plant.labels._replace(channels=tuple(own))
+
+
+def samples_of(record: RecordLike, channels: tuple[str, ...] | None) -> list[Samples]:
+    """A record's samples, with their channels numbered as in the model's `channels`."""
+    names = record.channels
+    if channels is None or names == channels:
+        return record.samples
+    numbers = {
+        i: _channel_number(str(name), channels) for i, name in enumerate(names) if name is not None
+    }
+    if len(set(numbers.values())) < len(numbers):
+        raise ValueError(
+            f"The record's channels {list(names)} name one of the model's twice; those are "
+            f"{list(channels)}."
+        )
+    return [
+        of_channels(one, [numbers[int(c)] for c in one.channels or numbers])
+        for one in record.samples
+    ]
+
+
+def _channel_number(name: str, channels: tuple[str, ...]) -> int:
+    if (number := find(name, channels)) is not None:
+        return number
+    raise ValueError(
+        f"The record does not suit the model. {unknown_name(name, channels, 'channel')}"
+    )

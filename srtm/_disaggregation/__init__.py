@@ -1,7 +1,0 @@
-"""Temporal disaggregation: fast series from slow totals, related indicators and identities."""
-
-from srtm._disaggregation.call import disaggregate
-from srtm._disaggregation.reconciliation import Reconciliation, reconcile
-from srtm._disaggregation.results import Disaggregation, Disaggregations
-
-__all__ = ["Disaggregation", "Disaggregations", "Reconciliation", "disaggregate", "reconcile"]

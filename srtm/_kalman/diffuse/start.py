@@ -1,0 +1,231 @@
+"""What one filter's pass says about the unknowns `δ` of the start, and how far to trust that."""
+
+import functools
+import math
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from srtm._backend.arrays import AnyArray, Scalar, concatenate, namespace, pad, pick, stop_gradient
+from srtm._backend.control import branch, for_whole_batch
+from srtm._backend.factorisations import least_length, lengths, negligible, orthogonalise
+from srtm._backend.linalg import diagonal, dot, epsilon, eye
+from srtm._kalman.condense import OutcomeMaps
+from srtm._kalman.diffuse.information import (
+    LikelihoodTerms,
+    StartInformation,
+    StartPosterior,
+    add_terms,
+    add_terms_one_by_one,
+    posterior_of,
+    recursive_residuals,
+)
+from srtm._kalman.diffuse.prior import states_of_unknowns
+from srtm._kalman.diffuse.resolve import Resolver, largest_effect
+from srtm._kalman.forms.types import CondensedProblem, ForwardPass, Interval
+from srtm._kalman.job import Job
+from srtm._kalman.lower import IntervalModel, per_kind, steps_of
+from srtm._models.system import System
+from srtm._scans.base import shifted
+from srtm._scans.loop import loop
+from srtm._scans.series import each
+
+# The error that is reported where rounding has swallowed an unidentified direction. It draws a
+# warning, but stays under the level at which a call is refused.
+_LOST_DIRECTION = 0.25
+# Windows and other states can hide this much more of a regressor's movement than rounding does.
+_DILUTION = 1e3
+
+
+class DiffuseStart(Resolver):
+    """The start of a job, given its forward pass. With no unknowns, it only sums the likelihood.
+
+    Attributes:
+        forward: The pass, without the rounding that is left of columns that have cancelled.
+        terms: What each interval adds to the likelihood.
+        information: Their sum with the prior's.
+        δ: The posterior given the whole record, or `None` if there are no unknowns.
+    """
+
+    def __init__(
+        self,
+        model: IntervalModel,
+        problem: CondensedProblem,
+        outcomes: OutcomeMaps,
+        forward: ForwardPass,
+    ) -> None:
+        job, self._model = model.job, model
+        self.terms = _likelihood_terms(model, outcomes, forward)
+        self.information = add_terms(job.prior.information, self.terms)
+        self._of_record = job.terminal.information if job.terminal else self.information
+        self.δ = posterior_of(self._of_record)
+        self.forward = _without_cancelled_columns(job, problem, forward)
+        super().__init__(job.system, job.prior, self.forward.before.mean, job.readings.y.ndim > 2)
+
+    def δ_after_rows(self, counts: Int[AnyArray, "..."]) -> StartPosterior | None:
+        """The posterior given the record's first `counts` measurement rows."""
+        if self.δ is None:
+            return None
+        running = self._after_each_row
+        factor, magnitudes = pick(running.factor, counts), pick(running.magnitudes, counts)
+        return posterior_of(running._replace(factor=factor, magnitudes=magnitudes))
+
+    def δ_after_intervals(self, counts: Int[AnyArray, "..."]) -> StartPosterior | None:
+        """The posterior given the record's first `counts` intervals."""
+        return jax.tree.map(lambda a: pick(a, counts), self._δ_after_each_interval)
+
+    @property
+    def innovations(self) -> Float[AnyArray, "N m k"]:
+        """The whitened innovations, with `δ` as the values before each give it."""
+        if self.δ is None:
+            return self.terms.innovation
+        return recursive_residuals(self._after_each_row, self.terms.innovation)
+
+    def error(self) -> Scalar:
+        """The relative error of solving for `δ`; large if rounding has swallowed a direction."""
+        if self.δ is None:
+            return 0.0
+        information, δ, mean = stop_gradient((self._of_record, self.δ, self.forward.after.mean))
+        xp, pivots = namespace(mean), information.pivots
+        amplification = xp.sqrt(information.magnitudes) / xp.where(pivots > 0, pivots, np.inf)
+        error, effects = (epsilon(mean) * amplification).max(), mean[..., -len(pivots) :]
+        is_weak = information.diffuse & (pivots < 8 * least_length(mean))
+
+        def with_any_lost() -> Scalar:
+            is_lost = _underflows(effects, self._model.job.prior.scale)
+            is_lost |= _decays_into_rounding(self._model, effects, δ)
+            is_lost |= _rests_on_a_flat_regressor(self._model.job.system, information, δ)
+            return xp.where((is_weak & is_lost).any(), xp.maximum(error, _LOST_DIRECTION), error)
+
+        return branch(for_whole_batch(~is_weak.any()), lambda: error, with_any_lost)
+
+    @functools.cached_property
+    def _after_each_row(self) -> StartInformation:
+        return add_terms_one_by_one(self._model.job.prior.information, self.terms)
+
+    @functools.cached_property
+    def _δ_after_each_interval(self) -> StartPosterior | None:
+        return self.δ_after_rows(self._model.m * np.arange(self._model.N + 1))
+
+
+def has_flat_regressor(system: System) -> Bool[AnyArray, " n"]:
+    """The states whose loadings mostly move by so little of their size that it may pass for none.
+
+    The innovations cannot tell such a regressor from a constant one; only `C` itself can.
+    """
+    if system.C.ndim < 3:
+        return np.zeros(system.n, bool)
+    C = stop_gradient(system.C)
+    move, least = abs(C[1:] - C[:-1]), _DILUTION * negligible(C) * abs(C[1:])
+    # Padding ends the record in zeros, and the drop to them is no movement.
+    is_clear = (move > least) & (C[1:] != 0)
+    return (((move > 0) & (move <= least)).sum(0) > is_clear.sum(0)).any(0)
+
+
+def _likelihood_terms(
+    model: IntervalModel, outcomes: OutcomeMaps, forward: ForwardPass
+) -> LikelihoodTerms:
+    xp, q = namespace(forward.innovation), len(model.job.prior.information.precision)
+    normalisers = diagonal(forward.gain.whitener) / math.sqrt(2 * math.pi)
+    logs = xp.log(xp.where(normalisers == 0, 1, normalisers))
+    if (collapsed := outcomes.collapsed) is not None:
+        logs = xp.concatenate([logs, collapsed.log_density[:, None]], 1)
+    if not q:
+        return LikelihoodTerms(logs, forward.innovation, xp.zeros((len(logs), 0), logs.dtype))
+
+    def magnitudes(whitener: AnyArray, loadings: AnyArray, mean: AnyArray) -> AnyArray:
+        return (dot(abs(whitener), loadings, abs(mean[..., -q:])) ** 2).sum(-2)
+
+    loadings = _loadings_without_cancellation(model, outcomes)
+    if collapsed is None:
+        loadings = model.per_interval(loadings)
+    else:
+        rotation = abs(collapsed.rotation[:, : collapsed.size])
+        loadings = collapsed.per_interval(dot(rotation, collapsed.by_pattern(loadings)))
+    found = each(magnitudes, forward.gain.whitener, loadings, forward.before.mean).stack()
+    return LikelihoodTerms(logs, forward.innovation, stop_gradient(found))
+
+
+def _loadings_without_cancellation(
+    model: IntervalModel, outcomes: OutcomeMaps
+) -> Float[AnyArray, "K m s"]:
+    """The size of the terms in `C̄`, which cancel in a sum over a whole season."""
+    l, m, n = model.l, model.m, model.n
+    identity = eye(n, outcomes.W.dtype)
+
+    def step(Φ: AnyArray, A: AnyArray, gain: AnyArray) -> tuple[AnyArray, AnyArray]:
+        # The second term stands for the rounding in `A` itself, as of the cosine of a right angle.
+        return dot(A, Φ), dot(abs(gain), abs(A), abs(Φ)) + dot(abs(gain), abs(Φ))
+
+    def walk(A: AnyArray, gains: AnyArray) -> AnyArray:
+        start = namespace(A, gains).broadcast_to(identity, (*gains.shape[:-3], n, n))
+        return loop(step, start, steps_of(A, l), steps_of(gains, l))[1].sum(0)
+
+    A, gains, W = stop_gradient((model.A, outcomes.gains[:, :, :m], outcomes.W[:, :m]))
+    return concatenate([per_kind(walk, A, gains), abs(W[..., n:])], -1)
+
+
+def _without_cancelled_columns(
+    job: Job, problem: CondensedProblem, forward: ForwardPass
+) -> ForwardPass:
+    """Zero each column of `δ` from the interval in which it cancels, as when `A` annihilates it.
+
+    `Resolver` rescales small effects, which would otherwise amplify the rounding that is left.
+    """
+    if not any(job.system.diffuse):
+        return forward
+    xp, before, after = namespace(forward.innovation), forward.before, forward.after
+    k = len(job.prior.information.residual_squares)
+
+    def cancels(interval: Interval, before: AnyArray, after: AnyArray) -> AnyArray:
+        terms = dot(abs(interval.A), abs(before[..., k:]))
+        return xp.all(abs(after[..., k:]) <= negligible(terms) * terms, -2)
+
+    is_gone = xp.cumsum(each(cancels, problem.intervals, before.mean, after.mean).stack(), 0) > 0
+    mean = xp.where(pad(is_gone, (k, 0), fill=False)[:, None], 0, after.mean)
+    earlier = shifted(mean, before.mean[0])
+    return forward._replace(before=before._replace(mean=earlier), after=after._replace(mean=mean))
+
+
+def _underflows(
+    effects: Float[AnyArray, "N s q"], scale: Float[AnyArray, " n"]
+) -> Bool[AnyArray, " q"]:
+    """The unknowns whose effects decay until their squares would underflow."""
+    size = largest_effect(effects, scale)
+    return namespace(size).any((size > 0) & (size < 8 * least_length(effects)), 0)
+
+
+def _decays_into_rounding(
+    model: IntervalModel, effects: Float[AnyArray, "N s q"], δ: StartPosterior
+) -> Bool[AnyArray, " q"]:
+    """The unidentified mixtures whose effects become marginal beside the terms that cancel in them.
+
+    One that `A` annihilates has really gone. It drops at once to a negligible size, which only a
+    singular `A` can bring about.
+    """
+    τ, scale = negligible(effects), model.job.prior.scale
+    left = largest_effect(dot(effects, δ.unidentified), scale)
+    terms = largest_effect(dot(abs(effects), abs(δ.unidentified)), scale)
+    is_real = (left > τ * terms) | _is_transition_invertible(model)
+    return namespace(left).any(is_real & (left < τ**0.5 * terms), 0)
+
+
+def _is_transition_invertible(model: IntervalModel) -> Scalar:
+    nx = model.job.system.nx
+    A, scale = stop_gradient(model.job.system.A[..., :nx, :nx]), model.scale[:nx]
+    rows = A * (scale**0.5)[(None,) * (A.ndim - 1)]
+    _, triangle = orthogonalise(rows, nx, floor=negligible(rows) * lengths(rows))
+    return (diagonal(triangle) > 0).all()
+
+
+def _rests_on_a_flat_regressor(
+    system: System, information: StartInformation, δ: StartPosterior
+) -> Bool[AnyArray, " q"]:
+    """The unidentified directions that more digits might have identified.
+
+    They are those in which a state that `has_flat_regressor` has more than a marginal share.
+    """
+    is_flat = has_flat_regressor(system)[states_of_unknowns(system.diffuse, len(δ.root))]
+    shares = abs(δ.unidentified) * information.magnitudes[:, None] ** 0.5
+    return (is_flat[:, None] & (shares > negligible(shares) ** 0.5 * shares.max(0)[None])).any(0)

@@ -1,0 +1,91 @@
+"""The one path that every call takes: lower, condense, filter, smooth, expand."""
+
+import abc
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from srtm._backend.arrays import Scalar, namespace
+from srtm._kalman.condense import condense
+from srtm._kalman.diffuse.information import log_likelihood_of
+from srtm._kalman.diffuse.start import DiffuseStart
+from srtm._kalman.error import ErrorEstimate, error_estimate, has_held_up
+from srtm._kalman.forms import Forms
+from srtm._kalman.forms.types import BackwardPass, CondensedProblem, ForwardPass
+from srtm._kalman.job import Job
+from srtm._kalman.lower import lower
+from srtm._kalman.outputs import Outputs
+from srtm._kalman.posterior import FilteredPosterior, Posterior
+from srtm._kalman.statistics import statistics_of
+
+Traversal = Literal["loop", "scan"]
+
+
+class Strategy(eqx.Module):
+    """A way through the slow-rate problem: the base of `Filter` and `Smoother`."""
+
+    @abc.abstractmethod
+    def forward(self, problem: CondensedProblem) -> ForwardPass:
+        """The filter's pass."""
+
+    @abc.abstractmethod
+    def backward(self, problem: CondensedProblem, forward: ForwardPass) -> BackwardPass:
+        """The smoother's pass."""
+
+    @property
+    def forms(self) -> Forms:
+        """The form in which it runs, and then any that a call falls back on if it loses digits."""
+        return ("stable",)
+
+    @property
+    def runs_on_numpy(self) -> bool:
+        """Whether its passes may be given NumPy arrays, so that a small job need not compile."""
+        return False
+
+    @property
+    def _traversals(self) -> tuple[Traversal, ...]:
+        """How it may cross the intervals, from which its time is estimated."""
+        return ("loop",)
+
+
+class Estimates(NamedTuple):
+    """What `estimate` returns.
+
+    Attributes:
+        log_likelihood: That of the first column of data; `-inf` unless `ok`.
+        ok: False if the job had bad values, or the recursions broke down.
+        outputs: The properties of the `Posterior` that were asked for, by name.
+    """
+
+    log_likelihood: Scalar
+    ok: Scalar
+    error: ErrorEstimate
+    outputs: dict[str, Any]
+
+
+def estimate(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -> Estimates:
+    """Compute some outputs of a job, in the first of the `forms`.
+
+    Any further form is one that the caller will fall back on. This attempt can then take
+    shortcuts that might fail, and judge its own accuracy more strictly.
+    """
+    form, has_fallback = forms[0], len(forms) > 1
+    model = lower(job)
+    may_collapse = has_fallback and not outputs.need_each_innovation
+    problem, outcomes = condense(model, form, may_collapse, may_pool=not outputs.have_gradient)
+
+    forward = strategy.forward(problem)
+    backward = strategy.backward(problem, forward) if outputs.need_backward_pass(job) else None
+
+    statistics = statistics_of(model, problem, outcomes, forward, backward)
+    start = DiffuseStart(model, problem, outcomes, forward)
+    error = error_estimate(statistics, start, outputs, has_fallback)
+    log_likelihoods = log_likelihood_of(start.information)
+    xp = namespace(log_likelihoods)
+    ok = job.valid & has_held_up(error) & xp.isfinite(log_likelihoods).all()
+
+    kind = FilteredPosterior if outputs.are_filtered else Posterior
+    posterior = kind(statistics, start, ok, outputs.are_deferred)
+    found = {name: getattr(posterior, name) for name in sorted(outputs.names)}
+    return Estimates(xp.where(ok, log_likelihoods[0], -np.inf), ok, error, found)

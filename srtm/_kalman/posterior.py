@@ -1,0 +1,201 @@
+"""Every output of `estimate`, each as one property.
+
+An estimate takes two stages. `statistics` and `expand` give a `Belief`, which is conditional on
+the unknowns `δ` of a diffuse start, and `resolve` integrates those out, which gives an `Estimate`.
+Results are made only of the second type.
+
+To add an output, add a property here and ask for it by name, as `_results/assembly.py` does.
+"""
+
+import functools
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from srtm._backend.arrays import AnyArray, Scalar, namespace, pick
+from srtm._backend.linalg import diagonal
+from srtm._kalman import expand
+from srtm._kalman.diffuse.information import LikelihoodTerms, StartPosterior
+from srtm._kalman.diffuse.prior import Prior
+from srtm._kalman.diffuse.resolve import Estimate
+from srtm._kalman.diffuse.start import DiffuseStart
+from srtm._kalman.error import peak_variance
+from srtm._kalman.forms.equations import Equations
+from srtm._kalman.forms.types import Adjoint, Belief, ForwardPass
+from srtm._kalman.gradient import gradient_of
+from srtm._kalman.job import Readings, by_step
+from srtm._kalman.statistics import Statistics
+from srtm._models.system import System
+from srtm._scans.base import take
+
+
+class Posterior:
+    """The estimates given all the data. Their means have the data columns of the job's `y`."""
+
+    def __init__(
+        self, statistics: Statistics, start: DiffuseStart, ok: Scalar, is_deferred: bool
+    ) -> None:
+        self.statistics, self.start, self.ok, self.is_deferred = statistics, start, ok, is_deferred
+        self.model = statistics.model
+        self.system, self.plan = self.model.job.system, self.model.job.plan
+
+    @functools.cached_property
+    def fast(self) -> Estimate:
+        """The user's states at each step, with the directions that the data do not identify."""
+        if self.model.l == 1:
+            return self._ends
+        states = expand.states(self.statistics, self.is_deferred)
+        return self._resolve_steps(states, self._δ_for(self.model.interval_of_step))
+
+    @property
+    def means(self) -> Float[AnyArray, "T nx ..."]:
+        """The means of `fast`, with no work on its covariances."""
+        means = expand.state_means(self.statistics)
+        return self.start.resolve_means(means, self.start.δ, self.model.interval_of_step)
+
+    @property
+    def variances(self) -> Float[AnyArray, "T nx"]:
+        """The variances of `fast`."""
+        return diagonal(self.fast.cov)
+
+    @property
+    def slow(self) -> Estimate:
+        """The user's states at the end of each of the model's intervals."""
+        if self.plan.interval is None and self.model.l == self.system.l:
+            return self._ends.moments
+        return take(self.fast.moments, slice(self.system.l - 1, None, self.system.l))
+
+    @property
+    def joint(self) -> Estimate:
+        """The user's states at all the steps of each interval, as one vector."""
+        if self.model.l == 1:
+            return self._ends.moments
+        states, intervals = expand.joint_states(self.statistics), np.arange(self.model.N)
+        scale = namespace(self.model.scale).tile(self.start.scale, self.model.l)
+        return self.start.resolve(states, self._δ_for(intervals), intervals, scale).moments
+
+    @property
+    def aggregate(self) -> Estimate:
+        """The noise-free values of each sample, missing ones too, as in `Plan.sample_rows`."""
+        values, scale = expand.aggregates(self.statistics, self.is_deferred), None
+        if any(self.system.diffuse):
+            scale = expand.aggregate_variances_before_data(self.statistics)
+        intervals = np.arange(self.model.N)[:, None]
+        return self.start.resolve(values, self.start.δ, intervals, scale).moments
+
+    @property
+    def initial(self) -> Estimate:
+        """The user's states before the first step."""
+        return self.start.resolve(self.statistics.initial, self.start.δ, np.array(0)).moments
+
+    @property
+    def gradient(self) -> tuple[System, Readings]:
+        """That of the log-likelihood, in every number of the system and of the readings."""
+        return self._zero_unless_ok(gradient_of(self.statistics, self.start))
+
+    @property
+    def gradient_in_means(self) -> tuple[System, Readings]:
+        """The same in `m0`, `u` and `y` alone, which costs less."""
+        return self._zero_unless_ok(gradient_of(self.statistics, self.start, only_in_means=True))
+
+    @property
+    def forward(self) -> ForwardPass:
+        """The slow-rate filter's own results, given `δ`, from which a stream resumes."""
+        return self.start.forward
+
+    @property
+    def likelihood_terms(self) -> LikelihoodTerms:
+        """Each value's innovation and log-determinant, given `δ`."""
+        return self.start.terms
+
+    @property
+    def next_prior(self) -> Prior:
+        """The prior of whatever data come next."""
+        forward = self.start.forward
+        return self.model.job.prior._replace(
+            belief=take(forward.after, -1),
+            information=self.start.information,
+            peak=peak_variance(self.model, forward)[: self.model.n],
+            root=forward.factors and forward.factors.after[-1],
+        )
+
+    @property
+    def initial_adjoint(self) -> Adjoint | Equations:
+        """What the data say about the state before them: the chunk before's terminal condition."""
+        assert self.statistics.backward is not None
+        return self.statistics.backward.initial
+
+    @functools.cached_property
+    def _ends(self) -> Estimate:
+        intervals = np.arange(self.model.N)
+        return self.start.resolve(self.statistics.ends, self._δ_for(intervals), intervals)
+
+    def _δ_for(self, intervals: Int[AnyArray, "..."]) -> StartPosterior | None:
+        """What the data that the states in some intervals may use say about `δ`."""
+        return self.start.δ
+
+    def _resolve_steps(self, states: Belief, δ: StartPosterior | None) -> Estimate:
+        return self.start.resolve(states, δ, self.model.interval_of_step)
+
+    def _zero_unless_ok(self, gradient: tuple[System, Readings]) -> tuple[System, Readings]:
+        return jax.tree.map(lambda g: namespace(g, self.ok).where(self.ok, g, 0), gradient)
+
+
+class FilteredPosterior(Posterior):
+    """The estimates given the data up to the end of the model's interval that each lies in."""
+
+    @functools.cached_property
+    def fast(self) -> Estimate:
+        """As `Posterior.fast`."""
+        l, arrived = self.system.l, self.plan.arrived
+        if arrived is None or self.model.l <= l:
+            return super().fast
+        # Each of our intervals is then a run of the model's.
+        last_steps = np.arange(self.model.l) // l * l + l - 1
+        return self._given_rows(arrived[:, last_steps])
+
+    @property
+    def realtime(self) -> Estimate:
+        """The user's states at each step, given the values that are complete by that step."""
+        if self.plan.closing is None and 1 in (self.model.l, self.system.l):
+            return self.fast.moments
+        if self.plan.arrived is not None:
+            return self._given_rows(self.plan.arrived).moments
+        # An interval's values all arrive with its last step.
+        intervals = self.model.interval_of_step + self.model.is_last_step
+        states = expand.realtime_states(self.statistics)
+        return self._resolve_steps(states, self.start.δ_after_intervals(intervals)).moments
+
+    @property
+    def predicted(self) -> Estimate:
+        """The values of each sample with their noise, given only the samples before it."""
+        values, rows = expand.predicted_values(self.statistics), self.plan.sample_rows
+        intervals = np.arange(self.model.N)[:, None]
+        if rows is None or rows.shape[1] == 1:
+            δ = self.start.δ_after_intervals(intervals)
+        else:
+            δ = self.start.δ_after_rows(self._rows_so_far(rows[..., 0]))
+        return self.start.resolve(values, δ, intervals, diagonal(values.cov)).moments
+
+    @property
+    def innovations(self) -> Float[AnyArray, "N m ..."]:
+        """The whitened prediction error of each value; NaN where it is missing."""
+        errors, observed = self.start.innovations, self.model.job.readings.observed
+        return self.start.like_data(namespace(errors).where(observed[..., None], errors, np.nan))
+
+    def _δ_for(self, intervals: Int[AnyArray, "..."]) -> StartPosterior | None:
+        closing = self.plan.closing
+        return self.start.δ_after_intervals(
+            1 + (intervals if closing is None else pick(closing, intervals))
+        )
+
+    def _given_rows(self, counts: Int[AnyArray, "K l"]) -> Estimate:
+        """The states at each step, given the first `counts` of their interval's values."""
+        δ = self.start.δ_after_rows(by_step(self.plan, self._rows_so_far(counts)))
+        return self._resolve_steps(expand.states_given_rows(self.statistics, counts), δ)
+
+    def _rows_so_far(self, counts: Int[AnyArray, "K j"]) -> Int[AnyArray, "N j"]:
+        """From counts of measurement rows within an interval to counts within the record."""
+        earlier = self.model.m * np.arange(self.model.N)[:, None]
+        return earlier + self.model.per_interval(counts).stack()

@@ -1,0 +1,166 @@
+"""One pass forward that picks where to linearise, and each site, from the data so far.
+
+The extended filter's estimates are then those of an ordinary filter on that linear job.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from srtm._backend.arrays import AnyArray, pad, pick, to_host
+from srtm._backend.compiling import quick_jit
+from srtm._backend.linalg import (
+    diagonal,
+    dot,
+    epsilon,
+    on_diagonal,
+    sandwich,
+    symmetrise,
+)
+from srtm._kalman.condense import interval_of
+from srtm._kalman.forms.filtering import filter_step
+from srtm._kalman.forms.types import Belief
+from srtm._models.functions import Functions
+from srtm._models.system import System
+from srtm._nonlinear import sites
+from srtm._nonlinear.linearisation import Linearisation, Path, Problem, drive_of
+from srtm._nonlinear.values import Layout, Values, Vector
+
+
+class ExtendedFilterPass(NamedTuple):
+    """The states before and after each step's data, and what each value was taken as."""
+
+    predicted: Path
+    filtered: Path
+    site: sites.Site | None
+    trust: Vector | None
+    log_likelihood: Vector | None
+
+
+def extended_filter(
+    problem: Problem, layout: Layout, linear: Linearisation | None
+) -> ExtendedFilterPass:
+    """Filter on a `layout` of single steps. A positive model brings its `linear`."""
+    job, values, system = problem.job, problem.values, problem.job.system
+    offsets = totals = known = None
+    if linear is not None:
+        system, offsets, totals = (
+            dataclasses.replace(system, C=linear.C),
+            linear.d,
+            linear.totals,
+        )
+    if any(system.diffuse):  # Only the sites rest on this pass, and any wide prior serves them.
+        is_diffuse = pad(np.array(system.diffuse), (0, system.n - system.nx), fill=False)
+        wide = is_diffuse * job.prior.scale / epsilon(system.A) ** 0.6
+        system = dataclasses.replace(system, P0=system.P0 + on_diagonal(wide))
+        known = on_diagonal(job.prior.scale / epsilon(system.A) ** 0.3)
+    if system.R.ndim == 3:
+        system, values = (
+            dataclasses.replace(system, R=system.R[0]),
+            dataclasses.replace(values, own=values.noise),
+        )
+    drive = problem.u if problem.functions else drive_of(problem)
+    return to_host(
+        _filter(system, problem.functions, layout, values, drive, offsets, totals, known)
+    )
+
+
+@quick_jit
+def _filter(
+    system: System,
+    functions: Functions | None,
+    layout: Layout,
+    values: Values,
+    drive: Array | None,
+    offsets: Array | None,
+    totals: Array | None,
+    known: Array | None,
+) -> ExtendedFilterPass:
+    plan, weights, n, dtype = layout.plan, layout.readings.weights[:, 0], system.n, system.A.dtype
+    (T, m), size = layout.value.shape, n + weights.shape[1] - layout.value.shape[1]
+    on_grid = jax.tree.map(layout.to_grid, (values, totals))
+
+    def step(belief: tuple, item: tuple) -> tuple:
+        (mean, cov), (t, drive, d, (own, totals)) = belief, item
+        kind = t if plan.kind is None else plan.kind[t]
+
+        def now(table: AnyArray) -> Array:
+            return jnp.asarray(table)[kind if len(table) > 1 else 0]
+
+        weight, row, channel, sample = map(now, (weights, plan.row, plan.channel, plan.sample))
+        A, C, Q = (a if a.ndim == 2 else a[t] for a in (system.A, system.C, system.Q))
+        if functions is None:
+            x = dot(A, mean[:n, None])[:, 0] + drive
+            readings = dot(C, x[:, None])[:, 0] + (0 if d is None else d)
+        else:
+            x, A = functions.f(mean[:n], drive)
+            readings, C = functions.h(x)
+
+        # The outcome is the step's measurement rows, its state, and its accumulators.
+        def outcome(of_rows: Array, of_state: Array) -> Array:
+            return jnp.concatenate([of_rows[:m], of_state, of_rows[m:]])
+
+        H = outcome(weight[:, None] * pick(C, row), jnp.eye(n, dtype=dtype))
+        W, ahead = dot(H, A), outcome(weight * pick(readings, row), x)
+        if plan.held is not None:
+            adds = (now(plan.held)[:, None] == np.arange(size - n)[None]).astype(dtype)
+            adds = outcome(adds, jnp.zeros((n, size - n), dtype))
+            W, ahead = jnp.concatenate([W, adds], 1), ahead + dot(adds, mean[n:, None])[:, 0]
+        noise = symmetrise(sandwich(H, Q))
+
+        targets, found = sites.targets_of(own, None), None
+        if own.has_sites:
+            variance = diagonal(sandwich(W[:m], cov) + noise[:m, :m])
+            cavity = sites.on_sites_scale(own, ahead[:m], variance, totals)
+            is_diffuse_guess = (
+                None if known is None else variance > diagonal(sandwich(H[:m], known))
+            )
+            found = _site_given_prediction(own, *cavity, is_diffuse_guess)
+            targets = sites.linear_targets(
+                own, sites.targets_of(own, sites.sites_from(found[0])), totals
+            )
+        R = jnp.where(sample[:, None] == sample[None], system.R[channel[:, None], channel[None]], 0)
+        R = jnp.where(targets.variance[:, None] < 0, R, on_diagonal(targets.variance))
+        # The step is a slow-rate interval in the state's error, whose mean before it is zero.
+        offset, y = ahead[:, None], targets.y[:, None]
+        interval = interval_of(W, noise, offset, R, y, own.observed)
+        after = filter_step(Belief(jnp.zeros((size, 1), dtype), cov), interval).after
+        return (after.mean[:, 0], after.cov), (x, after.mean[:n, 0], found)
+
+    empty = (0, size - n)
+    start = pad(system.m0, empty), pad(system.P0, empty, empty)
+    _, (predicted, filtered, found) = lax.scan(
+        step, start, (jnp.arange(T), drive, offsets, on_grid)
+    )
+    return ExtendedFilterPass(
+        predicted, filtered, *jax.tree.map(layout.from_grid, found or (None,) * 3)
+    )
+
+
+def _site_given_prediction(
+    values: Values, mean: Vector, variance: Vector, is_diffuse_guess: AnyArray | None
+) -> tuple[sites.Site, Vector, Vector]:
+    """Each value's site, trust and term of the likelihood, given the belief before it.
+
+    Where it `is_diffuse_guess`, the belief is a wide prior in place of a diffuse one. Its mean must
+    not make a value an outlier, and its width must not place one that is a one-sided bound.
+    """
+    if is_diffuse_guess is None:
+        site, trust, log_density = sites.match_moments(values, mean, variance)
+    else:
+        guess, is_bound = sites.first_guess(values), jnp.zeros_like(is_diffuse_guess)
+        if values.side is not None:
+            is_bound |= values.side != 0
+        if values.counts is not None:
+            is_bound |= (values.counts > 0) & (values.y == 0)
+        is_guessed = is_diffuse_guess & is_bound
+        mean = jnp.where(is_diffuse_guess, guess.mean, mean)
+        variance = jnp.where(is_guessed, 1 / guess.precision, variance)
+        site, trust, log_density = sites.match_moments(values, mean, variance)
+        site = sites.Site(*(jnp.where(is_guessed, a, b) for a, b in zip(guess, site, strict=True)))
+    return site, trust, sites.correction(values, site, log_density, mean, variance)

@@ -1,0 +1,161 @@
+"""Expectation propagation: each value whose noise is not normal stands in as one whose noise is.
+
+That stand-in is its site. It is set so that, beside all the others, it gives its aggregate the
+mean and the variance that the true law would.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from srtm._backend.arrays import Scalar, namespace, stop_gradient
+from srtm._backend.linalg import epsilon
+from srtm._nonlinear.line_search import Targets
+from srtm._nonlinear.tilted import tilted
+from srtm._nonlinear.values import Values, Vector
+
+_WEAKEST = 1e-6  # Of the precision that the other values give. Negative sites break the loop.
+_LEAST_STEP = 0.05
+
+
+class Site(NamedTuple):
+    mean: Vector
+    precision: Vector
+
+
+class Sites(NamedTuple):
+    """The sites in use, and what their last review found.
+
+    Attributes:
+        proposed: The sites that would match the moments.
+        step: The share of the way to those that each goes next.
+        miss: By how many standard deviations each mean falls short.
+        change: The largest such shortfall, in a mean or a standard deviation.
+        log_likelihood: What the true laws add to that of the sites.
+    """
+
+    used: Site
+    proposed: Site
+    step: Vector
+    miss: Vector
+    trust: Vector
+    change: Scalar
+    log_likelihood: Scalar
+
+
+def sites_from(site: Site, trust: Vector | None = None, log_likelihood: Scalar = 0.0) -> Sites:
+    """Sites that have had no review."""
+    ones = namespace(*site).ones_like(site.mean)
+    change, log_likelihood = (namespace(a).asarray(a, ones.dtype) for a in (np.inf, log_likelihood))
+    return Sites(
+        site, site, ones, 0 * ones, ones if trust is None else trust, change, log_likelihood
+    )
+
+
+def first_guess(values: Values) -> Site:
+    """Each value as it stands, but with little weight on a limit."""
+    xp, y, noise = namespace(values.y, values.noise, values.has_site), values.y, values.noise
+    mean, variance = y, noise
+    if values.side is not None:
+        mean = xp.where(values.is_logged, xp.log(abs(y) + (y == 0)) - values.side, y)
+        wide = xp.where(values.is_logged, 1, noise + y**2 + y.var())
+        variance = xp.where(values.side != 0, wide, variance)
+    if values.counts is not None:
+        is_log, count = (values.counts == 2) | values.is_logged, abs(y) + 0.5
+        mean = xp.where(values.counts > 0, xp.where(is_log, xp.log(count), count), mean)
+        variance = xp.where(values.counts > 0, xp.where(is_log, 1 / count, count), variance)
+    return Site(mean, 1 / xp.where(values.has_site & (variance > 0), variance, 1))
+
+
+def targets_of(values: Values, sites: Sites | None) -> Targets:
+    """The values, with its site in place of each that has one."""
+    if sites is None:
+        return Targets(values.y, values.own)
+    where, (mean, precision) = namespace(*sites.used, values.has_site).where, sites.used
+    return Targets(
+        *(where(values.has_site, *pair) for pair in [(mean, values.y), (1 / precision, values.own)])
+    )
+
+
+def scale_of(values: Values, totals: Vector | None) -> Vector | float:
+    """How much an aggregate near its `totals` moves for each unit of what its site is on."""
+    if totals is None or not values.has_logs:
+        return 1.0
+    return namespace(totals, values.is_logged).where(values.is_logged, totals, 1)
+
+
+def linear_targets(values: Values, targets: Targets, totals: Vector | None) -> Targets:
+    """Those on the aggregates themselves. A logarithm is taken as linear near its `totals`."""
+    if not values.has_logs:
+        return targets
+    scale = scale_of(values, totals)
+    xp = namespace(scale, *targets)
+    y = xp.where(values.is_logged, scale * (1 + targets.y - xp.log(scale)), targets.y)
+    return Targets(y, targets.variance * scale**2)
+
+
+def on_sites_scale(
+    values: Values, mean: Vector, variance: Vector, totals: Vector | None
+) -> tuple[Vector, Vector]:
+    """Likewise, from the moments of the aggregates to those of what the sites are on."""
+    xp, scale = namespace(mean, variance, values.has_site), scale_of(values, totals)
+    if values.has_logs:
+        mean = xp.where(values.is_logged, xp.log(scale) + mean / scale - 1, mean)
+    is_known = values.has_site & (variance > 0)
+    least = (epsilon(mean) * mean) ** 2 + np.finfo(mean.dtype).tiny ** 0.25
+    variance = xp.where(is_known, variance / scale**2, xp.where(values.has_site, least, 1))
+    return xp.where(values.has_site, mean, 1), variance
+
+
+def match_moments(values: Values, mean: Vector, variance: Vector) -> tuple[Site, Vector, Vector]:
+    """The sites that suit some beliefs; each value's trust; and its true log-density."""
+    xp, found = namespace(mean, variance, values.y), tilted(values, mean, variance)
+    weakest = max(_WEAKEST, epsilon(mean) ** 0.5)
+    precision = xp.maximum(1 / found.variance - 1 / variance, weakest / variance)
+    site = Site(found.mean + (found.mean - mean) / (variance * precision), precision)
+    site = Site(*(xp.where(values.has_site, a, 1) for a in site))
+    return site, xp.where(values.has_site, found.trust, 1), found.log_density
+
+
+def correction(
+    values: Values, site: Site, log_density: Vector, mean: Vector, variance: Vector
+) -> Vector:
+    """Each value's true log-density under a belief, less that of its site."""
+    total = variance + 1 / site.precision
+    xp = namespace(total, values.has_site, log_density)
+    of_site = -((site.mean - mean) ** 2 / total + xp.log(2 * math.pi * total)) / 2
+    return xp.where(values.has_site, log_density - of_site, 0)
+
+
+def review(values: Values, sites: Sites, mean: Vector, variance: Vector) -> Sites:
+    """Compare the sites with the posterior moments that they gave."""
+    xp, used = namespace(mean, variance, *sites.used, values.y), sites.used
+    # The cavity: what all the other values say. Rounding hides it where they say next to nothing.
+    others = xp.maximum(1 / variance - used.precision, epsilon(mean) ** 0.7 * used.precision)
+    others = xp.where(values.has_site, others, 1)
+    cavity = (
+        mean + xp.where(values.has_site, used.precision / others * (mean - used.mean), 0),
+        1 / others,
+    )
+    proposed, trust, log_density = match_moments(values, *cavity)
+
+    precision = others + proposed.precision
+    moved = (others * cavity[0] + proposed.precision * proposed.mean) / precision - mean
+    miss = stop_gradient(xp.where(values.has_site, moved * xp.sqrt(precision), 0))
+    scaling = stop_gradient(xp.where(values.has_site, xp.sqrt(precision * variance) - 1, 0))
+    swings = (miss * sites.miss < 0) & (abs(miss) > abs(sites.miss) / 2)
+    step = xp.where(
+        swings, xp.maximum(sites.step / 2, _LEAST_STEP), xp.minimum(1.2 * sites.step, 1)
+    )
+    change = xp.maximum(abs(miss), abs(scaling)).max(initial=0)
+    gain = correction(values, used, log_density, *cavity).sum()
+    return Sites(used, proposed, step, miss, trust, change, gain)
+
+
+def advance(sites: Sites) -> Sites:
+    """With each site moved by its step."""
+    old, new, step = sites.used, sites.proposed, sites.step
+    precision = (1 - step) * old.precision + step * new.precision
+    mean = old.mean + step * new.precision / precision * (new.mean - old.mean)
+    return sites._replace(used=Site(mean, precision))

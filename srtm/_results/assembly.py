@@ -1,0 +1,118 @@
+"""From a job's estimates to results: without padding, laid out like the data, as JAX arrays."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool
+
+from srtm._backend.arrays import AnyArray, is_traced, namespace, to_device
+from srtm._data.call import Call
+from srtm._data.placement import first_rows
+from srtm._kalman.diffuse.resolve import Estimate
+from srtm._kalman.estimate import Estimates
+from srtm._kalman.outputs import Outputs
+from srtm._models.plant import Plant
+from srtm._results.gaussian import Gaussian, assembled, gaussian_of
+from srtm._results.results import FilterResult, SmootherResult
+from srtm._results.signals import Channels, Sampling
+
+FILTER_OUTPUTS = Outputs(
+    frozenset(["fast", "slow", "realtime", "innovations", "predicted"]), are_filtered=True
+)
+SMOOTHER_OUTPUTS = Outputs.of("fast", "slow", "aggregate", "initial")
+
+
+def filter_result(call: Call, estimates: Estimates) -> FilterResult:
+    """What `Filter.filter` returns, from the `FILTER_OUTPUTS`."""
+    found = estimates.outputs
+    return assembled(
+        FilterResult,
+        **_shared_fields(call, estimates),
+        realtime=_gaussian(found["realtime"], call.labels.states, call.steps),
+        innovations=_like_y(call, to_device(call.placement.values_of(found["innovations"]))),
+        predicted=_like_y(call, gaussians_by_source(call, found["predicted"])),
+    )
+
+
+def smoother_result(call: Call, estimates: Estimates) -> SmootherResult:
+    """What `Smoother.smooth` returns, from the `SMOOTHER_OUTPUTS`."""
+    found = estimates.outputs
+    return assembled(
+        SmootherResult,
+        **_shared_fields(call, estimates),
+        aggregate=_like_y(call, gaussians_by_source(call, found["aggregate"])),
+        initial=_gaussian(found["initial"], call.labels.states),
+    )
+
+
+def gaussians_by_source(call: Call, samples: Estimate) -> list[Gaussian]:
+    """Estimates of each interval's samples, laid out like the data; NaN where undefined."""
+    placement = call.placement
+    estimates = placement.estimates_of(samples)
+    if placement.defined is not None:
+        estimates = map(_where_defined, estimates, placement.values_of(placement.defined))
+    return [
+        _gaussian(found, call.labels.of_channels([column.channel for column in source.columns]))
+        for found, source in zip(estimates, placement.sources, strict=True)
+    ]
+
+
+def _gaussian(found: Estimate, names: tuple[str, ...] | None, rows: int | None = None) -> Gaussian:
+    """An estimate, or its first rows. A `Belief` has no `moments`, so it cannot pass for one."""
+    mean, cov, *_ = found.moments
+    if rows is not None:
+        mean, cov = first_rows(mean, rows), first_rows(cov, rows)
+    return gaussian_of(mean, cov, names)
+
+
+def _like_y(call: Call, by_source: list) -> Any:
+    return tuple(by_source) if call.is_list else by_source[0]
+
+
+def _where_defined(found: Estimate, defined: Bool[AnyArray, "rows columns"]) -> Estimate:
+    where, both = namespace(*found, defined).where, defined[:, :, None] & defined[:, None, :]
+    return Estimate(where(defined, found.mean, np.nan), where(both, found.cov, np.nan))
+
+
+def _shared_fields(call: Call, estimates: Estimates) -> dict[str, Any]:
+    found, intervals = estimates.outputs, call.steps // call.job.system.l
+    scalars = estimates.log_likelihood, estimates.ok, estimates.error.total
+    log_likelihood, ok, rounding = to_device(scalars)
+    fast = _gaussian(found["fast"], call.labels.states, call.steps)
+    return {
+        "fast": fast,
+        "slow": _gaussian(found["slow"], call.labels.states, intervals),
+        "joint": _gaussian(found["joint"], None, intervals) if "joint" in found else None,
+        "log_likelihood": log_likelihood,
+        "ok": ok,
+        "rounding": rounding,
+        "_channels": _channels(call, found["fast"], fast),
+        "_passes": None,
+    }
+
+
+def _channels(call: Call, states: Estimate, fast: Gaussian) -> Channels:
+    """What a result keeps of its model, from which it gives `signal` and `decompose` on demand."""
+    plant, finite, unidentified = call.model.plant, None, None
+    C, sampling = call.model.once("channels", lambda: (to_device(plant.C), _sampling(plant)))
+    if states.finite is not None and states.unidentified is not None:
+        is_same = states.finite is states.cov
+        finite = fast.cov if is_same else to_device(first_rows(states.finite, call.steps))
+        unidentified = to_device(first_rows(states.unidentified, call.steps))
+    return assembled(
+        Channels,
+        C=C,
+        finite=finite,
+        unidentified=unidentified,
+        offset=None,
+        shape=plant.shape,
+        labels=call.labels._replace(spans=(), regressors=(), inputs=None),
+        sampling=sampling,
+    )
+
+
+def _sampling(plant: Plant) -> Sampling:
+    numbers = plant.dt, plant.weights
+    known = jax.tree.map(lambda a: np.full(a.shape, np.nan) if is_traced(a) else a, numbers)
+    return Sampling(plant.l, plant.aggregation, *known)

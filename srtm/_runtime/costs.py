@@ -1,0 +1,81 @@
+"""Rough times, in seconds of an ordinary CPU. Only their ratios steer anything."""
+
+import math
+from typing import NamedTuple
+
+from srtm._kalman.collapse import is_worth_collapsing, is_worth_pooling
+from srtm._kalman.estimate import Traversal
+from srtm._kalman.forms import Forms
+from srtm._kalman.job import Job
+from srtm._kalman.outputs import Outputs
+
+_CALL = 3e-6  # One NumPy operation on small arrays.
+_MATRIX = 1e-7  # One small matrix among a stack of them.
+_MULTIPLY = 2e-10
+_FEW_MULTIPLIES = 10**5
+_BY_LIBRARY = 5e-12  # What compiling could save on each further one: BLAS does them either way.
+_MANY_COLUMNS = 40
+_FACTORED = 6  # The square-root form over the default, unless the state is large.
+
+
+class SlowSizes(NamedTuple):
+    """The sizes of a slow-rate problem: `N` intervals with `m` values, and `s` states."""
+
+    N: int
+    m: int
+    s: int
+    columns: int
+    is_factored: bool
+
+    def product_seconds(self, rows: int) -> float:
+        """The time of one typical matrix product in a stack."""
+        multiplies = rows * (self.s + self.m) * (self.s + self.columns)
+        small = min(multiplies, _FEW_MULTIPLIES)
+        return _MATRIX + _MULTIPLY * small + _BY_LIBRARY * (multiplies - small)
+
+    def pass_seconds(self, traversal: Traversal) -> float:
+        """The time of one pass on NumPy. A scan makes fewer calls, but does more arithmetic."""
+        N, product = self.N, self.product_seconds(self.s)
+        if traversal == "loop":
+            return N * (25 * _CALL + 8 * product) * self.slowdown(1)
+        return (100 * _CALL * math.log2(N + 1) + 35 * N * product) * self.slowdown(3)
+
+    def slowdown(self, per_state: int) -> float:
+        """What the square-root form adds. It orthogonalises row by row."""
+        return max(_FACTORED, per_state * self.s) if self.is_factored else 1
+
+
+def compiling_seconds(traversals: tuple[Traversal, ...]) -> float:
+    """How long XLA takes over a call."""
+    return 2.0 if "loop" in traversals else 4.0
+
+
+def numpy_seconds(
+    job: Job, traversals: tuple[Traversal, ...], outputs: Outputs, forms: Forms
+) -> float:
+    """How long NumPy takes over a call, by the quickest of some recursions."""
+    (N, m), (kinds, l, all_rows) = job.readings.observed.shape, job.readings.weights.shape
+    n, columns = job.system.n, job.prior.belief.mean.shape[1]
+    size, is_factored = n + all_rows - m, forms[0] == "square-root"
+
+    if outputs.are_filtered and columns > _MANY_COLUMNS:
+        return 0.0  # Compiled, such a filter is no quicker, so no time counts towards that.
+    collapsing = 0.0
+    if is_worth_collapsing(m, size) and len(forms) > 1 and not outputs.need_each_innovation:
+        patterns = N if job.plan.example is None else len(job.plan.example)
+        is_pooled = is_worth_pooling(job.system, m, l, size) and not outputs.have_gradient
+        rows = size + (l - 1) * n if is_pooled else m
+        collapsing = (
+            patterns * (100 * _MATRIX + _BY_LIBRARY * 4 * m * rows**2) + N * m * 20 * _MULTIPLY
+        )
+        m = size
+
+    sizes = SlowSizes(N, m, size, columns, is_factored)
+    product = sizes.product_seconds
+    passes = 1.5 if outputs.have_states or outputs.have_gradient else 1
+    is_varying = any(a.ndim == 3 for a in (job.system.A, job.system.C, job.system.Q))
+    inside = 10 * l * (_CALL + (N if is_varying else kinds) * product(n))
+    if outputs.have_covariances or "variances" in outputs.names:
+        inside += 8 * N * l * product(n)
+    others = 400 * _CALL + collapsing + passes * inside + 15 * N * product(size)
+    return passes * min(map(sizes.pass_seconds, traversals)) + others * sizes.slowdown(1)

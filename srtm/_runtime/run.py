@@ -1,0 +1,183 @@
+"""Running `estimate`: on NumPy or compiled, and again in square-root form if it lost digits."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from srtm._backend.arrays import namespace, to_numpy
+from srtm._backend.compiling import quick_jit
+from srtm._backend.control import numpy_or_jit
+from srtm._backend.fixed_points import is_concrete
+from srtm._backend.meshes import varying_like
+from srtm._backend.precision import is_float32_by_default
+from srtm._backend.primitives.callback import redone_on_host
+from srtm._checks import tolerated_error
+from srtm._kalman.error import is_accurate
+from srtm._kalman.estimate import Estimates, Strategy, estimate
+from srtm._kalman.forms import Forms
+from srtm._kalman.job import Job
+from srtm._kalman.outputs import GRADIENTS, LIKELIHOOD_ONLY, Outputs
+from srtm._runtime.deferral import is_worth_deferring, with_deferred_computed
+from srtm._runtime.router import Route, arrays_and_rest, choose_route, log_attempt
+
+Result = TypeVar("Result")
+
+
+class DigitsLost(Exception):
+    """An attempt was not accurate enough, and there is another form to fall back on."""
+
+
+def run(job: Job, strategy: Strategy, outputs: Outputs) -> Estimates:
+    """The estimates of a job. Their arrays may be NumPy's, and may end in padding."""
+    if not is_concrete(job, strategy):
+        return _run_traced(job, strategy, outputs)
+    return with_fallback(functools.partial(attempt, job, strategy, outputs), strategy.forms)
+
+
+def run_one_pass(job: Job, strategy: Strategy, outputs: Outputs) -> Estimates:
+    """`run` for a pass of an iteration. A traced one only steers the next, so has no fallback."""
+    if is_concrete(job, strategy) or strategy.forms[0] == "square-root":
+        return run(job, strategy, outputs)
+    return _through_jax(job.with_split_prior(), strategy, outputs, strategy.forms[:1])
+
+
+def with_fallback(attempt: Callable[[Forms], Result], forms: Forms) -> Result:
+    """Make an attempt in the first form, and if that raises `DigitsLost`, in the next."""
+    with contextlib.suppress(DigitsLost):
+        return attempt(forms)
+    return attempt(forms[1:])
+
+
+def attempt(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -> Estimates:
+    """`estimate` a concrete job by the quickest route. This may raise `DigitsLost`."""
+    route, padded = choose_route(job, strategy, outputs, forms)
+    if route is not Route.COMPILED:
+        return attempt_on_numpy(job if route is Route.NUMPY else padded, strategy, outputs, forms)
+    log_attempt(route, forms)
+    outputs = outputs._replace(are_deferred=is_worth_deferring(job, strategy, outputs, forms))
+    found = _if_accurate(_through_jax(padded, strategy, outputs, forms), job, forms)
+    return with_deferred_computed(found, job) if outputs.are_deferred else found
+
+
+def attempt_on_numpy(
+    job: Job, strategy: Strategy, outputs: Outputs, forms: Forms, is_fallback_slow: bool = False
+) -> Estimates:
+    """`attempt` on NumPy, however large the job. `is_fallback_slow` is as for `is_accurate`."""
+    log_attempt(Route.NUMPY, forms)
+    with np.errstate(all="ignore"):  # Overflow shows in the error estimate, as it does under JAX.
+        return _if_accurate(estimate(job, strategy, outputs, forms), job, forms, is_fallback_slow)
+
+
+def _if_accurate(
+    found: Estimates, job: Job, forms: Forms, is_fallback_slow: bool = False
+) -> Estimates:
+    if len(forms) > 1 and not is_accurate(to_numpy(found.error), job, is_fallback_slow):
+        raise DigitsLost
+    return found
+
+
+def _through_jax(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -> Estimates:
+    """`eqx.filter_jit(estimate)`, without the overhead that would show beside a short call."""
+    arrays, rest = arrays_and_rest(strategy)
+    # Cast any later, a derivative would sum over devices inside a branch that not all take.
+    return _compiled((rest, outputs, forms), varying_like(job), arrays)
+
+
+@functools.partial(quick_jit, static_argnums=0)
+def _compiled(static: tuple, job: Job, arrays: list) -> Estimates:
+    rest, outputs, forms = static
+    with jax.default_matmul_precision("highest"):  # For users' strategies too.
+        return estimate(jax.tree.map(jnp.asarray, job), rest.with_arrays(arrays), outputs, forms)
+
+
+def _run_traced(job: Job, strategy: Strategy, outputs: Outputs) -> Estimates:
+    if "square-root" in strategy.forms:
+        return _traced_with_fallback(job, strategy, outputs)
+    return _nan_unless_ok(_through_jax(job.with_split_prior(), strategy, outputs, strategy.forms))
+
+
+@eqx.filter_custom_jvp
+def _traced_with_fallback(job: Job, strategy: Strategy, outputs: Outputs) -> Estimates:
+    """The program holds the first form alone. Where that loses digits, it calls back to NumPy."""
+    forms = strategy.forms
+    if len(forms) == 1:
+        return _nan_unless_ok(_through_jax(job.with_split_prior(), strategy, outputs, forms))
+    found = _through_jax(job, strategy, outputs, forms)
+    is_lost = ~is_accurate(found.error, job) & job.valid
+    # On NumPy a strategy reads none of its own arrays, and the callback must hold no tracer.
+    on_host: Any = eqx.filter(strategy, eqx.is_array, inverse=True)
+
+    def redo(job: Job) -> Estimates:
+        # A traced prior may merely be wide, and then splitting it is the cheaper cure.
+        again = functools.partial(attempt_on_numpy, job.with_split_prior(), on_host, outputs)
+        return _nan_unless_ok(with_fallback(again, forms if job.split_prior else forms[1:]))
+
+    failed_if_lost = _nan_unless_ok(found._replace(ok=found.ok & ~is_lost))
+    return redone_on_host(is_lost, failed_if_lost, redo, job)
+
+
+@_traced_with_fallback.def_jvp
+def _derivative_of_estimates(primals: tuple, tangents: tuple) -> tuple[Estimates, Estimates]:
+    """The factor of a singular matrix has no derivative, so take that of the covariance form.
+
+    The error estimate is then that form's too. The log-likelihood has a derivative of its own.
+    """
+    job, strategy, outputs = primals
+    found = _traced_with_fallback(*primals)
+
+    def in_covariance_form(job: Job) -> Estimates:
+        estimates = _through_jax(job.with_split_prior(), strategy, outputs, ("stable",))
+        if outputs.have_covariances:  # These are the calls whose results show it.
+            whole = job._replace(plan=job.plan._replace(closing=None))
+            estimates = estimates._replace(log_likelihood=traced_log_likelihood(whole, strategy))
+        return _nan_unless_ok(estimates._replace(ok=estimates.ok & found.ok))
+
+    plain, derivatives = eqx.filter_jvp(in_covariance_form, (job,), tangents[:1])
+    return _nan_unless_ok(found._replace(ok=plain.ok, error=plain.error)), derivatives
+
+
+@eqx.filter_custom_jvp
+def traced_log_likelihood(job: Job, strategy: Strategy) -> Float[Array, ""]:
+    """The log-likelihood, whose derivative costs one backward pass."""
+    return jnp.asarray(_run_traced(job, strategy, LIKELIHOOD_ONLY).log_likelihood)
+
+
+@traced_log_likelihood.def_jvp
+def _derivative_of_log_likelihood(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    estimates = _run_traced(primals[0], primals[1], Outputs.of("gradient"))
+    # The gradient is in the system's own prior, so it covers that of `job.prior`.
+    terms = jax.tree.map(
+        lambda change, gradient: None if change is None else jnp.sum(change * gradient),
+        (tangents[0].system, tangents[0].readings),
+        estimates.outputs["gradient"],
+        is_leaf=lambda leaf: leaf is None,
+    )
+    value = jnp.asarray(estimates.log_likelihood)
+    return value, sum(jax.tree.leaves(terms), jnp.zeros_like(value))
+
+
+@numpy_or_jit
+def _nan_unless_ok(estimates: Estimates) -> Estimates:
+    """A traced call cannot raise, so a failure must show in its numbers.
+
+    Nor can it warn. So if it is in float32 by JAX's default, what would draw a warning fails.
+    """
+    ok, error = estimates.ok, estimates.error
+    if is_float32_by_default(error.total):
+        ok = ok & (error.total <= tolerated_error(error.total.dtype))
+
+    def unless_ok(failed: float, output: Any) -> Any:
+        return jax.tree.map(lambda a: namespace(a, ok).where(ok, a, failed), output)
+
+    outputs = {
+        name: unless_ok(0 if name in GRADIENTS else np.nan, output)
+        for name, output in estimates.outputs.items()
+    }
+    return Estimates(unless_ok(-np.inf, estimates.log_likelihood), ok, error, outputs)

@@ -1,1 +1,0 @@
-"""Reading users' tables, where an ambiguous cell is an error. Every module imports pandas."""

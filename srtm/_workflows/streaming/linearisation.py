@@ -1,0 +1,262 @@
+"""The linear Gaussian approximation that a stream keeps of any other model.
+
+New steps and rows are first linearised about the current estimate. Then the batch smoother's
+iteration runs on the steps that the stream holds, and its linearisation and its sites (from
+expectation propagation) replace the first ones. Steps that are folded into the prior keep their
+last approximation.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from srtm._backend.precision import double_precision
+from srtm._data.call import Call
+from srtm._data.samples import weights_of
+from srtm._kalman.diffuse.resolve import Estimate
+from srtm._kalman.outputs import LIKELIHOOD_ONLY, Outputs
+from srtm._models.base import Model
+from srtm._models.functions import along, require_finite, rolled_out
+from srtm._models.plant import Plant
+from srtm._nonlinear import sites as ep
+from srtm._nonlinear.call import Options, linear_call
+from srtm._nonlinear.corrections import Corrections
+from srtm._results import Gaussian, gaussian_of
+from srtm._results.assembly import SMOOTHER_OUTPUTS, smoother_result
+from srtm._results.combinations import combined
+from srtm._results.gaussian import lognormal_of
+from srtm._runtime.failures import checked_run
+from srtm._strategies.calls import quickest_smoother
+from srtm._workflows.streaming.buffer import Buffer, empty_buffer, readings_of
+from srtm._workflows.streaming.fixed_lag import FixedLagSmoother
+from srtm._workflows.streaming.model import Setup, Steps, slice_steps
+from srtm._workflows.streaming.rows import Cell, Row, as_samples, group_rows, steps_touched
+
+PREDICTION_BLOCK = 16  # Steps. A linearisation about a longer prediction drifts from the data.
+_TOLERANCE = 1e-6  # Ten times a batch's, since the next update iterates again.
+_NO_WEIGHT = 1e12  # A variance this many times a value's square leaves the estimates alone.
+_MISFIT_MARGIN = 4.0  # Among thousands of updates, chance alone would pass a batch's limit.
+
+
+def is_non_gaussian(setup: Setup, channel: int, side: float) -> bool:
+    """Whether a value is a limit, or its channel's noise is not normal."""
+    return bool(side) or (setup.plant.laws is not None and setup.plant.laws[channel] is not None)
+
+
+def linearise_ahead(smoother: FixedLagSmoother, steps: Steps) -> Steps:
+    """Add to some new steps a nonlinear plant's linearisation along its predicted path."""
+    u, paths = steps["u"], []
+    x = smoother.filter_to_now().current().mean
+    with double_precision():
+        f = smoother.setup.functions(u.shape[1]).f
+        for first in range(0, len(u), PREDICTION_BLOCK):
+            block = np.pad(
+                u[first : first + PREDICTION_BLOCK],
+                [(0, max(first + PREDICTION_BLOCK - len(u), 0)), (0, 0)],
+            )
+            paths.append(
+                rolled_out(
+                    f, x, block if u.shape[1] else None, np.zeros((PREDICTION_BLOCK, len(x)))
+                )
+            )
+            x = paths[-1][1][-1]
+    before, after, A = (np.concatenate(rows)[: len(u)] for rows in zip(*paths, strict=True))
+    require_finite("f", np.concatenate([after[..., None], A], -1), before, smoother.steps)
+    return steps | {"A": A, "b": after - (A @ before[..., None])[..., 0], "x": after}
+
+
+def signal_of(
+    smoother: FixedLagSmoother, rows: Iterable[Row], states: Estimate, steps: Steps
+) -> Gaussian:
+    """Estimate the channels from the `states` at the smoother's last `steps`."""
+    plant, offsets = smoother.setup.plant, 0
+    C = steps.get("C", np.asarray(plant.C)[None])
+    if plant.shape == "any" and len(states.mean):
+        values, C = _channels_at(smoother, np.asarray(states.mean))
+        offsets = values - (C @ states.mean[..., None])[..., 0]
+    if plant.shape == "positive" and (groups := _groups_held(smoother, rows)):
+        offsets = _log_shifts(smoother, groups)[-len(states.mean) :]
+    finite = states.cov if states.finite is None else states.finite
+    mean, cov = combined(C, states.mean, finite, states.unidentified)
+    build = lognormal_of if plant.shape == "positive" else gaussian_of
+    return build(mean + offsets, cov, plant.labels.channels)
+
+
+def _log_shifts(
+    smoother: FixedLagSmoother, groups: Sequence[list[Row]]
+) -> Float[np.ndarray, "steps ny"]:
+    """The shifts that a batch gives the logarithms, so that lognormal means meet the totals."""
+    with double_precision():
+        call, found = _iterate(smoother, groups)
+        estimates = checked_run(call, found.strategy, SMOOTHER_OUTPUTS)
+        channels = found.smoothed(smoother_result(call, estimates), call.job)._channels
+    return np.asarray(channels.offset)
+
+
+def _channels_at(
+    smoother: FixedLagSmoother, x: Float[np.ndarray, "steps n"]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Evaluate the nonlinear `h`, and its Jacobian, along a path."""
+    with double_precision():
+        values, C = along(smoother.setup.functions(smoother.step_data["u"].shape[1]).h, x)
+    return np.asarray(values), np.asarray(C)
+
+
+def initial_readings(smoother: FixedLagSmoother, rows: Iterable[Row]) -> Buffer:
+    """Turn rows into readings: exact for a linear Gaussian model, and otherwise a first guess."""
+    readings = [_initial_readings_of_group(smoother, group) for group in group_rows(rows)]
+    return empty_buffer(smoother.setup.system.n).concatenate(*readings)
+
+
+def _initial_readings_of_group(smoother: FixedLagSmoother, group: Sequence[Row]) -> Buffer:
+    setup, R = smoother.setup, np.asarray(smoother.setup.system.R)
+    reads, offsets = _rows_of_C(setup, group), None
+    # The steps before `start` are in the prior's accumulators, so their loadings are never used.
+    step = np.maximum(_steps_of_entries(group) - smoother.start, 0)
+    if setup.plant.shape == "any":
+        x = smoother.step_data["x"][step]
+        values, C = _channels_at(smoother, x)
+        require_finite(
+            "h", np.concatenate([values[..., None], C], -1), x, smoother.start + int(step[0])
+        )
+        C, offsets = C[:, reads], (values - (C @ x[..., None])[..., 0])[:, reads]
+    elif "C" in setup.varying:
+        C = smoother.step_data["C"][step][:, reads]
+    else:
+        C = np.asarray(setup.system.C)[None, reads]
+    if setup.plant.shape == "positive":  # Linearise the exponential about each value's own level.
+        level = _levels(group, R)
+        C, offsets = level[..., None] * C, level * (1 - np.log(level))
+    return readings_of(group, R, C, offsets, variance=_provisional_variances(setup, group))
+
+
+def _rows_of_C(setup: Setup, group: Sequence[Row]) -> list[int]:
+    """The row of `C` that each column of a group reads."""
+    return [setup.plant.row_read(cell.channel, cell.aggregation) for cell in group[0].cells]
+
+
+def _steps_of_entries(group: Sequence[Row]) -> Int[np.ndarray, " entries"]:
+    """Every step of every row's window, end to end."""
+    return np.concatenate([np.arange(math.floor(row.start), math.ceil(row.stop)) for row in group])
+
+
+def _levels(
+    group: Sequence[Row], R: Float[np.ndarray, "ny ny"]
+) -> Float[np.ndarray, "entries channels"]:
+    """The constant level over each window that would give its value, or 1 if none can."""
+    samples = as_samples(group, R, steps_touched(group))
+    values, lengths = np.asarray(samples.values), samples._windows.lengths
+    weights = np.column_stack([weights_of(samples, cell.aggregation) for cell in group[0].cells])
+    total_weights = np.add.reduceat(weights, lengths.cumsum() - lengths)
+    return (np.where(values > 0, values, 1) / total_weights).repeat(lengths, axis=0)
+
+
+def _provisional_variances(
+    setup: Setup, group: Sequence[Row]
+) -> Float[np.ndarray, "rows channels"] | None:
+    """Huge variances for the values that cannot count until the iteration has run; -1 for others.
+
+    Those are values whose noise is not normal, and values that have no logarithm.
+    """
+    R, is_positive = np.asarray(setup.system.R), setup.plant.shape == "positive"
+
+    def variance(cell: Cell) -> float:
+        if is_non_gaussian(setup, cell.channel, cell.side) or (is_positive and cell.value <= 0):
+            scale = np.square(cell.value) + R[cell.channel, cell.channel] + (cell.value == 0)
+            return float(_NO_WEIGHT * scale)
+        return -1.0
+
+    variances = np.array([[variance(cell) for cell in row.cells] for row in group])
+    return variances if (variances >= 0).any() else None
+
+
+class _ModelFromStart(Model):
+    """A stream's model, with the stream's own prior at the first step that it holds."""
+
+    plant: Plant
+    source: Model | None
+
+    @property
+    def _plant(self) -> Plant:
+        return self.plant
+
+    @property
+    def _functions(self) -> tuple[Callable[..., Any], Callable[..., Any]] | None:
+        return self.source and self.source._functions
+
+
+def relinearise(smoother: FixedLagSmoother, rows: Iterable[Row]) -> FixedLagSmoother:
+    """Iterate to convergence, and replace the smoother's linearisation and readings."""
+    setup, step_data, start = smoother.setup, smoother.step_data, smoother.start
+    R = np.asarray(setup.system.R)
+    groups = _groups_held(smoother, rows)
+    steps, is_nonlinear = smoother.steps - start, setup.plant.shape == "any"
+    if not groups and is_nonlinear and steps:  # With no values, its path is its prediction.
+        before = smoother._replace(
+            steps=start, step_data=slice_steps(step_data, slice(0)), checkpoints=()
+        )
+        return smoother._replace(step_data=linearise_ahead(before, step_data), checkpoints=())
+    has_limits = any(cell.side for group in groups for row in group for cell in row.cells)
+    if not groups or (setup.plant.is_exact and not has_limits):
+        return smoother
+    with double_precision():
+        call, found = _iterate(smoother, groups)
+        values, linear = found.problem.values, found.linear
+        if is_nonlinear and linear is not None:
+            estimates = checked_run(call, found.strategy, Outputs.of("means"))
+            path = np.asarray(estimates.outputs["means"])[:steps]
+            A, b = np.asarray(linear.A), np.asarray(linear.b)
+            step_data = step_data | {"A": A, "b": b, "x": path}
+    targets = ep.linear_targets(
+        values, ep.targets_of(values, found.sites), linear and linear.totals
+    )
+
+    renewed, ends = [], np.cumsum([len(group) * len(group[0].cells) for group in groups])[:-1]
+    for group, *own in zip(groups, *(np.split(np.asarray(a), ends) for a in targets), strict=True):
+        target, variance = (a.reshape(len(group), -1) for a in own)
+        step, reads = _steps_of_entries(group) - start, _rows_of_C(setup, group)
+        C = np.asarray(call.job.system.C)
+        C = C[step][:, reads] if C.ndim == 3 else C[None, reads]
+        offsets = None if linear is None else np.asarray(linear.d)[step][:, reads]
+        renewed.append(readings_of(group, R, C, offsets, target, variance))
+    kept = smoother.buffer.select((smoother.buffer.first < start) | (smoother.buffer.tag < 0))
+    return smoother._replace(step_data=step_data, buffer=kept.concatenate(*renewed), checkpoints=())
+
+
+def _groups_held(smoother: FixedLagSmoother, rows: Iterable[Row]) -> list[list[Row]]:
+    """Group the rows whose windows lie wholly in the steps that are held."""
+    return group_rows(row for row in rows if row.start >= smoother.start)
+
+
+def _iterate(smoother: FixedLagSmoother, groups: Sequence[list[Row]]) -> tuple[Call, Corrections]:
+    """Run the batch smoother's iteration on the steps that are held."""
+    setup, u, steps = smoother.setup, smoother.step_data["u"], smoother.steps - smoother.start
+    R, held_steps = np.asarray(setup.system.R), range(smoother.start, smoother.steps)
+    y = [as_samples(group, R, held_steps) for group in groups]
+    strategy = quickest_smoother()
+    options = Options(smoother.step_data.get("x"), _TOLERANCE, misfit_margin=_MISFIT_MARGIN)
+    source = setup.model if setup.plant.shape == "any" else None
+    model = _ModelFromStart(_plant_from_start(smoother), source)
+    call, found = linear_call(
+        model, y, u if u.shape[1] else None, steps, LIKELIHOOD_ONLY, strategy, options
+    )
+    assert isinstance(found, Corrections)
+    return call, found
+
+
+def _plant_from_start(smoother: FixedLagSmoother) -> Plant:
+    """The plant over the steps that are held, with the estimate before them as its prior."""
+    setup = smoother.setup
+    plant = dataclasses.replace(
+        setup.plant, **{name: smoother.step_data[name] for name in setup.varying}
+    )
+    if not smoother.start:
+        return plant
+    mean, cov, *_ = smoother._replace(checkpoints=()).current()
+    is_unknown = np.isinf(cov.diagonal())
+    P0, diffuse = np.where(np.isinf(cov), 0, cov), tuple(is_unknown.tolist())
+    return dataclasses.replace(plant, m0=np.where(is_unknown, 0, mean), P0=P0, diffuse=diffuse)

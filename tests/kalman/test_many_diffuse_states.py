@@ -1,0 +1,65 @@
+"""A diffuse start of many states, which a filter solves for anew after every value."""
+
+import numpy as np
+import pytest
+from harness import FILTERS, assert_close, assert_matches_oracle, on_routes
+from problems import random_problem
+from scipy.linalg import solve_discrete_are
+
+import srtm
+
+
+def turning(l, ny, nx=9, N=15):
+    """Every state is seen in the end, and none decays."""
+    A, _ = np.linalg.qr(np.random.default_rng(0).normal(size=(nx, nx)))
+    return random_problem(1, l=l, N=N, nx=nx, ny=ny).with_model(A=A, diffuse=True)
+
+
+def with_twins(l):
+    """The first two states are only read as a sum, so a faint pivot stands before sound ones."""
+    problem = turning(l, ny=2)
+    A, C = np.eye(9), problem.matrix("C").copy()
+    A[2:, 2:] = turning(l, ny=2, nx=7).matrix("A")
+    C[:, 1] = C[:, 0] / 3
+    return problem.with_model(A=A, C=C)
+
+
+@on_routes(FILTERS)
+@pytest.mark.parametrize(("l", "ny"), [(1, 1), (1, 8), (4, 2)])
+def test_states_that_come_into_view_one_by_one(route, strategy, l, ny):
+    assert_matches_oracle(strategy, turning(l, ny), route=route, joint=True)
+
+
+@on_routes(FILTERS, compiled="SequentialIMKF")
+def test_a_mixture_that_stays_unseen_before_states_that_are_seen(route, strategy):
+    assert_matches_oracle(strategy, with_twins(l=2), route=route)
+
+
+def stable_with_few_channels(nx, ny, N):
+    """The data identify its fast modes only weakly, since they die out before many values come."""
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(nx, nx))
+    A *= 0.97 / abs(np.linalg.eigvals(A)).max()
+    C, y = rng.normal(size=(ny, nx)), rng.normal(size=(N, ny))
+    model = srtm.DualRateLinearModel(A=A, C=C, Q=np.eye(nx), R=np.eye(ny), diffuse=True, l=1)
+    # The filter forgets its start, so its last covariance is the steady state's.
+    predicted = solve_discrete_are(A.T, C.T, np.eye(nx), np.eye(ny))
+    return model, y, np.linalg.inv(np.linalg.inv(predicted) + C.T @ C)
+
+
+@pytest.mark.parametrize("call", [srtm.smooth, srtm.filter])
+def test_fifty_states_that_two_channels_identify(call):
+    model, y, steady = stable_with_few_channels(50, 2, 120)
+    result = call(model, y)
+    assert_close(result.fast.cov[-1], steady, 1e-4)
+    assert result.fast.var[-1, 0] == pytest.approx(4.37, abs=0.005)
+    assert np.isfinite(result.fast.var[30:]).all()
+
+
+@pytest.mark.parametrize("call", [srtm.smooth, srtm.filter])
+def test_a_start_too_weak_to_identify_draws_a_warning_but_leaves_late_states_finite(call):
+    model, y, steady = stable_with_few_channels(60, 1, 400)
+    with pytest.warns(srtm.AccuracyWarning, match="barely tell some diffuse"):
+        result = call(model, y)
+    assert np.isinf(result.fast.var[0]).all()
+    assert_close(result.fast.cov[-1], steady, 1e-4)
