@@ -8,14 +8,28 @@ Attributes:
     FormName: The choices for `form`.
     AggregationName: The names that `aggregation` and `conversion` take.
     MethodName: The choices for the `method` of `disaggregate`.
+    CondensedProblem: What a strategy's `forward` and `backward` take.
+    ForwardPass: What `forward` returns.
+    BackwardPass: What `backward` returns.
 """
 
 from srtm._arrays import Numbers
 from srtm._backend.arrays import AnyArray
 from srtm._data.call import Data
-from srtm._kalman.forms.types import FormName
+from srtm._kalman.forms.types import BackwardPass, CondensedProblem, FormName, ForwardPass
 from srtm._models.base import Model
 from srtm._windows import AggregationName
 from srtm._workflows.disaggregation.options import MethodName
 
-__all__ = ["AggregationName", "AnyArray", "Data", "FormName", "MethodName", "Model", "Numbers"]
+__all__ = [
+    "AggregationName",
+    "AnyArray",
+    "BackwardPass",
+    "CondensedProblem",
+    "Data",
+    "FormName",
+    "ForwardPass",
+    "MethodName",
+    "Model",
+    "Numbers",
+]

@@ -22,7 +22,7 @@ def test_nothing_sends_users_to_the_strangers_package():
     assert BY_NAME.search('pip install -U "srtm[plot]"')
     patterns = "*.md", "Makefile", "docs/*.md", "examples/**/*.*", "srtm/**/*.py"
     paths = [path for pattern in patterns for path in ROOT.glob(pattern) if path.suffix != ".pyc"]
-    assert ROOT / "srtm/_extras.py" in paths
+    assert ROOT / "srtm/_utilities/extras.py" in paths
     assert [path for path in paths if BY_NAME.search(path.read_text("utf-8", "ignore"))] == []
     assert [r for extra in EXTRAS.values() for r in extra if r.startswith("srtm")] == []
     assert "unrelated elevation library" in " ".join(

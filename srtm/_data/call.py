@@ -19,6 +19,7 @@ from srtm._data.schedule import schedule_of, with_patterns
 from srtm._data.sources import arguments_of, as_reported, sensors_of, source_of
 from srtm._kalman.collapse import is_worth_collapsing
 from srtm._kalman.diffuse.prior import Prior, for_columns, prior_of, priors_of
+from srtm._kalman.diffuse.start import flat_regressors_of
 from srtm._kalman.job import Job, Plan
 from srtm._kalman.outputs import LIKELIHOOD_ONLY, Outputs
 from srtm._labels import Labels, in_order
@@ -130,7 +131,9 @@ def checked_call(
         model, system, cast(values, dtype), sources, steps, outputs, first_row
     )
     job = job_of(system, placement, priors, inputs)
-    job = job._replace(valid=model.validity() & verdict.valid)
+    job = job._replace(
+        valid=model.validity() & verdict.valid, flat_regressors=flat_regressors_of(system)
+    )
     job = job._replace(plan=_with_patterns_if_useful(job)) if is_exact else job
     return Call(job, placement, steps, model, labels, given, sensors, is_exact)
 

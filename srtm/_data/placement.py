@@ -141,7 +141,7 @@ class Placement:
 
     def estimates_of(self, samples: Estimate) -> list[Estimate]:
         """Distributions of each interval's samples, laid out like each source."""
-        mean, cov = (array.reshape(-1, *array.shape[2:]) for array in to_host(samples.moments)[:2])
+        mean, cov, *_ = to_host(samples.moments)
         assert self.schedule.sample is not None
         tables = ((rows[:, 0], rows.shape[1]) for rows in self._by_source(self.schedule.sample))
         return [Estimate(pick(mean[:, :w], at), pick(cov[:, :w, :w], at)) for at, w in tables]
@@ -188,11 +188,7 @@ class RepeatingPlacement(Placement):
         return [first_rows(on_grid, self._rows)]
 
     def estimates_of(self, samples: Estimate) -> list[Estimate]:
-        return [
-            Estimate(
-                *(first_rows(array, self._rows)[:, 0] for array in to_host(samples.moments)[:2])
-            )
-        ]
+        return [Estimate(*(first_rows(array, self._rows) for array in samples.moments[:2]))]
 
     def locate(self, interval: int, measurement_row: int) -> tuple[int, int, int]:
         return 0, self._first_row + interval, measurement_row

@@ -27,9 +27,6 @@ from srtm._scans.base import take
 from srtm._scans.series import Series, constant, each, each_distinct, rows_of
 
 _NO_DIGIT_LEFT = 0.5
-# The default form stands if its error is below these, in float64 and float32. They leave a margin
-# of a hundred or more below the level at which users are warned.
-_GOOD_ENOUGH = {8: 1e-9, 4: 1e-4}
 _MANY_ACCUMULATORS = 64  # The square-root form then takes many times as long as the default.
 # A state that is read exactly has no variance, so its error counts against this share of what the
 # process noise gives it.
@@ -66,6 +63,11 @@ def has_held_up(error: ErrorEstimate) -> Scalar:
     return (error.singular_at < 0) & (error.of_recursions < _NO_DIGIT_LEFT)
 
 
+def good_enough(dtype: np.dtype) -> float:
+    """The error that calls for no second attempt: a wide margin below what draws a warning."""
+    return 1e-9 if dtype == np.float64 else 1e-4
+
+
 def is_accurate(error: ErrorEstimate, job: Job, is_fallback_slow: bool = False) -> Scalar:
     """Whether the square-root form would add too little for its cost.
 
@@ -73,7 +75,7 @@ def is_accurate(error: ErrorEstimate, job: Job, is_fallback_slow: bool = False) 
     """
     dtype, accumulators = error.total.dtype, job.readings.weights.shape[2] - job.readings.y.shape[1]
     is_slow = is_fallback_slow or accumulators > _MANY_ACCUMULATORS
-    level = tolerated_error(dtype) if is_slow else _GOOD_ENOUGH[dtype.itemsize]
+    level = tolerated_error(dtype) if is_slow else good_enough(dtype)
     return (error.singular_at < 0) & (error.of_recursions <= level)
 
 
@@ -81,8 +83,11 @@ def error_estimate(
     statistics: Statistics, start: DiffuseStart, outputs: Outputs, has_fallback: bool
 ) -> ErrorEstimate:
     """Check both passes, the diffuse start and the precision."""
-    forward, backward, collapsed = statistics.forward, statistics.backward, statistics.outcomes[-1]
-    measure = _measure_for(statistics, outputs, has_fallback)
+    forward, backward = statistics.forward, statistics.backward
+    measure, collapsed = (
+        _measure_for(statistics, outputs, has_fallback),
+        statistics.outcomes.collapsed,
+    )
 
     def terms_of(interval: Interval, before: AnyArray, explained: AnyArray | None) -> AnyArray:
         """The size of the terms from which each filtered variance is left."""

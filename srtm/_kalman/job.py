@@ -90,6 +90,7 @@ class Job(NamedTuple):
     Attributes:
         valid: False if a traced value was bad.
         split_prior: The prior with any wide part split off, if `P0` is traced and so may be wide.
+        flat_regressors: Marks the states that `flat_regressors_of` finds in the user's own `C`.
     """
 
     system: System
@@ -99,6 +100,7 @@ class Job(NamedTuple):
     terminal: Terminal | None = None
     valid: Scalar = True
     split_prior: Prior | None = None
+    flat_regressors: Bool[AnyArray, " n"] | None = None
 
     def with_split_prior(self) -> "Job":
         """The job in the form in which a wide prior costs no digits."""

@@ -81,8 +81,7 @@ class Posterior:
         values, scale = expand.aggregates(self.statistics, self.is_deferred), None
         if any(self.system.diffuse):
             scale = expand.aggregate_variances_before_data(self.statistics)
-        intervals = np.arange(self.model.N)[:, None]
-        return self.start.resolve(values, self.start.δ, intervals, scale).moments
+        return self._resolve_samples(values, self.start.δ, scale)
 
     @property
     def initial(self) -> Estimate:
@@ -138,6 +137,14 @@ class Posterior:
     def _resolve_steps(self, states: Belief, δ: StartPosterior | None) -> Estimate:
         return self.start.resolve(states, δ, self.model.interval_of_step)
 
+    def _resolve_samples(
+        self, values: Belief, δ: StartPosterior | None, scale: Float[AnyArray, "N S w"] | None
+    ) -> Estimate:
+        """An entry for each of the `S` samples of each interval in turn."""
+        mean, cov, *_ = self.start.resolve(values, δ, np.arange(self.model.N)[:, None], scale)
+        is_deferred = isinstance(cov, expand.DeferredCovariances)
+        return Estimate(_end_to_end(mean), cov if is_deferred else _end_to_end(cov))
+
     def _zero_unless_ok(self, gradient: tuple[System, Readings]) -> tuple[System, Readings]:
         return jax.tree.map(lambda g: namespace(g, self.ok).where(self.ok, g, 0), gradient)
 
@@ -171,12 +178,11 @@ class FilteredPosterior(Posterior):
     def predicted(self) -> Estimate:
         """The values of each sample with their noise, given only the samples before it."""
         values, rows = expand.predicted_values(self.statistics), self.plan.sample_rows
-        intervals = np.arange(self.model.N)[:, None]
         if rows is None or rows.shape[1] == 1:
-            δ = self.start.δ_after_intervals(intervals)
+            δ = self.start.δ_after_intervals(np.arange(self.model.N)[:, None])
         else:
             δ = self.start.δ_after_rows(self._rows_so_far(rows[..., 0]))
-        return self.start.resolve(values, δ, intervals, diagonal(values.cov)).moments
+        return self._resolve_samples(values, δ, diagonal(values.cov))
 
     @property
     def innovations(self) -> Float[AnyArray, "N m ..."]:
@@ -199,3 +205,7 @@ class FilteredPosterior(Posterior):
         """From counts of measurement rows within an interval to counts within the record."""
         earlier = self.model.m * np.arange(self.model.N)[:, None]
         return earlier + self.model.per_interval(counts).stack()
+
+
+def _end_to_end(blocks: Float[AnyArray, "N S ..."]) -> Float[AnyArray, "..."]:
+    return blocks.reshape(-1, *blocks.shape[2:])

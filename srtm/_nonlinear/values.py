@@ -85,7 +85,7 @@ class Layout(NamedTuple):
     def from_grid(self, on_grid: AnyArray) -> AnyArray:
         return pick(on_grid.reshape(-1, *on_grid.shape[2:]), self.place)
 
-    def of_samples(self, samples: Float[AnyArray, "N S w"]) -> Vector:
+    def of_samples(self, samples: Float[AnyArray, "samples w"]) -> Vector:
         return pick(samples.reshape(-1), self.cell)
 
 

@@ -6,16 +6,14 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from srtm._backend.arrays import is_traced, to_host, to_numpy
+from srtm._backend.arrays import is_traced, to_numpy
 from srtm._checks import AccuracyWarning, callers_level, tolerated_error
 from srtm._data.call import Call
-from srtm._kalman.diffuse.start import has_flat_regressor
 from srtm._kalman.error import ErrorEstimate
 from srtm._kalman.estimate import Estimates, Strategy
 from srtm._kalman.job import Job
 from srtm._kalman.outputs import Outputs
 from srtm._labels import NO_LABELS, Labels
-from srtm._models.system import System
 from srtm._runtime.run import attempt, run
 
 _STRONG_GROWTH = 100  # Of a state, over the longest run of steps with no data.
@@ -41,7 +39,9 @@ def checked(call: Call, strategy: Strategy, outputs: Outputs, estimates: Estimat
     """The estimates of a call, unless they are known to be wrong."""
     if is_traced(estimates.ok, estimates.error):
         return estimates
-    ok, error = bool(estimates.ok), estimates.error
+    ok, error = bool(np.asarray(estimates.ok)), estimates.error
+    if ok and _is_tolerable(error):
+        return estimates
     if not ok and strategy.forms[0] == "paper":
         in_default_form = attempt(jax.lax.stop_gradient(call.job), strategy, outputs, ("stable",))
         if in_default_form.ok:
@@ -70,6 +70,8 @@ def raise_or_warn(
         describe_value: Says which of the user's values is in a measurement row of an interval.
         had_square_root: Whether the square-root form has had its turn.
     """
+    if ok and _is_tolerable(error):
+        return
     error, advice = to_numpy(error), "" if had_square_root else _NO_FALLBACK
     if error.singular_at >= 0:
         place = describe_value(*divmod(int(error.singular_at), job.readings.observed.shape[1]))
@@ -81,8 +83,6 @@ def raise_or_warn(
             "measurements or states. Give it noise in R, or mark it as missing."
         )
         raise ValueError(f"The innovation covariance is singular at {place}: {cause}{advice}")
-    if ok and error.total <= tolerated_error(error.total.dtype):
-        return
     cause = _cause(job, error, labels)
     cause += "" if error.total.dtype == np.float64 else " Working in float64 would help too."
     if not ok:
@@ -90,6 +90,10 @@ def raise_or_warn(
         raise ValueError(f"{fault} {cause}{advice}")
     fault = f"Rounding may cost the results a relative error of {error.total:.0e}."
     warnings.warn(f"{fault} {cause}{advice}", AccuracyWarning, stacklevel=callers_level())
+
+
+def _is_tolerable(error: ErrorEstimate) -> bool:
+    return bool(np.asarray(error.total) <= tolerated_error(error.total.dtype))
 
 
 def _cause(job: Job, error: ErrorEstimate, labels: Labels) -> str:
@@ -105,7 +109,7 @@ def _cause(job: Job, error: ErrorEstimate, labels: Labels) -> str:
             "The data barely tell some diffuse or wide states apart: they are read almost alike, "
             "as by collinear regressors, or they decay before any value reaches them. Centre "
             "the regressors, give those states a narrower prior, or start the record later."
-        ) + _flat_regressors(job.system, labels)
+        ) + _flat_regressors(job, labels)
     if 0 < error.of_recursions <= 2 * error.of_collinearity < np.inf:
         return (
             "Some values nearly repeat others, and have almost no noise to tell them apart. "
@@ -114,12 +118,13 @@ def _cause(job: Job, error: ErrorEstimate, labels: Labels) -> str:
     return _cause_of_growth(job)
 
 
-def _flat_regressors(system: System, labels: Labels) -> str:
-    if is_traced(system.C) or not any(system.diffuse):
+def _flat_regressors(job: Job, labels: Labels) -> str:
+    is_flat = job.flat_regressors
+    if is_flat is None or is_traced(is_flat) or not is_flat.any():
         return ""
-    states = np.flatnonzero(has_flat_regressor(to_host(system))).tolist()
+    states = np.flatnonzero(is_flat).tolist()
     names = [labels.states[i] for i in states] if labels.states else states
-    return f" The regressors of the states {names} barely move beside their offsets." * bool(names)
+    return f" The regressors of the states {names} barely move beside their offsets."
 
 
 def _cause_of_growth(job: Job) -> str:

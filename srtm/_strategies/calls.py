@@ -18,6 +18,7 @@ from srtm._checks import Verdict, typechecked
 from srtm._data.call import Data, Several
 from srtm._data.samples import Channels, NamedAggregation, RecordLike, Samples, checked_channels
 from srtm._data.sources import labels_with
+from srtm._kalman.error import good_enough
 from srtm._kalman.estimate import Estimates, Traversal
 from srtm._kalman.forms import checked_form
 from srtm._kalman.forms.types import BackwardPass, CondensedProblem, FormName, ForwardPass
@@ -136,12 +137,18 @@ class CpuFilter(SequentialIMKF):
     """A loop when it is compiled. On NumPy, where each call has a cost, a scan may be quicker."""
 
     def forward(self, problem: CondensedProblem) -> ForwardPass:
-        return _PARALLEL.forward(problem) if _suits_a_scan(problem) else super().forward(problem)
+        if _suits_a_scan(problem):
+            forward = _PARALLEL.forward(problem)
+            # A scan multiplies long runs of transitions, which can overflow where a loop does not.
+            if forward.drift is not None and forward.drift.max() <= good_enough(
+                problem.scale.dtype
+            ):
+                return forward
+        return super().forward(problem)
 
     def backward(self, problem: CondensedProblem, forward: ForwardPass) -> BackwardPass:
-        if _suits_a_scan(problem):
-            return _PARALLEL.backward(problem, forward)
-        return super().backward(problem, forward)
+        was_scanned = forward.drift is not None
+        return (_PARALLEL if was_scanned else super()).backward(problem, forward)
 
     @property
     def _traversals(self) -> tuple[Traversal, ...]:

@@ -15,7 +15,7 @@ from srtm._data.samples import Samples
 from srtm._kalman.estimate import Strategy, Traversal
 from srtm._kalman.forms import Forms, checked_form, filter_recursion, smoother_recursion
 from srtm._kalman.forms.filtering import forward_from
-from srtm._kalman.forms.types import BackwardPass, CondensedProblem, FormName, ForwardPass
+from srtm._kalman.forms.types import BackwardPass, Belief, CondensedProblem, FormName, ForwardPass
 from srtm._kalman.outputs import LIKELIHOOD_ONLY
 from srtm._models.base import Model
 from srtm._nonlinear.call import Options, linear_call
@@ -45,7 +45,15 @@ class Filter(Strategy):
 
     def forward(self, problem: CondensedProblem) -> ForwardPass:
         """Filter the slow-rate problem. By default this calls `recur` for each column of means."""
-        return forward_from(problem, filtered_by_recur(self.recur, type(self).__name__, problem))
+        states = filtered_by_recur(self.recur, type(self).__name__, problem)
+        return self.pass_from_states(problem, *states)
+
+    @staticmethod
+    def pass_from_states(
+        problem: CondensedProblem, means: Float[AnyArray, "N n c"], covs: Float[AnyArray, "N n n"]
+    ) -> ForwardPass:
+        """What `forward` returns, with gains and innovations derived from the filtered states."""
+        return forward_from(problem, Belief(means, covs))
 
     def backward(self, problem: CondensedProblem, forward: ForwardPass) -> BackwardPass:
         """The backward pass that the likelihood's gradient needs. By default it is a loop."""

@@ -1,6 +1,7 @@
 """Compare thousands of hard models with the precise oracle, and hold `rounding` to account.
 
-From `tests/`: `PYTHONPATH=. python core/survey.py [models per family] [float64 | float32] [form]`.
+From `tests/`:
+`PYTHONPATH=.:support python kalman/survey.py [models per family] [float64 | float32] [form]`.
 """
 
 import collections

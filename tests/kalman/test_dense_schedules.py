@@ -1,9 +1,9 @@
-"""Values that end inside long intervals, and their digests, against the dense oracle."""
+"""Values that end inside long intervals, and their collapse, against the dense oracle."""
 
 import jax
 import numpy as np
 import pytest
-from finite_differences import assert_gradient, assert_slopes
+from finite_differences import assert_gradient, assert_job_gradient
 from harness import (
     ALL_FORMS,
     LOOP,
@@ -60,7 +60,7 @@ def many_channels(l=1, gaps=0.0, N=9, **model):
 NOISE = np.random.default_rng(0).uniform(0.3, 2, (9, 12))
 SENSORS = np.diag(np.linspace(0.1, 2, 12))
 UNSEEN = {"A": np.diag([0.9, 1.0]), "C": [[1.0, 0], [2.0, 0]], "diffuse": True}
-DIGESTED = {
+COLLAPSED = {
     "complete": with_sensor(),
     "gaps": with_sensor(gaps=0.2),
     "a last part": with_sensor(T=113),
@@ -94,8 +94,8 @@ DIGESTED = {
 
 
 @on_routes(SMOOTHERS)
-@over("problem", DIGESTED)
-def test_digests(route, strategy, problem):
+@over("problem", COLLAPSED)
+def test_collapsed_values(route, strategy, problem):
     assert_matches_oracle(listening(strategy), problem, route=route, joint=not problem.has_samples)
     (one,) = passes("forward")
     assert one.values == one.states
@@ -103,7 +103,7 @@ def test_digests(route, strategy, problem):
 
 @on_routes(ALL_SMOOTHERS, compiled="SequentialIMS", jit="ParallelIMS")
 def test_a_sensor_in_every_form(route, strategy):
-    assert_matches_oracle(strategy, DIGESTED["gaps"], route=route)
+    assert_matches_oracle(strategy, COLLAPSED["gaps"], route=route)
 
 
 @on_routes(LOOP, compiled=LOOP)
@@ -112,7 +112,7 @@ def test_independent_channels(route, strategy):
 
 
 @on_routes(LOOP)
-def test_a_digests_covariances_settle(route, strategy):
+def test_collapsed_values_reach_the_steady_state(route, strategy):
     problem = with_sensor(range(12, 481, 12), A=[[0.5, 0.2], [0, 0.4]])
     problem.y[1]["values"][250] = np.nan
     assert_matches_oracle(strategy, problem, route=route)
@@ -125,7 +125,7 @@ def test_a_sensors_covariances_may_be_deferred_to_numpy(monkeypatch):
 
 
 @pytest.mark.parametrize("variance", [0, 1e-13])
-def test_a_sensor_too_exact_to_digest_is_handed_over(variance):
+def test_a_sensor_too_exact_to_collapse_falls_back(variance):
     problem = with_sensor(sensor={"variance": variance}, Q=np.diag([1.0, 0]), C=np.eye(2))
     assert_matches_oracle(listening(SMOOTHER), problem, 1e-8, route=NUMPY)
     attempts = [(one.form, one.values) for one in passes("forward")]
@@ -142,7 +142,7 @@ def test_a_state_that_only_its_sensor_holds_down(growth):
     assert_close(found.fast, expected_precisely(SMOOTHER, Problem(model, y))["fast"], 1e-11)
 
 
-def test_twin_channels_too_precise_to_digest_are_handed_over():
+def test_twin_channels_too_precise_to_collapse_fall_back():
     twins = {"A": 0.9, "C": np.ones((12, 1)), "Q": 1, "R": 1e-14 * np.eye(12), "P0": 1, "l": 4}
     one = twins | {"C": 1, "R": 1e-14 / 12}
     found, want = (
@@ -206,7 +206,7 @@ def test_long_weights_can_be_fitted():
     assert found.log_likelihood == pytest.approx(around[1], abs=1e-8)
 
 
-def test_joint_covariances_with_a_column_for_each_push():
+def test_joint_covariances_with_a_column_for_each_steps_noise():
     rng = np.random.default_rng(0)
     problem = Problem(random_model(rng, 3, ny=70), with_gaps(rng, (3, 70)), np.ones(2))
     assert_matches_oracle(srtm.SequentialIMS(form="square-root"), problem, joint=True)
@@ -224,30 +224,30 @@ def sensor_at(p, **model):
 
 @pytest.mark.parametrize("route", [NUMPY, PADDED])
 @pytest.mark.parametrize("diffuse", [False, True])
-def test_the_gradient_through_a_digest(route, diffuse):
-    assert_slopes(route, FILTER, lambda p: sensor_at(p, diffuse=diffuse), parameters())
+def test_the_gradient_through_collapsed_values(route, diffuse):
+    assert_job_gradient(route, FILTER, lambda p: sensor_at(p, diffuse=diffuse), parameters())
 
 
-def test_the_traced_gradient_through_a_digest():
+def test_the_traced_gradient_through_collapsed_values():
     gradient = jax.jit(jax.grad(lambda p: FILTER.log_likelihood(*arguments(sensor_at(p)))))
     at = parameters()
     assert_gradient(gradient(at), lambda p: Dense(sensor_at(p)).log_likelihood, at)
 
 
-def test_draws_through_a_digest():
+def test_draws_through_collapsed_values():
     problem = many_channels(l=2, gaps=0.2, N=3)
     draws = SMOOTHER.sample(jax.random.key(0), *arguments(problem), draws=4000)
     joint = expected_of(SMOOTHER, problem)["joint"]
     assert_drawn_from(draws[:, 2:4], joint.mean[1], joint.cov[1])
 
 
-def test_chunks_with_a_digest():
+def test_chunks_with_collapsed_values():
     problem, mean = many_channels(l=2, gaps=0.2, diffuse=True), np.empty((18, 2))
     log_likelihood = SMOOTHER.smooth_in_chunks(*arguments(problem), mean=mean, chunk=4)
     want = expected_of(SMOOTHER, problem)
     assert_close((mean, log_likelihood), (want["fast"].mean, want["log_likelihood"]), 1e-9)
 
 
-def test_few_values_take_no_digest():
+def test_few_values_are_not_collapsed():
     run(listening(SMOOTHER), random_problem(0, ny=3))
     assert [one.values for one in passes("forward")] == [3]

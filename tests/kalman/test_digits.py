@@ -137,7 +137,7 @@ def test_a_diffuse_direction_that_is_wiped_out_leaves_no_infinity():
     assert result.fast.var.max() < 1e-25
 
 
-def test_a_scan_that_strays_is_handed_over():
+def test_a_scan_that_strays_falls_back():
     """Two exact sums leave the default form's operator a singular matrix to invert."""
     C = [[0, 2, 0], [-4, 4, -4], [2, 3, 1], [4, -4, 0], [4, 1, 0], [2, 0, 8], [1, 0, 0], [0, 8, 4]]
     model = {"A": np.eye(3) + np.eye(3, k=1), "C": np.array(C)[:, None] / 4, "R": 1.0, "l": 1}
@@ -247,7 +247,7 @@ def test_results_say_how_far_to_trust_them():
         assert 1e-16 < low < 1e-13 < high < 1e-6
 
 
-def test_a_batch_is_handed_over_as_one():
+def test_a_batch_falls_back_as_one():
     problems = [TWINS.with_model(R=noise * np.eye(2)) for noise in (1, 1e-14)]
     models = jax.tree.map(lambda *a: jnp.stack(a), *[arguments(p)[0] for p in problems])
     smooth = jax.jit(jax.vmap(lambda model: srtm.smooth(model, TWINS.y).fast.var))
@@ -258,7 +258,7 @@ def test_a_batch_is_handed_over_as_one():
 
 
 @pytest.mark.parametrize("form", ["stable", "square-root"])
-def test_chunks_are_handed_over_as_one(form):
+def test_chunks_fall_back_as_one(form):
     R = np.array([np.eye(2)] * 8 + [1e-14 * np.eye(2)] * 4)
     problem, (mean, var) = TWINS.with_model(R=R), np.empty((2, 48, 1))
     one = problem.with_model(C=1.0, R=R[:, :1, :1] / 2).with_data(np.ones(12))
@@ -284,7 +284,7 @@ QUARTERS = {"values": np.ones(8), "start": np.arange(8) * 3, "stop": np.arange(8
         "exact-overlapping-means": WALK.with_model(R=0.0).with_data([QUARTERS]),
     },
 )
-def test_an_ordinary_model_is_not_handed_over(strategy, problem):
+def test_an_ordinary_model_needs_no_fallback(strategy, problem):
     with attempts_made() as attempts:
         run(strategy, problem)
     assert [form for _, form in attempts] == ["stable"]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from finite_differences import assert_gradient, assert_slopes
+from finite_differences import assert_gradient, assert_job_gradient
 from harness import (
     ALL_FORMS,
     arguments,
@@ -157,31 +157,31 @@ def test_gradient_in_the_numbers_of_samples():
 @on_routes(BOTH_FORMS, padded=(), compiled="SequentialIMKF")
 @over("at", HARD)
 def test_gradient_of_a_concrete_job(route, strategy, at):
-    assert_slopes(route, strategy, problem_at, at)
+    assert_job_gradient(route, strategy, problem_at, at)
 
 
 @on_routes(BOTH_FORMS, compiled="SequentialIMKF")
 def test_gradient_of_a_concrete_job_with_a_stationary_start(route, strategy):
     build = functools.partial(problem_at, m0="stationary", P0="stationary")
-    assert_slopes(route, strategy, build, parameters())
+    assert_job_gradient(route, strategy, build, parameters())
 
 
 @on_routes(BOTH_FORMS, padded=(), compiled="ParallelIMKF")
 @pytest.mark.parametrize("name", ["ordinary", "zero-Q", "zero-R", "unstable-A"])
 def test_gradient_of_a_concrete_job_with_a_diffuse_start(route, strategy, name):
-    assert_slopes(route, strategy, functools.partial(problem_at, diffuse=True), HARD[name])
+    assert_job_gradient(route, strategy, functools.partial(problem_at, diffuse=True), HARD[name])
 
 
 @on_routes(BOTH_FORMS, compiled="SequentialIMKF")
 def test_gradient_of_a_concrete_job_with_a_wide_prior(route, strategy):
     wide = functools.partial(problem_at, P0=1e16 * np.eye(2))
     limit = functools.partial(problem_at, diffuse=True)
-    assert_slopes(route, strategy, wide, parameters(), limit)
+    assert_job_gradient(route, strategy, wide, parameters(), limit)
 
 
 @on_routes(BOTH_FORMS, compiled="ParallelIMKF")
 def test_gradient_of_a_concrete_job_in_the_numbers_of_samples(route, strategy):
-    assert_slopes(route, strategy, *samples_and_their_numbers())
+    assert_job_gradient(route, strategy, *samples_and_their_numbers())
 
 
 @on_routes(BOTH_FORMS)
@@ -193,7 +193,7 @@ def test_gradient_of_a_concrete_job_that_varies_in_time(route, strategy):
     def build(p):
         return ORDINARY.with_model(**p | {name: p[name] @ p[name].mT for name in "QR"})
 
-    assert_slopes(route, strategy, build, at)
+    assert_job_gradient(route, strategy, build, at)
 
 
 @on_routes(BOTH_FORMS, padded=())
@@ -203,10 +203,10 @@ def test_gradient_where_a_mixture_of_diffuse_states_is_never_seen(route, strateg
         return ORDINARY.with_model(**model).with_data(ORDINARY.y[:, :1])
 
     at = {"gain": 0.95, "C": np.array([[1, 0.7]])}
-    assert_slopes(route, strategy, build, at)
+    assert_job_gradient(route, strategy, build, at)
 
 
-@over("form", {"handed-over": "stable", "square-root": "square-root"})
+@over("form", {"fallback": "stable", "square-root": "square-root"})
 def test_gradient_of_a_likelihood_that_needs_factors(form):
     """Twin sensors that agree say what one does, and their difference ignores `A`."""
     one = ORDINARY.with_model(C=[[1, 0.5]], R=5e-15).with_data(np.array([1.0, -2, 0.5]))

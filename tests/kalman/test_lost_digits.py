@@ -140,7 +140,7 @@ class OwnFilter(srtm.Filter):
 
 
 @over("strategy", {"paper": srtm.SequentialIMKF(form="paper"), "own": OwnFilter()})
-def test_what_is_never_handed_over_warns(strategy):
+def test_what_has_no_fallback_warns(strategy):
     with pytest.warns(srtm.AccuracyWarning, match=r"gap.*square-root"):
         run(strategy, across_a_gap(5000))
 

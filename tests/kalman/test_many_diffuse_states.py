@@ -31,7 +31,7 @@ def test_states_that_come_into_view_one_by_one(route, strategy, l, ny):
 
 
 @on_routes(FILTERS, compiled="SequentialIMKF")
-def test_a_mixture_that_stays_unseen_before_states_that_are_seen(route, strategy):
+def test_a_mixture_that_stays_unidentified_before_states_that_are_identified(route, strategy):
     assert_matches_oracle(strategy, with_twins(l=2), route=route)
 
 

@@ -67,7 +67,7 @@ def test_a_poor_optimum_is_retried_from_the_prior_mean(monkeypatch):
 
     with pytest.warns(srtm.ConvergenceWarning, match="poor optimum"):
         srtm.Iterated(start=-1.0, tolerance=1e-2).smooth(model, Y)
-    monkeypatch.setattr(iteration, "sweep_of", astray)
+    monkeypatch.setattr(iteration, "extended_filter", astray)
     assert_allclose(rough.smooth(model, Y).fast.mean, wanted, atol=1e-3)
 
 

@@ -43,9 +43,11 @@ def smooth_a_record(N):
 
 
 def holdings():
+    executables = len(get_backend().live_executables())
+    jax.clear_caches()  # JAX remembers some thousands of shapes, which would hide a leak of srtm's.
     gc.collect()
     return {
-        "executables": len(get_backend().live_executables()),
+        "executables": executables,
         "arrays": len(jax.live_arrays()),
         "objects": sys.getallocatedblocks(),
         "bytes": int(PAGES.read_text().split()[1]) * mmap.PAGESIZE if PAGES.exists() else 0,

@@ -44,8 +44,8 @@ def test_memory_is_flat_over_500_lengths(fresh_process):
     early, late = fresh_process["holdings"]
     assert late["executables"] == early["executables"] == 0
     assert late["arrays"] <= early["arrays"]
-    # Bounded caches in NumPy and JAX are still filling, by 9 objects and 4 kB for each length.
-    assert late["objects"] - early["objects"] < 400 * 20
+    # Bounded caches are still filling, by 5 objects and 7 kB for each length.
+    assert late["objects"] - early["objects"] < 400 * 12
     assert late["bytes"] - early["bytes"] < 400 * 16_000
 
 

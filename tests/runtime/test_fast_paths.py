@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from finite_differences import assert_slopes
+from finite_differences import assert_job_gradient
 from harness import (
     FILTERS,
     LOOP,
@@ -30,7 +30,7 @@ from srtm._backend.primitives.product import product
 from srtm._scans.series import each
 
 N = 130
-SETTLED = slice(45, 85)  # Far enough from both ends for either recursion.
+STEADY = slice(45, 85)  # Far enough from both ends for either recursion.
 
 
 def assert_same(got, want, tolerance=1e-12):
@@ -53,7 +53,7 @@ def test_the_steady_state(route, strategy, problem):
     heard = passes()
     assert len(heard) == 1 + isinstance(strategy, srtm.Smoother)
     for one in heard:
-        assert one.is_steady[SETTLED].all()
+        assert one.is_steady[STEADY].all()
         assert not one.is_steady[[0, 1, 2, N - 2, N - 1]].any()
 
 
@@ -112,9 +112,9 @@ def test_the_gradient_of_a_concrete_job_in_the_steady_state(route, strategy):
         return problem.with_model(A=p["A"], Q=p["root"] @ p["root"].T)
 
     at = {"A": problem.model["A"], "root": np.linalg.cholesky(problem.model["Q"])}
-    assert_slopes(route, listening(strategy), build, at)
+    assert_job_gradient(route, listening(strategy), build, at)
     (backward,) = passes("backward")
-    assert backward.is_steady[SETTLED].all()
+    assert backward.is_steady[STEADY].all()
 
 
 def sparse_windows(**changes):
@@ -183,7 +183,7 @@ def test_the_likelihood_and_its_gradient_on_such_intervals(strategy):
 
 @on_routes(FILTERS, compiled="SequentialIMKF")
 def test_the_gradient_of_a_concrete_job_on_such_intervals(route, strategy):
-    assert_slopes(
+    assert_job_gradient(
         route, listening(strategy), lambda p: with_gain(1 + p["gain"] / 10), {"gain": 0.0}
     )
     assert_cut_at_the_edges()
@@ -222,7 +222,7 @@ def test_large_covariances_are_deferred_to_numpy(problem, monkeypatch):
     assert_matches_oracle(srtm.SequentialIMS(), problem, route=COMPILED)
 
 
-def test_covariances_settle_beside_many_precise_values():
+def test_covariances_converge_beside_many_precise_values():
     problem = complete(random_problem(0, l=1, N=70, ny=12), R=1e-2 * np.eye(12))
     assert_matches_oracle(listening(srtm.SequentialIMS()), problem, route=NUMPY)
     assert passes("forward")[0].is_steady[20:].all()

@@ -9,7 +9,7 @@ from children import run_together
 # A case takes seconds to compile, so the calls take turns with the transformations.
 OTHER_CALLS = {
     "slope": "in_shard_map on_a_split_batch",
-    "handed_over": "in_shard_map on_a_split_batch",
+    "falling_back": "in_shard_map on_a_split_batch",
     "forecast": "in_shard_map on_split_time",
     "windows": "under_set_mesh checkified",
     "sample": "under_set_mesh exported",

@@ -41,7 +41,7 @@ def slope(y):
     return jax.grad(log_likelihood)(0.1 + 0 * y.sum())
 
 
-def handed_over(y):
+def falling_back(y):
     """Precise twin sensors, whose variances are a fifth off in the default form."""
     twins = srtm.DualRateLinearModel(A=0.9, C=[[1], [1]], Q=1, P0=1, R=1e-14 * np.eye(2), l=4)
     return srtm.smooth(twins, y[:, None] * np.ones((1, 2))).fast.var
@@ -58,7 +58,7 @@ CALLS = {
     "smooth": lambda y: srtm.smooth(plant(), y).fast.mean,
     "forecast": lambda y: srtm.ParallelIMKF().filter(plant(diffuse=True), y, steps=101).fast.mean,
     "windows": on_windows,
-    "handed_over": handed_over,
+    "falling_back": falling_back,
     "sample": lambda y: srtm.SequentialIMS().sample(jax.random.key(0), plant(), y, draws=2),
     "simulate": lambda y: plant((y**2).sum()).simulate(jax.random.key(0), 5)[1],
 }

@@ -11,6 +11,7 @@ from harness import assert_close, assert_matches_oracle, over
 from oracles.dense import Dense
 from own_smoother import TextbookSmoother
 from problems import BASE, random_problem, random_windows
+from routing import NUMPY
 
 import srtm
 
@@ -32,6 +33,19 @@ class TextbookFilter(srtm.Filter):
 
         start = problem.m0, problem.P0
         return srtm.Gaussian(*jax.lax.scan(step, start, problem.intervals.stack())[1])
+
+
+class NumpyFilter(srtm.Filter):
+    runs_on_numpy = True
+
+    def forward(self, problem):
+        (m, P), states = problem.prior, []
+        for A, b, Q, C, y, R, cross, _ in zip(*problem.intervals.stack(), strict=True):
+            S = C @ P @ C.T + R
+            gain = np.linalg.solve(S, C @ P @ A.T + cross.T).T
+            m, P = A @ m + b + gain @ (y - C @ m), A @ P @ A.T + Q - gain @ S @ gain.T
+            states.append((m, P))
+        return self.pass_from_states(problem, *map(np.stack, zip(*states, strict=True)))
 
 
 class LoopScan(srtm.Scan):
@@ -61,6 +75,22 @@ def test_own_strategies_get_samples_and_diffuse_starts_free(strategy):
     windows = random_windows(np.random.default_rng(0), 4, 21)
     problem = random_problem(0).with_model(diffuse=True).with_data([windows], steps=21)
     assert_matches_oracle(strategy, problem)
+
+
+@over("strategy", {"filter": NumpyFilter(), "smoother": srtm.SequentialIMS(NumpyFilter())})
+def test_an_own_forward_pass_runs_on_numpy(strategy):
+    windows = random_windows(np.random.default_rng(0), 4, 21)
+    problem = random_problem(0).with_model(diffuse=True).with_data([windows], steps=21)
+    assert_matches_oracle(strategy, problem, route=NUMPY)
+
+
+@over("base", {"filter": srtm.Filter, "smoother": srtm.Smoother})
+def test_a_strategy_that_defines_no_pass_is_told_what_to_define(base):
+    class Empty(base):
+        pass
+
+    with pytest.raises(NotImplementedError, match="Empty must define recur or"):
+        assert_matches_oracle(Empty(), random_problem(0))
 
 
 def test_an_own_model_is_built_inside_vmap_and_grad():

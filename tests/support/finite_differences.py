@@ -30,7 +30,7 @@ def assert_gradient(gradient, function, at):
         assert_close(slope, (function(up) - function(down)) / (2 * STEP), 1e-6, name)
 
 
-def assert_slopes(route, strategy, build, at, build_for_oracle=None):
+def assert_job_gradient(route, strategy, build, at, build_for_oracle=None):
     """Likewise for the likelihood's gradient in a concrete job's numbers, which `fit` uses.
 
     `jax.grad` always traces, so it reaches neither NumPy nor a padded program.

@@ -95,7 +95,7 @@ class DiffuseStart(Resolver):
         def with_any_lost() -> Scalar:
             is_lost = _underflows(effects, self._model.job.prior.scale)
             is_lost |= _decays_into_rounding(self._model, effects, δ)
-            is_lost |= _rests_on_a_flat_regressor(self._model.job.system, information, δ)
+            is_lost |= _rests_on_a_flat_regressor(self._model.job, information, δ)
             return xp.where((is_weak & is_lost).any(), xp.maximum(error, _LOST_DIRECTION), error)
 
         return branch(for_whole_batch(~is_weak.any()), lambda: error, with_any_lost)
@@ -109,18 +109,16 @@ class DiffuseStart(Resolver):
         return self.δ_after_rows(self._model.m * np.arange(self._model.N + 1))
 
 
-def has_flat_regressor(system: System) -> Bool[AnyArray, " n"]:
+def flat_regressors_of(system: System) -> Bool[AnyArray, " n"] | None:
     """The states whose loadings mostly move by so little of their size that it may pass for none.
 
     The innovations cannot tell such a regressor from a constant one; only `C` itself can.
     """
-    if system.C.ndim < 3:
-        return np.zeros(system.n, bool)
+    if system.C.ndim < 3 or not any(system.diffuse):
+        return None
     C = stop_gradient(system.C)
     move, least = abs(C[1:] - C[:-1]), _DILUTION * negligible(C) * abs(C[1:])
-    # Padding ends the record in zeros, and the drop to them is no movement.
-    is_clear = (move > least) & (C[1:] != 0)
-    return (((move > 0) & (move <= least)).sum(0) > is_clear.sum(0)).any(0)
+    return (((move > 0) & (move <= least)).sum(0) > (move > least).sum(0)).any(0)
 
 
 def _likelihood_terms(
@@ -220,12 +218,14 @@ def _is_transition_invertible(model: IntervalModel) -> Scalar:
 
 
 def _rests_on_a_flat_regressor(
-    system: System, information: StartInformation, δ: StartPosterior
+    job: Job, information: StartInformation, δ: StartPosterior
 ) -> Bool[AnyArray, " q"]:
     """The unidentified directions that more digits might have identified.
 
-    They are those in which a state that `has_flat_regressor` has more than a marginal share.
+    They are those in which a state with a flat regressor has more than a marginal share.
     """
-    is_flat = has_flat_regressor(system)[states_of_unknowns(system.diffuse, len(δ.root))]
+    if job.flat_regressors is None:
+        return np.zeros(len(δ.root), bool)
+    is_flat = job.flat_regressors[states_of_unknowns(job.system.diffuse, len(δ.root))]
     shares = abs(δ.unidentified) * information.magnitudes[:, None] ** 0.5
     return (is_flat[:, None] & (shares > negligible(shares) ** 0.5 * shares.max(0)[None])).any(0)
