@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, Float, PyTree
 
 from srtm._backend.arrays import Scalar, is_traced
@@ -97,32 +98,25 @@ def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     no_changes = {i: jnp.zeros(a.shape, a.dtype) for i, a in changes.items()}
     right_side = linear(changes, jnp.zeros_like(point))
     derivative = lax.custom_linear_solve(
-        lambda v: v - linear(no_changes, v), right_side, _solution, _solution
+        lambda v: v - linear(no_changes, v), right_side, _solve, _solve
     )
     zeros = jax.tree.map(lambda _: None, found)
     return found, eqx.tree_at(where, zeros, derivative * unit, is_leaf=lambda leaf: leaf is None)
 
 
-def _solution(times: Callable[[Array], Array], target: Float[Array, "m n"]) -> Float[Array, "m n"]:
-    """By generalised conjugate residuals. JAX's own solvers compile `times` several times over."""
-    size, eps = abs(target).max(), jnp.finfo(target.dtype).eps
-
-    def goes_on(state: tuple) -> Array:
-        return (state[0] < _MOST_DIRECTIONS) & (abs(state[2]).max() > eps**0.5)
-
-    def step(state: tuple) -> tuple:
-        k, x, residual, earlier = state
-        pair = jnp.stack([residual, times(residual)])  # A direction, and its image.
-        overlaps = (earlier[:, 1:] * pair[None, 1:]).sum((2, 3), keepdims=True)
-        pair = pair - (overlaps * earlier).sum(0)
-        pair = pair / jnp.sqrt((pair[1] ** 2).sum())
-        length = (pair[1] * residual).sum()
-        return k + 1, x + length * pair[0], residual - length * pair[1], earlier.at[k].set(pair)
-
-    earlier = jnp.zeros((_MOST_DIRECTIONS, 2, *target.shape), target.dtype)
-    first = 0, jnp.zeros_like(target), target / jnp.where(size > 0, size, 1), earlier
-    _, x, residual, _ = lax.while_loop(goes_on, step, first)
-    return jnp.where(abs(residual).max() < _WORST_RESIDUAL, size * x, jnp.nan)
+def _solve(times: Callable[[Array], Array], target: Float[Array, "m n"]) -> Float[Array, "m n"]:
+    """The `x` with `times(x) == target` by GMRES, or NaN if that does not come near."""
+    size, tolerance = abs(target).max(), jnp.finfo(target.dtype).eps ** 0.5
+    target = target / jnp.where(size > 0, size, 1)
+    x, _ = gmres(
+        times,
+        target,
+        tol=tolerance,
+        restart=_MOST_DIRECTIONS,
+        maxiter=1,
+        solve_method="incremental",
+    )
+    return jnp.where(abs(times(x) - target).max() < _WORST_RESIDUAL, size * x, jnp.nan)
 
 
 def _keeping_types(step: Callable[[State], State]) -> Callable[[State], State]:

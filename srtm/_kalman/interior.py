@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray, Scalar, concatenate, namespace, pad
 from srtm._backend.factorisations import orthogonalise, square_root, triangularise
-from srtm._backend.linalg import dot, einsum, eye, sandwich, symmetrise
+from srtm._backend.linalg import dot, eye, sandwich, symmetrise
 from srtm._kalman.condense import OutcomeMaps
 from srtm._kalman.forms.types import Readout
 from srtm._kalman.lower import IntervalModel, per_kind, steps_of
@@ -52,10 +52,9 @@ def interior_means(
 
     if B is None or u is None:
         return apply(maps, statistic)
-    if max(len(A), len(B), A.shape[1], B.shape[1]) > 1:
+    inputs, is_varying = l * u.shape[2], max(len(A), len(B), A.shape[1], B.shape[1]) > 1
+    if is_varying or inputs > min(_MOST_FLAT_INPUTS, len(u)):
         return apply(maps, statistic) + per_kind(_response, A, B, u)[:, :, :nx]
-    if (inputs := l * u.shape[2]) > min(_MOST_FLAT_INPUTS, len(u)):
-        return apply(maps, statistic) + _response_in_blocks(A[0], B[0], u, nx)
     effects, u = _impulse_response(A[0], B[0], l)[None, :, :nx], u.reshape(N, inputs, c)
     if K > 1:
         return apply(maps, statistic) + apply(effects, u)
@@ -79,33 +78,6 @@ def _impulse_response(
     """The state at each step, as a map of the inputs of all the steps."""
     inputs = steps * B.shape[-1]
     return _response(A, B, namespace(A, B).asarray(eye(inputs, A.dtype)).reshape(steps, -1, inputs))
-
-
-def _response_in_blocks(
-    A: Float[AnyArray, "1 n n"],
-    B: Float[AnyArray, "1 n nu"],
-    u: Float[AnyArray, "N l nu c"],
-    nx: int,
-) -> Float[AnyArray, "N l nx c"]:
-    """A loop finds the state before each block of steps, and one product the states inside all."""
-    (N, l, nu, c), n, xp = u.shape, A.shape[-1], namespace(A, B, u)
-    A, B = xp.asarray(A), xp.asarray(B)
-    longest = max(min(_MOST_FLAT_INPUTS // 2 // nu, l, (N - 1) * l // nu), 1)
-    steps = max(steps for steps in range(1, longest + 1) if l % steps == 0)
-    steps = steps if 2 * steps > longest else longest  # Padding costs a copy.
-    blocks = -(-l // steps)
-    u = pad(u, (0, blocks * steps - l), (0, 0), (0, 0)).reshape(N * blocks, steps * nu, c)
-    effects = _impulse_response(A, B, steps)
-    powers = recurrence(lambda Φ, A: dot(A, Φ), eye(n, A.dtype), steps_of(A, steps))
-
-    responses = einsum("zj,kjc->kzc", effects[-1], u).reshape(N, blocks, n, c)
-    side_by_side = rows_of(xp.moveaxis(responses, 0, 2).reshape(blocks, n, N * c))
-    rest = np.zeros((n, N * c), A.dtype)
-    _, starts = loop(lambda x, noise_root: (dot(powers[-1], x) + noise_root, x), rest, side_by_side)
-    starts = xp.moveaxis(starts.reshape(blocks, n, N, c), 2, 0).reshape(N * blocks, n, c)
-    maps = xp.concatenate([powers, effects], -1)[:, :nx].reshape(steps * nx, -1)
-    inside = einsum("zj,kjc->kzc", maps, xp.concatenate([starts, u], 1))
-    return inside.reshape(N, blocks * steps, nx, c)[:, :l]
 
 
 def joint_noise_before_data(

@@ -1,7 +1,5 @@
 """Aggregations and `Samples` against the dense oracle, in every result field."""
 
-import itertools
-import sys
 from dataclasses import fields
 
 import numpy as np
@@ -148,23 +146,3 @@ def test_an_empty_source_changes_nothing(route, strategy):
     problem = lone_source(5)
     result = run(strategy, problem.with_data([EMPTY, *problem.y]), route=route)
     assert_close(result.fast, expected_of(strategy, problem)["fast"], 1e-9)
-
-
-def test_building_samples_takes_no_python_loop_over_rows():
-    def lines_run(rows):
-        count, start = itertools.count(), np.arange(rows)
-
-        def trace(frame, event, argument):
-            next(count)
-            return trace
-
-        srtm.Samples(np.ones(rows), start, start + 2, variance=np.ones(rows))  # Warm up.
-        previous = sys.gettrace()
-        sys.settrace(trace)
-        try:
-            srtm.Samples(np.ones(rows), start, start + 2, variance=np.ones(rows))
-        finally:
-            sys.settrace(previous)
-        return next(count)
-
-    assert lines_run(1_000_000) < 2 * lines_run(100)

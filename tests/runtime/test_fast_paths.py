@@ -197,10 +197,9 @@ def test_the_likelihood_recurs_over_windows_and_not_steps():
 
 
 @on_routes(LOOP, compiled=LOOP)
-@pytest.mark.parametrize("l", [48, 37], ids=["whole blocks", "a last part"])
-def test_a_long_interval_with_varying_inputs(route, strategy, l):
-    """Its inputs are too many for one flat product, so they go in blocks."""
-    assert_matches_oracle(strategy, random_problem(0, l=l, N=3), route=route)
+def test_a_long_interval_with_varying_inputs(route, strategy):
+    """Its inputs are too many for one matrix product."""
+    assert_matches_oracle(strategy, random_problem(0, l=48, N=3), route=route)
 
 
 def complete(problem, **model):
@@ -214,7 +213,7 @@ def complete(problem, **model):
         complete(random_problem(0, N=70), A=np.eye(2), Q=1e-6 * np.eye(2)),
         complete(random_problem(0, l=1, N=70, ny=12)),
     ],
-    ids=["settling", "never settling", "many channels"],
+    ids=["converging", "never converging", "many channels"],
 )
 def test_large_covariances_are_deferred_to_numpy(problem, monkeypatch):
     monkeypatch.setattr("srtm._runtime.deferral._FRESH_PAGES", 0)  # As if they were large.
