@@ -47,6 +47,11 @@ def runs_now() -> bool:
     return _trace_state() == outermost
 
 
+def is_concrete(*trees: object) -> bool:
+    """Whether work on these values is done at once, so that Python can look at its results."""
+    return not is_traced(trees) and runs_now()
+
+
 def outside_traces() -> contextlib.AbstractContextManager:
     """Where JAX allows it, a context in which calls run at once."""
     return (_outside_traces or contextlib.nullcontext)()

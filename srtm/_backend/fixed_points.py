@@ -10,17 +10,12 @@ from jax import lax
 from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, Float, PyTree
 
-from srtm._backend.arrays import Scalar, is_traced
-from srtm._backend.compiling import runs_now
+from srtm._backend.arrays import Scalar
+from srtm._backend.compiling import is_concrete
 
 State = TypeVar("State")
 
 _MOST_DIRECTIONS, _WORST_RESIDUAL = 50, 1e-2
-
-
-def is_concrete(*trees: object) -> bool:
-    """Whether work on these values is done at once, so that Python can look at its results."""
-    return not is_traced(trees) and runs_now()
 
 
 def while_loop(

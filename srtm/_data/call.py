@@ -225,7 +225,7 @@ def job_of_exact_values(
 
 def _with_patterns_if_useful(job: Job) -> Plan:
     """Find the intervals whose values collapse alike, if they may and their gaps are known."""
-    system, plan, readings = job[:3]
+    system, plan, readings = job.system, job.plan, job.readings
     m, rows = readings.observed.shape[1], readings.weights.shape[2]
     if is_varying(system) or not is_worth_collapsing(m, system.n + rows - m):
         return plan

@@ -30,7 +30,7 @@ def is_worth_collapsing(m: int, size: int) -> bool:
     return m > max(size + size // 2, _FEW_VALUES)
 
 
-def is_worth_pooling(system: System, m: int, l: int, size: int) -> bool:
+def is_worth_projecting(system: System, m: int, l: int, size: int) -> bool:
     """Whether values are independent, and far more than the numbers that they read."""
     return system.has_many_sensors and m >= 2 * (size + (l - 1) * system.n)
 
@@ -138,7 +138,7 @@ def collapse(
     noise: Float[AnyArray, "K z z"],
     offset: Float[AnyArray, "_ z c"],
     gains: Float[AnyArray, "K l z n"],
-    may_pool: bool,
+    may_project: bool,
 ) -> Collapsed:
     """Collapse each interval's values, given the maps of each kind's outcome."""
     job, m, s = model.job, model.m, W.shape[-1]
@@ -149,8 +149,8 @@ def collapse(
     values, xp = model.y - offset[:, :m], namespace(W, observed, model.y)
     if plan.live is not None:  # Padding borrows a pattern, in which its values may be observed.
         values = xp.where(plan.live[:, None, None], values, 0)
-    if may_pool and is_worth_pooling(job.system, m, model.l, s):
-        white = _pool_and_whiten(model, W, gains, kind, observed, values)
+    if may_project and is_worth_projecting(job.system, m, model.l, s):
+        white = _project_and_whiten(model, W, gains, kind, observed, values)
     else:
         white = _whiten(model, _rows(noise[:, :m, :m], kind), observed)
 
@@ -189,7 +189,7 @@ def _whiten(
     return _Whitened(xp.where(observed[..., None], white, 0), diagonal(R), log_scale, collinearity)
 
 
-def _pool_and_whiten(
+def _project_and_whiten(
     model: IntervalModel,
     W: Float[AnyArray, "K z s"],
     gains: Float[AnyArray, "K l z n"],
@@ -209,19 +209,19 @@ def _pool_and_whiten(
     std = xp.sqrt(xp.where(observed, R, 1))
     scale = xp.where(observed, 1 / std, 0)
     span = xp.linalg.qr(scale[..., None] * reads)[0]
-    pool = span.mT * scale[:, None]
-    whole = symmetrise(dot(dot(pool, left), dot(pool, right).mT))
+    projection = span.mT * scale[:, None]
+    whole = symmetrise(dot(dot(projection, left), dot(projection, right).mT))
     whole = whole + eye(whole.shape[-1], whole.dtype)[None]
     white = whitener(whole)
     log_scale, collinearity = _pivots(whole, white)
 
     data = values[..., :1]
     scaled = _rows(scale, pattern)[..., None] * data
-    residual_squares = ((scaled - times(span, pattern, times(pool, pattern, data))) ** 2).sum(
+    residual_squares = ((scaled - times(span, pattern, times(projection, pattern, data))) ** 2).sum(
         (1, 2)
     )
     return _Whitened(
-        dot(white, pool), R, log_scale - xp.log(std).sum(-1), collinearity, residual_squares
+        dot(white, projection), R, log_scale - xp.log(std).sum(-1), collinearity, residual_squares
     )
 
 

@@ -35,7 +35,7 @@ class OutcomeMaps(NamedTuple):
 
 
 def condense(
-    model: IntervalModel, form: FormName, may_collapse: bool, *, may_pool: bool
+    model: IntervalModel, form: FormName, may_collapse: bool, *, may_project: bool
 ) -> tuple[CondensedProblem, OutcomeMaps]:
     """The slow problem, and what the way back to the fast rate needs of it.
 
@@ -43,7 +43,7 @@ def condense(
 
     Args:
         may_collapse: Whether many values may be replaced by a few; see `collapse.py`.
-        may_pool: Whether that may also drop their own noise, which the gradient needs.
+        may_project: Whether that may also drop their own noise, which the gradient needs.
     """
     job, N, (size, columns) = model.job, model.N, model.prior.mean.shape
     W, noise, gains = per_kind(_integrate, model.A, model.Q, model.H)
@@ -58,7 +58,7 @@ def condense(
 
     collapsed = None
     if may_collapse and is_worth_collapsing(model.m, size):
-        collapsed = collapse(model, W, noise, offset, gains, may_pool)
+        collapsed = collapse(model, W, noise, offset, gains, may_project)
         intervals = _collapsed_intervals(model, collapsed, offset)
     else:
         maps = model.per_interval(W), model.per_interval(noise), table_rows(offset, N)

@@ -58,7 +58,7 @@ class ErrorEstimate(NamedTuple):
     total: Scalar
 
 
-def has_held_up(error: ErrorEstimate) -> Scalar:
+def has_correct_digits(error: ErrorEstimate) -> Scalar:
     """Whether the recursions met no singular value, and kept some digits."""
     return (error.singular_at < 0) & (error.of_recursions < _NO_DIGIT_LEFT)
 

@@ -10,7 +10,7 @@ from srtm._backend.arrays import Scalar, namespace
 from srtm._kalman.condense import condense
 from srtm._kalman.diffuse.information import log_likelihood_of
 from srtm._kalman.diffuse.start import DiffuseStart
-from srtm._kalman.error import ErrorEstimate, error_estimate, has_held_up
+from srtm._kalman.error import ErrorEstimate, error_estimate, has_correct_digits
 from srtm._kalman.forms import Forms
 from srtm._kalman.forms.types import BackwardPass, CondensedProblem, ForwardPass
 from srtm._kalman.job import Job
@@ -20,6 +20,11 @@ from srtm._kalman.posterior import FilteredPosterior, Posterior
 from srtm._kalman.statistics import statistics_of
 
 Traversal = Literal["loop", "scan"]
+
+_NO_FACTORS = (
+    "This call needs the square-root form, but the forward pass of {} returns no factors. "
+    'Give your filter `forms = ("stable",)`, so that it is never asked for them.'
+)
 
 
 class Strategy(eqx.Module):
@@ -49,7 +54,7 @@ class Strategy(eqx.Module):
         return ("loop",)
 
 
-class Estimates(NamedTuple):
+class JobResult(NamedTuple):
     """What `estimate` returns.
 
     Attributes:
@@ -64,7 +69,7 @@ class Estimates(NamedTuple):
     outputs: dict[str, Any]
 
 
-def estimate(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -> Estimates:
+def estimate(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -> JobResult:
     """Compute some outputs of a job, in the first of the `forms`.
 
     Any further form is one that the caller will fall back on. This attempt can then take
@@ -73,9 +78,11 @@ def estimate(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -> Es
     form, has_fallback = forms[0], len(forms) > 1
     model = lower(job)
     may_collapse = has_fallback and not outputs.need_each_innovation
-    problem, outcomes = condense(model, form, may_collapse, may_pool=not outputs.have_gradient)
+    problem, outcomes = condense(model, form, may_collapse, may_project=not outputs.have_gradient)
 
     forward = strategy.forward(problem)
+    if form == "square-root" and forward.factors is None:
+        raise TypeError(_NO_FACTORS.format(type(strategy).__name__))
     backward = strategy.backward(problem, forward) if outputs.need_backward_pass(job) else None
 
     statistics = statistics_of(model, problem, outcomes, forward, backward)
@@ -83,9 +90,9 @@ def estimate(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -> Es
     error = error_estimate(statistics, start, outputs, has_fallback)
     log_likelihoods = log_likelihood_of(start.information)
     xp = namespace(log_likelihoods)
-    ok = job.valid & has_held_up(error) & xp.isfinite(log_likelihoods).all()
+    ok = job.valid & has_correct_digits(error) & xp.isfinite(log_likelihoods).all()
 
     kind = FilteredPosterior if outputs.are_filtered else Posterior
     posterior = kind(statistics, start, ok, outputs.are_deferred)
     found = {name: getattr(posterior, name) for name in sorted(outputs.names)}
-    return Estimates(xp.where(ok, log_likelihoods[0], -np.inf), ok, error, found)
+    return JobResult(xp.where(ok, log_likelihoods[0], -np.inf), ok, error, found)

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray, concatenate, namespace, pad, pick, sums_by
 from srtm._backend.linalg import diagonal, dot, einsum, inverse, on_diagonal, sandwich
-from srtm._kalman.diffuse.information import StartPosterior, at_right_angles
+from srtm._kalman.diffuse.information import StartPosterior, without_unidentified_part
 from srtm._kalman.diffuse.resolve import integrate_out
 from srtm._kalman.diffuse.start import DiffuseStart
 from srtm._kalman.forms.types import Adjoint, Belief
@@ -33,7 +33,7 @@ def gradient_of(
     model, outcomes = statistics.model, statistics.outcomes
     job, m, n, size = model.job, model.m, model.n, outcomes.W.shape[2]
     given_δ, initial, root = statistics.adjoint_moments()
-    δ = at_right_angles(start.δ)
+    δ = without_unidentified_part(start.δ)
     mean, V = integrate_out(given_δ, δ)
     λ = mean[:, size:, 0]
     system, (dm0, dP0), du = job.system, _through_prior(job, initial, δ), None

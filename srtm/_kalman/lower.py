@@ -25,7 +25,7 @@ from srtm._scans.series import Series, as_table, each, table_rows
 
 Mapped = TypeVar("Mapped")
 
-_FEWEST_TO_CONVERGE = 32
+_FEWEST_TO_CONVERGE = 32  # Intervals. Fewer seldom reach a steady state.
 
 
 class IntervalModel(NamedTuple):
@@ -112,7 +112,7 @@ def times(
 
 def lower(job: Job) -> IntervalModel:
     """The job on its grid. The paper's case, (6), passes through untouched."""
-    system, plan, readings, prior = job[:4]
+    system, plan, readings, prior = job.system, job.plan, job.readings, job.prior
     (N, m), (_, l, rows), n = readings.observed.shape, readings.weights.shape, system.n
     xp, columns = namespace(readings.y, system.A), prior.belief.mean.shape[1]
 
@@ -184,7 +184,7 @@ def own_variances(job: Job) -> Series[Float[AnyArray, " m"]]:
 
 
 def _unchanged_intervals(job: Job) -> Bool[AnyArray, " N"] | None:
-    system, plan, readings = job[:3]
+    system, plan, readings = job.system, job.plan, job.readings
     matrices = system.A, system.C, system.Q, system.R
     has_own_kinds = plan.kind is None and len(readings.weights) > 1
     if has_own_kinds or is_varying(system):

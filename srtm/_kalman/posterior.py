@@ -1,10 +1,12 @@
 """Every output of `estimate`, each as one property.
 
 An estimate takes two stages. `statistics` and `expand` give a `Belief`, which is conditional on
-the unknowns `δ` of a diffuse start, and `resolve` integrates those out, which gives an `Estimate`.
+the unknowns `δ` of a diffuse start, and `_resolve` integrates those out, which gives an `Estimate`.
 Results are made only of the second type.
 
-To add an output, add a property here and ask for it by name, as `_results/assembly.py` does.
+To add an output, add a property here and ask for it by name, as `_results/assembly.py` does. Time
+axes here may run past the record's end, through padding or a last interval that is not full, so
+pick or cut rows there, where `call.steps` is known.
 """
 
 import functools
@@ -37,7 +39,7 @@ class Posterior:
         self, statistics: Statistics, start: DiffuseStart, ok: Scalar, is_deferred: bool
     ) -> None:
         self.statistics, self.start, self.ok, self.is_deferred = statistics, start, ok, is_deferred
-        self.model = statistics.model
+        self.model, self.resolver = statistics.model, start.resolver
         self.system, self.plan = self.model.job.system, self.model.job.plan
 
     @functools.cached_property
@@ -46,13 +48,13 @@ class Posterior:
         if self.model.l == 1:
             return self._ends
         states = expand.states(self.statistics, self.is_deferred)
-        return self._resolve_steps(states, self._δ_for(self.model.interval_of_step))
+        return self._resolve(states, self.model.interval_of_step)
 
     @property
     def means(self) -> Float[AnyArray, "T nx ..."]:
         """The means of `fast`, with no work on its covariances."""
         means = expand.state_means(self.statistics)
-        return self.start.resolve_means(means, self.start.δ, self.model.interval_of_step)
+        return self.resolver.resolve_means(means, self.start.δ, self.model.interval_of_step)
 
     @property
     def variances(self) -> Float[AnyArray, "T nx"]:
@@ -72,8 +74,8 @@ class Posterior:
         if self.model.l == 1:
             return self._ends.moments
         states, intervals = expand.joint_states(self.statistics), np.arange(self.model.N)
-        scale = namespace(self.model.scale).tile(self.start.scale, self.model.l)
-        return self.start.resolve(states, self._δ_for(intervals), intervals, scale).moments
+        scale = namespace(self.model.scale).tile(self.resolver.scale, self.model.l)
+        return self._resolve(states, intervals, scale).moments
 
     @property
     def aggregate(self) -> Estimate:
@@ -86,7 +88,7 @@ class Posterior:
     @property
     def initial(self) -> Estimate:
         """The user's states before the first step."""
-        return self.start.resolve(self.statistics.initial, self.start.δ, np.array(0)).moments
+        return self.resolver.resolve(self.statistics.initial, self.start.δ, np.array(0)).moments
 
     @property
     def gradient(self) -> tuple[System, Readings]:
@@ -127,21 +129,26 @@ class Posterior:
 
     @functools.cached_property
     def _ends(self) -> Estimate:
-        intervals = np.arange(self.model.N)
-        return self.start.resolve(self.statistics.ends, self._δ_for(intervals), intervals)
+        return self._resolve(self.statistics.ends, np.arange(self.model.N))
+
+    def _resolve(
+        self,
+        belief: Belief,
+        intervals: Int[AnyArray, "..."],
+        scale: Float[AnyArray, "... n"] | None = None,
+    ) -> Estimate:
+        """The estimates of states in some intervals. `scale` is as for `Resolver.resolve`."""
+        return self.resolver.resolve(belief, self._δ_for(intervals), intervals, scale)
 
     def _δ_for(self, intervals: Int[AnyArray, "..."]) -> StartPosterior | None:
         """What the data that the states in some intervals may use say about `δ`."""
         return self.start.δ
 
-    def _resolve_steps(self, states: Belief, δ: StartPosterior | None) -> Estimate:
-        return self.start.resolve(states, δ, self.model.interval_of_step)
-
     def _resolve_samples(
         self, values: Belief, δ: StartPosterior | None, scale: Float[AnyArray, "N S w"] | None
     ) -> Estimate:
         """An entry for each of the `S` samples of each interval in turn."""
-        mean, cov, *_ = self.start.resolve(values, δ, np.arange(self.model.N)[:, None], scale)
+        mean, cov, *_ = self.resolver.resolve(values, δ, np.arange(self.model.N)[:, None], scale)
         is_deferred = isinstance(cov, expand.DeferredCovariances)
         return Estimate(_end_to_end(mean), cov if is_deferred else _end_to_end(cov))
 
@@ -188,7 +195,7 @@ class FilteredPosterior(Posterior):
     def innovations(self) -> Float[AnyArray, "N m ..."]:
         """The whitened prediction error of each value; NaN where it is missing."""
         errors, observed = self.start.innovations, self.model.job.readings.observed
-        return self.start.like_data(namespace(errors).where(observed[..., None], errors, np.nan))
+        return self.resolver.like_data(namespace(errors).where(observed[..., None], errors, np.nan))
 
     def _δ_for(self, intervals: Int[AnyArray, "..."]) -> StartPosterior | None:
         closing = self.plan.closing
@@ -200,6 +207,9 @@ class FilteredPosterior(Posterior):
         """The states at each step, given the first `counts` of their interval's values."""
         δ = self.start.δ_after_rows(by_step(self.plan, self._rows_so_far(counts)))
         return self._resolve_steps(expand.states_given_rows(self.statistics, counts), δ)
+
+    def _resolve_steps(self, states: Belief, δ: StartPosterior | None) -> Estimate:
+        return self.resolver.resolve(states, δ, self.model.interval_of_step)
 
     def _rows_so_far(self, counts: Int[AnyArray, "K j"]) -> Int[AnyArray, "N j"]:
         """From counts of measurement rows within an interval to counts within the record."""

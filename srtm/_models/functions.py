@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from srtm._backend.arrays import AnyArray, is_on_host, is_traced, to_host
-from srtm._backend.fixed_points import is_concrete
+from srtm._backend.compiling import is_concrete
 from srtm._backend.programs import Staged, overruns, stage
 from srtm._checks import describe
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from srtm._arrays import Integer, Numbers, as_floats
 from srtm._backend.arrays import AnyArray, is_traced, namespace
-from srtm._backend.fixed_points import is_concrete
+from srtm._backend.compiling import is_concrete
 from srtm._backend.linalg import is_correlated
 from srtm._checks import ConvergenceWarning, Verdict, callers_level
 from srtm._data.call import Call, Data, checked_call, placement_of
@@ -20,7 +20,7 @@ from srtm._kalman.outputs import Outputs
 from srtm._models.base import Model, inspection_of
 from srtm._models.functions import functions_of, require_finite
 from srtm._nonlinear import sites as ep
-from srtm._nonlinear.corrections import Corrections, Exact
+from srtm._nonlinear.corrections import Corrections, NoCorrections
 from srtm._nonlinear.extended import extended_filter
 from srtm._nonlinear.iteration import Loop, State, iterated, linear_job, linearisation_of, misfit_of
 from srtm._nonlinear.linearisation import Problem, linearise_at, linearise_at_logs, logs_of_data
@@ -54,11 +54,11 @@ def linear_call(
     options: Options = _DEFAULTS,
     asked: Samples | None = None,
     draws: int = 0,
-) -> tuple[Call, Exact]:
+) -> tuple[Call, NoCorrections]:
     """A call that the engine can run, and what turns its results into those of the one given."""
     call = checked_call(inspection_of(model), y, u, steps, outputs, asked=asked, draws=draws)
     if call.is_exact:
-        return call, Exact()
+        return call, NoCorrections()
     with np.errstate(all="ignore"):
         problem = _problem(model, call)
         if outputs.are_filtered:

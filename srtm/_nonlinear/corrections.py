@@ -30,7 +30,7 @@ _TOO_UNCERTAIN = (
 )
 
 
-class Exact:
+class NoCorrections:
     """A linear Gaussian call, whose results need nothing."""
 
     def smoothed(self, result: SmootherResult, job: Job) -> SmootherResult:
@@ -47,7 +47,7 @@ class Exact:
 
 
 @dataclass(frozen=True)
-class Corrections(Exact):
+class Corrections(NoCorrections):
     """The job left out the channels' offsets and logarithms, and the values' true laws."""
 
     problem: Problem

@@ -12,9 +12,10 @@ import jax
 import numpy as np
 
 from srtm._backend.arrays import Scalar, namespace, to_host
-from srtm._backend.fixed_points import fixed_point, implicit_fixed_point, is_concrete, while_loop
+from srtm._backend.compiling import is_concrete
+from srtm._backend.fixed_points import fixed_point, implicit_fixed_point, while_loop
 from srtm._backend.linalg import diagonal, epsilon
-from srtm._kalman.estimate import Estimates, Strategy
+from srtm._kalman.estimate import JobResult, Strategy
 from srtm._kalman.job import Job
 from srtm._kalman.outputs import Outputs
 from srtm._models.functions import NotFiniteError
@@ -290,5 +291,5 @@ def _solution(
     return Point(path, Stacked(system.m0, readings.u[: problem.steps], of_values)), found.ok
 
 
-def _run(loop: Loop, job: Job, outputs: Outputs) -> Estimates:
+def _run(loop: Loop, job: Job, outputs: Outputs) -> JobResult:
     return to_host(run_one_pass(job, loop.strategy, outputs))

@@ -10,7 +10,7 @@ from srtm._backend.arrays import AnyArray, is_traced, namespace, to_device
 from srtm._data.call import Call
 from srtm._data.placement import first_rows
 from srtm._kalman.diffuse.resolve import Estimate
-from srtm._kalman.estimate import Estimates
+from srtm._kalman.estimate import JobResult
 from srtm._kalman.outputs import Outputs
 from srtm._models.plant import Plant
 from srtm._results.gaussian import Gaussian, assembled, gaussian_of
@@ -23,7 +23,7 @@ FILTER_OUTPUTS = Outputs(
 SMOOTHER_OUTPUTS = Outputs.of("fast", "slow", "aggregate", "initial")
 
 
-def filter_result(call: Call, estimates: Estimates) -> FilterResult:
+def filter_result(call: Call, estimates: JobResult) -> FilterResult:
     """What `Filter.filter` returns, from the `FILTER_OUTPUTS`."""
     found = estimates.outputs
     return assembled(
@@ -35,7 +35,7 @@ def filter_result(call: Call, estimates: Estimates) -> FilterResult:
     )
 
 
-def smoother_result(call: Call, estimates: Estimates) -> SmootherResult:
+def smoother_result(call: Call, estimates: JobResult) -> SmootherResult:
     """What `Smoother.smooth` returns, from the `SMOOTHER_OUTPUTS`."""
     found = estimates.outputs
     return assembled(
@@ -75,7 +75,7 @@ def _where_defined(found: Estimate, defined: Bool[AnyArray, "rows columns"]) -> 
     return Estimate(where(defined, found.mean, np.nan), where(both, found.cov, np.nan))
 
 
-def _shared_fields(call: Call, estimates: Estimates) -> dict[str, Any]:
+def _shared_fields(call: Call, estimates: JobResult) -> dict[str, Any]:
     found, intervals = estimates.outputs, call.steps // call.job.system.l
     scalars = estimates.log_likelihood, estimates.ok, estimates.error.total
     log_likelihood, ok, rounding = to_device(scalars)

@@ -23,7 +23,7 @@ class Passes(eqx.Module):
     trust: Any
 
 
-class Questions:
+class ResultMethods:
     """The methods of `FilterResult` and `SmootherResult`. A filter's follow its `fast`."""
 
     fast: Gaussian
@@ -100,20 +100,20 @@ class Questions:
         return f"{type(self).__name__}(\n{''.join(fields)})"
 
 
-def why_unidentified(result: Questions, signal: Gaussian | None = None) -> str | None:
+def why_unidentified(result: ResultMethods, signal: Gaussian | None = None) -> str | None:
     """Which part keeps the data from identifying a concrete result's signal, if any does."""
     channels = result._channels
     signal = signal_of(channels, result.fast) if signal is None else signal
     return unidentified_in(channels, signal, _informed_steps(result))
 
 
-def warn_unless_identified(result: Questions, signal: Gaussian | None = None) -> None:
+def warn_unless_identified(result: ResultMethods, signal: Gaussian | None = None) -> None:
     """`why_unidentified`, as a warning."""
     if cause := why_unidentified(result, signal):
         warnings.warn(cause, IdentificationWarning, stacklevel=callers_level())
 
 
-def _informed_steps(result: Questions) -> slice:
+def _informed_steps(result: ResultMethods) -> slice:
     """The steps that all the data inform. Any filter with a diffuse start begins unidentified."""
     return slice(-1, None) if hasattr(result, "realtime") else slice(None)
 
@@ -144,7 +144,7 @@ Predicted = TypeVar("Predicted", covariant=True, bound=_Gaussians, default=_Gaus
 Joint = TypeVar("Joint", covariant=True, bound=Gaussian | None, default=Gaussian | None)
 
 
-class FilterResult(Questions, eqx.Module, Generic[Innovations, Joint, Predicted]):
+class FilterResult(ResultMethods, eqx.Module, Generic[Innovations, Joint, Predicted]):
     """What a `Filter` returns, for `T` fast steps in intervals of `l`.
 
     Its type parameters are the types of `innovations`, `joint` and `predicted`.
@@ -181,7 +181,7 @@ class FilterResult(Questions, eqx.Module, Generic[Innovations, Joint, Predicted]
     _passes: Passes | None
 
 
-class SmootherResult(Questions, eqx.Module, Generic[Aggregate, Joint]):
+class SmootherResult(ResultMethods, eqx.Module, Generic[Aggregate, Joint]):
     """What a `Smoother` returns, for `T` fast steps: every estimate given all data.
 
     Its type parameters are the types of `aggregate` and `joint`.

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from srtm._kalman.collapse import is_worth_collapsing, is_worth_pooling
+from srtm._kalman.collapse import is_worth_collapsing, is_worth_projecting
 from srtm._kalman.estimate import Traversal
 from srtm._kalman.forms import Forms
 from srtm._kalman.job import Job
@@ -63,8 +63,8 @@ def numpy_seconds(
     collapsing = 0.0
     if is_worth_collapsing(m, size) and len(forms) > 1 and not outputs.need_each_innovation:
         patterns = N if job.plan.example is None else len(job.plan.example)
-        is_pooled = is_worth_pooling(job.system, m, l, size) and not outputs.have_gradient
-        rows = size + (l - 1) * n if is_pooled else m
+        is_projected = is_worth_projecting(job.system, m, l, size) and not outputs.have_gradient
+        rows = size + (l - 1) * n if is_projected else m
         collapsing = (
             patterns * (100 * _MATRIX + _BY_LIBRARY * 4 * m * rows**2) + N * m * 20 * _MULTIPLY
         )

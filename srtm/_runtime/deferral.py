@@ -9,7 +9,7 @@ import numpy as np
 from srtm._backend.arrays import is_on_host, to_host
 from srtm._backend.compiling import is_on_cpu
 from srtm._kalman.diffuse.resolve import Estimate
-from srtm._kalman.estimate import Estimates, Strategy
+from srtm._kalman.estimate import JobResult, Strategy
 from srtm._kalman.expand import DeferredCovariances
 from srtm._kalman.forms import Forms
 from srtm._kalman.job import Job
@@ -22,7 +22,7 @@ _INTERVALS_FOR_EACH_GAP = 64  # With more gaps, the covariances seldom reach the
 
 def is_worth_deferring(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -> bool:
     """Whether a job's covariances are large and mostly repeat, and nothing else reads them."""
-    system, plan, (weights, y, observed, variance, _) = job[:3]
+    system, plan, (weights, y, observed, variance, _) = job.system, job.plan, job.readings
     (N, m), l = observed.shape, weights.shape[1]
     size = N * (l * system.nx**2 * (l > 1) + m**2 * (plan.sample_rows is None)) * y.dtype.itemsize
     if size < _FRESH_PAGES or not (is_on_cpu() and is_on_host(job)):
@@ -35,7 +35,7 @@ def is_worth_deferring(job: Job, strategy: Strategy, outputs: Outputs, forms: Fo
     return has_steady_state and is_final and is_regular and _INTERVALS_FOR_EACH_GAP * changes < N
 
 
-def with_deferred_computed(estimates: Estimates, job: Job) -> Estimates:
+def with_deferred_computed(estimates: JobResult, job: Job) -> JobResult:
     """The estimates, with arrays in place of any `DeferredCovariances`."""
     outputs = dict(estimates.outputs)
     for name, found in outputs.items():

@@ -10,7 +10,7 @@ from srtm._backend.arrays import is_traced, to_numpy
 from srtm._checks import AccuracyWarning, callers_level, tolerated_error
 from srtm._data.call import Call
 from srtm._kalman.error import ErrorEstimate
-from srtm._kalman.estimate import Estimates, Strategy
+from srtm._kalman.estimate import JobResult, Strategy
 from srtm._kalman.job import Job
 from srtm._kalman.outputs import Outputs
 from srtm._labels import NO_LABELS, Labels
@@ -30,12 +30,12 @@ _NO_FALLBACK = (
 )
 
 
-def checked_run(call: Call, strategy: Strategy, outputs: Outputs) -> Estimates:
+def checked_run(call: Call, strategy: Strategy, outputs: Outputs) -> JobResult:
     """Run a call's job. Raise if it broke down, and warn if it lost many digits."""
     return checked(call, strategy, outputs, run(call.job, strategy, outputs))
 
 
-def checked(call: Call, strategy: Strategy, outputs: Outputs, estimates: Estimates) -> Estimates:
+def checked(call: Call, strategy: Strategy, outputs: Outputs, estimates: JobResult) -> JobResult:
     """The estimates of a call, unless they are known to be wrong."""
     if is_traced(estimates.ok, estimates.error):
         return estimates

@@ -25,7 +25,7 @@ def _room(count: int) -> int:
 
 def padded(job: Job) -> Job:
     """A job on the host, followed by intervals in which nothing happens."""
-    system, plan, readings = job[:3]
+    system, plan, readings = job.system, job.plan, job.readings
     real, l, kinds = len(readings.y), readings.weights.shape[1], len(readings.weights)
     N = padded_length(real + (plan.interval is not None))  # Uneven steps need one to belong to.
     T = N * l if plan.interval is None else padded_length(len(plan.interval))
@@ -40,6 +40,9 @@ def padded(job: Job) -> Job:
         for name, length in lengths.items()
         if (matrix := getattr(system, name)) is not None and matrix.ndim == 3
     }
+    if "A" in varying:  # Zeros would make it look singular to the checks of a diffuse start.
+        is_padding = np.arange(T)[:, None, None] >= len(system.A)
+        varying["A"] = np.where(is_padding, np.eye(system.n, dtype=system.A.dtype), varying["A"])
     example = plan.example
     if example is not None and plan.pattern is not None:
         example = to(_room(len(example)), example)

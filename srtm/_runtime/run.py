@@ -12,15 +12,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from srtm._backend.arrays import namespace, to_numpy
-from srtm._backend.compiling import quick_jit
+from srtm._backend.compiling import is_concrete, quick_jit
 from srtm._backend.control import numpy_or_jit
-from srtm._backend.fixed_points import is_concrete
 from srtm._backend.meshes import varying_like
 from srtm._backend.precision import is_float32_by_default
 from srtm._backend.primitives.callback import redone_on_host
 from srtm._checks import tolerated_error
 from srtm._kalman.error import is_accurate
-from srtm._kalman.estimate import Estimates, Strategy, estimate
+from srtm._kalman.estimate import JobResult, Strategy, estimate
 from srtm._kalman.forms import Forms
 from srtm._kalman.job import Job
 from srtm._kalman.outputs import GRADIENTS, LIKELIHOOD_ONLY, Outputs
@@ -34,14 +33,14 @@ class DigitsLost(Exception):
     """An attempt was not accurate enough, and there is another form to fall back on."""
 
 
-def run(job: Job, strategy: Strategy, outputs: Outputs) -> Estimates:
+def run(job: Job, strategy: Strategy, outputs: Outputs) -> JobResult:
     """The estimates of a job. Their arrays may be NumPy's, and may end in padding."""
     if not is_concrete(job, strategy):
         return _run_traced(job, strategy, outputs)
     return with_fallback(functools.partial(attempt, job, strategy, outputs), strategy.forms)
 
 
-def run_one_pass(job: Job, strategy: Strategy, outputs: Outputs) -> Estimates:
+def run_one_pass(job: Job, strategy: Strategy, outputs: Outputs) -> JobResult:
     """`run` for a pass of an iteration. A traced one only steers the next, so has no fallback."""
     if is_concrete(job, strategy) or strategy.forms[0] == "square-root":
         return run(job, strategy, outputs)
@@ -55,7 +54,7 @@ def with_fallback(attempt: Callable[[Forms], Result], forms: Forms) -> Result:
     return attempt(forms[1:])
 
 
-def attempt(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -> Estimates:
+def attempt(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -> JobResult:
     """`estimate` a concrete job by the quickest route. This may raise `DigitsLost`."""
     route, padded = choose_route(job, strategy, outputs, forms)
     if route is not Route.COMPILED:
@@ -68,7 +67,7 @@ def attempt(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -> Est
 
 def attempt_on_numpy(
     job: Job, strategy: Strategy, outputs: Outputs, forms: Forms, is_fallback_slow: bool = False
-) -> Estimates:
+) -> JobResult:
     """`attempt` on NumPy, however large the job. `is_fallback_slow` is as for `is_accurate`."""
     log_attempt(Route.NUMPY, forms)
     with np.errstate(all="ignore"):  # Overflow shows in the error estimate, as it does under JAX.
@@ -76,14 +75,14 @@ def attempt_on_numpy(
 
 
 def _if_accurate(
-    found: Estimates, job: Job, forms: Forms, is_fallback_slow: bool = False
-) -> Estimates:
+    found: JobResult, job: Job, forms: Forms, is_fallback_slow: bool = False
+) -> JobResult:
     if len(forms) > 1 and not is_accurate(to_numpy(found.error), job, is_fallback_slow):
         raise DigitsLost
     return found
 
 
-def _through_jax(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -> Estimates:
+def _through_jax(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -> JobResult:
     """`eqx.filter_jit(estimate)`, without the overhead that would show beside a short call."""
     arrays, rest = arrays_and_rest(strategy)
     # Cast any later, a derivative would sum over devices inside a branch that not all take.
@@ -91,40 +90,40 @@ def _through_jax(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -
 
 
 @functools.partial(quick_jit, static_argnums=0)
-def _compiled(static: tuple, job: Job, arrays: list) -> Estimates:
+def _compiled(static: tuple, job: Job, arrays: list) -> JobResult:
     rest, outputs, forms = static
     with jax.default_matmul_precision("highest"):  # For users' strategies too.
         return estimate(jax.tree.map(jnp.asarray, job), rest.with_arrays(arrays), outputs, forms)
 
 
-def _run_traced(job: Job, strategy: Strategy, outputs: Outputs) -> Estimates:
+def _run_traced(job: Job, strategy: Strategy, outputs: Outputs) -> JobResult:
     if "square-root" in strategy.forms:
         return _traced_with_fallback(job, strategy, outputs)
     return _nan_unless_ok(_through_jax(job.with_split_prior(), strategy, outputs, strategy.forms))
 
 
 @eqx.filter_custom_jvp
-def _traced_with_fallback(job: Job, strategy: Strategy, outputs: Outputs) -> Estimates:
+def _traced_with_fallback(job: Job, strategy: Strategy, outputs: Outputs) -> JobResult:
     """The program holds the first form alone. Where that loses digits, it calls back to NumPy."""
     forms = strategy.forms
     if len(forms) == 1:
         return _nan_unless_ok(_through_jax(job.with_split_prior(), strategy, outputs, forms))
     found = _through_jax(job, strategy, outputs, forms)
     is_lost = ~is_accurate(found.error, job) & job.valid
-    # On NumPy a strategy reads none of its own arrays, and the callback must hold no tracer.
-    on_host: Any = eqx.filter(strategy, eqx.is_array, inverse=True)
+    arrays, rest = arrays_and_rest(strategy)
 
-    def redo(job: Job) -> Estimates:
+    def redo(given: tuple[Job, list]) -> JobResult:
+        job, on_host = given[0], rest.with_arrays(given[1])
         # A traced prior may merely be wide, and then splitting it is the cheaper cure.
         again = functools.partial(attempt_on_numpy, job.with_split_prior(), on_host, outputs)
         return _nan_unless_ok(with_fallback(again, forms if job.split_prior else forms[1:]))
 
     failed_if_lost = _nan_unless_ok(found._replace(ok=found.ok & ~is_lost))
-    return redone_on_host(is_lost, failed_if_lost, redo, job)
+    return redone_on_host(is_lost, failed_if_lost, redo, (job, arrays))
 
 
 @_traced_with_fallback.def_jvp
-def _derivative_of_estimates(primals: tuple, tangents: tuple) -> tuple[Estimates, Estimates]:
+def _derivative_of_estimates(primals: tuple, tangents: tuple) -> tuple[JobResult, JobResult]:
     """The factor of a singular matrix has no derivative, so take that of the covariance form.
 
     The error estimate is then that form's too. The log-likelihood has a derivative of its own.
@@ -132,9 +131,11 @@ def _derivative_of_estimates(primals: tuple, tangents: tuple) -> tuple[Estimates
     job, strategy, outputs = primals
     found = _traced_with_fallback(*primals)
 
-    def in_covariance_form(job: Job) -> Estimates:
+    def in_covariance_form(job: Job) -> JobResult:
         estimates = _through_jax(job.with_split_prior(), strategy, outputs, ("stable",))
-        if outputs.have_covariances:  # These are the calls whose results show it.
+        # `filter` and `smooth` also return the log-likelihood. Its own derivative needs a backward
+        # pass over the whole record, which a filter's `closing` would cut at each interval's end.
+        if outputs.have_covariances:
             whole = job._replace(plan=job.plan._replace(closing=None))
             estimates = estimates._replace(log_likelihood=traced_log_likelihood(whole, strategy))
         return _nan_unless_ok(estimates._replace(ok=estimates.ok & found.ok))
@@ -164,7 +165,7 @@ def _derivative_of_log_likelihood(primals: tuple, tangents: tuple) -> tuple[Arra
 
 
 @numpy_or_jit
-def _nan_unless_ok(estimates: Estimates) -> Estimates:
+def _nan_unless_ok(estimates: JobResult) -> JobResult:
     """A traced call cannot raise, so a failure must show in its numbers.
 
     Nor can it warn. So if it is in float32 by JAX's default, what would draw a warning fails.
@@ -180,4 +181,4 @@ def _nan_unless_ok(estimates: Estimates) -> Estimates:
         name: unless_ok(0 if name in GRADIENTS else np.nan, output)
         for name, output in estimates.outputs.items()
     }
-    return Estimates(unless_ok(-np.inf, estimates.log_likelihood), ok, error, outputs)
+    return JobResult(unless_ok(-np.inf, estimates.log_likelihood), ok, error, outputs)

@@ -19,7 +19,7 @@ from srtm._data.call import Data, Several
 from srtm._data.samples import Channels, NamedAggregation, RecordLike, Samples, checked_channels
 from srtm._data.sources import labels_with
 from srtm._kalman.error import good_enough
-from srtm._kalman.estimate import Estimates, Traversal
+from srtm._kalman.estimate import JobResult, Traversal
 from srtm._kalman.forms import checked_form
 from srtm._kalman.forms.types import BackwardPass, CondensedProblem, FormName, ForwardPass
 from srtm._kalman.job import Job
@@ -170,7 +170,7 @@ def _suits_a_scan(problem: CondensedProblem) -> bool:
 
 def run_on_host(
     job: Job, outputs: Outputs, form: FormName = "stable", *, is_fallback_slow: bool = False
-) -> Estimates:
+) -> JobResult:
     """Run a job on NumPy, however large it is. `is_fallback_slow` is as for `is_accurate`."""
     smoother = _cpu(form)[1]
     attempt = functools.partial(

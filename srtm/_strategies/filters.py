@@ -23,9 +23,8 @@ from srtm._results import FilterResult, Gaussian
 from srtm._results.assembly import FILTER_OUTPUTS, filter_result
 from srtm._runtime.failures import checked_run
 from srtm._runtime.run import traced_log_likelihood
-from srtm._scans.base import Scan, prefixes
+from srtm._scans.base import Scan
 from srtm._scans.built_in import CpuScan, default_scan
-from srtm._scans.loop import step_through
 from srtm._strategies.recur import SlowProblem, filter_recur, filtered_by_recur
 from srtm._typing import CheckedAs
 
@@ -57,15 +56,7 @@ class Filter(Strategy):
 
     def backward(self, problem: CondensedProblem, forward: ForwardPass) -> BackwardPass:
         """The backward pass that the likelihood's gradient needs. By default it is a loop."""
-        recursion = smoother_recursion(problem, forward, "stable")
-        steps = step_through(
-            recursion.step,
-            recursion.start,
-            recursion.intervals,
-            recursion.steady_state,
-            reverse=True,
-        )
-        return recursion.from_steps(steps)
+        return smoother_recursion(problem, forward, "stable").by_loop(reverse=True)
 
     # fmt: off
     @overload
@@ -175,11 +166,7 @@ class SequentialIMKF(Filter):
 
     def forward(self, problem: CondensedProblem) -> ForwardPass:
         """Predict and update across one interval after another, by the paper's (12)."""
-        recursion = filter_recursion(problem, self.form)
-        steps = step_through(
-            recursion.step, recursion.start, recursion.intervals, recursion.steady_state
-        )
-        return recursion.from_steps(steps)
+        return filter_recursion(problem, self.form).by_loop()
 
     @final
     def recur(self, problem: SlowProblem) -> Gaussian:
@@ -216,17 +203,11 @@ class ParallelIMKF(Filter):
 
     def forward(self, problem: CondensedProblem) -> ForwardPass:
         """Scan the paper's filtering elements (25) under their operator (27)."""
-        recursion = filter_recursion(problem, self.form)
-        found = prefixes(self.scan, recursion.combine, recursion.elements(), recursion.identity())
-        return recursion.from_scan(found)
+        return filter_recursion(problem, self.form).by_scan(self.scan)
 
     def backward(self, problem: CondensedProblem, forward: ForwardPass) -> BackwardPass:
         """See `Filter.backward`. Here it is a scan too."""
-        recursion = smoother_recursion(problem, forward, "stable")
-        found = prefixes(
-            self.scan, recursion.combine, recursion.elements(), recursion.identity(), reverse=True
-        )
-        return recursion.from_scan(found)
+        return smoother_recursion(problem, forward, "stable").by_scan(self.scan, reverse=True)
 
     @final
     def recur(self, problem: SlowProblem) -> Gaussian:

@@ -30,9 +30,8 @@ from srtm._nonlinear.call import Options, linear_call
 from srtm._results import Gaussian, SmootherResult
 from srtm._results.assembly import SMOOTHER_OUTPUTS, smoother_result
 from srtm._runtime.failures import checked_run
-from srtm._scans.base import Scan, prefixes
+from srtm._scans.base import Scan
 from srtm._scans.built_in import CpuScan, default_scan
-from srtm._scans.loop import step_through
 from srtm._scans.series import Series
 from srtm._strategies import chunks
 from srtm._strategies.filters import Filter, Form, ParallelIMKF, SequentialIMKF, forms_from
@@ -238,15 +237,7 @@ class SequentialIMS(Smoother):
 
     def backward(self, problem: CondensedProblem, forward: ForwardPass) -> BackwardPass:
         """Step back across one interval after another, from the last."""
-        recursion = smoother_recursion(problem, forward, self.form)
-        steps = step_through(
-            recursion.step,
-            recursion.start,
-            recursion.intervals,
-            recursion.steady_state,
-            reverse=True,
-        )
-        return recursion.from_steps(steps)
+        return smoother_recursion(problem, forward, self.form).by_loop(reverse=True)
 
     @final
     def recur(
@@ -287,11 +278,7 @@ class ParallelIMS(Smoother):
 
     def backward(self, problem: CondensedProblem, forward: ForwardPass) -> BackwardPass:
         """Scan the smoothing elements under the paper's operator (30), from the last."""
-        recursion = smoother_recursion(problem, forward, self.form)
-        found = prefixes(
-            self.scan, recursion.combine, recursion.elements(), recursion.identity(), reverse=True
-        )
-        return recursion.from_scan(found)
+        return smoother_recursion(problem, forward, self.form).by_scan(self.scan, reverse=True)
 
     @final
     def recur(

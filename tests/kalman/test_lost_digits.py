@@ -11,7 +11,7 @@ import pytest
 from hard_families import errors_of
 from hard_models import SINGULAR, TREND, across_a_gap, two_states, with_noise_for_data
 from harness import STRATEGIES, arguments, expected_precisely, on_routes, over, run, scaled_error
-from routing import COMPILED, JIT, NUMPY, ROUTES, taking
+from routing import COMPILED, JIT, NUMPY, PADDED, ROUTES, taking
 
 import srtm
 
@@ -125,6 +125,15 @@ def test_a_warning_points_at_the_callers_line(route):
     with taking(route), pytest.warns(srtm.AccuracyWarning) as caught:
         srtm.ParallelIMS().smooth(*arguments(growing(1.3)))
     assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize("route", [NUMPY, PADDED])
+def test_a_direction_lost_to_rounding_draws_a_warning_whatever_the_padding(route):
+    """One mode of a diffuse start decays by 1e-40 before the first value."""
+    A = np.tile([[0.55, 0.45], [0.45, 0.55]], (100, 1, 1))
+    model = srtm.DualRateLinearModel(A=A, C=[[1, 0]], Q=np.eye(2), R=1, l=20, diffuse=True)
+    with taking(route), pytest.warns(srtm.AccuracyWarning):
+        srtm.smooth(model, [np.nan, np.nan, 0.3, -0.2, 0.5])
 
 
 def test_a_warning_names_the_true_cause():

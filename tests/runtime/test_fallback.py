@@ -32,7 +32,44 @@ def test_only_the_members_of_a_batch_that_need_it_fall_back(transform):
     assert_close(found, np.array([list(map(one_sensors, row)) for row in noises]), 1e-9)
 
 
-def test_so_does_a_call_inside_a_loop():
+class Shifted(srtm.SequentialIMKF):
+    shift: jax.Array
+
+    def forward(self, problem):
+        prior = problem.prior._replace(mean=problem.prior.mean + self.shift)
+        return super().forward(problem._replace(prior=prior))
+
+
+def test_a_subclass_keeps_its_own_arrays_in_the_fallback():
+    def twins(m0):
+        return srtm.DualRateLinearModel(
+            A=0.9, C=[[1], [1]], Q=1, m0=m0, P0=1, R=HARD * np.eye(2), l=4
+        )
+
+    with attempts_made() as attempts:
+        found = float(jax.jit(lambda shift: Shifted(shift).log_likelihood(twins(0), Y))(2.0))
+    assert (NUMPY, "square-root") in attempts
+    assert_close(found, srtm.log_likelihood(twins(2), Y), 1e-9)
+
+
+def test_a_subclass_that_drops_the_factors_is_told_what_to_set():
+    class Rebuilt(srtm.SequentialIMKF):
+        def forward(self, problem):
+            return self.pass_from_states(problem, *super().forward(problem).after)
+
+    class WithoutFallback(Rebuilt):
+        forms = ("stable",)
+
+    trend = srtm.DualRateLinearModel(
+        A=[[1, 1], [0, 1]], C=[[1, 0]], Q=np.eye(2), P0=np.eye(2), R=1e-12, l=1
+    )
+    with pytest.raises(TypeError, match=r'Rebuilt returns no factors.*forms = \("stable",\)'):
+        Rebuilt().filter(trend, Y[:, 0])
+    found = WithoutFallback().filter(trend, Y[:, 0])
+    assert_close(found.fast.mean, srtm.filter(trend, Y[:, 0]).fast.mean, 1e-9)
+
+
+def test_a_call_inside_a_loop_falls_back():
     found = jax.lax.map(variances, np.array([EASY, HARD]))
     assert_close(found, np.array([one_sensors(EASY), one_sensors(HARD)]), 1e-9)
 

@@ -10,7 +10,8 @@
 3. `resolve` integrates `δ` out of each belief. Where the factor is singular, some directions of
    `δ` are unidentified, and whatever they move gets an infinite variance.
 
-Rounding makes no number exactly zero, so "singular" and "moves" need a threshold. There is one,
-`τ = negligible(...)`: a sum counts as zero if it is below `τ` times the size of its terms. Below
-`√τ` it has lost over half of the digits that separate it from that, and is called marginal.
+Rounding makes no number exactly zero, so "singular" and "moves" need a threshold. Both use
+`τ = negligible(...)`: a sum counts as zero if it is below `τ` times the size of its terms, and as
+marginal between `τ` and `√τ` times it. The other constants here change no answer beyond rounding:
+they choose which priors are split, and when `start` warns.
 """

@@ -158,7 +158,7 @@ def log_likelihood_of(information: StartInformation) -> Float[AnyArray, " k"]:
     return total + (of_priors - xp.log(xp.where(pivots > 0, pivots, across))).sum()
 
 
-def at_right_angles(δ: StartPosterior | None) -> StartPosterior | None:
+def without_unidentified_part(δ: StartPosterior | None) -> StartPosterior | None:
     """`δ` with no part along its unidentified directions, as `log_likelihood_of` measures it."""
     if δ is None:
         return None
@@ -199,11 +199,10 @@ def _factorise_prefixes(
     factors = _compress_prefixes(first, rows)
     if not is_on_host(factors, floor):
         return each(lambda *pair: _factorise(*pair)[0], factors, floor).stack()
-    # What is identified stays so, and a factor of full rank is already in its final form.
-    factors, done = np.asarray(factors), 0
-    while done < len(factors) and not (done and _pivots(factors[done - 1]).all()):
-        some = slice(done, 2 * done + len(first) + 1)
-        factors[some], done = _factorise(factors[some], floor[some])[0], some.stop
+    # A triangle with no marginal pivot would come back unchanged, and most are of that kind.
+    factors = np.asarray(factors)
+    is_in_doubt = (_pivots(factors) * negligible(factors) ** 0.5 <= floor).any(-1)
+    factors[is_in_doubt] = _factorise(factors[is_in_doubt], floor[is_in_doubt])[0]
     return factors
 
 

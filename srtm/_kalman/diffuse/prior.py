@@ -125,6 +125,7 @@ def _split(
     the variance `1 / information` that a reading would leave.
     """
     xp, position = namespace(P0), np.arange(len(P0))
+    # What a few subtractions leave of a variance that other states explain in full.
     rounding, is_needed = 8 * epsilon(P0) * stop_gradient(diagonal(P0)), _is_wide(P0, information)
     # Diffuse states go first and then the widest, so that no column dwarfs its own state.
     widths = stop_gradient(diagonal(P0) * information)[states]

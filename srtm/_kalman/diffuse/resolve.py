@@ -128,9 +128,9 @@ class Resolver:
             variance = self.scale if scale is None else scale
             std = xp.sqrt(xp.broadcast_to(variance, shape[:-1]))[..., None]
 
-            # The terms that cancel in an effect are then of the size `std`. The innovations'
-            # are a second measure of them, for where natural sizes mislead, as they do beside a
-            # regressor that grows by many powers of ten.
+            # Rounding is then the share `τ` of `std`. The rescaled `floor` is a second measure of
+            # that share, from the innovations' terms. The smaller one holds where natural sizes
+            # mislead, as they do beside a regressor that grows by many powers of ten.
             of_cancellation = std * xp.where(floor > 0, xp.minimum(floor, τ), τ)
             # The direction itself is known only up to changes that move the innovations by `floor`.
             # That excuses at most a marginal effect, of which `DiffuseStart.error` warns.

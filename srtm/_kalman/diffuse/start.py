@@ -31,14 +31,16 @@ from srtm._scans.base import shifted
 from srtm._scans.loop import loop
 from srtm._scans.series import each
 
-# The error that is reported where rounding has swallowed an unidentified direction. It draws a
-# warning, but stays under the level at which a call is refused.
+# Reported where rounding has swallowed a direction. It is no estimate: it need only draw a warning.
 _LOST_DIRECTION = 0.25
-# Windows and other states can hide this much more of a regressor's movement than rounding does.
+# A regressor reaches the innovations through windows and beside other states, which can leave a
+# small share of its movement. This margin over `τ` only decides whether to warn, so it is generous.
 _DILUTION = 1e3
+# A length is within a few roundings of underflow if it is below this many `least_length`s.
+_NEAR_UNDERFLOW = 8
 
 
-class DiffuseStart(Resolver):
+class DiffuseStart:
     """The start of a job, given its forward pass. With no unknowns, it only sums the likelihood.
 
     Attributes:
@@ -46,6 +48,7 @@ class DiffuseStart(Resolver):
         terms: What each interval adds to the likelihood.
         information: Their sum with the prior's.
         δ: The posterior given the whole record, or `None` if there are no unknowns.
+        resolver: Integrates a posterior of `δ` out of this record's beliefs.
     """
 
     def __init__(
@@ -61,7 +64,8 @@ class DiffuseStart(Resolver):
         self._of_record = job.terminal.information if job.terminal else self.information
         self.δ = posterior_of(self._of_record)
         self.forward = _without_cancelled_columns(job, problem, forward)
-        super().__init__(job.system, job.prior, self.forward.before.mean, job.readings.y.ndim > 2)
+        has_columns = job.readings.y.ndim > 2
+        self.resolver = Resolver(job.system, job.prior, self.forward.before.mean, has_columns)
 
     def δ_after_rows(self, counts: Int[AnyArray, "..."]) -> StartPosterior | None:
         """The posterior given the record's first `counts` measurement rows."""
@@ -90,7 +94,7 @@ class DiffuseStart(Resolver):
         xp, pivots = namespace(mean), information.pivots
         amplification = xp.sqrt(information.magnitudes) / xp.where(pivots > 0, pivots, np.inf)
         error, effects = (epsilon(mean) * amplification).max(), mean[..., -len(pivots) :]
-        is_weak = information.diffuse & (pivots < 8 * least_length(mean))
+        is_weak = information.diffuse & (pivots < _NEAR_UNDERFLOW * least_length(mean))
 
         def with_any_lost() -> Scalar:
             is_lost = _underflows(effects, self._model.job.prior.scale)
@@ -112,7 +116,8 @@ class DiffuseStart(Resolver):
 def flat_regressors_of(system: System) -> Bool[AnyArray, " n"] | None:
     """The states whose loadings mostly move by so little of their size that it may pass for none.
 
-    The innovations cannot tell such a regressor from a constant one; only `C` itself can.
+    The innovations cannot tell such a regressor from a constant one; only `C` itself can. Most
+    of its moves must be that small, since any regressor may barely move at a turning point.
     """
     if system.C.ndim < 3 or not any(system.diffuse):
         return None
@@ -191,7 +196,7 @@ def _underflows(
 ) -> Bool[AnyArray, " q"]:
     """The unknowns whose effects decay until their squares would underflow."""
     size = largest_effect(effects, scale)
-    return namespace(size).any((size > 0) & (size < 8 * least_length(effects)), 0)
+    return namespace(size).any((size > 0) & (size < _NEAR_UNDERFLOW * least_length(effects)), 0)
 
 
 def _decays_into_rounding(

@@ -3,7 +3,8 @@
 import abc
 from typing import Any, Generic, TypeVar
 
-from srtm._scans.loop import SteadyState, Steps
+from srtm._scans.base import Scan, prefixes
+from srtm._scans.loop import SteadyState, Steps, step_through
 from srtm._scans.series import Series
 
 Element = TypeVar("Element")
@@ -46,3 +47,13 @@ class Recursion(abc.ABC, Generic[Element, Result]):
     @abc.abstractmethod
     def from_scan(self, scanned: Element, /) -> Result:
         """The pass's result, from a filter's prefixes or a smoother's suffixes."""
+
+    def by_loop(self, *, reverse: bool = False) -> Result:
+        """The pass, one interval after another."""
+        steps = step_through(self.step, self.start, self.intervals, self.steady_state, reverse)
+        return self.from_steps(steps)
+
+    def by_scan(self, scan: Scan, *, reverse: bool = False) -> Result:
+        """The pass, as an associative scan."""
+        scanned = prefixes(scan, self.combine, self.elements(), self.identity(), reverse=reverse)
+        return self.from_scan(scanned)

@@ -42,7 +42,8 @@ class Interval(NamedTuple):
     ```
 
     These are the paper's `Ā`, `B̄ū`, `Q̄`, `C̄` and `R_x`, and `y` has `D̄ū` taken off. A
-    missing entry needs no care: it is a zero, with unit noise, that measures nothing.
+    missing entry needs no care: it is a zero, with unit noise, that measures nothing. In a
+    `CondensedProblem`, `b` and `y` have one more axis, for the columns of the means.
     """
 
     A: Float[AnyArray, "*N n n"]
@@ -150,7 +151,7 @@ class ForwardPass(NamedTuple):
 class BackwardPass(NamedTuple):
     """The adjoint at each interval's end, and before the first; `None` if no later data count.
 
-    The square-root form gives a `Equations` in place of each `Adjoint`.
+    The square-root form gives `Equations` in place of each `Adjoint`.
     `is_steady` is the forward's, where `Λ` repeats as well. `error` is infinite if the form met
     a matrix that it cannot invert.
     """
@@ -162,7 +163,10 @@ class BackwardPass(NamedTuple):
 
 
 class SmootherElement(NamedTuple):
-    """One step backward, or a stack of them: `(m, P)` becomes `(E m + g, E P Eᵀ + S)`."""
+    """One step backward, or a stack of them: `(m, P)` becomes `(E m + g, E P Eᵀ + S)`.
+
+    Outside `recur`, `g` has one more axis, for the columns of the means.
+    """
 
     E: Float[AnyArray, "*N n n"]
     g: Float[AnyArray, "*N n"]

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from srtm._arrays import Integer, Numbers
-from srtm._backend.fixed_points import is_concrete
+from srtm._backend.compiling import is_concrete
 from srtm._backend.precision import in_double_precision
 from srtm._checks import AccuracyWarning, callers_level, tolerated_error
 from srtm._data.call import Data, checked_call

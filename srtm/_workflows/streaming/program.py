@@ -9,7 +9,7 @@ from srtm._backend.arrays import AnyArray
 from srtm._backend.programs import compiled_in_double
 from srtm._kalman.diffuse.information import LikelihoodTerms
 from srtm._kalman.error import ErrorEstimate
-from srtm._kalman.estimate import Estimates, estimate
+from srtm._kalman.estimate import JobResult, estimate
 from srtm._kalman.job import Job
 from srtm._kalman.outputs import Outputs
 from srtm._models.plant import Plant
@@ -67,6 +67,6 @@ def run(job: Job) -> Filtered:
     return _filtered(run_on_host(job, _OUTPUTS, _FORM))
 
 
-def _filtered(estimates: Estimates) -> Filtered:
+def _filtered(estimates: JobResult) -> Filtered:
     forward, terms = estimates.outputs["forward"], estimates.outputs["likelihood_terms"]
     return Filtered(forward.after.mean, forward.factors.after, terms, estimates.error)

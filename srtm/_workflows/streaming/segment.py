@@ -11,7 +11,7 @@ from srtm._data.grid import assign_rows, edges_at
 from srtm._kalman.diffuse.information import LikelihoodTerms
 from srtm._kalman.diffuse.prior import Prior
 from srtm._kalman.diffuse.resolve import Estimate
-from srtm._kalman.error import has_held_up
+from srtm._kalman.error import has_correct_digits
 from srtm._kalman.forms.types import Belief
 from srtm._kalman.job import Job, Plan, Readings
 from srtm._kalman.lower import with_accumulators
@@ -98,7 +98,7 @@ class Segment:
     def checkpoints(self) -> list[Checkpoint]:
         """Run the filter, and keep a checkpoint at the end of each interval."""
         mean, root, likelihood_terms, error = program.run(self.job)
-        ok = bool(has_held_up(error) and np.isfinite(mean[-1]).all())
+        ok = bool(has_correct_digits(error) and np.isfinite(mean[-1]).all())
         raise_or_warn(self.job, ok, error, self._describe)
         tags = np.append(self._buffer.tag, -1)[
             self._reading[:, : likelihood_terms.innovation.shape[1]]
