@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from srtm._backend.arrays import Scalar
 from srtm._backend.compiling import is_concrete
+from srtm._backend.linalg import epsilon
 
 State = TypeVar("State")
 
@@ -101,7 +102,7 @@ def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
 
 def _solve(times: Callable[[Array], Array], target: Float[Array, "m n"]) -> Float[Array, "m n"]:
     """The `x` with `times(x) == target` by GMRES, or NaN if that does not come near."""
-    size, tolerance = abs(target).max(), jnp.finfo(target.dtype).eps ** 0.5
+    size, tolerance = abs(target).max(), epsilon(target) ** 0.5
     target = target / jnp.where(size > 0, size, 1)
     x, _ = gmres(
         times,

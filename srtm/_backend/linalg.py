@@ -40,10 +40,18 @@ def dot(*factors: Float[AnyArray, "... _ _"]) -> Float[AnyArray, "... _ _"]:
     right = factors[-1]
     for left in factors[-2::-1]:
         if type(left) is np.ndarray and type(right) is np.ndarray:
-            right = left @ right
+            right = left @ right if left.ndim < 4 else _stacked_product(left, right)
         else:
             right = product(left, right)
     return right
+
+
+def _stacked_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Matrices that share their right factor are one tall matrix, and so one call of BLAS."""
+    if left.ndim == right.ndim == 4 and right.shape[1] == 1 < left.shape[1]:
+        tall = left.reshape(len(left), -1, left.shape[-1]) @ right[:, 0]
+        return tall.reshape(len(tall), *left.shape[1:3], -1)
+    return left @ right
 
 
 def einsum(subscripts: str, *operands: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:

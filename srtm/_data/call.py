@@ -18,14 +18,14 @@ from srtm._data.samples import RecordLike, Samples
 from srtm._data.schedule import schedule_of, with_patterns
 from srtm._data.sources import arguments_of, as_reported, sensors_of, source_of
 from srtm._kalman.collapse import is_worth_collapsing
-from srtm._kalman.diffuse.prior import Prior, for_columns, prior_of, priors_of
+from srtm._kalman.diffuse.prior import Prior, for_columns, prior_of, split_prior_of
 from srtm._kalman.diffuse.start import flat_regressors_of
 from srtm._kalman.job import Job, Plan
 from srtm._kalman.outputs import LIKELIHOOD_ONLY, Outputs
 from srtm._labels import Labels, in_order
 from srtm._models.inspection import Inspection, in_working_precision
 from srtm._models.plant import Plant
-from srtm._models.scales import Sensor, own_sensors
+from srtm._models.scales import Sensor, Sensors, own_sensors
 from srtm._models.system import System, is_varying, steady_steps
 from srtm._models.validation import checked_inputs, inputs_in_order, time_axes
 
@@ -121,16 +121,16 @@ def checked_call(
         if system.R.ndim == 3:  # It has no part, as every value has a variance of its own.
             system = dataclasses.replace(system, R=system.R[0])
         sensors = functools.partial(sensors_of, plant, sources[: len(samples)])
-        priors = priors_of(system, sensors())
+        prior = prior_of(system, sensors())
     else:
         check_span(plant, len(values), steps)
         sensors = functools.partial(own_sensors, plant)
-        priors = model.once((dtype, "priors"), lambda: priors_of(system, sensors()))
+        prior = model.once((dtype, "prior"), lambda: prior_of(system, sensors()))
     is_exact = plant.is_exact and all(s.side is None for s in sources)
     placement = _placement_for(
         model, system, cast(values, dtype), sources, steps, outputs, first_row
     )
-    job = job_of(system, placement, priors, inputs)
+    job = job_of(system, placement, prior, inputs)
     job = job._replace(
         valid=model.validity() & verdict.valid, flat_regressors=flat_regressors_of(system)
     )
@@ -200,12 +200,12 @@ def placement_of(
 def job_of(
     system: System,
     placement: Placement,
-    priors: tuple[Prior, Prior | None],
+    prior: Prior,
     u: Float[AnyArray, "... nu"] | None = None,
 ) -> Job:
-    """The job for a system, its data as they are placed, and its priors from `priors_of`."""
+    """The job for a system, its data as they are placed, and its prior."""
     readings = placement.readings(u, system.A.dtype)
-    return Job(system, placement.schedule.plan, readings, priors[0], split_prior=priors[1])
+    return Job(system, placement.schedule.plan, readings, prior)
 
 
 def job_of_exact_values(
@@ -217,10 +217,12 @@ def job_of_exact_values(
     With `keeps_grid`, the intervals have the system's own length `l`.
     """
     placement = placement_of(tuple(sources), steps, system.l, keeps_grid=keeps_grid)
-    prior = prior_of(system, [Sensor(row, steps=1, noise=0.0) for row in range(system.C.shape[-2])])
+    rows = tuple(range(system.C.shape[-2]))
+    exact = Sensors(rows, steps=1, noise=np.zeros(len(rows), system.A.dtype))
+    prior = split_prior_of(system, exact, may_be_wide=False)
     if sources and sources[0].values.ndim == 3:
         prior = for_columns(prior, sources[0].values.shape[2])
-    return job_of(system, placement, (prior, None)), placement
+    return job_of(system, placement, prior), placement
 
 
 def _with_patterns_if_useful(job: Job) -> Plan:

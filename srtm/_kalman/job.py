@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from srtm._backend.arrays import AnyArray, Scalar, lengthened, namespace, pick
 from srtm._kalman.diffuse.information import StartInformation
-from srtm._kalman.diffuse.prior import Prior
+from srtm._kalman.diffuse.prior import Prior, split_prior_of
 from srtm._kalman.forms.equations import Equations
 from srtm._kalman.forms.types import Adjoint
 from srtm._models.system import System
@@ -89,7 +89,6 @@ class Job(NamedTuple):
 
     Attributes:
         valid: False if a traced value was bad.
-        split_prior: The prior with any wide part split off, if `P0` is traced and so may be wide.
         flat_regressors: Marks the states that `flat_regressors_of` finds in the user's own `C`.
     """
 
@@ -99,12 +98,14 @@ class Job(NamedTuple):
     prior: Prior
     terminal: Terminal | None = None
     valid: Scalar = True
-    split_prior: Prior | None = None
     flat_regressors: Bool[AnyArray, " n"] | None = None
 
     def with_split_prior(self) -> "Job":
         """The job in the form in which a wide prior costs no digits."""
-        return self._replace(prior=self.split_prior or self.prior, split_prior=None)
+        sensors = self.prior.sensors
+        return (
+            self if sensors is None else self._replace(prior=split_prior_of(self.system, sensors))
+        )
 
 
 def by_interval(plan: Plan, rows: Shaped[AnyArray, "T ..."], N: int, l: int) -> AnyArray:

@@ -4,8 +4,10 @@ Only orders of magnitude matter: they steer rounding, and never the exact result
 """
 
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -28,6 +30,21 @@ class Sensor(NamedTuple):
     row: int
     steps: int
     noise: Scalar
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sensors:
+    """Several `Sensor`s as one pytree, with the longest of their windows."""
+
+    rows: tuple[int, ...] = field(metadata={"static": True})
+    steps: int = field(metadata={"static": True})
+    noise: Float[AnyArray, " sensors"]
+
+    @classmethod
+    def of(cls, sensors: Iterable[Sensor], dtype: np.dtype) -> "Sensors":
+        rows, steps, noises = zip(*sensors, strict=True)
+        return cls(rows, max(steps), namespace(*noises).asarray(noises, dtype))
 
 
 def sensor_of(
@@ -77,14 +94,13 @@ def natural_variances(
     return driven, whole
 
 
-def early_information(system: System, sensors: Iterable[Sensor]) -> Float[AnyArray, " n"]:
+def early_information(system: System, sensors: Sensors) -> Float[AnyArray, " n"]:
     """Each starting state's largest squared effect on an early reading, over its noise."""
-    rows, steps, noises = zip(*sensors, strict=True)
-    A, C, Q = system.A, system.C[..., np.array(rows), :], system.Q
-    xp = namespace(A, C, Q, *noises)
+    A, C, Q = system.A, system.C[..., np.array(sensors.rows), :], system.Q
+    xp = namespace(A, C, Q, sensors.noise)
     if C.ndim == 3:
         C = xp.where(C.max(0) >= -C.min(0), C.max(0), C.min(0))
-    horizon = min(system.n * max(*steps, system.l), _LONGEST_HORIZON)
+    horizon = min(system.n * max(sensors.steps, system.l), _LONGEST_HORIZON)
     with np.errstate(all="ignore"):  # Late horizons may overflow; they are ignored.
         power, responses = A.mean(0) if A.ndim == 3 else A, C[None]
         while len(responses) <= horizon:
@@ -92,6 +108,6 @@ def early_information(system: System, sensors: Iterable[Sensor]) -> Float[AnyArr
             responses, power = xp.concatenate([responses, later]), dot(power, power)
         squares = responses[: horizon + 1] ** 2
         gathered = xp.cumsum((squares[:-1] * typical_variance(Q)[None, None]).sum(-1), 0)
-        noise = gathered + xp.asarray(noises, A.dtype)[None]
+        noise = gathered + sensors.noise[None]
         ratio = squares[1:] / noise[..., None]
     return xp.where(xp.isfinite(ratio), ratio, 0).max((0, 1))

@@ -237,6 +237,7 @@ def _newton(loop: Loop, state: State, is_searching: bool) -> State:
             loop.with_hessian,
             _job_with_hessian(problem, loop.with_hessian, linear, targets, old),
         )
+    job = job.with_split_prior()  # The scale of a very wide prior would make any step look small.
     new, is_ok = _solution(loop, layout, job, linear, None if is_searching else old)
     if not is_searching:
         return state._replace(point=new)
@@ -251,9 +252,7 @@ def _newton(loop: Loop, state: State, is_searching: bool) -> State:
         point, full_step = extrapolate(problem, old, point, state.full_step[0])
     else:
         beyond_rounding = xp.maximum(abs(step) - 16 * epsilon(step) * abs(old.path), 0)
-        scale = (
-            job.split_prior or job.prior
-        ).scale  # A very wide prior would make any step look small.
+        scale = job.prior.scale
         scaled = beyond_rounding / xp.sqrt(scale + np.finfo(step.dtype).tiny)[None]
         change, full_step = scaled.max(), xp.copysign(scaled, step)
         point, penalties, share, gains = search(secant_share(state.full_step, full_step))

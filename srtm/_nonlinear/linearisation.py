@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray, largest_by, namespace, pick, stop_gradient, sums_by
 from srtm._backend.linalg import dot, eye
-from srtm._kalman.diffuse.prior import priors_of
+from srtm._kalman.diffuse.prior import prior_of
 from srtm._kalman.job import Job
 from srtm._models.functions import Functions, along, require_finite, values_along
 from srtm._models.scales import Sensor
@@ -149,8 +149,7 @@ def job_at(
         y = y - namespace(offsets).concatenate([offsets, np.zeros(len(y) - len(offsets), y.dtype)])
         B = eye(job.system.n, y.dtype)
         system = dataclasses.replace(job.system, A=linear.A, B=B, C=linear.C)
-        prior, split = priors_of(system, problem.sensors)
-        job = job._replace(system=system, prior=prior, split_prior=split)
+        job = job._replace(system=system, prior=prior_of(system, problem.sensors))
         readings = readings._replace(u=linear.b)
     readings = readings._replace(
         y=layout.to_grid(y),

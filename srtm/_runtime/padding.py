@@ -42,7 +42,7 @@ def padded(job: Job) -> Job:
     }
     if "A" in varying:  # Zeros would make it look singular to the checks of a diffuse start.
         is_padding = np.arange(T)[:, None, None] >= len(system.A)
-        varying["A"] = np.where(is_padding, np.eye(system.n, dtype=system.A.dtype), varying["A"])
+        varying["A"] = lengthened(system.A, T) + is_padding * np.eye(system.n, dtype=system.A.dtype)
     example = plan.example
     if example is not None and plan.pattern is not None:
         example = to(_room(len(example)), example)

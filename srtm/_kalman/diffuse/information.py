@@ -18,7 +18,7 @@ from srtm._backend.arrays import (
     pad,
     stop_gradient,
 )
-from srtm._backend.control import scan
+from srtm._backend.control import branch, scan
 from srtm._backend.factorisations import least_length, negligible, orthogonalise, triangularise
 from srtm._backend.linalg import diagonal, dot, eye, on_diagonal, triangular_inverse
 from srtm._scans.series import each
@@ -197,12 +197,16 @@ def _factorise_prefixes(
 ) -> Float[AnyArray, "time q c"]:
     """`_factorise` the `first` factor with each prefix of the rows, compressed to `q` rows."""
     factors = _compress_prefixes(first, rows)
-    if not is_on_host(factors, floor):
-        return each(lambda *pair: _factorise(*pair)[0], factors, floor).stack()
     # A triangle with no marginal pivot would come back unchanged, and most are of that kind.
+    is_marginal = (_pivots(factors) * negligible(factors) ** 0.5 <= floor).any(-1)
+
+    def checked(factor: AnyArray, floor: AnyArray, is_marginal: Scalar) -> AnyArray:
+        return branch(is_marginal, lambda: _factorise(factor, floor)[0], lambda: factor)
+
+    if not is_on_host(factors, floor):
+        return each(checked, factors, floor, is_marginal).stack()
     factors = np.asarray(factors)
-    is_in_doubt = (_pivots(factors) * negligible(factors) ** 0.5 <= floor).any(-1)
-    factors[is_in_doubt] = _factorise(factors[is_in_doubt], floor[is_in_doubt])[0]
+    factors[is_marginal] = _factorise(factors[is_marginal], floor[is_marginal])[0]
     return factors
 
 

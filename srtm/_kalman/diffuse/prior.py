@@ -23,7 +23,7 @@ from srtm._backend.control import numpy_or_jit, scan
 from srtm._backend.linalg import diagonal, epsilon, on_diagonal
 from srtm._kalman.diffuse.information import StartInformation
 from srtm._kalman.forms.types import Belief
-from srtm._models.scales import Sensor, early_information, natural_variances
+from srtm._models.scales import Sensor, Sensors, early_information, natural_variances
 from srtm._models.system import System
 
 # A smoother's first variances lose about `epsilon * width**2`, where the width is the prior's
@@ -44,6 +44,8 @@ class Prior(NamedTuple):
         root: A factor of the covariance, if it was computed as one.
         unidentified_draws: For posterior draws, how far each goes along the directions of `δ`
             that the data do not identify.
+        sensors: Kept if the model is traced, so that this prior may be wide and yet is not split.
+            `split_prior_of` needs them.
     """
 
     belief: Belief
@@ -53,23 +55,22 @@ class Prior(NamedTuple):
     driven: Float[AnyArray, " n"]
     root: Float[AnyArray, "s s"] | None = None
     unidentified_draws: Float[AnyArray, "q k"] | None = None
+    sensors: Sensors | None = None
 
 
-def priors_of(system: System, sensors: Sequence[Sensor]) -> tuple[Prior, Prior | None]:
-    """A job's `prior`, and its `split_prior` if it cannot be told whether that is needed."""
+def prior_of(system: System, sensors: Sequence[Sensor]) -> Prior:
+    """The prior for one column of data, which is split if it is known to be wide."""
+    stacked = Sensors.of(sensors, system.A.dtype)
     if all(system.diffuse):
-        return prior_of(system, sensors), None
-    if is_traced(system.A, system.C, system.Q, system.P0, sensors):
-        return prior_of(system, sensors), prior_of(system, sensors, may_be_wide=True)
-    is_wide = bool(_is_wide(system.P0, early_information(system, sensors)))
-    return prior_of(system, sensors, may_be_wide=is_wide), None
+        return split_prior_of(system, stacked)
+    if is_traced(system.A, system.C, system.Q, system.P0, stacked):
+        return split_prior_of(system, stacked, may_be_wide=False)._replace(sensors=stacked)
+    is_wide = bool(_is_wide(system.P0, early_information(system, stacked)))
+    return split_prior_of(system, stacked, may_be_wide=is_wide)
 
 
-def prior_of(system: System, sensors: Sequence[Sensor], may_be_wide: bool = False) -> Prior:
-    """The prior for one column of data.
-
-    Each diffuse state gets an unknown, and if the prior `may_be_wide`, so does every other.
-    """
+def split_prior_of(system: System, sensors: Sensors, may_be_wide: bool = True) -> Prior:
+    """The prior with an unknown for each diffuse state, or for every state if it `may_be_wide`."""
     states = states_of_unknowns(system.diffuse, system.nx if may_be_wide else sum(system.diffuse))
     P0, is_diffuse = system.P0, np.array(system.diffuse)[states]
     L, precision = np.zeros((system.n, 0), P0.dtype), np.zeros(0, P0.dtype)

@@ -15,7 +15,7 @@ from srtm._arrays import Numbers, as_rows, cast
 from srtm._backend.arrays import AnyArray, is_traced
 from srtm._backend.factorisations import square_root
 from srtm._checks import Verdict
-from srtm._kalman.diffuse.prior import Prior, priors_of
+from srtm._kalman.diffuse.prior import Prior, prior_of
 from srtm._kalman.forms.types import Belief
 from srtm._labels import Labels, in_order
 from srtm._models.base import Model, inspection_of
@@ -73,7 +73,7 @@ class Setup:
     def prior(self, first_input: Float[np.ndarray, " nu"] | None = None) -> Prior:
         """The prior before step 0. A stationary mean depends on the first input."""
         system = self.system if first_input is None else system_of(self.plant, first_input)
-        prior, _ = priors_of(system, own_sensors(self.plant))
+        prior = prior_of(system, own_sensors(self.plant))
         return prior._replace(root=square_root(prior.belief.cov))
 
 
