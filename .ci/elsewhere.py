@@ -33,6 +33,8 @@ TESTS = [
     "tests/nonlinear/test_positive.py",
     "tests/plots",
 ]
+# These take minutes, and call nothing of the dependencies that the others do not.
+LEFT_OUT = "not yearly_ammonium and not soft_sensor_gives"
 VERSIONS = """
 import sys, jax, srtm
 assert srtm.__file__.startswith(sys.prefix), srtm.__file__
@@ -98,7 +100,8 @@ def main(which: str, folder: Path) -> None:
     shutil.copy(ROOT / "pyproject.toml", folder)
     (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
     run(folder, python, "-c", VERSIONS + example)
-    run(folder, python, "-m", "pytest", "-q", "-n2", "--dist=worksteal", "-m", marks, *TESTS)
+    chosen = "-m", marks, "-k", LEFT_OUT, *TESTS
+    run(folder, python, "-m", "pytest", "-q", "-n2", "--dist=worksteal", *chosen)
 
 
 if __name__ == "__main__":

@@ -114,7 +114,7 @@ def test_the_inside_of_an_interval_is_as_accurate_as_its_end(route, strategy):
 
 
 @pytest.mark.parametrize(
-    ("route", "name"), [(NUMPY, "ParallelIMS"), (COMPILED, "ParallelIMKF"), (JIT, "SequentialIMS")]
+    ("route", "name"), [(NUMPY, "ParallelIMS"), (COMPILED, "SequentialIMS"), (JIT, "ParallelIMKF")]
 )
 def test_an_enormous_gap(route, name):
     assert_answered(route, STRATEGIES[name], ENORMOUS_GAP, 3e-12)

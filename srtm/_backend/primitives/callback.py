@@ -131,7 +131,8 @@ def _batch(
     return _bind(*whole, *arguments, redo=redo), [0] * len(values)
 
 
-def _without_unused(is_used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _without_unused(is_used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    equation = rest[-1]  # Newer versions of JAX say which inputs are live before it.
     if not any(is_used):
         return [False] * len(equation.invars), None
 
