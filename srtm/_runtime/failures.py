@@ -3,10 +3,9 @@
 import warnings
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
-from srtm._backend.arrays import is_traced, to_numpy
+from srtm._backend.arrays import is_traced, stop_gradient, to_numpy
 from srtm._checks import AccuracyWarning, callers_level, tolerated_error
 from srtm._data.call import Call
 from srtm._kalman.error import ErrorEstimate
@@ -43,7 +42,7 @@ def checked(call: Call, strategy: Strategy, outputs: Outputs, estimates: JobResu
     if ok and _is_tolerable(error):
         return estimates
     if not ok and strategy.forms[0] == "paper":
-        in_default_form = attempt(jax.lax.stop_gradient(call.job), strategy, outputs, ("stable",))
+        in_default_form = attempt(stop_gradient(call.job), strategy, outputs, ("stable",))
         if in_default_form.ok:
             raise ValueError(_PAPERS_INVERSES)
         error = in_default_form.error

@@ -45,12 +45,6 @@ def example(name):
     return runpy.run_path(str(Path(__file__).parents[2] / "examples" / f"{name}.py"))
 
 
-def corners(count):
-    """Four of them are enough for `make test`."""
-    quick = range(0, count, count // 4 + 1)
-    return [pytest.param(i, marks=[pytest.mark.thorough] * (i not in quick)) for i in range(count)]
-
-
 def wrong_by_100(params, corner):
     """Each parameter times or over 100, by the bits of `corner`."""
     return {
@@ -79,8 +73,9 @@ def tanks():
     return plant, y, u, best
 
 
+@pytest.mark.thorough
 @pytest.mark.usefixtures("trace_build_once")
-@pytest.mark.parametrize("corner", corners(32))
+@pytest.mark.parametrize("corner", range(32))
 def test_two_tanks_from_every_corner(tanks, corner):
     plant, y, u, best = tanks
     start = wrong_by_100(plant["TRUTH"], corner)
@@ -114,8 +109,9 @@ def co2():
     return build, scales, means, simplex_optimum(build, scales, means)
 
 
+@pytest.mark.thorough
 @pytest.mark.usefixtures("trace_build_once")
-@pytest.mark.parametrize("corner", corners(8))
+@pytest.mark.parametrize("corner", range(8))
 def test_co2_from_every_corner_with_no_bounds(co2, corner):
     build, scales, means, best = co2
     fitted = srtm.fit(build, wrong_by_100(scales, corner), means)

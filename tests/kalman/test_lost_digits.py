@@ -154,10 +154,12 @@ def test_what_has_no_fallback_warns(strategy):
         run(strategy, across_a_gap(5000))
 
 
-def test_the_papers_form_is_not_blamed_for_an_overflow():
+def test_the_papers_form_is_not_blamed_for_an_overflow(compilations):
+    compilations.clear()
     with pytest.raises(ValueError, match="overflow") as caught:
         run(PAPERS_GAIN, two_states().with_model(A=1e200 * np.eye(2)), route=NUMPY)
     assert "inverts" not in str(caught.value)
+    assert not compilations  # Finding the cause stays on NumPy.
 
 
 @over("strategy", {"paper": PAPERS_ELEMENTS, "own": OwnFilter()})
