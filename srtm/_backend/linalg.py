@@ -49,8 +49,9 @@ def dot(*factors: Float[AnyArray, "... _ _"]) -> Float[AnyArray, "... _ _"]:
 def _stacked_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Matrices that share their right factor are one tall matrix, and so one call of BLAS."""
     if left.ndim == right.ndim == 4 and right.shape[1] == 1 < left.shape[1]:
-        tall = left.reshape(len(left), -1, left.shape[-1]) @ right[:, 0]
-        return tall.reshape(len(tall), *left.shape[1:3], -1)
+        N, l, rows, columns = left.shape
+        tall = left.reshape(N, l * rows, columns) @ right[:, 0]
+        return tall.reshape(len(tall), l, rows, tall.shape[-1])
     return left @ right
 
 

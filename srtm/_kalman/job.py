@@ -101,7 +101,10 @@ class Job(NamedTuple):
     flat_regressors: Bool[AnyArray, " n"] | None = None
 
     def with_split_prior(self) -> "Job":
-        """The job in the form in which a wide prior costs no digits."""
+        """The job in the form in which a wide prior costs no digits.
+
+        This builds the prior anew from the `system`, so call it before you change the prior.
+        """
         sensors = self.prior.sensors
         return (
             self if sensors is None else self._replace(prior=split_prior_of(self.system, sensors))

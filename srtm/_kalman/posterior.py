@@ -119,6 +119,7 @@ class Posterior:
             information=self.start.information,
             peak=peak_variance(self.model, forward)[: self.model.n],
             root=forward.factors and forward.factors.after[-1],
+            sensors=None,
         )
 
     @property

@@ -17,7 +17,7 @@ from srtm._backend.linalg import diagonal, dot, on_diagonal, sandwich
 from srtm._models.plant import Plant
 from srtm._models.system import System
 
-_LONGEST_HORIZON = 4096
+_LONGEST_HORIZON = 4096  # Steps. It bounds the cost of looking for a state's effect on a reading.
 _PRIOR_SHARE = 1e-3  # The prior counts for little in a scale, since data soon shrink it.
 
 

@@ -116,7 +116,9 @@ def _traced_with_fallback(job: Job, strategy: Strategy, outputs: Outputs) -> Job
         job, on_host = given[0], rest.with_arrays(given[1])
         # A traced prior may merely be wide, and then splitting it is the cheaper cure.
         again = functools.partial(attempt_on_numpy, job.with_split_prior(), on_host, outputs)
-        return _nan_unless_ok(with_fallback(again, forms if job.prior.sensors else forms[1:]))
+        return _nan_unless_ok(
+            with_fallback(again, forms[1:] if job.prior.sensors is None else forms)
+        )
 
     failed_if_lost = _nan_unless_ok(found._replace(ok=found.ok & ~is_lost))
     return redone_on_host(is_lost, failed_if_lost, redo, (job, arrays))

@@ -63,3 +63,13 @@ def test_a_start_too_weak_to_identify_draws_a_warning_but_leaves_late_states_fin
         result = call(model, y)
     assert np.isinf(result.fast.var[0]).all()
     assert_close(result.fast.cov[-1], steady, 1e-4)
+
+
+@pytest.mark.parametrize(("nx", "pivot"), [(4, 1e-3), (4, 1e-5), (10, 1e-2)])
+def test_the_filter_ends_where_the_smoother_does_after_a_chain_of_small_pivots(nx, pivot):
+    C, identity = np.diag([1] + [pivot] * (nx - 1)) + np.eye(nx, k=1), np.eye(nx)
+    model = srtm.DualRateLinearModel(A=identity, C=C, Q=0 * C, R=identity, l=1, diffuse=True)
+    filtered, smoothed = (
+        f(model, np.ones((3, nx))).fast.var[-1] for f in (srtm.filter, srtm.smooth)
+    )
+    np.testing.assert_allclose(filtered, smoothed, rtol=1e-6)

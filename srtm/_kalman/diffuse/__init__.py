@@ -11,7 +11,8 @@
    `δ` are unidentified, and whatever they move gets an infinite variance.
 
 Rounding makes no number exactly zero, so "singular" and "moves" need a threshold. Both use
-`τ = negligible(...)`: a sum counts as zero if it is below `τ` times the size of its terms, and as
-marginal between `τ` and `√τ` times it. The other constants here change no answer beyond rounding:
-they choose which priors are split, and when `start` warns.
+`τ = negligible(...)`: a sum counts as zero if it is below `τ` times the size of its terms, to which
+`orthogonalise` adds the rounding that a pivot inherits from those before it. A sum is marginal up
+to `√τ`, which is halfway in digits from there to no cancellation at all. The other constants here
+choose which priors are split and when `start` warns, so they change no answer beyond rounding.
 """

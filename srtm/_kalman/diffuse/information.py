@@ -197,17 +197,30 @@ def _factorise_prefixes(
 ) -> Float[AnyArray, "time q c"]:
     """`_factorise` the `first` factor with each prefix of the rows, compressed to `q` rows."""
     factors = _compress_prefixes(first, rows)
-    # A triangle with no marginal pivot would come back unchanged, and most are of that kind.
-    is_marginal = (_pivots(factors) * negligible(factors) ** 0.5 <= floor).any(-1)
+    in_doubt = _is_rank_in_doubt(factors, floor)
 
-    def checked(factor: AnyArray, floor: AnyArray, is_marginal: Scalar) -> AnyArray:
-        return branch(is_marginal, lambda: _factorise(factor, floor)[0], lambda: factor)
+    def checked(factor: AnyArray, floor: AnyArray, in_doubt: Scalar) -> AnyArray:
+        return branch(in_doubt, lambda: _factorise(factor, floor)[0], lambda: factor)
 
     if not is_on_host(factors, floor):
-        return each(checked, factors, floor, is_marginal).stack()
+        return each(checked, factors, floor, in_doubt).stack()
     factors = np.asarray(factors)
-    factors[is_marginal] = _factorise(factors[is_marginal], floor[is_marginal])[0]
+    factors[in_doubt] = _factorise(factors[in_doubt], floor[in_doubt])[0]
     return factors
+
+
+def _is_rank_in_doubt(
+    factors: Float[AnyArray, "time q c"], floor: Float[AnyArray, "time q"]
+) -> Bool[AnyArray, " time"]:
+    """The triangles that `_factorise` might change. It leaves one of full rank as it is.
+
+    Once the rank is full, more values keep it so, unless they raise the floor towards a pivot.
+    """
+    count, where = len(factors), namespace(factors, floor).where
+    tried = 2 ** np.arange(count.bit_length()) - 1
+    is_full = (_pivots(_factorise(factors[tried], floor[tried])[0]) > 0).all(-1)
+    is_marginal = (_pivots(factors) * negligible(factors) ** 0.5 <= floor).any(-1)
+    return is_marginal | (np.arange(count) < where(is_full, tried, count).min())
 
 
 def _compress_prefixes(
