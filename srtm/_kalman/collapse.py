@@ -217,9 +217,8 @@ def _project_and_whiten(
 
     data = values[..., :1]
     scaled = _rows(scale, pattern)[..., None] * data
-    residual_squares = ((scaled - times(span, pattern, times(projection, pattern, data))) ** 2).sum(
-        (1, 2)
-    )
+    residuals = scaled - times(span, pattern, times(projection, pattern, data))
+    residual_squares = (residuals**2).sum((1, 2))
     return _Whitened(
         dot(white, projection), R, log_scale - xp.log(std).sum(-1), collinearity, residual_squares
     )

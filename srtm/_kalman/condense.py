@@ -43,7 +43,8 @@ def condense(
 
     Args:
         may_collapse: Whether many values may be replaced by a few; see `collapse.py`.
-        may_project: Whether that may also drop their own noise, which the gradient needs.
+        may_project: Whether independent values may first be projected on the span of their
+            loadings. That drops the noise of each, which the gradient needs.
     """
     job, N, (size, columns) = model.job, model.N, model.prior.mean.shape
     W, noise, gains = per_kind(_integrate, model.A, model.Q, model.H)

@@ -105,10 +105,9 @@ class Job(NamedTuple):
 
         This builds the prior anew from the `system`, so call it before you change the prior.
         """
-        sensors = self.prior.sensors
-        return (
-            self if sensors is None else self._replace(prior=split_prior_of(self.system, sensors))
-        )
+        if self.prior.sensors is None:
+            return self
+        return self._replace(prior=split_prior_of(self.system, self.prior.sensors))
 
 
 def by_interval(plan: Plan, rows: Shaped[AnyArray, "T ..."], N: int, l: int) -> AnyArray:

@@ -217,6 +217,7 @@ def _is_rank_in_doubt(
     Once the rank is full, more values keep it so, unless they raise the floor towards a pivot.
     """
     count, where = len(factors), namespace(factors, floor).where
+    # Prefixes of doubling length bound where the rank becomes full, with few factorisations.
     tried = 2 ** np.arange(count.bit_length()) - 1
     is_full = (_pivots(_factorise(factors[tried], floor[tried])[0]) > 0).all(-1)
     is_marginal = (_pivots(factors) * negligible(factors) ** 0.5 <= floor).any(-1)
