@@ -9,6 +9,16 @@ from plants import PLANTS, Plant
 Repeated = Literal["smooth", "filter", "means", "likelihood", "loss", "gradient"]
 Nonlinear = Literal["iterated", "linearised"]
 FirstAnswer = Literal["band", "level", "fit", "disaggregate"]
+WholeJob = Literal[
+    "fit-seasons",
+    "fit-factor",
+    "fit-limits",
+    "fit-counts",
+    "fit-soft-sensor",
+    "band-of-seasons",
+    "band-of-rain",
+    "likelihood-of-seasons",
+]
 
 # A local level's variances: that of the measurements, then that of the level's steps.
 LEVEL_VARIANCES = np.array([1.0, 0.25])
@@ -28,14 +38,14 @@ class Job:
 
     A first answer also builds its model: `band` gives the reactor's smoothed 95% band,
     `level` that of a diffuse local level, `fit` that level's two variances, and
-    `disaggregate` Chow-Lin's band.
+    `disaggregate` Chow-Lin's band. So does a whole job, which is timed only once in a process.
 
     The schedules: `regular` has a mean of each channel over each interval, `sensor` reads
     the last channel at every step instead, `irregular` has windows of about `l` steps,
     and `rolling` has a mean of the last `window` steps at every step.
     """
 
-    task: Repeated | Nonlinear | FirstAnswer
+    task: Repeated | Nonlinear | FirstAnswer | WholeJob
     schedule: Literal["regular", "sensor", "irregular", "rolling"] = "regular"
     intervals: int = 4096
     l: int = 16
@@ -44,6 +54,12 @@ class Job:
     missing: float = 0.0  # The share of values lost; beside a sensor, of its values alone.
     window: int = 1
     diffuse: bool = False  # Otherwise the state before the first step is N(0, I).
+    seasons: tuple[tuple[int, int], ...] = ()  # Each one's period and number of harmonics.
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it is one of those in `whole_jobs.py`."""
+        return self.task in get_args(WholeJob)
 
     @property
     def is_first_answer(self) -> bool:
@@ -58,8 +74,10 @@ class Job:
     @property
     def tolerance(self) -> float:
         """How far two right answers may differ, relative to their size."""
-        if self.task in ("fit", "disaggregate"):
+        if self.task.startswith("fit") or self.task == "disaggregate":
             return 1e-3  # Each search stops by its own rule.
+        if self.is_whole:
+            return 1e-5  # statsmodels takes a variance of 1e6 for a diffuse start.
         return 1e-6  # dynamax adds 1e-9 to every matrix that it inverts.
 
     @property
@@ -77,10 +95,11 @@ class Job:
             self.plant if self.plant != "reactor" else "",
             "diffuse" if self.diffuse else "",
             self.schedule if self.schedule != "regular" else "",
+            *(f"a season of {period}" for period, _ in self.seasons),
             f"windows of {self.window}" if self.window > 1 else "",
             f"{self.missing:.0%} missing" if self.missing else "",
             f"{self.series:,} series" if self.series > 1 else "",
-            f"l = {self.l}" if self.l != 16 else "",
+            f"l = {self.l}" if self.l != 16 and not self.is_whole else "",
             f"N = {self.intervals:,}",
         ]
         return ", ".join(filter(None, parts))

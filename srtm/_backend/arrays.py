@@ -1,5 +1,6 @@
 """Arrays on the host or under JAX, and the few operations that the two spell differently."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
@@ -20,6 +21,15 @@ else:
 Tree = TypeVar("Tree")
 
 _LARGE, _ALIGNMENT = 2**22, 64  # Bytes.
+
+
+class Lazy:
+    """A concrete array that is computed when first read. Flattening it as a pytree reads it."""
+
+
+def is_lazy(node: object) -> bool:
+    """Whether it is such an array, which srtm's own maps over a tree leave as it is."""
+    return isinstance(node, Lazy)
 
 
 def namespace(*arrays: object) -> Any:
@@ -133,11 +143,17 @@ def _taken(rows: np.ndarray, index: np.ndarray) -> np.ndarray:
     size = index.size * rows.nbytes // max(len(rows), 1)
     if size < _LARGE or index.min() < 0 or index.max() >= len(rows):
         return rows.take(index, axis=0)
-    # JAX copies what is not aligned, and `take` would check bounds through a buffer of its own.
+    # `take` would check bounds through a buffer of its own.
+    out = aligned_empty((*index.shape, *rows.shape[1:]), rows.dtype)
+    return rows.take(index, axis=0, out=out, mode="clip")
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array that JAX can share. It copies any that is not aligned."""
+    size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
-    out = memory[start : start + size].view(rows.dtype).reshape(*index.shape, *rows.shape[1:])
-    return rows.take(index, axis=0, out=out, mode="clip")
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def sums_by(
@@ -146,9 +162,10 @@ def sums_by(
     """The sum of the rows that have each index: the transpose of `pick`."""
     if namespace(rows, index) is jnp:
         return jax.ops.segment_sum(rows, index, count)
-    sums = np.zeros((count, *rows.shape[1:]), rows.dtype)
-    np.add.at(sums, index, rows)
-    return sums
+    width = math.prod(rows.shape[1:])
+    cells = (np.asarray(index, np.intp)[:, None] * width + np.arange(width)).ravel()
+    sums = np.bincount(cells, rows.ravel(), count * width)  # `np.add.at` is many times slower.
+    return sums.reshape(count, *rows.shape[1:]).astype(rows.dtype, copy=False)
 
 
 def largest_by(

@@ -66,7 +66,9 @@ def orthogonalise(
 
     def products(a: AnyArray, b: AnyArray) -> AnyArray:
         weighted = b if weights is None else b * weights[leading][..., None, :]
-        return (a * weighted).sum(-1, keepdims=True)
+        return (
+            np.vecdot(a, weighted)[..., None] if xp is np else (a * weighted).sum(-1, keepdims=True)
+        )
 
     def take_out(carry: tuple, j: Scalar) -> tuple[tuple, AnyArray]:
         rows, floors = carry

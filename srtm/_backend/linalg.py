@@ -22,6 +22,11 @@ from srtm._backend.primitives.product import product
 _SMALL = 10
 
 
+def is_small(n: int) -> bool:
+    """Whether a compiled program works on matrices of this size without calling a library."""
+    return n <= _SMALL
+
+
 def epsilon(array: AnyArray | np.floating) -> float:
     """The relative rounding error of the array's type."""
     return float(np.finfo(array.dtype).eps)

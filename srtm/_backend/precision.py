@@ -19,6 +19,7 @@ import numpy as np
 from srtm._backend.arrays import (
     AnyArray,
     Tree,
+    is_lazy,
     is_on_one_cpu,
     leaves_of_arguments,
     to_device,
@@ -63,7 +64,7 @@ def in_double_precision(function: Callable[Arguments, Result]) -> Callable[Argum
         ):
             return function(*args, **kwargs)
         with double_precision():
-            return jax.tree.map(_as_numpy, function(*args, **kwargs))
+            return jax.tree.map(_as_numpy, function(*args, **kwargs), is_leaf=is_lazy)
 
     return call
 

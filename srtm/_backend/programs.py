@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from srtm._backend.compiling import outside_traces, prepare_backend
+from srtm._backend.interpreting import interpreted
 from srtm._backend.precision import double_precision
 from srtm._utilities.recent import Recent
 
@@ -30,17 +31,20 @@ def _fingerprint(lowered: Any, constants: Sequence[Any] = ()) -> bytes | None:
     return hashlib.sha256(text.encode()).digest()
 
 
-def compiled_in_double(function: Callable[..., Any], *examples: PyTree) -> Callable[..., Any]:
-    """Compile now, from and to NumPy arrays, and in float64 whatever JAX's setting.
+def program_in_double(function: Callable[..., Any], *examples: PyTree) -> Callable[..., Any]:
+    """Trace now, for calls from and to NumPy arrays, and in float64 whatever JAX's setting.
 
-    A program is reused if its `_fingerprint` is the same.
+    A short program is interpreted. Another is compiled, or reused if its `_fingerprint` is known.
     """
     with outside_traces(), double_precision():
-        traced = jax.jit(function, compiler_options=prepare_backend()).trace(*examples)
+        traced = jax.jit(function).trace(*examples)
+        if (run := interpreted(traced.jaxpr)) is not None:
+            outputs = jax.tree.structure(traced.out_info)
+            return lambda *arguments: outputs.unflatten(run(*jax.tree.leaves(arguments)))
         lowered = traced.lower()
         fingerprint = _fingerprint(lowered, traced.jaxpr.consts)
         key = fingerprint, lowered.in_tree, lowered.out_tree
-        program = _programs.get(key) or lowered.compile()
+        program = _programs.get(key) or lowered.compile(prepare_backend())
     if fingerprint is not None:
         _programs[key] = program
 

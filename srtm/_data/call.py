@@ -6,12 +6,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from srtm._arrays import Integer, Numbers, as_rows, cast, common_dtype
 from srtm._backend.arrays import AnyArray, is_on_host, is_traced
+from srtm._backend.linalg import is_small
 from srtm._checks import Verdict, describe, positive_integer
-from srtm._data.grid import DEEP
+from srtm._data.grid import Dynamics, intervals_to_join
 from srtm._data.memory import require_room
 from srtm._data.placement import Placement, RepeatingPlacement, Source, source_in_full
 from srtm._data.samples import RecordLike, Samples
@@ -22,10 +23,11 @@ from srtm._kalman.diffuse.prior import Prior, for_columns, prior_of, split_prior
 from srtm._kalman.diffuse.start import flat_regressors_of
 from srtm._kalman.job import Job, Plan
 from srtm._kalman.outputs import LIKELIHOOD_ONLY, Outputs
+from srtm._kalman.regressors import fixed_coefficients, with_regressors_as_data
 from srtm._labels import Labels, in_order
 from srtm._models.inspection import Inspection, in_working_precision
 from srtm._models.plant import Plant
-from srtm._models.scales import Sensor, Sensors, own_sensors
+from srtm._models.scales import Sensor, Sensors, calm_steps, own_sensors
 from srtm._models.system import System, is_varying, steady_steps
 from srtm._models.validation import checked_inputs, inputs_in_order, time_axes
 
@@ -48,6 +50,7 @@ class Call(NamedTuple):
     y: Data
     sensors: Callable[[], list[Sensor]]
     is_exact: bool
+    dynamics: Dynamics
 
     @property
     def is_list(self) -> bool:
@@ -75,12 +78,14 @@ def checked_call(
     first_row: int | None = None,
     asked: Samples | None = None,
     draws: int = 0,
+    keeps_regressors: bool = False,
 ) -> Call:
     """Check a call's arguments against one another, and give them one precision.
 
     A call whose `outputs` or `draws` cannot fit is refused before anything is allocated.
     `first_row` is where `y` begins in its record, if it is a chunk. Any windows that are
-    `asked` about come last among the sources.
+    `asked` about come last among the sources. Fixed regressors move from `C` to the data, where
+    that pays, unless it `keeps_regressors`.
     """
     plant, verdict, given = model.plant, Verdict(first_row or 0), y
     labels, end = plant.labels, 0
@@ -127,15 +132,21 @@ def checked_call(
         sensors = functools.partial(own_sensors, plant)
         prior = model.once((dtype, "prior"), lambda: prior_of(system, sensors()))
     is_exact = plant.is_exact and all(s.side is None for s in sources)
-    placement = _placement_for(
-        model, system, cast(values, dtype), sources, steps, outputs, first_row
-    )
+    values, is_compiled = cast(values, dtype), not is_on_host(system, values, sources, inputs)
+    dynamics = _dynamics_of(model, system, prior, outputs, is_compiled)
+    coefficients = None
+    if is_exact and not (keeps_regressors or is_compiled or first_row is not None):
+        coefficients = _coefficients_to_take_out(plant, system, sources, outputs)
+    varies = plant.shape != "linear" or (bool(time_axes(plant)) and coefficients is None)
+    placement = _placement_for(plant, dynamics, values, sources, steps, outputs, first_row, varies)
+    require_room(plant, windowed, steps, dtype, outputs, draws, is_abstract, placement)
     job = job_of(system, placement, prior, inputs)
     job = job._replace(
         valid=model.validity() & verdict.valid, flat_regressors=flat_regressors_of(system)
     )
+    job = job if coefficients is None else with_regressors_as_data(job, coefficients)
     job = job._replace(plan=_with_patterns_if_useful(job)) if is_exact else job
-    return Call(job, placement, steps, model, labels, given, sensors, is_exact)
+    return Call(job, placement, steps, model, labels, given, sensors, is_exact, dynamics)
 
 
 def _steps_given(plant: Plant, u: Numbers | None, samples: tuple[Samples, ...]) -> int:
@@ -147,34 +158,71 @@ def _steps_given(plant: Plant, u: Numbers | None, samples: tuple[Samples, ...]) 
     return min([*lengths, *time_axes(plant).values()], default=0)
 
 
+def _dynamics_of(
+    model: Inspection, system: System, prior: Prior, outputs: Outputs, is_compiled: bool
+) -> Dynamics:
+    """A filter gives a covariance after every value, and a compiled loop over a small state makes
+    no calls. So neither has an overhead that longer intervals would spread.
+    """
+    plant, A = model.plant, system.A
+    A_varies = plant.shape == "any" or A.ndim == 3
+    has_overhead = not (outputs.are_filtered or ((is_compiled or A_varies) and is_small(system.n)))
+    dynamics = Dynamics(system.n if has_overhead else None)
+    # The layout of weights must not follow `A`, since `fit` differentiates both on one grid.
+    if A_varies or not is_on_host(A) or any(weights is not None for weights in plant.weights):
+        return dynamics
+    dynamics = dynamics._replace(
+        steady_for=model.once((A.dtype, "steady"), lambda: steady_steps(A))
+    )
+    if not (has_overhead and is_on_host(prior.scale)):
+        return dynamics
+    key = A.dtype, "calm", tuple(np.frexp(prior.scale)[1])  # Only orders of magnitude matter.
+    return dynamics._replace(calm_for=model.once(key, lambda: calm_steps(A, prior.scale)))
+
+
+def _coefficients_to_take_out(
+    plant: Plant, system: System, sources: tuple[Source, ...], outputs: Outputs
+) -> Int[np.ndarray, " k"] | None:
+    """None for a filter or for weighted data, whose intervals would share nothing anyway."""
+    is_weighted = any(s.is_weighted for s in sources) or any(w is not None for w in plant.weights)
+    if is_weighted or outputs.are_filtered:
+        return None
+    return fixed_coefficients(system, any(source.variance is not None for source in sources))
+
+
 def _placement_for(
-    model: Inspection,
-    system: System,
+    plant: Plant,
+    dynamics: Dynamics,
     values: Float[AnyArray, "rows ny"] | None,
     sources: tuple[Source, ...],
     steps: int,
     outputs: Outputs,
     first_row: int | None,
+    is_varying: bool,
 ) -> Placement:
     """An array of `values`, if there is one, and any other sources, on the quickest grid."""
-    plant, steady_for = model.plant, None
-    keeps_grid = system.R.ndim == 3 or "joint" in outputs.names
-    if sources:  # An array's grid does not follow `A`, since `fit` relies on its layout.
-        steady_for = model.once((system.A.dtype, "steady"), lambda: steady_steps(system.A))
+    l, is_for_filter = plant.l, outputs.are_filtered
+    has_R_by_row = plant.R.ndim == 3 and values is not None
+    keeps_grid = has_R_by_row or "joint" in outputs.names or first_row is not None
+    if outputs.have_covariances and (is_varying or any(s.is_weighted for s in sources)):
+        # Each interval is then expanded on its own, which costs more the longer it is.
+        dynamics = dynamics._replace(states=None)
     if values is not None:
-        is_deep = DEEP <= max(plant.intervals_before) < len(values)
-        is_alone = not sources and plant.is_exact
-        if is_alone and (keeps_grid or first_row is not None or not is_deep):
-            return RepeatingPlacement(plant, values, -(-steps // plant.l), first_row or 0)
+        if plant.is_exact and not sources:
+            overlap = sum(plant.intervals_before)
+            run = 1 if keeps_grid else intervals_to_join(dynamics, steps, l, plant.ny / l, overlap)
+            return RepeatingPlacement(
+                plant, values, steps, run, first_row or 0, is_for_filter=is_for_filter
+            )
         sources = source_in_full(plant, values), *sources
     return placement_of(
         sources,
         steps,
-        plant.l,
+        l,
+        dynamics,
         keeps_grid=keeps_grid,
-        is_varying=keeps_grid or plant.shape != "linear" or bool(time_axes(plant)),
-        is_for_filter=outputs.are_filtered,
-        steady_for=steady_for,
+        is_varying=keeps_grid or is_varying,
+        is_for_filter=is_for_filter,
     )
 
 
@@ -182,19 +230,24 @@ def placement_of(
     sources: tuple[Source, ...],
     steps: int,
     l: int,
+    dynamics: Dynamics = Dynamics(),  # noqa: B008
     *,
     is_varying: bool = True,
     is_for_filter: bool = False,
-    **options: Any,
+    keeps_grid: bool = False,
 ) -> Placement:
     """Some sources on the grid that `schedule_of` plans for them."""
-    structure, is_weighted = tuple(s.columns for s in sources), any(s.is_weighted for s in sources)
-    options |= {
-        "is_weighted": is_weighted,
-        "is_varying": is_varying,
-        "is_for_filter": is_for_filter,
-    }
-    return Placement(sources, schedule_of(structure, steps, l, **options))
+    schedule = schedule_of(
+        tuple(source.columns for source in sources),
+        steps,
+        l,
+        dynamics=dynamics,
+        is_weighted=any(source.is_weighted for source in sources),
+        is_varying=is_varying,
+        is_for_filter=is_for_filter,
+        keeps_grid=keeps_grid,
+    )
+    return Placement(sources, schedule)
 
 
 def job_of(
@@ -229,7 +282,11 @@ def _with_patterns_if_useful(job: Job) -> Plan:
     """Find the intervals whose values collapse alike, if they may and their gaps are known."""
     system, plan, readings = job.system, job.plan, job.readings
     m, rows = readings.observed.shape[1], readings.weights.shape[2]
-    if is_varying(system) or not is_worth_collapsing(m, system.n + rows - m):
+    if (
+        is_varying(system)
+        or job.coefficients is not None
+        or not is_worth_collapsing(m, system.n + rows - m)
+    ):
         return plan
     tables = readings.observed, readings.variance
     return with_patterns(plan, *tables) if is_on_host(tables) else plan

@@ -13,12 +13,44 @@ from srtm._utilities.ranges import distinct, expand_ranges
 
 _LONGEST_UNEVEN = 32  # Each kind of interval has its own matrices for every step.
 _SHORTEST_MEAN_LENGTH = 3  # Below this, intervals of one step are faster.
-# Where values end inside intervals:
-_MOST_VALUES = 40
-_SHORTEST_DENSE, _LONGEST_DENSE = 4, 24
+_WORTH_A_CALL = 16  # Values, or steps: with fewer, a call of BLAS costs more than its arithmetic.
 _SURELY_STEADY = 8  # Steps, for a model whose growth is unknown.
-_FEWEST_DENSE = 4  # Intervals.
-DEEP = 12  # Windows that are open at once.
+_LEAST_GAIN = 3  # Fewer intervals than this are not worth joining.
+_FEWEST_INTERVALS = 4
+
+
+class Dynamics(NamedTuple):
+    """What the length of an interval depends on, besides the data.
+
+    Attributes:
+        states: Their number, or `None` if each step costs as much in an interval of any length.
+        steady_for: For how many steps the state grows too little to cost many digits, if known.
+        calm_for: For how many it costs under two, which is all that an overhead is worth.
+    """
+
+    states: int | None = None
+    steady_for: int | None = None
+    calm_for: int = _SURELY_STEADY
+
+
+def intervals_to_join(
+    dynamics: Dynamics, steps: int, length: float, values_per_step: float, open_windows: float
+) -> int:
+    """How many intervals of some length to make into one, with their values inside it.
+
+    An interval with `m` values, of a slow state with `s` entries, costs about `(s + m)³` and the
+    overhead of its calls. For each value that is least at `m = s / 2`, or where it outweighs the
+    overhead. But condensing costs `n (s + m)²` for each step, so the `n` states that evolve count
+    for less than the accumulators of the open windows.
+    """
+    values, longest = open_windows / 2, open_windows
+    if dynamics.states is not None:
+        values = max(values, _WORTH_A_CALL, dynamics.states / 6)
+        longest = max(longest, min(max(_WORTH_A_CALL, dynamics.states), dynamics.calm_for))
+    steady_for = dynamics.steady_for or max(_SURELY_STEADY, open_windows)
+    best = min(values / max(values_per_step, 1e-9), longest, steady_for, steps / _FEWEST_INTERVALS)
+    count = int(best / length + 1e-9)
+    return count if count >= _LEAST_GAIN else 1
 
 
 def even_edges(steps: int, l: int) -> Int[np.ndarray, " edges"]:
@@ -51,32 +83,23 @@ def longer_edges(
     first: Int[np.ndarray, " values"],
     stop: Int[np.ndarray, " values"],
     steps: int,
-    shares_kinds: bool,
-    steady_for: int | None,
+    dynamics: Dynamics,
 ) -> Int[np.ndarray, " longer"]:
-    """Intervals that take values inside them, if those are quicker than the `edges` given.
-
-    With `w` windows open, intervals of about `w` steps cost `O(w²)` time and `O(w)` memory a
-    step. With few, the gain is from the work that intervals of a kind share.
-    """
-    per_step, open_windows = len(stop) / steps, (stop - first - 1).sum() / steps
-    if open_windows >= DEEP:
-        length = min(round(open_windows / per_step / 2), steady_for or steps, steps)
-        return even_edges(steps, length) if length * (len(edges) - 1) >= 2 * steps else edges
-    longest = min(
-        int(_MOST_VALUES / max(per_step, 1)), _LONGEST_DENSE, steady_for or _SURELY_STEADY
-    )
-    is_dense = len(edges) > steps >= _FEWEST_DENSE * longest
-    if not (shares_kinds and is_dense) or longest < _SHORTEST_DENSE:
+    """The `edges` given, or those of the longer intervals that `intervals_to_join` calls for."""
+    mean_length, open_windows = edges[-1] / (len(edges) - 1), (stop - first - 1).sum() / steps
+    count = intervals_to_join(dynamics, steps, mean_length, len(stop) / steps, open_windows)
+    if count == 1:
         return edges
-    cuts = distinct(np.concatenate([[0], stop[stop - first > 1], [steps]]))
-    if len(cuts) == 2 or steps // (len(cuts) - 1) < _SHORTEST_DENSE:
-        return even_edges(steps, min(longest, 16))
-    edges = edges_at(cuts, longest)
+    # Intervals that end with windows need fewer accumulators, and are of fewer kinds.
+    length, cuts = int(count * mean_length), distinct(np.append(stop[stop - first > 1], [0, steps]))
+    if len(cuts) == 2 or open_windows > length:
+        return even_edges(steps, length)
+    cuts = distinct(np.append(cuts[:: max(length * (len(cuts) - 1) // steps, 1)], steps))
+    longer = edges_at(cuts, min(2 * length, max(dynamics.steady_for or 0, length)))
     # An even grid may run past the record, and is the quicker.
-    lengths = np.diff(edges)
+    lengths = np.diff(longer)
     is_even = (lengths[:-1] == lengths[0]).all() and lengths[-1] <= lengths[0]
-    return even_edges(steps, int(lengths[0])) if is_even else edges
+    return even_edges(steps, int(lengths[0])) if is_even else longer
 
 
 def nested_edges(

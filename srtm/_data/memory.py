@@ -6,15 +6,17 @@ fits. `docs/scale.md` has the measurements.
 
 import numpy as np
 
+from srtm._backend.linalg import is_small
 from srtm._checks import require_memory
 from srtm._data.grid import table_bytes
+from srtm._data.placement import Placement
 from srtm._data.samples import Samples
 from srtm._kalman.outputs import Outputs
 from srtm._models.plant import Plant
 
 _UNIX_SECONDS_IN_1990 = 631_152_000
 _PLAN_BYTES = 200  # For each interval, while its kind is sought.
-_LONGEST_INTERVAL = 32  # Of a grid that is cut where windows end.
+_LONGEST_INTERVAL = 32  # For a small state.
 
 
 def require_room(
@@ -25,19 +27,26 @@ def require_room(
     outputs: Outputs,
     draws: int,
     is_traced: bool,
+    placement: Placement | None = None,
 ) -> None:
-    """Refuse a record that cannot fit, or else the output that cannot."""
+    """Refuse a record that cannot fit, or else the output that cannot.
+
+    Until there is a `placement`, the intervals are taken to be as long as they may be.
+    """
     nx, ny, l = plant.nx, plant.ny, plant.l
-    # Samples may be put on a grid of their own, whatever `l` is, but a filter keeps the model's.
-    intervals = -(
-        -steps // (max(l, _LONGEST_INTERVAL) if samples and not outputs.are_filtered else l)
-    )
+    # A filter keeps the model's intervals, and so do joint covariances.
+    may_join = not (outputs.are_filtered or "joint" in outputs.names)
+    length = max(l, _LONGEST_INTERVAL, nx) if may_join else l
+    intervals = -(-steps // length) if placement is None else placement.N
     tables = table_bytes(steps, 1) + _PLAN_BYTES * intervals if samples else table_bytes(l, ny)
-    numbers = intervals * (2 * nx**2 + 3 * ny + 2) + (0 if samples else 2 * l * nx * (nx + ny))
-    if outputs.have_covariances:  # A traced call may well drop the covariances.
+    numbers = intervals * 2 * nx**2 + (0 if samples else 2 * l * nx * (nx + ny))
+    numbers += (intervals if samples else steps // l) * (3 * ny + 2)
+    if outputs.have_covariances:
+        # A traced call may well drop the covariances, and a smoother defers those of many states.
+        is_deferred = not (outputs.are_filtered or is_small(nx)) and intervals < steps
         numbers += (
             steps * nx
-            if is_traced
+            if is_traced or is_deferred
             else ((1 + outputs.are_filtered) * steps + intervals) * nx * (nx + 1)
         )
     size = max(tables, numbers * dtype.itemsize)  # Most tables are gone before the work begins.

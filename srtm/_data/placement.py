@@ -56,20 +56,23 @@ class Source(NamedTuple):
         return weights
 
 
-def source_of_array(plant: Plant, y: Float[AnyArray, "rows ny"]) -> Source:
+def source_of_array(plant: Plant, y: Float[AnyArray, "rows ny"], run: int = 1) -> Source:
     """Back-to-back aggregates. They repeat, so their columns hold only the windows that touch
-    one interval: the first in which no window would start before step 0.
+    one interval of `run` rows: the first in which no window would start before step 0.
     """
     depth = max(plant.intervals_before)
     columns = tuple(
         Column(
-            _repeating_windows(steps, plant.l, depth), channel, name, plant.row_read(channel, name)
+            _repeating_windows(steps, plant.l, depth, run),
+            channel,
+            name,
+            plant.row_read(channel, name),
         )
         for channel, (name, steps) in enumerate(
             zip(plant.aggregation, plant.window_lengths, strict=True)
         )
     )
-    weights = tuple(w if w is None else namespace(w).tile(w, depth + 1) for w in plant.weights)
+    weights = tuple(w if w is None else namespace(w).tile(w, depth + run) for w in plant.weights)
     return Source(columns, y, weights)
 
 
@@ -91,8 +94,8 @@ def rows_defined(plant: Plant, rows: int, first_row: int = 0) -> Bool[np.ndarray
 
 
 @functools.lru_cache(maxsize=64)
-def _repeating_windows(steps: int, l: int, depth: int) -> Windows:
-    stop = l * np.arange(depth + 1.0, 2 * depth + 2)
+def _repeating_windows(steps: int, l: int, depth: int, run: int) -> Windows:
+    stop = l * np.arange(depth + 1.0, 2 * depth + run + 1)
     return Windows(stop - steps, stop)
 
 
@@ -168,33 +171,54 @@ class Placement:
 
 
 class RepeatingPlacement(Placement):
-    """An array on its schedule. Its rows are the intervals and its columns their measurement rows,
-    so nothing need be looked up. `first_row` is where a chunk begins in its record.
+    """An array on its schedule. Each `run` of its rows, end to end, is an interval's measurement
+    rows, so nothing need be looked up. `first_row` is where a chunk begins in its record.
     """
 
-    def __init__(self, plant: Plant, y: Float[AnyArray, "rows ny"], N: int, first_row: int) -> None:
-        source, before = source_of_array(plant, y), plant.intervals_before
+    def __init__(
+        self,
+        plant: Plant,
+        y: Float[AnyArray, "rows ny"],
+        steps: int,
+        run: int = 1,
+        first_row: int = 0,
+        *,
+        is_for_filter: bool = False,
+    ) -> None:
+        source, before, length = (
+            source_of_array(plant, y, run),
+            plant.intervals_before,
+            run * plant.l,
+        )
         start = max(before) * plant.l
         structure: Structure = (source.columns,)
         schedule = repeating_schedule(
-            structure, start, start + plant.l, is_weighted=source.is_weighted
+            structure,
+            start,
+            start + length,
+            is_weighted=source.is_weighted,
+            notes_arrivals=is_for_filter and run > 1,
         )
         super().__init__((source,), schedule)
-        self.N, self._rows, self._first_row = N, len(y), first_row
+        self.N, self.run, self._first_row = -(-steps // length), run, first_row
         if any(before):
-            self.defined = rows_defined(plant, N, first_row)
+            self.defined = rows_defined(plant, self.N * run, first_row).reshape(self.N, -1)
 
     def values_of(self, on_grid: Shaped[AnyArray, "N m ..."]) -> list[AnyArray]:
-        return [first_rows(on_grid, self._rows)]
+        if self.run > 1:
+            on_grid = to_host(on_grid).reshape(len(on_grid) * self.run, -1, *on_grid.shape[2:])
+        return [first_rows(on_grid, len(self.sources[0].values))]
 
     def estimates_of(self, samples: Estimate) -> list[Estimate]:
-        return [Estimate(*(first_rows(array, self._rows) for array in samples.moments[:2]))]
+        rows = len(self.sources[0].values)
+        return [Estimate(*(first_rows(array, rows) for array in samples.moments[:2]))]
 
     def locate(self, interval: int, measurement_row: int) -> tuple[int, int, int]:
-        return 0, self._first_row + interval, measurement_row
+        row, channel = divmod(measurement_row, len(self.sources[0].columns))
+        return 0, self._first_row + interval * self.run + row, channel
 
     def _to_grid(self, tables: list[AnyArray], empty: float) -> AnyArray:
-        return lengthened(tables[0], self.N, empty)
+        return lengthened(tables[0], self.N * self.run, empty).reshape(self.N, -1)
 
 
 def first_rows(rows: AnyArray, count: int) -> AnyArray:

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int, Shaped
 
 from srtm._backend.arrays import AnyArray
 from srtm._data.grid import (
+    Dynamics,
     RowAssignment,
     assign_rows,
     edges_at,
@@ -95,14 +96,13 @@ def schedule_of(
     is_for_filter: bool,
     is_weighted: bool,
     is_varying: bool,
-    steady_for: int | None = None,
+    dynamics: Dynamics,
     keeps_grid: bool = False,
 ) -> Schedule:
     """Plan a record of `steps` for a model with intervals of `l`.
 
     The grid is the model's own if every window ends on it, and is otherwise cut where they end.
-    Where that leaves single steps or deep overlap, longer intervals take values inside them: no
-    longer than the state is `steady_for`, if that is known.
+    Intervals that are too short for the `dynamics` are then joined, and take values inside them.
     A filter's results refer to the model's intervals, so its own are parts or runs of those.
     Intervals can share a kind unless the data have weights, or the model varies in time.
     One that `keeps_grid` has the model's intervals, wherever the windows end.
@@ -112,9 +112,7 @@ def schedule_of(
     if not keeps_grid and ((stops % l).any() or (l == 1 and not is_for_filter)):
         kept = grid[:-1] if is_for_filter else grid[:1]
         grid = edges_at(distinct(np.concatenate([kept, stops, [steps]])))
-    shares_kinds = not (is_weighted or is_varying or is_for_filter)  # A filter cannot collapse.
-    longer = longer_edges(grid, values.first, stops, steps, shares_kinds, steady_for)
-    longer = grid if keeps_grid else longer
+    longer = grid if keeps_grid else longer_edges(grid, values.first, stops, steps, dynamics)
     notes_arrivals = is_for_filter and longer is not grid
     grid = nested_edges(longer, steps, l) if notes_arrivals else longer
     schedule = _schedule_on(grid, structure, values, is_weighted, is_varying, notes_arrivals)
@@ -142,12 +140,17 @@ def _with_samples(schedule: Schedule, width: int) -> Schedule:
 
 @functools.lru_cache(maxsize=32)
 def repeating_schedule(
-    structure: Structure, start: int, stop: int, *, is_weighted: bool
+    structure: Structure, start: int, stop: int, *, is_weighted: bool, notes_arrivals: bool
 ) -> Schedule:
     """Plan one interval of a schedule that repeats, and so all its others."""
-    return _schedule_on(
-        np.array([start, stop]), structure, _values_of(structure), is_weighted, False
+    edges, width = np.array([start, stop]), len(structure[0])
+    schedule = _schedule_on(
+        edges, structure, _values_of(structure), is_weighted, False, notes_arrivals
     )
+    rows = np.arange(schedule.value.shape[1], dtype=np.int32).reshape(1, -1, width)
+    if rows.shape[1] == 1:
+        return schedule
+    return schedule._replace(plan=schedule.plan._replace(sample_rows=rows))
 
 
 class _Values(NamedTuple):

@@ -27,7 +27,7 @@ _FEW_VALUES = 8
 
 def is_worth_collapsing(m: int, size: int) -> bool:
     """Whether intervals have so many values that collapsing them to `size` pays."""
-    return m > max(size + size // 2, _FEW_VALUES)
+    return m > max(2 * size, _FEW_VALUES)
 
 
 def is_worth_projecting(system: System, m: int, l: int, size: int) -> bool:

@@ -56,6 +56,8 @@ def condense(
         effects = dot(gains, model.B).swapaxes(1, 2)
         inputs = model.u.reshape(len(model.u), -1, columns)
         offset = model.times(effects.reshape(*effects.shape[:2], -1), inputs)
+    if model.regression is not None:
+        offset, may_collapse = offset + model.regression, False
 
     collapsed = None
     if may_collapse and is_worth_collapsing(model.m, size):

@@ -68,14 +68,15 @@ def good_enough(dtype: np.dtype) -> float:
     return 1e-9 if dtype == np.float64 else 1e-4
 
 
-def is_accurate(error: ErrorEstimate, job: Job, is_fallback_slow: bool = False) -> Scalar:
-    """Whether the square-root form would add too little for its cost.
+def is_accurate(error: ErrorEstimate, job: Job, tolerance: float = 0) -> Scalar:
+    """Whether the square-root form would add too little for its cost, or the error is within a
+    wider `tolerance`.
 
-    Where it is very slow, as with many accumulators, any error that draws no warning will do.
+    With many accumulators that form is very slow, and any error that draws no warning will do.
     """
     dtype, accumulators = error.total.dtype, job.readings.weights.shape[2] - job.readings.y.shape[1]
-    is_slow = is_fallback_slow or accumulators > _MANY_ACCUMULATORS
-    level = tolerated_error(dtype) if is_slow else good_enough(dtype)
+    level = tolerated_error(dtype) if accumulators > _MANY_ACCUMULATORS else good_enough(dtype)
+    level = max(level, tolerance)
     return (error.singular_at < 0) & (error.of_recursions <= level)
 
 
@@ -264,10 +265,18 @@ def _contradictions(statistics: Statistics, factors: Factors) -> Bool[AnyArray, 
 
 
 def _reads_one_inner_step(model: IntervalModel) -> Bool[AnyArray, "K m"]:
-    """The rows that could fix a state inside an interval, where no variance is checked."""
-    weights, held = model.job.readings.weights[..., : model.m], model.held
-    is_point = ((weights != 0).sum(1) == 1) & (weights[:, -1] == 0)
-    return is_point if held is None else is_point & (held[:, : model.m] < 0)
+    """The rows that could fix a state inside an interval, where no variance is checked.
+
+    A sensor that also reads the interval's last step would fix that state there too.
+    """
+    weights, variance, m = model.job.readings.weights, model.job.readings.variance, model.m
+    is_point, is_last = (weights[..., :m] != 0).sum(1) == 1, weights[:, -1, :m] != 0
+    is_point = is_point if model.held is None else is_point & (model.held[:, :m] < 0)
+    if variance is None and model.l > 1:
+        channel = model.job.plan.channel
+        is_same = channel[:, :, None] == channel[:, None]
+        is_last = (is_same & (is_point & is_last)[:, None]).any(-1)
+    return is_point & ~is_last
 
 
 def _float32_error(statistics: Statistics, start: DiffuseStart) -> Scalar:

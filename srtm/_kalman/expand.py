@@ -3,7 +3,7 @@
 This is the paper's Remarks 1 and 3. Every `Belief` here is conditional on a diffuse start.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,46 +15,22 @@ from srtm._kalman.forms.types import Belief, Readout
 from srtm._kalman.interior import interior_means
 from srtm._kalman.job import Plan, by_step, positions
 from srtm._kalman.lower import IntervalModel
-from srtm._kalman.statistics import StatisticCov, Statistics, Update
-from srtm._scans.base import take
+from srtm._kalman.statistics import Statistics, Update
 from srtm._scans.series import Series, as_table, at, each, each_distinct, rows_of, table_rows
-
-
-class DeferredCovariances(NamedTuple):
-    """The arguments of `covariances`, which a compiled program can leave to NumPy.
-
-    Attributes:
-        statistics: Their `W` is left out, since it has an entry only for each kind of interval.
-    """
-
-    readouts: Readout
-    kinds: Int[AnyArray, " N"] | None
-    is_steady: Bool[AnyArray, " N"] | None
-    statistics: StatisticCov
-    W: Float[AnyArray, "_ z s"]
-
-    def compute(self, N: int) -> Float[AnyArray, "_ ... z z"]:
-        """Those of the first `N` intervals."""
-        kinds, is_steady, rest = take((self.kinds, self.is_steady, self.statistics), slice(N))
-        covs = each(lambda cov, W: cov._replace(W=W), rest, table_rows(self.W, N, kinds))
-        return covariances(self.readouts, kinds, covs, is_steady)
 
 
 def state_means(statistics: Statistics) -> Float[AnyArray, "T nx c"]:
     """The means of the user's states at each step."""
     if statistics.model.l == 1:
         return statistics.end_means
-    return _step_means(statistics, statistics.means)
+    return step_means(statistics, statistics.means)
 
 
-def states(statistics: Statistics, is_deferred: bool = False) -> Belief:
+def states(statistics: Statistics) -> Belief:
     """The user's states at each step, (17) and (21), if intervals have more than one."""
-    mean = state_means(statistics)
-    if is_deferred:
-        return Belief(mean, _deferred(statistics, statistics.user_states))
     readouts, kinds = statistics.on_covs(statistics.user_states)
     cov = _step_covs(statistics.model, readouts, kinds, statistics.covs, statistics.is_steady)
-    return Belief(mean, cov)
+    return Belief(state_means(statistics), cov)
 
 
 def joint_states(statistics: Statistics) -> Belief:
@@ -84,23 +60,37 @@ def states_given_rows(statistics: Statistics, counts: Int[AnyArray, "K l"]) -> B
     """The user's states at each step, given the first `counts` of their interval's values."""
     plan = statistics.model.job.plan
     update, cov = _update_by_first_rows(statistics, statistics.user_states, counts)
-    mean = _step_means(statistics, statistics.own_update[0].before) + by_step(plan, update)
+    mean = step_means(statistics, statistics.own_update[0].before) + by_step(plan, update)
     return Belief(mean, by_step(plan, cov))
 
 
-def aggregates(statistics: Statistics, is_deferred: bool = False) -> Belief:
+def aggregates(statistics: Statistics) -> Belief:
     """The noise-free values of each of an interval's samples."""
-    rows = statistics.measurements
-    readout = _by_sample(statistics.model.job.plan, rows)
-    cov = (_deferred if is_deferred else _covs)(statistics, readout)
-    return Belief(_sample_means(statistics, rows, statistics.means), cov)
+    return Belief(aggregate_means(statistics), _covs(statistics, sample_readouts(statistics)))
+
+
+def aggregate_means(statistics: Statistics) -> Float[AnyArray, "N S w c"]:
+    """The means of the `aggregates`."""
+    return _sample_means(statistics, statistics.measurements, statistics.means)
+
+
+def sample_readouts(statistics: Statistics) -> Readout:
+    """The readout of each of the samples in each kind of interval."""
+    return _by_sample(statistics.model.job.plan, statistics.measurements)
 
 
 def aggregate_variances_before_data(statistics: Statistics) -> Float[AnyArray, "N S w"]:
     """The variances of those values before their interval's data, which give their scale."""
-    plan = statistics.model.job.plan
-    readouts, _, covs = statistics.before_data(_by_sample(plan, statistics.measurements))
-    return diagonal(covariances(readouts, plan.kind, covs))
+    model, plan = statistics.model, statistics.model.job.plan
+    readouts, _, covs = statistics.before_data(sample_readouts(statistics))
+    variances = diagonal(covariances(readouts, plan.kind, covs))
+    if model.regression_terms is None:
+        return variances
+    # Fixed coefficients have no variance given `δ`, so their natural one stands in.
+    prior, q = model.job.prior, len(model.job.prior.information.precision)
+    natural = dot(prior.belief.mean[:, -q:].T ** 2, prior.scale[:, None])
+    terms = dot(model.regression_terms[..., -q:] ** 2, natural[None])
+    return variances + _grouped_rows(terms, _sample_rows(model))[..., 0]
 
 
 def predicted_values(statistics: Statistics) -> Belief:
@@ -111,7 +101,7 @@ def predicted_values(statistics: Statistics) -> Belief:
     if plan.sample_rows is None or plan.sample_rows.shape[1] == 1:
         cov = covariances(_by_sample(plan, rows), plan.kind, covs, statistics.forward.is_steady)
     else:
-        readout = _by_sample(plan, statistics.measurements)
+        readout = sample_readouts(statistics)
         update, cov = _update_by_first_rows(statistics, readout, plan.sample_rows[..., 0])
         mean = mean + update
     return Belief(mean, cov + _diagonal_blocks(as_table(model.R), _sample_rows(model)))
@@ -142,16 +132,12 @@ def _covs(statistics: Statistics, readout: Readout) -> Float[AnyArray, "N ... z 
     return covariances(*statistics.on_covs(readout), statistics.covs, statistics.is_steady)
 
 
-def _deferred(statistics: Statistics, readout: Readout) -> Any:
-    covs = each(lambda cov: cov._replace(W=None), statistics.covs).stack()
-    W = (statistics.outcomes.collapsed or statistics.outcomes).W
-    return DeferredCovariances(*statistics.on_covs(readout), statistics.is_steady, covs, W)
-
-
-def _step_means(
+def step_means(
     statistics: Statistics, means: Float[AnyArray, "N d c"]
 ) -> Float[AnyArray, "T nx c"]:
+    """The means of the user's states, from the first columns of those of the statistics."""
     model = statistics.model
+    model = model if model.u is None else model._replace(u=model.u[..., : means.shape[-1]])
     return by_step(model.job.plan, interior_means(model, statistics.user_states.maps, means))
 
 

@@ -17,6 +17,7 @@ from srtm._kalman.diffuse.start import DiffuseStart
 from srtm._kalman.forms.types import Adjoint, Belief
 from srtm._kalman.job import Job, Readings, by_step
 from srtm._kalman.lower import per_kind, rows_read, steps_of
+from srtm._kalman.regressors import gradient_in_regressors
 from srtm._kalman.statistics import Statistics
 from srtm._models.system import System
 from srtm._scans.loop import loop
@@ -80,6 +81,13 @@ def gradient_of(
     rows = slice(size, size + m)
     dR, dvariance = _through_noise(job, (λ[:, :m, None] * λ[:, None, :m] + V[:, rows, rows]) / 2)
 
+    dX = None
+    if job.coefficients is not None:
+        with_states = λ[..., None] * mean[:, None, :n, 0] + V[:, size:, :n]
+        dX = gradient_in_regressors(
+            job, concatenate([with_states[:, :m], with_states[:, m + n :]], -2)
+        )
+
     def like(matrix: AnyArray, gradient: AnyArray) -> AnyArray:
         return gradient.sum((0, 1)) if matrix.ndim == 2 else _off_grid(job, gradient, len(matrix))
 
@@ -90,7 +98,9 @@ def gradient_of(
     )
     return (
         dataclasses.replace(system, A=dA, B=dB, C=dC, Q=dQ, R=dR, m0=dm0, P0=dP0),
-        job.readings._replace(weights=dtaps, y=-λ[:, :m], observed=None, variance=dvariance, u=du),
+        job.readings._replace(
+            weights=dtaps, y=-λ[:, :m], observed=None, variance=dvariance, u=du, regressors=dX
+        ),
     )
 
 

@@ -1,5 +1,6 @@
 """What `estimate` takes: a system, its prior, and data that are laid out in intervals."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,9 @@ from srtm._kalman.diffuse.prior import Prior, split_prior_of
 from srtm._kalman.forms.equations import Equations
 from srtm._kalman.forms.types import Adjoint
 from srtm._models.system import System
+
+# The fields of a `Plan` that have an entry for each kind.
+BY_KIND = ("length", "row", "held", "channel", "sample", "sample_rows", "arrived")
 
 
 class Plan(NamedTuple):
@@ -66,6 +70,7 @@ class Readings(NamedTuple):
         y: The value in each measurement row; anything, where it is not `observed`.
         variance: The value's own noise variance, in place of `System.R`'s, unless it is negative.
         u: The inputs of each step, or of all.
+        regressors: Each channel's loadings on the job's `coefficients`, at each step.
     """
 
     weights: Float[AnyArray, "#K l rows"]
@@ -73,6 +78,7 @@ class Readings(NamedTuple):
     observed: Bool[AnyArray, "N m"]
     variance: Float[AnyArray, "N m"] | None = None
     u: Float[AnyArray, "#T nu ..."] | None = None
+    regressors: Float[AnyArray, "T ny k"] | None = None
 
 
 class Terminal(NamedTuple):
@@ -90,6 +96,7 @@ class Job(NamedTuple):
     Attributes:
         valid: False if a traced value was bad.
         flat_regressors: Marks the states that `flat_regressors_of` finds in the user's own `C`.
+        coefficients: The states that `regressors.py` has taken out of it.
     """
 
     system: System
@@ -99,6 +106,7 @@ class Job(NamedTuple):
     terminal: Terminal | None = None
     valid: Scalar = True
     flat_regressors: Bool[AnyArray, " n"] | None = None
+    coefficients: Int[AnyArray, " k"] | None = None
 
     def with_split_prior(self) -> "Job":
         """The job in the form in which a wide prior costs no digits.
@@ -108,6 +116,29 @@ class Job(NamedTuple):
         if self.prior.sensors is None:
             return self
         return self._replace(prior=split_prior_of(self.system, self.prior.sensors))
+
+
+def part_of(job: Job, intervals: slice) -> Job:
+    """Some of a job's intervals, if all have one length, with the prior of the whole."""
+    system, plan, readings, l = job.system, job.plan, job.readings, job.readings.weights.shape[1]
+    start, stop, _ = intervals.indices(len(readings.y))
+    steps, has_own_kinds = slice(start * l, stop * l), plan.kind is None and len(plan.length) > 1
+    varying = {
+        name: matrix[intervals if name == "R" else steps]
+        for name in "ABCQR"
+        if (matrix := getattr(system, name)) is not None and matrix.ndim == 3
+    }
+    tables = ("kind", *(BY_KIND if has_own_kinds else ()))
+    own = {name: table[intervals] for name in tables if (table := getattr(plan, name)) is not None}
+    readings = readings._replace(
+        weights=readings.weights[intervals] if has_own_kinds else readings.weights,
+        y=readings.y[intervals],
+        observed=readings.observed[intervals],
+        variance=None if readings.variance is None else readings.variance[intervals],
+        u=readings.u if readings.u is None or len(readings.u) == 1 else readings.u[steps],
+    )
+    plan = plan._replace(**own | {"example": None, "pattern": None})
+    return job._replace(system=dataclasses.replace(system, **varying), plan=plan, readings=readings)
 
 
 def by_interval(plan: Plan, rows: Shaped[AnyArray, "T ..."], N: int, l: int) -> AnyArray:

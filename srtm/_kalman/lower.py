@@ -19,6 +19,7 @@ from srtm._backend.control import is_held_fixed
 from srtm._backend.linalg import diagonal, dot, einsum, eye, on_diagonal
 from srtm._kalman.forms.types import Belief
 from srtm._kalman.job import Job, by_interval
+from srtm._kalman.regressors import effects_on_rows, regressors_read
 from srtm._models.scales import typical
 from srtm._models.system import is_varying
 from srtm._scans.series import Series, as_table, each, table_rows
@@ -39,6 +40,8 @@ class IntervalModel(NamedTuple):
         y: Zero where it is not observed. Like `u`, it has the columns of the prior's mean.
         scale: A variance of the size that is natural for each entry of the slow state.
         is_unchanged: True where an interval is known to differ from the last only in `y` and `u`.
+        regression: What any fixed regressors add to each outcome.
+        regression_terms: The size of the terms in that, for each measurement.
     """
 
     job: Job
@@ -53,6 +56,8 @@ class IntervalModel(NamedTuple):
     prior: Belief
     scale: Float[AnyArray, " n+a"]
     is_unchanged: Bool[AnyArray, " N"] | None
+    regression: Float[AnyArray, "N m+n+a c"] | None
+    regression_terms: Float[AnyArray, "N m c"] | None
 
     @property
     def N(self) -> int:
@@ -136,15 +141,25 @@ def lower(job: Job) -> IntervalModel:
     y = xp.where(readings.observed[..., None], with_columns(readings.y), 0)
 
     held, scale = None, prior.scale
+    if job.coefficients is not None:  # Given `δ` they have no variance, nor any rounding in it.
+        scale = xp.where((job.coefficients[:, None] == np.arange(n)[None]).any(0), 0, scale)
     if plan.held is not None:
         held = xp.concatenate([pad(plan.held[:, :m], (0, n), fill=-1), plan.held[:, m:]], axis=1)
         spans = abs(stop_gradient(reads[:, :, m:])).sum(1) ** 2
         scale = xp.concatenate([scale, typical((spans * scale[None, None]).sum(2))])
     start = with_accumulators(prior.belief, n + rows - m)
     A, Q = on_grid(system.A), on_grid(system.Q)
-    return IntervalModel(
-        job, A, B, Q, H, held, u, y, noise_of(job), start, scale, _unchanged_intervals(job)
-    )
+    known = noise_of(job), start, scale, _unchanged_intervals(job), *_regression(job)
+    return IntervalModel(job, A, B, Q, H, held, u, y, *known)
+
+
+def _regression(job: Job) -> tuple[AnyArray, AnyArray] | tuple[None, None]:
+    if job.readings.regressors is None:
+        return None, None
+    read, mean, m = regressors_read(job), job.prior.belief.mean, job.readings.y.shape[1]
+    rows = effects_on_rows(job, read.sum(1), mean)
+    outcomes = concatenate([pad(rows[:, :m], (0, job.system.n), (0, 0)), rows[:, m:]], -2)
+    return outcomes, effects_on_rows(job, abs(read[:, :, :m]).sum(1), abs(mean))
 
 
 def with_accumulators(belief: Belief, size: int) -> Belief:

@@ -17,10 +17,16 @@ from jaxtyping import Float, Int
 
 from srtm._backend.arrays import AnyArray, Scalar, namespace, pick
 from srtm._backend.linalg import diagonal
+from srtm._checks import require_memory
 from srtm._kalman import expand
-from srtm._kalman.diffuse.information import LikelihoodTerms, StartPosterior
+from srtm._kalman.deferred import DeferredCovariances, deferred
+from srtm._kalman.diffuse.information import (
+    LikelihoodTerms,
+    StartPosterior,
+    is_known_to_be_identified,
+)
 from srtm._kalman.diffuse.prior import Prior
-from srtm._kalman.diffuse.resolve import Estimate
+from srtm._kalman.diffuse.resolve import Estimate, mean_given
 from srtm._kalman.diffuse.start import DiffuseStart
 from srtm._kalman.error import peak_variance
 from srtm._kalman.forms.equations import Equations
@@ -30,6 +36,8 @@ from srtm._kalman.job import Readings, by_step
 from srtm._kalman.statistics import Statistics
 from srtm._models.system import System
 from srtm._scans.base import take
+
+_CURE = "Leave out the parts that repeat others, such as harmonics that two seasons share."
 
 
 class Posterior:
@@ -47,14 +55,27 @@ class Posterior:
         """The user's states at each step, with the directions that the data do not identify."""
         if self.model.l == 1:
             return self._ends
-        states = expand.states(self.statistics, self.is_deferred)
-        return self._resolve(states, self.model.interval_of_step)
+        statistics, δ = self.statistics, self.start.δ
+        if self.is_deferred and is_known_to_be_identified(δ):
+            return Estimate(
+                self.means, deferred(statistics, statistics.user_states, δ, by_step=True)
+            )
+        if (
+            self.is_deferred and namespace(self.model.y) is np
+        ):  # The call counted on deferring them.
+            size = 3 * self.model.N * self.model.l * self.system.nx**2 * self.model.y.itemsize
+            require_memory("A record whose data do not identify its diffuse states", size, _CURE)
+        return self._resolve(expand.states(statistics), self.model.interval_of_step)
 
     @property
     def means(self) -> Float[AnyArray, "T nx ..."]:
         """The means of `fast`, with no work on its covariances."""
-        means = expand.state_means(self.statistics)
-        return self.resolver.resolve_means(means, self.start.δ, self.model.interval_of_step)
+        statistics, δ = self.statistics, self.start.δ
+        if self.model.l > 1 and is_known_to_be_identified(δ):  # Then no column of `δ` is expanded.
+            means = expand.step_means(statistics, mean_given(statistics.means, δ))
+            return self.resolver.like_data(means)
+        means = expand.state_means(statistics)
+        return self.resolver.resolve_means(means, δ, self.model.interval_of_step)
 
     @property
     def variances(self) -> Float[AnyArray, "T nx"]:
@@ -66,7 +87,10 @@ class Posterior:
         """The user's states at the end of each of the model's intervals."""
         if self.plan.interval is None and self.model.l == self.system.l:
             return self._ends.moments
-        return take(self.fast.moments, slice(self.system.l - 1, None, self.system.l))
+        (mean, cov, *_), ends = self.fast, slice(self.system.l - 1, None, self.system.l)
+        return Estimate(
+            mean[ends], cov.every(ends) if isinstance(cov, DeferredCovariances) else cov[ends]
+        )
 
     @property
     def joint(self) -> Estimate:
@@ -80,7 +104,16 @@ class Posterior:
     @property
     def aggregate(self) -> Estimate:
         """The noise-free values of each sample, missing ones too, as in `Plan.sample_rows`."""
-        values, scale = expand.aggregates(self.statistics, self.is_deferred), None
+        statistics, is_plain_array = (
+            self.statistics,
+            self.plan.sample_rows is self.plan.held is None,
+        )
+        if self.is_deferred and is_plain_array and self.start.δ is None:
+            mean = self.resolver.like_data(_end_to_end(expand.aggregate_means(statistics)))
+            return Estimate(
+                mean, deferred(statistics, expand.sample_readouts(statistics), by_step=False)
+            )
+        values, scale = expand.aggregates(statistics), None
         if any(self.system.diffuse):
             scale = expand.aggregate_variances_before_data(self.statistics)
         return self._resolve_samples(values, self.start.δ, scale)
@@ -150,8 +183,7 @@ class Posterior:
     ) -> Estimate:
         """An entry for each of the `S` samples of each interval in turn."""
         mean, cov, *_ = self.resolver.resolve(values, δ, np.arange(self.model.N)[:, None], scale)
-        is_deferred = isinstance(cov, expand.DeferredCovariances)
-        return Estimate(_end_to_end(mean), cov if is_deferred else _end_to_end(cov))
+        return Estimate(_end_to_end(mean), _end_to_end(cov))
 
     def _zero_unless_ok(self, gradient: tuple[System, Readings]) -> tuple[System, Readings]:
         return jax.tree.map(lambda g: namespace(g, self.ok).where(self.ok, g, 0), gradient)

@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray, Scalar, namespace
-from srtm._backend.control import numpy_or_jit, repeat
+from srtm._backend.control import numpy_or_jit
 from srtm._backend.linalg import diagonal, dot, on_diagonal, sandwich
 from srtm._models.plant import Plant
 from srtm._models.system import System
 
 _LONGEST_HORIZON = 4096  # Steps. It bounds the cost of looking for a state's effect on a reading.
+_MOST_GROWTH, _LONGEST_CALM = 50, 128
 _PRIOR_SHARE = 1e-3  # The prior counts for little in a scale, since data soon shrink it.
 
 
@@ -90,8 +91,29 @@ def natural_variances(
     start = dot(squares, diagonal(P0)[:, None])[:, 0]  # What `A` wipes out at once sets no scale.
     noises = on_diagonal(namespace(noise, start).stack([noise, noise + _PRIOR_SHARE * start]))
     A = A.mean(0) if A.ndim == 3 else A
-    driven, whole = diagonal(repeat(lambda total: sandwich(A, total) + noises, noises, len(A) - 1))
+    total, power = noises, A
+    for digit in f"{len(A):b}"[1:]:  # The sum over as many steps as there are states, by doubling.
+        total, power = total + sandwich(power, total), dot(power, power)
+        if digit == "1":
+            total, power = noises + sandwich(A, total), dot(A, power)
+    driven, whole = diagonal(total)
     return driven, whole
+
+
+def calm_steps(A: Float[np.ndarray, "n n"], scale: Float[np.ndarray, " n"]) -> int:
+    """For how many steps, as a power of 2, no variance of natural size grows by two digits.
+
+    A trend's grows as a square, which its eigenvalues do not show.
+    """
+
+    def growth(power: Float[np.ndarray, "n n"]) -> float:
+        return (power**2 @ scale / np.where(scale > 0, scale, np.inf)).max()
+
+    steps, most = 1, _MOST_GROWTH * max(growth(A), 1)
+    with np.errstate(all="ignore"):
+        while steps < _LONGEST_CALM and growth(A := A @ A) <= most:
+            steps *= 2
+    return steps
 
 
 def early_information(system: System, sensors: Sensors) -> Float[AnyArray, " n"]:

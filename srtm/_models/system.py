@@ -93,9 +93,9 @@ def _only(mask: np.ndarray, matrix: Matrix) -> Matrix:
     return matrix if mask.all() else namespace(matrix).where(mask, matrix, 0)
 
 
-def steady_steps(A: Float[AnyArray, "*time n n"]) -> int | None:
+def steady_steps(A: Float[AnyArray, "n n"]) -> int | None:
     """For how many steps the state grows too little to cost digits, if that can be told."""
-    if is_traced(A) or A.ndim == 3 or not np.isfinite(A).all():
+    if not np.isfinite(A).all():
         return None
     rate = math.log(max(_spectral_radius(A), 1))
     return _AGES if rate * _AGES < _HARMLESS else max(int(_HARMLESS / rate), 1)

@@ -60,7 +60,7 @@ def linear_call(
     if call.is_exact:
         return call, NoCorrections()
     with np.errstate(all="ignore"):
-        problem = _problem(model, call)
+        problem = problem_of(call, model._functions)
         if outputs.are_filtered:
             found = _in_one_pass(call, problem, strategy)
         else:
@@ -68,7 +68,8 @@ def linear_call(
         return call._replace(job=linear_job(problem, found.linear, found.sites)), found
 
 
-def _problem(model: Model, call: Call) -> Problem:
+def problem_of(call: Call, functions: Any) -> Problem:
+    """That of a call that is not exact, with the `functions` of its model if it has any."""
     job, plant, sources = call.job, call.model.plant, call.placement.sources
     layout = layout_of(call.placement, job.readings)
     values = values_of(plant, job, layout, sources)
@@ -77,7 +78,7 @@ def _problem(model: Model, call: Call) -> Problem:
         problem = problem._replace(u=namespace(u).broadcast_to(u, (call.steps, u.shape[1])))
     if plant.shape != "linear":
         problem = problem._replace(entries=entries_of(sources, plant.ny, job.system.A.dtype))
-    if (functions := model._functions) is not None:
+    if functions is not None:
         problem = problem._replace(functions=functions_of(functions, job.system.m0, u))
     return problem._replace(job=job._replace(valid=job.valid & _validity(call, problem)))
 
@@ -135,18 +136,29 @@ def _in_one_pass(call: Call, problem: Problem, strategy: Strategy) -> Correction
 def _by_iterating(
     call: Call, problem: Problem, strategy: Strategy, options: Options
 ) -> Corrections:
+    loop = loop_of(call, problem, strategy, options)
+    state = iterated(loop)
+    if is_concrete(state) and (concern := _concern(problem, state, loop.tolerance, options)):
+        warnings.warn(concern, ConvergenceWarning, stacklevel=callers_level())
+    return corrections_of(call, loop, state)
+
+
+def loop_of(call: Call, problem: Problem, strategy: Strategy, options: Options) -> Loop:
+    """How to iterate on a call's problem."""
     is_double = problem.values.y.dtype == np.float64
     tolerance = options.tolerance or (1e-7 if is_double else 1e-3)
     start = None if problem.entries is None else _first_path(options.start, problem)
     single = _single_steps(call) if problem.functions and start is None else None
     with_hessian = _with_every_step(call) if problem.is_positive else None
     limits = tolerance, options.max_iterations
-    state = iterated(Loop(problem, strategy, _stops(call), single, with_hessian, start, *limits))
-    converged = state.change <= tolerance
-    if is_concrete(state) and (concern := _concern(problem, state, tolerance, options)):
-        warnings.warn(concern, ConvergenceWarning, stacklevel=callers_level())
-    found = linearisation_of(problem, state.point), state.sites, converged, state.iterations
-    return Corrections(problem, call.placement.sources, strategy, *found)
+    return Loop(problem, strategy, _stops(call), single, with_hessian, start, *limits)
+
+
+def corrections_of(call: Call, loop: Loop, state: State) -> Corrections:
+    """Those for the linear job at which a loop stands."""
+    linear, converged = linearisation_of(loop.problem, state.point), state.change <= loop.tolerance
+    found = linear, state.sites, converged, state.iterations
+    return Corrections(loop.problem, call.placement.sources, loop.strategy, *found)
 
 
 def _concern(problem: Problem, state: State, tolerance: float, options: Options) -> str | None:
@@ -200,7 +212,10 @@ def _with_every_step(call: Call) -> Layout:
     windows, ones = single_steps(np.arange(call.steps)), np.ones((call.steps, ny), system.A.dtype)
     columns = tuple(Column(windows, channel, "last", channel) for channel in range(ny))
     sources = *call.placement.sources, Source(columns, ones, (None,) * ny, ones)
-    return _layout(call, placement_of(sources, call.steps, system.l, keeps_grid=system.R.ndim == 3))
+    placement = placement_of(
+        sources, call.steps, system.l, call.dynamics, keeps_grid=system.R.ndim == 3
+    )
+    return _layout(call, placement)
 
 
 def _layout(call: Call, placement: Placement) -> Layout:

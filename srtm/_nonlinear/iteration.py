@@ -98,6 +98,21 @@ def iterated(loop: Loop) -> State:
     )
 
 
+def resumed(loop: Loop, state: State) -> State:
+    """The same for a concrete loop, from where one on a nearby problem ended."""
+    state = state._replace(change=np.float64(np.inf), iterations=np.int32(0), goes_on=np.True_)
+    while _goes_on(loop, state):
+        state = _pass(loop, state)
+    return state
+
+
+def refined(loop: Loop, state: State, passes: int) -> State:
+    """The state after some whole steps."""
+    for _ in range(passes):
+        state = _pass(loop, state, is_searching=False)
+    return state
+
+
 def linearisation_of(problem: Problem, point: Point | None) -> Linearisation | None:
     return point and linearise_at(problem, point.path[:-1], point.path[1:])
 
@@ -135,10 +150,7 @@ def _solve(loop: Loop) -> State:
                 progress.advance(f"passes, change {float(state.change):.0e}")
             return state
 
-        def should_continue(state: State) -> Scalar:
-            has_room = state.goes_on & (state.iterations < loop.max_iterations)
-            return has_room & ~(state.change <= loop.tolerance)
-
+        should_continue = functools.partial(_goes_on, loop)
         first = _start(loop)
         if problem.functions is None or loop.start is not None:
             return while_loop(should_continue, step, first, loop)
@@ -164,6 +176,11 @@ def _solve(loop: Loop) -> State:
         return while_loop(is_poor, attempt, (first, first, np.int32(0)), loop)[0]
 
 
+def _goes_on(loop: Loop, state: State) -> Scalar:
+    has_room = state.goes_on & (state.iterations < loop.max_iterations)
+    return has_room & ~(state.change <= loop.tolerance)
+
+
 def _start(loop: Loop) -> State:
     problem, values = loop.problem, loop.problem.values
     sites = ep.sites_from(ep.first_guess(values)) if values.has_sites else None
@@ -173,7 +190,7 @@ def _start(loop: Loop) -> State:
         return _state_at(problem, loop.start, sites)
     if problem.functions is None:
         linear = linearise_at_logs(problem, logs_of_data(problem, loop.stop))
-        found, _ = _solution(loop, problem.layout, linear_job(problem, linear, sites), linear)
+        found, _ = _solution(loop, 0, problem.layout, linear_job(problem, linear, sites), linear)
         return _state_at(problem, found.path[1:], sites)._replace(point=found)
     assert loop.single is not None
     sweep = extended_filter(problem, loop.single, None)
@@ -216,7 +233,8 @@ def _pass(loop: Loop, state: State, is_searching: bool = True) -> State:
     if sites is None:
         return state
     layout, linear = problem.layout, linearisation_of(problem, state.point)
-    found = _run(loop, linear_job(problem, linear, sites), Outputs.of("aggregate"))
+    job = linear_job(problem, linear, sites)
+    found = _run(loop, state.iterations, job, Outputs.of("aggregate"))
     aggregate = found.outputs["aggregate"]
     mean, variance = map(layout.of_samples, (aggregate.mean, diagonal(aggregate.cov)))
     mean = mean if linear is None else mean + problem.totals(linear.d)
@@ -238,7 +256,9 @@ def _newton(loop: Loop, state: State, is_searching: bool) -> State:
             _job_with_hessian(problem, loop.with_hessian, linear, targets, old),
         )
     job = job.with_split_prior()  # The scale of a very wide prior would make any step look small.
-    new, is_ok = _solution(loop, layout, job, linear, None if is_searching else old)
+    new, is_ok = _solution(
+        loop, state.iterations, layout, job, linear, None if is_searching else old
+    )
     if not is_searching:
         return state._replace(point=new)
 
@@ -275,11 +295,16 @@ def _job_with_hessian(
 
 
 def _solution(
-    loop: Loop, layout: Layout, job: Job, linear: Linearisation, known: Point | None = None
+    loop: Loop,
+    passes: Scalar,
+    layout: Layout,
+    job: Job,
+    linear: Linearisation,
+    known: Point | None = None,
 ) -> tuple[Point, Scalar]:
     """The most probable path of a linear job, with its multipliers unless those are `known`."""
     problem, outputs = loop.problem, Outputs.of("means", "initial")
-    found = _run(loop, job, outputs if known else outputs.plus("gradient_in_means"))
+    found = _run(loop, passes, job, outputs if known else outputs.plus("gradient_in_means"))
     rows = [found.outputs["initial"].mean[None], found.outputs["means"][: problem.steps]]
     path = namespace(*rows).concatenate(rows)
     if known:
@@ -290,5 +315,5 @@ def _solution(
     return Point(path, Stacked(system.m0, readings.u[: problem.steps], of_values)), found.ok
 
 
-def _run(loop: Loop, job: Job, outputs: Outputs) -> JobResult:
-    return to_host(run_one_pass(job, loop.strategy, outputs))
+def _run(loop: Loop, passes: Scalar, job: Job, outputs: Outputs) -> JobResult:
+    return to_host(run_one_pass(job, loop.strategy, outputs, passes))

@@ -128,16 +128,21 @@ def correction(
     return xp.where(values.has_site, log_density - of_site, 0)
 
 
+def cavity_of(values: Values, site: Site, mean: Vector, variance: Vector) -> tuple[Vector, Vector]:
+    """The mean and the variance that all the other values give, from the posterior's."""
+    xp = namespace(mean, variance, *site, values.y)
+    # Rounding hides it where they say next to nothing.
+    others = xp.maximum(1 / variance - site.precision, epsilon(mean) ** 0.7 * site.precision)
+    others = xp.where(values.has_site, others, 1)
+    shift = xp.where(values.has_site, site.precision / others * (mean - site.mean), 0)
+    return mean + shift, 1 / others
+
+
 def review(values: Values, sites: Sites, mean: Vector, variance: Vector) -> Sites:
     """Compare the sites with the posterior moments that they gave."""
     xp, used = namespace(mean, variance, *sites.used, values.y), sites.used
-    # The cavity: what all the other values say. Rounding hides it where they say next to nothing.
-    others = xp.maximum(1 / variance - used.precision, epsilon(mean) ** 0.7 * used.precision)
-    others = xp.where(values.has_site, others, 1)
-    cavity = (
-        mean + xp.where(values.has_site, used.precision / others * (mean - used.mean), 0),
-        1 / others,
-    )
+    cavity = cavity_of(values, used, mean, variance)
+    others = 1 / cavity[1]
     proposed, trust, log_density = match_moments(values, *cavity)
 
     precision = others + proposed.precision

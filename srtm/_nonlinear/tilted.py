@@ -1,5 +1,6 @@
 """The moments of a normal belief about an aggregate, once one value's true law has tilted it."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ Nodes = Float[AnyArray, "values _"]
 _SCALES, _NODES = 96, 24
 _SHIFTS, _SHIFTED = 7, 0.75  # A blur's pieces, and the share of its variance between them.
 _NEGLIGIBLE = 25  # A fall in log-density.
-_HALVINGS = 50
+_HALVINGS, _NARROW = 50, 1e-5  # The host stops at this share of the density's width.
 _FAR, _TERMS = 4, 24  # Where a continued fraction takes over a normal tail, and its length.
 _MANY = 30  # The count from which Stirling's series serves.
 _LOG_ROOT_TAU = math.log(2 * math.pi) / 2
@@ -171,6 +172,11 @@ def _logged_limits(xp: Any, values: Values, noise: Nodes) -> tuple[Nodes, Nodes,
     return xp.where(is_limit, middle, y), noise, log_weights + xp.log(chance), log_weights + passed
 
 
+@functools.cache
+def _legendre_rule() -> tuple[np.ndarray, np.ndarray]:
+    return np.polynomial.legendre.leggauss(_NODES)
+
+
 def _of_counts(xp: Any, y: Vector, is_log: AnyArray, mean: Vector, variance: Vector) -> Tilted:
     """The tilted density is log-concave, so halving finds its mode and its ends for quadrature."""
     y, is_log, tiny = y[:, None], is_log[:, None], np.finfo(mean.dtype).tiny
@@ -191,7 +197,10 @@ def _of_counts(xp: Any, y: Vector, is_log: AnyArray, mean: Vector, variance: Vec
             is_in = is_inside(middle)
             return xp.where(is_in, middle, ends[0]), xp.where(is_in, ends[1], middle)
 
-        return repeat(halved, tuple(xp.broadcast_arrays(inside, outside)), _HALVINGS)[0]
+        def is_narrow(ends: tuple) -> bool:
+            return bool(((ends[0] - ends[1]) ** 2 * (1 / v + y + 1) < _NARROW**2).all())
+
+        return repeat(halved, tuple(xp.broadcast_arrays(inside, outside)), _HALVINGS, is_narrow)[0]
 
     def rises(s: AnyArray) -> AnyArray:
         rate = rate_at(s)
@@ -213,7 +222,7 @@ def _of_counts(xp: Any, y: Vector, is_log: AnyArray, mean: Vector, variance: Vec
     edges = xp.concatenate(
         [ends[:, :1], xp.minimum(mode, bend), xp.maximum(mode, bend), ends[:, 1:]], 1
     )[..., None]
-    nodes, weights = (a.astype(mean.dtype) for a in np.polynomial.legendre.leggauss(_NODES))
+    nodes, weights = (a.astype(mean.dtype) for a in _legendre_rule())
     widths = (edges[:, 1:] - edges[:, :-1]) / 2
     s = (edges[:, :-1] + widths * (nodes[None, None] + 1)).reshape(len(y), 3 * _NODES)
     log_weights = xp.log(abs(widths) * weights[None, None] + tiny).reshape(s.shape)

@@ -71,7 +71,8 @@ def _solve(task: Task) -> Balance:
 def _pass(task: Task, last: Balance) -> Balance:
     problem, linear, job = task.problem, task.linear, task.job
     readings = job.readings._replace(y=job.readings.y - problem.layout.to_grid(last.gap))
-    found = run_one_pass(job._replace(readings=readings), task.strategy, Outputs.of("means"))
+    job = job._replace(readings=readings)
+    found = run_one_pass(job, task.strategy, Outputs.of("means"), last.passes)
     paths = to_host(found.outputs["means"])[: problem.steps]
 
     logs, observed = logs_of(problem, paths), problem.values.observed[:, None]

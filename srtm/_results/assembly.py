@@ -9,11 +9,13 @@ from jaxtyping import Bool
 from srtm._backend.arrays import AnyArray, is_traced, namespace, to_device
 from srtm._data.call import Call
 from srtm._data.placement import first_rows
+from srtm._kalman.deferred import DeferredCovariances
 from srtm._kalman.diffuse.resolve import Estimate
 from srtm._kalman.estimate import JobResult
 from srtm._kalman.outputs import Outputs
 from srtm._models.plant import Plant
 from srtm._results.gaussian import Gaussian, assembled, gaussian_of
+from srtm._results.lazy import LazyCovariances
 from srtm._results.results import FilterResult, SmootherResult
 from srtm._results.signals import Channels, Sampling
 
@@ -49,6 +51,13 @@ def smoother_result(call: Call, estimates: JobResult) -> SmootherResult:
 def gaussians_by_source(call: Call, samples: Estimate) -> list[Gaussian]:
     """Estimates of each interval's samples, laid out like the data; NaN where undefined."""
     placement = call.placement
+    if isinstance(samples.cov, DeferredCovariances):  # Only an array's are.
+        (source,) = placement.sources
+        return [
+            _gaussian(
+                samples, call.labels.of_channels(range(len(source.columns))), len(source.values)
+            )
+        ]
     estimates = placement.estimates_of(samples)
     if placement.defined is not None:
         estimates = map(_where_defined, estimates, placement.values_of(placement.defined))
@@ -61,6 +70,9 @@ def gaussians_by_source(call: Call, samples: Estimate) -> list[Gaussian]:
 def _gaussian(found: Estimate, names: tuple[str, ...] | None, rows: int | None = None) -> Gaussian:
     """An estimate, or its first rows. A `Belief` has no `moments`, so it cannot pass for one."""
     mean, cov, *_ = found.moments
+    if isinstance(cov, DeferredCovariances):
+        lazy = LazyCovariances.of(cov).select(slice(rows))
+        return gaussian_of(first_rows(mean, len(lazy)), lazy, names)
     if rows is not None:
         mean, cov = first_rows(mean, rows), first_rows(cov, rows)
     return gaussian_of(mean, cov, names)

@@ -11,6 +11,7 @@ from srtm._backend.factorisations import negligible
 from srtm._backend.linalg import clip_variances, diagonal, dot, epsilon, symmetrise, with_infinite
 from srtm._backend.precision import is_float32_by_default
 from srtm._checks import AccuracyWarning, callers_level, tolerated_error
+from srtm._results.lazy import LazyCovariances
 
 Moments = tuple[Float[AnyArray, "*time k"], Float[AnyArray, "*time k k"]]
 
@@ -20,7 +21,7 @@ _SMALL = 1e-2  # Of the variance of a mean over time: a band a tenth as wide as 
 def combined(
     weights: Float[AnyArray, "*#time k n"],
     mean: Float[AnyArray, "*time n"],
-    cov: Float[AnyArray, "*time n n"],
+    cov: Float[AnyArray, "*time n n"] | LazyCovariances,
     unidentified: Float[AnyArray, "*time n q"] | None = None,
 ) -> Moments:
     """The moments of `weights @ x`.
@@ -28,6 +29,10 @@ def combined(
     The data say nothing of `x` along the columns of `unidentified`, if `cov` is finite; or else of
     the states whose variance is infinite.
     """
+    if isinstance(cov, LazyCovariances):
+        if not is_traced(weights):
+            return _combined_lazily(np.asarray(weights, cov.dtype), np.asarray(mean), cov)
+        cov = cov.whole
     weights, mean, cov, unidentified = to_host((weights, mean, cov, unidentified))
     xp, weights = namespace(weights, cov), cast(weights, cov.dtype)
     # The NaN of an undefined entry must not reach the combinations that give it no weight.
@@ -48,9 +53,9 @@ def combined(
         clip_variances(symmetrise(dot(weights, cov, weights.mT))),
     )
     if not is_traced(found):
-        _warn_of_lost_digits(~is_unknown & _has_lost_digits(weights, cov, found))
+        _warn_of_lost_digits(~is_unknown & _has_lost_digits(weights, diagonal(cov), found))
     elif is_float32_by_default(found[1]):  # As in a traced call, what cannot warn must fail.
-        is_lost = ~is_unknown & _has_lost_digits(weights, cov, found)
+        is_lost = ~is_unknown & _has_lost_digits(weights, diagonal(cov), found)
         is_void = is_lost if is_void is None else is_void | is_lost
     mean, cov = found[0], with_infinite(found[1], is_unknown)
     if is_void is None:
@@ -59,13 +64,22 @@ def combined(
     return xp.where(is_void, np.nan, mean), xp.where(either, np.nan, cov)
 
 
-def _has_lost_digits(weights: AnyArray, cov: AnyArray, found: Moments) -> Bool[AnyArray, "*time k"]:
+def _combined_lazily(weights: np.ndarray, mean: np.ndarray, cov: LazyCovariances) -> Moments:
+    """Such states are all defined and identified."""
+    found = dot(weights, mean[..., None])[..., 0], cov.combined(weights)
+    _warn_of_lost_digits(_has_lost_digits(weights, cov.rough_variances, found))
+    return found
+
+
+def _has_lost_digits(
+    weights: AnyArray, of_states: AnyArray, found: Moments
+) -> Bool[AnyArray, "*time k"]:
     """A variance that is small beside the movements of its mean may be zero, and needs none."""
     mean, variance = found[0], diagonal(found[1])
-    terms = dot(abs(weights), diagonal(cov)[..., None] ** 0.5)[..., 0] ** 2
+    terms = dot(abs(weights), of_states[..., None] ** 0.5)[..., 0] ** 2
     if mean.ndim > 1 and mean.size:
         variance = variance + _SMALL * mean.var(-2, keepdims=True)
-    return epsilon(cov) * terms > tolerated_error(cov.dtype) * variance
+    return epsilon(variance) * terms > tolerated_error(variance.dtype) * variance
 
 
 def _warn_of_lost_digits(is_lost: Bool[AnyArray, "*time k"]) -> None:

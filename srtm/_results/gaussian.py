@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from statistics import NormalDist
 from types import EllipsisType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from srtm._backend.linalg import diagonal, with_infinite
 from srtm._checks import AccuracyWarning, Verdict, callers_level, tolerated_error, typechecked
 from srtm._labels import as_named, checked_names, number_of, unknown_name
 from srtm._results.combinations import combined
+from srtm._results.lazy import ComputedOnReading, LazyCovariances
 from srtm._typing import CheckedAs, Names, Real, TypeVar
 
 _Index = Integer | slice | Sequence[Integer] | SupportsArray | EllipsisType | None
@@ -34,12 +35,15 @@ class Gaussian(eqx.Module):
     Attributes:
         mean: The means.
         cov: The covariances. A state that the data do not identify has an infinite
-            variance, and zeros in the rest of its row and column.
+            variance, and zeros in the rest of its row and column. Large ones are computed when
+            they are first read, and nothing else here needs them.
         names: A name for each entry, if they have any.
     """
 
     mean: Float[AnyArray, "*time n"]
     cov: Float[AnyArray, "*time n n"]
+    if not TYPE_CHECKING:
+        cov = ComputedOnReading()
     names: tuple[str, ...] | None = eqx.field(static=True, default=None, kw_only=True)
 
     @typechecked
@@ -56,18 +60,18 @@ class Gaussian(eqx.Module):
     @property
     def var(self) -> Float[AnyArray, "*time n"]:
         """The variance of each entry."""
-        return to_device(diagonal(to_host(self.cov)))
+        return to_device(self._variances)
 
     @property
     def std(self) -> Float[AnyArray, "*time n"]:
         """The standard deviation of each entry."""
-        return to_device(_std(to_host(self.cov)))
+        return to_device(_std(self._variances))
 
     def interval(
         self, level: Real | Float[AnyArray, ""] = 0.95
     ) -> tuple[Float[AnyArray, "*time n"], Float[AnyArray, "*time n"]]:
         """The low and high ends of the central interval with probability `level`."""
-        mean, cov, level = to_host((self.mean, self.cov, level))
+        mean, level = to_host((self.mean, level))
         if is_traced(level):
             _warn_if_cut(self)
             quantile = ndtri(cast(jnp.asarray((1 + level) / 2), mean.dtype))
@@ -75,7 +79,7 @@ class Gaussian(eqx.Module):
             quantile = -NormalDist().inv_cdf((1 - float(level)) / 2)
         else:
             raise ValueError(f"level must lie between 0 and 1, as 0.95; got {level}.")
-        reach = quantile * _std(cov)
+        reach = quantile * _std(self._variances)
         return to_device((mean - reach, mean + reach))
 
     def project(self, c: Numbers | Mapping[str, Numbers]) -> "Gaussian":
@@ -97,8 +101,8 @@ class Gaussian(eqx.Module):
         Verdict().finite("c", weights, by_row=False)
         if is_traced(weights):
             _warn_if_cut(self)
-        weights = weights[(None,) * (self.cov.ndim - weights.ndim)]
-        return gaussian_of(*combined(weights, self.mean, self.cov))
+        weights = weights[(None,) * (self.mean.ndim + 1 - weights.ndim)]
+        return gaussian_of(*combined(weights, self.mean, self._stored_cov))
 
     def __len__(self) -> int:
         if self.mean.ndim == 1:
@@ -120,11 +124,29 @@ class Gaussian(eqx.Module):
         # JAX would clamp the index, and iteration would never end.
         if isinstance(rows[0], int) and not -len(self) <= rows[0] < len(self):
             raise IndexError(f"Row {rows[0]} is outside the {len(self)} rows.")
+        if isinstance(lazy := self._stored_cov, LazyCovariances) and not is_traced(rows):
+            if isinstance(rows[0], slice) and len(rows) == 1:
+                mean = np.asarray(self.mean)[rows]
+                return gaussian_of(mean, lazy.select(rows[0]), self.names, self._kind)
+            chosen = np.arange(len(self))[to_host(rows)]
+            cov = np.asarray(lazy.select(np.ravel(chosen)).whole).reshape(
+                *chosen.shape, *lazy.shape[1:]
+            )
+            return gaussian_of(np.asarray(self.mean)[chosen], cov, self.names, self._kind)
         (mean, cov, rows), whole = to_host((self.mean, self.cov, rows)), slice(None)
         if is_traced(rows):
             _warn_if_cut(self)
             mean, cov = jnp.asarray(mean), jnp.asarray(cov)
         return gaussian_of(mean[*rows, whole], cov[*rows, whole, whole], self.names, self._kind)
+
+    @property
+    def _stored_cov(self) -> Float[AnyArray, "*time n n"] | LazyCovariances:
+        return vars(self)["cov"]
+
+    @property
+    def _variances(self) -> Float[AnyArray, "*time n"]:
+        cov = self._stored_cov
+        return cov.variances if isinstance(cov, LazyCovariances) else diagonal(to_host(cov))
 
     @property
     def _kind(self) -> "type[Gaussian]":
@@ -133,18 +155,20 @@ class Gaussian(eqx.Module):
 
     def __repr__(self) -> str:
         names = "" if self.names is None else f", names={reprlib.repr(list(self.names))}"
-        return f"{self._kind.__name__}(mean={brief(self.mean)}, cov={brief(self.cov)}{names})"
+        return (
+            f"{self._kind.__name__}(mean={brief(self.mean)}, cov={brief(self._stored_cov)}{names})"
+        )
 
 
 def gaussian_of(
     mean: Float[AnyArray, "*time n"],
-    cov: Float[AnyArray, "*time n n"],
+    cov: Float[AnyArray, "*time n n"] | LazyCovariances,
     names: tuple[str, ...] | None = None,
     kind: type[Gaussian] = Gaussian,
 ) -> Gaussian:
     """A `Gaussian` of srtm's own arrays, which need neither checking nor copying."""
-    mean, cov = to_device((mean, cov))
-    return assembled(kind, mean=mean, cov=cov, names=names)
+    cov = cov if isinstance(cov, LazyCovariances) else to_device(cov)
+    return assembled(kind, mean=to_device(mean), cov=cov, names=names)
 
 
 def assembled(kind: type[Built], **fields: Any) -> Built:
@@ -170,10 +194,12 @@ def _named(whole: Gaussian, keys: list[str]) -> Gaussian:
         if not (own := own or [i for i, name in enumerate(names) if name.startswith(f"{key}.")]):
             raise ValueError(unknown_name(key, whole.names, "state or channel"))
         entries += own
-    (mean, cov), at = to_host((whole.mean, whole.cov)), np.array(entries)
-    return gaussian_of(
-        mean[..., at], cov[..., at, :][..., at], tuple(names[i] for i in entries), whole._kind
-    )
+    mean, cov, at = to_host(whole.mean), whole._stored_cov, np.array(entries)
+    if isinstance(cov, LazyCovariances):
+        cov = cov.combined(np.eye(len(names), dtype=cov.dtype)[None, at])
+    else:
+        cov = to_host(cov)[..., at, :][..., at]
+    return gaussian_of(mean[..., at], cov, tuple(names[i] for i in entries), whole._kind)
 
 
 def _by_name(whole: Gaussian, weights: Mapping[str, Numbers]) -> Float[AnyArray, " n"]:
@@ -200,8 +226,8 @@ def _warn_if_cut(whole: Gaussian) -> None:
         )
 
 
-def _std(cov: Float[AnyArray, "*time n n"]) -> Float[AnyArray, "*time n"]:
-    xp, var = namespace(cov), diagonal(cov)
+def _std(var: Float[AnyArray, "*time n"]) -> Float[AnyArray, "*time n"]:
+    xp = namespace(var)
     # The inner `where` keeps gradients finite at a variance of 0 or infinity.
     regular = (var > 0) & (var < np.inf)
     return xp.where(regular, xp.sqrt(xp.where(regular, var, 1)), var)
@@ -211,9 +237,9 @@ def brief(value: Any) -> str:
     """A field, in a few words."""
     if isinstance(value, tuple):
         return f"({', '.join(map(brief, value))})"
-    if not isinstance(value, AnyArray):
+    if not isinstance(value, AnyArray | LazyCovariances):
         return repr(value)
-    if value.size <= 6 and not is_traced(value):
+    if isinstance(value, AnyArray) and value.size <= 6 and not is_traced(value):
         return " ".join(str(value).split())
     return f"{value.dtype}{list(value.shape)}"
 

@@ -108,7 +108,7 @@ def _rows(channels: Channels, states: Gaussian) -> Float[AnyArray, "... ny nx"]:
 def _read(
     channels: Channels, states: Gaussian, weights: Float[AnyArray, "... k nx"]
 ) -> tuple[AnyArray, AnyArray]:
-    cov = states.cov if channels.finite is None else channels.finite
+    cov = states._stored_cov if channels.finite is None else channels.finite
     return combined(weights, states.mean, cov, channels.unidentified)
 
 

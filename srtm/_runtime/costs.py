@@ -60,6 +60,8 @@ def numpy_seconds(
 
     if outputs.are_filtered and columns > _MANY_COLUMNS:
         return 0.0  # Compiled, such a filter is no quicker, so no time counts towards that.
+    if outputs.are_deferred and columns > 1:
+        return 0.0  # Only the host can see that the start is identified, as deferring requires.
     collapsing = 0.0
     if is_worth_collapsing(m, size) and len(forms) > 1 and not outputs.need_each_innovation:
         patterns = N if job.plan.example is None else len(job.plan.example)
@@ -75,7 +77,7 @@ def numpy_seconds(
     passes = 1.5 if outputs.have_states or outputs.have_gradient else 1
     is_varying = any(a.ndim == 3 for a in (job.system.A, job.system.C, job.system.Q))
     inside = 10 * l * (_CALL + (N if is_varying else kinds) * product(n))
-    if outputs.have_covariances or "variances" in outputs.names:
+    if (outputs.have_covariances and not outputs.are_deferred) or "variances" in outputs.names:
         inside += 8 * N * l * product(n)
     others = 400 * _CALL + collapsing + passes * inside + 15 * N * product(size)
     return passes * min(map(sizes.pass_seconds, traversals)) + others * sizes.slowdown(1)

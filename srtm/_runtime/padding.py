@@ -5,10 +5,9 @@ import dataclasses
 import numpy as np
 
 from srtm._backend.arrays import AnyArray, lengthened
-from srtm._kalman.job import Job
+from srtm._kalman.job import BY_KIND, Job
 
 _LONG = 2**14
-_BY_KIND = ("length", "row", "held", "channel", "sample", "sample_rows", "arrived")
 
 
 def padded_length(length: int) -> int:
@@ -46,7 +45,7 @@ def padded(job: Job) -> Job:
     example = plan.example
     if example is not None and plan.pattern is not None:
         example = to(_room(len(example)), example)
-    by_kind = {name: to(K, getattr(plan, name)) for name in _BY_KIND}
+    by_kind = {name: to(K, getattr(plan, name)) for name in BY_KIND}
     plan = plan._replace(
         **by_kind,
         kind=to(N, plan.kind),
@@ -63,6 +62,7 @@ def padded(job: Job) -> Job:
         observed=to(N, readings.observed),
         variance=to(N, readings.variance),
         u=readings.u if readings.u is None or len(readings.u) == 1 else to(T, readings.u),
+        regressors=to(T, readings.regressors),
     )
     system = dataclasses.replace(system, **varying) if varying else system
     return job._replace(system=system, plan=plan, readings=readings)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from srtm._backend.arrays import namespace, to_numpy
+from srtm._backend.arrays import Scalar, namespace, to_numpy
 from srtm._backend.compiling import is_concrete, quick_jit
 from srtm._backend.control import numpy_or_jit
 from srtm._backend.meshes import varying_like
@@ -23,10 +23,11 @@ from srtm._kalman.estimate import JobResult, Strategy, estimate
 from srtm._kalman.forms import Forms
 from srtm._kalman.job import Job
 from srtm._kalman.outputs import GRADIENTS, LIKELIHOOD_ONLY, Outputs
-from srtm._runtime.deferral import is_worth_deferring, with_deferred_computed
 from srtm._runtime.router import Route, arrays_and_rest, choose_route, log_attempt
 
 Result = TypeVar("Result")
+
+_ROUGH_PASSES = 40
 
 
 class DigitsLost(Exception):
@@ -40,9 +41,17 @@ def run(job: Job, strategy: Strategy, outputs: Outputs) -> JobResult:
     return with_fallback(functools.partial(attempt, job, strategy, outputs), strategy.forms)
 
 
-def run_one_pass(job: Job, strategy: Strategy, outputs: Outputs) -> JobResult:
-    """`run` for a pass of an iteration. A traced one only steers the next, so has no fallback."""
-    if is_concrete(job, strategy) or strategy.forms[0] == "square-root":
+def run_one_pass(job: Job, strategy: Strategy, outputs: Outputs, passes: Scalar) -> JobResult:
+    """`run` for an iteration that has made some `passes`.
+
+    A pass only steers the next. So a traced one has no fallback, and a concrete one needs fewer
+    digits, until the iteration has gone on for so long that rounding may be what holds it up.
+    """
+    if is_concrete(job, strategy):
+        level = tolerated_error(job.system.A.dtype) / 10 if passes < _ROUGH_PASSES else 0
+        rough = functools.partial(attempt, job, strategy, outputs, tolerance=level)
+        return with_fallback(rough, strategy.forms)
+    if strategy.forms[0] == "square-root":
         return run(job, strategy, outputs)
     return _through_jax(job.with_split_prior(), strategy, outputs, strategy.forms[:1])
 
@@ -54,30 +63,32 @@ def with_fallback(attempt: Callable[[Forms], Result], forms: Forms) -> Result:
     return attempt(forms[1:])
 
 
-def attempt(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -> JobResult:
-    """`estimate` a concrete job by the quickest route. This may raise `DigitsLost`."""
+def attempt(
+    job: Job, strategy: Strategy, outputs: Outputs, forms: Forms, tolerance: float = 0
+) -> JobResult:
+    """`estimate` a concrete job by the quickest route.
+
+    This raises `DigitsLost` unless the result `is_accurate`, to any wider `tolerance`.
+    """
     route, padded = choose_route(job, strategy, outputs, forms)
     if route is not Route.COMPILED:
-        return attempt_on_numpy(job if route is Route.NUMPY else padded, strategy, outputs, forms)
+        job = job if route is Route.NUMPY else padded
+        return attempt_on_numpy(job, strategy, outputs, forms, tolerance)
     log_attempt(route, forms)
-    outputs = outputs._replace(are_deferred=is_worth_deferring(job, strategy, outputs, forms))
-    found = _if_accurate(_through_jax(padded, strategy, outputs, forms), job, forms)
-    return with_deferred_computed(found, job) if outputs.are_deferred else found
+    return _if_accurate(_through_jax(padded, strategy, outputs, forms), job, forms, tolerance)
 
 
 def attempt_on_numpy(
-    job: Job, strategy: Strategy, outputs: Outputs, forms: Forms, is_fallback_slow: bool = False
+    job: Job, strategy: Strategy, outputs: Outputs, forms: Forms, tolerance: float = 0
 ) -> JobResult:
-    """`attempt` on NumPy, however large the job. `is_fallback_slow` is as for `is_accurate`."""
+    """`attempt` on NumPy, however large the job."""
     log_attempt(Route.NUMPY, forms)
     with np.errstate(all="ignore"):  # Overflow shows in the error estimate, as it does under JAX.
-        return _if_accurate(estimate(job, strategy, outputs, forms), job, forms, is_fallback_slow)
+        return _if_accurate(estimate(job, strategy, outputs, forms), job, forms, tolerance)
 
 
-def _if_accurate(
-    found: JobResult, job: Job, forms: Forms, is_fallback_slow: bool = False
-) -> JobResult:
-    if len(forms) > 1 and not is_accurate(to_numpy(found.error), job, is_fallback_slow):
+def _if_accurate(found: JobResult, job: Job, forms: Forms, tolerance: float) -> JobResult:
+    if len(forms) > 1 and not is_accurate(to_numpy(found.error), job, tolerance):
         raise DigitsLost
     return found
 

@@ -14,7 +14,7 @@ from srtm._backend.arrays import AnyArray, is_on_host, is_traced
 from srtm._backend.compiling import is_on_cpu
 from srtm._backend.meshes import with_automatic_axes
 from srtm._backend.precision import in_double_precision
-from srtm._checks import Verdict, typechecked
+from srtm._checks import Verdict, tolerated_error, typechecked
 from srtm._data.call import Data, Several
 from srtm._data.samples import Channels, NamedAggregation, RecordLike, Samples, checked_channels
 from srtm._data.sources import labels_with
@@ -171,11 +171,12 @@ def _suits_a_scan(problem: CondensedProblem) -> bool:
 def run_on_host(
     job: Job, outputs: Outputs, form: FormName = "stable", *, is_fallback_slow: bool = False
 ) -> JobResult:
-    """Run a job on NumPy, however large it is. `is_fallback_slow` is as for `is_accurate`."""
+    """Run a job on NumPy, however large it is. If the fallback is slow, any error that draws no
+    warning will do.
+    """
     smoother = _cpu(form)[1]
-    attempt = functools.partial(
-        attempt_on_numpy, job, smoother, outputs, is_fallback_slow=is_fallback_slow
-    )
+    tolerance = tolerated_error(job.system.A.dtype) if is_fallback_slow else 0
+    attempt = functools.partial(attempt_on_numpy, job, smoother, outputs, tolerance=tolerance)
     return with_fallback(attempt, smoother.forms)
 
 

@@ -21,7 +21,8 @@ from srtm._models.base import Model
 from srtm._nonlinear.call import Options, linear_call
 from srtm._results import FilterResult, Gaussian
 from srtm._results.assembly import FILTER_OUTPUTS, filter_result
-from srtm._runtime.failures import checked_run
+from srtm._runtime.failures import checked, checked_run
+from srtm._runtime.folding import run_filter
 from srtm._runtime.run import traced_log_likelihood
 from srtm._scans.base import Scan
 from srtm._scans.built_in import CpuScan, default_scan
@@ -110,7 +111,8 @@ class Filter(Strategy):
         """
         outputs = FILTER_OUTPUTS.plus("joint") if joint else FILTER_OUTPUTS
         call, corrections = linear_call(model, y, u, steps, outputs, self)
-        return corrections.filtered(filter_result(call, checked_run(call, self, outputs)))
+        estimates = checked(call, self, outputs, run_filter(call.job, self, outputs))
+        return corrections.filtered(filter_result(call, estimates))
 
     @in_double_precision
     @with_automatic_axes

@@ -29,6 +29,7 @@ from srtm._models.base import Model, inspection_of
 from srtm._nonlinear.call import Options, linear_call
 from srtm._results import Gaussian, SmootherResult
 from srtm._results.assembly import SMOOTHER_OUTPUTS, smoother_result
+from srtm._runtime.deferral import is_worth_deferring
 from srtm._runtime.failures import checked_run
 from srtm._scans.base import Scan
 from srtm._scans.built_in import CpuScan, default_scan
@@ -132,6 +133,7 @@ class Smoother(Strategy):
         """Smooth a record. The arguments and errors are those of `Filter.filter`."""
         outputs = SMOOTHER_OUTPUTS.plus("joint") if joint else SMOOTHER_OUTPUTS
         call, corrections = linear_call(model, y, u, steps, outputs, self, self._options)
+        outputs = outputs._replace(are_deferred=is_worth_deferring(call.job, self))
         result = smoother_result(call, checked_run(call, self, outputs))
         return corrections.smoothed(result, call.job)
 

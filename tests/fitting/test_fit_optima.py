@@ -13,7 +13,7 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import srtm
 from srtm._runtime.router import Route, routing
-from srtm._workflows.fitting import likelihood
+from srtm._workflows.fitting import building
 
 pytestmark = pytest.mark.filterwarnings("error::srtm.FitWarning")
 
@@ -31,14 +31,14 @@ PROGRAMS = {}
 @pytest.fixture
 def trace_build_once(request, monkeypatch):
     """All of a test's fits have the same `build`, and tracing it is half of each one's time."""
-    compiled, name = likelihood.compiled_in_double, request.node.originalname
+    compiled, name = building.program_in_double, request.node.originalname
 
     def remembered(*arguments):
         if name not in PROGRAMS:
             PROGRAMS[name] = compiled(*arguments)
         return PROGRAMS[name]
 
-    monkeypatch.setattr(likelihood, "compiled_in_double", remembered)
+    monkeypatch.setattr(building, "program_in_double", remembered)
 
 
 def example(name):

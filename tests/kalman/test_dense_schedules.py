@@ -119,7 +119,7 @@ def test_collapsed_values_reach_the_steady_state(route, strategy):
 
 
 def test_a_sensors_covariances_may_be_deferred_to_numpy(monkeypatch):
-    monkeypatch.setattr("srtm._runtime.deferral._FRESH_PAGES", 0)  # As if they were large.
+    monkeypatch.setattr("srtm._runtime.deferral._LARGE", 0)  # As if they were large.
     problem = with_sensor(range(12, 481, 12), A=[[0.5, 0.2], [0, 0.4]], l=12)
     assert_matches_oracle(SMOOTHER, problem, route=COMPILED)
 

@@ -39,8 +39,8 @@ def assert_same(got, want, tolerance=1e-12):
 
 
 def long_problem(intervals=N, **changes):
-    """Complete, but for a gap near each end."""
-    problem = random_problem(0, l=2, N=intervals).with_model(**changes)
+    """Complete, but for a gap near each end. Its intervals are too long to be joined."""
+    problem = random_problem(0, l=6, N=intervals).with_model(**changes)
     y = np.random.default_rng(1).normal(size=(intervals, 2))
     y[1, 0] = y[-2] = np.nan
     return problem.with_data(y)
@@ -216,7 +216,7 @@ def complete(problem, **model):
     ids=["converging", "never converging", "many channels"],
 )
 def test_large_covariances_are_deferred_to_numpy(problem, monkeypatch):
-    monkeypatch.setattr("srtm._runtime.deferral._FRESH_PAGES", 0)  # As if they were large.
+    monkeypatch.setattr("srtm._runtime.deferral._LARGE", 0)  # As if they were large.
     monkeypatch.setattr("srtm._backend.arrays._LARGE", 1)
     assert_matches_oracle(srtm.SequentialIMS(), problem, route=COMPILED)
 

@@ -19,9 +19,19 @@ from srtm._backend.arrays import (
     stop_gradient,
 )
 from srtm._backend.control import branch, scan
-from srtm._backend.factorisations import least_length, negligible, orthogonalise, triangularise
+from srtm._backend.factorisations import (
+    least_length,
+    lengths,
+    negligible,
+    orthogonalise,
+    triangularise,
+)
 from srtm._backend.linalg import diagonal, dot, eye, on_diagonal, triangular_inverse
 from srtm._scans.series import each
+
+_FEWEST_FOR_LAPACK = 2  # Unknowns.
+# Reflections lose about as many digits as this has where rows differ in size, unlike Gram-Schmidt.
+_WELL_CONDITIONED = 1e3
 
 
 class LikelihoodTerms(NamedTuple):
@@ -93,7 +103,8 @@ def add_terms(information: StartInformation, terms: LikelihoodTerms) -> StartInf
         magnitudes = information.magnitudes + terms.magnitudes.sum(0)
         information = information._replace(magnitudes=magnitudes)
         rows = concatenate([information.factor, errors], -2)
-        factor, errors = _factorise(rows, information.floor)
+        floor = information.floor
+        factor, errors = _factorise_by_lapack(rows, floor) or _factorise(rows, floor)
         information = information._replace(factor=factor)
     k = len(information.residual_squares)
     return information._replace(
@@ -146,22 +157,30 @@ def posterior_of(information: StartInformation) -> StartPosterior | None:
 def log_likelihood_of(information: StartInformation) -> Float[AnyArray, " k"]:
     """The log-likelihood with `δ` integrated out, less the infinite constant of a diffuse prior."""
     total = information.log_normaliser - information.residual_squares / 2
-    if (δ := posterior_of(information)) is None:
+    if not len(information.precision):
         return total
-    xp, pivots = namespace(information.factor), information.pivots
-    # An unidentified state adds nothing. With an unidentified mixture of states, the volume of the
-    # other directions must be measured at right angles to it.
-    mixtures = xp.where(information.diffuse[:, None], δ.unidentified, 0)
-    identified = on_diagonal((pivots > 0).astype(pivots.dtype))
-    across = diagonal(triangularise(concatenate([mixtures.T, identified], -1)))
+    xp, volumes = namespace(information.factor), information.pivots
+    if xp is not np or not volumes.all():
+        # An unidentified state adds nothing. With an unidentified mixture of states, the volume of
+        # the other directions must be measured at right angles to it.
+        unidentified = _inverse_and_null_space(information.factor[:, -len(volumes) :])[1]
+        mixtures = xp.where(information.diffuse[:, None], unidentified, 0)
+        identified = on_diagonal((volumes > 0).astype(volumes.dtype))
+        across = diagonal(triangularise(concatenate([mixtures.T, identified], -1)))
+        volumes = xp.where(volumes > 0, volumes, across)
     of_priors = xp.log(xp.where(information.diffuse, 1, information.precision)) / 2
-    return total + (of_priors - xp.log(xp.where(pivots > 0, pivots, across))).sum()
+    return total + (of_priors - xp.log(volumes)).sum()
+
+
+def is_known_to_be_identified(δ: StartPosterior | None) -> bool:
+    """Whether there is no unidentified direction, as far as the host can tell."""
+    return δ is None or (namespace(δ.unidentified) is np and not δ.unidentified.any())
 
 
 def without_unidentified_part(δ: StartPosterior | None) -> StartPosterior | None:
     """`δ` with no part along its unidentified directions, as `log_likelihood_of` measures it."""
-    if δ is None:
-        return None
+    if δ is None or is_known_to_be_identified(δ):
+        return δ
     q, moments = len(δ.unidentified), concatenate([δ.mean, δ.root], -1)
     rows, _ = orthogonalise(concatenate([δ.unidentified.T, moments.T], -2), q)
     return δ._replace(mean=rows[q:-q].T, root=rows[-q:].T)
@@ -188,6 +207,22 @@ def _factorise(
     xp, q = namespace(rows), floor.shape[-1]
     residuals, factor = orthogonalise(xp.roll(rows, q, axis=-1).mT, q, floor=floor)
     return xp.roll(factor.mT, -q, axis=-1), residuals.mT[..., q:]
+
+
+def _factorise_by_lapack(
+    rows: Float[AnyArray, "_ c"], floor: Float[AnyArray, " q"]
+) -> tuple[Float[AnyArray, "q c"], Float[AnyArray, "_ k"]] | None:
+    """`_factorise` in one call on the host, if every unknown is far from being in doubt."""
+    q = len(floor)
+    if q < _FEWEST_FOR_LAPACK or namespace(rows, floor) is not np or not np.isfinite(rows).all():
+        return None
+    triangle = np.linalg.qr(np.roll(rows, q, axis=1), mode="r")
+    factor = triangle[:q] * np.sign(diagonal(triangle[:q, :q]))[:, None]
+    sizes = np.maximum(floor / negligible(floor), lengths(factor[:, :q].T))
+    amplification = dot(sizes[None], abs(triangular_inverse(factor[:, :q]))).max()
+    if not (amplification < _WELL_CONDITIONED and sizes.min() > least_length(rows) ** 0.5):
+        return None
+    return np.roll(factor, -q, axis=1), triangle[q:, q:]
 
 
 def _factorise_prefixes(

@@ -20,7 +20,7 @@ from srtm._backend.arrays import (
     stop_gradient,
 )
 from srtm._backend.control import numpy_or_jit, scan
-from srtm._backend.linalg import diagonal, epsilon, on_diagonal
+from srtm._backend.linalg import diagonal, epsilon, eye, on_diagonal
 from srtm._kalman.diffuse.information import StartInformation
 from srtm._kalman.forms.types import Belief
 from srtm._models.scales import Sensor, Sensors, early_information, natural_variances
@@ -77,7 +77,8 @@ def split_prior_of(system: System, sensors: Sensors, may_be_wide: bool = True) -
     zeros = np.zeros(system.n, P0.dtype)
     if len(states):
         informed = stop_gradient(early_information(system, sensors))
-        P0, L, precision = _split(P0, states, is_diffuse, informed)
+        split = _split_diffuse if is_diffuse.all() else _split
+        P0, L, precision = split(P0, states, is_diffuse, informed)
     where = namespace(precision).where
     pivots = where(is_diffuse, 0, where(is_diffuse, 1, precision) ** 0.5)
     no_data = np.zeros((), P0.dtype), np.zeros(1, P0.dtype)
@@ -111,6 +112,18 @@ def for_columns(prior: Prior, count: int) -> Prior:
 def _is_wide(P0: Float[AnyArray, "n n"], information: Float[AnyArray, " n"]) -> Scalar:
     with np.errstate(all="ignore"):
         return ~((diagonal(P0) * information).max() < epsilon(P0) ** _WIDEST)
+
+
+def _split_diffuse(
+    P0: Float[AnyArray, "n n"],
+    states: Int[np.ndarray, " q"],
+    is_diffuse: Bool[np.ndarray, " q"],
+    information: Float[AnyArray, " n"],
+) -> tuple[Float[AnyArray, "n n"], Float[AnyArray, "n q"], Float[AnyArray, " q"]]:
+    """What `_split` comes to if all the states are diffuse, as they covary with none."""
+    L = eye(len(P0), P0.dtype)[:, states]
+    left_behind = L.sum(1) / namespace(information).where(information > 0, information, 1)
+    return P0 + on_diagonal(left_behind), L, np.zeros(len(is_diffuse), P0.dtype)
 
 
 @numpy_or_jit

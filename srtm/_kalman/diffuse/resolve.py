@@ -1,6 +1,6 @@
 """Integrating the unknowns `δ` of the start out of a belief."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -20,14 +20,15 @@ class Estimate(NamedTuple):
 
     Attributes:
         mean: With a last axis of data columns only if the data had one.
-        cov: An entry that the data do not identify has an infinite variance.
+        cov: An entry that the data do not identify has an infinite variance. It is an array,
+            unless the call asked for `DeferredCovariances`.
         finite: If any state is diffuse, the covariance that ignores the unidentified directions.
         unidentified: How far each entry moves along each of those. A sum of entries in which
             they cancel is identified, and has its variance from `finite`.
     """
 
     mean: Float[AnyArray, "..."]
-    cov: Float[AnyArray, "*time n n"]
+    cov: Any
     finite: Float[AnyArray, "*time n n"] | None = None
     unidentified: Float[AnyArray, "*time n u"] | None = None
 
@@ -37,12 +38,19 @@ class Estimate(NamedTuple):
         return Estimate(self.mean, self.cov)
 
 
+def mean_given(
+    mean: Float[AnyArray, "... n c"], δ: StartPosterior | None
+) -> Float[AnyArray, "... n k"]:
+    """A conditional mean at the posterior mean of `δ`."""
+    return mean if δ is None else mean[..., : δ.mean.shape[-1]] + dot(_effects(mean, δ), δ.mean)
+
+
 def integrate_out(belief: Belief, δ: StartPosterior | None) -> Belief:
     """Integrate over the identified directions of `δ`, and hold the others at zero."""
     if δ is None:
         return belief
     spread = dot(_effects(belief.mean, δ), δ.root)
-    return Belief(_mean_given(belief.mean, δ), belief.cov + symmetrise(dot(spread, spread.mT)))
+    return Belief(mean_given(belief.mean, δ), belief.cov + symmetrise(dot(spread, spread.mT)))
 
 
 class Resolver:
@@ -92,7 +100,7 @@ class Resolver:
         interval: Int[AnyArray, " T"],
     ) -> Float[AnyArray, "T nx ..."]:
         """`resolve` for the means of the user's states alone."""
-        mean = means if δ is None else _mean_given(means, δ)
+        mean = mean_given(means, δ)
         if δ is not None and self._prior.unidentified_draws is not None:
             mean = self._with_draws(mean, self._unidentified_effects(means, δ, interval, None))
         return self.like_data(mean)
@@ -154,7 +162,3 @@ def largest_effect(
 def _effects(mean: Float[AnyArray, "... n c"], δ: StartPosterior) -> Float[AnyArray, "... n q"]:
     """The columns of a conditional mean that multiply `δ`."""
     return mean[..., -δ.root.shape[-1] :]
-
-
-def _mean_given(mean: Float[AnyArray, "... n c"], δ: StartPosterior) -> Float[AnyArray, "... n k"]:
-    return mean[..., : δ.mean.shape[-1]] + dot(_effects(mean, δ), δ.mean)

@@ -137,8 +137,12 @@ def _likelihood_terms(
     if not q:
         return LikelihoodTerms(logs, forward.innovation, xp.zeros((len(logs), 0), logs.dtype))
 
-    def magnitudes(whitener: AnyArray, loadings: AnyArray, mean: AnyArray) -> AnyArray:
-        return (dot(abs(whitener), loadings, abs(mean[..., -q:])) ** 2).sum(-2)
+    def magnitudes(
+        whitener: AnyArray, loadings: AnyArray, mean: AnyArray, regression: AnyArray | None
+    ) -> AnyArray:
+        terms = dot(loadings, abs(mean[..., -q:]))
+        terms = terms if regression is None else terms + regression[..., -q:]
+        return (dot(abs(whitener), terms) ** 2).sum(-2)
 
     loadings = _loadings_without_cancellation(model, outcomes)
     if collapsed is None:
@@ -146,7 +150,8 @@ def _likelihood_terms(
     else:
         rotation = abs(collapsed.rotation[:, : collapsed.size])
         loadings = collapsed.per_interval(dot(rotation, collapsed.by_pattern(loadings)))
-    found = each(magnitudes, forward.gain.whitener, loadings, forward.before.mean).stack()
+    terms = loadings, forward.before.mean, model.regression_terms
+    found = each(magnitudes, forward.gain.whitener, *terms).stack()
     return LikelihoodTerms(logs, forward.innovation, stop_gradient(found))
 
 
@@ -157,13 +162,14 @@ def _loadings_without_cancellation(
     l, m, n = model.l, model.m, model.n
     identity = eye(n, outcomes.W.dtype)
 
-    def step(Φ: AnyArray, A: AnyArray, gain: AnyArray) -> tuple[AnyArray, AnyArray]:
-        # The second term stands for the rounding in `A` itself, as of the cosine of a right angle.
-        return dot(A, Φ), dot(abs(gain), abs(A), abs(Φ)) + dot(abs(gain), abs(Φ))
+    def step(Φ: AnyArray, A: AnyArray) -> tuple[AnyArray, AnyArray]:
+        return dot(A, Φ), Φ
 
     def walk(A: AnyArray, gains: AnyArray) -> AnyArray:
-        start = namespace(A, gains).broadcast_to(identity, (*gains.shape[:-3], n, n))
-        return loop(step, start, steps_of(A, l), steps_of(gains, l))[1].sum(0)
+        start = namespace(A, gains).broadcast_to(identity, (*A.shape[:-3], n, n))
+        Φ = loop(step, start, steps_of(A, l))[1].swapaxes(0, -3)
+        # The second term stands for the rounding in `A` itself, as of the cosine of a right angle.
+        return dot(dot(abs(gains), abs(A)) + abs(gains), abs(Φ)).sum(-3)
 
     A, gains, W = stop_gradient((model.A, outcomes.gains[:, :, :m], outcomes.W[:, :m]))
     return concatenate([per_kind(walk, A, gains), abs(W[..., n:])], -1)

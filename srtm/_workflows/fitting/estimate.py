@@ -18,6 +18,7 @@ from srtm._data.call import Data, checked_call
 from srtm._kalman.outputs import Outputs
 from srtm._models import base
 from srtm._models.linear import DualRateLinearModel
+from srtm._models.plant import Plant
 from srtm._results.assembly import SMOOTHER_OUTPUTS, smoother_result
 from srtm._results.results import why_unidentified
 from srtm._runtime.run import run
@@ -26,7 +27,9 @@ from srtm._strategies.filters import Filter
 from srtm._typing import Count, Generic, TypeVar
 from srtm._utilities.progress import Progress
 from srtm._utilities.reports import Report, Reported
-from srtm._workflows.fitting.likelihood import Likelihood, Problem, matches_exactly
+from srtm._workflows.fitting.building import Builder
+from srtm._workflows.fitting.likelihood import Likelihood, Problem, likelihood_of
+from srtm._workflows.fitting.maximum import Maximum, examine
 from srtm._workflows.fitting.parameters import (
     Bounds,
     Coordinates,
@@ -36,15 +39,9 @@ from srtm._workflows.fitting.parameters import (
     move_inside,
     read_bounds,
 )
-from srtm._workflows.fitting.search import (
-    Maximum,
-    Point,
-    Surface,
-    examine,
-    find_rival,
-    maximise,
-    starting_points,
-)
+from srtm._workflows.fitting.search import find_rival, maximise, starting_points
+from srtm._workflows.fitting.surface import Point, Surface
+from srtm._workflows.fitting.unbounded import matches_exactly
 from srtm._workflows.fitting.units import in_units_of_data
 
 Params = TypeVar("Params", covariant=True, default=Any)
@@ -174,19 +171,15 @@ def fit(
     max_iterations = positive_integer("max_iterations", max_iterations)
     steps = None if steps is None else positive_integer("steps", steps)
     layout = Layout(params)
-    start = layout.pack(params)
+    start, builder = layout.pack(params), Builder(build, layout)
     low, high = read_bounds(layout, params, bounds)
 
     def unpack(x: Vector) -> PyTree:
         return to_device(layout.unpack(x.copy()))
 
-    def checked_model(x: Vector) -> tuple[Model, float]:
+    def checked_model(x: Vector, like: Plant | None = None) -> tuple[Model, float]:
         """The model and its log-likelihood, with the errors and warnings that the search mutes."""
-        if not isinstance(model := build(unpack(x)), base.Model):
-            raise TypeError(
-                f"build must return a DualRateLinearModel, or another model; "
-                f"got {type(model).__name__}."
-            )
+        model: Any = builder.model(x, like)
         return model, float(filter.log_likelihood(model, y, u, steps=steps))
 
     with double_precision(), Progress("Fitting:", show=progress) as display:
@@ -194,8 +187,8 @@ def fit(
         with warnings.catch_warnings():  # Starting values may well suit the data poorly.
             warnings.filterwarnings("ignore", ".*poor optimum", ConvergenceWarning)
             model, _ = checked_model(start)
-        problem = Problem(lambda x: build(layout.unpack(x)), start, model, filter, y, u, steps)
-        likelihood = Likelihood(problem, display)
+        problem = Problem(builder, start, model, filter, y, u, steps)
+        likelihood = likelihood_of(problem, display)
         _check_start(likelihood, start, layout.names)
         low = _with_implied_bounds(likelihood, start, low)
         origin, sizes = in_units_of_data(likelihood, start, low, high)
@@ -206,14 +199,16 @@ def fit(
             maximise(surface, p, max_iterations, is_unbounded)
             for p in starting_points(surface, starts)
         ]
-        best, finished = max(searches, key=lambda outcome: outcome[0].value)
-        maximum = examine(surface, best)
-        end, converged = surface.coordinates.parameters(best.z), finished and maximum.is_stationary
+        best, curvature = max(searches, key=lambda outcome: outcome.point.value)
+        finished, end = curvature is not None, surface.parameters(best.z)
+        maximum = examine(surface, best, curvature or surface.curvature(best.z, np.ones_like(end)))
+        converged, like = finished and maximum.is_stationary, likelihood.plant(start)
         if is_unbounded(end, has_stalled=not converged):
             x, stderr, log_likelihood = end, np.full_like(end, np.nan), best.value
-            model, converged, concerns = build(unpack(x)), False, [_UNBOUNDED]
+            model, converged, concerns = builder.model(x, like), False, [_UNBOUNDED]
         else:
-            x, stderr, (model, log_likelihood) = maximum.x, maximum.stderr, checked_model(maximum.x)
+            x, stderr = maximum.x, maximum.stderr
+            model, log_likelihood = checked_model(x, like)
             concerns = list(_concerns(layout.names, maximum, finished))
             if cause := _why_unidentified(model, problem):
                 concerns.append(cause)
@@ -253,7 +248,7 @@ def _with_implied_bounds(likelihood: Likelihood, start: Vector, low: Vector) -> 
     for i in np.flatnonzero((start > 0) & (low == -np.inf)):
         is_moved = np.arange(len(start)) == i
         negated = (np.where(is_moved, -share * start, start) for share in (1, 1e-3))
-        if all(likelihood.value(x) == -np.inf for x in negated):
+        if not any(map(likelihood.is_valid, negated)):
             low[i] = 0
     return low
 

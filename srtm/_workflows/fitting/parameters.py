@@ -122,10 +122,10 @@ class Coordinates:
     def __init__(self, start: Vector, sizes: Vector, low: Vector, high: Vector) -> None:
         self.low, self.high = low, high
         self._start, self._sizes = start, sizes
-        self._is_free = np.isinf(low) & np.isinf(high)
+        self.is_bounded = np.isfinite(low) | np.isfinite(high)
         # Reciprocals of the room on each side, so that a missing bound is a zero.
         self._below, self._above = 1 / (start - low), 1 / (high - start)
-        self.origin = np.where(self._is_free, np.arcsinh(start / sizes), 0)
+        self.origin = np.where(self.is_bounded, 0, np.arcsinh(start / sizes))
         self.floor, self.ceiling = self.origin - _MAX_DISTANCE, self.origin + _MAX_DISTANCE
 
     def parameters(self, z: Vector) -> Vector:
@@ -136,7 +136,7 @@ class Coordinates:
             # Measured from the nearest of these, which keeps small distances exact.
             candidates = np.array([self._start, self.low, self.high]) + moves
         bounded = np.choose(np.argmin(np.abs(moves), axis=0), candidates)
-        return np.where(self._is_free, self._sizes * np.sinh(z), bounded)
+        return np.where(self.is_bounded, bounded, self._sizes * np.sinh(z))
 
     def derivatives(self, z: Vector) -> Vector:
         """The derivative of each parameter in its own coordinate."""
@@ -144,4 +144,4 @@ class Coordinates:
         with np.errstate(invalid="ignore", divide="ignore"):
             denominator = below + growth * above
             bounded = growth / denominator * ((below + above) / denominator)
-        return np.where(self._is_free, self._sizes * np.cosh(z), bounded)
+        return np.where(self.is_bounded, bounded, self._sizes * np.cosh(z))

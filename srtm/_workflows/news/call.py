@@ -96,7 +96,8 @@ def news(
     _require_same_rows(old, new)
     target = _target_sample(plant, labels, start, stop, channel, aggregation, weights)
     calls = [
-        checked_call(inspection, y, u, steps, asked=target) for y in _pad_flows(old, new, target)
+        checked_call(inspection, y, u, steps, asked=target, keeps_regressors=True)
+        for y in _pad_flows(old, new, target)
     ]
     if not all(call.is_exact for call in calls):
         raise ValueError(

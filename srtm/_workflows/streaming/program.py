@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray
-from srtm._backend.programs import compiled_in_double
+from srtm._backend.programs import program_in_double
 from srtm._kalman.diffuse.information import LikelihoodTerms
 from srtm._kalman.error import ErrorEstimate
 from srtm._kalman.estimate import JobResult, estimate
@@ -55,7 +55,7 @@ def room_for(plant: Plant) -> Room:
 def prepare(job: Job) -> None:
     """Compile the filter for jobs of this one's sizes."""
     key = sizes_of(job)
-    _programs[key] = _programs.get(key) or compiled_in_double(
+    _programs[key] = _programs.get(key) or program_in_double(
         lambda job: _filtered(estimate(job, SequentialIMKF(), _OUTPUTS, (_FORM,))), job
     )
 
