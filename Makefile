@@ -1,5 +1,7 @@
 PYTHON ?= python3
 DEVICE ?= cpu
+# Release 0.2.0.
+BASELINE ?= 2ff43df
 BIN := .venv/bin
 
 .PHONY: demo test test-thorough test-newest test-oldest lint bench docs clean
@@ -22,8 +24,10 @@ lint: .venv/dev.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright srtm
 
-bench: .venv/bench.installed
+bench: .venv/bench.installed build/$(BASELINE)
 	$(BIN)/python examples/benchmark --device $(DEVICE)
+	$(BIN)/python examples/benchmark --device $(DEVICE) --rows baseline --limit 180 \
+		--baseline build/$(BASELINE) --output build/benchmark/baseline
 	$(BIN)/python examples/benchmark/live.py
 	$(BIN)/python examples/benchmark/office.py
 
@@ -32,6 +36,9 @@ docs: .venv/docs.installed
 
 clean:
 	rm -rf .venv build .pytest_cache .ruff_cache .hypothesis
+
+build/$(BASELINE):
+	git archive --prefix=$@/ $(BASELINE) srtm | tar --extract
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -22,6 +22,7 @@ def bench(monkeypatch):
     names = ["processes", "plan", "report", "warming", "worker", "workloads"]
     names += ["plants", "run_numpy", "office", "coverage_of_bands"]
     names += ["run_srtm", "run_statsmodels", "first_srtm", "first_statsmodels", "nonlinear_srtm"]
+    names += ["whole_srtm", "whole_statsmodels"]
     return SimpleNamespace(**{name: importlib.import_module(name) for name in names})
 
 
@@ -108,7 +109,7 @@ def test_a_speedup_is_over_the_quickest_method_that_agrees(bench):
 def test_every_target_can_be_judged_from_its_own_row(bench):
     contenders = [name for name in bench.plan.CONTENDERS if not name.startswith(("dyn", "cuth"))]
     for row, targets in bench.plan.ROWS.items():
-        runs = bench.plan.select([row], contenders)
+        runs = bench.plan.select([row], contenders, has_baseline=True)
         measured = {run: bench.worker.Measurement(1, 1, 1, i) for i, run in enumerate(runs)}
         tables = bench.report.markdown(measured, [row], "cpu")
         assert all(target.work in tables for target in targets)
@@ -124,6 +125,38 @@ def test_first_answers_agree(bench, task, missing, l, tolerance):
     assert set(ours) == set(theirs)
     assert all(np.shape(ours[key]) == np.shape(theirs[key]) for key in theirs)
     assert bench.worker.disagreement(ours, theirs) < tolerance
+
+
+@pytest.mark.parametrize("name", ["FIT_12", "FIT_FACTOR", "HOURS", "SEASON_211"])
+def test_whole_jobs_reach_statsmodels_answer_or_a_better_one(bench, name):
+    job = replace(getattr(bench.plan, name), intervals=80)
+    job = replace(job, seasons=((12, 5),) * bool(job.seasons))
+    reference = bench.worker.summarise(bench.whole_statsmodels.prepare(job)())
+    measured, _ = bench.worker.measure(job, bench.plan.CONTENDERS["default"], reference)
+    assert measured.error < job.tolerance
+    assert measured.first and measured.steady is None
+
+
+def test_a_worse_optimum_falls_short(bench):
+    job = bench.plan.FIT_12
+    best = bench.whole_srtm.prepare(job)()["parameters"]
+    assert bench.whole_srtm.shortfall(job, 2 * best, best) > 1
+    assert bench.whole_srtm.shortfall(job, best, 2 * best) == 0
+
+
+def test_totals_hold_the_first_call_and_the_steady_time_never_does(bench, monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+
+    def call():
+        clock.now += 4 if clock.now else 20
+        return {"value": 1.0}
+
+    monkeypatch.setattr(bench.worker, "_prepare", lambda *_: call)
+    monkeypatch.setattr(bench.worker, "time", SimpleNamespace(perf_counter=lambda: clock.now))
+    peer = bench.plan.CONTENDERS["statsmodels"]
+    measured, _ = bench.worker.measure(bench.plan.LONG, peer, None)
+    assert (measured.first, measured.steady, measured.hundred) == (20, 4, 416)
+    assert bench.report.cell(measured, "ten") == "~56 s"
 
 
 def test_chow_lin_and_its_yardstick_both_find_the_truth(bench):
@@ -192,8 +225,8 @@ def test_a_baseline_runs_the_other_checkout(bench, tmp_path):
 
 
 def test_a_baseline_follows_each_run_of_srtm_and_divides_its_times(bench):
-    runs = bench.plan.select(["complete"], ["statsmodels", "sequential", "parallel"])
-    runs = bench.plan.with_baseline(runs)
+    contenders = ["statsmodels", "sequential", "parallel"]
+    runs = bench.plan.select(["complete"], contenders, has_baseline=True)
     assert [run.baseline for run in runs] == [False, False, True, False, True]
     Measurement = bench.worker.Measurement
     ours, theirs = Measurement(2, 3, 1), Measurement(8, 2, 1)
@@ -231,7 +264,7 @@ def test_rounds_give_medians_and_hide_no_failure(bench):
 
 
 def test_every_run_follows_its_reference(bench):
-    runs = bench.plan.select(bench.plan.ROWS, bench.plan.CONTENDERS)
+    runs = bench.plan.select(bench.plan.ROWS, bench.plan.CONTENDERS, has_baseline=True)
     for position, run in enumerate(runs):
         assert bench.plan.reference_of(run) in runs[: position + 1]
 

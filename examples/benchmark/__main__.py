@@ -67,9 +67,7 @@ def main() -> int:
     """Measure, report, and return the exit status."""
     arguments = parse_arguments()
     device, shrink, output = arguments.device, arguments.shrink, arguments.output
-    runs = plan.select(arguments.rows, arguments.contenders)
-    if arguments.baseline:
-        runs = plan.with_baseline(runs)
+    runs = plan.select(arguments.rows, arguments.contenders, bool(arguments.baseline))
     settings = processes.Settings(
         device, arguments.limit, shrink, arguments.warm_up, arguments.baseline
     )

@@ -58,6 +58,30 @@ CHOW_LIN = Job("disaggregate", intervals=20, l=4)
 ITERATED = Job("iterated", "sensor", intervals=8192, l=8)
 LINEARISED = replace(ITERATED, task="linearised")
 ITERATED_TENTH = replace(ITERATED, intervals=819)
+FIT_12 = Job("fit-seasons", intervals=280, missing=0.03, seasons=((12, 6),))
+FIT_52 = replace(FIT_12, intervals=730, seasons=((52, 26),))
+FIT_FACTOR = Job("fit-factor", intervals=200, missing=0.03)
+HOURS = Job("band-of-seasons", intervals=6000, missing=0.03, seasons=((24, 11), (168, 6)))
+SEASON_211 = Job("likelihood-of-seasons", intervals=1500, missing=0.03, seasons=((211, 105),))
+FIT_LIMITS = Job("fit-limits", intervals=130, missing=0.03)
+FIT_COUNTS = replace(FIT_LIMITS, task="fit-counts")
+RAIN = Job("band-of-rain", intervals=1150, missing=0.03)
+SOFT_SENSOR = Job("fit-soft-sensor", intervals=24 * 123)
+# What each whole job is, and the most that it may take: of statsmodels' time if that can do it,
+# and otherwise of the baseline's.
+BESIDE_STATSMODELS = {
+    FIT_12: ("`fit` of a level and a season of 12, 280 steps", 2),
+    FIT_52: ("`fit` of a level and a season of 52, 730 steps", 0.5),
+    FIT_FACTOR: ("`fit` of one factor to 20 series of 200 steps", 10),
+    HOURS: ("the band of 6,000 hours with two seasons", 1),
+    SEASON_211: ("the likelihood of 1,500 days with a season of 211", 0.5),
+}
+BESIDE_BASELINE = {
+    FIT_LIMITS: ("`fit` of a level to 130 values, a fifth of them limits", 0.1),
+    FIT_COUNTS: ("`fit` of a level to 130 counts", 0.1),
+    RAIN: ("the band of 1,150 rain buckets, `Positive` and with limits", 0.1),
+    SOFT_SENSOR: ("`fit` of the soft sensor", 0.25),
+}
 FIGURE_SIZES = (16, 256, 4096, 40_960)
 
 
@@ -97,6 +121,26 @@ def _first_answer(work: str, job: Job, ceiling: float) -> Target:
     return Target(f"first answer: {work}", runs, _first_ratio, "× as long", at_most=ceiling)
 
 
+def _whole(job: Job, work: str, ceiling: float) -> list[Target]:
+    ours = Run(job, "default")
+    runs = ours, _whole_reference(job)
+    return [
+        Target(work, runs, _first_ratio, "× as long", at_most=ceiling),
+        Target(f"{work}: peak memory", (ours,), _gibibytes, " GiB", at_most=1),
+    ]
+
+
+def _whole_reference(job: Job) -> Run:
+    if job in BESIDE_STATSMODELS:
+        return Run(job, "statsmodels-public")
+    return Run(job, "default", baseline=job in BESIDE_BASELINE)  # Ten times as long, it has none.
+
+
+def _over_baseline(work: str, job: Job, ceiling: float) -> Target:
+    runs = Run(job, "sequential"), Run(job, "sequential", baseline=True)
+    return Target(work, runs, _time_ratio, "× as long", at_most=ceiling)
+
+
 def _tree_first_call(job: Job, ceiling: float) -> Target:
     """A strategy that is given a scan always compiles, and this scan is the slowest to."""
     work = f"first call, `TreeScan`, N = {job.intervals:,}"
@@ -118,7 +162,10 @@ def _costs(
     work: str, jobs: tuple[Job, Job], ceiling: float, ours: str = "sequential"
 ) -> list[Target]:
     """One job's time over another's, and its peak memory over the other's."""
-    figures = {"time": _time_ratio, "peak memory": _peak_ratio}
+    figures = {
+        "time": _first_ratio if jobs[0].is_whole else _time_ratio,
+        "peak memory": _peak_ratio,
+    }
     return [_growth(f"{work}: {name}", jobs, figures[name], ceiling, ours) for name in figures]
 
 
@@ -148,6 +195,10 @@ def _compile_ratio(a: Measurement, b: Measurement) -> float:
 
 def _peak_ratio(a: Measurement, b: Measurement) -> float:
     return a.peak / b.peak
+
+
+def _gibibytes(a: Measurement) -> float:
+    return a.peak / 2**30
 
 
 def _memory_slope(a: Measurement, b: Measurement) -> float:
@@ -199,7 +250,7 @@ ROWS: dict[str, list[Target]] = {
         Target(
             "rolling means of 365 steps: peak memory",
             (Run(ROLLING, "sequential"),),
-            lambda m: m.peak / 2**30,
+            _gibibytes,
             " GiB",
             at_most=1,
         ),
@@ -214,6 +265,25 @@ ROWS: dict[str, list[Target]] = {
         _first_answer("local level, 20,000 steps", Job("level", intervals=20_000, l=1), 3),
         _first_answer("`fit` of a local level, 100 steps", Job("fit", intervals=100, l=1), 40),
         _first_answer("Chow-Lin, 20 years to quarters", CHOW_LIN, 2),
+    ],
+    "whole": [each for job, row in BESIDE_STATSMODELS.items() for each in _whole(job, *row)],
+    "baseline": [
+        *(each for job, row in BESIDE_BASELINE.items() for each in _whole(job, *row)),
+        _over_baseline("`filter` with 50 diffuse states", DIFFUSE, 0.1),
+        _over_baseline("the reactor, complete data", COMPLETE, 0.5),
+        _over_baseline("the reactor, 10% missing", MISSING, 0.5),
+        _over_baseline("the reactor's log-likelihood", LIKELIHOOD, 0.4),
+    ],
+    "whole-scaling": [
+        each
+        for job, (work, _) in (BESIDE_STATSMODELS | BESIDE_BASELINE).items()
+        for each in _tenfold(work, job, "default")
+    ],
+    "repeated-scaling": [
+        *_tenfold("`filter` with 50 diffuse states", DIFFUSE),
+        *_tenfold("the reactor, complete data", COMPLETE),
+        *_tenfold("the reactor, 10% missing", MISSING),
+        *_tenfold("the reactor's log-likelihood", LIKELIHOOD),
     ],
     "tree": [_tree_first_call(job, 20) for job in (COMPLETE, TENFOLD)],
     "scaling": [
@@ -254,6 +324,8 @@ _CONTESTED = {
 def reference_of(run: Run) -> Run:
     """The run whose answer this one must match; a reference is its own."""
     job = run.job
+    if job.is_whole:
+        return _whole_reference(job)
     if job.task == "disaggregate":
         # statsmodels is given the quarters that srtm must estimate.
         return Run(job, run.contender)
@@ -274,7 +346,7 @@ def reference_of(run: Run) -> Run:
     return Run(job, "statsmodels")
 
 
-def select(rows: Iterable[str], contenders: Iterable[str]) -> list[Run]:
+def select(rows: Iterable[str], contenders: Iterable[str], has_baseline: bool = False) -> list[Run]:
     """The runs that these rows need of these contenders, each after its reference."""
     wanted: list[Run] = []
     for row in rows:
@@ -288,17 +360,16 @@ def select(rows: Iterable[str], contenders: Iterable[str]) -> list[Run]:
     # statsmodels has no compiled pass for a gradient.
     ordered.pop(Run(GRADIENT, "statsmodels"), None)
     chosen = set(contenders)
-    return [run for run in ordered if run.contender in chosen]
+    runs = [run for run in ordered if run.contender in chosen]
+    if has_baseline:
+        return list(dict.fromkeys(each for run in runs for each in _with_baseline(run)))
+    return [run for run in runs if not run.baseline]
 
 
-def with_baseline(runs: Iterable[Run]) -> list[Run]:
-    """Follow each run of srtm with its baseline, so that both meet the same machine."""
-    paired = []
-    for run in runs:
-        paired.append(run)
-        if CONTENDERS[run.contender].library == "srtm":
-            paired.append(run._replace(baseline=True))
-    return paired
+def _with_baseline(run: Run) -> list[Run]:
+    """A run of srtm is followed by its baseline, so that both meet the same machine."""
+    is_ours = CONTENDERS[run.contender].library == "srtm"
+    return [run, run._replace(baseline=True)] if is_ours else [run]
 
 
 def _figure_runs() -> list[Run]:

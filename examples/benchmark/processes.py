@@ -48,14 +48,16 @@ def median(rounds: list[Measurement]) -> Measurement:
     """Each quantity's median over the rounds, or the first failure."""
     if failures := [each for each in rounds if each.failure]:
         return failures[0]
-    quantities = ("first", "steady", "peak", "compiling")
+    quantities = ("first", "steady", "peak", "compiling", "ten", "hundred")
+    quantities = [q for q in quantities if getattr(rounds[0], q) is not None]
     medians = {q: statistics.median(getattr(each, q) for each in rounds) for q in quantities}
     return replace(rounds[0], **medians)
 
 
 def shrunk(job: Job, factor: int) -> Job:
     """The same job on fewer and shorter records, with shorter rolling windows."""
-    intervals = max(job.intervals // factor, job.first_compared + 8)
+    shortest = 2 * max((period for period, _ in job.seasons), default=0) + job.first_compared + 8
+    intervals = max(job.intervals // factor, min(shortest, job.intervals))
     series, window = (-(-count // factor) for count in (job.series, job.window))
     return replace(job, intervals=intervals, series=series, window=window)
 

@@ -15,14 +15,14 @@ Measurements = dict[Run, Measurement]
 _TITLES = {
     "steady": "Steady time (median)",
     "first": "First call",
+    "ten": "The first 10 calls in all (~: the last of them counted at the steady time)",
+    "hundred": "The first 100 calls in all",
     "peak": "Peak memory (of the whole process, or of the accelerator)",
 }
 
 
 def markdown(measurements: Measurements, rows: Iterable[str], device: str) -> str:
     """The set-up, the targets, and a table for each quantity."""
-    against_baseline = _against_baseline(measurements)
-    measurements = {run: each for run, each in measurements.items() if not run.baseline}
     sections = [_setup(measurements, device)]
     targets = [
         _verdict(target, measurements)
@@ -34,11 +34,12 @@ def markdown(measurements: Measurements, rows: Iterable[str], device: str) -> st
         table = _table(["Work", "Measured", "Target", "Met"], targets)
         note = (
             "Speed-ups are over statsmodels' compiled passes, by the quickest right method "
-            "where one is named. First answers are first calls "
-            "in a fresh process, imports excluded, over those of its public interface."
+            "where one is named. First answers and whole jobs are first calls in a fresh "
+            "process, imports excluded, over those of its public interface or of the baseline."
         )
         sections += ["## Targets", note, table]
-    sections += against_baseline
+    sections += _against_baseline(measurements)
+    measurements = {run: each for run, each in measurements.items() if not run.baseline}
     for quantity, title in _TITLES.items():
         sections += [f"## {title}", _quantity_table(measurements, quantity)]
     return "\n\n".join([*sections, "## Agreement", _agreement(measurements)]) + "\n"
@@ -49,9 +50,12 @@ def cell(measured: Measurement | None, quantity: str) -> str:
     if measured is None or measured.failure:
         return measured.failure if measured else "-"
     value = getattr(measured, quantity)
+    if value is None:
+        return "-"
     if quantity == "peak":
         return f"{value / 2**20:,.0f} MiB"
-    return f"{_digits(value)} s" if value >= 1 else f"{_digits(value * 1e3)} ms"
+    about = "~" if measured.calls < {"ten": 10, "hundred": 100}.get(quantity, 0) else ""
+    return about + (f"{_digits(value)} s" if value >= 1 else f"{_digits(value * 1e3)} ms")
 
 
 def _digits(value: float) -> str:
@@ -113,7 +117,7 @@ def _against_baseline(measurements: Measurements) -> list[str]:
 
 def _compared(ours: Measurement, theirs: Measurement, quantity: str) -> list[str]:
     ratio = "-"
-    if not (ours.failure or theirs.failure):
+    if getattr(ours, quantity) and getattr(theirs, quantity):
         ratio = f"{_digits(getattr(ours, quantity) / getattr(theirs, quantity))}×"
     return [cell(ours, quantity), cell(theirs, quantity), ratio]
 
@@ -136,7 +140,7 @@ def _quantity_table(measurements: Measurements, quantity: str) -> str:
 def _lead(measured: dict[str, Measurement | None]) -> str:
     ours, theirs = [], []
     for name, each in measured.items():
-        if each and not each.failure:
+        if each and each.steady:
             (ours if CONTENDERS[name].library == "srtm" else theirs).append(each.steady)
     return f"{_digits(min(theirs) / min(ours))}×" if ours and theirs else "-"
 
@@ -153,7 +157,8 @@ def _agreement(measurements: Measurements) -> str:
         "Answers are compared with statsmodels' before they are timed; "
         "rolling means, with dense conditioning where that fits in memory; "
         "the parallel filter's, with the sequential filter's. Chow-Lin has no counterpart, "
-        "and two fits agree only as far as their searches go."
+        "and two fits agree only as far as their searches go. For a whole fit the figure is "
+        "the log-likelihood by which it falls short of statsmodels' estimate or the baseline's."
     )
     header = ["Contender", "Runs compared", "Largest relative difference"]
     return f"{note}\n\n{_table(header, lines)}"

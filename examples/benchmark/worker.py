@@ -9,7 +9,7 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ Answer = dict[str, np.ndarray]
 _STRIDE = 61  # A prime, so that the steps compared fall all over their intervals.
 _REPEAT_SECONDS = 1.0
 _SLOW_SECONDS = 3.0
+_HUNDRED_CALLS_SECONDS = 10.0
 # Either library may put these off until a call, and importing is not what is measured.
 _SCIPY = ("linalg", "optimize", "signal", "sparse", "special", "stats")
 
@@ -52,35 +53,55 @@ class Measurement:
     compiling: float = 0.0  # XLA's part of the first call and the warm-up.
     failure: str = ""
     passes: int = 1  # Those of a call that iterates.
+    ten: float | None = None  # The first ten calls together.
+    hundred: float | None = None
+    calls: int = 1  # How many were made. Any others in those totals count at the steady time.
 
 
 def measure(
     job: workloads.Job, contender: Contender, reference: Answer | None, warm_up: float = 0
 ) -> tuple[Measurement, Answer]:
     """Call once, warm srtm up, compare with the reference, and only then time further calls."""
-    call, skip = _prepare(job, contender), job.first_compared
+    call, skip, times = _prepare(job, contender), job.first_compared, []
+
+    def timed() -> dict[str, Any]:
+        start = time.perf_counter()
+        result = call()
+        if contender.uses_jax:
+            sys.modules["jax"].block_until_ready(result)
+        times.append(time.perf_counter() - start)
+        return result
+
     gc.collect()  # Or the first call may be the one to sweep up after the imports.
     with warming.compilations() if contender.uses_jax else nullcontext([]) as compiled:
-        first, result = _timed(call, contender)
+        result = timed()
         answers, output = [summarise(result, skip)], _size(result)
         passes = int(result["whole"].iterations) if job.task == "iterated" else 1
         del result
-        if contender.library == "srtm":
-            warming.warm_up(lambda: _timed(call, contender), compiled, warm_up)
-            answers.append(summarise(call(), skip))  # By now it may come from other code.
+        if contender.library == "srtm" and not job.is_whole:
+            warming.warm_up(timed, compiled, warm_up)
+            answers.append(summarise(timed(), skip))  # By now it may come from other code.
+    measured = Measurement(
+        times[0], None, _peak_memory(contender), output, None, sum(compiled), passes=passes
+    )
 
-    error = None
     if reference is not None:
-        error = float(np.max([disagreement(answer, reference) for answer in answers]))
+        error = float(np.max([_error(job, answer, reference) for answer in answers]))
         if not error <= job.tolerance:
             return Measurement(error=error, failure=f"disagrees ({error:.0e})"), answers[0]
+        measured = replace(measured, error=error)
+    if job.is_whole:
+        return measured, answers[0]
 
-    # A slow call with nothing to compile would only take as long again.
-    times = [first] if first > _SLOW_SECONDS and not contender.uses_jax else []
-    while sum(times) < (_REPEAT_SECONDS if len(times) >= 3 else _SLOW_SECONDS):
-        times.append(_timed(call, contender)[0])
-    steady, peak = statistics.median(times), _peak_memory(contender)
-    return Measurement(first, steady, peak, output, error, sum(compiled), passes=passes), answers[0]
+    warm = len(times)  # A first call is never a steady one, even with nothing to compile.
+    while sum(times[warm:]) < (_REPEAT_SECONDS if len(times) - warm >= 3 else _SLOW_SECONDS):
+        timed()
+    while contender.library == "srtm" and len(times) < 100 and sum(times) < _HUNDRED_CALLS_SECONDS:
+        timed()
+    steady = statistics.median(times[warm:])
+    ten, hundred = (sum(times[:n]) + max(n - len(times), 0) * steady for n in (10, 100))
+    totals = {"ten": ten, "hundred": hundred, "calls": len(times)}
+    return replace(measured, steady=steady, peak=_peak_memory(contender), **totals), answers[0]
 
 
 def _prepare(job: workloads.Job, contender: Contender) -> Callable[[], dict[str, Any]]:
@@ -91,10 +112,11 @@ def _prepare(job: workloads.Job, contender: Contender) -> Callable[[], dict[str,
         jax.config.update("jax_enable_compilation_cache", False)
     if job.is_nonlinear:
         return importlib.import_module("nonlinear_srtm").prepare(job)
-    if job.is_first_answer:
+    if job.is_first_answer or job.is_whole:
         for name in _SCIPY:
             importlib.import_module(f"scipy.{name}")
-        return importlib.import_module(f"first_{contender.library}").prepare(job)
+        kind = "whole" if job.is_whole else "first"
+        return importlib.import_module(f"{kind}_{contender.library}").prepare(job)
     library = importlib.import_module(f"run_{contender.library}")
     return library.prepare(job, workloads.build(job), contender.variant)
 
@@ -127,12 +149,12 @@ def disagreement(answer: Answer, reference: Answer) -> float:
     return float(np.max(errors))
 
 
-def _timed(call: Callable[[], Any], contender: Contender) -> tuple[float, Any]:
-    start = time.perf_counter()
-    result = call()
-    if contender.uses_jax:
-        sys.modules["jax"].block_until_ready(result)
-    return time.perf_counter() - start, result
+def _error(job: workloads.Job, answer: Answer, reference: Answer) -> float:
+    """A whole fit may find a better optimum than the reference's, so only a worse one counts."""
+    if job.is_whole and "parameters" in answer:
+        estimates = answer["parameters"], reference["parameters"]
+        return importlib.import_module("whole_srtm").shortfall(job, *estimates)
+    return disagreement(answer, reference)
 
 
 def _size(result: dict[str, Any]) -> int:
