@@ -131,7 +131,7 @@ def test_first_answers_agree(bench, task, missing, l, tolerance):
 def test_whole_jobs_reach_statsmodels_answer_or_a_better_one(bench, name):
     job = replace(getattr(bench.plan, name), intervals=80)
     job = replace(job, seasons=((12, 5),) * bool(job.seasons))
-    reference = bench.worker.summarise(bench.whole_statsmodels.prepare(job)())
+    reference = bench.worker.summarise(bench.whole_statsmodels.prepare(job)(), job.first_compared)
     measured, _ = bench.worker.measure(job, bench.plan.CONTENDERS["default"], reference)
     assert measured.error < job.tolerance
     assert measured.first and measured.steady is None

@@ -56,8 +56,7 @@ def median(rounds: list[Measurement]) -> Measurement:
 
 def shrunk(job: Job, factor: int) -> Job:
     """The same job on fewer and shorter records, with shorter rolling windows."""
-    shortest = 2 * max((period for period, _ in job.seasons), default=0) + job.first_compared + 8
-    intervals = max(job.intervals // factor, min(shortest, job.intervals))
+    intervals = max(job.intervals // factor, job.first_compared + 8)
     series, window = (-(-count // factor) for count in (job.series, job.window))
     return replace(job, intervals=intervals, series=series, window=window)
 

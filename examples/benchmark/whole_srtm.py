@@ -72,7 +72,7 @@ def _seasons(job: Job) -> Callable[[Any], srtm.DualRateLinearModel]:
 
 def _factor(x: Any) -> srtm.DualRateLinearModel:
     loadings, noise, pole = x[:FACTOR_SERIES], x[FACTOR_SERIES:-1], x[-1]
-    R = noise * np.eye(FACTOR_SERIES)
+    R = noise[None] * np.eye(FACTOR_SERIES)
     return srtm.DualRateLinearModel(A=pole, C=loadings[:, None], Q=1, R=R, P0="stationary", l=1)
 
 

@@ -87,6 +87,8 @@ class Job:
         Libraries differ in how they mark an unidentified state, and rounding spoils
         statsmodels' diffuse start on many states, until the filter has forgotten it.
         """
+        if self.seasons:
+            return 2 * max(period for period, _ in self.seasons)
         return 5 * len(PLANTS[self.plant]().A) if self.diffuse else 0
 
     def __str__(self) -> str:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray, Scalar, namespace, pad, stop_gradient
 from srtm._backend.control import scan
-from srtm._backend.linalg import diagonal, epsilon, on_diagonal
+from srtm._backend.linalg import diagonal, epsilon, is_small, on_diagonal
 
 _ROUNDINGS = 16  # About how many each entry of a row has been through.
 
@@ -66,9 +66,9 @@ def orthogonalise(
 
     def products(a: AnyArray, b: AnyArray) -> AnyArray:
         weighted = b if weights is None else b * weights[leading][..., None, :]
-        return (
-            np.vecdot(a, weighted)[..., None] if xp is np else (a * weighted).sum(-1, keepdims=True)
-        )
+        if xp is np and not is_small(a.shape[-2]):
+            return np.vecdot(a, weighted)[..., None]  # It stores no product.
+        return (a * weighted).sum(-1, keepdims=True)
 
     def take_out(carry: tuple, j: Scalar) -> tuple[tuple, AnyArray]:
         rows, floors = carry

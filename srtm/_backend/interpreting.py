@@ -1,7 +1,7 @@
 """A traced program without loops, run on NumPy, which is done long before XLA has compiled it."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,11 +68,12 @@ _RULES: dict[str, Callable[..., Any]] = {
 
 def interpreted(closed: Any) -> Callable[..., list[np.ndarray]] | None:
     """A closed jaxpr as a function, if it is short and each of its operations has a rule here."""
+    names = list(_primitives_in(closed))
+    if len(names) > _MOST_OPERATIONS or not _RULES.keys() >= set(names):
+        return None
     known: list[Any] = [None] * len(closed.jaxpr.invars)
     operations: list[_Operation] = []
     outputs = _record(closed, range(len(known)), known, operations)
-    if outputs is None or len(operations) > _MOST_OPERATIONS:
-        return None
 
     @np.errstate(all="ignore")
     def run(*arguments: np.ndarray) -> list[np.ndarray]:
@@ -94,9 +95,15 @@ class _Operation(NamedTuple):
     results: list[tuple[int, np.dtype]]
 
 
+def _primitives_in(closed: Any) -> Iterator[str]:
+    for equation in closed.jaxpr.eqns:
+        name = equation.primitive.name
+        yield from _primitives_in(equation.params["jaxpr"]) if name == "jit" else [name]
+
+
 def _record(
     closed: Any, inputs: Sequence[int], known: list[Any], operations: list[_Operation]
-) -> list[int] | None:
+) -> list[int]:
     """Add a jaxpr's constants and operations to the lists, and return its outputs' places."""
 
     def new_place(atom: Any, value: Any = None) -> int:
@@ -107,23 +114,16 @@ def _record(
         return new_place(atom, atom.val) if hasattr(atom, "val") else places[atom]
 
     jaxpr = closed.jaxpr
-    if not all(name in _RULES or name == "jit" for name in {e.primitive.name for e in jaxpr.eqns}):
-        return None
     places = dict(zip(jaxpr.invars, inputs, strict=True))
     places.update(zip(jaxpr.constvars, map(new_place, jaxpr.constvars, closed.consts), strict=True))
     for equation in jaxpr.eqns:
         operands = list(map(place_of, equation.invars))
         if equation.primitive.name == "jit":
-            if (results := _record(equation.params["jaxpr"], operands, known, operations)) is None:
-                return None
+            results = _record(equation.params["jaxpr"], operands, known, operations)
         else:
-            results, types = (
-                list(map(new_place, equation.outvars)),
-                [v.aval.dtype for v in equation.outvars],
-            )
-            operations.append(
-                _Operation(_rule_of(equation), operands, list(zip(results, types, strict=True)))
-            )
+            results = list(map(new_place, equation.outvars))
+            typed = [(i, v.aval.dtype) for i, v in zip(results, equation.outvars, strict=True)]
+            operations.append(_Operation(_rule_of(equation), operands, typed))
         places.update(zip(equation.outvars, results, strict=True))
     return list(map(place_of, jaxpr.outvars))
 

@@ -28,7 +28,7 @@ from srtm._labels import Labels, in_order
 from srtm._models.inspection import Inspection, in_working_precision
 from srtm._models.plant import Plant
 from srtm._models.scales import Sensor, Sensors, calm_steps, own_sensors
-from srtm._models.system import System, is_varying, steady_steps
+from srtm._models.system import AGES, System, is_varying, steady_steps
 from srtm._models.validation import checked_inputs, inputs_in_order, time_axes
 
 Several = Sequence[Samples] | RecordLike
@@ -167,17 +167,16 @@ def _dynamics_of(
     plant, A = model.plant, system.A
     A_varies = plant.shape == "any" or A.ndim == 3
     has_overhead = not (outputs.are_filtered or ((is_compiled or A_varies) and is_small(system.n)))
-    dynamics = Dynamics(system.n if has_overhead else None)
+    states = system.n if has_overhead else None
     # The layout of weights must not follow `A`, since `fit` differentiates both on one grid.
     if A_varies or not is_on_host(A) or any(weights is not None for weights in plant.weights):
-        return dynamics
-    dynamics = dynamics._replace(
-        steady_for=model.once((A.dtype, "steady"), lambda: steady_steps(A))
-    )
-    if not (has_overhead and is_on_host(prior.scale)):
-        return dynamics
-    key = A.dtype, "calm", tuple(np.frexp(prior.scale)[1])  # Only orders of magnitude matter.
-    return dynamics._replace(calm_for=model.once(key, lambda: calm_steps(A, prior.scale)))
+        return Dynamics(states)
+    steady_for = model.once((A.dtype, "steady"), lambda: steady_steps(A))
+    calm_for = 1  # An unstable state amplifies its rounding, which no overhead is worth.
+    if has_overhead and steady_for == AGES and is_on_host(prior.scale):
+        key = A.dtype, "calm", tuple(np.frexp(prior.scale)[1])  # Only orders of magnitude matter.
+        calm_for = model.once(key, lambda: calm_steps(A, prior.scale))
+    return Dynamics(states, steady_for, calm_for)
 
 
 def _coefficients_to_take_out(

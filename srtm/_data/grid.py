@@ -48,7 +48,9 @@ def intervals_to_join(
         values = max(values, _WORTH_A_CALL, dynamics.states / 6)
         longest = max(longest, min(max(_WORTH_A_CALL, dynamics.states), dynamics.calm_for))
     steady_for = dynamics.steady_for or max(_SURELY_STEADY, open_windows)
-    best = min(values / max(values_per_step, 1e-9), longest, steady_for, steps / _FEWEST_INTERVALS)
+    # A power of two, so that short records of nearby lengths have the same intervals.
+    share = 1 << max((steps // _FEWEST_INTERVALS).bit_length() - 1, 0)
+    best = min(values / max(values_per_step, 1e-9), longest, steady_for, share)
     count = int(best / length + 1e-9)
     return count if count >= _LEAST_GAIN else 1
 
@@ -90,11 +92,14 @@ def longer_edges(
     count = intervals_to_join(dynamics, steps, mean_length, len(stop) / steps, open_windows)
     if count == 1:
         return edges
-    # Intervals that end with windows need fewer accumulators, and are of fewer kinds.
-    length, cuts = int(count * mean_length), distinct(np.append(stop[stop - first > 1], [0, steps]))
-    if len(cuts) == 2 or open_windows > length:
+    length, is_window = int(count * mean_length), stop - first > 1
+    if not is_window.any() or open_windows > length:
         return even_edges(steps, length)
-    cuts = distinct(np.append(cuts[:: max(length * (len(cuts) - 1) // steps, 1)], steps))
+    # Intervals that end with windows need fewer accumulators, and are of fewer kinds. If no value
+    # ends inside another's window, they can also hold equally many values.
+    is_inside = np.sort(first).searchsorted(stop) > np.sort(stop).searchsorted(stop, side="right")
+    cuts = distinct(np.append(stop[is_window] if is_inside.any() else stop, [0, steps]))
+    cuts = distinct(np.append(cuts[:: max(round(length * (len(cuts) - 1) / steps), 1)], steps))
     longer = edges_at(cuts, min(2 * length, max(dynamics.steady_for or 0, length)))
     # An even grid may run past the record, and is the quicker.
     lengths = np.diff(longer)

@@ -48,7 +48,8 @@ class DeferredCovariances(NamedTuple):
     @property
     def shape(self) -> tuple[int, int, int]:
         """`N`, `l`, and the size of a covariance."""
-        return len(self.statistics[0]), *self.readouts.maps.shape[1:3]
+        _, l, size, _ = self.readouts.maps.shape
+        return len(self.statistics[0]), l, size
 
     def every(self, steps: slice) -> "DeferredCovariances":
         """Only some of those that are wanted."""

@@ -100,19 +100,19 @@ def natural_variances(
     return driven, whole
 
 
-def calm_steps(A: Float[np.ndarray, "n n"], scale: Float[np.ndarray, " n"]) -> int:
+@np.errstate(all="ignore")
+def calm_steps(A: Float[AnyArray, "n n"], scale: Float[AnyArray, " n"]) -> int:
     """For how many steps, as a power of 2, no variance of natural size grows by two digits.
 
     A trend's grows as a square, which its eigenvalues do not show.
     """
 
-    def growth(power: Float[np.ndarray, "n n"]) -> float:
-        return (power**2 @ scale / np.where(scale > 0, scale, np.inf)).max()
+    def growth(power: Float[AnyArray, "n n"]) -> float:
+        return float((power**2 @ scale / np.where(scale > 0, scale, np.inf)).max())
 
     steps, most = 1, _MOST_GROWTH * max(growth(A), 1)
-    with np.errstate(all="ignore"):
-        while steps < _LONGEST_CALM and growth(A := A @ A) <= most:
-            steps *= 2
+    while steps < _LONGEST_CALM and growth(A := A @ A) <= most:
+        steps *= 2
     return steps
 
 

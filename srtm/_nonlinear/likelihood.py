@@ -60,18 +60,13 @@ class IteratedLikelihood:
         system, readings = found["gradient"]
         if values.side is None or sites is None:
             return system, readings
-        moments = map(
-            layout.of_samples, (found["aggregate"].mean, diagonal(found["aggregate"].cov))
-        )
+        mean, cov = found["aggregate"].mean, found["aggregate"].cov
+        moments = layout.of_samples(mean), layout.of_samples(diagonal(cov))
         cavity = ep.cavity_of(values, sites.used, *ep.on_sites_scale(values, *moments, None))
         step = _DIFFERENCE * values.noise
+        changed = (dataclasses.replace(values, noise=values.noise + s) for s in (step, -step))
         with np.errstate(all="ignore"):
-            up, down = (
-                tilted(
-                    dataclasses.replace(values, noise=values.noise + change), *cavity
-                ).log_density
-                for change in (step, -step)
-            )
+            up, down = (tilted(each, *cavity).log_density for each in changed)
             reads_R = values.has_site & (values.own < 0) & (step > 0)
             slopes = np.where(reads_R, (up - down) / (2 * step), 0)
         by_channel = sums_by(channels_of(self.call.placement.sources), slopes, len(system.R))

@@ -33,7 +33,12 @@ def combined(
         if not is_traced(weights):
             return _combined_lazily(np.asarray(weights, cov.dtype), np.asarray(mean), cov)
         cov = cov.whole
-    weights, mean, cov, unidentified = to_host((weights, mean, cov, unidentified))
+    return _combined(*to_host((weights, mean, cov, unidentified)))
+
+
+def _combined(
+    weights: AnyArray, mean: AnyArray, cov: AnyArray, unidentified: AnyArray | None
+) -> Moments:
     xp, weights = namespace(weights, cov), cast(weights, cov.dtype)
     # The NaN of an undefined entry must not reach the combinations that give it no weight.
     is_undefined, is_void = namespace(mean).isnan(mean), None

@@ -125,7 +125,7 @@ def test_fit_compiles_the_users_build_and_no_more(compilations):
 
 
 def test_forty_long_records_share_a_few_programs(compilations):
-    model, y = level(), noise(40_000)
+    model, y = level(l=6), noise(40_000)  # Shorter intervals would be joined.
     lengths = [40_000, 20_000, *np.random.default_rng(0).integers(20_000, 40_000, 38)]
     compilations.clear()
     with attempts_made() as attempts:
@@ -136,7 +136,7 @@ def test_forty_long_records_share_a_few_programs(compilations):
 
 
 def test_a_job_that_is_repeated_often_enough_is_compiled(compilations):
-    model, y = level(l=5), noise(900)
+    model, y = level(l=6), noise(900)
     compilations.clear()
     with attempts_made() as attempts:
         results = [srtm.SequentialIMS().smooth(model, y) for _ in range(40)]

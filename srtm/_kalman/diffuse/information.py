@@ -26,10 +26,9 @@ from srtm._backend.factorisations import (
     orthogonalise,
     triangularise,
 )
-from srtm._backend.linalg import diagonal, dot, eye, on_diagonal, triangular_inverse
+from srtm._backend.linalg import diagonal, dot, eye, is_small, on_diagonal, triangular_inverse
 from srtm._scans.series import each
 
-_FEWEST_FOR_LAPACK = 2  # Unknowns.
 # Reflections lose about as many digits as this has where rows differ in size, unlike Gram-Schmidt.
 _WELL_CONDITIONED = 1e3
 
@@ -214,9 +213,9 @@ def _factorise_by_lapack(
 ) -> tuple[Float[AnyArray, "q c"], Float[AnyArray, "_ k"]] | None:
     """`_factorise` in one call on the host, if every unknown is far from being in doubt."""
     q = len(floor)
-    if q < _FEWEST_FOR_LAPACK or namespace(rows, floor) is not np or not np.isfinite(rows).all():
+    if is_small(q) or namespace(rows, floor) is not np or not np.isfinite(rows).all():
         return None
-    triangle = np.linalg.qr(np.roll(rows, q, axis=1), mode="r")
+    triangle = np.asarray(np.linalg.qr(np.roll(rows, q, axis=1), mode="r"))
     factor = triangle[:q] * np.sign(diagonal(triangle[:q, :q]))[:, None]
     sizes = np.maximum(floor / negligible(floor), lengths(factor[:, :q].T))
     amplification = dot(sizes[None], abs(triangular_inverse(factor[:, :q]))).max()

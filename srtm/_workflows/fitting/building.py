@@ -28,7 +28,7 @@ class Builder:
     def __call__(self, x: AnyArray) -> Any:
         return self._build(self._layout.unpack(x))
 
-    def model(self, x: Vector, like: Plant | None = None) -> Model:
+    def model(self, x: Vector, like: Plant | None = None) -> Any:
         """A concrete model, whose arrays have the shapes of any plant that it should be `like`.
 
         NumPy's arrays go first, since JAX would compile each operation on its own.

@@ -179,7 +179,7 @@ def fit(
 
     def checked_model(x: Vector, like: Plant | None = None) -> tuple[Model, float]:
         """The model and its log-likelihood, with the errors and warnings that the search mutes."""
-        model: Any = builder.model(x, like)
+        model = builder.model(x, like)
         return model, float(filter.log_likelihood(model, y, u, steps=steps))
 
     with double_precision(), Progress("Fitting:", show=progress) as display:

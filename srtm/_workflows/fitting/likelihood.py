@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -191,7 +192,7 @@ class _Iterated(_Linear):
         return self._iterated(x, IteratedLikelihood) is not None
 
     def _evaluate(self, x: Vector, sizes: Vector | None) -> Evaluation:
-        found = self._iterated(x, lambda *given: IteratedLikelihood(*given, self._highest))
+        found = self._iterated(x, functools.partial(IteratedLikelihood, nearby=self._highest))
         if found is None or found.value == -np.inf:
             return _INVALID
         if found.value >= self._best:
@@ -200,15 +201,18 @@ class _Iterated(_Linear):
             return found.value, None
         if found.has_gradient:
             return found.value, self._chain_rule.gradient(x, *found.gradient())
+        return found.value, self._differences(x, sizes, found)
+
+    def _differences(self, x: Vector, sizes: Vector, found: IteratedLikelihood) -> Vector:
+        """Forward differences, or backward ones where a step forward leaves the valid models."""
         slopes, here = np.full_like(x, np.nan), found.value_near(found.call)
         for i, step in enumerate(np.diag(np.maximum(_DIFFERENCE * sizes, np.spacing(abs(x))))):
             for moved in (x + step, x - step):
-                if (
-                    value := self._iterated(moved, lambda call, _: found.value_near(call))
-                ) is not None:
-                    slopes[i] = (value - here) / (moved[i] - x[i])
+                there = self._iterated(moved, lambda call, _: found.value_near(call))
+                if there is not None:
+                    slopes[i] = (there - here) / (moved[i] - x[i])
                     break
-        return found.value, slopes
+        return slopes
 
     def _iterated(self, x: Vector, iterate: Callable[[Call, Filter], Found]) -> Found | None:
         """`None` if the model refuses the parameters, or the values refuse the model."""
