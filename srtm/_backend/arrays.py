@@ -23,13 +23,15 @@ Tree = TypeVar("Tree")
 _LARGE, _ALIGNMENT = 2**22, 64  # Bytes.
 
 
-class Lazy:
-    """A concrete array that is computed when first read. Flattening it as a pytree reads it."""
+class MayBeLazy:
+    """A pytree whose array may not be computed yet. Flattening it computes that."""
+
+    is_lazy: bool
 
 
 def is_lazy(node: object) -> bool:
-    """Whether it is such an array, which srtm's own maps over a tree leave as it is."""
-    return isinstance(node, Lazy)
+    """Whether its array is still to be computed, so that srtm's own maps must leave it as it is."""
+    return isinstance(node, MayBeLazy) and node.is_lazy
 
 
 def namespace(*arrays: object) -> Any:

@@ -208,8 +208,8 @@ def _placement_for(
         dynamics = dynamics._replace(states=None)
     if values is not None:
         if plant.is_exact and not sources:
-            overlap = sum(plant.intervals_before)
-            run = 1 if keeps_grid else intervals_to_join(dynamics, steps, l, plant.ny / l, overlap)
+            sizes = steps, l, plant.ny / l, sum(plant.intervals_before)
+            run = 1 if keeps_grid else intervals_to_join(dynamics, *sizes, are_alike=not is_varying)
             return RepeatingPlacement(
                 plant, values, steps, run, first_row or 0, is_for_filter=is_for_filter
             )

@@ -34,23 +34,29 @@ class Dynamics(NamedTuple):
 
 
 def intervals_to_join(
-    dynamics: Dynamics, steps: int, length: float, values_per_step: float, open_windows: float
+    dynamics: Dynamics,
+    steps: int,
+    length: float,
+    values_per_step: float,
+    open_windows: float,
+    *,
+    are_alike: bool,
 ) -> int:
     """How many intervals of some length to make into one, with their values inside it.
 
     An interval with `m` values, of a slow state with `s` entries, costs about `(s + m)³` and the
     overhead of its calls. For each value that is least at `m = s / 2`, or where it outweighs the
-    overhead. But condensing costs `n (s + m)²` for each step, so the `n` states that evolve count
-    for less than the accumulators of the open windows.
+    overhead. But condensing costs `n (s + m)²` for each step, which calls for fewer values. If the
+    intervals `are_alike` only one is condensed, and the best `m` grows as the root of the record.
     """
     values, longest = open_windows / 2, open_windows
-    if dynamics.states is not None:
-        values = max(values, _WORTH_A_CALL, dynamics.states / 6)
-        longest = max(longest, min(max(_WORTH_A_CALL, dynamics.states), dynamics.calm_for))
+    if (n := dynamics.states) is not None:
+        root = (steps * values_per_step) ** 0.5 // 8 * 8  # Nearby lengths must share a program.
+        worthwhile = min(root, _WORTH_A_CALL + n // 2) if are_alike else n / 6
+        values = max(values, _WORTH_A_CALL, worthwhile)
+        longest = max(longest, min(max(_WORTH_A_CALL, n), dynamics.calm_for))
     steady_for = dynamics.steady_for or max(_SURELY_STEADY, open_windows)
-    # A power of two, so that short records of nearby lengths have the same intervals.
-    share = 1 << max((steps // _FEWEST_INTERVALS).bit_length() - 1, 0)
-    best = min(values / max(values_per_step, 1e-9), longest, steady_for, share)
+    best = min(values / max(values_per_step, 1e-9), longest, steady_for, steps / _FEWEST_INTERVALS)
     count = int(best / length + 1e-9)
     return count if count >= _LEAST_GAIN else 1
 
@@ -86,10 +92,13 @@ def longer_edges(
     stop: Int[np.ndarray, " values"],
     steps: int,
     dynamics: Dynamics,
+    may_be_alike: bool,
 ) -> Int[np.ndarray, " longer"]:
     """The `edges` given, or those of the longer intervals that `intervals_to_join` calls for."""
     mean_length, open_windows = edges[-1] / (len(edges) - 1), (stop - first - 1).sum() / steps
-    count = intervals_to_join(dynamics, steps, mean_length, len(stop) / steps, open_windows)
+    are_alike = may_be_alike and bool((stop - first == mean_length).all())
+    rate = len(stop) / steps
+    count = intervals_to_join(dynamics, steps, mean_length, rate, open_windows, are_alike=are_alike)
     if count == 1:
         return edges
     length, is_window = int(count * mean_length), stop - first > 1

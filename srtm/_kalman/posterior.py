@@ -60,9 +60,7 @@ class Posterior:
             return Estimate(
                 self.means, deferred(statistics, statistics.user_states, δ, by_step=True)
             )
-        if (
-            self.is_deferred and namespace(self.model.y) is np
-        ):  # The call counted on deferring them.
+        if self.is_deferred and namespace(self.model.y) is np:  # The call counted on deferring.
             size = 3 * self.model.N * self.model.l * self.system.nx**2 * self.model.y.itemsize
             require_memory("A record whose data do not identify its diffuse states", size, _CURE)
         return self._resolve(expand.states(statistics), self.model.interval_of_step)
@@ -104,10 +102,8 @@ class Posterior:
     @property
     def aggregate(self) -> Estimate:
         """The noise-free values of each sample, missing ones too, as in `Plan.sample_rows`."""
-        statistics, is_plain_array = (
-            self.statistics,
-            self.plan.sample_rows is self.plan.held is None,
-        )
+        statistics = self.statistics
+        is_plain_array = self.plan.sample_rows is None and self.plan.held is None
         if self.is_deferred and is_plain_array and self.start.δ is None:
             mean = self.resolver.like_data(_end_to_end(expand.aggregate_means(statistics)))
             return Estimate(

@@ -32,7 +32,7 @@ def combined(
     if isinstance(cov, LazyCovariances):
         if not is_traced(weights):
             return _combined_lazily(np.asarray(weights, cov.dtype), np.asarray(mean), cov)
-        cov = cov.whole
+        cov = cov.whole()
     return _combined(*to_host((weights, mean, cov, unidentified)))
 
 

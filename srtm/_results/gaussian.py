@@ -19,7 +19,7 @@ from srtm._backend.linalg import diagonal, with_infinite
 from srtm._checks import AccuracyWarning, Verdict, callers_level, tolerated_error, typechecked
 from srtm._labels import as_named, checked_names, number_of, unknown_name
 from srtm._results.combinations import combined
-from srtm._results.lazy import ComputedOnReading, LazyCovariances
+from srtm._results.lazy import ComputedOnReading, LazyCovariances, StoredCovariances
 from srtm._typing import CheckedAs, Names, Real, TypeVar
 
 _Index = Integer | slice | Sequence[Integer] | SupportsArray | EllipsisType | None
@@ -129,9 +129,8 @@ class Gaussian(eqx.Module):
                 mean = np.asarray(self.mean)[rows]
                 return gaussian_of(mean, lazy.select(rows[0]), self.names, self._kind)
             chosen = np.arange(len(self))[to_host(rows)]
-            cov = np.asarray(lazy.select(np.ravel(chosen)).whole).reshape(
-                *chosen.shape, *lazy.shape[1:]
-            )
+            cov = np.asarray(lazy.select(np.ravel(chosen)).whole())
+            cov = cov.reshape(*np.shape(chosen), *lazy.shape[1:])
             return gaussian_of(np.asarray(self.mean)[chosen], cov, self.names, self._kind)
         (mean, cov, rows), whole = to_host((self.mean, self.cov, rows)), slice(None)
         if is_traced(rows):
@@ -141,7 +140,7 @@ class Gaussian(eqx.Module):
 
     @property
     def _stored_cov(self) -> Float[AnyArray, "*time n n"] | LazyCovariances:
-        return vars(self)["cov"]
+        return vars(self)["cov"].content
 
     @property
     def _variances(self) -> Float[AnyArray, "*time n"]:
@@ -155,9 +154,8 @@ class Gaussian(eqx.Module):
 
     def __repr__(self) -> str:
         names = "" if self.names is None else f", names={reprlib.repr(list(self.names))}"
-        return (
-            f"{self._kind.__name__}(mean={brief(self.mean)}, cov={brief(self._stored_cov)}{names})"
-        )
+        mean, cov = brief(self.mean), brief(self._stored_cov)
+        return f"{self._kind.__name__}(mean={mean}, cov={cov}{names})"
 
 
 def gaussian_of(
@@ -168,7 +166,7 @@ def gaussian_of(
 ) -> Gaussian:
     """A `Gaussian` of srtm's own arrays, which need neither checking nor copying."""
     cov = cov if isinstance(cov, LazyCovariances) else to_device(cov)
-    return assembled(kind, mean=to_device(mean), cov=cov, names=names)
+    return assembled(kind, mean=to_device(mean), cov=StoredCovariances(cov), names=names)
 
 
 def assembled(kind: type[Built], **fields: Any) -> Built:

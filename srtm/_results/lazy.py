@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from srtm._backend.arrays import AnyArray, Lazy, to_device, to_numpy
+from srtm._backend.arrays import AnyArray, MayBeLazy, to_device, to_numpy
+from srtm._backend.compiling import outside_traces
 from srtm._backend.linalg import diagonal
 from srtm._checks import require_memory
 from srtm._kalman.deferred import DeferredCovariances
 
 
-@jax.tree_util.register_pytree_node_class
-class LazyCovariances(Lazy):
-    """A stack of covariances. A pytree that is rebuilt from its leaves has the array in its place.
+class LazyCovariances:
+    """A stack of covariances that are not computed yet.
 
     Args:
         rows: Their places among all those of the `factors`.
@@ -41,15 +41,15 @@ class LazyCovariances(Lazy):
         own = self._rows if isinstance(rows, slice) else np.asarray(self._rows)
         return LazyCovariances(self._factors, own[rows])  # pyright: ignore
 
-    @functools.cached_property
     def whole(self) -> Float[AnyArray, "rows n n"]:
-        """The array."""
+        """All of them, as an array."""
         require_memory(
             f"A covariance of {self.shape[1]:,} × {self.shape[1]:,} for each of {len(self):,} rows",
             math.prod(self.shape) * self.dtype.itemsize,
             "Read std, signal, some states by name or some of the rows, which need none of them.",
         )
-        return to_device(self._computed())
+        with outside_traces():
+            return to_device(self._computed())
 
     @functools.cached_property
     def variances(self) -> Float[np.ndarray, "rows n"]:
@@ -87,16 +87,32 @@ class LazyCovariances(Lazy):
         blocks = self._factors.compute(intervals, weights, **options)
         return blocks.reshape(-1, *blocks.shape[2:])[places]
 
-    def tree_flatten(self) -> tuple[tuple[AnyArray], None]:
-        return (self.whole,), None
+
+@jax.tree_util.register_pytree_node_class
+class StoredCovariances(MayBeLazy):
+    """An array or `LazyCovariances`. Either way it is a pytree of one array, so that any two
+    results have the same structure.
+    """
+
+    def __init__(self, content: Any) -> None:
+        self.content, self.is_lazy = content, isinstance(content, LazyCovariances)
+
+    def read(self) -> Any:
+        """The array, which from now on is kept."""
+        if isinstance(content := self.content, LazyCovariances):
+            self.content, self.is_lazy = content.whole(), False
+        return self.content
+
+    def tree_flatten(self) -> tuple[tuple[Any], None]:
+        return (self.read(),), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: tuple[Any]) -> Any:
-        return children[0]
+    def tree_unflatten(cls, _: None, children: Any) -> "StoredCovariances":
+        return cls(*children)
 
 
 class ComputedOnReading:
-    """A module's field that may hold `LazyCovariances`, and always reads as an array."""
+    """A module's field that holds `StoredCovariances`, and reads as their array."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
@@ -104,8 +120,8 @@ class ComputedOnReading:
     def __get__(self, module: Any, owner: type | None = None) -> Any:
         if module is None or self._name not in vars(module):
             raise AttributeError(self._name)  # So a dataclass finds no default.
-        stored = vars(module)[self._name]
-        return stored.whole if isinstance(stored, LazyCovariances) else stored
+        return vars(module)[self._name].read()
 
     def __set__(self, module: Any, value: Any) -> None:
-        vars(module)[self._name] = value
+        is_stored = isinstance(value, StoredCovariances)
+        vars(module)[self._name] = value if is_stored else StoredCovariances(value)

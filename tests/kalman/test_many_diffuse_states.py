@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from harness import FILTERS, assert_close, assert_matches_oracle, on_routes
 from problems import random_problem
+from routing import attempts_made
 from scipy.linalg import solve_discrete_are
 
 import srtm
@@ -33,6 +34,14 @@ def test_states_that_come_into_view_one_by_one(route, strategy, l, ny):
 @on_routes(FILTERS, compiled="SequentialIMKF")
 def test_a_mixture_that_stays_unidentified_before_states_that_are_identified(route, strategy):
     assert_matches_oracle(strategy, with_twins(l=2), route=route)
+
+
+@on_routes(FILTERS)
+@pytest.mark.parametrize(("l", "ny", "N"), [(1, 2, 70), (3, 3, 40)])
+def test_a_start_that_the_data_have_identified_is_folded_into_the_state(route, strategy, l, ny, N):
+    with attempts_made() as attempts:
+        assert_matches_oracle(strategy, turning(l, ny, nx=12, N=N), route=route, joint=True)
+    assert len(attempts) >= 3  # Where to fold, the steps before it, and those after.
 
 
 def stable_with_few_channels(nx, ny, N):

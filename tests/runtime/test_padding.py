@@ -111,10 +111,10 @@ def test_one_program_serves_all_the_lengths_that_pad_alike(strategy, compilation
 
 def test_one_program_serves_schedules_with_other_edges(compilations):
     strategy = STRATEGIES["SequentialIMS"]
-    assert_matches_oracle(strategy, of_unequal_lengths(10, 2), route=COMPILED)
+    assert_matches_oracle(strategy, of_unequal_lengths(97, 2), route=COMPILED)
     assert compilations
     compilations.clear()
-    for N, beyond in [(11, 0), (12, 3), (14, 1)]:
+    for N, beyond in [(98, 0), (99, 3), (101, 1)]:
         assert_matches_oracle(strategy, of_unequal_lengths(N, beyond), route=COMPILED)
     assert compilations == []
 
