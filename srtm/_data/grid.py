@@ -14,6 +14,8 @@ from srtm._utilities.ranges import distinct, expand_ranges
 _LONGEST_UNEVEN = 32  # Each kind of interval has its own matrices for every step.
 _SHORTEST_MEAN_LENGTH = 3  # Below this, intervals of one step are faster.
 _WORTH_A_CALL = 16  # Values, or steps: with fewer, a call of BLAS costs more than its arithmetic.
+_FEW_VALUES = 6
+_STEPS_FOR_AN_INTERVAL = 6  # Condensing so many costs as much as a step of the recursion.
 _SURELY_STEADY = 8  # Steps, for a model whose growth is unknown.
 _LEAST_GAIN = 3  # Fewer intervals than this are not worth joining.
 _FEWEST_INTERVALS = 4
@@ -52,8 +54,10 @@ def intervals_to_join(
     values, longest = open_windows / 2, open_windows
     if (n := dynamics.states) is not None:
         root = (steps * values_per_step) ** 0.5 // 8 * 8  # Nearby lengths must share a program.
-        worthwhile = min(root, _WORTH_A_CALL + n // 2) if are_alike else n / 6
-        values = max(values, _WORTH_A_CALL, worthwhile)
+        if are_alike:
+            values = max(values, _WORTH_A_CALL, min(root, _WORTH_A_CALL + n // 2))
+        else:
+            values = max(values, _FEW_VALUES, n / 6)
         longest = max(longest, min(max(_WORTH_A_CALL, n), dynamics.calm_for))
     steady_for = dynamics.steady_for or max(_SURELY_STEADY, open_windows)
     best = min(values / max(values_per_step, 1e-9), longest, steady_for, steps / _FEWEST_INTERVALS)
@@ -81,7 +85,9 @@ def edges_at(
     longest = min(2 * mean_length, longest)
     if lengths.max() <= longest:
         return cuts
-    parts = -(-lengths // longest)
+    (sizes, counts), limits = np.unique(lengths, return_counts=True), np.arange(1, longest + 1)
+    costs = counts @ -(-sizes[:, None] // limits) * (limits + _STEPS_FOR_AN_INTERVAL)
+    parts = -(-lengths // limits[costs.argmin()])
     segment, part = expand_ranges(np.ones_like(parts), parts)
     return np.append(cuts[0], cuts[segment] + lengths[segment] * part // parts[segment])
 
@@ -92,11 +98,10 @@ def longer_edges(
     stop: Int[np.ndarray, " values"],
     steps: int,
     dynamics: Dynamics,
-    may_be_alike: bool,
+    are_alike: bool,
 ) -> Int[np.ndarray, " longer"]:
     """The `edges` given, or those of the longer intervals that `intervals_to_join` calls for."""
     mean_length, open_windows = edges[-1] / (len(edges) - 1), (stop - first - 1).sum() / steps
-    are_alike = may_be_alike and bool((stop - first == mean_length).all())
     rate = len(stop) / steps
     count = intervals_to_join(dynamics, steps, mean_length, rate, open_windows, are_alike=are_alike)
     if count == 1:

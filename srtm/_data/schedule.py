@@ -112,9 +112,9 @@ def schedule_of(
     if not keeps_grid and ((stops % l).any() or (l == 1 and not is_for_filter)):
         kept = grid[:-1] if is_for_filter else grid[:1]
         grid = edges_at(distinct(np.concatenate([kept, stops, [steps]])))
-    longer, may_be_alike = grid, not (is_weighted or is_varying)
+    longer, are_alike = grid, not (is_weighted or is_varying)
     if not keeps_grid:
-        longer = longer_edges(grid, values.first, stops, steps, dynamics, may_be_alike)
+        longer = longer_edges(grid, values.first, stops, steps, dynamics, are_alike)
     notes_arrivals = is_for_filter and longer is not grid
     grid = nested_edges(longer, steps, l) if notes_arrivals else longer
     schedule = _schedule_on(grid, structure, values, is_weighted, is_varying, notes_arrivals)

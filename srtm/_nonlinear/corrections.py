@@ -160,7 +160,8 @@ class Corrections(NoCorrections):
         if self.sites is None:
             return value
         scale = ep.scale_of(self.problem.values, self.linear and self.linear.totals)
-        value, xp = to_host(value), namespace(value, scale)
+        value = to_host(value)
+        xp = namespace(value, scale)
         total = value + self.sites.log_likelihood + xp.log(scale).sum()
         return to_device(xp.where(value == -np.inf, value, total).astype(value.dtype))
 

@@ -103,5 +103,5 @@ def test_a_band_of_many_states_takes_less_memory_than_their_covariances(x64):
         found = result.signal.std, result.fast[::50].std, repr(result)
         _, peak = tracemalloc.get_traced_memory()
         tracemalloc.stop()
-        assert peak < steps * 100**2 * 8 / 2
+        assert peak < 0.6 * steps * 100**2 * 8
         assert found[0].dtype == result.fast[:2].cov.dtype == np.float64

@@ -16,6 +16,7 @@ NEGLIGIBLE = 1e-7  # A gain in log-likelihood that is not worth another round.
 _EXACT = 1e-10  # One that moves no estimate by more than 1e-5 of its standard error.
 _TRUST_RADIUS = 2.0  # The furthest that one step moves any coordinate.
 _ROUND = 40  # Steps, besides one for each parameter, after which the Hessian is measured anyway.
+_FEW = 12  # Parameters. Measuring the Hessian takes a gradient for each.
 _LONG_STREAK = 3  # Steps. Extrapolating sooner can overshoot into another maximum's basin.
 _FLAT = 1e-3  # A line search goes on while it has lost less than this.
 _LARGE_CHANGE = 5.0  # In log-likelihood: well beyond the 0.5 of one standard error.
@@ -106,6 +107,9 @@ class _Ascent:
                 self._radius = min(max(self._radius, 4 * length), _TRUST_RADIUS)
                 self._move(step, value, gradient)
                 return True
+            if self._is_guessed and len(step) <= _FEW:
+                self._measure()
+                continue
             # The peak of a parabola through the two values, within reason.
             slope = max(self.gradient @ step, promise)
             self._radius = length * np.clip(slope / (slope - gain) / 2, 0.1, 0.5)
@@ -124,6 +128,14 @@ class _Ascent:
         if self.point is not start:
             self.__init__(self.surface, self.point)
         return self.point is not start
+
+    def _measure(self) -> None:
+        """Replace a poor guess, which BFGS would take longer to mend.
+
+        A part of it stays, so that steps do not run along the ridges far from the maximum.
+        """
+        measured = self.surface.curvature(self.point.z, np.diag(self.information)).information
+        self.information, self._is_guessed = _definite(measured) + self.information / 3, False
 
     def _promise(self, step: Vector) -> float:
         return float(step @ (self.gradient - self.information @ step / 2))
