@@ -26,6 +26,8 @@ TESTS = [
     "tests/kalman/test_known_answers.py",
     "tests/runtime/test_fast_paths.py::test_one_kernel_changes_nothing",
     "tests/runtime/test_fallback.py",
+    "tests/results/test_lazy_covariances.py",
+    "tests/fitting/test_fit_effort.py",
     "tests/disaggregation",
     "tests/tables",
     "tests/nonlinear/test_noise_references.py",

@@ -27,9 +27,8 @@ def seasonal(job: Job) -> np.ndarray:
     for period, harmonics in job.seasons:
         for j in range(1, harmonics + 1):
             a, b = rng.normal(0, 1 / j, (2, 1)) + rng.normal(0, season, (2, len(time))).cumsum(1)
-            y += a * np.cos(2 * np.pi * j * time / period) + b * np.sin(
-                2 * np.pi * j * time / period
-            )
+            angle = 2 * np.pi * j * time / period
+            y += a * np.cos(angle) + b * np.sin(angle)
     return _with_gaps(y, job, rng)
 
 

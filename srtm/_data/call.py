@@ -135,9 +135,11 @@ def checked_call(
     values, is_compiled = cast(values, dtype), not is_on_host(system, values, sources, inputs)
     dynamics = _dynamics_of(model, system, prior, outputs, is_compiled)
     coefficients = None
-    if is_exact and not (keeps_regressors or is_compiled or first_row is not None):
+    if is_exact and not (keeps_regressors or draws or is_compiled or first_row is not None):
         coefficients = _coefficients_to_take_out(plant, system, sources, outputs)
     varies = plant.shape != "linear" or (bool(time_axes(plant)) and coefficients is None)
+    if draws:  # Their noise is laid out by interval, and a key must give the same on every route.
+        dynamics, varies = Dynamics(system.n if sources else None), True
     placement = _placement_for(plant, dynamics, values, sources, steps, outputs, first_row, varies)
     require_room(plant, windowed, steps, dtype, outputs, draws, is_abstract, placement)
     job = job_of(system, placement, prior, inputs)

@@ -185,11 +185,8 @@ class RepeatingPlacement(Placement):
         *,
         is_for_filter: bool = False,
     ) -> None:
-        source, before, length = (
-            source_of_array(plant, y, run),
-            plant.intervals_before,
-            run * plant.l,
-        )
+        source = source_of_array(plant, y, run)
+        before, length = plant.intervals_before, run * plant.l
         start = max(before) * plant.l
         structure: Structure = (source.columns,)
         schedule = repeating_schedule(

@@ -84,9 +84,8 @@ def gradient_of(
     dX = None
     if job.coefficients is not None:
         with_states = λ[..., None] * mean[:, None, :n, 0] + V[:, size:, :n]
-        dX = gradient_in_regressors(
-            job, concatenate([with_states[:, :m], with_states[:, m + n :]], -2)
-        )
+        of_rows = concatenate([with_states[:, :m], with_states[:, m + n :]], -2)
+        dX = gradient_in_regressors(job, of_rows)
 
     def like(matrix: AnyArray, gradient: AnyArray) -> AnyArray:
         return gradient.sum((0, 1)) if matrix.ndim == 2 else _off_grid(job, gradient, len(matrix))

@@ -212,9 +212,8 @@ def _unchanged_intervals(job: Job) -> Bool[AnyArray, " N"] | None:
     )
     for table in (readings.observed, readings.variance, plan.kind, plan.live):
         if table is not None:
-            is_unchanged = (table[1:] == table[:-1]).reshape(len(table) - 1, -1).all(
-                1
-            ) & is_unchanged
+            is_same = (table[1:] == table[:-1]).reshape(len(table) - 1, -1)
+            is_unchanged = is_same.all(1) & is_unchanged
     return pad(is_unchanged, (1, 0), fill=False)
 
 

@@ -1,5 +1,6 @@
 """Short intervals are joined into long ones, which must change no answer."""
 
+import jax
 import numpy as np
 import pytest
 from hard_models import TREND, two_states
@@ -16,7 +17,7 @@ from harness import (
 from listening import listening, passes
 from oracles.dense import Dense
 from problems import random_problem, time_varying
-from routing import attempts_made
+from routing import JIT, NUMPY, attempts_made, call
 from scipy.optimize import minimize_scalar
 
 import srtm
@@ -83,6 +84,14 @@ def test_they_meet_the_oracle(route, strategy, problem):
 def test_so_does_the_likelihood_alone(problem):
     found = srtm.log_likelihood(*arguments(problem), steps=problem.steps)
     assert_close(found, Dense(problem).smoothed()["log_likelihood"], 1e-10)
+
+
+@pytest.mark.parametrize("name", ["regressors", "windows"])
+def test_a_key_gives_the_same_draws_under_jit(name):
+    problem, smoother = PROBLEMS[name], srtm.SequentialIMS()
+    given = jax.random.key(0), *arguments(problem)
+    found = (call(r, smoother, "sample", *given, steps=STEPS, draws=2) for r in (NUMPY, JIT))
+    assert_close(*found, 1e-9)
 
 
 @pytest.mark.parametrize("R", [1e-9, 0.0])
