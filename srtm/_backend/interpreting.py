@@ -51,6 +51,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "concatenate": lambda *arrays, dimension: np.concatenate(arrays, dimension),
     "integer_pow": lambda a, *, y: a**y,
     "iota": lambda *, shape, dimension, **_: np.indices(shape)[dimension],
+    "one_minus_square": lambda a: (1 - a) * (1 + a),
     "pad": _pad,
     "reduce_sum": lambda a, *, axes, **_: a.sum(tuple(axes)),
     "reshape": lambda a, *, new_sizes, dimensions, **_: (
