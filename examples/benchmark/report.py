@@ -129,9 +129,9 @@ def _quantity_table(measurements: Measurements, quantity: str) -> str:
     header, lines = ["Work", *(CONTENDERS[name].label for name in names)], []
     for job in dict.fromkeys(run.job for run in measurements):
         measured = {name: measurements.get(Run(job, name)) for name in names}
-        lines.append([str(job), *(cell(each, quantity) for each in measured.values())])
-        if quantity == "steady":
-            lines[-1].append(_lead(measured))
+        cells = [cell(each, quantity) for each in measured.values()]
+        if set(cells) != {"-"}:  # A whole job is called only once.
+            lines.append([str(job), *cells, *([_lead(measured)] if quantity == "steady" else [])])
     if quantity == "steady":
         header.append("srtm's lead over the best peer")
     return _table(header, lines)
