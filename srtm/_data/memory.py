@@ -1,7 +1,7 @@
 """The memory that a call needs, from its sizes alone.
 
 The counts are below the peaks measured on the leanest route, so as not to refuse a job that
-fits. `docs/scale.md` has the measurements.
+fits. A small state's covariances count as read. `docs/scale.md` has the measurements.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ from srtm._kalman.outputs import Outputs
 from srtm._models.plant import Plant
 
 _UNIX_SECONDS_IN_1990 = 631_152_000
-_PLAN_BYTES = 200  # For each interval, while its kind is sought.
+_PLAN_BYTES = 128  # For each interval, while its kind is sought.
 _LONGEST_INTERVAL = 32  # For a small state.
 
 
