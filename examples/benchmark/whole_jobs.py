@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from workloads import Job
+from workloads import Job, ar1
 
 # The variances of the measurements, of the level's steps, and of each season's.
 VARIANCES = np.array([1.0, 0.05, 1e-3])
@@ -36,7 +36,7 @@ def factor_panel(job: Job) -> np.ndarray:
     """Series that load on one AR(1) factor, each with noise of its own."""
     rng = np.random.default_rng(0)
     loadings, noise = rng.uniform(0.5, 1.5, (2, FACTOR_SERIES))
-    factor = _ar1(FACTOR_POLE, rng.normal(size=job.intervals))
+    factor = ar1(FACTOR_POLE, rng.normal(size=job.intervals))
     y = np.outer(factor, loadings) + noise * rng.normal(size=(job.intervals, FACTOR_SERIES))
     return _with_gaps(y, job, rng)
 
@@ -59,19 +59,12 @@ def buckets(job: Job) -> Buckets:
     """Ammonium in rain, of which about one week in twenty is below the limit."""
     rng, days = np.random.default_rng(0), np.arange(7 * job.intervals)
     logs = -2 + 0.6 * np.sin(2 * np.pi * days / 365.25)
-    logs += _ar1(0.8, rng.normal(0, 0.5**0.5, len(days)))
+    logs += ar1(0.8, rng.normal(0, 0.5**0.5, len(days)))
     rain = rng.gamma(1, 3, job.intervals).repeat(7)
     values = np.exp(logs).reshape(-1, 7).mean(1) + rng.normal(0, 0.005, job.intervals)
     limit = np.quantile(values, 0.05)
     values = _with_gaps(values, job, rng)
     return Buckets(np.maximum(values, limit), values < limit, rain)
-
-
-def _ar1(pole: float, shocks: np.ndarray) -> np.ndarray:
-    series = shocks.copy()
-    for t in range(1, len(series)):
-        series[t] += pole * series[t - 1]
-    return series
 
 
 def _with_gaps(y: np.ndarray, job: Job, rng: np.random.Generator) -> np.ndarray:

@@ -154,10 +154,16 @@ def local_level(job: Job) -> np.ndarray:
 def regression(job: Job) -> tuple[np.ndarray, np.ndarray]:
     """A fast series and its indicator: the series is twice that, plus AR(1) noise."""
     growth, noise = np.random.default_rng(0).normal(size=(2, job.intervals * job.l))
-    for t in range(1, len(noise)):
-        noise[t] += 0.8 * noise[t - 1]
     indicator = 100 + np.cumsum(0.5 + growth)
-    return 2 * indicator + noise, indicator
+    return 2 * indicator + ar1(0.8, noise), indicator
+
+
+def ar1(pole: float, shocks: np.ndarray) -> np.ndarray:
+    """The first-order autoregression that some shocks drive."""
+    series = shocks.copy()
+    for t in range(1, len(series)):
+        series[t] += pole * series[t - 1]
+    return series
 
 
 def _regular_windows(job: Job, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

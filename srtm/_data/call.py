@@ -27,8 +27,8 @@ from srtm._kalman.regressors import fixed_coefficients, with_regressors_as_data
 from srtm._labels import Labels, in_order
 from srtm._models.inspection import Inspection, in_working_precision
 from srtm._models.plant import Plant
-from srtm._models.scales import Sensor, Sensors, calm_steps, own_sensors
-from srtm._models.system import AGES, System, is_varying, steady_steps
+from srtm._models.scales import Sensor, Sensors, own_sensors, variance_limit_of
+from srtm._models.system import STEPS_IF_STABLE, System, is_varying, pole_limit_of
 from srtm._models.validation import checked_inputs, inputs_in_order, time_axes
 
 Several = Sequence[Samples] | RecordLike
@@ -173,12 +173,13 @@ def _dynamics_of(
     # The layout of weights must not follow `A`, since `fit` differentiates both on one grid.
     if A_varies or not is_on_host(A) or any(weights is not None for weights in plant.weights):
         return Dynamics(states)
-    steady_for = model.once((A.dtype, "steady"), lambda: steady_steps(A))
-    calm_for = 1  # An unstable state amplifies its rounding, which no overhead is worth.
-    if has_overhead and steady_for == AGES and is_on_host(prior.scale):
-        key = A.dtype, "calm", tuple(np.frexp(prior.scale)[1])  # Only orders of magnitude matter.
-        calm_for = model.once(key, lambda: calm_steps(A, prior.scale))
-    return Dynamics(states, steady_for, calm_for)
+    pole_limit = model.once((A.dtype, "pole_limit"), lambda: pole_limit_of(A))
+    variance_limit = 1  # An unstable state amplifies its rounding, which no overhead is worth.
+    if has_overhead and pole_limit == STEPS_IF_STABLE and is_on_host(prior.scale):
+        # Only the scale's orders of magnitude matter.
+        key = A.dtype, "variance_limit", tuple(np.frexp(prior.scale)[1])
+        variance_limit = model.once(key, lambda: variance_limit_of(A, prior.scale))
+    return Dynamics(states, pole_limit, variance_limit)
 
 
 def _coefficients_to_take_out(

@@ -16,8 +16,8 @@ _SHORTEST_MEAN_LENGTH = 3  # Below this, intervals of one step are faster.
 _WORTH_A_CALL = 16  # Values, or steps: with fewer, a call of BLAS costs more than its arithmetic.
 _FEW_VALUES = 6
 _STEPS_FOR_AN_INTERVAL = 6  # Condensing so many costs as much as a step of the recursion.
-_SURELY_STEADY = 8  # Steps, for a model whose growth is unknown.
-_LEAST_GAIN = 3  # Fewer intervals than this are not worth joining.
+_STEPS_IF_UNKNOWN = 8  # Steps, for a model whose growth is unknown.
+_FEWEST_JOINED = 3  # Fewer intervals than this are not worth joining.
 _FEWEST_INTERVALS = 4
 
 
@@ -26,13 +26,15 @@ class Dynamics(NamedTuple):
 
     Attributes:
         states: Their number, or `None` if each step costs as much in an interval of any length.
-        steady_for: For how many steps the state grows too little to cost many digits, if known.
-        calm_for: For how many it costs under two, which is all that an overhead is worth.
+        pole_limit: The most steps over which the poles of `A` let the state grow without
+            costing many digits, if that is known.
+        variance_limit: The most over which no variance grows by two digits. This stricter limit
+            holds for intervals that are joined only to save the overhead of calls.
     """
 
     states: int | None = None
-    steady_for: int | None = None
-    calm_for: int = _SURELY_STEADY
+    pole_limit: int | None = None
+    variance_limit: int = _STEPS_IF_UNKNOWN
 
 
 def intervals_to_join(
@@ -58,11 +60,11 @@ def intervals_to_join(
             values = max(values, _WORTH_A_CALL, min(root, _WORTH_A_CALL + n // 2))
         else:
             values = max(values, _FEW_VALUES, n / 6)
-        longest = max(longest, min(max(_WORTH_A_CALL, n), dynamics.calm_for))
-    steady_for = dynamics.steady_for or max(_SURELY_STEADY, open_windows)
-    best = min(values / max(values_per_step, 1e-9), longest, steady_for, steps / _FEWEST_INTERVALS)
+        longest = max(longest, min(max(_WORTH_A_CALL, n), dynamics.variance_limit))
+    pole_limit = dynamics.pole_limit or max(_STEPS_IF_UNKNOWN, open_windows)
+    best = min(values / max(values_per_step, 1e-9), longest, pole_limit, steps / _FEWEST_INTERVALS)
     count = int(best / length + 1e-9)
-    return count if count >= _LEAST_GAIN else 1
+    return count if count >= _FEWEST_JOINED else 1
 
 
 def even_edges(steps: int, l: int) -> Int[np.ndarray, " edges"]:
@@ -114,7 +116,7 @@ def longer_edges(
     is_inside = np.sort(first).searchsorted(stop) > np.sort(stop).searchsorted(stop, side="right")
     cuts = distinct(np.append(stop[is_window] if is_inside.any() else stop, [0, steps]))
     cuts = distinct(np.append(cuts[:: max(round(length * (len(cuts) - 1) / steps), 1)], steps))
-    longer = edges_at(cuts, min(2 * length, max(dynamics.steady_for or 0, length)))
+    longer = edges_at(cuts, min(2 * length, max(dynamics.pole_limit or 0, length)))
     # An even grid may run past the record, and is the quicker.
     lengths = np.diff(longer)
     is_even = (lengths[:-1] == lengths[0]).all() and lengths[-1] <= lengths[0]

@@ -18,7 +18,7 @@ from srtm._models.plant import Plant
 from srtm._models.system import System
 
 _LONGEST_HORIZON = 4096  # Steps. It bounds the cost of looking for a state's effect on a reading.
-_MOST_GROWTH, _LONGEST_CALM = 50, 128
+_MOST_GROWTH, _MOST_STEPS = 50, 128
 _PRIOR_SHARE = 1e-3  # The prior counts for little in a scale, since data soon shrink it.
 
 
@@ -101,7 +101,7 @@ def natural_variances(
 
 
 @np.errstate(all="ignore")
-def calm_steps(A: Float[AnyArray, "n n"], scale: Float[AnyArray, " n"]) -> int:
+def variance_limit_of(A: Float[AnyArray, "n n"], scale: Float[AnyArray, " n"]) -> int:
     """For how many steps, as a power of 2, no variance of natural size grows by two digits.
 
     A trend's grows as a square, which its eigenvalues do not show.
@@ -111,7 +111,7 @@ def calm_steps(A: Float[AnyArray, "n n"], scale: Float[AnyArray, " n"]) -> int:
         return float((power**2 @ scale / np.where(scale > 0, scale, np.inf)).max())
 
     steps, most = 1, _MOST_GROWTH * max(growth(A), 1)
-    while steps < _LONGEST_CALM and growth(A := A @ A) <= most:
+    while steps < _MOST_STEPS and growth(A := A @ A) <= most:
         steps *= 2
     return steps
 

@@ -16,7 +16,7 @@ from srtm._models.plant import Plant
 Matrix = Float[AnyArray, "_ _"]
 
 _FEW_SENSORS = 8
-_HARMLESS, AGES = math.log(30), 1024
+_HARMLESS, STEPS_IF_STABLE = math.log(30), 1024
 # A pole that needs more than 2**19 steps to die out is within 3e-5 of 1, a distance that float32
 # holds to only 1e-3.
 _FEW_DOUBLINGS = 19
@@ -93,12 +93,12 @@ def _only(mask: np.ndarray, matrix: Matrix) -> Matrix:
     return matrix if mask.all() else namespace(matrix).where(mask, matrix, 0)
 
 
-def steady_steps(A: Float[AnyArray, "n n"]) -> int | None:
+def pole_limit_of(A: Float[AnyArray, "n n"]) -> int | None:
     """For how many steps the state grows too little to cost digits, if that can be told."""
     if not np.isfinite(A).all():
         return None
     rate = math.log(max(_spectral_radius(A), 1))
-    return AGES if rate * AGES < _HARMLESS else max(int(_HARMLESS / rate), 1)
+    return STEPS_IF_STABLE if rate * STEPS_IF_STABLE < _HARMLESS else max(int(_HARMLESS / rate), 1)
 
 
 def _spectral_radius(A: Matrix) -> float:

@@ -78,6 +78,7 @@ def choose_route(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -
     forced, history = _router.get()
     if forced is not None:
         return forced, shared
+    # Hashed here, so that each lookup need not walk the nested tuple again.
     key = hash((arrays_and_rest(strategy)[1], outputs, forms, sizes_of(shared)))
     spent, limit = history.get(key) or 0.0, compiling_seconds(strategy._traversals)
     if spent < limit:
