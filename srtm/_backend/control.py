@@ -12,6 +12,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from srtm._backend.arrays import Scalar, is_on_host, is_traced, namespace
+from srtm._backend.compiling import is_on_cpu
 from srtm._backend.meshes import is_per_device, varying_like
 from srtm._backend.primitives import as_one_kernel
 
@@ -45,10 +46,11 @@ def plain_scan(
     length: int | None = None,
     *,
     reverse: bool = False,
+    unroll: int = 1,
 ) -> tuple[Carry, Output]:
     """`lax.scan`, whose carry may come to differ between the devices of a `shard_map`."""
     if not is_per_device():
-        return lax.scan(step, start, rows, length=length, reverse=reverse)
+        return lax.scan(step, start, rows, length=length, reverse=reverse, unroll=unroll)
     once, start = jax.jit(step), varying_like(start, rows)
     row = jax.tree.map(lambda a: a.sum(0, dtype=a.dtype), rows)  # Only its type matters.
     start = varying_like(start, once.eval_shape(start, row)[0])
@@ -57,7 +59,7 @@ def plain_scan(
         after, output = once(carry, row)
         return varying_like(after, carry), output
 
-    return lax.scan(typed, start, rows, length=length, reverse=reverse)
+    return lax.scan(typed, start, rows, length=length, reverse=reverse, unroll=unroll)
 
 
 def repeat(
@@ -84,6 +86,16 @@ def branch(condition: Scalar, yes: Callable[[], Output], no: Callable[[], Output
     ways = jax.jit(yes), jax.jit(no)
     results = [way.eval_shape() for way in ways]
     return lax.cond(condition, *(lambda way=way: varying_like(way(), results) for way in ways))
+
+
+def by_platform(on_cpu: Callable[[], Output], elsewhere: Callable[[], Output]) -> Output:
+    """Whichever way suits the platform that the program is lowered for.
+
+    Both must be traced, unless the device has been named, as it is for srtm's own programs.
+    """
+    if jax.default_device.value is not None or is_per_device():
+        return on_cpu() if is_on_cpu() else elsewhere()
+    return lax.platform_dependent(cpu=on_cpu, default=elsewhere)
 
 
 def for_whole_batch(condition: Scalar) -> Scalar:

@@ -12,7 +12,8 @@ from srtm._backend.linalg import diagonal, dot, eye, restrict, symmetrise
 from srtm._kalman.collapse import Collapsed, collapse, is_worth_collapsing
 from srtm._kalman.forms.types import CondensedProblem, FirstStep, FormName, Interval, Noise
 from srtm._kalman.lower import IntervalModel, per_kind, steps_of, times
-from srtm._scans.loop import loop
+from srtm._scans.base import Scan
+from srtm._scans.linear import linear_recurrence
 from srtm._scans.series import Series, as_table, constant, each, table_rows
 
 _FEW_OUTCOMES, _MANY_OUTCOMES = 16, 64
@@ -47,7 +48,9 @@ def condense(
             loadings. That drops the noise of each, which the gradient needs.
     """
     job, N, (size, columns) = model.job, model.N, model.prior.mean.shape
-    W, noise, gains = per_kind(_integrate, model.A, model.Q, model.H)
+    W, noise, gains = per_kind(
+        functools.partial(_integrate, model.step_scan), model.A, model.Q, model.H
+    )
     if model.held is not None:
         adds = model.held[..., None] == np.arange(size - model.n)[None, None]
         W = concatenate([W, adds.astype(W.dtype)], -1)
@@ -140,17 +143,20 @@ def noises_of(
 
 
 def _integrate(
-    A: Float[AnyArray, "*K #l n n"], Q: Float[AnyArray, "*K #l n n"], H: Float[AnyArray, "*K l z n"]
+    scan: Scan | None,
+    A: Float[AnyArray, "*K #l n n"],
+    Q: Float[AnyArray, "*K #l n n"],
+    H: Float[AnyArray, "*K l z n"],
 ) -> tuple[Float[AnyArray, "*K z n"], Float[AnyArray, "*K z z"], Float[AnyArray, "*K l z n"]]:
     """One walk back through an interval gives all the matrices of (7) to (11)."""
-
-    def step_back(later: AnyArray, A: AnyArray, H: AnyArray) -> tuple[AnyArray, AnyArray]:
-        gain = later + H
-        return dot(gain, A), gain
-
-    l, end = H.shape[-3], namespace(H).zeros_like(H[..., 0, :, :])
-    W, gains = loop(step_back, end, steps_of(A, l), steps_of(H, l), reverse=True)
-    gains = gains.swapaxes(0, -3)
+    l, end, first = H.shape[-3], namespace(H).zeros_like(H[..., 0, :, :]), A[..., 0, :, :]
+    # A step's noise reaches later steps through the next step's transition.
+    onward = A if A.shape[-3] == 1 else namespace(A).roll(A, -1, axis=-3)
+    steps = steps_of(onward, l), steps_of(H, l)
+    gains = linear_recurrence(
+        lambda A, gain: dot(gain, A), lambda H: H, end, *steps, scan=scan, reverse=True
+    )
+    W, gains = dot(gains[0], first), gains.swapaxes(0, -3)
     if gains.shape[-2] <= _FEW_OUTCOMES:
         return W, symmetrise(dot(gains, Q, gains.mT).sum(-3)), gains
     # With the steps side by side, their terms are never stored.

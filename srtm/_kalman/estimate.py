@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from srtm._backend.arrays import Scalar, namespace
+from srtm._backend.compiling import is_on_cpu
 from srtm._kalman.condense import condense
 from srtm._kalman.diffuse.information import log_likelihood_of
 from srtm._kalman.diffuse.start import DiffuseStart
@@ -50,7 +51,7 @@ class Strategy(eqx.Module):
 
     @property
     def _traversals(self) -> tuple[Traversal, ...]:
-        """How it may cross the intervals, from which its time is estimated."""
+        """How it may cross the intervals, from which its time and its best device follow."""
         return ("loop",)
 
 
@@ -76,7 +77,7 @@ def estimate(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -> Jo
     shortcuts that might fail, and judge its own accuracy more strictly.
     """
     form, has_fallback = forms[0], len(forms) > 1
-    model = lower(job)
+    model = lower(job, _has_short_span(job, strategy))
     may_collapse = has_fallback and not outputs.need_each_innovation
     problem, outcomes = condense(model, form, may_collapse, may_project=not outputs.have_gradient)
 
@@ -96,3 +97,9 @@ def estimate(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -> Jo
     posterior = kind(statistics, start, ok, outputs.are_deferred)
     found = {name: getattr(posterior, name) for name in sorted(outputs.names)}
     return JobResult(xp.where(ok, log_likelihoods[0], -np.inf), ok, error, found)
+
+
+def _has_short_span(job: Job, strategy: Strategy) -> bool:
+    """Whether the steps of an interval are scanned too. On NumPy they never are."""
+    is_compiled = namespace(job.readings.y) is not np
+    return is_compiled and (strategy._traversals == ("scan",) or not is_on_cpu())

@@ -5,6 +5,7 @@ and Shephard, 1992). So no recursion is differentiated, and NumPy can run this t
 """
 
 import dataclasses
+import functools
 
 import jax
 from jaxtyping import Float
@@ -20,7 +21,8 @@ from srtm._kalman.lower import per_kind, rows_read, steps_of
 from srtm._kalman.regressors import gradient_in_regressors
 from srtm._kalman.statistics import Statistics
 from srtm._models.system import System
-from srtm._scans.loop import loop
+from srtm._scans.base import Scan, shifted
+from srtm._scans.linear import linear_recurrence
 from srtm._scans.series import each
 
 
@@ -75,7 +77,7 @@ def gradient_of(
             factors.append(dot(given_δ.mean[:, size:, 1:], δ.root))
         with_noise = summed(each(_with_noise, model.per_interval(outcomes.gains), *factors).stack())
     tables = model.A, B, model.Q, outcomes.gains, U, moments[..., :n], with_noise
-    dA, dB, dQ, dH = per_kind(_through_steps, *tables)
+    dA, dB, dQ, dH = per_kind(functools.partial(_through_steps, model.step_scan), *tables)
 
     dC, dtaps = _through_readings(job, xp.concatenate([dH[:, :, :m], dH[:, :, m + n :]], axis=2))
     rows = slice(size, size + m)
@@ -112,6 +114,7 @@ def _with_noise(
 
 
 def _through_steps(
+    scan: Scan | None,
     A: Float[AnyArray, "*K _ n n"],
     B: Float[AnyArray, "*K _ n nu"],
     Q: Float[AnyArray, "*K _ n n"],
@@ -124,14 +127,10 @@ def _through_steps(
 
     `Z`, its moment with the state, moves through the interval as the state itself does.
     """
-
-    def step(Z: AnyArray, A: AnyArray, change: AnyArray) -> tuple[AnyArray, tuple]:
-        after = dot(Z, A.mT) + change
-        return after, (Z, after)
-
     l, changes = gains.shape[-3], dot(with_inputs, B.mT) + dot(with_noise, Q)
-    _, moments = loop(step, with_start, steps_of(A, l), steps_of(changes, l))
-    before, after = (Z.swapaxes(0, -3) for Z in moments)
+    steps = steps_of(A, l), steps_of(changes, l)
+    after = linear_recurrence(lambda A, Z: dot(Z, A.mT), lambda c: c, with_start, *steps, scan=scan)
+    before, after = (Z.swapaxes(0, -3) for Z in (shifted(after, with_start), after))
     return dot(gains.mT, before), dot(gains.mT, with_inputs), dot(gains.mT, with_noise) / 2, after
 
 

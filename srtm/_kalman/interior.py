@@ -6,6 +6,7 @@ and notes how each step's standard noise `ε` depends on the next one's. A walk 
 from `ω`.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from srtm._backend.linalg import dot, eye, sandwich, symmetrise
 from srtm._kalman.condense import OutcomeMaps
 from srtm._kalman.forms.types import Readout
 from srtm._kalman.lower import IntervalModel, per_kind, steps_of
+from srtm._scans.base import Scan
+from srtm._scans.linear import linear_recurrence
 from srtm._scans.loop import loop, recurrence
 from srtm._scans.series import rows_of
 
@@ -28,13 +31,16 @@ def interior_of(model: IntervalModel, outcomes: OutcomeMaps) -> Readout:
     """The state at each step of each kind of interval."""
     size, l, n = outcomes.W.shape[2], model.l, model.n
 
-    def step(state: Readout, A: AnyArray, Q: AnyArray, gain: AnyArray) -> Readout:
-        maps = dot(A, state.maps) + pad(dot(Q, gain.mT), (size, 0))
-        return Readout(maps, symmetrise(sandwich(A, state.noise) + Q))
+    def move(A: AnyArray, state: Readout) -> Readout:
+        return Readout(dot(A, state.maps), symmetrise(sandwich(A, state.noise)))
+
+    def drive(Q: AnyArray, gain: AnyArray) -> Readout:
+        return Readout(pad(dot(Q, gain.mT), (size, 0)), Q)
 
     def walk(A: AnyArray, Q: AnyArray, gains: AnyArray) -> Readout:
         start = Readout(np.eye(n, size + gains.shape[-2], dtype=A.dtype), np.zeros((n, n), A.dtype))
-        states = recurrence(step, start, steps_of(A, l), steps_of(Q, l), steps_of(gains, l))
+        steps = steps_of(A, l), steps_of(Q, l), steps_of(gains, l)
+        states = linear_recurrence(move, drive, start, *steps, scan=model.step_scan)
         return Readout(*(array.swapaxes(0, -3) for array in states))
 
     return per_kind(walk, model.A, model.Q, outcomes.gains)
@@ -52,10 +58,12 @@ def interior_means(
 
     if B is None or u is None:
         return apply(maps, statistic)
+    response = functools.partial(_response, model.step_scan)
     inputs, is_varying = l * u.shape[2], max(len(A), len(B), A.shape[1], B.shape[1]) > 1
     if is_varying or inputs > min(_MOST_FLAT_INPUTS, len(u)):
-        return apply(maps, statistic) + per_kind(_response, A, B, u)[:, :, :nx]
-    effects, u = _impulse_response(A[0], B[0], l)[None, :, :nx], u.reshape(N, inputs, c)
+        return apply(maps, statistic) + per_kind(response, A, B, u)[:, :, :nx]
+    impulses = xp.asarray(eye(inputs, A.dtype)).reshape(l, -1, inputs)
+    effects, u = response(A[0], B[0], impulses)[None, :, :nx], u.reshape(N, inputs, c)
     if K > 1:
         return apply(maps, statistic) + apply(effects, u)
     # One product writes the result in one pass.
@@ -63,21 +71,14 @@ def interior_means(
 
 
 def _response(
+    scan: Scan | None,
     A: Float[AnyArray, "*K #l n n"],
     B: Float[AnyArray, "*K #l n nu"],
     u: Float[AnyArray, "*K l nu c"],
 ) -> Float[AnyArray, "*K l n c"]:
     l, rest = u.shape[-3], np.zeros((A.shape[-1], u.shape[-1]), A.dtype)
     steps = steps_of(A, l), steps_of(B, l), steps_of(u, l)
-    return recurrence(lambda x, A, B, u: dot(A, x) + dot(B, u), rest, *steps).swapaxes(0, -3)
-
-
-def _impulse_response(
-    A: Float[AnyArray, "1 n n"], B: Float[AnyArray, "1 n nu"], steps: int
-) -> Float[AnyArray, "steps n inputs"]:
-    """The state at each step, as a map of the inputs of all the steps."""
-    inputs = steps * B.shape[-1]
-    return _response(A, B, namespace(A, B).asarray(eye(inputs, A.dtype)).reshape(steps, -1, inputs))
+    return linear_recurrence(dot, dot, rest, *steps, scan=scan).swapaxes(0, -3)
 
 
 def joint_noise_before_data(
@@ -90,11 +91,13 @@ def joint_noise_before_data(
     def joint_noise(A: AnyArray, noise: AnyArray) -> AnyArray:
         xp = namespace(noise)
 
-        def next_row(row: AnyArray, A: AnyArray, noise: AnyArray, i: Scalar) -> AnyArray:
-            return xp.where(block[None] == i, xp.tile(noise[..., :nx], (1, l)), dot(A, row))
+        def own_block(noise: AnyArray, i: Scalar) -> AnyArray:
+            return xp.where(block[None] == i, xp.tile(noise[..., :nx], (1, l)), 0)
 
         steps = steps_of(A, l), steps_of(noise, l), rows_of(xp.arange(l))
-        rows = recurrence(next_row, np.zeros((n, l * nx), A.dtype), *steps).swapaxes(0, -3)
+        start = np.zeros((n, l * nx), A.dtype)
+        rows = linear_recurrence(dot, own_block, start, *steps, scan=model.step_scan)
+        rows = rows.swapaxes(0, -3)
         lower = rows[..., :nx, :].reshape(*noise.shape[:-3], l * nx, l * nx)
         return xp.tril(lower) + xp.tril(lower, -1).mT
 

@@ -22,6 +22,8 @@ from srtm._kalman.job import Job, by_interval
 from srtm._kalman.regressors import effects_on_rows, regressors_read
 from srtm._models.scales import typical
 from srtm._models.system import is_varying
+from srtm._scans.base import Scan
+from srtm._scans.built_in import scan_for_accelerator
 from srtm._scans.series import Series, as_table, each, table_rows
 
 Mapped = TypeVar("Mapped")
@@ -42,6 +44,7 @@ class IntervalModel(NamedTuple):
         is_unchanged: True where an interval is known to differ from the last only in `y` and `u`.
         regression: What any fixed regressors add to each outcome.
         regression_terms: The size of the terms in that, for each measurement.
+        step_scan: How to cross the steps of an interval, or `None` for a loop.
     """
 
     job: Job
@@ -58,6 +61,7 @@ class IntervalModel(NamedTuple):
     is_unchanged: Bool[AnyArray, " N"] | None
     regression: Float[AnyArray, "N m+n+a c"] | None
     regression_terms: Float[AnyArray, "N m c"] | None
+    step_scan: Scan | None
 
     @property
     def N(self) -> int:
@@ -115,7 +119,7 @@ def times(
     return each(dot, table_rows(maps, N, index), table_rows(vectors, N)).stack()
 
 
-def lower(job: Job) -> IntervalModel:
+def lower(job: Job, scans_steps: bool) -> IntervalModel:
     """The job on its grid. The paper's case, (6), passes through untouched."""
     system, plan, readings, prior = job.system, job.plan, job.readings, job.prior
     (N, m), (_, l, rows), n = readings.observed.shape, readings.weights.shape, system.n
@@ -150,7 +154,11 @@ def lower(job: Job) -> IntervalModel:
     start = with_accumulators(prior.belief, n + rows - m)
     A, Q = on_grid(system.A), on_grid(system.Q)
     known = noise_of(job), start, scale, _unchanged_intervals(job), *_regression(job)
-    return IntervalModel(job, A, B, Q, H, held, u, y, *known)
+    step_scan = None
+    if scans_steps and l > 1:
+        inputs = 0 if u is None else len(u) * l * n * columns
+        step_scan = scan_for_accelerator(max(map(len, (A, Q, H))) * l * H.shape[2] * n + inputs)
+    return IntervalModel(job, A, B, Q, H, held, u, y, *known, step_scan)
 
 
 def _regression(job: Job) -> tuple[AnyArray, AnyArray] | tuple[None, None]:

@@ -1,15 +1,16 @@
 """The scans that come with srtm, and the choice of one when the user makes none."""
 
+import functools
+
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array
 
 from srtm._arrays import Integer
-from srtm._backend.compiling import is_on_cpu
-from srtm._backend.control import plain_scan
+from srtm._backend.control import by_platform, plain_scan
 from srtm._checks import positive_integer, typechecked
 from srtm._scans.base import (
     Element,
@@ -25,9 +26,13 @@ from srtm._scans.base import (
 )
 from srtm._scans.series import each
 
+_LONGEST_BLOCK = 32
+# An H100 makes a pass over this many numbers, 8 MiB, in about the time that it takes to launch one.
+_FILLS_AN_ACCELERATOR = 2**20
+
 
 class TreeScan(Scan):
-    """`jax.lax.associative_scan`: the shortest span, and the default on a GPU or TPU.
+    """`jax.lax.associative_scan`: a logarithmic span, for twice the work of a loop.
 
     It compiles the operator about `2 log2(N)` times, so its first call is slow.
     """
@@ -45,16 +50,16 @@ class TreeScan(Scan):
 class BlockedScan(Scan):
     """Loops over short blocks side by side, then doubles over their totals.
 
-    The span is logarithmic, yet the operator is compiled three times whatever the
-    length. This is the default on a CPU.
+    The span is logarithmic, yet the operator is compiled at most three times whatever the length.
 
     Args:
-        block: How many elements each block holds.
+        block: How many elements each block holds. With 1 it only doubles, which has the shortest
+            span and `log2(N)` times the work of a loop.
     """
 
-    block: int = eqx.field(static=True, default=32)
+    block: int = eqx.field(static=True, default=_LONGEST_BLOCK)
 
-    def __init__(self, block: Integer = 32) -> None:
+    def __init__(self, block: Integer = _LONGEST_BLOCK) -> None:
         self.block = positive_integer("block", block)
 
     def __call__(
@@ -65,6 +70,9 @@ class BlockedScan(Scan):
         block = min(self.block, length)
         count = -(-length // block)
         combine = jax.jit(jax.vmap(in_scan_order(op, reverse)))
+        if block == 1:
+            # A round cannot write where it reads. In pairs, they need no copy between them.
+            return _by_doubling(combine, elements, copies(identity, count), reverse, unroll=2)
         blocks = jax.tree.map(
             lambda a: a.reshape(count, block, *a.shape[1:]).swapaxes(0, 1),
             with_identities(elements, identity, block),
@@ -88,7 +96,11 @@ class BlockedScan(Scan):
 
 
 def _by_doubling(
-    combine: Operator[Element], elements: Element, identities: Element, reverse: bool
+    combine: Operator[Element],
+    elements: Element,
+    identities: Element,
+    reverse: bool,
+    unroll: int = 1,
 ) -> Element:
     """The scan of Hillis and Steele, whose rounds all have one shape."""
     count = length_of(elements)
@@ -99,19 +111,36 @@ def _by_doubling(
         neighbours = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, count), both)
         return combine(neighbours, spans), None
 
-    return plain_scan(double, elements, 2 ** jnp.arange((count - 1).bit_length()))[0]
+    reaches = 2 ** np.arange((count - 1).bit_length())
+    return plain_scan(double, elements, reaches, unroll=unroll)[0]
 
 
-class CpuScan(BlockedScan):
-    """A `BlockedScan` that no user asked for, so a job that is small may take NumPy instead."""
+def scan_for_accelerator(numbers: int) -> BlockedScan:
+    """The scan with the shortest span, for elements that hold so many numbers in all.
+
+    A round of doubling costs only its launches until it fills the device. Beyond that its extra
+    work shows, so blocks take over what does not fit.
+    """
+    return BlockedScan(min(max(numbers // _FILLS_AN_ACCELERATOR, 1), _LONGEST_BLOCK))
 
 
-CPU_SCAN = CpuScan()
+class DefaultScan(Scan):
+    """A `BlockedScan` that suits the platform and the length.
 
+    No user asked for it, so a job is free to run on NumPy, or on whichever device is quickest.
+    """
 
-def default_scan() -> Scan:
-    """The scan that suits the platform on which JAX computes by default."""
-    return CPU_SCAN if is_on_cpu() else TreeScan()
+    def __call__(
+        self, op: Operator[Element], elements: Element, *, identity: Element, reverse: bool = False
+    ) -> Element:
+        """See `Scan.__call__`."""
+        numbers = sum(leaf.size for leaf in jax.tree.leaves(elements))
+        scans, op = (BlockedScan(), scan_for_accelerator(numbers)), jax.jit(op)
+        on_cpu, elsewhere = (
+            functools.partial(scan, op, elements, identity=identity, reverse=reverse)
+            for scan in scans
+        )
+        return by_platform(on_cpu, elsewhere)
 
 
 class ShardedScan(Scan):
@@ -137,7 +166,7 @@ class ShardedScan(Scan):
         self, op: Operator[Element], elements: Element, *, identity: Element, reverse: bool = False
     ) -> Element:
         """See `Scan.__call__`."""
-        local, axes = self.local or default_scan(), self.mesh.axis_names
+        local, axes = self.local or DefaultScan(), self.mesh.axis_names
 
         def on_device(segment: Element, identity: Element) -> Element:
             segment = local(op, segment, identity=identity, reverse=reverse)

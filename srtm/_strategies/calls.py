@@ -33,13 +33,12 @@ from srtm._results.results import warn_unless_identified
 from srtm._runtime.costs import SlowSizes
 from srtm._runtime.failures import checked_run
 from srtm._runtime.run import attempt_on_numpy, with_fallback
-from srtm._scans.built_in import CPU_SCAN
 from srtm._strategies.filters import Filter, Form, ParallelIMKF, SequentialIMKF
 from srtm._strategies.smoothers import ParallelIMS, SequentialIMS, Smoother
 from srtm._typing import CheckedAs
 from srtm._windows import checked_windows
 
-_PARALLEL = ParallelIMKF(CPU_SCAN)
+_PARALLEL = ParallelIMKF()
 
 
 # fmt: off
@@ -160,6 +159,10 @@ class CpuSmoother(SequentialIMS):
 
     def backward(self, problem: CondensedProblem, forward: ForwardPass) -> BackwardPass:
         return self.filter.backward(problem, forward)
+
+    @property
+    def _traversals(self) -> tuple[Traversal, ...]:
+        return self.filter._traversals
 
 
 def _suits_a_scan(problem: CondensedProblem) -> bool:

@@ -25,7 +25,7 @@ from srtm._runtime.failures import checked, checked_run
 from srtm._runtime.folding import run_filter
 from srtm._runtime.run import traced_log_likelihood
 from srtm._scans.base import Scan
-from srtm._scans.built_in import CpuScan, default_scan
+from srtm._scans.built_in import DefaultScan
 from srtm._strategies.recur import SlowProblem, filter_recur, filtered_by_recur
 from srtm._typing import CheckedAs
 
@@ -195,12 +195,12 @@ class ParallelIMKF(Filter):
     """
 
     # Type checkers take a subclass's arguments from these fields.
-    scan: Scan = eqx.field(default_factory=default_scan)
+    scan: Scan = eqx.field(default_factory=DefaultScan)
     form: FormName = eqx.field(static=True, default="stable")
 
     @typechecked
     def __init__(self, scan: Scan | None = None, *, form: Form = "stable") -> None:
-        self.scan = default_scan() if scan is None else scan
+        self.scan = DefaultScan() if scan is None else scan
         self.form = checked_form(form)
 
     def forward(self, problem: CondensedProblem) -> ForwardPass:
@@ -224,7 +224,7 @@ class ParallelIMKF(Filter):
     @property
     def runs_on_numpy(self) -> bool:
         """Unless you chose the scan, which is then always compiled."""
-        return isinstance(self.scan, CpuScan)
+        return isinstance(self.scan, DefaultScan)
 
     @property
     def _traversals(self) -> tuple[Traversal, ...]:

@@ -9,6 +9,7 @@ from srtm._backend.meshes import with_automatic_axes
 from srtm._backend.precision import in_double_precision
 from srtm._checks import positive_integer, typechecked
 from srtm._data.call import Data
+from srtm._kalman.estimate import Traversal
 from srtm._kalman.forms import Forms
 from srtm._kalman.forms.types import BackwardPass, CondensedProblem, ForwardPass, SmootherElement
 from srtm._models.base import Model
@@ -77,6 +78,10 @@ class Iterated(Smoother):
     def runs_on_numpy(self) -> bool:
         """If its `smoother` does."""
         return self.smoother.runs_on_numpy
+
+    @property
+    def _traversals(self) -> tuple[Traversal, ...]:
+        return self.smoother._traversals
 
     @in_double_precision
     @with_automatic_axes

@@ -32,7 +32,7 @@ from srtm._results.assembly import SMOOTHER_OUTPUTS, smoother_result
 from srtm._runtime.deferral import is_worth_deferring
 from srtm._runtime.failures import checked_run
 from srtm._scans.base import Scan
-from srtm._scans.built_in import CpuScan, default_scan
+from srtm._scans.built_in import DefaultScan
 from srtm._scans.series import Series
 from srtm._strategies import chunks
 from srtm._strategies.filters import Filter, Form, ParallelIMKF, SequentialIMKF, forms_from
@@ -91,10 +91,6 @@ class Smoother(Strategy):
         if self.form == "square-root":
             raise ValueError(_NO_FACTORS)
         return _shared_forms(self.filter.forms, (self.form,))
-
-    @property
-    def _traversals(self) -> tuple[Traversal, ...]:
-        return self.filter._traversals
 
     # fmt: off
     @overload
@@ -268,13 +264,13 @@ class ParallelIMS(Smoother):
         form: As for `Smoother`.
     """
 
-    scan: Scan = eqx.field(default_factory=default_scan)
+    scan: Scan = eqx.field(default_factory=DefaultScan)
 
     @typechecked
     def __init__(
         self, filter: Filter | None = None, *, scan: Scan | None = None, form: Form = "stable"
     ) -> None:
-        self.scan = default_scan() if scan is None else scan
+        self.scan = DefaultScan() if scan is None else scan
         forward = ParallelIMKF(self.scan, form=form) if filter is None else filter
         super().__init__(forward, form=form)
 
@@ -297,4 +293,8 @@ class ParallelIMS(Smoother):
     @property
     def runs_on_numpy(self) -> bool:
         """If its filter does, and you did not choose the scan."""
-        return self.filter.runs_on_numpy and isinstance(self.scan, CpuScan)
+        return self.filter.runs_on_numpy and isinstance(self.scan, DefaultScan)
+
+    @property
+    def _traversals(self) -> tuple[Traversal, ...]:
+        return self.filter._traversals

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.backend import backends
 from jaxtyping import Array, Bool, PyTree
 
 from srtm._backend.arrays import Tree
@@ -110,10 +111,14 @@ def _unpacked(array: Any, dtype: np.dtype) -> Any:
 
 
 def _can_call_back(context: Any, is_batch: bool) -> bool:
-    """An exported program has no Python, and one record on several devices is never gathered."""
-    if context.module_context.lowering_parameters.for_export:
+    """A program for another machine has no Python, and a record on several devices is never
+    gathered.
+    """
+    module = context.module_context
+    is_for_here = {"cpu", *module.platforms} <= backends().keys()  # A callback's arrays need a CPU.
+    if module.lowering_parameters.for_export or not is_for_here:
         return False
-    axes = context.module_context.axis_context
+    axes = module.axis_context
     if hasattr(axes, "manual_axes"):  # JAX has callbacks only where `shard_map` takes every axis.
         return axes.manual_axes == frozenset(axes.mesh.axis_names)
     return is_batch or getattr(axes, "num_devices", 1) == 1

@@ -28,7 +28,7 @@ from srtm._kalman.job import Job
 from srtm._kalman.lower import IntervalModel, per_kind, steps_of
 from srtm._models.system import System
 from srtm._scans.base import shifted
-from srtm._scans.loop import loop
+from srtm._scans.linear import linear_recurrence
 from srtm._scans.series import each
 
 # Reported where rounding has swallowed a direction. It is no estimate: it need only draw a warning.
@@ -162,12 +162,12 @@ def _loadings_without_cancellation(
     l, m, n = model.l, model.m, model.n
     identity = eye(n, outcomes.W.dtype)
 
-    def step(Φ: AnyArray, A: AnyArray) -> tuple[AnyArray, AnyArray]:
-        return dot(A, Φ), Φ
-
     def walk(A: AnyArray, gains: AnyArray) -> AnyArray:
         start = namespace(A, gains).broadcast_to(identity, (*A.shape[:-3], n, n))
-        Φ = loop(step, start, steps_of(A, l))[1].swapaxes(0, -3)
+        Φ = linear_recurrence(
+            dot, lambda: 0 * identity, start, steps_of(A, l), scan=model.step_scan
+        )
+        Φ = shifted(Φ, start).swapaxes(0, -3)
         # The second term stands for the rounding in `A` itself, as of the cosine of a right angle.
         return dot(dot(abs(gains), abs(A)) + abs(gains), abs(Φ)).sum(-3)
 
