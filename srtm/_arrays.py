@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from srtm._backend.arrays import AnyArray, Tree, is_traced, to_device, to_host
+from srtm._backend.arrays import AnyArray, Tree, fetched, is_traced, to_jax
 from srtm._backend.precision import user_has_x64
 from srtm._typing import CheckedAs
 
@@ -32,12 +32,12 @@ Numbers = AnyArray | float | int | CheckedAs[_Lists, Sequence[Any]] | SupportsAr
 
 
 def as_floats(name: str, value: Any) -> Float[AnyArray, "..."]:
-    """Convert to floats, with NaN for masked entries. What a CPU holds comes as NumPy.
+    """Convert to floats, with NaN for masked entries. What one device holds comes as NumPy.
 
     That is float64, unless the user has x64 on and has chosen a narrower type.
     """
     if isinstance(value, jax.Array):
-        array = to_host(value)
+        array = fetched(value)
     else:
         refuse_units(name, value)
         if has_date_column(value):
@@ -162,10 +162,10 @@ def common_dtype(*values: Any) -> np.dtype:
     return np.dtype(np.float64 if is_double else np.float32)
 
 
-def on_device(array: AnyArray, dtype: np.dtype | None = None) -> AnyArray:
+def frozen_copy(array: AnyArray, dtype: np.dtype | None = None) -> AnyArray:
     """A copy that the caller cannot change: JAX's, unless JAX would cut it to float32."""
     if not is_traced(array):
-        return to_device(np.array(array, dtype))
+        return to_jax(np.array(array, dtype))
     return array if dtype is None else _as_type(array, dtype)
 
 

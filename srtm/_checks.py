@@ -6,7 +6,7 @@ import operator
 import reprlib
 import sys
 import traceback
-from collections.abc import Callable, Container
+from collections.abc import Callable, Collection, Container
 from decimal import Decimal
 from types import NoneType, UnionType
 from typing import Any, ParamSpec, TypeVar, Union, get_args, get_origin
@@ -20,6 +20,7 @@ from jaxtyping import Float, PRNGKeyArray, TypeCheckError, jaxtyped
 from srtm._arrays import Integer, Numbers
 from srtm._backend.arrays import AnyArray, Scalar, is_traced, namespace, stop_gradient
 from srtm._backend.control import numpy_or_jit
+from srtm._backend.devices import Device
 from srtm._backend.precision import user_has_x64
 from srtm._utilities.memory_limit import memory_limit
 from srtm._utilities.recent import Recent
@@ -129,11 +130,11 @@ def positive_integer(name: str, value: Any) -> int:
     return count
 
 
-def require_memory(what: str, size: int, remedy: str) -> None:
-    """Refuse at once a job of `size` bytes that cannot fit."""
+def require_memory(what: str, size: int, remedy: str, devices: Collection[Device] = ()) -> None:
+    """Refuse at once a job of `size` bytes that cannot fit on its `devices`, or on the host."""
     if size <= _ALWAYS_FITS:
         return
-    limit, source = memory_limit()
+    limit, source = memory_limit(devices)
     if size > limit:
         raise ValueError(
             f"{what} would need at least {Decimal(int(size)) / 2**30:,.1f} GiB of memory, and "

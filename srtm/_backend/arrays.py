@@ -11,6 +11,8 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
+from srtm._backend.devices import host_device, is_cpu
+
 AnyArray: TypeAlias = Array | np.ndarray
 # NumPy reduces to scalars of its own, where JAX gives arrays with no axes. No operator is
 # defined on all of these, so a static checker is told nothing.
@@ -21,6 +23,8 @@ else:
 Tree = TypeVar("Tree")
 
 _LARGE, _ALIGNMENT = 2**22, 64  # Bytes.
+# So many bytes leave an accelerator in a few milliseconds. Compiling any work on them takes longer.
+_QUICKLY_FETCHED = 2**24
 
 
 class MayBeLazy:
@@ -52,22 +56,31 @@ def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def to_host(tree: Tree) -> Tree:
-    """The tree with NumPy views of the arrays that one CPU holds, and of any that JAX would cut."""
+def to_host(tree: Tree, up_to: float = _QUICKLY_FETCHED) -> Tree:
+    """The tree with NumPy views of the arrays that one CPU holds, and of any that JAX would cut.
+
+    An array on one accelerator is fetched too, if it has `up_to` so many bytes.
+    """
 
     def view(leaf: Any) -> Any:
         if type(leaf) is np.ndarray or not isinstance(leaf, jax.Array) or isinstance(leaf, Tracer):
             return leaf
-        is_fetched = is_on_one_cpu(leaf) or (would_be_cut(leaf) and leaf.is_fully_addressable)
+        device, *others = leaf.devices()
+        is_near = not others and (is_cpu(device) or leaf.nbytes <= up_to)
+        is_fetched = is_near or (would_be_cut(leaf) and leaf.is_fully_addressable)
         return np.asarray(leaf) if is_fetched else leaf
 
     return jax.tree.map(view, tree)
 
 
-def is_on_one_cpu(array: Array) -> bool:
-    """Whether NumPy can read a concrete array where it lies."""
-    device, *others = array.devices()
-    return not others and device.platform == "cpu"
+def fetched(tree: Tree) -> Tree:
+    """`to_host` for a call's arguments, which are checked and laid out there however large."""
+    return to_host(tree, math.inf)
+
+
+def viewed(tree: Tree) -> Tree:
+    """`to_host` for estimates on their way into a result, which stay on any accelerator."""
+    return to_host(tree, -1)
 
 
 def is_view_of_jax(leaf: Any) -> bool:
@@ -186,9 +199,10 @@ def to_numpy(tree: Tree) -> Tree:
     return jax.tree.map(np.asarray, tree)
 
 
-def to_device(tree: PyTree) -> Any:
+def to_jax(tree: PyTree) -> Any:
     """The tree with JAX arrays, which stay concrete under `jit`. They may share its memory.
 
+    They lie on the CPU but are not committed to it, so they go to whichever device uses them.
     An array that JAX would cut to float32 stays NumPy's, and is as read-only as JAX's are.
     """
 
@@ -197,7 +211,7 @@ def to_device(tree: PyTree) -> Any:
             return leaf
         if would_be_cut(array := np.asarray(leaf)):
             return np.broadcast_to(array, array.shape)
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval(), jax.default_device(host_device()):
             return jax.device_put(array)
 
     return jax.tree.map(moved, tree)

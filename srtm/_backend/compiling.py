@@ -4,13 +4,14 @@ import contextlib
 import functools
 import os
 import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from srtm._backend.arrays import is_traced
+from srtm._backend.devices import host_device, is_on_cpu
 
 
 def internal(*paths: str) -> Any:
@@ -32,12 +33,6 @@ _outside_traces = internal("jax.core:eval_context")
 _trace_state = internal("jax.extend.core:get_opaque_trace_state")
 
 
-def is_on_cpu() -> bool:
-    """Whether JAX computes on a CPU by default."""
-    device = jax.default_device.value or jax.default_backend()
-    return getattr(device, "platform", device) == "cpu"
-
-
 def runs_now() -> bool:
     """Whether a call would be run at once, rather than traced into a larger program."""
     if _outside_traces is None or _trace_state is None:
@@ -57,18 +52,27 @@ def outside_traces() -> contextlib.AbstractContextManager:
     return (_outside_traces or contextlib.nullcontext)()
 
 
+@contextlib.contextmanager
+def on_cpu() -> Iterator[None]:
+    """A context or a decorator in which JAX computes on the CPU, unless it is tracing.
+
+    It is for work that is small or sequential, which an accelerator would only slow down.
+    """
+    is_moved = not is_on_cpu() and runs_now()
+    with jax.default_device(host_device()) if is_moved else contextlib.nullcontext():
+        yield
+
+
 def quick_jit(function: Callable[..., Any], **keywords: Any) -> Callable[..., Any]:
     """`jax.jit`. Only a whole program can have options, so a traced call goes without."""
     jit = functools.partial(jax.jit, function, **keywords)
-    inner, whole = jit(), functools.cache(lambda: jit(compiler_options=prepare_backend()))
-    return lambda *arguments: (whole() if runs_now() else inner)(*arguments)
+    plain, for_cpu = jit(), functools.cache(lambda: jit(compiler_options=prepare_cpu()))
+    return lambda *arguments: (for_cpu() if runs_now() and is_on_cpu() else plain)(*arguments)
 
 
 @functools.cache
-def prepare_backend() -> dict[str, Any]:
-    """The compiler's options. It runs before the first call."""
-    if jax.default_backend() != "cpu":
-        return {}
+def prepare_cpu() -> dict[str, Any]:
+    """The options of the CPU's compiler. It runs before the first call."""
     # glibc keeps for reuse up to twice the largest block that was ever freed, if that is under
     # 32 MiB. Until then it unmaps a call's buffers, and faulting them in triples the next call.
     np.empty(31 * 2**20, np.uint8)

@@ -12,7 +12,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from srtm._backend.arrays import Scalar, is_on_host, is_traced, namespace
-from srtm._backend.compiling import is_on_cpu
+from srtm._backend.devices import is_on_cpu
 from srtm._backend.meshes import is_per_device, varying_like
 from srtm._backend.primitives import as_one_kernel
 
@@ -88,14 +88,14 @@ def branch(condition: Scalar, yes: Callable[[], Output], no: Callable[[], Output
     return lax.cond(condition, *(lambda way=way: varying_like(way(), results) for way in ways))
 
 
-def by_platform(on_cpu: Callable[[], Output], elsewhere: Callable[[], Output]) -> Output:
+def by_platform(for_cpu: Callable[[], Output], elsewhere: Callable[[], Output]) -> Output:
     """Whichever way suits the platform that the program is lowered for.
 
     Both must be traced, unless the device has been named, as it is for srtm's own programs.
     """
     if jax.default_device.value is not None or is_per_device():
-        return on_cpu() if is_on_cpu() else elsewhere()
-    return lax.platform_dependent(cpu=on_cpu, default=elsewhere)
+        return for_cpu() if is_on_cpu() else elsewhere()
+    return lax.platform_dependent(cpu=for_cpu, default=elsewhere)
 
 
 def for_whole_batch(condition: Scalar) -> Scalar:

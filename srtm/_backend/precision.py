@@ -20,12 +20,12 @@ from srtm._backend.arrays import (
     AnyArray,
     Tree,
     is_lazy,
-    is_on_one_cpu,
     leaves_of_arguments,
-    to_device,
+    to_jax,
     would_be_cut,
 )
-from srtm._backend.compiling import runs_now
+from srtm._backend.compiling import on_cpu, runs_now
+from srtm._backend.devices import devices_off_host
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -52,6 +52,11 @@ def double_precision() -> Iterator[None]:
             yield
     finally:
         _is_turned_on_here.reset(token)
+
+
+def full_precision() -> contextlib.AbstractContextManager:
+    """A context in which products keep all of float32's digits. A GPU's own keep only three."""
+    return jax.default_matmul_precision("highest")
 
 
 def in_double_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -85,16 +90,18 @@ if TYPE_CHECKING:  # Type checkers cannot follow a metaclass whose base is compu
 else:
 
     class _ConstructedInDouble(type(eqx.Module)):
+        @on_cpu()
         def __call__(cls, *args, **kwargs):
             if not _may_turn_on():
-                return super().__call__(*args, **kwargs)
+                with full_precision():
+                    return super().__call__(*args, **kwargs)
             with double_precision():
                 keywords = {name: _widened(value) for name, value in kwargs.items()}
                 module = super().__call__(*map(_widened, args), **keywords)
             return with_numpy_for_64_bits(module)
 
     class DoublePrecisionModule(eqx.Module, metaclass=_ConstructedInDouble):
-        """A module whose constructor computes in float64, and so does that of any subclass."""
+        """A module whose constructor, and any subclass's, computes in float64 on the CPU."""
 
 
 def _may_turn_on() -> bool:
@@ -107,7 +114,7 @@ def _widened(argument: Any) -> Any:
     if not (isinstance(argument, AnyArray | np.generic) and argument.dtype == np.float32):
         return argument
     if isinstance(argument, jax.Array):
-        return to_device(np.asarray(argument, np.float64))
+        return to_jax(np.asarray(argument, np.float64))
     return argument.astype(np.float64)
 
 
@@ -119,4 +126,4 @@ def _as_numpy(leaf: Any) -> Any:
 def _is_data_on_devices(leaf: Any) -> bool:
     """Whether it is data on an accelerator or on several devices. Random keys are not data."""
     is_data = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, np.inexact)
-    return is_data and not is_on_one_cpu(leaf)
+    return is_data and bool(devices_off_host(leaf))

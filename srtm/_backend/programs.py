@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from srtm._backend.compiling import outside_traces, prepare_backend
+from srtm._backend.compiling import on_cpu, outside_traces, prepare_cpu
 from srtm._backend.interpreting import interpreted
-from srtm._backend.precision import double_precision
+from srtm._backend.precision import double_precision, full_precision
 from srtm._utilities.recent import Recent
 
 _HOISTS_CONSTANTS = "jax_use_simplified_jaxpr_constants"
@@ -32,11 +32,11 @@ def _fingerprint(lowered: Any, constants: Sequence[Any] = ()) -> bytes | None:
 
 
 def program_in_double(function: Callable[..., Any], *examples: PyTree) -> Callable[..., Any]:
-    """Trace now, for calls from and to NumPy arrays, and in float64 whatever JAX's setting.
+    """Trace now, for calls on the CPU from and to NumPy arrays, and always in float64.
 
     A short program is interpreted. Another is compiled, or reused if its `_fingerprint` is known.
     """
-    with outside_traces(), double_precision():
+    with outside_traces(), double_precision(), on_cpu():
         traced = jax.jit(function).trace(*examples)
         if (run := interpreted(traced.jaxpr)) is not None:
             outputs = jax.tree.structure(traced.out_info)
@@ -44,7 +44,7 @@ def program_in_double(function: Callable[..., Any], *examples: PyTree) -> Callab
         lowered = traced.lower()
         fingerprint = _fingerprint(lowered, traced.jaxpr.consts)
         key = fingerprint, lowered.in_tree, lowered.out_tree
-        program = _programs.get(key) or lowered.compile(prepare_backend())
+        program = _programs.get(key) or lowered.compile(prepare_cpu())
     if fingerprint is not None:
         _programs[key] = program
 
@@ -89,7 +89,8 @@ class Staged:
 
 def stage(function: Callable[..., Any], *examples: PyTree) -> Staged:
     """The function as it is now, for arguments of these shapes and types."""
-    closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+    with full_precision():
+        closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
     typed = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in closed.jaxpr.constvars]
 
     def never_compiled(known: list, given: list) -> list:

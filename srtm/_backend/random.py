@@ -7,13 +7,14 @@ import jax
 from jaxtyping import Float, PRNGKeyArray
 
 from srtm._backend.arrays import AnyArray, is_traced, to_host
-from srtm._backend.compiling import quick_jit, runs_now
+from srtm._backend.compiling import on_cpu, quick_jit, runs_now
 
 _FEWEST = 2**12
 
 _normal = quick_jit(jax.random.normal, static_argnums=(1, 2))
 
 
+@on_cpu()
 def standard_normals(
     key: PRNGKeyArray, shapes: list[tuple[int, ...]], dtype: Any
 ) -> list[Float[AnyArray, "..."]]:

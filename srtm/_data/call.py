@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from srtm._arrays import Integer, Numbers, as_rows, cast, common_dtype
 from srtm._backend.arrays import AnyArray, is_on_host, is_traced
+from srtm._backend.devices import Device
 from srtm._backend.linalg import is_small
 from srtm._checks import Verdict, describe, positive_integer
 from srtm._data.grid import Dynamics, intervals_to_join
@@ -39,7 +40,7 @@ class Call(NamedTuple):
     """A job, with what it takes to lay its results out like the user's data `y`.
 
     Unless it `is_exact`, its model is not linear or some noise is not normal, and its job is
-    only what `linear_call` starts from.
+    only what `linear_call` starts from. `data_device` is any accelerator that holds the data.
     """
 
     job: Job
@@ -51,6 +52,7 @@ class Call(NamedTuple):
     sensors: Callable[[], list[Sensor]]
     is_exact: bool
     dynamics: Dynamics
+    data_device: Device | None = None
 
     @property
     def is_list(self) -> bool:
@@ -79,13 +81,14 @@ def checked_call(
     asked: Samples | None = None,
     draws: int = 0,
     keeps_regressors: bool = False,
+    devices: Collection[Device] = (),
 ) -> Call:
     """Check a call's arguments against one another, and give them one precision.
 
-    A call whose `outputs` or `draws` cannot fit is refused before anything is allocated.
-    `first_row` is where `y` begins in its record, if it is a chunk. Any windows that are
-    `asked` about come last among the sources. Fixed regressors move from `C` to the data, where
-    that pays, unless it `keeps_regressors`.
+    A call whose `outputs` or `draws` cannot fit on its `devices`, or else on the host, is refused
+    before anything is allocated. `first_row` is where `y` begins in its record, if it is a chunk.
+    Any windows that are `asked` about come last among the sources. Fixed regressors move from `C`
+    to the data, where that pays, unless it `keeps_regressors`.
     """
     plant, verdict, given = model.plant, Verdict(first_row or 0), y
     labels, end = plant.labels, 0
@@ -115,7 +118,7 @@ def checked_call(
     if "joint" in outputs.names and samples:
         raise ValueError("joint=True has no meaning for Samples; pass y as an array.")
     is_abstract = model.is_traced or is_traced(values, windowed, inputs)
-    require_room(plant, windowed, steps, dtype, outputs, draws, is_abstract)
+    require_room(plant, windowed, steps, dtype, outputs, draws, is_abstract, devices)
     inputs = cast(inputs, dtype)
     system = model.system(dtype, inputs)
     sources = tuple(source_of(plant, s, name, steps, dtype, verdict) for name, s in named.items())
@@ -141,7 +144,7 @@ def checked_call(
     if draws:  # Their noise is laid out by interval, and a key must give the same on every route.
         dynamics, varies = Dynamics(system.n if sources else None), True
     placement = _placement_for(plant, dynamics, values, sources, steps, outputs, first_row, varies)
-    require_room(plant, windowed, steps, dtype, outputs, draws, is_abstract, placement)
+    require_room(plant, windowed, steps, dtype, outputs, draws, is_abstract, devices, placement)
     job = job_of(system, placement, prior, inputs)
     job = job._replace(
         valid=model.validity() & verdict.valid, flat_regressors=flat_regressors_of(system)

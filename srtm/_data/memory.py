@@ -4,8 +4,11 @@ The counts are below the peaks measured on the leanest route, so as not to refus
 fits. A small state's covariances count as read. `docs/scale.md` has the measurements.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 
+from srtm._backend.devices import Device
 from srtm._backend.linalg import is_small
 from srtm._checks import require_memory
 from srtm._data.grid import table_bytes
@@ -27,9 +30,10 @@ def require_room(
     outputs: Outputs,
     draws: int,
     is_traced: bool,
+    devices: Collection[Device],
     placement: Placement | None = None,
 ) -> None:
-    """Refuse a record that cannot fit, or else the output that cannot.
+    """Refuse a record, or else an output, that cannot fit on some `devices` or on the host.
 
     Until there is a `placement`, the intervals are taken to be as long as they may be.
     """
@@ -51,16 +55,17 @@ def require_room(
         )
     size = max(tables, numbers * dtype.itemsize)  # Most tables are gone before the work begins.
     record = f"A record of {steps:,} steps" + ("" if samples else f" in intervals of l={l:,}")
-    require_memory(record, size, _remedy(samples, steps, l))
+    require_memory(record, size, _remedy(samples, steps, l), devices)
     if "joint" in outputs.names:
         require_memory(
             f"joint=True, with covariances of {l * nx:,} × {l * nx:,} entries,",
             size + steps * l * nx**2 * dtype.itemsize,
             "Leave it out, or draw paths with Smoother.sample.",
+            devices,
         )
     if draws:
         paths = 3 * draws * steps * nx * dtype.itemsize
-        require_memory(f"draws={draws:,}", size + paths, "Draw in batches.")
+        require_memory(f"draws={draws:,}", size + paths, "Draw in batches.", devices)
 
 
 def _remedy(samples: tuple[Samples, ...], steps: int, l: int) -> str:

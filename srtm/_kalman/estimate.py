@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from srtm._backend.arrays import Scalar, namespace
-from srtm._backend.compiling import is_on_cpu
+from srtm._backend.devices import is_on_cpu
 from srtm._kalman.condense import condense
 from srtm._kalman.diffuse.information import log_likelihood_of
 from srtm._kalman.diffuse.start import DiffuseStart

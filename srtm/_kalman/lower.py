@@ -42,9 +42,9 @@ class IntervalModel(NamedTuple):
         y: Zero where it is not observed. Like `u`, it has the columns of the prior's mean.
         scale: A variance of the size that is natural for each entry of the slow state.
         is_unchanged: True where an interval is known to differ from the last only in `y` and `u`.
+        step_scan: How to cross the steps of an interval, or `None` for a loop.
         regression: What any fixed regressors add to each outcome.
         regression_terms: The size of the terms in that, for each measurement.
-        step_scan: How to cross the steps of an interval, or `None` for a loop.
     """
 
     job: Job
@@ -59,9 +59,9 @@ class IntervalModel(NamedTuple):
     prior: Belief
     scale: Float[AnyArray, " n+a"]
     is_unchanged: Bool[AnyArray, " N"] | None
+    step_scan: Scan | None
     regression: Float[AnyArray, "N m+n+a c"] | None
     regression_terms: Float[AnyArray, "N m c"] | None
-    step_scan: Scan | None
 
     @property
     def N(self) -> int:
@@ -153,12 +153,12 @@ def lower(job: Job, scans_steps: bool) -> IntervalModel:
         scale = xp.concatenate([scale, typical((spans * scale[None, None]).sum(2))])
     start = with_accumulators(prior.belief, n + rows - m)
     A, Q = on_grid(system.A), on_grid(system.Q)
-    known = noise_of(job), start, scale, _unchanged_intervals(job), *_regression(job)
+    known = noise_of(job), start, scale, _unchanged_intervals(job)
     step_scan = None
     if scans_steps and l > 1:
         inputs = 0 if u is None else len(u) * l * n * columns
         step_scan = scan_for_accelerator(max(map(len, (A, Q, H))) * l * H.shape[2] * n + inputs)
-    return IntervalModel(job, A, B, Q, H, held, u, y, *known, step_scan)
+    return IntervalModel(job, A, B, Q, H, held, u, y, *known, step_scan, *_regression(job))
 
 
 def _regression(job: Job) -> tuple[AnyArray, AnyArray] | tuple[None, None]:

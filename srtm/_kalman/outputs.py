@@ -40,6 +40,11 @@ class Outputs(NamedTuple):
         return "fast" in self.names
 
     @property
+    def expand_covariances(self) -> bool:
+        """Whether the covariance of every step is computed at once."""
+        return (self.have_covariances and not self.are_deferred) or "variances" in self.names
+
+    @property
     def have_gradient(self) -> bool:
         return bool(self.names & GRADIENTS)
 

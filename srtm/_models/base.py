@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from srtm._arrays import Integer, Numbers, cast, common_dtype
-from srtm._backend.arrays import AnyArray, is_traced, is_view_of_jax, to_device
+from srtm._backend.arrays import AnyArray, is_traced, is_view_of_jax, to_jax
 from srtm._backend.meshes import with_automatic_axes
 from srtm._backend.precision import DoublePrecisionModule, in_double_precision
 from srtm._checks import Verdict, positive_integer, require_memory, typechecked
@@ -94,7 +94,7 @@ class Model(DoublePrecisionModule):
         if not is_traced(x):
             message = "The simulated state overflowed{row}, since A is unstable."
             verdict.forbid(~np.isfinite(x), message)
-        return to_device((x, y))
+        return to_jax((x, y))
 
     def __repr__(self) -> str:
         plant = self._plant

@@ -2,7 +2,7 @@
 
 from jaxtyping import Float
 
-from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, common_dtype, on_device
+from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, common_dtype, frozen_copy
 from srtm._backend.arrays import AnyArray
 from srtm._models.linear import Diffuse, DualRateLinearModel, Start
 from srtm._models.noise import Noise
@@ -54,7 +54,7 @@ class ContinuousTimeModel(DualRateLinearModel):
         duration = as_floats("dt", dt)
         if duration.ndim:
             raise ValueError(f"dt must be a scalar; got shape {duration.shape}.")
-        self.dt = on_device(duration, common_dtype(A, B, C, Q, R, m0, P0))
+        self.dt = frozen_copy(duration, common_dtype(A, B, C, Q, R, m0, P0))
         super().__init__(
             A=A, B=B, C=C, Q=Q, R=R, l=l, m0=m0, P0=P0, diffuse=diffuse,
             aggregation=aggregation, noise=noise, states=states, channels=channels, inputs=inputs,

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from srtm._backend.arrays import AnyArray, is_on_host, is_traced, to_host
-from srtm._backend.compiling import is_concrete
+from srtm._backend.compiling import is_concrete, on_cpu
 from srtm._backend.programs import Staged, overruns, stage
 from srtm._checks import describe
 
@@ -95,6 +95,7 @@ def values_along(function: Staged, *rows: AnyArray | None) -> AnyArray:
     return _for_any_length(_values_along, function, rows)
 
 
+@on_cpu()
 def rolled_out(
     f: Staged, start: Float[AnyArray, " n"], u: AnyArray | None, noise: Float[AnyArray, "T n"]
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
@@ -102,6 +103,7 @@ def rolled_out(
     return to_host(_rolled_out(f, start, u, noise))
 
 
+@on_cpu()
 def _for_any_length(program: Callable[..., Any], function: Staged, rows: tuple) -> Any:
     """Short paths share a few programs, as a stream's change their length all the time."""
     length = len(rows[0])

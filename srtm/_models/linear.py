@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, common_dtype, on_device
+from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, common_dtype, frozen_copy
 from srtm._backend.arrays import AnyArray, is_traced
 from srtm._checks import describe, positive_integer
 from srtm._labels import NO_LABELS, Labels, checked_names
@@ -93,7 +93,7 @@ class DualRateLinearModel(Model):
         dtype = common_dtype(A, B, C, Q, R, m0, P0)
 
         def matrix(name: str, value: Any) -> AnyArray:
-            return on_device(as_matrix(name, value), dtype)
+            return frozen_copy(as_matrix(name, value), dtype)
 
         self.A, self.C = matrix("A", A), matrix("C", C)
         self.Q, self.R = matrix("Q", Q), matrix("R", R)
@@ -110,7 +110,7 @@ class DualRateLinearModel(Model):
         self._laws = parse_noise(noise, ny, self._labels.channels)
         self.diffuse = _mask(diffuse, nx)
         self.aggregation, weights = parse_aggregation(aggregation, ny, self._labels.channels)
-        self._weights = jax.tree.map(lambda w: on_device(w, dtype), weights)
+        self._weights = jax.tree.map(lambda w: frozen_copy(w, dtype), weights)
 
         if P0 is None and not all(self.diffuse):
             raise ValueError(
@@ -123,7 +123,7 @@ class DualRateLinearModel(Model):
             self.m0 = None
         else:
             mean = np.zeros(nx) if m0 is None else as_floats("m0", m0)
-            self.m0 = on_device(mean[None] if mean.ndim == 0 else mean, dtype)
+            self.m0 = frozen_copy(mean[None] if mean.ndim == 0 else mean, dtype)
         inspection_of(self)
 
     def __check_init__(self) -> None:

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from srtm._arrays import SupportsArray, as_floats, on_device
+from srtm._arrays import SupportsArray, as_floats, frozen_copy
 from srtm._backend.arrays import AnyArray, is_traced
 from srtm._checks import describe
 from srtm._labels import Labels, by_number
@@ -28,7 +28,7 @@ class StudentT(eqx.Module):
         number = as_floats("df", df)
         if number.ndim or not (is_traced(number) or 0 < number < np.inf):
             raise ValueError(f"The df of StudentT must be one positive, finite number; got {df}.")
-        self.df = on_device(number)
+        self.df = frozen_copy(number)
 
 
 class Poisson(eqx.Module):

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, common_dtype, on_device
+from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, common_dtype, frozen_copy
 from srtm._backend.arrays import AnyArray, is_traced
 from srtm._backend.precision import user_has_x64
 from srtm._checks import describe, positive_integer
@@ -87,23 +87,23 @@ class NonlinearModel(Model):
         self._given = {name: self._function(name, g) for name, g in {"f": f, "h": h}.items()}
         dtype = common_dtype(Q, R, m0, P0)
         self.Q, self.R, self.P0 = (
-            on_device(as_matrix(name, a), dtype) for name, a in {"Q": Q, "R": R, "P0": P0}.items()
+            frozen_copy(as_matrix(name, a), dtype) for name, a in {"Q": Q, "R": R, "P0": P0}.items()
         )
         mean = as_floats("m0", m0)
-        self.m0 = on_device(mean[None] if mean.ndim == 0 else mean, dtype)
+        self.m0 = frozen_copy(mean[None] if mean.ndim == 0 else mean, dtype)
         self.l = positive_integer("l", l)
         nx, ny = len(self.m0), self.R.shape[-1]
         self._sizes = nx, positive_integer("substeps", substeps)
         if dt is None and self._sizes[1] > 1:
             raise ValueError("substeps divides dt, which is None. Give dt= if f is a derivative.")
-        self._dt = None if dt is None else on_device(_duration(dt), dtype)
+        self._dt = None if dt is None else frozen_copy(_duration(dt), dtype)
         self._labels = Labels(
             checked_names("states", states, nx),
             checked_names("channels", channels, ny),
             inputs=checked_names("inputs", inputs, None),
         )
         self.aggregation, weights = parse_aggregation(aggregation, ny, self._labels.channels)
-        self._weights = jax.tree.map(lambda w: on_device(w, dtype), weights)
+        self._weights = jax.tree.map(lambda w: frozen_copy(w, dtype), weights)
         self._laws = parse_noise(noise, ny, self._labels.channels)
 
     def __check_init__(self) -> None:
@@ -163,7 +163,7 @@ def _for_tracing(leaf: Any) -> Any:
     if not (isinstance(leaf, AnyArray) and jnp.issubdtype(leaf.dtype, np.number)):
         return leaf
     dtype = float if jnp.issubdtype(leaf.dtype, np.floating) else leaf.dtype
-    return on_device(leaf, np.dtype(jax.dtypes.canonicalize_dtype(dtype)))
+    return frozen_copy(leaf, np.dtype(jax.dtypes.canonicalize_dtype(dtype)))
 
 
 def _duration(dt: Any) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from srtm._backend.arrays import AnyArray, lengthened, namespace, pad
+from srtm._backend.compiling import on_cpu
 from srtm._backend.control import numpy_or_jit
 from srtm._backend.factorisations import square_root
 from srtm._backend.linalg import dot, einsum, eye
@@ -22,6 +23,7 @@ from srtm._scans.loop import loop, recurrence
 from srtm._scans.series import rows_of, table_rows
 
 
+@on_cpu()
 def simulate(
     plant: Plant,
     system: System,

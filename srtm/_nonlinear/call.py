@@ -8,6 +8,7 @@ import numpy as np
 from srtm._arrays import Integer, Numbers, as_floats
 from srtm._backend.arrays import AnyArray, is_traced, namespace
 from srtm._backend.compiling import is_concrete
+from srtm._backend.devices import devices_off_host, sole
 from srtm._backend.linalg import is_correlated
 from srtm._checks import ConvergenceWarning, Verdict, callers_level
 from srtm._data.call import Call, Data, checked_call, placement_of
@@ -25,6 +26,7 @@ from srtm._nonlinear.extended import extended_filter
 from srtm._nonlinear.iteration import Loop, State, iterated, linear_job, linearisation_of, misfit_of
 from srtm._nonlinear.linearisation import Problem, linearise_at, linearise_at_logs, logs_of_data
 from srtm._nonlinear.values import Layout, channels_of, entries_of, flat, layout_of, values_of
+from srtm._runtime.router import required_devices
 from srtm._windows import single_steps
 
 
@@ -56,9 +58,13 @@ def linear_call(
     draws: int = 0,
 ) -> tuple[Call, NoCorrections]:
     """A call that the engine can run, and what turns its results into those of the one given."""
-    call = checked_call(inspection_of(model), y, u, steps, outputs, asked=asked, draws=draws)
-    if call.is_exact:
-        return call, NoCorrections()
+    holders = devices_off_host(y, u)
+    devices = required_devices(strategy, holders)
+    call = checked_call(
+        inspection_of(model), y, u, steps, outputs, asked=asked, draws=draws, devices=devices
+    )
+    if call.is_exact:  # An iteration works on the host between its passes, and ends there.
+        return call._replace(data_device=sole(holders)), NoCorrections()
     with np.errstate(all="ignore"):
         problem = problem_of(call, model._functions)
         if outputs.are_filtered:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from srtm._backend.arrays import AnyArray, Scalar, is_traced, namespace, to_device, to_host
+from srtm._backend.arrays import AnyArray, Scalar, is_traced, namespace, to_host, to_jax
 from srtm._backend.linalg import diagonal, eye, with_infinite
 from srtm._checks import ConvergenceWarning, callers_level
 from srtm._data.placement import Source
@@ -83,8 +83,8 @@ class Corrections(NoCorrections):
         for g, mean, at in zip(given, *map(self._by_source, (means, linear.totals)), strict=True):
             cov = _scaled(to_host(g.cov), 1 / at)
             found.append(lognormal_of(xp.log(mean) - _finite(diagonal(cov)) / 2, cov, g.names))
-        passes = _with(result._passes, converged=to_device(self.converged & balance.holds))
-        channels = _with(result._channels, offset=to_device(shifted - logs))
+        passes = _with(result._passes, converged=to_jax(self.converged & balance.holds))
+        channels = _with(result._channels, offset=to_jax(shifted - logs))
         aggregate = laid_out_as(result.aggregate, found)
         return _with(result, aggregate=aggregate, _channels=channels, _passes=passes)
 
@@ -119,7 +119,7 @@ class Corrections(NoCorrections):
                 given, *map(self._by_source, (mean, scaling, total)), strict=True
             )
         ]
-        innovations = laid_out_as(result.innovations, to_device(self._by_source(errors)))
+        innovations = laid_out_as(result.innovations, to_jax(self._by_source(errors)))
         return _with(
             result, predicted=laid_out_as(result.predicted, predicted), innovations=innovations
         )
@@ -163,7 +163,7 @@ class Corrections(NoCorrections):
         value = to_host(value)
         xp = namespace(value, scale)
         total = value + self.sites.log_likelihood + xp.log(scale).sum()
-        return to_device(xp.where(value == -np.inf, value, total).astype(value.dtype))
+        return to_jax(xp.where(value == -np.inf, value, total).astype(value.dtype))
 
     def _shared(self, result: Any) -> Any:
         values, channels = self.problem.values, result._channels
@@ -171,9 +171,9 @@ class Corrections(NoCorrections):
         trust = namespace(trust, ok := to_host(result.ok)).where(ok, trust, np.nan)
         like_y = result.aggregate if isinstance(result, SmootherResult) else result.innovations
         counts = self.converged, namespace(self.iterations).asarray(self.iterations, np.int32)
-        passes = Passes(*to_device((*counts, laid_out_as(like_y, self._by_source(trust)))))
+        passes = Passes(*to_jax((*counts, laid_out_as(like_y, self._by_source(trust)))))
         if self.linear is not None and not self.problem.is_positive:
-            channels = _with(channels, C=to_device(self.linear.C), offset=to_device(self.linear.d))
+            channels = _with(channels, C=to_jax(self.linear.C), offset=to_jax(self.linear.d))
         log_likelihood = self._with_true_laws(result.log_likelihood)
         return _with(result, log_likelihood=log_likelihood, _channels=channels, _passes=passes)
 

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from srtm._backend.arrays import AnyArray, pad, pick, to_host
-from srtm._backend.compiling import quick_jit
+from srtm._backend.compiling import on_cpu, quick_jit
 from srtm._backend.linalg import (
     diagonal,
     dot,
@@ -70,6 +70,7 @@ def extended_filter(
     )
 
 
+@on_cpu()
 @quick_jit
 def _filter(
     system: System,

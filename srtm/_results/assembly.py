@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from srtm._backend.arrays import AnyArray, is_traced, namespace, to_device
+from srtm._backend.arrays import AnyArray, is_traced, namespace, to_jax
 from srtm._data.call import Call
 from srtm._data.placement import first_rows
 from srtm._kalman.deferred import DeferredCovariances
@@ -32,7 +32,7 @@ def filter_result(call: Call, estimates: JobResult) -> FilterResult:
         FilterResult,
         **_shared_fields(call, estimates),
         realtime=_gaussian(found["realtime"], call.labels.states, call.steps),
-        innovations=_like_y(call, to_device(call.placement.values_of(found["innovations"]))),
+        innovations=_like_y(call, to_jax(call.placement.values_of(found["innovations"]))),
         predicted=_like_y(call, gaussians_by_source(call, found["predicted"])),
     )
 
@@ -90,7 +90,7 @@ def _where_defined(found: Estimate, defined: Bool[AnyArray, "rows columns"]) -> 
 def _shared_fields(call: Call, estimates: JobResult) -> dict[str, Any]:
     found, intervals = estimates.outputs, call.steps // call.job.system.l
     scalars = estimates.log_likelihood, estimates.ok, estimates.error.total
-    log_likelihood, ok, rounding = to_device(scalars)
+    log_likelihood, ok, rounding = to_jax(scalars)
     fast = _gaussian(found["fast"], call.labels.states, call.steps)
     return {
         "fast": fast,
@@ -107,11 +107,11 @@ def _shared_fields(call: Call, estimates: JobResult) -> dict[str, Any]:
 def _channels(call: Call, states: Estimate, fast: Gaussian) -> Channels:
     """What a result keeps of its model, from which it gives `signal` and `decompose` on demand."""
     plant, finite, unidentified = call.model.plant, None, None
-    C, sampling = call.model.once("channels", lambda: (to_device(plant.C), _sampling(plant)))
+    C, sampling = call.model.once("channels", lambda: (to_jax(plant.C), _sampling(plant)))
     if states.finite is not None and states.unidentified is not None:
         is_same = states.finite is states.cov
-        finite = fast.cov if is_same else to_device(first_rows(states.finite, call.steps))
-        unidentified = to_device(first_rows(states.unidentified, call.steps))
+        finite = fast.cov if is_same else to_jax(first_rows(states.finite, call.steps))
+        unidentified = to_jax(first_rows(states.unidentified, call.steps))
     return assembled(
         Channels,
         C=C,

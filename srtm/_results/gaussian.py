@@ -13,8 +13,8 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, cast, on_device
-from srtm._backend.arrays import AnyArray, is_traced, namespace, to_device, to_host, would_be_cut
+from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, cast, frozen_copy
+from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host, to_jax, would_be_cut
 from srtm._backend.linalg import diagonal, with_infinite
 from srtm._checks import AccuracyWarning, Verdict, callers_level, tolerated_error, typechecked
 from srtm._labels import as_named, checked_names, number_of, unknown_name
@@ -55,17 +55,17 @@ class Gaussian(eqx.Module):
         names: CheckedAs[Names[str] | None, object] = None,
     ) -> None:
         self.names = checked_names("names", names, mean.shape[-1])
-        self.mean, self.cov = (a if isinstance(a, Array) else on_device(a) for a in (mean, cov))
+        self.mean, self.cov = (a if isinstance(a, Array) else frozen_copy(a) for a in (mean, cov))
 
     @property
     def var(self) -> Float[AnyArray, "*time n"]:
         """The variance of each entry."""
-        return to_device(self._variances)
+        return to_jax(self._variances)
 
     @property
     def std(self) -> Float[AnyArray, "*time n"]:
         """The standard deviation of each entry."""
-        return to_device(_std(self._variances))
+        return to_jax(_std(self._variances))
 
     def interval(
         self, level: Real | Float[AnyArray, ""] = 0.95
@@ -80,7 +80,7 @@ class Gaussian(eqx.Module):
         else:
             raise ValueError(f"level must lie between 0 and 1, as 0.95; got {level}.")
         reach = quantile * _std(self._variances)
-        return to_device((mean - reach, mean + reach))
+        return to_jax((mean - reach, mean + reach))
 
     def project(self, c: Numbers | Mapping[str, Numbers]) -> "Gaussian":
         """Linear combinations of the entries. One that touches an unidentified state is infinite.
@@ -165,8 +165,8 @@ def gaussian_of(
     kind: type[Gaussian] = Gaussian,
 ) -> Gaussian:
     """A `Gaussian` of srtm's own arrays, which need neither checking nor copying."""
-    cov = cov if isinstance(cov, LazyCovariances) else to_device(cov)
-    return assembled(kind, mean=to_device(mean), cov=StoredCovariances(cov), names=names)
+    cov = cov if isinstance(cov, LazyCovariances) else to_jax(cov)
+    return assembled(kind, mean=to_jax(mean), cov=StoredCovariances(cov), names=names)
 
 
 def assembled(kind: type[Built], **fields: Any) -> Built:
@@ -256,7 +256,7 @@ class LogNormal(Gaussian):
             centre = xp.where(xp.isinf(variance), 0, xp.log(mean) - spread / 2)
             logs = gaussian_of(centre[..., None], spread[..., None, None])
             low, high = to_host(logs.interval(level))
-            return to_device((xp.exp(low[..., 0]), xp.exp(high[..., 0])))
+            return to_jax((xp.exp(low[..., 0]), xp.exp(high[..., 0])))
 
     @property
     def _kind(self) -> type[Gaussian]:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from srtm._backend.arrays import AnyArray, MayBeLazy, to_device, to_numpy
+from srtm._backend.arrays import AnyArray, MayBeLazy, to_jax, to_numpy
 from srtm._backend.compiling import outside_traces
 from srtm._backend.linalg import diagonal
 from srtm._checks import require_memory
@@ -49,7 +49,7 @@ class LazyCovariances:
             "Read std, signal, some states by name or some of the rows, which need none of them.",
         )
         with outside_traces():
-            return to_device(self._computed())
+            return to_jax(self._computed())
 
     @functools.cached_property
     def variances(self) -> Float[np.ndarray, "rows n"]:

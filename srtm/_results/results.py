@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from srtm._backend.arrays import AnyArray, is_traced, namespace, to_device, to_host
+from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host, to_jax
 from srtm._checks import IdentificationWarning, callers_level
 from srtm._results.gaussian import Gaussian, brief
 from srtm._results.signals import Channels, shares_of, signal_of, unidentified_in
@@ -90,7 +90,7 @@ class ResultMethods:
         xp = namespace(ok)
         ones = xp.where(ok, 1, np.nan)[..., None, None]
         return laid_out_as(
-            like_y, to_device([xp.broadcast_to(ones.astype(a.dtype), a.shape) for a in rows])
+            like_y, to_jax([xp.broadcast_to(ones.astype(a.dtype), a.shape) for a in rows])
         )
 
     def __repr__(self) -> str:
@@ -131,7 +131,7 @@ def laid_out_as(like_y: Any, by_source: list) -> Any:
 def _ones_like(array: AnyArray, dtype: type) -> AnyArray:
     """In the same library as the array, with nothing compiled."""
     ones = np.ones(array.shape, dtype)
-    return ones if isinstance(array, np.ndarray) else to_device(ones)
+    return ones if isinstance(array, np.ndarray) else to_jax(ones)
 
 
 _Arrays = AnyArray | tuple[AnyArray, ...]

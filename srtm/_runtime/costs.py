@@ -1,4 +1,4 @@
-"""Rough times, in seconds of an ordinary CPU. Only their ratios steer anything."""
+"""Rough times, in seconds of an ordinary machine, of which only the ratios steer anything."""
 
 import math
 from typing import NamedTuple
@@ -16,6 +16,13 @@ _FEW_MULTIPLIES = 10**5
 _BY_LIBRARY = 5e-12  # What compiling could save on each further one: BLAS does them either way.
 _MANY_COLUMNS = 40
 _FACTORED = 6  # The square-root form over the default, unless the state is large.
+_COMPILED = 0.1  # The time of a compiled call on a CPU, as a share of NumPy's.
+
+# The compilation and the memory are those of programs for an H100. The rest is calculated.
+ACCELERATOR_COMPILING_SECONDS = 5.0
+_LAUNCHES = 3e-3  # About 400 of them, and two transfers.
+_FETCHING = 2e-10  # Each byte of a result.
+_COPIES_OF_RESULTS, _MATRICES_OF_A_SCAN = 3, 12
 
 
 class SlowSizes(NamedTuple):
@@ -46,7 +53,7 @@ class SlowSizes(NamedTuple):
 
 
 def compiling_seconds(traversals: tuple[Traversal, ...]) -> float:
-    """How long XLA takes over a call."""
+    """How long XLA takes to compile a call for a CPU."""
     return 2.0 if "loop" in traversals else 4.0
 
 
@@ -54,7 +61,7 @@ def numpy_seconds(
     job: Job, traversals: tuple[Traversal, ...], outputs: Outputs, forms: Forms
 ) -> float:
     """How long NumPy takes over a call, by the quickest of some recursions."""
-    (N, m), (kinds, l, all_rows) = job.readings.observed.shape, job.readings.weights.shape
+    (N, m), (_, l, all_rows) = job.readings.observed.shape, job.readings.weights.shape
     n, columns = job.system.n, job.prior.belief.mean.shape[1]
     size, is_factored = n + all_rows - m, forms[0] == "square-root"
 
@@ -75,9 +82,42 @@ def numpy_seconds(
     sizes = SlowSizes(N, m, size, columns, is_factored)
     product = sizes.product_seconds
     passes = 1.5 if outputs.have_states or outputs.have_gradient else 1
-    is_varying = any(a.ndim == 3 for a in (job.system.A, job.system.C, job.system.Q))
-    inside = 10 * l * (_CALL + (N if is_varying else kinds) * product(n))
-    if (outputs.have_covariances and not outputs.are_deferred) or "variances" in outputs.names:
+    inside = 10 * l * (_CALL + _condensed(job) * product(n))
+    if outputs.expand_covariances:
         inside += 8 * N * l * product(n)
     others = 400 * _CALL + collapsing + passes * inside + 15 * N * product(size)
     return passes * min(map(sizes.pass_seconds, traversals)) + others * sizes.slowdown(1)
+
+
+def seconds_saved_by_accelerator(
+    job: Job, traversals: tuple[Traversal, ...], outputs: Outputs, forms: Forms, *, is_fetched: bool
+) -> float:
+    """How much sooner than a CPU's it ends a compiled call. Its arithmetic counts as free."""
+    fetching = _FETCHING * _bytes_at_each_step(job, outputs) * is_fetched
+    return _COMPILED * numpy_seconds(job, traversals, outputs, forms) - _LAUNCHES - fetching
+
+
+def accelerator_bytes(job: Job, outputs: Outputs) -> int:
+    """The memory that a scan needs there, with its results."""
+    (N, m), (_, l, rows) = job.readings.observed.shape, job.readings.weights.shape
+    n, columns = job.system.n, job.prior.belief.mean.shape[1]
+    size = n + rows - m
+    slow = N * (size + m) * (size + m + columns)
+    inside = _condensed(job) * l * n * (size + m)
+    work = _MATRICES_OF_A_SCAN * (slow + inside) * job.system.A.dtype.itemsize
+    return work + _COPIES_OF_RESULTS * _bytes_at_each_step(job, outputs)
+
+
+def _bytes_at_each_step(job: Job, outputs: Outputs) -> int:
+    """The size of the results that have a row for each step."""
+    steps, n = len(job.readings.y) * job.readings.weights.shape[1], job.system.n
+    numbers = job.prior.belief.mean.size * outputs.have_states
+    if outputs.expand_covariances:
+        numbers += n * n
+    return steps * numbers * (1 + outputs.are_filtered) * job.system.A.dtype.itemsize
+
+
+def _condensed(job: Job) -> int:
+    """How many intervals are condensed: one of each kind, or all if the model varies."""
+    is_varying = any(a.ndim == 3 for a in (job.system.A, job.system.C, job.system.Q))
+    return len(job.readings.y if is_varying else job.readings.weights)

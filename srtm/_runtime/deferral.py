@@ -1,10 +1,11 @@
 """Which smoothing jobs leave their covariances in factors, to be computed when they are read."""
 
 from srtm._backend.arrays import is_on_host
-from srtm._backend.compiling import is_concrete, is_on_cpu
+from srtm._backend.compiling import is_concrete
 from srtm._backend.linalg import is_small
 from srtm._kalman.estimate import Strategy
 from srtm._kalman.job import Job
+from srtm._kalman.outputs import Outputs
 from srtm._models.system import is_varying
 
 _LARGE = 2**25  # Bytes. glibc keeps no larger block for reuse.
@@ -20,7 +21,7 @@ def is_worth_deferring(job: Job, strategy: Strategy) -> bool:
     system, plan, (weights, y, observed, variance, *_) = job.system, job.plan, job.readings
     (N, m), l = observed.shape, weights.shape[1]
     size = N * (l * system.nx**2 * (l > 1) + m**2 * (plan.sample_rows is None)) * y.dtype.itemsize
-    if size < _LARGE or not (is_on_cpu() and is_on_host(job) and is_concrete(strategy)):
+    if size < _LARGE or not (is_on_host(job) and is_concrete(strategy)):
         return False
     if l > 1 and not is_small(system.nx):
         return True
@@ -34,3 +35,8 @@ def is_worth_deferring(job: Job, strategy: Strategy) -> bool:
         and not has_unknowns
         and _INTERVALS_FOR_EACH_GAP * changes < N
     )
+
+
+def for_accelerator(job: Job, outputs: Outputs) -> Outputs:
+    """A scan has no steady state, without which NumPy is slow over a small state's covariances."""
+    return outputs._replace(are_deferred=outputs.are_deferred and not is_small(job.system.nx))

@@ -31,7 +31,7 @@ _NO_FALLBACK = (
 
 def checked_run(call: Call, strategy: Strategy, outputs: Outputs) -> JobResult:
     """Run a call's job. Raise if it broke down, and warn if it lost many digits."""
-    return checked(call, strategy, outputs, run(call.job, strategy, outputs))
+    return checked(call, strategy, outputs, run(call.job, strategy, outputs, call.data_device))
 
 
 def checked(call: Call, strategy: Strategy, outputs: Outputs, estimates: JobResult) -> JobResult:

@@ -12,6 +12,7 @@ import numpy as np
 
 from srtm._backend.arrays import aligned_empty, is_on_host, to_numpy
 from srtm._backend.compiling import is_concrete
+from srtm._backend.devices import Device
 from srtm._backend.linalg import diagonal, is_small
 from srtm._kalman.diffuse.information import (
     StartInformation,
@@ -29,7 +30,9 @@ from srtm._runtime.run import run
 _MOST_INFLATION = 100  # Of a variance, by `δ`. The covariance then holds both parts to 14 digits.
 
 
-def run_filter(job: Job, strategy: Strategy, outputs: Outputs) -> JobResult:
+def run_filter(
+    job: Job, strategy: Strategy, outputs: Outputs, data_device: Device | None
+) -> JobResult:
     """`run` for filtered outputs, in two parts if that is quicker."""
     if (folded := _fold(job, strategy)) is not None:
         count, prior = folded
@@ -39,7 +42,7 @@ def run_filter(job: Job, strategy: Strategy, outputs: Outputs) -> JobResult:
         head, tail = (to_numpy(run(part, strategy, outputs)) for part in jobs)
         if head.ok and tail.ok:  # Otherwise the whole record will say where it broke down.
             return _joined(head, tail, count, jobs[0])
-    return run(job, strategy, outputs)
+    return run(job, strategy, outputs, data_device)
 
 
 def _fold(job: Job, strategy: Strategy) -> tuple[int, Prior] | None:

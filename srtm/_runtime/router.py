@@ -1,8 +1,9 @@
-"""Whether a concrete job runs on NumPy or is compiled.
+"""Where a concrete job runs: on NumPy, compiled for the CPU, or compiled for an accelerator.
 
-NumPy needs no compiler but is slower, so it takes each job until the time spent on jobs of
-that size would have paid for compiling them. That never costs more than twice the better
-choice. Times are estimated and not measured, so a program always takes the same routes.
+Each is quicker than the one before for a large job, but first needs a compilation. So a job moves
+on only once the time lost by jobs of its size would have paid for that, which never costs more than
+twice the better choice. Times are estimated and not measured, so a program always takes the same
+routes.
 """
 
 import contextlib
@@ -16,13 +17,23 @@ import equinox as eqx
 import jax
 
 from srtm._backend.arrays import is_on_host
-from srtm._backend.compiling import is_on_cpu
+from srtm._backend.compiling import runs_now
+from srtm._backend.devices import Device, default_device, host_device, is_cpu, is_on_cpu
 from srtm._kalman.estimate import Strategy
 from srtm._kalman.forms import Forms
 from srtm._kalman.job import Job
 from srtm._kalman.outputs import Outputs
-from srtm._runtime.costs import compiling_seconds, numpy_seconds
+from srtm._runtime.costs import (
+    ACCELERATOR_COMPILING_SECONDS,
+    accelerator_bytes,
+    compiling_seconds,
+    numpy_seconds,
+    seconds_saved_by_accelerator,
+)
+from srtm._runtime.deferral import for_accelerator
 from srtm._runtime.padding import padded
+from srtm._scans.built_in import devices_of_meshes
+from srtm._utilities.memory_limit import memory_limit
 from srtm._utilities.recent import Recent
 
 _log = logging.getLogger("srtm")
@@ -41,7 +52,7 @@ class Route(enum.StrEnum):
 
 
 class _Router(NamedTuple):
-    """The route that is forced, if any, and the NumPy time that each size of job has cost."""
+    """The route that is forced, if any, and the time that each size of job has lost on a route."""
 
     forced: Route | None
     spent: Recent[float]
@@ -55,7 +66,8 @@ _router = ContextVar("router", default=_PROCESS)
 def routing(route: Route | None = None) -> Iterator[None]:
     """Inside, every job that has a choice takes this route; by default, that of a new process.
 
-    This is how tests and benchmarks choose between NumPy and a compiled program.
+    This is how tests and benchmarks choose between NumPy and a compiled program. That is then
+    compiled for the device of the data, or else for JAX's default one.
     """
     token = _router.set(_Router(route, Recent(1024)))
     try:
@@ -64,27 +76,72 @@ def routing(route: Route | None = None) -> Iterator[None]:
         _router.reset(token)
 
 
-def log_attempt(route: Route, forms: Forms) -> None:
+def log_attempt(route: Route, forms: Forms, device: Device | None = None) -> None:
     """Tell the logger `srtm`, at the level `DEBUG`, where a job runs and in which form."""
-    _log.debug("Estimating on the %s route, in the %s form.", route, forms[0])
+    place = "" if device is None else f", on {device}"
+    _log.debug("Estimating on the %s route, in the %s form%s.", route, forms[0], place)
 
 
-def choose_route(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -> tuple[Route, Job]:
-    """The route, and the job as it would be compiled: padded, if nearby sizes can share that."""
-    if not (strategy.runs_on_numpy and is_on_cpu() and is_on_host(job)):
-        return Route.COMPILED, job
+class Choice(NamedTuple):
+    """A route, and the job as it takes it: padded, if nearby sizes can share a program.
+
+    A compiled job has a `device`, unless its arrays lie on several.
+    """
+
+    route: Route
+    job: Job
+    device: Device | None = None
+
+
+def choose_route(
+    job: Job, strategy: Strategy, outputs: Outputs, forms: Forms, data_device: Device | None
+) -> Choice:
+    """The quickest way for a job, whose data may have come from an accelerator."""
+    if not is_on_host(job):
+        return Choice(Route.COMPILED, job)
+    if not strategy.runs_on_numpy:
+        return Choice(Route.COMPILED, job, data_device or default_device())
     # Padding adds no noise, which makes the predictions that the paper's form inverts singular.
     shared = job if forms[0] == "paper" else padded(job)
     forced, history = _router.get()
+    if forced is Route.COMPILED:
+        return Choice(forced, shared, data_device or default_device())
     if forced is not None:
-        return forced, shared
+        return Choice(Route.NUMPY, shared if forced is Route.PADDED else job)
+
     # Hashed here, so that each lookup need not walk the nested tuple again.
     key = hash((arrays_and_rest(strategy)[1], outputs, forms, sizes_of(shared)))
-    spent, limit = history.get(key) or 0.0, compiling_seconds(strategy._traversals)
+    traversals = strategy._traversals
+    spent, limit = history.get(key) or 0.0, compiling_seconds(traversals)
     if spent < limit:
-        spent += numpy_seconds(job, strategy._traversals, outputs, forms)
+        spent += numpy_seconds(job, traversals, outputs, forms)
     history[key] = spent
-    return Route.NUMPY if spent < limit else Route.COMPILED, shared
+    if spent < limit:
+        return Choice(Route.NUMPY, job)
+
+    device = data_device or default_device()
+    # An accelerator is slow over a loop, and takes minutes to compile the square-root form.
+    if is_cpu(device) or "scan" not in traversals or forms[0] == "square-root":
+        return Choice(Route.COMPILED, shared, host_device())
+    outputs, stays = for_accelerator(job, outputs), data_device is not None
+    saving = seconds_saved_by_accelerator(job, traversals, outputs, forms, is_fetched=not stays)
+    lost = history[key, device] = (history.get((key, device)) or 0.0) + saving
+    # Data that lie there show that the user's next step is there too.
+    pays = saving > 0 and (stays or lost >= ACCELERATOR_COMPILING_SECONDS - limit)
+    fits = accelerator_bytes(shared, outputs) <= memory_limit([device])[0]
+    return Choice(Route.COMPILED, shared, device if pays and fits else host_device())
+
+
+def required_devices(strategy: Strategy, holders: frozenset[Device]) -> frozenset[Device]:
+    """The devices that a call must use, given those that hold its data; none if it has a choice.
+
+    A traced call may turn out to be spread over all that there are.
+    """
+    if not runs_now():
+        return frozenset() if is_on_cpu() else frozenset(default_device().client.devices())
+    if strategy.runs_on_numpy:
+        return holders if len(holders) > 1 else frozenset()
+    return devices_of_meshes(strategy) or holders or frozenset([default_device()])
 
 
 def sizes_of(job: Job) -> Hashable:

@@ -14,15 +14,18 @@ from jaxtyping import Array, Float
 from srtm._backend.arrays import Scalar, namespace, to_numpy
 from srtm._backend.compiling import is_concrete, quick_jit
 from srtm._backend.control import numpy_or_jit
+from srtm._backend.devices import Device, default_device, is_cpu
 from srtm._backend.meshes import varying_like
-from srtm._backend.precision import is_float32_by_default
+from srtm._backend.precision import full_precision, is_float32_by_default
 from srtm._backend.primitives.callback import redone_on_host
+from srtm._backend.transfers import Packed, downloaded
 from srtm._checks import tolerated_error
 from srtm._kalman.error import is_accurate
 from srtm._kalman.estimate import JobResult, Strategy, estimate
 from srtm._kalman.forms import Forms
 from srtm._kalman.job import Job
 from srtm._kalman.outputs import GRADIENTS, LIKELIHOOD_ONLY, Outputs
+from srtm._runtime.deferral import for_accelerator
 from srtm._runtime.router import Route, arrays_and_rest, choose_route, log_attempt
 
 Result = TypeVar("Result")
@@ -34,11 +37,17 @@ class DigitsLost(Exception):
     """An attempt was not accurate enough, and there is another form to fall back on."""
 
 
-def run(job: Job, strategy: Strategy, outputs: Outputs) -> JobResult:
-    """The estimates of a job. Their arrays may be NumPy's, and may end in padding."""
+def run(
+    job: Job, strategy: Strategy, outputs: Outputs, data_device: Device | None = None
+) -> JobResult:
+    """The estimates of a job. Their arrays may be NumPy's, and may end in padding.
+
+    Those of an accelerator are fetched, unless the user's data came from it.
+    """
     if not is_concrete(job, strategy):
         return _run_traced(job, strategy, outputs)
-    return with_fallback(functools.partial(attempt, job, strategy, outputs), strategy.forms)
+    in_form = functools.partial(attempt, job, strategy, outputs, data_device=data_device)
+    return with_fallback(in_form, strategy.forms)
 
 
 def run_one_pass(job: Job, strategy: Strategy, outputs: Outputs, passes: Scalar) -> JobResult:
@@ -64,18 +73,28 @@ def with_fallback(attempt: Callable[[Forms], Result], forms: Forms) -> Result:
 
 
 def attempt(
-    job: Job, strategy: Strategy, outputs: Outputs, forms: Forms, tolerance: float = 0
+    job: Job,
+    strategy: Strategy,
+    outputs: Outputs,
+    forms: Forms,
+    tolerance: float = 0,
+    data_device: Device | None = None,
 ) -> JobResult:
     """`estimate` a concrete job by the quickest route.
 
     This raises `DigitsLost` unless the result `is_accurate`, to any wider `tolerance`.
     """
-    route, padded = choose_route(job, strategy, outputs, forms)
-    if route is not Route.COMPILED:
-        job = job if route is Route.NUMPY else padded
-        return attempt_on_numpy(job, strategy, outputs, forms, tolerance)
-    log_attempt(route, forms)
-    return _if_accurate(_through_jax(padded, strategy, outputs, forms), job, forms, tolerance)
+    route, routed, device = choose_route(job, strategy, outputs, forms, data_device)
+    if route is Route.NUMPY:
+        return attempt_on_numpy(routed, strategy, outputs, forms, tolerance)
+    log_attempt(route, forms, device)
+    if device is None or is_cpu(device):
+        with jax.default_device(device):
+            found = _through_jax(routed, strategy, outputs, forms)
+    else:
+        stays = data_device is not None
+        found = _on_accelerator(device, routed, strategy, outputs, forms, stays=stays)
+    return _if_accurate(found, job, forms, tolerance)
 
 
 def attempt_on_numpy(
@@ -93,7 +112,24 @@ def _if_accurate(found: JobResult, job: Job, forms: Forms, tolerance: float) -> 
     return found
 
 
-def _through_jax(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -> JobResult:
+def _on_accelerator(
+    device: Device, job: Job, strategy: Strategy, outputs: Outputs, forms: Forms, *, stays: bool
+) -> JobResult:
+    """`_through_jax` for a job on the host, with one transfer there and one wait."""
+    # Arrays on the default device are left uncommitted, so that they can still go to a mesh.
+    target = None if device == default_device() else device
+    with jax.default_device(device):
+        packed = jax.device_put(Packed.of(job, job.system.A.dtype), target)
+        found = _through_jax(packed, strategy, for_accelerator(job, outputs), forms)
+    if not stays:
+        return downloaded(found)
+    downloaded((found.ok, found.error))  # JAX keeps these copies, for the checks that follow.
+    return found
+
+
+def _through_jax(
+    job: Job | Packed, strategy: Strategy, outputs: Outputs, forms: Forms
+) -> JobResult:
     """`eqx.filter_jit(estimate)`, without the overhead that would show beside a short call."""
     arrays, rest = arrays_and_rest(strategy)
     # Cast any later, a derivative would sum over devices inside a branch that not all take.
@@ -101,10 +137,11 @@ def _through_jax(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -
 
 
 @functools.partial(quick_jit, static_argnums=0)
-def _compiled(static: tuple, job: Job, arrays: list) -> JobResult:
+def _compiled(static: tuple, given: Job | Packed, arrays: list) -> JobResult:
     rest, outputs, forms = static
-    with jax.default_matmul_precision("highest"):  # For users' strategies too.
-        return estimate(jax.tree.map(jnp.asarray, job), rest.with_arrays(arrays), outputs, forms)
+    job = given.unpacked() if isinstance(given, Packed) else jax.tree.map(jnp.asarray, given)
+    with full_precision():  # For users' strategies too.
+        return estimate(job, rest.with_arrays(arrays), outputs, forms)
 
 
 def _run_traced(job: Job, strategy: Strategy, outputs: Outputs) -> JobResult:

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from srtm._arrays import Integer
 from srtm._backend.control import by_platform, plain_scan
+from srtm._backend.devices import Device
 from srtm._checks import positive_integer, typechecked
 from srtm._scans.base import (
     Element,
@@ -136,11 +137,11 @@ class DefaultScan(Scan):
         """See `Scan.__call__`."""
         numbers = sum(leaf.size for leaf in jax.tree.leaves(elements))
         scans, op = (BlockedScan(), scan_for_accelerator(numbers)), jax.jit(op)
-        on_cpu, elsewhere = (
+        for_cpu, elsewhere = (
             functools.partial(scan, op, elements, identity=identity, reverse=reverse)
             for scan in scans
         )
-        return by_platform(on_cpu, elsewhere)
+        return by_platform(for_cpu, elsewhere)
 
 
 class ShardedScan(Scan):
@@ -185,3 +186,9 @@ class ShardedScan(Scan):
         )
         result = scan(with_identities(elements, identity, self.mesh.size), identity)
         return take(result, slice(length_of(elements)))
+
+
+def devices_of_meshes(strategy: object) -> frozenset[Device]:
+    """The devices of every `ShardedScan` in a strategy."""
+    leaves = jax.tree.leaves(strategy, is_leaf=lambda node: isinstance(node, ShardedScan))
+    return frozenset().union(*(a.mesh.devices.flat for a in leaves if isinstance(a, ShardedScan)))

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from srtm._arrays import Integer, Numbers
 from srtm._backend.arrays import AnyArray, is_on_host, is_traced
-from srtm._backend.compiling import is_on_cpu
+from srtm._backend.devices import is_on_cpu
 from srtm._backend.meshes import with_automatic_axes
 from srtm._backend.precision import in_double_precision
 from srtm._checks import Verdict, tolerated_error, typechecked
@@ -132,16 +132,20 @@ def log_likelihood(
     return quickest_filter(form).log_likelihood(model, y, u, steps=steps)
 
 
-class CpuFilter(SequentialIMKF):
-    """A loop when it is compiled. On NumPy, where each call has a cost, a scan may be quicker."""
+class QuickestFilter(SequentialIMKF):
+    """A loop when it is compiled for a CPU, and a scan for an accelerator.
+
+    On NumPy, where each call has a cost, it takes whichever should be quicker.
+    """
 
     def forward(self, problem: CondensedProblem) -> ForwardPass:
+        if not is_on_host(problem.prior):
+            return (super() if is_on_cpu() else _PARALLEL).forward(problem)
         if _suits_a_scan(problem):
             forward = _PARALLEL.forward(problem)
             # A scan multiplies long runs of transitions, which can overflow where a loop does not.
-            if forward.drift is not None and forward.drift.max() <= good_enough(
-                problem.scale.dtype
-            ):
+            tolerance = good_enough(problem.scale.dtype)
+            if forward.drift is not None and forward.drift.max() <= tolerance:
                 return forward
         return super().forward(problem)
 
@@ -154,8 +158,8 @@ class CpuFilter(SequentialIMKF):
         return "loop", "scan"
 
 
-class CpuSmoother(SequentialIMS):
-    """The smoother that goes with a `CpuFilter`."""
+class QuickestSmoother(SequentialIMS):
+    """The smoother that goes with a `QuickestFilter`."""
 
     def backward(self, problem: CondensedProblem, forward: ForwardPass) -> BackwardPass:
         return self.filter.backward(problem, forward)
@@ -168,7 +172,7 @@ class CpuSmoother(SequentialIMS):
 def _suits_a_scan(problem: CondensedProblem) -> bool:
     N, (s, columns) = len(problem.intervals), problem.prior.mean.shape
     sizes = SlowSizes(N, problem.m, s, columns, is_factored=problem.form == "square-root")
-    return is_on_host(problem.prior) and sizes.pass_seconds("scan") < sizes.pass_seconds("loop")
+    return sizes.pass_seconds("scan") < sizes.pass_seconds("loop")
 
 
 def run_on_host(
@@ -177,29 +181,27 @@ def run_on_host(
     """Run a job on NumPy, however large it is. If the fallback is slow, any error that draws no
     warning will do.
     """
-    smoother = _cpu(form)[1]
+    smoother = _quickest(form)
     tolerance = tolerated_error(job.system.A.dtype) if is_fallback_slow else 0
     attempt = functools.partial(attempt_on_numpy, job, smoother, outputs, tolerance=tolerance)
     return with_fallback(attempt, smoother.forms)
 
 
 def quickest_filter(form: FormName = "stable") -> Filter:
-    """The filter for the platform. The paper's loop is the default's, so only its scan differs."""
-    return (
-        _cpu(form)[0] if checked_form(form) != "paper" and is_on_cpu() else ParallelIMKF(form=form)
-    )
+    """The filter for any job. The paper's loop is the default's, so only its scan differs."""
+    return quickest_smoother(form).filter
 
 
 def quickest_smoother(form: FormName = "stable") -> Smoother:
-    """The smoother for the platform."""
-    return (
-        _cpu(form)[1] if checked_form(form) != "paper" and is_on_cpu() else ParallelIMS(form=form)
-    )
+    """The smoother for any job."""
+    return _quickest(checked_form(form))
 
 
 @functools.cache
-def _cpu(form: FormName) -> tuple[Filter, Smoother]:
-    return CpuFilter(form=form), CpuSmoother(CpuFilter(form=form), form=form)
+def _quickest(form: FormName) -> Smoother:
+    if form == "paper":
+        return ParallelIMS(form=form)
+    return QuickestSmoother(QuickestFilter(form=form), form=form)
 
 
 @in_double_precision

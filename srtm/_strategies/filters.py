@@ -6,7 +6,7 @@ import equinox as eqx
 from jaxtyping import Float
 
 from srtm._arrays import Integer, Numbers
-from srtm._backend.arrays import AnyArray, is_traced, to_device
+from srtm._backend.arrays import AnyArray, is_traced, to_jax
 from srtm._backend.meshes import with_automatic_axes
 from srtm._backend.precision import in_double_precision
 from srtm._checks import typechecked
@@ -111,7 +111,9 @@ class Filter(Strategy):
         """
         outputs = FILTER_OUTPUTS.plus("joint") if joint else FILTER_OUTPUTS
         call, corrections = linear_call(model, y, u, steps, outputs, self)
-        estimates = checked(call, self, outputs, run_filter(call.job, self, outputs))
+        estimates = checked(
+            call, self, outputs, run_filter(call.job, self, outputs, call.data_device)
+        )
         return corrections.filtered(filter_result(call, estimates))
 
     @in_double_precision
@@ -151,7 +153,7 @@ def log_likelihood_by(
     if is_traced(call.job, strategy):
         return corrections.log_likelihood(traced_log_likelihood(call.job, strategy))
     found = checked_run(call, strategy, LIKELIHOOD_ONLY).log_likelihood
-    return to_device(corrections.log_likelihood(found))
+    return to_jax(corrections.log_likelihood(found))
 
 
 class SequentialIMKF(Filter):

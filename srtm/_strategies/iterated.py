@@ -3,7 +3,7 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from srtm._arrays import Integer, Numbers, as_floats, on_device
+from srtm._arrays import Integer, Numbers, as_floats, frozen_copy
 from srtm._backend.arrays import AnyArray
 from srtm._backend.meshes import with_automatic_axes
 from srtm._backend.precision import in_double_precision
@@ -50,7 +50,7 @@ class Iterated(Smoother):
         if not (tolerance is None or 0 < tolerance < 1):
             raise ValueError(f"tolerance must lie between 0 and 1, as 1e-6; got {tolerance}.")
         self.smoother = quickest_smoother() if smoother is None else smoother
-        self.start = None if start is None else on_device(as_floats("start", start))
+        self.start = None if start is None else frozen_copy(as_floats("start", start))
         self.tolerance = None if tolerance is None else float(tolerance)
         self.max_iterations = positive_integer("max_iterations", max_iterations)
         super().__init__(self.smoother.filter, form=self.smoother.form)

@@ -5,16 +5,18 @@ import functools
 import math
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import jax
 
 
-def memory_limit() -> tuple[float, str]:
-    """The tightest limit in bytes, over all hosts, and what sets it."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit * jax.device_count(), "the devices' memory"
+def memory_limit(devices: Collection[Any] = ()) -> tuple[float, str]:
+    """The tightest limit in bytes, and what sets it: that of some accelerators, or of all hosts."""
+    own = [device for device in devices if device.process_index == jax.process_index()]
+    if own and (limit := (own[0].memory_stats() or {}).get("bytes_limit")):
+        return limit * len(devices), f"the memory of {len(devices)} × {own[0].device_kind}"
     limit, source = min(
         (_physical_memory(), "physical memory"),
         (container_limit(Path("/")), "the container's memory"),

@@ -218,7 +218,7 @@ def test_float32_arrays_do_not_cut_the_other_numbers():
 
 
 def test_data_on_an_accelerator_stay_in_float32(monkeypatch):
-    monkeypatch.setattr("srtm._backend.precision.is_on_one_cpu", lambda array: False)
+    monkeypatch.setattr("srtm._backend.devices.is_cpu", lambda device: False)
     model, y = level_in_units_of(1)
     result = srtm.smooth(model, jnp.asarray(y))
     assert isinstance(result.fast.mean, jax.Array) and result.signal.mean.dtype == np.float32

@@ -9,8 +9,8 @@ import jax
 
 # An unknown flag aborts the process, so another process finds those that this XLA knows.
 PROBE = """
-from srtm._backend.compiling import prepare_backend
-print(*(f"--{name}={value}".lower() for name, value in prepare_backend().items()))
+from srtm._backend.compiling import prepare_cpu
+print(*(f"--{name}={value}".lower() for name, value in prepare_cpu().items()))
 """
 UNOPTIMISED = "jax_disable_most_optimizations"
 
@@ -36,7 +36,7 @@ def optimising(is_on):
 
 def options_of_a_users_jit():
     """While optimising, the options that undo `quick_flags` and so give XLA's defaults."""
-    from srtm._backend.compiling import prepare_backend  # Not before the import hook.
+    from srtm._backend.compiling import prepare_cpu  # Not before the import hook.
 
-    switches = {name: not on for name, on in prepare_backend().items() if isinstance(on, bool)}
+    switches = {name: not on for name, on in prepare_cpu().items() if isinstance(on, bool)}
     return None if jax.config.read(UNOPTIMISED) else switches

@@ -17,7 +17,7 @@ ROUTES = NUMPY, COMPILED, JIT
 def attempts_made():
     """A list that gains the route and the form of each concrete attempt, from srtm's log."""
     attempts, logger, listener = [], logging.getLogger("srtm"), logging.Handler()
-    listener.emit = lambda record: attempts.append(record.args)
+    listener.emit = lambda record: attempts.append(record.args[:2])
     level = logger.level
     logger.addHandler(listener)
     logger.setLevel(logging.DEBUG)

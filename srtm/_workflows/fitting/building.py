@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from srtm._backend.arrays import AnyArray, lengthened, to_device
+from srtm._backend.arrays import AnyArray, lengthened, to_jax
+from srtm._backend.compiling import on_cpu
 from srtm._backend.programs import program_in_double
 from srtm._data.call import Call
 from srtm._data.placement import Placement, RepeatingPlacement, source_in_full, source_of_array
@@ -28,6 +29,7 @@ class Builder:
     def __call__(self, x: AnyArray) -> Any:
         return self._build(self._layout.unpack(x))
 
+    @on_cpu()
     def model(self, x: Vector, like: Plant | None = None) -> Any:
         """A concrete model, whose arrays have the shapes of any plant that it should be `like`.
 
@@ -37,7 +39,7 @@ class Builder:
             model = _checked(self(x.copy()))
             if like is None or _shapes(inspection_of(model).plant) == _shapes(like):
                 return model
-        return _checked(self._build(to_device(self._layout.unpack(x.copy()))))
+        return _checked(self._build(to_jax(self._layout.unpack(x.copy()))))
 
 
 def _checked(model: Any) -> Model:

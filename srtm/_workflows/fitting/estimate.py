@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from srtm._arrays import Numbers
-from srtm._backend.arrays import to_device
+from srtm._backend.arrays import to_jax
 from srtm._backend.precision import double_precision, with_numpy_for_64_bits
 from srtm._checks import ConvergenceWarning, callers_level, positive_integer, typechecked
 from srtm._data.call import Data, checked_call
@@ -175,7 +175,7 @@ def fit(
     low, high = read_bounds(layout, params, bounds)
 
     def unpack(x: Vector) -> PyTree:
-        return to_device(layout.unpack(x.copy()))
+        return to_jax(layout.unpack(x.copy()))
 
     def checked_model(x: Vector, like: Plant | None = None) -> tuple[Model, float]:
         """The model and its log-likelihood, with the errors and warnings that the search mutes."""
