@@ -4,7 +4,7 @@ DEVICE ?= cpu
 BASELINE ?= 2ff43df
 BIN := .venv/bin
 
-.PHONY: demo test test-thorough test-newest test-oldest lint bench docs clean
+.PHONY: demo test test-thorough test-newest test-oldest lint bench bench-gpu docs clean
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/co2.py
@@ -30,6 +30,10 @@ bench: .venv/bench.installed build/$(BASELINE)
 		--baseline build/$(BASELINE) --output build/benchmark/baseline
 	$(BIN)/python examples/benchmark/live.py
 	$(BIN)/python examples/benchmark/office.py
+
+# It installs nothing, so that it runs wherever JAX has been set up for the card.
+bench-gpu:
+	$(PYTHON) examples/gpu_benchmark
 
 docs: .venv/docs.installed
 	$(BIN)/mkdocs build --strict

@@ -68,6 +68,7 @@ def _spawn(
     # First on the path, a checkout wins over whichever srtm is installed.
     checkout = settings.baseline if run.baseline else _CHECKOUT
     path = os.pathsep.join(filter(None, [str(checkout), os.environ.get("PYTHONPATH")]))
+    platforms = ",".join(dict.fromkeys([settings.device, "cpu"]))  # Small jobs stay on the CPU.
     with tempfile.TemporaryDirectory() as folder:
         mailbox = Path(folder, "mailbox")
         mailbox.write_bytes(pickle.dumps(request))
@@ -75,7 +76,7 @@ def _spawn(
             process = subprocess.run(
                 [sys.executable, "-c", _SERVE, mailbox],
                 cwd=Path(__file__).parent,
-                env=os.environ | {"JAX_PLATFORMS": settings.device, "PYTHONPATH": path},
+                env=os.environ | {"JAX_PLATFORMS": platforms, "PYTHONPATH": path},
                 capture_output=True,
                 text=True,
                 timeout=settings.limit,

@@ -100,7 +100,7 @@ def choose_route(
     if not is_on_host(job):
         return Choice(Route.COMPILED, job)
     if not strategy.runs_on_numpy:
-        return Choice(Route.COMPILED, job, data_device or default_device())
+        return Choice(Route.COMPILED, job, data_device or _device_for(strategy))
     # Padding adds no noise, which makes the predictions that the paper's form inverts singular.
     shared = job if forms[0] == "paper" else padded(job)
     forced, history = _router.get()
@@ -141,7 +141,12 @@ def required_devices(strategy: Strategy, holders: frozenset[Device]) -> frozense
         return frozenset() if is_on_cpu() else frozenset(default_device().client.devices())
     if strategy.runs_on_numpy:
         return holders if len(holders) > 1 else frozenset()
-    return devices_of_meshes(strategy) or holders or frozenset([default_device()])
+    return devices_of_meshes(strategy) or holders or frozenset([_device_for(strategy)])
+
+
+def _device_for(strategy: Strategy) -> Device:
+    """That of a strategy that is always compiled: a scan that the user chose, or their own loop."""
+    return default_device() if "scan" in strategy._traversals else host_device()
 
 
 def sizes_of(job: Job) -> Hashable:

@@ -1,5 +1,6 @@
 """What the traced programs show: span, portability, precision and reuse."""
 
+import re
 from operator import itemgetter
 
 import jax
@@ -59,7 +60,7 @@ def calls(scan):
 
 
 def assert_logarithmic(spans):
-    """Each size is 16 times the last, so a logarithm rises by equal steps."""
+    """Each size is the same multiple of the last, so a logarithm rises by equal steps."""
     small, medium, large = spans
     assert small <= medium <= large
     assert large - medium <= 1.5 * (medium - small)
@@ -86,9 +87,48 @@ def test_span_is_logarithmic_for_samples_after_a_diffuse_start():
     assert_logarithmic([span(traced(call, N, problem)) for N in SIZES])
 
 
+def with_joint_covariances(model, y, u):
+    return srtm.ParallelIMS().smooth(model, y, u, joint=True)
+
+
+def with_gradient(model, y, u):
+    return jax.grad(srtm.ParallelIMKF().log_likelihood)(model, y, u)
+
+
+@pytest.mark.parametrize("call", [calls(None)["sample"], with_joint_covariances, with_gradient])
+def test_span_is_logarithmic_in_the_length_of_an_interval(call):
+    problems = (random_problem(0, nx=1, l=l).with_model(diffuse=True) for l in (4, 32, 256))
+    assert_logarithmic([span(traced(call, 4, problem)) for problem in problems])
+
+
 def test_the_measure_of_span_sees_a_sequential_loop():
     spans = [span(traced(srtm.SequentialIMS().smooth, N)) for N in SIZES]
     assert spans[2] - spans[1] > 10 * (spans[1] - spans[0]) > 0
+
+
+def for_cuda(N, l):
+    """The reactor's smoother as a GPU gets it, with the model and each step's input traced."""
+    data = (jax.ShapeDtypeStruct(shape, np.float64) for shape in [(N, 2), (N * l, 1)])
+    program = jax.jit(srtm.ParallelIMS().smooth).trace(srtm.CSTR(l), *data)
+    return program.lower(lowering_platforms=("cuda",)).as_text()
+
+
+def trip_counts(text):
+    """Each loop runs until a counter reaches a constant."""
+    counts = re.findall(r"cond \{\s*%\S+ = stablehlo.constant dense<(\d+)>.*\s.*compare +LT", text)
+    assert len(counts) == text.count("stablehlo.while") > 0
+    return list(map(int, counts))
+
+
+def test_the_program_for_a_gpu_is_short():
+    text = for_cuda(4096, 16)
+    assert len(re.findall(r"stablehlo\.\w+", text)) <= 4000
+    assert max(trip_counts(text)) <= 12
+
+
+@pytest.mark.parametrize(("N", "l"), [(2**18, 16), (16, 1440), (2**10, 2**12)])
+def test_its_loops_grow_as_logarithms_beyond_a_block(N, l):
+    assert max(trip_counts(for_cuda(N, l))) <= 32
 
 
 @pytest.mark.parametrize("call", ["filter", "smooth", "sample"])
@@ -106,6 +146,21 @@ def test_matrix_products_ask_for_full_precision(strategy):
     program = jax.jit(estimator(strategy)).lower(*arguments(problem)).as_text()
     products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
     assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_so_do_those_in_users_functions_and_constructors():
+    class Plant(srtm.NonlinearModel):
+        def __init__(self, M):
+            f, h = lambda x, u: M @ jax.numpy.tanh(x), lambda x: M[:1] @ x
+            super().__init__(f=f, h=h, Q=M @ M.T, R=1, m0=np.zeros(2), P0=np.eye(2), l=2)
+
+    def call(M, y):
+        return srtm.filter(Plant(M), y).fast.mean, Plant(M).simulate(jax.random.key(0), 3)
+
+    program = jax.jit(call).lower(np.eye(2), np.ones(3)).as_text()
+    products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
+    assert len(products) > 3
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 

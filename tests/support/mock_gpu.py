@@ -5,23 +5,18 @@ everything lies and what is compiled for which, and it checks the answers of the
 """
 
 import contextlib
-import functools
 
 import jax
 import pytest
 from jax._src import compiler, xla_bridge
 
 
-@functools.cache
-def _device():
-    return xla_bridge.make_cpu_client().local_devices()[0]
-
-
 class MockGpu:
     """`compiled` gains the name of each program that is compiled for the `device`."""
 
     def __init__(self):
-        self.device, self.compiled, self.memory = _device(), [], 80 * 2**30
+        self.device = xla_bridge.make_cpu_client().local_devices()[0]  # With no programs yet.
+        self.compiled, self.memory = [], 80 * 2**30
 
     def holds(self, array):
         return isinstance(array, jax.Array) and array.devices() == {self.device}
