@@ -23,7 +23,7 @@ from jaxtyping import Float
 sys.path.insert(1, str(Path(__file__).resolve().parents[2]))
 
 import plot
-from contenders import COPY, FROM_NUMPY, JIT, PLAIN, REACTOR, SCANS, STRATEGIES, L, prepare
+from contenders import COPY, FROM_HOST, JIT, PLAIN, REACTOR, SCANS, STRATEGIES, UNFORCED, L, prepare
 from reference import Reference
 
 from srtm._utilities.memory_limit import memory_limit
@@ -57,11 +57,12 @@ def cases() -> Iterator[Case]:
         yield from (Case(name, N) for name in (*STRATEGIES, COPY))
     for precision in TOLERANCE:
         yield from (Case(name, N, precision) for N in LONG for name in ("ParallelIMS", COPY))
-    yield from (Case(FROM_NUMPY, N) for N in (HEADLINE, LONG[0]))
+    yield from (Case(name, N) for N in (HEADLINE, LONG[0]) for name in (FROM_HOST, UNFORCED))
     yield from (Case(name, N) for N in (HEADLINE, LONG[0]) for name in list(SCANS)[:2])
-    yield from (Case(PLAIN, N) for N in (16, 128, 6000, LONG[0]))
+    yield from (Case(name, LONG[1]) for name in (JIT, FROM_HOST, "ParallelIMKF"))
+    yield from (Case(PLAIN, N) for N in (16, 128, 6000))
     yield from (Case(PLAIN, HEADLINE, "float32"), Case("TreeScan", HEADLINE))
-    yield from (Case(name, LONG[1]) for name in (JIT, FROM_NUMPY, "ParallelIMKF", PLAIN))
+    yield from (Case(PLAIN, N) for N in LONG)
 
 
 def measure(case: Case, y: Float[np.ndarray, "N m"], reference: Reference) -> Row:
@@ -103,7 +104,7 @@ class Report:
     def add(self, case: Case, row: Row) -> None:
         with self.lock:
             self.rows[case] = row
-            print(f"{case.contender:21}{case.N:>9,} {case.precision}  {_in_words(row)}", flush=True)
+            print(f"{case.contender:22}{case.N:>9,} {case.precision}  {_in_words(row)}", flush=True)
             with open(self.folder / "results.csv", "w", encoding="utf-8", newline="") as file:
                 rows = ((self.device, *case, *row) for case, row in self.rows.items())
                 csv.writer(file).writerows([("device", *Case._fields, *Row._fields), *rows])

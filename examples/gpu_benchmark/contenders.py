@@ -27,21 +27,23 @@ SCANS = {
     "BlockedScan(32)": srtm.ParallelIMS(scan=srtm.BlockedScan(32)).smooth,
     "TreeScan": srtm.ParallelIMS(scan=srtm.TreeScan()).smooth,
 }
-JIT, FROM_NUMPY, PLAIN, COPY = "ParallelIMS in jit", "srtm.smooth of NumPy", "plain JAX", "one copy"
+JIT, PLAIN, COPY = "ParallelIMS in jit", "plain JAX", "one copy"
+# These two take NumPy's arrays and give results on the host. The second runs where srtm chooses.
+FROM_HOST, UNFORCED = "ParallelIMS from host", "srtm.smooth"
 
 
 def prepare(name: str, data: Float[np.ndarray, "N m"]) -> Callable[[], tuple[Any, Any]]:
-    """The call to time, in the precision of the data. They are on the device beforehand."""
+    """The call to time, in the precision of the data."""
     reactor = Reactor(*(matrix.astype(data.dtype) for matrix in REACTOR))
     model, u = srtm.DualRateLinearModel(**reactor._asdict(), l=L), np.ones(1, data.dtype)
-    y = jax.device_put(data)
+    y = data if name in (FROM_HOST, UNFORCED) else jax.device_put(data)
 
     def moments(method: Callable[..., Any], y: Any) -> tuple[Any, Any]:
         fast = method(model, y, u).fast
         return fast.mean, fast.cov
 
-    if name == FROM_NUMPY:  # Wherever srtm chooses to run it, with the results back on the host.
-        return lambda: moments(srtm.smooth, data)
+    if name == UNFORCED:
+        return lambda: moments(srtm.smooth, y)
     if name == JIT:
         program = jax.jit(lambda y: moments(srtm.ParallelIMS().smooth, y))
         return lambda: program(y)
@@ -53,8 +55,10 @@ def prepare(name: str, data: Float[np.ndarray, "N m"]) -> Callable[[], tuple[Any
         mean, cov = jnp.ones(shape, data.dtype), jnp.ones((*shape, model.nx), data.dtype)
         return lambda: (mean.copy(), cov.copy())
 
+    method = STRATEGIES["ParallelIMS"] if name == FROM_HOST else (STRATEGIES | SCANS)[name]
+
     def on_the_device() -> tuple[Any, Any]:
         with routing(Route.COMPILED):  # Left to itself, srtm keeps small jobs on the host.
-            return moments((STRATEGIES | SCANS)[name], y)
+            return moments(method, y)
 
     return on_the_device

@@ -14,8 +14,8 @@ from reference import Reactor
 def _filtering_operator(i: tuple, j: tuple) -> tuple:
     """(27)."""
     (Fi, di, Di, ηi, Ji), (Fj, dj, Dj, ηj, Jj) = i, j
-    coupling = jnp.eye(len(Fi), dtype=Fi.dtype) + Di @ Jj
-    left, right = jnp.linalg.solve(coupling.T, Fj.T).T, jnp.linalg.solve(coupling, Fi).T
+    inverse = jnp.linalg.inv(jnp.eye(len(Fi), dtype=Fi.dtype) + Di @ Jj)
+    left, right = Fj @ inverse, (inverse @ Fi).T
     return (
         left @ Fi,
         left @ (di + Di @ ηj) + dj,

@@ -1,12 +1,15 @@
 """Linear combinations of states, some of which the data may not identify."""
 
+import functools
 import warnings
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from srtm._arrays import cast
-from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host
+from srtm._backend.arrays import AnyArray, is_on_host, is_traced, namespace, to_host
+from srtm._backend.compiling import is_concrete
+from srtm._backend.control import numpy_or_jit
 from srtm._backend.factorisations import negligible
 from srtm._backend.linalg import clip_variances, diagonal, dot, epsilon, symmetrise, with_infinite
 from srtm._backend.precision import is_float32_by_default
@@ -33,12 +36,24 @@ def combined(
         if not is_traced(weights):
             return _combined_lazily(np.asarray(weights, cov.dtype), np.asarray(mean), cov)
         cov = cov.whole()
-    return _combined(*to_host((weights, mean, cov, unidentified)))
+    arrays = to_host((weights, mean, cov, unidentified))
+    can_warn = is_on_host(arrays) or is_concrete(arrays)
+    # As in a traced call, what cannot warn must fail.
+    moments, is_lost = _combined(not can_warn and is_float32_by_default(cov), *arrays)
+    if can_warn:
+        _warn_of_lost_digits(np.asarray(is_lost))
+    return moments
 
 
+@functools.partial(numpy_or_jit, static_argnums=0)
 def _combined(
-    weights: AnyArray, mean: AnyArray, cov: AnyArray, unidentified: AnyArray | None
-) -> Moments:
+    fails_if_lost: bool,
+    weights: AnyArray,
+    mean: AnyArray,
+    cov: AnyArray,
+    unidentified: AnyArray | None,
+) -> tuple[Moments, Bool[AnyArray, "*time k"]]:
+    """The moments, and which have lost their digits."""
     xp, weights = namespace(weights, cov), cast(weights, cov.dtype)
     # The NaN of an undefined entry must not reach the combinations that give it no weight.
     is_undefined, is_void = namespace(mean).isnan(mean), None
@@ -57,16 +72,14 @@ def _combined(
         dot(weights, mean[..., None])[..., 0],
         clip_variances(symmetrise(dot(weights, cov, weights.mT))),
     )
-    if not is_traced(found):
-        _warn_of_lost_digits(~is_unknown & _has_lost_digits(weights, diagonal(cov), found))
-    elif is_float32_by_default(found[1]):  # As in a traced call, what cannot warn must fail.
-        is_lost = ~is_unknown & _has_lost_digits(weights, diagonal(cov), found)
-        is_void = is_lost if is_void is None else is_void | is_lost
+    has_lost_digits = ~is_unknown & _has_lost_digits(weights, diagonal(cov), found)
+    if fails_if_lost:
+        is_void = has_lost_digits if is_void is None else is_void | has_lost_digits
     mean, cov = found[0], with_infinite(found[1], is_unknown)
-    if is_void is None:
-        return mean, cov
-    either = is_void[..., :, None] | is_void[..., None, :]
-    return xp.where(is_void, np.nan, mean), xp.where(either, np.nan, cov)
+    if is_void is not None:
+        either = is_void[..., :, None] | is_void[..., None, :]
+        mean, cov = xp.where(is_void, np.nan, mean), xp.where(either, np.nan, cov)
+    return (mean, cov), has_lost_digits
 
 
 def _combined_lazily(weights: np.ndarray, mean: np.ndarray, cov: LazyCovariances) -> Moments:

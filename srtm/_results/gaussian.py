@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, cast, frozen_copy
 from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host, to_jax, would_be_cut
+from srtm._backend.control import numpy_or_jit
 from srtm._backend.linalg import diagonal, with_infinite
 from srtm._checks import AccuracyWarning, Verdict, callers_level, tolerated_error, typechecked
 from srtm._labels import as_named, checked_names, number_of, unknown_name
@@ -224,6 +225,7 @@ def _warn_if_cut(whole: Gaussian) -> None:
         )
 
 
+@numpy_or_jit
 def _std(var: Float[AnyArray, "*time n"]) -> Float[AnyArray, "*time n"]:
     xp = namespace(var)
     # The inner `where` keeps gradients finite at a variance of 0 or infinity.

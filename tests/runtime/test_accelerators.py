@@ -154,6 +154,18 @@ def test_nearby_lengths_share_a_program_and_results_go_where_the_data_are(gpu, h
     assert gpu.compiled.count(CORE) == 1
 
 
+def test_large_results_are_read_where_they_lie(gpu, hasty):
+    model, y = srtm.CSTR(l=64), noise(4096, 2)  # 32 MiB of covariances.
+    result, right = (
+        srtm.smooth(model, jax.device_put(y), [1.0]),
+        on_numpy(srtm.smooth, model, y, [1.0]),
+    )
+    gpu.compiled.clear()
+    signal, std = result.signal, result.fast.std
+    assert gpu.holds(signal.cov) and gpu.holds(std) and len(gpu.compiled) <= 4
+    assert_close((signal, std), (right.signal, right.fast.std), 1e-9)
+
+
 def test_a_call_makes_one_transfer_and_waits_once(gpu, hasty, monkeypatch):
     model, y, uploads, waits = level(), noise(300), [], []
     srtm.smooth(model, y)
