@@ -23,6 +23,7 @@ nav:
       - Disaggregation: disaggregation.md
       - Tables and identities: accounts.md
       - Streaming: streaming.md
+      - On a GPU: gpu.md
       - Scale: scale.md
       - Coming from other tools: migrating.md
   - Background:

@@ -3,7 +3,7 @@
 Each is the first state's fast-rate RMSE over 200 intervals, averaged over 100 runs.
 The published values come out when the reactor is simulated with no input but estimated
 with `u = 1`; the errors with the right input are shown too. For the paper's figure of
-run time against N, run `python examples/benchmark --rows figure`.
+run time against N, run `make bench-gpu`.
 """
 
 import sys

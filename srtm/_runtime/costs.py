@@ -21,7 +21,7 @@ _COMPILED = 0.1  # The time of a compiled call on a CPU, as a share of NumPy's.
 # The compilation and the memory are those of programs for an H100. The rest is calculated.
 ACCELERATOR_COMPILING_SECONDS = 5.0
 _LAUNCHES = 3e-3  # About 400 of them, and two transfers.
-_FETCHING = 2e-10  # Each byte of a result.
+_FETCHING = 1e-10  # Each byte of a result. Its fresh pages cost the same on either route.
 _COPIES_OF_RESULTS, _MATRICES_OF_A_SCAN = 3, 12
 
 
