@@ -15,8 +15,13 @@ from jax.experimental.topologies import get_topology_desc
 
 import srtm
 
-CASES = [(4096, 16, "stable"), (4096, 1440, "stable"), (2**20, 16, "stable")]
-CASES += [(4096, 16, "square-root")]
+SMOOTHERS = {
+    "default": srtm.ParallelIMS(),
+    "TreeScan": srtm.ParallelIMS(scan=srtm.TreeScan()),
+    "square-root": srtm.ParallelIMS(form="square-root"),
+}
+CASES = [(4096, 16, "default"), (4096, 1440, "default"), (2**20, 16, "default")]
+CASES += [(4096, 16, "TreeScan"), (4096, 16, "square-root")]
 LAUNCHED = r" (fusion|copy|custom-call)\("
 
 
@@ -42,8 +47,8 @@ def main() -> None:
     jax.config.update("jax_platforms", "cpu")  # Or the plugin would look for a real card.
     card = get_topology_desc("gpu", "cuda", target_config=description, topology="1x1x1").devices[0]
 
-    for N, l, form in CASES:
-        model, smoother = srtm.CSTR(l), srtm.ParallelIMS(form=form)
+    for N, l, name in CASES:
+        model, smoother = srtm.CSTR(l), SMOOTHERS[name]
         y = jax.ShapeDtypeStruct(
             (N, 2), np.float64, sharding=jax.sharding.SingleDeviceSharding(card)
         )
@@ -52,7 +57,7 @@ def main() -> None:
         compiled, seconds = lowered.compile(), sum(os.times()[:4]) - start
         memory, operations = compiled.memory_analysis(), lowered.as_text().count("stablehlo.")
         print(
-            f"N = {N:,}, l = {l}, {form}: {operations:,} operations, "
+            f"N = {N:,}, l = {l}, {name}: {operations:,} operations, "
             f"{launches(compiled.as_text()):,} launches, {seconds:.1f} s of CPU to compile, "
             f"{(memory.output_size_in_bytes + memory.temp_size_in_bytes) / 2**20:,.0f} MiB",
             flush=True,

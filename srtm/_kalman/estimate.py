@@ -13,7 +13,7 @@ from srtm._kalman.diffuse.information import log_likelihood_of
 from srtm._kalman.diffuse.start import DiffuseStart
 from srtm._kalman.error import ErrorEstimate, error_estimate, has_correct_digits
 from srtm._kalman.forms import Forms
-from srtm._kalman.forms.types import BackwardPass, CondensedProblem, ForwardPass
+from srtm._kalman.forms.types import BackwardPass, CondensedProblem, FormName, ForwardPass
 from srtm._kalman.job import Job
 from srtm._kalman.lower import lower
 from srtm._kalman.outputs import Outputs
@@ -77,7 +77,7 @@ def estimate(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -> Jo
     shortcuts that might fail, and judge its own accuracy more strictly.
     """
     form, has_fallback = forms[0], len(forms) > 1
-    model = lower(job, _has_short_span(job, strategy))
+    model = lower(job, _scans_steps(job, strategy, form))
     may_collapse = has_fallback and not outputs.need_each_innovation
     problem, outcomes = condense(model, form, may_collapse, may_project=not outputs.have_gradient)
 
@@ -99,7 +99,11 @@ def estimate(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -> Jo
     return JobResult(xp.where(ok, log_likelihoods[0], -np.inf), ok, error, found)
 
 
-def _has_short_span(job: Job, strategy: Strategy) -> bool:
-    """Whether the steps of an interval are scanned too. On NumPy they never are."""
-    is_compiled = namespace(job.readings.y) is not np
-    return is_compiled and (strategy._traversals == ("scan",) or not is_on_cpu())
+def _scans_steps(job: Job, strategy: Strategy, form: FormName) -> bool:
+    """Whether the steps of an interval are scanned too, for a span that is logarithmic in `l`.
+
+    Squaring a transition that is far from normal costs digits, so the square-root form never does.
+    """
+    if namespace(job.readings.y) is np or form == "square-root":
+        return False
+    return strategy._traversals == ("scan",) or not is_on_cpu()

@@ -16,12 +16,14 @@ _FEW_MULTIPLIES = 10**5
 _BY_LIBRARY = 5e-12  # What compiling could save on each further one: BLAS does them either way.
 _MANY_COLUMNS = 40
 _FACTORED = 6  # The square-root form over the default, unless the state is large.
+_PRODUCTS_OF_A_SCAN = 35  # For each interval.
 _COMPILED = 0.1  # The time of a compiled call on a CPU, as a share of NumPy's.
 
 # The compilation and the memory are those of programs for an H100. The rest is calculated.
 ACCELERATOR_COMPILING_SECONDS = 5.0
 _LAUNCHES = 3e-3  # About 400 of them, and two transfers.
 _FETCHING = 1e-10  # Each byte of a result. Its fresh pages cost the same on either route.
+_ACCELERATED_MULTIPLY = 1e-12  # In float64, which most cards are slow at.
 _COPIES_OF_RESULTS, _MATRICES_OF_A_SCAN = 3, 12
 
 
@@ -45,7 +47,9 @@ class SlowSizes(NamedTuple):
         N, product = self.N, self.product_seconds(self.s)
         if traversal == "loop":
             return N * (25 * _CALL + 8 * product) * self.slowdown(1)
-        return (100 * _CALL * math.log2(N + 1) + 35 * N * product) * self.slowdown(3)
+        return (100 * _CALL * math.log2(N + 1) + _PRODUCTS_OF_A_SCAN * N * product) * self.slowdown(
+            3
+        )
 
     def slowdown(self, per_state: int) -> float:
         """What the square-root form adds. It orthogonalises row by row."""
@@ -92,20 +96,25 @@ def numpy_seconds(
 def seconds_saved_by_accelerator(
     job: Job, traversals: tuple[Traversal, ...], outputs: Outputs, forms: Forms, *, is_fetched: bool
 ) -> float:
-    """How much sooner than a CPU's it ends a compiled call. Its arithmetic counts as free."""
+    """How much sooner than a CPU's it ends a compiled call."""
+    products = _PRODUCTS_OF_A_SCAN * _slow_numbers(job) * job.system.n * _ACCELERATED_MULTIPLY
     fetching = _FETCHING * _bytes_at_each_step(job, outputs) * is_fetched
-    return _COMPILED * numpy_seconds(job, traversals, outputs, forms) - _LAUNCHES - fetching
+    on_cpu = _COMPILED * numpy_seconds(job, traversals, outputs, forms)
+    return on_cpu - (_LAUNCHES + products + fetching)
 
 
 def accelerator_bytes(job: Job, outputs: Outputs) -> int:
     """The memory that a scan needs there, with its results."""
-    (N, m), (_, l, rows) = job.readings.observed.shape, job.readings.weights.shape
-    n, columns = job.system.n, job.prior.belief.mean.shape[1]
-    size = n + rows - m
-    slow = N * (size + m) * (size + m + columns)
-    inside = _condensed(job) * l * n * (size + m)
-    work = _MATRICES_OF_A_SCAN * (slow + inside) * job.system.A.dtype.itemsize
+    (_, l, rows), n = job.readings.weights.shape, job.system.n
+    inside = _condensed(job) * l * n * (n + rows)
+    work = _MATRICES_OF_A_SCAN * (_slow_numbers(job) + inside) * job.system.A.dtype.itemsize
     return work + _COPIES_OF_RESULTS * _bytes_at_each_step(job, outputs)
+
+
+def _slow_numbers(job: Job) -> int:
+    """The entries of a typical matrix of the slow-rate problem, over all its intervals."""
+    outcomes = job.system.n + job.readings.weights.shape[2]
+    return len(job.readings.y) * outcomes * (outcomes + job.prior.belief.mean.shape[1])
 
 
 def _bytes_at_each_step(job: Job, outputs: Outputs) -> int:

@@ -120,7 +120,7 @@ def choose_route(
         return Choice(Route.NUMPY, job)
 
     device = data_device or default_device()
-    # An accelerator is slow over a loop, and takes minutes to compile the square-root form.
+    # An accelerator is slow over a loop, and the square-root form takes it 25 times the launches.
     if is_cpu(device) or "scan" not in traversals or forms[0] == "square-root":
         return Choice(Route.COMPILED, shared, host_device())
     outputs, stays = for_accelerator(job, outputs), data_device is not None

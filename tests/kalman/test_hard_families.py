@@ -1,5 +1,6 @@
 """Random hard models against 150-digit arithmetic. `survey.py` runs thousands more."""
 
+import numpy as np
 import pytest
 from hard_families import FAMILIES, errors_of, hard_problem
 from harness import ALL_FORMS, expected_precisely, run
@@ -12,12 +13,12 @@ pytestmark = pytest.mark.hard_models
 SHAPE = 2, 2, 2
 
 
-def assert_answered(route, strategy, problem):
+def assert_answered(route, strategy, problem, tolerance=1e-8):
     """An `AccuracyWarning` is an error in the tests, so this also shows that there is none."""
     result = run(strategy, problem, route=route)
     error = max(errors_of(result, expected_precisely(strategy, problem)).values())
     assert result.ok
-    assert error < 1e-8
+    assert error < tolerance
     assert result.rounding < 1e-6
 
 
@@ -41,3 +42,12 @@ def test_on_jax(route, family):
         assert_answered(
             route, srtm.ParallelIMS() if route == COMPILED else srtm.SequentialIMS(), problem
         )
+
+
+@pytest.mark.parametrize("route", [COMPILED])
+def test_long_intervals_of_a_transition_that_loses_digits_when_it_is_squared(route):
+    """An autoregression with three close roots, whose companion matrix is far from normal."""
+    A = np.vstack([-np.poly([0.99, 0.98, 0.97])[1:], np.eye(2, 3)])
+    problem = hard_problem("tiny-noise", 0, shape=(3, 1, 64))
+    problem = problem.with_model(A=A, C=np.eye(1, 3), Q=np.diag([1e-6, 0, 0]), R=np.eye(1))
+    assert_answered(route, srtm.ParallelIMS(), problem, 5e-10)
