@@ -13,12 +13,12 @@ pytestmark = pytest.mark.hard_models
 SHAPE = 2, 2, 2
 
 
-def assert_answered(route, strategy, problem, tolerance=1e-8):
+def assert_answered(route, strategy, problem):
     """An `AccuracyWarning` is an error in the tests, so this also shows that there is none."""
     result = run(strategy, problem, route=route)
     error = max(errors_of(result, expected_precisely(strategy, problem)).values())
     assert result.ok
-    assert error < tolerance
+    assert error < 1e-8
     assert result.rounding < 1e-6
 
 
@@ -44,10 +44,19 @@ def test_on_jax(route, family):
         )
 
 
-@pytest.mark.parametrize("route", [COMPILED])
-def test_long_intervals_of_a_transition_that_loses_digits_when_it_is_squared(route):
-    """An autoregression with three close roots, whose companion matrix is far from normal."""
-    A = np.vstack([-np.poly([0.99, 0.98, 0.97])[1:], np.eye(2, 3)])
-    problem = hard_problem("tiny-noise", 0, shape=(3, 1, 64))
-    problem = problem.with_model(A=A, C=np.eye(1, 3), Q=np.diag([1e-6, 0, 0]), R=np.eye(1))
-    assert_answered(route, srtm.ParallelIMS(), problem, 5e-10)
+@pytest.mark.thorough
+def test_a_transition_that_loses_digits_when_it_is_squared_is_within_a_digit_of_a_loop():
+    """The companion matrix of close roots is far from normal. One error is partly luck, so this
+    compares the geometric means of several.
+    """
+    base, ratios = hard_problem("tiny-noise", 0, shape=(3, 1, 128)), []
+    for first in np.linspace(0.99, 0.997, 8):
+        A = np.vstack([-np.poly([first, 0.98, 0.97])[1:], np.eye(2, 3)])
+        problem = base.with_model(A=A, C=np.eye(1, 3), Q=np.diag([1e-6, 0, 0]), R=np.eye(1))
+        right = expected_precisely(srtm.SequentialIMS(), problem)
+        by_scan, by_loop = (
+            max(errors_of(run(strategy, problem, route=route), right).values())
+            for strategy, route in [(srtm.ParallelIMS(), COMPILED), (srtm.SequentialIMS(), NUMPY)]
+        )
+        ratios.append(by_scan / by_loop)
+    assert np.exp(np.log(ratios).mean()) < 10
