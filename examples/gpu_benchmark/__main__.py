@@ -62,7 +62,8 @@ def cases() -> Iterator[Case]:
     yield from (Case(name, LONG[1]) for name in (JIT, FROM_HOST, "ParallelIMKF"))
     yield from (Case(PLAIN, N) for N in (16, 128, 6000))
     yield from (Case(PLAIN, HEADLINE, "float32"), Case("TreeScan", HEADLINE))
-    yield from (Case(PLAIN, N) for N in LONG)
+    if jax.default_backend() != "cpu":  # On two cores, JAX 0.10.2 hangs in these.
+        yield from (Case(PLAIN, N) for N in LONG)
 
 
 def measure(case: Case, y: Float[np.ndarray, "N m"], reference: Reference) -> Row:
