@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from srtm._backend.arrays import AnyArray, Tree, fetched, is_traced, to_jax
+from srtm._backend.arrays import AnyArray, Tree, all_to_host, is_traced, to_jax
 from srtm._backend.precision import user_has_x64
 from srtm._typing import CheckedAs
 
@@ -37,7 +37,7 @@ def as_floats(name: str, value: Any) -> Float[AnyArray, "..."]:
     That is float64, unless the user has x64 on and has chosen a narrower type.
     """
     if isinstance(value, jax.Array):
-        array = fetched(value)
+        array = all_to_host(value)
     else:
         refuse_units(name, value)
         if has_date_column(value):

@@ -7,6 +7,7 @@ no time is left are skipped. The exit status is 1 if srtm failed or gave a wrong
 
 import argparse
 import csv
+import itertools
 import os
 import statistics
 import sys
@@ -58,7 +59,7 @@ def cases() -> Iterator[Case]:
     for precision in TOLERANCE:
         yield from (Case(name, N, precision) for N in LONG for name in ("ParallelIMS", COPY))
     yield from (Case(name, N) for N in (HEADLINE, LONG[0]) for name in (FROM_HOST, UNFORCED))
-    yield from (Case(name, N) for N in (HEADLINE, LONG[0]) for name in list(SCANS)[:2])
+    yield from (Case(name, N) for N in (HEADLINE, LONG[0]) for name in SCANS if "Blocked" in name)
     yield from (Case(name, LONG[1]) for name in (JIT, FROM_HOST, "ParallelIMKF"))
     yield from (Case(PLAIN, N) for N in (16, 128, 6000))
     yield from (Case(PLAIN, HEADLINE, "float32"), Case("TreeScan", HEADLINE))
@@ -79,18 +80,26 @@ def measure(case: Case, y: Float[np.ndarray, "N m"], reference: Reference) -> Ro
         found = jax.block_until_ready(call())
         return time.perf_counter() - start, found
 
-    (first, found), times, errors = timed(), [], []
-    for steps, *right in reference.stretches(y, is_filtered="IMKF" in case.contender):
-        pairs = zip((np.asarray(array[steps]) for array in found), right, strict=True)
-        errors += [abs(got - want).max() / abs(want).max() for got, want in pairs]
+    (first, found), times = timed(), []
+    error = None if case.contender == COPY else largest_error(found, case, y, reference)
     del found
     while len(times) < MOST_CALLS and (len(times) < 2 or sum(times) < REPEAT_SECONDS):
         times.append(timed()[0])
-    if case.contender == COPY:
+    if error is None:
         return Row(first, statistics.median(times))
-    error = float(np.max(errors))
     verdict = "right" if error <= TOLERANCE[case.precision] else "WRONG"
     return Row(first, statistics.median(times), error, verdict)
+
+
+def largest_error(
+    moments: tuple[Any, Any], case: Case, y: Float[np.ndarray, "N m"], reference: Reference
+) -> float:
+    """That of some means and covariances, wherever the reference has them."""
+    errors = []
+    for steps, *right in reference.stretches(y, is_filtered="IMKF" in case.contender):
+        pairs = zip((np.asarray(array[steps]) for array in moments), right, strict=True)
+        errors += [abs(got - want).max() / abs(want).max() for got, want in pairs]
+    return float(np.max(errors))
 
 
 class Report:
@@ -119,14 +128,10 @@ class Report:
     def finish(self, planned: list[Case]) -> None:
         """Sum up and end the process, even in the middle of a compilation."""
         with self.lock:
-            times = {case: row.repeated for case, row in self.rows.items() if row.repeated}
-            for ours, theirs in ((a, b) for a in ("ParallelIMS", JIT) for b in (PLAIN, COPY)):
-                if (a := times.get(Case(ours, HEADLINE))) and (
-                    b := times.get(Case(theirs, HEADLINE))
-                ):
-                    print(
-                        f"At N = {HEADLINE:,}, {ours} takes {a / b:.2g} times as long as {theirs}."
-                    )
+            for ours, theirs in itertools.product(("ParallelIMS", JIT), (PLAIN, COPY)):
+                a, b = (self.rows.get(Case(n, HEADLINE), Row()).repeated for n in (ours, theirs))
+                if a and b:
+                    print(f"At N = {HEADLINE:,}, {ours} takes {a / b:.2g} × the time of {theirs}.")
             print(f"{len(self.rows)} of {len(planned)} rows are in {self.folder}.", flush=True)
             verdicts = {row.verdict for case, row in self.rows.items() if case.contender != PLAIN}
             os._exit(bool(verdicts & {"WRONG", "failed"}))

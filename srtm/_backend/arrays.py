@@ -73,12 +73,12 @@ def to_host(tree: Tree, up_to: float = _QUICKLY_FETCHED) -> Tree:
     return jax.tree.map(view, tree)
 
 
-def fetched(tree: Tree) -> Tree:
+def all_to_host(tree: Tree) -> Tree:
     """`to_host` for a call's arguments, which are checked and laid out there however large."""
     return to_host(tree, math.inf)
 
 
-def viewed(tree: Tree) -> Tree:
+def cpu_views(tree: Tree) -> Tree:
     """`to_host` for estimates on their way into a result, which stay on any accelerator."""
     return to_host(tree, -1)
 

@@ -48,7 +48,7 @@ def _is_float(dtype: np.dtype) -> bool:
     return dtype.kind == "f"
 
 
-def downloaded(tree: Tree) -> Tree:
+def to_host_at_once(tree: Tree) -> Tree:
     """The tree with NumPy arrays for those that one device holds. All are asked for at once."""
     leaves, structure = jax.tree.flatten(tree)
     found = jax.device_get({i: a for i, a in enumerate(leaves) if len(a.devices()) == 1})

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from srtm._backend.arrays import AnyArray, lengthened, namespace, pad, pick, sums_by, viewed
+from srtm._backend.arrays import AnyArray, cpu_views, lengthened, namespace, pad, pick, sums_by
 from srtm._data.schedule import Column, Schedule, Structure, repeating_schedule
 from srtm._kalman.diffuse.resolve import Estimate
 from srtm._kalman.job import Readings
@@ -139,12 +139,12 @@ class Placement:
 
     def values_of(self, on_grid: Shaped[AnyArray, "N m ..."]) -> list[AnyArray]:
         """Numbers on the grid, laid out like each source."""
-        rows = viewed(on_grid).reshape(-1, *on_grid.shape[2:])
+        rows = cpu_views(on_grid).reshape(-1, *on_grid.shape[2:])
         return [pick(rows, place) for place in self._by_source(self.schedule.place)]
 
     def estimates_of(self, samples: Estimate) -> list[Estimate]:
         """Distributions of each interval's samples, laid out like each source."""
-        mean, cov, *_ = viewed(samples.moments)
+        mean, cov, *_ = cpu_views(samples.moments)
         assert self.schedule.sample is not None
         tables = ((rows[:, 0], rows.shape[1]) for rows in self._by_source(self.schedule.sample))
         return [Estimate(pick(mean[:, :w], at), pick(cov[:, :w, :w], at)) for at, w in tables]
@@ -203,7 +203,7 @@ class RepeatingPlacement(Placement):
 
     def values_of(self, on_grid: Shaped[AnyArray, "N m ..."]) -> list[AnyArray]:
         if self.run > 1:
-            on_grid = viewed(on_grid).reshape(len(on_grid) * self.run, -1, *on_grid.shape[2:])
+            on_grid = cpu_views(on_grid).reshape(len(on_grid) * self.run, -1, *on_grid.shape[2:])
         return [first_rows(on_grid, len(self.sources[0].values))]
 
     def estimates_of(self, samples: Estimate) -> list[Estimate]:
@@ -220,7 +220,7 @@ class RepeatingPlacement(Placement):
 
 def first_rows(rows: AnyArray, count: int) -> AnyArray:
     """`rows[:count]`, with no copy and no compilation on a CPU."""
-    return rows if len(rows) == count else viewed(rows)[:count]
+    return rows if len(rows) == count else cpu_views(rows)[:count]
 
 
 def _look_up(parts: list[AnyArray], index: Int[np.ndarray, "..."], empty: float) -> AnyArray:

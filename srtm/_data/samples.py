@@ -17,7 +17,7 @@ from srtm._arrays import (
     common_dtype,
     require_time_order,
 )
-from srtm._backend.arrays import AnyArray, fetched, is_traced, namespace
+from srtm._backend.arrays import AnyArray, all_to_host, is_traced, namespace
 from srtm._checks import Verdict, describe
 from srtm._labels import Key, Labels, Span, columns_of, has_names, in_order, positions_in
 from srtm._typing import Count, Real
@@ -262,7 +262,7 @@ def _with_fields(**fields: Any) -> Samples:
 def check_samples(samples: Samples, verdict: Verdict) -> None:
     """Reject numbers that no samples can have."""
     numbers = samples.values, samples.variance, samples.flow, samples._weights
-    values, variance, flow, weights = fetched(numbers)
+    values, variance, flow, weights = all_to_host(numbers)
     verdict.measured("values", values)
     if variance is not None:
         xp = namespace(values, variance)
@@ -389,10 +389,10 @@ def _checked_flags(name: str, given: Numbers | None, values: AnyArray) -> AnyArr
 def _checked_weights(weights: Any, windows: Windows) -> AnyArray:
     """Check that each row has a weight for each of its steps, and join them end to end."""
     if isinstance(weights, AnyArray) and weights.ndim == 2:
-        lengths, flat = np.full(len(weights), weights.shape[1]), fetched(weights).ravel()
+        lengths, flat = np.full(len(weights), weights.shape[1]), all_to_host(weights).ravel()
     else:
         try:
-            rows = fetched(list(weights))
+            rows = all_to_host(list(weights))
             lengths = np.fromiter(map(len, rows), int)
         except TypeError:
             raise TypeError(

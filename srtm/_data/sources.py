@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from srtm._arrays import Numbers, cast
-from srtm._backend.arrays import fetched, is_traced, namespace
+from srtm._backend.arrays import all_to_host, is_traced, namespace
 from srtm._checks import Verdict
 from srtm._data.placement import Source
 from srtm._data.samples import (
@@ -50,7 +50,7 @@ def source_of(
         for channel, aggregation in zip(channels, aggregations, strict=True)
     )
     numbers = samples.values, samples._weights, samples.variance, samples.flow, samples._side
-    values, weights, variance, flow, side = cast(fetched(numbers), dtype)
+    values, weights, variance, flow, side = cast(all_to_host(numbers), dtype)
     side = side if side is None or is_traced(side) or side.any() else None
     return Source(columns, values, (weights,) * len(columns), variance, flow, side=side)
 

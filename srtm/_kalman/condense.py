@@ -149,14 +149,14 @@ def _integrate(
     H: Float[AnyArray, "*K l z n"],
 ) -> tuple[Float[AnyArray, "*K z n"], Float[AnyArray, "*K z z"], Float[AnyArray, "*K l z n"]]:
     """One walk back through an interval gives all the matrices of (7) to (11)."""
-    l, end, first = H.shape[-3], namespace(H).zeros_like(H[..., 0, :, :]), A[..., 0, :, :]
+    l, end = H.shape[-3], namespace(H).zeros_like(H[..., 0, :, :])
     # A step's noise reaches later steps through the next step's transition.
     onward = A if A.shape[-3] == 1 else namespace(A).roll(A, -1, axis=-3)
     steps = steps_of(onward, l), steps_of(H, l)
     gains = linear_recurrence(
         lambda A, gain: dot(gain, A), lambda H: H, end, *steps, scan=scan, reverse=True
     )
-    W, gains = dot(gains[0], first), gains.swapaxes(0, -3)
+    W, gains = dot(gains[0], A[..., 0, :, :]), gains.swapaxes(0, -3)
     if gains.shape[-2] <= _FEW_OUTCOMES:
         return W, symmetrise(dot(gains, Q, gains.mT).sum(-3)), gains
     # With the steps side by side, their terms are never stored.

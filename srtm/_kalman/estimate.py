@@ -102,7 +102,8 @@ def estimate(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -> Jo
 def _scans_steps(job: Job, strategy: Strategy, form: FormName) -> bool:
     """Whether the steps of an interval are scanned too, for a span that is logarithmic in `l`.
 
-    Squaring a transition that is far from normal costs digits, so the square-root form never does.
+    A scan squares `A`, which costs digits if its eigenvectors are nearly parallel, as a companion
+    matrix's may be. So the square-root form, which is the fallback, keeps the loop.
     """
     if namespace(job.readings.y) is np or form == "square-root":
         return False

@@ -62,6 +62,7 @@ def interior_means(
     inputs, is_varying = l * u.shape[2], max(len(A), len(B), A.shape[1], B.shape[1]) > 1
     if is_varying or inputs > min(_MOST_FLAT_INPUTS, len(u)):
         return apply(maps, statistic) + per_kind(response, A, B, u)[:, :, :nx]
+    # The response to unit impulses gives each step's state as a map of all the steps' inputs.
     impulses = xp.asarray(eye(inputs, A.dtype)).reshape(l, -1, inputs)
     effects, u = response(A[0], B[0], impulses)[None, :, :nx], u.reshape(N, inputs, c)
     if K > 1:

@@ -156,8 +156,10 @@ def lower(job: Job, scans_steps: bool) -> IntervalModel:
     known = noise_of(job), start, scale, _unchanged_intervals(job)
     step_scan = None
     if scans_steps and l > 1:
-        inputs = 0 if u is None else len(u) * l * n * columns
-        step_scan = scan_for_accelerator(max(map(len, (A, Q, H))) * l * H.shape[2] * n + inputs)
+        # The scan is sized by the entries of the noise gains, and of the response to the inputs.
+        gain_entries = max(map(len, (A, Q, H))) * l * H.shape[2] * n
+        response_entries = 0 if u is None else len(u) * l * n * columns
+        step_scan = scan_for_accelerator(gain_entries + response_entries)
     return IntervalModel(job, A, B, Q, H, held, u, y, *known, step_scan, *_regression(job))
 
 

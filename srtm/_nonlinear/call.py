@@ -58,13 +58,13 @@ def linear_call(
     draws: int = 0,
 ) -> tuple[Call, NoCorrections]:
     """A call that the engine can run, and what turns its results into those of the one given."""
-    holders = devices_off_host(y, u)
-    devices = required_devices(strategy, holders)
+    data_devices = devices_off_host(y, u)
+    devices = required_devices(strategy, data_devices)
     call = checked_call(
         inspection_of(model), y, u, steps, outputs, asked=asked, draws=draws, devices=devices
     )
     if call.is_exact:  # An iteration works on the host between its passes, and ends there.
-        return call._replace(data_device=sole(holders)), NoCorrections()
+        return call._replace(data_device=sole(data_devices)), NoCorrections()
     with np.errstate(all="ignore"):
         problem = problem_of(call, model._functions)
         if outputs.are_filtered:

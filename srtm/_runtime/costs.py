@@ -86,7 +86,7 @@ def numpy_seconds(
     sizes = SlowSizes(N, m, size, columns, is_factored)
     product = sizes.product_seconds
     passes = 1.5 if outputs.have_states or outputs.have_gradient else 1
-    inside = 10 * l * (_CALL + _condensed(job) * product(n))
+    inside = 10 * l * (_CALL + _intervals_condensed(job) * product(n))
     if outputs.expand_covariances:
         inside += 8 * N * l * product(n)
     others = 400 * _CALL + collapsing + passes * inside + 15 * N * product(size)
@@ -97,7 +97,7 @@ def seconds_saved_by_accelerator(
     job: Job, traversals: tuple[Traversal, ...], outputs: Outputs, forms: Forms, *, is_fetched: bool
 ) -> float:
     """How much sooner than a CPU's it ends a compiled call."""
-    products = _PRODUCTS_OF_A_SCAN * _slow_numbers(job) * job.system.n * _ACCELERATED_MULTIPLY
+    products = _PRODUCTS_OF_A_SCAN * _slow_rate_entries(job) * job.system.n * _ACCELERATED_MULTIPLY
     fetching = _FETCHING * _bytes_at_each_step(job, outputs) * is_fetched
     on_cpu = _COMPILED * numpy_seconds(job, traversals, outputs, forms)
     return on_cpu - (_LAUNCHES + products + fetching)
@@ -106,12 +106,12 @@ def seconds_saved_by_accelerator(
 def accelerator_bytes(job: Job, outputs: Outputs) -> int:
     """The memory that a scan needs there, with its results."""
     (_, l, rows), n = job.readings.weights.shape, job.system.n
-    inside = _condensed(job) * l * n * (n + rows)
-    work = _MATRICES_OF_A_SCAN * (_slow_numbers(job) + inside) * job.system.A.dtype.itemsize
+    inside = _intervals_condensed(job) * l * n * (n + rows)
+    work = _MATRICES_OF_A_SCAN * (_slow_rate_entries(job) + inside) * job.system.A.dtype.itemsize
     return work + _COPIES_OF_RESULTS * _bytes_at_each_step(job, outputs)
 
 
-def _slow_numbers(job: Job) -> int:
+def _slow_rate_entries(job: Job) -> int:
     """The entries of a typical matrix of the slow-rate problem, over all its intervals."""
     outcomes = job.system.n + job.readings.weights.shape[2]
     return len(job.readings.y) * outcomes * (outcomes + job.prior.belief.mean.shape[1])
@@ -126,7 +126,7 @@ def _bytes_at_each_step(job: Job, outputs: Outputs) -> int:
     return steps * numbers * (1 + outputs.are_filtered) * job.system.A.dtype.itemsize
 
 
-def _condensed(job: Job) -> int:
+def _intervals_condensed(job: Job) -> int:
     """How many intervals are condensed: one of each kind, or all if the model varies."""
     is_varying = any(a.ndim == 3 for a in (job.system.A, job.system.C, job.system.Q))
     return len(job.readings.y if is_varying else job.readings.weights)

@@ -37,6 +37,9 @@ def is_worth_deferring(job: Job, strategy: Strategy) -> bool:
     )
 
 
-def for_accelerator(job: Job, outputs: Outputs) -> Outputs:
-    """A scan has no steady state, without which NumPy is slow over a small state's covariances."""
+def outputs_on_accelerator(job: Job, outputs: Outputs) -> Outputs:
+    """The outputs, with a small state's covariances no longer deferred.
+
+    NumPy expands those quickly only in a steady state, which a scan does not detect.
+    """
     return outputs._replace(are_deferred=outputs.are_deferred and not is_small(job.system.nx))

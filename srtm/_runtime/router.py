@@ -30,7 +30,7 @@ from srtm._runtime.costs import (
     numpy_seconds,
     seconds_saved_by_accelerator,
 )
-from srtm._runtime.deferral import for_accelerator
+from srtm._runtime.deferral import outputs_on_accelerator
 from srtm._runtime.padding import padded
 from srtm._scans.built_in import devices_of_meshes
 from srtm._utilities.memory_limit import memory_limit
@@ -123,16 +123,17 @@ def choose_route(
     # An accelerator is slow over a loop, and the square-root form takes it 25 times the launches.
     if is_cpu(device) or "scan" not in traversals or forms[0] == "square-root":
         return Choice(Route.COMPILED, shared, host_device())
-    outputs, stays = for_accelerator(job, outputs), data_device is not None
+    outputs, stays = outputs_on_accelerator(job, outputs), data_device is not None
     saving = seconds_saved_by_accelerator(job, traversals, outputs, forms, is_fetched=not stays)
     lost = history[key, device] = (history.get((key, device)) or 0.0) + saving
-    # Data that lie there show that the user's next step is there too.
+    # If the data lie on the accelerator, any saving will do, since the results are wanted there.
     pays = saving > 0 and (stays or lost >= ACCELERATOR_COMPILING_SECONDS - limit)
-    fits = accelerator_bytes(shared, outputs) <= memory_limit([device])[0]
-    return Choice(Route.COMPILED, shared, device if pays and fits else host_device())
+    if pays and accelerator_bytes(shared, outputs) <= memory_limit([device])[0]:
+        return Choice(Route.COMPILED, shared, device)
+    return Choice(Route.COMPILED, shared, host_device())
 
 
-def required_devices(strategy: Strategy, holders: frozenset[Device]) -> frozenset[Device]:
+def required_devices(strategy: Strategy, data_devices: frozenset[Device]) -> frozenset[Device]:
     """The devices that a call must use, given those that hold its data; none if it has a choice.
 
     A traced call may turn out to be spread over all that there are.
@@ -140,8 +141,8 @@ def required_devices(strategy: Strategy, holders: frozenset[Device]) -> frozense
     if not runs_now():
         return frozenset() if is_on_cpu() else frozenset(default_device().client.devices())
     if strategy.runs_on_numpy:
-        return holders if len(holders) > 1 else frozenset()
-    return devices_of_meshes(strategy) or holders or frozenset([_device_for(strategy)])
+        return data_devices if len(data_devices) > 1 else frozenset()
+    return devices_of_meshes(strategy) or data_devices or frozenset([_device_for(strategy)])
 
 
 def _device_for(strategy: Strategy) -> Device:

@@ -18,14 +18,14 @@ from srtm._backend.devices import Device, default_device, is_cpu
 from srtm._backend.meshes import varying_like
 from srtm._backend.precision import full_precision, is_float32_by_default
 from srtm._backend.primitives.callback import redone_on_host
-from srtm._backend.transfers import Packed, downloaded
+from srtm._backend.transfers import Packed, to_host_at_once
 from srtm._checks import tolerated_error
 from srtm._kalman.error import is_accurate
 from srtm._kalman.estimate import JobResult, Strategy, estimate
 from srtm._kalman.forms import Forms
 from srtm._kalman.job import Job
 from srtm._kalman.outputs import GRADIENTS, LIKELIHOOD_ONLY, Outputs
-from srtm._runtime.deferral import for_accelerator
+from srtm._runtime.deferral import outputs_on_accelerator
 from srtm._runtime.router import Route, arrays_and_rest, choose_route, log_attempt
 
 Result = TypeVar("Result")
@@ -115,15 +115,18 @@ def _if_accurate(found: JobResult, job: Job, forms: Forms, tolerance: float) -> 
 def _on_accelerator(
     device: Device, job: Job, strategy: Strategy, outputs: Outputs, forms: Forms, *, stays: bool
 ) -> JobResult:
-    """`_through_jax` for a job on the host, with one transfer there and one wait."""
+    """`_through_jax` for a job on the host, with one transfer there and one wait.
+
+    The results are fetched, unless they are to stay on the device.
+    """
     # Arrays on the default device are left uncommitted, so that they can still go to a mesh.
     target = None if device == default_device() else device
     with jax.default_device(device):
         packed = jax.device_put(Packed.of(job, job.system.A.dtype), target)
-        found = _through_jax(packed, strategy, for_accelerator(job, outputs), forms)
+        found = _through_jax(packed, strategy, outputs_on_accelerator(job, outputs), forms)
     if not stays:
-        return downloaded(found)
-    downloaded((found.ok, found.error))  # JAX keeps these copies, for the checks that follow.
+        return to_host_at_once(found)
+    to_host_at_once((found.ok, found.error))  # JAX keeps these copies, for the checks that follow.
     return found
 
 

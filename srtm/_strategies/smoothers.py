@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from srtm._arrays import Integer, Numbers
-from srtm._backend.arrays import AnyArray, namespace, to_jax, viewed
+from srtm._backend.arrays import AnyArray, cpu_views, namespace, to_jax
 from srtm._backend.meshes import with_automatic_axes
 from srtm._backend.precision import in_double_precision
 from srtm._checks import positive_integer, typechecked
@@ -164,7 +164,7 @@ class Smoother(Strategy):
         )
         call = call._replace(job=with_drawn_noise(key, call.job, call.steps, draws))
         estimates = checked_run(call, self, outputs)
-        paths, ok = viewed((estimates.outputs["means"], estimates.ok))
+        paths, ok = cpu_views((estimates.outputs["means"], estimates.ok))
         paths = corrections.draws(paths[: call.steps], call.job).transpose(2, 0, 1)
         return to_jax(namespace(paths, ok).where(ok, paths, np.nan))
 

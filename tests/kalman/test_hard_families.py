@@ -46,8 +46,8 @@ def test_on_jax(route, family):
 
 @pytest.mark.thorough
 def test_a_transition_that_loses_digits_when_it_is_squared_is_within_a_digit_of_a_loop():
-    """The companion matrix of close roots is far from normal. One error is partly luck, so this
-    compares the geometric means of several.
+    """The companion matrix of close roots has nearly parallel eigenvectors. One error is partly
+    luck, so this compares the geometric means of several.
     """
     base, ratios = hard_problem("tiny-noise", 0, shape=(3, 1, 128)), []
     for first in np.linspace(0.99, 0.997, 8):
