@@ -7,7 +7,7 @@ from srtm._kalman.forms.types import Interval, SmootherElement
 from srtm._models.continuous import ContinuousTimeModel
 from srtm._models.cstr import CSTR
 from srtm._models.linear import DualRateLinearModel
-from srtm._models.noise import Poisson, StudentT
+from srtm._models.noise import LogNormal, Poisson, StudentT
 from srtm._models.nonlinear import NonlinearModel
 from srtm._models.parts.composition import compose
 from srtm._models.positive import Positive
@@ -54,6 +54,7 @@ __all__ = [
     "IdentificationWarning",
     "Interval",
     "Iterated",
+    "LogNormal",
     "News",
     "NonlinearModel",
     "ParallelIMKF",

@@ -11,6 +11,15 @@ number may be traced. Each part takes `name=`, which by default is its class in 
 """
 
 from srtm._models.parts.algebra import Part
-from srtm._models.parts.components import ARMA, Cycle, Level, Plant, Regression, Seasonal, Trend
+from srtm._models.parts.components import (
+    ARMA,
+    Cycle,
+    Known,
+    Level,
+    Plant,
+    Regression,
+    Seasonal,
+    Trend,
+)
 
-__all__ = ["ARMA", "Cycle", "Level", "Part", "Plant", "Regression", "Seasonal", "Trend"]
+__all__ = ["ARMA", "Cycle", "Known", "Level", "Part", "Plant", "Regression", "Seasonal", "Trend"]

@@ -104,6 +104,14 @@ def leaves_of_arguments(args: tuple, kwargs: dict[str, Any]) -> tuple[list[Any],
     return jax.tree.flatten((args, kwargs), is_leaf=is_by_channel if kwargs else None)
 
 
+def special_functions(xp: Any) -> Any:
+    """SciPy's, or JAX's version of them, to go with a `namespace`."""
+    import jax.scipy.special
+    import scipy.special  # Slow to import.
+
+    return scipy.special if xp is np else jax.scipy.special
+
+
 def stop_gradient(tree: Tree) -> Tree:
     """The tree, as a constant to any derivative."""
     return tree if is_on_host(tree) else lax.stop_gradient(tree)
@@ -184,12 +192,12 @@ def sums_by(
 
 
 def largest_by(
-    index: Int[AnyArray, " rows"], values: Float[AnyArray, " rows"], count: int
-) -> Float[AnyArray, " count"]:
+    index: Int[AnyArray, " rows"], values: Float[AnyArray, "rows ..."], count: int
+) -> Float[AnyArray, "count ..."]:
     """The largest of the values that have each index; `-inf` if there is none."""
     if namespace(values, index) is jnp:
         return jax.ops.segment_max(values, index, count)
-    largest = np.full(count, -np.inf, values.dtype)
+    largest = np.full((count, *values.shape[1:]), -np.inf, values.dtype)
     np.maximum.at(largest, index, values)
     return largest
 

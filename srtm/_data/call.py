@@ -141,6 +141,7 @@ def checked_call(
     if is_exact and not (keeps_regressors or draws or is_compiled or first_row is not None):
         coefficients = _coefficients_to_take_out(plant, system, sources, outputs)
     varies = plant.shape != "linear" or (bool(time_axes(plant)) and coefficients is None)
+    varies |= outputs.are_filtered and plant.has_heavy_tails  # Such a filter may add to `Q`.
     if draws:  # Their noise is laid out by interval, and a key must give the same on every route.
         dynamics, varies = Dynamics(system.n if sources else None), True
     placement = _placement_for(plant, dynamics, values, sources, steps, outputs, first_row, varies)
@@ -227,6 +228,7 @@ def _placement_for(
         dynamics,
         keeps_grid=keeps_grid,
         is_varying=keeps_grid or is_varying,
+        is_weighted=plant.shape == "positive",
         is_for_filter=is_for_filter,
     )
 
@@ -238,16 +240,20 @@ def placement_of(
     dynamics: Dynamics = Dynamics(),  # noqa: B008
     *,
     is_varying: bool = True,
+    is_weighted: bool = False,
     is_for_filter: bool = False,
     keeps_grid: bool = False,
 ) -> Placement:
-    """Some sources on the grid that `schedule_of` plans for them."""
+    """Some sources on the grid that `schedule_of` plans for them.
+
+    If it `is_weighted`, each value can have weights of its own, even where the sources bring none.
+    """
     schedule = schedule_of(
         tuple(source.columns for source in sources),
         steps,
         l,
         dynamics=dynamics,
-        is_weighted=any(source.is_weighted for source in sources),
+        is_weighted=is_weighted or any(source.is_weighted for source in sources),
         is_varying=is_varying,
         is_for_filter=is_for_filter,
         keeps_grid=keeps_grid,

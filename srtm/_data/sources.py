@@ -60,13 +60,12 @@ def is_impossible_count(y: Any) -> Any:
     return (y < 0) | (y != namespace(y).round(y))
 
 
-def is_impossible_total(y: Any, is_limit: Any, variance: Any) -> Any:
+def is_impossible_total(y: Any, is_limit: Any, has_added_noise: Any) -> Any:
     """Whether each value is one that no measured total of a positive quantity can have.
 
-    Noise may take a measurement below zero, but not a limit or an exact value. A zero is taken
-    for a value that was too small to measure.
+    Noise that is added may take a value to zero or below, but not a limit.
     """
-    return (y == 0) | ((y < 0) & (is_limit | (variance == 0)))
+    return (y <= 0) & (is_limit | ~has_added_noise)
 
 
 def as_reported(source: Source, samples: Samples, steps: int) -> Source:

@@ -16,9 +16,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from srtm._backend.arrays import AnyArray, Scalar, namespace, pick
-from srtm._backend.linalg import diagonal
+from srtm._backend.linalg import diagonal, dot
 from srtm._checks import require_memory
 from srtm._kalman import expand
+from srtm._kalman.autocovariances import Autocovariances, autocovariances_of
 from srtm._kalman.deferred import DeferredCovariances, deferred
 from srtm._kalman.diffuse.information import (
     LikelihoodTerms,
@@ -26,7 +27,7 @@ from srtm._kalman.diffuse.information import (
     is_known_to_be_identified,
 )
 from srtm._kalman.diffuse.prior import Prior
-from srtm._kalman.diffuse.resolve import Estimate, mean_given
+from srtm._kalman.diffuse.resolve import Estimate, effects_in, mean_given
 from srtm._kalman.diffuse.start import DiffuseStart
 from srtm._kalman.error import peak_variance
 from srtm._kalman.forms.equations import Equations
@@ -113,6 +114,23 @@ class Posterior:
         if any(self.system.diffuse):
             scale = expand.aggregate_variances_before_data(self.statistics)
         return self._resolve_samples(values, self.start.δ, scale)
+
+    @property
+    def unidentified_aggregates(self) -> Float[AnyArray, "samples w u"]:
+        """How far each entry of `aggregate` moves along each direction that the data leave open."""
+        values, δ = expand.aggregates(self.statistics), self.start.δ
+        scale = expand.aggregate_variances_before_data(self.statistics)
+        found = self.resolver.resolve(values, δ, np.arange(self.model.N)[:, None], scale)
+        assert δ is not None and found.unidentified is not None
+        # The resolver tells them from rounding, but gives each interval's a scale of its own.
+        moves = dot(effects_in(values.mean, δ), δ.unidentified)
+        is_real = (found.unidentified != 0).any(-1, keepdims=True)
+        return _end_to_end(namespace(moves).where(is_real, moves, 0))
+
+    @property
+    def autocovariances(self) -> Autocovariances:
+        """Those of the user's states, if each interval is one step."""
+        return autocovariances_of(self.statistics, self.start.δ)
 
     @property
     def initial(self) -> Estimate:

@@ -46,7 +46,15 @@ class Poisson(eqx.Module):
             raise ValueError(f'The link of Poisson must be "identity" or "log"; got {self.link!r}.')
 
 
-Law = StudentT | Poisson | None
+class LogNormal(eqx.Module):
+    """Noise in proportion to the value, for a `Positive` model.
+
+    A value's logarithm is normal about that of its aggregate, with the variance in `R`. So
+    `R=0.2**2` is an error of about 20%.
+    """
+
+
+Law = StudentT | Poisson | LogNormal | None
 Noise = Law | Mapping[int, Law] | Mapping[str, Law]
 Laws = tuple[Law, ...] | None
 
@@ -58,8 +66,8 @@ def parse_noise(noise: Any, ny: int, names: tuple[str, ...] | None) -> Laws:
     for law in laws.values():
         if not isinstance(law, Law):
             raise TypeError(
-                "noise must be a StudentT, a Poisson or None, or a dict of these by channel; "
-                f"got {describe(law)}."
+                "noise must be a StudentT, a Poisson, a LogNormal or None, or a dict of these by "
+                f"channel; got {describe(law)}."
             )
     is_normal = all(law is None for law in laws.values())
     return None if is_normal else tuple(laws.get(channel) for channel in range(ny))

@@ -6,12 +6,12 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from srtm._arrays import Numbers, as_floats
 from srtm._backend.arrays import AnyArray
 from srtm._labels import NO_LABELS, Labels, by_number
-from srtm._models.noise import Laws
+from srtm._models.noise import Laws, LogNormal, StudentT
 from srtm._windows import AGGREGATIONS, AggregationName, Windows
 
 
@@ -45,6 +45,22 @@ class Plant:
     def is_exact(self) -> bool:
         """Whether it is linear, with normal noise."""
         return self.shape == "linear" and self.laws is None
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        return any(isinstance(law, StudentT) for law in self.laws or ())
+
+    @property
+    def are_lognormal(self) -> Bool[np.ndarray, " ny"]:
+        return np.array([isinstance(law, LogNormal) for law in self.laws or [None] * self.ny])
+
+    def require_laws_to_suit(self) -> None:
+        """For a model in use. A linear one may hold any law, as it may yet be made `Positive`."""
+        if self.shape != "positive" and self.are_lognormal.any():
+            raise ValueError(
+                "LogNormal noise is for positive quantities. Use srtm.Positive(model), whose "
+                "states are logarithms."
+            )
 
     @property
     def nx(self) -> int:

@@ -16,7 +16,7 @@ from srtm._backend.factorisations import square_root
 from srtm._backend.linalg import dot, einsum, eye
 from srtm._backend.random import standard_normals
 from srtm._models.functions import Functions, functions_of, require_finite, rolled_out, values_along
-from srtm._models.noise import Law, Poisson, StudentT
+from srtm._models.noise import Law, LogNormal, Poisson, StudentT
 from srtm._models.plant import Plant
 from srtm._models.system import System
 from srtm._scans.loop import loop, recurrence
@@ -33,6 +33,7 @@ def simulate(
     u: Float[AnyArray, "... nu"] | None,
 ) -> tuple[Float[AnyArray, "T nx"], Float[AnyArray, "N ny"]]:
     """One path of the states, and its measurements."""
+    plant.require_laws_to_suit()
     shapes = [(system.n,), (intervals * plant.l, system.n), (intervals, plant.ny)]
     start_noise, process_noise, sensor_noise = standard_normals(key, shapes, system.A.dtype)
     if functions is None:
@@ -101,6 +102,8 @@ def _under_laws(
         elif isinstance(law, Poisson):
             rate = jnp.exp(total) if law.link == "log" else jnp.maximum(total, 0)
             total, error = 0 * total + jax.random.poisson(own, jnp.nan_to_num(rate)), 0
+        elif isinstance(law, LogNormal):
+            error = total * jnp.expm1(error)
         columns.append(total + error)
     return jnp.stack(columns, axis=1)
 

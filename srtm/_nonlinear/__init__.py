@@ -2,5 +2,5 @@
 
 `call.py` turns a call into one such job. For a smoother, `iteration.py` finds it by Gauss-Newton
 and expectation propagation; for a filter, `extended.py` does so in one pass. `corrections.py` then
-restores to the results what that job left out.
+restores to the results what that job left out. `positive/` has the same for `Positive` models.
 """

@@ -1,33 +1,45 @@
 """From any call to a linear Gaussian one: itself, or the one on which the iteration converges."""
 
+import dataclasses
 import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from srtm._arrays import Integer, Numbers, as_floats
-from srtm._backend.arrays import AnyArray, is_traced, namespace
+from srtm._backend.arrays import AnyArray, Scalar, is_traced, namespace, pad
 from srtm._backend.compiling import is_concrete
 from srtm._backend.devices import devices_off_host, sole
-from srtm._backend.linalg import is_correlated
 from srtm._checks import ConvergenceWarning, Verdict, callers_level
-from srtm._data.call import Call, Data, checked_call, placement_of
-from srtm._data.placement import Placement, Source
+from srtm._data.call import Call, Data, checked_call
 from srtm._data.samples import Samples
-from srtm._data.schedule import Column
 from srtm._data.sources import is_impossible_count, is_impossible_total
+from srtm._kalman.diffuse.prior import prior_of
 from srtm._kalman.estimate import Strategy
 from srtm._kalman.outputs import Outputs
 from srtm._models.base import Model, inspection_of
 from srtm._models.functions import functions_of, require_finite
+from srtm._models.scales import typical
 from srtm._nonlinear import sites as ep
+from srtm._nonlinear.bounds import require_two_sided
 from srtm._nonlinear.corrections import Corrections, NoCorrections
 from srtm._nonlinear.extended import extended_filter
-from srtm._nonlinear.iteration import Loop, State, iterated, linear_job, linearisation_of, misfit_of
-from srtm._nonlinear.linearisation import Problem, linearise_at, linearise_at_logs, logs_of_data
-from srtm._nonlinear.values import Layout, channels_of, entries_of, flat, layout_of, values_of
+from srtm._nonlinear.iteration import iterated, misfit_of
+from srtm._nonlinear.linearisation import Linearisation, linear_job, linearise_at
+from srtm._nonlinear.outliers import Reweighting, other_peak
+from srtm._nonlinear.positive import logarithms
+from srtm._nonlinear.positive.corrections import PositiveCorrections
+from srtm._nonlinear.positive.filtering import filtered_linearisation
+from srtm._nonlinear.problem import (
+    Jensen,
+    Problem,
+    layout_with_every_step,
+    on_single_steps,
+    place_of,
+)
+from srtm._nonlinear.state import Loop, State, linearisation_of
+from srtm._nonlinear.values import arrivals_of, channels_of, entries_of, layout_of, values_of
 from srtm._runtime.router import required_devices
-from srtm._windows import single_steps
 
 
 class Options(NamedTuple):
@@ -67,38 +79,53 @@ def linear_call(
         return call._replace(data_device=sole(data_devices)), NoCorrections()
     with np.errstate(all="ignore"):
         problem = problem_of(call, model._functions)
+        if is_concrete(problem, strategy):
+            require_two_sided(call, problem, strategy)
         if outputs.are_filtered:
             found = _in_one_pass(call, problem, strategy)
         else:
             found = _by_iterating(call, problem, strategy, options)
-        return call._replace(job=linear_job(problem, found.linear, found.sites)), found
+        return call._replace(job=linear_job(found.problem, found.linear, found.sites)), found
 
 
 def problem_of(call: Call, functions: Any) -> Problem:
     """That of a call that is not exact, with the `functions` of its model if it has any."""
     job, plant, sources = call.job, call.model.plant, call.placement.sources
+    plant.require_laws_to_suit()
     layout = layout_of(call.placement, job.readings)
     values = values_of(plant, job, layout, sources)
-    problem, u = Problem(job, layout, values, call.sensors(), call.steps), job.readings.u
+    entries, u = entries_of(sources, plant.ny, job.system.A.dtype), job.readings.u
+    problem = Problem(
+        job, layout, values, call.sensors(), call.steps, entries, Jensen.at_first(entries)
+    )
     if u is not None:
         problem = problem._replace(u=namespace(u).broadcast_to(u, (call.steps, u.shape[1])))
-    if plant.shape != "linear":
-        problem = problem._replace(entries=entries_of(sources, plant.ny, job.system.A.dtype))
     if functions is not None:
         problem = problem._replace(functions=functions_of(functions, job.system.m0, u))
-    return problem._replace(job=job._replace(valid=job.valid & _validity(call, problem)))
+    problem = problem._replace(job=job._replace(valid=job.valid & _validity(call, problem)))
+    return _with_prior_for_logs(problem) if problem.is_positive else problem
+
+
+def _with_prior_for_logs(problem: Problem) -> Problem:
+    """Whether a prior is wide depends on the values' noise, which here must be a relative one."""
+    values, job = problem.values, problem.job
+    noise = ep.variances_of(values, ep.sites_from(ep.first_guess(values)))
+    xp = namespace(noise, values.y)
+    relative = noise * xp.exp(xp.where(values.is_logged, 0, -2 * logarithms.log_sizes(values)))
+    noise = typical(pad(xp.where(values.observed, relative, 0), (0, 1))[:, None])[0]
+    sensors = [sensor._replace(noise=noise) for sensor in problem.sensors]
+    return problem._replace(job=job._replace(prior=prior_of(job.system, sensors)), sensors=sensors)
 
 
 def _validity(call: Call, problem: Problem) -> Any:
     """Refuse the values that their law, or a positive model, cannot have."""
-    values, verdict, (_, m) = problem.values, Verdict(), problem.layout.value.shape
-    y = values.y
+    values, verdict = problem.values, Verdict()
+    y = problem.layout.from_grid(problem.job.readings.y)
     is_count, is_limit = (np.False_ if a is None else a != 0 for a in (values.counts, values.side))
 
     def forbid(bad: Any, fault: str) -> None:
         if not is_traced(bad := bad & values.observed) and bad.any():
-            where = call.placement.locate(*divmod(int(problem.layout.place[bad.argmax()]), m))
-            raise ValueError(f"The value in {call.place_of(*where)} {fault}")
+            raise ValueError(f"The value in {place_of(call, problem, int(bad.argmax()))} {fault}")
         verdict.forbid(bad, fault)
 
     forbid(is_count & is_impossible_count(y), "is a count, so it must be whole, from 0 up.")
@@ -106,15 +133,13 @@ def _validity(call: Call, problem: Problem) -> Any:
     if values.df is not None:
         forbid(~(values.df >= 0), "has a StudentT whose df is not positive.")
         forbid((values.df > 0) & (values.noise == 0), "has a StudentT, so its R must be above 0.")
-    shares_noise = is_correlated(problem.job.system.R)[channels_of(call.placement.sources)]
     forbid(
-        values.has_site & (values.own < 0) & shares_noise,
+        values.has_site & values.shares_noise,
         "is a limit or has a noise that is not normal, so R must not correlate it with others.",
     )
     if problem.is_positive:
-        assert problem.entries is not None
         forbid(
-            is_impossible_total(y, is_limit, values.noise) & ~is_count,
+            is_impossible_total(y, is_limit, ~values.is_lognormal) & ~is_count,
             "is not above zero, which no positive quantity can total. If it was too small to "
             "measure, give the limit as its value, and mark it with Samples(below=).",
         )
@@ -125,18 +150,39 @@ def _validity(call: Call, problem: Problem) -> Any:
 
 def _in_one_pass(call: Call, problem: Problem, strategy: Strategy) -> Corrections:
     """The extended filter, with each site set once."""
-    linear = sites = None
-    if problem.is_positive:
-        linear = linearise_at_logs(problem, logs_of_data(problem, _stops(call)))
-    if problem.functions is not None or problem.values.has_sites:
-        sweep = extended_filter(problem, _single_steps(call), linear)
-        if problem.functions is not None:
-            m0, xp = problem.job.system.m0, namespace(sweep.filtered, problem.job.system.m0)
-            before = xp.concatenate([m0[None], sweep.filtered[:-1]])
-            linear = linearise_at(problem, before, sweep.predicted)
-        if sweep.site is not None and sweep.log_likelihood is not None:
-            sites = ep.sites_from(sweep.site, sweep.trust, sweep.log_likelihood.sum())
-    return Corrections(problem, call.placement.sources, strategy, linear, sites, np.True_, 1)
+    single, linear, sites = on_single_steps(call, problem), None, None
+    if _is_linear_in_logs(problem):
+        linear = logarithms.linearise_at_data(problem)
+    elif problem.is_positive:
+        arrivals = arrivals_of(call.placement.sources)
+        linear, single = filtered_linearisation(single, strategy, arrivals)
+        if problem.job.system.R.ndim == 2:  # Otherwise no windows overlap, and `R` has the noise.
+            problem = problem._replace(values=single.values)
+        problem = problem._replace(jensen=single.jensen)
+    if problem.functions is None and not problem.values.has_sites:
+        return _corrections(call, problem, strategy, linear, None)
+
+    sweep, system = extended_filter(single, linear), problem.job.system
+    if problem.functions is not None:
+        xp = namespace(sweep.filtered, system.m0)
+        before = xp.concatenate([system.m0[None], sweep.filtered[:-1]])
+        linear = linearise_at(problem, before, sweep.predicted)
+    if sweep.site is not None and sweep.log_likelihood is not None:
+        sites = ep.sites_from(sweep.site, sweep.trust, sweep.log_likelihood.sum())
+    if (added := sweep.added_noise) is not None and (is_traced(added) or added.any()):
+        system = dataclasses.replace(
+            system, Q=added + (system.Q if system.Q.ndim == 3 else system.Q[None])
+        )
+        problem = problem._replace(job=problem.job._replace(system=system))
+    return _corrections(call, problem, strategy, linear, sites)
+
+
+def _is_linear_in_logs(problem: Problem) -> bool:
+    """Whether it is a positive model whose every value reads the logarithm of a single step."""
+    entries, is_logged = problem.entries, problem.values.is_logged
+    if not problem.is_positive or is_traced(entries.weight, is_logged):
+        return False
+    return bool(is_logged.all() and (entries.sums(1.0 * (entries.weight > 0)) < 2).all())
 
 
 def _by_iterating(
@@ -144,7 +190,7 @@ def _by_iterating(
 ) -> Corrections:
     loop = loop_of(call, problem, strategy, options)
     state = iterated(loop)
-    if is_concrete(state) and (concern := _concern(problem, state, loop.tolerance, options)):
+    if is_concrete(state) and (concern := _concern(call, loop, state, options)):
         warnings.warn(concern, ConvergenceWarning, stacklevel=callers_level())
     return corrections_of(call, loop, state)
 
@@ -153,23 +199,40 @@ def loop_of(call: Call, problem: Problem, strategy: Strategy, options: Options) 
     """How to iterate on a call's problem."""
     is_double = problem.values.y.dtype == np.float64
     tolerance = options.tolerance or (1e-7 if is_double else 1e-3)
-    start = None if problem.entries is None else _first_path(options.start, problem)
-    single = _single_steps(call) if problem.functions and start is None else None
-    with_hessian = _with_every_step(call) if problem.is_positive else None
-    limits = tolerance, options.max_iterations
-    return Loop(problem, strategy, _stops(call), single, with_hessian, start, *limits)
+    start = (
+        _first_path(options.start, problem) if problem.functions or problem.is_positive else None
+    )
+    single = on_single_steps(call, problem) if problem.functions and start is None else None
+    is_curved = problem.is_positive and not _is_linear_in_logs(problem)
+    with_hessian = layout_with_every_step(call) if is_curved else None
+    return Loop(problem, strategy, single, with_hessian, start, tolerance, options.max_iterations)
 
 
 def corrections_of(call: Call, loop: Loop, state: State) -> Corrections:
     """Those for the linear job at which a loop stands."""
-    linear, converged = linearisation_of(loop.problem, state.point), state.change <= loop.tolerance
-    found = linear, state.sites, converged, state.iterations
-    return Corrections(loop.problem, call.placement.sources, loop.strategy, *found)
+    problem, converged = loop.problem.given(state.jensen), state.change <= loop.tolerance
+    found = linearisation_of(problem, state), state.sites, converged, state.iterations
+    return _corrections(call, problem, loop.strategy, *found)
 
 
-def _concern(problem: Problem, state: State, tolerance: float, options: Options) -> str | None:
+def _corrections(
+    call: Call,
+    problem: Problem,
+    strategy: Strategy,
+    linear: Linearisation | None,
+    sites: ep.Sites | None,
+    converged: Scalar = np.True_,
+    iterations: Scalar = 1,
+) -> Corrections:
+    if isinstance(linear, logarithms.LogLinearisation):
+        return PositiveCorrections(call, problem, strategy, linear, sites, converged, iterations)
+    return Corrections(call, problem, strategy, linear, sites, converged, iterations)
+
+
+def _concern(call: Call, loop: Loop, state: State, options: Options) -> str | None:
+    problem = loop.problem
     restart = "Give a better first path, with srtm.Iterated(smoother, start=)"
-    if not state.change <= tolerance:
+    if not state.change <= loop.tolerance:
         cure = f"{restart}, and check that the model is smooth and can meet any exact values."
         if state.iterations >= options.max_iterations:
             cure = "Raise max_iterations= or tolerance=, with srtm.Iterated(smoother, ...)."
@@ -177,6 +240,16 @@ def _concern(problem: Problem, state: State, tolerance: float, options: Options)
             f"The estimates did not converge: after {state.iterations} passes they still change "
             f"by {state.change:.0e} of their scale. {cure}"
         )
+    if state.sites is not None and problem.values.df is not None:
+        reweighting = Reweighting(problem, linearisation_of(problem, state), loop.strategy)
+        value = other_peak(reweighting, state.sites, channels_of(call.placement.sources))
+        if value is not None:
+            return (
+                "Some values conflict, so the posterior has two peaks, and the estimates and their "
+                "bands show only one. Discounting other values in place of the one in "
+                f"{place_of(call, problem, value)} would fit about as well, or better. Leave out "
+                "those that are wrong; or if the state did move, give it more process noise."
+            )
     if problem.functions is None or state.sites is not None:
         return None
     misfit, limit = misfit_of(problem, state)
@@ -202,27 +275,3 @@ def _first_path(start: AnyArray | None, problem: Problem) -> AnyArray | None:
     path = namespace(start).broadcast_to(start, (problem.steps, n)).astype(problem.values.y.dtype)
     require_finite("start", path, path)
     return path
-
-
-def _stops(call: Call) -> np.ndarray:
-    stops = [s.columns[0].arrival.repeat(len(s.columns)) for s in call.placement.sources]
-    return flat(stops).astype(call.job.system.A.dtype)
-
-
-def _single_steps(call: Call) -> Layout:
-    return _layout(call, placement_of(call.placement.sources, call.steps, 1, keeps_grid=True))
-
-
-def _with_every_step(call: Call) -> Layout:
-    system, ny = call.job.system, call.model.plant.ny
-    windows, ones = single_steps(np.arange(call.steps)), np.ones((call.steps, ny), system.A.dtype)
-    columns = tuple(Column(windows, channel, "last", channel) for channel in range(ny))
-    sources = *call.placement.sources, Source(columns, ones, (None,) * ny, ones)
-    placement = placement_of(
-        sources, call.steps, system.l, call.dynamics, keeps_grid=system.R.ndim == 3
-    )
-    return _layout(call, placement)
-
-
-def _layout(call: Call, placement: Placement) -> Layout:
-    return layout_of(placement, placement.readings(None, call.job.system.A.dtype))

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
-from srtm._backend.arrays import AnyArray, pad, pick, to_host
+from srtm._backend.arrays import AnyArray, pad, pick, stop_gradient, to_host
 from srtm._backend.compiling import on_cpu, quick_jit
 from srtm._backend.linalg import (
     diagonal,
@@ -28,45 +28,42 @@ from srtm._kalman.forms.types import Belief
 from srtm._models.functions import Functions
 from srtm._models.system import System
 from srtm._nonlinear import sites
-from srtm._nonlinear.linearisation import Linearisation, Path, Problem, drive_of
+from srtm._nonlinear.linearisation import drive_of
+from srtm._nonlinear.outliers import Runs
+from srtm._nonlinear.positive.logarithms import LogLinearisation
+from srtm._nonlinear.problem import Path, Problem
 from srtm._nonlinear.values import Layout, Values, Vector
 
 
 class ExtendedFilterPass(NamedTuple):
-    """The states before and after each step's data, and what each value was taken as."""
+    """The states before and after each step's data, and what each value was taken as.
+
+    Attributes:
+        added_noise: What each step adds to `Q`, where heavy tails led the filter to start over.
+    """
 
     predicted: Path
     filtered: Path
+    added_noise: Float[AnyArray, "T n n"] | None
     site: sites.Site | None
     trust: Vector | None
     log_likelihood: Vector | None
 
 
-def extended_filter(
-    problem: Problem, layout: Layout, linear: Linearisation | None
-) -> ExtendedFilterPass:
-    """Filter on a `layout` of single steps. A positive model brings its `linear`."""
-    job, values, system = problem.job, problem.values, problem.job.system
-    offsets = totals = known = None
+def extended_filter(problem: Problem, linear: LogLinearisation | None) -> ExtendedFilterPass:
+    """Filter a problem on single steps. A positive model brings its `linear`."""
+    job, system, layout = problem.job, problem.job.system, problem.layout
+    offsets, known = np.zeros(len(problem.values.y), system.A.dtype), None
     if linear is not None:
-        system, offsets, totals = (
-            dataclasses.replace(system, C=linear.C),
-            linear.d,
-            linear.totals,
-        )
+        layout, offsets = layout.with_weights(linear.weights(problem.entries)), linear.offsets
     if any(system.diffuse):  # Only the sites rest on this pass, and any wide prior serves them.
         is_diffuse = pad(np.array(system.diffuse), (0, system.n - system.nx), fill=False)
         wide = is_diffuse * job.prior.scale / epsilon(system.A) ** 0.6
         system = dataclasses.replace(system, P0=system.P0 + on_diagonal(wide))
         known = on_diagonal(job.prior.scale / epsilon(system.A) ** 0.3)
-    if system.R.ndim == 3:
-        system, values = (
-            dataclasses.replace(system, R=system.R[0]),
-            dataclasses.replace(values, own=values.noise),
-        )
     drive = problem.u if problem.functions else drive_of(problem)
     return to_host(
-        _filter(system, problem.functions, layout, values, drive, offsets, totals, known)
+        _filter(system, problem.functions, layout, problem.values, drive, offsets, known)
     )
 
 
@@ -78,16 +75,17 @@ def _filter(
     layout: Layout,
     values: Values,
     drive: Array | None,
-    offsets: Array | None,
-    totals: Array | None,
+    offsets: Array,
     known: Array | None,
 ) -> ExtendedFilterPass:
     plan, weights, n, dtype = layout.plan, layout.readings.weights[:, 0], system.n, system.A.dtype
     (T, m), size = layout.value.shape, n + weights.shape[1] - layout.value.shape[1]
-    on_grid = jax.tree.map(layout.to_grid, (values, totals))
+    on_grid = jax.tree.map(
+        lambda a: layout.to_grid(jnp.broadcast_to(a, offsets.shape)), (values, offsets)
+    )
 
-    def step(belief: tuple, item: tuple) -> tuple:
-        (mean, cov), (t, drive, d, (own, totals)) = belief, item
+    def step(state: tuple, item: tuple) -> tuple:
+        (mean, cov, runs, doubt), (t, drive, (own, offsets)) = state, item
         kind = t if plan.kind is None else plan.kind[t]
 
         def now(table: AnyArray) -> Array:
@@ -97,10 +95,12 @@ def _filter(
         A, C, Q = (a if a.ndim == 2 else a[t] for a in (system.A, system.C, system.Q))
         if functions is None:
             x = dot(A, mean[:n, None])[:, 0] + drive
-            readings = dot(C, x[:, None])[:, 0] + (0 if d is None else d)
+            readings = dot(C, x[:, None])[:, 0]
         else:
             x, A = functions.f(mean[:n], drive)
             readings, C = functions.h(x)
+        added = None if doubt is None else symmetrise(sandwich(A, doubt))
+        Q = Q if added is None else Q + added
 
         # The outcome is the step's measurement rows, its state, and its accumulators.
         def outcome(of_rows: Array, of_state: Array) -> Array:
@@ -112,35 +112,63 @@ def _filter(
             adds = (now(plan.held)[:, None] == np.arange(size - n)[None]).astype(dtype)
             adds = outcome(adds, jnp.zeros((n, size - n), dtype))
             W, ahead = jnp.concatenate([W, adds], 1), ahead + dot(adds, mean[n:, None])[:, 0]
-        noise = symmetrise(sandwich(H, Q))
+        noise, ahead = symmetrise(sandwich(H, Q)), ahead + pad(offsets, (0, size))
 
         targets, found = sites.targets_of(own, None), None
         if own.has_sites:
-            variance = diagonal(sandwich(W[:m], cov) + noise[:m, :m])
-            cavity = sites.on_sites_scale(own, ahead[:m], variance, totals)
+            joint = sandwich(W, cov) + noise
+            variance = diagonal(joint)[:m]
+            cavity = sites.proper_moments(own, ahead[:m], variance)
             is_diffuse_guess = (
                 None if known is None else variance > diagonal(sandwich(H[:m], known))
             )
             found = _site_given_prediction(own, *cavity, is_diffuse_guess)
-            targets = sites.linear_targets(
-                own, sites.targets_of(own, sites.sites_from(found[0])), totals
-            )
+            targets = sites.targets_of(own, sites.sites_from(found[0]))
+            if runs is not None:
+                runs, doubt = _doubt(runs, own, channel, own.y - ahead[:m], found[1], joint, C)
         R = jnp.where(sample[:, None] == sample[None], system.R[channel[:, None], channel[None]], 0)
         R = jnp.where(targets.variance[:, None] < 0, R, on_diagonal(targets.variance))
         # The step is a slow-rate interval in the state's error, whose mean before it is zero.
         offset, y = ahead[:, None], targets.y[:, None]
         interval = interval_of(W, noise, offset, R, y, own.observed)
         after = filter_step(Belief(jnp.zeros((size, 1), dtype), cov), interval).after
-        return (after.mean[:, 0], after.cov), (x, after.mean[:n, 0], found)
+        return (after.mean[:, 0], after.cov, runs, doubt), (x, after.mean[:n, 0], added, found)
 
-    empty = (0, size - n)
-    start = pad(system.m0, empty), pad(system.P0, empty, empty)
-    _, (predicted, filtered, found) = lax.scan(
-        step, start, (jnp.arange(T), drive, offsets, on_grid)
-    )
-    return ExtendedFilterPass(
-        predicted, filtered, *jax.tree.map(layout.from_grid, found or (None,) * 3)
-    )
+    empty, runs, doubt = (0, size - n), None, None
+    if values.df is not None:
+        runs, doubt = Runs(*jnp.zeros((3, len(system.R)), dtype)), jnp.zeros((n, n), dtype)
+    start = pad(system.m0, empty), pad(system.P0, empty, empty), runs, doubt
+    _, (*by_step, found) = lax.scan(step, start, (jnp.arange(T), drive, on_grid))
+    return ExtendedFilterPass(*by_step, *jax.tree.map(layout.from_grid, found or (None,) * 3))
+
+
+def _doubt(
+    runs: Runs,
+    values: Values,
+    channel: Int[Array, " m"],
+    errors: Vector,
+    trust: Vector,
+    joint: Float[AnyArray, "outcomes outcomes"],
+    C: Float[AnyArray, "rows n"],
+) -> tuple[Runs, Float[AnyArray, "n n"]]:
+    """The runs after a step, and what to add to its states' covariance if one shows them wrong.
+
+    That makes the error an ordinary one, and touches each state as far as the value bears on it.
+    `joint` is the predicted covariance of the values' aggregates and then the states.
+    """
+    m, n = len(errors), C.shape[1]
+    variance, cross, P = diagonal(joint)[:m], joint[:m, m : m + n], joint[m : m + n, m : m + n]
+
+    def squared_correlations(rows: Float[AnyArray, "k n"]) -> Float[Array, "m k"]:
+        product = variance[:, None] * diagonal(sandwich(rows, P))[None]
+        return jnp.minimum(dot(cross, rows.T) ** 2 / jnp.where(product > 0, product, np.inf), 1)
+
+    relevance = squared_correlations(C[: len(runs.cost)])
+    runs, is_lost = runs.after(values, channel, errors, variance, trust, relevance)
+    growth = jnp.where(is_lost, errors**2 / jnp.where(variance > 0, variance, np.inf), 0)
+    growth = (growth[:, None] * squared_correlations(jnp.eye(n, dtype=P.dtype))).max(0)
+    factors = stop_gradient(growth) ** 0.5
+    return runs, P * factors[:, None] * factors[None]
 
 
 def _site_given_prediction(

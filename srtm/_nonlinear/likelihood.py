@@ -6,7 +6,6 @@ import functools
 import numpy as np
 
 from srtm._backend.arrays import sums_by, to_host
-from srtm._backend.linalg import diagonal
 from srtm._data.call import Call
 from srtm._kalman.estimate import Strategy
 from srtm._kalman.job import Readings
@@ -14,7 +13,9 @@ from srtm._kalman.outputs import LIKELIHOOD_ONLY, Outputs
 from srtm._models.system import System
 from srtm._nonlinear import sites as ep
 from srtm._nonlinear.call import Options, corrections_of, loop_of, problem_of
-from srtm._nonlinear.iteration import Loop, State, iterated, linear_job, refined, resumed
+from srtm._nonlinear.iteration import iterated, refined, resumed
+from srtm._nonlinear.linearisation import linear_job, with_offsets
+from srtm._nonlinear.state import Loop, State, linearisation_of
 from srtm._nonlinear.tilted import tilted
 from srtm._nonlinear.values import channels_of
 from srtm._runtime.run import run
@@ -34,7 +35,11 @@ class IteratedLikelihood:
         self, call: Call, strategy: Strategy, nearby: "IteratedLikelihood | None" = None
     ) -> None:
         self.call, self._loop = call, _loop_of(call, strategy)
-        self._start = None if nearby is None else nearby._state
+        # With no noise, a positive model may be linear in its logarithms, and have no path.
+        is_alike = nearby and (nearby._loop.with_hessian is None) == (
+            self._loop.with_hessian is None
+        )
+        self._start = nearby._state if nearby and is_alike else None
         self._passes = None if nearby is None else nearby._passes_for_a_derivative
 
     @functools.cached_property
@@ -48,21 +53,23 @@ class IteratedLikelihood:
 
         A Student's t may call for a negative precision, which no site is given.
         """
-        problem = self._loop.problem
-        return problem.entries is None and problem.values.df is None
+        loop, is_weighted = self._loop, any(w is not None for w in self.call.model.plant.weights)
+        is_linear = loop.with_hessian is None and not (loop.problem.is_positive and is_weighted)
+        return is_linear and loop.problem.values.df is None
 
     def gradient(self) -> tuple[System, Readings]:
         """That of the linear job with its sites held, and of the limits' own laws in `R`."""
         problem, sites = self._loop.problem, self._state.sites
-        layout, values, job = problem.layout, problem.values, linear_job(problem, None, sites)
+        values, linear = problem.values, linearisation_of(problem, self._state)
+        job = linear_job(problem, linear, sites)
         outputs = Outputs.of("gradient", *(() if values.side is None else ("aggregate",)))
         found = to_host(run(job, self._loop.strategy, outputs).outputs)
         system, readings = found["gradient"]
         if values.side is None or sites is None:
             return system, readings
-        mean, cov = found["aggregate"].mean, found["aggregate"].cov
-        moments = layout.of_samples(mean), layout.of_samples(diagonal(cov))
-        cavity = ep.cavity_of(values, sites.used, *ep.on_sites_scale(values, *moments, None))
+        mean, variance = problem.layout.moments_in(found["aggregate"])
+        moments = ep.proper_moments(values, with_offsets(linear, mean), variance)
+        cavity = ep.cavity_of(values, sites.used, *moments)
         step = _DIFFERENCE * values.noise
         changed = (dataclasses.replace(values, noise=values.noise + s) for s in (step, -step))
         with np.errstate(all="ignore"):
@@ -78,6 +85,7 @@ class IteratedLikelihood:
         So differences of it are smooth, as those of two iterations that stop at will are not.
         """
         loop = _loop_of(call, self._loop.strategy)
+        loop = loop._replace(with_hessian=self._loop.with_hessian)
         with np.errstate(all="ignore"):
             return self._value(loop, refined(loop, self._state, self._passes_for_a_derivative))
 
@@ -102,7 +110,7 @@ class IteratedLikelihood:
 
     def _value(self, loop: Loop, state: State) -> float:
         found = corrections_of(self.call, loop, state)
-        job = linear_job(loop.problem, found.linear, found.sites)
+        job = found.for_likelihood(linear_job(loop.problem, found.linear, found.sites))
         return float(found.log_likelihood(run(job, loop.strategy, LIKELIHOOD_ONLY).log_likelihood))
 
 

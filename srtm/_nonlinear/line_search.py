@@ -15,8 +15,9 @@ from srtm._backend.arrays import AnyArray, Scalar, namespace
 from srtm._backend.fixed_points import while_loop
 from srtm._backend.linalg import dot, epsilon
 from srtm._kalman.lower import noise_of
-from srtm._nonlinear.linearisation import ByChannel, Path, Problem, apply, next_states, readings_at
-from srtm._nonlinear.values import Vector
+from srtm._nonlinear.linearisation import aggregates_at, next_states
+from srtm._nonlinear.problem import ByChannel, Path, Problem, apply
+from srtm._nonlinear.values import Targets, Vector
 
 _ARMIJO, _SHORTEST, _OVERSHOOT = 0.1, 2.0**-20, 1.3
 
@@ -34,13 +35,6 @@ class Point(NamedTuple):
 
     path: Float[AnyArray, "states n"]
     multipliers: Stacked
-
-
-class Targets(NamedTuple):
-    """What each value's aggregate, or its logarithm, is measured as; and its `own` variance."""
-
-    y: Vector
-    variance: Vector
 
 
 class FullStep(NamedTuple):
@@ -103,10 +97,8 @@ def line_search(
 
 def _residuals(problem: Problem, targets: Targets, path: Float[AnyArray, "states n"]) -> Stacked:
     system, values = problem.job.system, problem.values
-    fit = problem.totals(readings_at(problem, path[1:]))
+    fit = aggregates_at(problem, path[1:])
     xp = namespace(fit, values.observed, system.m0)
-    if values.has_logs:
-        fit = xp.where(values.is_logged, xp.log(xp.where(values.is_logged, fit, 1)), fit)
     return Stacked(
         xp.where(np.array(system.diffuse), 0, path[0] - system.m0),
         path[1:] - next_states(problem, path[:-1]),

@@ -1,4 +1,4 @@
-"""A problem, and the linear Gaussian job that matches it near a path."""
+"""The linear Gaussian job that matches a problem near a path."""
 
 import dataclasses
 from typing import NamedTuple
@@ -6,64 +6,32 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from srtm._backend.arrays import AnyArray, largest_by, namespace, pick, stop_gradient, sums_by
-from srtm._backend.linalg import dot, eye
+from srtm._backend.arrays import AnyArray, pad
+from srtm._backend.linalg import eye
 from srtm._kalman.diffuse.prior import prior_of
 from srtm._kalman.job import Job
-from srtm._models.functions import Functions, along, require_finite, values_along
-from srtm._models.scales import Sensor
-from srtm._nonlinear.values import Entries, Layout, Values, Vector
-
-Path = Float[AnyArray, "T n"]
-ByChannel = Float[AnyArray, "T ny"]
-
-
-class Problem(NamedTuple):
-    """A job whose model is not linear, or whose noise is not normal.
-
-    Attributes:
-        job: With the model's own matrices, which are zeros where it has `functions`.
-        entries: `None` if the model is linear. With no functions either, it is `Positive`.
-        u: The inputs of each step.
-    """
-
-    job: Job
-    layout: Layout
-    values: Values
-    sensors: list[Sensor]
-    steps: int
-    entries: Entries | None = None
-    functions: Functions | None = None
-    u: Float[AnyArray, "T nu"] | None = None
-
-    @property
-    def is_positive(self) -> bool:
-        return self.entries is not None and self.functions is None
-
-    def totals(self, readings: Float[AnyArray, "T ny ..."]) -> AnyArray:
-        assert self.entries is not None
-        return self.entries.totals(readings, len(self.values.y))
+from srtm._models.functions import along, require_finite, values_along
+from srtm._nonlinear.positive.logarithms import (
+    LogLinearisation,
+    aggregates_at_logs,
+    linearise_at_logs,
+)
+from srtm._nonlinear.problem import ByChannel, Path, Problem, apply
+from srtm._nonlinear.sites import Sites, targets_of
+from srtm._nonlinear.values import Layout, Vector
 
 
-class Linearisation(NamedTuple):
-    """`x = A x + b` and the channels `C x + d`, near some states.
+class PlantLinearisation(NamedTuple):
+    """`x = A x + b` and the channels `C x + d`. The `offsets` are each value's aggregate of `d`."""
 
-    Attributes:
-        readings: The channels there.
-        totals: Each value's aggregate of them.
-    """
-
-    A: Float[AnyArray, "*time n n"]
+    A: Float[AnyArray, "T n n"]
     b: Path
     C: Float[AnyArray, "T ny n"]
     d: ByChannel
-    readings: ByChannel
-    totals: Vector
+    offsets: Vector
 
 
-def apply(matrix: Float[AnyArray, "*time m n"], rows: Float[AnyArray, "T n"]) -> AnyArray:
-    """One matrix, or one for each row, times each row."""
-    return dot(rows, matrix.T) if matrix.ndim == 2 else (matrix * rows[:, None]).sum(-1)
+Linearisation = PlantLinearisation | LogLinearisation
 
 
 def next_states(problem: Problem, states: Path) -> Path:
@@ -73,11 +41,11 @@ def next_states(problem: Problem, states: Path) -> Path:
     return apply(problem.job.system.A, states) + drive_of(problem)
 
 
-def readings_at(problem: Problem, states: Path) -> ByChannel:
-    """`h` at each step."""
+def aggregates_at(problem: Problem, states: Path) -> Vector:
+    """What each value of a nonlinear model would be measured as, with no noise."""
     if problem.functions is not None:
-        return values_along(problem.functions.h, states)
-    return namespace(states, problem.job.system.C).exp(apply(problem.job.system.C, states))
+        return problem.entries.totals(values_along(problem.functions.h, states))
+    return aggregates_at_logs(problem, problem.entries.at(apply(problem.job.system.C, states)))
 
 
 def drive_of(problem: Problem) -> Path:
@@ -91,44 +59,21 @@ def drive_of(problem: Problem) -> Path:
 def linearise_at(problem: Problem, before: Path, at: Path) -> Linearisation:
     """With `f` taken at the states `before` each step, and `h` at the step's own."""
     if problem.functions is None:
-        return linearise_at_logs(problem, apply(problem.job.system.C, at))
+        return linearise_at_logs(problem, problem.entries.at(apply(problem.job.system.C, at)))
     after, A = along(problem.functions.f, before, problem.u)
     readings, C = along(problem.functions.h, at)
     for name, value, jacobian, states in [("f", after, A, before), ("h", readings, C, at)]:
         require_finite(name, value, states)
         require_finite(f"The Jacobian of {name}", jacobian, states)
     b, d = after - apply(A, before), readings - apply(C, at)
-    return Linearisation(A, b, C, d, readings, problem.totals(readings))
+    return PlantLinearisation(A, b, C, d, problem.entries.totals(d))
 
 
-def linearise_at_logs(problem: Problem, logs: ByChannel) -> Linearisation:
-    """That of a positive model, where `C x` has these values."""
-    system, readings = problem.job.system, namespace(logs).exp(logs)
-    C = readings[..., None] * (system.C if system.C.ndim == 3 else system.C[None])
-    d = readings * (1 - logs)
-    return Linearisation(system.A, drive_of(problem), C, d, readings, problem.totals(readings))
-
-
-def logs_of_data(problem: Problem, stop: Vector) -> ByChannel:
-    """For a positive model: at each step, the level of the first window over it to `stop`."""
-    values, entries, ny = problem.values, problem.entries, problem.job.system.C.shape[-2]
-    assert entries is not None
-    xp, count = namespace(values.y, values.noise, entries.weight), problem.steps * ny
-    size = xp.maximum(values.y, xp.sqrt(values.noise) / 2)
-    if values.side is not None:
-        size = xp.where(values.side > 0, size / 2, size)
-    if values.counts is not None:
-        size = xp.where(values.counts > 0, values.y + 0.5, size)
-    width = problem.totals(np.ones((problem.steps, ny), size.dtype))
-    level = xp.log(size / xp.where(width > 0, width, 1))
-
-    urgency = pick(xp.where(values.observed & (width > 0), -stop, -np.inf), entries.value)
-    is_first = urgency == pick(largest_by(entries.reading, urgency, count), entries.reading)
-    share = (is_first & (urgency > -np.inf)).astype(size.dtype)
-    terms = xp.where(share > 0, pick(level, entries.value), 0)
-    total, shares = (sums_by(entries.reading, a, count).reshape(-1, ny) for a in (terms, share))
-    usual = total.sum(0, keepdims=True) / xp.maximum(shares.sum(0, keepdims=True), 1)
-    return xp.where(shares > 0, total / xp.maximum(shares, 1), usual)
+def linear_job(problem: Problem, linear: Linearisation | None, sites: Sites | None) -> Job:
+    """The job that stands for the problem."""
+    y, variance = targets_of(problem.values, sites)
+    has_own = sites is not None or problem.is_positive
+    return job_at(problem, problem.layout, linear, y, variance if has_own else None)
 
 
 def job_at(
@@ -141,12 +86,16 @@ def job_at(
 ) -> Job:
     """The linear job in which the aggregates are measured as `y`.
 
-    A `layout` may have more values than the problem. Those come last, with their offsets off.
+    A positive model's `layout` may have further values, of `C x` at one step each, which come last.
     """
-    job, readings = problem.job, layout.readings
+    job = problem.job
     if linear is not None:
-        offsets = problem.totals(linear.d)
-        y = y - namespace(offsets).concatenate([offsets, np.zeros(len(y) - len(offsets), y.dtype)])
+        further = 0, len(y) - len(linear.offsets)
+        y = y - pad(linear.offsets, further)
+        if isinstance(linear, LogLinearisation):
+            layout = layout.with_weights(pad(linear.weights(problem.entries), further, fill=1))
+    readings = layout.readings._replace(u=job.readings.u)
+    if isinstance(linear, PlantLinearisation):
         B = eye(job.system.n, y.dtype)
         system = dataclasses.replace(job.system, A=linear.A, B=B, C=linear.C)
         job = job._replace(system=system, prior=prior_of(system, problem.sensors))
@@ -159,13 +108,6 @@ def job_at(
     return job._replace(plan=layout.plan, readings=readings)
 
 
-def curvature_of(problem: Problem, linear: Linearisation, gradient: Vector) -> ByChannel:
-    """The precision on each `C x` of a positive model that Gauss-Newton lacks, where positive.
-
-    `gradient` are those of the log-likelihood in the values.
-    """
-    assert problem.entries is not None
-    value, reading, weight = problem.entries
-    weighted = sums_by(reading, pick(gradient, value) * weight, linear.readings.size)
-    precision = weighted.reshape(linear.readings.shape) * linear.readings
-    return stop_gradient(namespace(precision).maximum(precision, 0))
+def with_offsets(linear: Linearisation | None, aggregates: Vector) -> Vector:
+    """From the linear job's aggregates to what the values measure."""
+    return aggregates if linear is None else aggregates + linear.offsets

@@ -11,9 +11,8 @@ import numpy as np
 
 from srtm._backend.arrays import Scalar, namespace, stop_gradient
 from srtm._backend.linalg import epsilon
-from srtm._nonlinear.line_search import Targets
 from srtm._nonlinear.tilted import tilted
-from srtm._nonlinear.values import Values, Vector
+from srtm._nonlinear.values import Targets, Values, Vector
 
 _WEAKEST = 1e-6  # Of the precision that the other values give. Negative sites break the loop.
 _LEAST_STEP = 0.05
@@ -58,7 +57,8 @@ def first_guess(values: Values) -> Site:
     xp, y, noise = namespace(values.y, values.noise, values.has_site), values.y, values.noise
     mean, variance = y, noise
     if values.side is not None:
-        mean = xp.where(values.is_logged, xp.log(abs(y) + (y == 0)) - values.side, y)
+        logs = xp.where(values.is_lognormal, y, xp.log(abs(y) + (y == 0)))
+        mean = xp.where(values.is_logged, logs - values.side, y)
         wide = xp.where(values.is_logged, 1, noise + y**2 + y.var())
         variance = xp.where(values.side != 0, wide, variance)
     if values.counts is not None:
@@ -78,34 +78,18 @@ def targets_of(values: Values, sites: Sites | None) -> Targets:
     )
 
 
-def scale_of(values: Values, totals: Vector | None) -> Vector | float:
-    """How much an aggregate near its `totals` moves for each unit of what its site is on."""
-    if totals is None or not values.has_logs:
-        return 1.0
-    return namespace(totals, values.is_logged).where(values.is_logged, totals, 1)
+def variances_of(values: Values, sites: Sites | None) -> Vector:
+    """That of each value's noise in the linear job."""
+    own = targets_of(values, sites).variance
+    return namespace(own, values.noise).where(own < 0, values.noise, own)
 
 
-def linear_targets(values: Values, targets: Targets, totals: Vector | None) -> Targets:
-    """Those on the aggregates themselves. A logarithm is taken as linear near its `totals`."""
-    if not values.has_logs:
-        return targets
-    scale = scale_of(values, totals)
-    xp = namespace(scale, *targets)
-    y = xp.where(values.is_logged, scale * (1 + targets.y - xp.log(scale)), targets.y)
-    return Targets(y, targets.variance * scale**2)
-
-
-def on_sites_scale(
-    values: Values, mean: Vector, variance: Vector, totals: Vector | None
-) -> tuple[Vector, Vector]:
-    """Likewise, from the moments of the aggregates to those of what the sites are on."""
-    xp, scale = namespace(mean, variance, values.has_site), scale_of(values, totals)
-    if values.has_logs:
-        mean = xp.where(values.is_logged, xp.log(scale) + mean / scale - 1, mean)
-    is_known = values.has_site & (variance > 0)
+def proper_moments(values: Values, mean: Vector, variance: Vector) -> tuple[Vector, Vector]:
+    """The aggregates' moments, with no variance of zero, and ones for the values with no site."""
+    xp = namespace(mean, variance, values.has_site)
     least = (epsilon(mean) * mean) ** 2 + np.finfo(mean.dtype).tiny ** 0.25
-    variance = xp.where(is_known, variance / scale**2, xp.where(values.has_site, least, 1))
-    return xp.where(values.has_site, mean, 1), variance
+    variance = xp.where(variance > 0, variance, least)
+    return xp.where(values.has_site, mean, 1), xp.where(values.has_site, variance, 1)
 
 
 def match_moments(values: Values, mean: Vector, variance: Vector) -> tuple[Site, Vector, Vector]:
@@ -141,6 +125,7 @@ def cavity_of(values: Values, site: Site, mean: Vector, variance: Vector) -> tup
 def review(values: Values, sites: Sites, mean: Vector, variance: Vector) -> Sites:
     """Compare the sites with the posterior moments that they gave."""
     xp, used = namespace(mean, variance, *sites.used, values.y), sites.used
+    mean, variance = proper_moments(values, mean, variance)
     cavity = cavity_of(values, used, mean, variance)
     others = 1 / cavity[1]
     proposed, trust, log_density = match_moments(values, *cavity)

@@ -1,25 +1,28 @@
 """The moments of a normal belief about an aggregate, once one value's true law has tilted it."""
 
+import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from srtm._backend.arrays import AnyArray, namespace, stop_gradient
+from srtm._backend.arrays import AnyArray, namespace, special_functions, stop_gradient
 from srtm._backend.control import repeat
 from srtm._backend.linalg import epsilon
-from srtm._nonlinear.values import Values, Vector
+from srtm._nonlinear.values import Mask, Values, Vector
 
 Nodes = Float[AnyArray, "values _"]
 
 _SCALES, _NODES = 96, 24
-_SHIFTS, _SHIFTED = 7, 0.75  # A blur's pieces, and the share of its variance between them.
+_SHIFTS, _SHIFTED = 11, 0.87  # A blur's pieces, and the share of its variance between them.
 _NEGLIGIBLE = 25  # A fall in log-density.
 _HALVINGS, _NARROW = 50, 1e-5  # The host stops at this share of the density's width.
 _FAR, _TERMS = 4, 24  # Where a continued fraction takes over a normal tail, and its length.
+_REACH = 8  # Standard deviations, for quadrature about a known posterior.
 _MANY = 30  # The count from which Stirling's series serves.
 _LOG_ROOT_TAU = math.log(2 * math.pi) / 2
 
@@ -38,23 +41,65 @@ class Tilted(NamedTuple):
 def tilted(values: Values, mean: Vector, variance: Vector) -> Tilted:
     """Those of each value. Where it has no site they mean nothing, but are finite."""
     xp = namespace(mean, variance, *jax.tree.leaves(values))
-    found = None
-    if values.df is not None or values.side is not None:
-        found = _by_scales(xp, values, mean, variance)
-    if values.counts is None:
-        assert found is not None
-        return found
-    is_count = (values.counts > 0) & values.has_site
-    y, is_log = xp.where(is_count, values.y, 1), (values.counts == 2) | values.is_logged
-    counted = _of_counts(xp, y, is_log, xp.where(is_count, mean, 0), variance)
-    return jax.tree.map(lambda a, b: xp.where(is_count, a, b), counted, found or counted)
+    ones = xp.ones_like(mean)
+    found, has_law = Tilted(0 * ones, ones, ones, ones), values.has_site
+
+    def with_law(chosen: Mask, law: Callable[..., Tilted]) -> Tilted:
+        """NumPy works out only the values that have the law. JAX cannot pick them."""
+        if xp is not np:
+            own = law(xp, dataclasses.replace(values, has_site=chosen), mean, variance)
+            return jax.tree.map(lambda a, b: xp.where(chosen, a, b), own, found)
+        if not chosen.any():
+            return found
+        given = jax.tree.map(lambda a: a[chosen] if a.ndim else a, (values, mean, variance))
+        place = np.maximum(chosen.cumsum() - 1, 0)
+        return jax.tree.map(lambda a, b: np.where(chosen, a[place], b), law(xp, *given), found)
+
+    if values.counts is not None:
+        found = with_law(has_law & (values.counts > 0), _of_counts)
+        has_law = has_law & (values.counts == 0)
+    if values.side is not None and values.has_logs:
+        is_blurred = has_law & (values.side != 0) & values.is_logged & ~values.is_lognormal
+        found = with_law(is_blurred, functools.partial(_by_scales, are_blurred=True))
+        has_law = has_law & ~is_blurred
+    if values.side is not None or values.df is not None:
+        found = with_law(has_law, _by_scales)
+    return found
 
 
-def _special(xp: Any) -> Any:
-    import jax.scipy.special
-    import scipy.special  # Slow to import.
+def log_moments(
+    values: Values, mean: Vector, variance: Vector, centre: Vector, spread: Vector
+) -> tuple[Vector, Vector]:
+    """For a positive model, the logarithms of the first two moments of each tilted aggregate.
 
-    return scipy.special if xp is np else jax.scipy.special
+    The belief is about its logarithm, and the result has roughly the mean `centre` and the
+    variance `spread`.
+    """
+    xp = namespace(mean, variance, *jax.tree.leaves(values))
+    nodes = np.linspace(-_REACH, _REACH, _SCALES, dtype=mean.dtype)[None]
+    moves = xp.sqrt(spread)[:, None] * nodes
+    log_weights = ((mean - centre)[:, None] - moves / 2) * moves / variance[:, None]
+    log_weights = log_weights - _added_noise_cost(values, centre[:, None] + moves)
+    mass = [special_functions(xp).logsumexp(log_weights + j * moves, axis=1) for j in range(3)]
+    found = [j * centre + mass[j] - mass[0] for j in (1, 2)]
+    if values.side is None and values.counts is None:
+        return found[0], found[1]
+    # A factor `exp(j s)` only moves a normal belief, so the value's density gives these moments.
+    mass = [tilted(values, mean + j * variance, variance).log_density for j in range(3)]
+    first, second = (j * (mean + j * variance / 2) + mass[j] - mass[0] for j in (1, 2))
+    return xp.where(values.is_logged, first, found[0]), xp.where(values.is_logged, second, found[1])
+
+
+def _added_noise_cost(values: Values, logs: Nodes) -> Nodes:
+    """Minus the log-density of each value, but for a constant, at some logs of its aggregate."""
+    xp = namespace(logs, *jax.tree.leaves(values))
+    noise = xp.where(values.is_logged, np.inf, values.noise)[:, None]
+    logs = xp.minimum(logs, math.log(np.finfo(logs.dtype).max) / 3)
+    misfit = (values.y[:, None] - xp.exp(logs)) ** 2 / noise
+    if values.df is None:
+        return misfit / 2
+    df = xp.where(values.df > 0, values.df, 1)[:, None]
+    return xp.where(values.df[:, None] > 0, (df + 1) * xp.log1p(misfit / df), misfit) / 2
 
 
 def _mixed(xp: Any, log_weights: Nodes, means: Nodes, variances: Any, scales: Any) -> Tilted:
@@ -70,12 +115,18 @@ def _mixed(xp: Any, log_weights: Nodes, means: Nodes, variances: Any, scales: An
     return Tilted((top + xp.log(total))[:, 0], mean, variance, mean_of(scales))
 
 
-def _by_scales(xp: Any, values: Values, mean: Vector, variance: Vector) -> Tilted:
-    """Given the scale of its precision, noise is normal, which has closed forms."""
+def _by_scales(
+    xp: Any, values: Values, mean: Vector, variance: Vector, are_blurred: bool = False
+) -> Tilted:
+    """Given the scale of its precision, noise is normal, which has closed forms.
+
+    Values that `are_blurred` are limits with noise added, of which the belief is about the logs.
+    """
     scales, log_weights = _scales_of(xp, values, mean)
     y, noise, passed = values.y[:, None], values.noise[:, None] / scales, None
-    if values.has_logs and values.side is not None:
+    if are_blurred:
         y, noise, log_chance, passed = _logged_limits(xp, values, noise)
+        scales, log_weights = (a.repeat(_SHIFTS, axis=1) for a in (scales, log_weights))
         log_weights, passed = log_weights + log_chance, log_weights + passed
 
     centre, prior = mean[:, None], variance[:, None]
@@ -97,7 +148,7 @@ def _by_scales(xp: Any, values: Values, mean: Vector, variance: Vector) -> Tilte
 
 def _truncated(xp: Any, z: Nodes) -> tuple[Nodes, Nodes, Nodes]:
     """For a standard normal below `z`: the log of its chance, minus its mean, and its variance."""
-    log_chance, is_far = _special(xp).log_ndtr(z), z < -_FAR
+    log_chance, is_far = special_functions(xp).log_ndtr(z), z < -_FAR
     hazard = xp.exp(xp.where(is_far, 0, -(z**2) / 2 - _LOG_ROOT_TAU - log_chance))
     # Far out those terms cancel, but Laplace's continued fraction gives what they leave.
     far = xp.where(is_far, -z, _FAR)
@@ -140,7 +191,7 @@ def _scales(xp: Any, df: Nodes, misfit: Nodes) -> tuple[Nodes, Nodes]:
 def _peak(xp: Any, y: Nodes) -> Nodes:
     """`log(yʸ exp(-y) / y!)`, whose terms all but cancel if `y` is large."""
     few, many = xp.where((y > 0) & (y < _MANY), y, 1), xp.maximum(y, _MANY)
-    direct = few * xp.log(few) - few - _special(xp).gammaln(few + 1)
+    direct = few * xp.log(few) - few - special_functions(xp).gammaln(few + 1)
     series = -xp.log(many) / 2 - _LOG_ROOT_TAU - (1 - (1 / many) ** 2 / 30) / (12 * many)
     return xp.where(y < _MANY, xp.where(y > 0, direct, 0), series)
 
@@ -153,15 +204,18 @@ def _logged_limits(xp: Any, values: Values, noise: Nodes) -> tuple[Nodes, Nodes,
         log-chance that it is not.
     """
     assert values.side is not None
-    special, y, side = _special(xp), values.y[:, None], values.side[:, None]
-    is_limit = values.is_logged[:, None] & (side != 0)
+    special, y, side = special_functions(xp), values.y[:, None], values.side[:, None]
+    is_limit = values.has_site[:, None]
     limit, is_blurred = xp.where(is_limit, y, 1), is_limit & (noise > 0)
-    std, log_weights = xp.sqrt(xp.where(is_blurred, noise, 1)), 0
-    if values.df is None:  # Narrower blurs side by side are nearer to lognormal.
-        shifts, weights = np.polynomial.hermite_e.hermegauss(_SHIFTS)
-        limit = limit + is_blurred * std * (_SHIFTED**0.5 * shifts[None]).astype(y.dtype)
-        std = std * (1 - _SHIFTED) ** 0.5
-        log_weights = np.log(weights / weights.sum())[None].astype(y.dtype)
+    std = xp.sqrt(xp.where(is_blurred, noise, 1)).repeat(_SHIFTS, axis=1)
+    # Narrower blurs side by side are nearer to lognormal.
+    shifts, weights = np.polynomial.hermite_e.hermegauss(_SHIFTS)
+    shifts, log_weights = (
+        np.tile(a, noise.shape[1])[None].astype(y.dtype)
+        for a in (_SHIFTED**0.5 * shifts, np.log(weights / weights.sum()))
+    )
+    is_blurred, noise = is_blurred.repeat(_SHIFTS, axis=1), noise.repeat(_SHIFTS, axis=1)
+    limit, std = limit + is_blurred * std * shifts, std * (1 - _SHIFTED) ** 0.5
     chance = xp.where(is_blurred, special.ndtr(limit / std), 1)
     low, middle, high = (
         xp.log(limit - xp.where(is_blurred, std * special.ndtri(chance * beyond), 0))
@@ -177,9 +231,10 @@ def _legendre_rule() -> tuple[np.ndarray, np.ndarray]:
     return np.polynomial.legendre.leggauss(_NODES)
 
 
-def _of_counts(xp: Any, y: Vector, is_log: AnyArray, mean: Vector, variance: Vector) -> Tilted:
+def _of_counts(xp: Any, values: Values, mean: Vector, variance: Vector) -> Tilted:
     """The tilted density is log-concave, so halving finds its mode and its ends for quadrature."""
-    y, is_log, tiny = y[:, None], is_log[:, None], np.finfo(mean.dtype).tiny
+    y, mean = xp.where(values.has_site, values.y, 1)[:, None], xp.where(values.has_site, mean, 0)
+    is_log, tiny = ((values.counts == 2) | values.is_logged)[:, None], np.finfo(mean.dtype).tiny
 
     def rate_at(s: AnyArray) -> AnyArray:
         return xp.where(is_log, xp.exp(xp.where(is_log, s, 0)), xp.maximum(s, tiny))

@@ -1,16 +1,19 @@
 """A call's values as flat vectors, with the law of each, and where they lie on a grid."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
-from srtm._backend.arrays import AnyArray, namespace, pad, pick, sums_by
-from srtm._backend.linalg import diagonal
+from srtm._backend.arrays import AnyArray, largest_by, namespace, pad, pick, sums_by
+from srtm._backend.linalg import diagonal, is_correlated
 from srtm._data.placement import Placement, Source
+from srtm._data.schedule import Column
+from srtm._kalman.diffuse.resolve import Estimate
 from srtm._kalman.job import Job, Plan, Readings
 from srtm._kalman.lower import noise_of
 from srtm._models.noise import Poisson, StudentT
@@ -30,10 +33,13 @@ class Values:
         noise: Its noise's variance, or squared scale.
         own: As `Readings.variance`.
         has_site: Whether it is observed, with a noise that is not normal.
-        is_logged: Whether that site is on the logarithm of its aggregate.
+        is_logged: Whether the linear job reads the logarithm of its aggregate.
         side: 1 if the truth is below the limit, -1 if above, and otherwise 0.
         df: Of a Student's t; 0 for any other.
         counts: 1 for a count whose mean is the aggregate, 2 if that is its exponential, else 0.
+        has_logs: Whether the model is positive.
+        is_lognormal: Whether `y` and `noise` are those of a logarithm. An exact value's are too.
+        shares_noise: Whether `R` correlates it with other values.
     """
 
     y: Vector
@@ -46,29 +52,69 @@ class Values:
     df: Vector | None
     counts: Int[AnyArray, " values"] | None
     has_logs: bool = field(metadata={"static": True})
+    is_lognormal: Mask | np.bool_ = np.False_
+    shares_noise: Mask | np.bool_ = np.False_
 
     @property
     def has_sites(self) -> bool:
         return not (self.side is None and self.df is None and self.counts is None)
 
+    @property
+    def is_exact(self) -> Mask:
+        """Whether each is a positive model's total with no noise."""
+        return self.is_lognormal & ~self.has_site & (self.noise == 0)
+
+
+class Targets(NamedTuple):
+    """What each value's aggregate, or its logarithm, is measured as; and its `own` variance."""
+
+    y: Vector
+    variance: Vector
+
 
 class Entries(NamedTuple):
-    """Each step of each value's window: the value, the step's channel among all, and its weight."""
+    """Each step of each value's window, in order, with its weight.
+
+    Attributes:
+        value: The value that it belongs to.
+        reading: Its step and channel, as an index into a flat `(T, ny)`.
+        first: For each value, the first step of its window. So is `last` the last.
+    """
 
     value: Int[AnyArray, " entries"]
     reading: Int[AnyArray, " entries"]
     weight: Float[AnyArray, " entries"]
+    first: Int[AnyArray, " values"]
+    last: Int[AnyArray, " values"]
 
-    def totals(self, readings: Float[AnyArray, "T ny ..."], count: int) -> AnyArray:
+    def at(self, readings: Shaped[AnyArray, "T ny ..."]) -> Shaped[AnyArray, "entries ..."]:
+        """Each entry's own among the channels."""
+        return pick(readings.reshape(-1, *readings.shape[2:]), self.reading)
+
+    def totals(self, readings: Float[AnyArray, "T ny"]) -> Vector:
         """Each value's aggregate of the channels."""
-        terms = pick(readings.reshape(-1, *readings.shape[2:]), self.reading)
-        return sums_by(self.value, self.weight.reshape(-1, *[1] * (terms.ndim - 1)) * terms, count)
+        return self.sums(self.weight * self.at(readings))
+
+    def sums(self, terms: Float[AnyArray, "entries ..."]) -> Float[AnyArray, "values ..."]:
+        return sums_by(self.value, terms, len(self.first))
+
+    def largest(self, terms: Float[AnyArray, "entries ..."]) -> Float[AnyArray, "values ..."]:
+        return largest_by(self.value, terms, len(self.first))
+
+    def sums_by_step(self, terms: Float[AnyArray, " entries"], shape: tuple[int, int]) -> AnyArray:
+        return sums_by(self.reading, terms, math.prod(shape)).reshape(shape)
+
+    def largest_by_step(
+        self, terms: Float[AnyArray, " entries"], shape: tuple[int, int]
+    ) -> AnyArray:
+        return largest_by(self.reading, terms, math.prod(shape)).reshape(shape)
 
 
 class Layout(NamedTuple):
     """One placement of the values, with its tables as in `Schedule`.
 
     Attributes:
+        entry: Which of the `Entries` each row reads at each step.
         cell: Each value's place among the entries of a job's `aggregate`.
     """
 
@@ -76,7 +122,13 @@ class Layout(NamedTuple):
     readings: Readings
     value: Int[AnyArray, "N m"]
     place: Int[AnyArray, " values"]
+    entry: Int[AnyArray, "#K l rows"]
     cell: Int[AnyArray, " values"]
+
+    def with_weights(self, weights: Float[AnyArray, " entries"]) -> "Layout":
+        """With other weights for the entries, if the placement is weighted."""
+        on_grid = pick(pad(weights, (1, 0)), self.entry + 1)
+        return self._replace(readings=self.readings._replace(weights=on_grid))
 
     def to_grid(self, values: AnyArray, empty: float = 0) -> AnyArray:
         rows = pad(values, (1, 0), *[(0, 0)] * (values.ndim - 1), fill=empty)
@@ -85,8 +137,14 @@ class Layout(NamedTuple):
     def from_grid(self, on_grid: AnyArray) -> AnyArray:
         return pick(on_grid.reshape(-1, *on_grid.shape[2:]), self.place)
 
-    def of_samples(self, samples: Float[AnyArray, "samples w"]) -> Vector:
-        return pick(samples.reshape(-1), self.cell)
+    def of_samples(
+        self, samples: Float[AnyArray, "samples w ..."]
+    ) -> Float[AnyArray, "values ..."]:
+        return pick(samples.reshape(-1, *samples.shape[2:]), self.cell)
+
+    def moments_in(self, samples: Estimate) -> tuple[Vector, Vector]:
+        """Each value's mean and variance, from a job's `aggregate` or `predicted`."""
+        return self.of_samples(samples.mean), self.of_samples(diagonal(samples.cov))
 
 
 def layout_of(placement: Placement, readings: Readings) -> Layout:
@@ -95,12 +153,22 @@ def layout_of(placement: Placement, readings: Readings) -> Layout:
     assert schedule.sample is not None and schedule.plan.sample_rows is not None
     column = flat([np.indices(source.values.shape)[1] for source in placement.sources])
     cell = schedule.sample * schedule.plan.sample_rows.shape[-1] + column
-    return Layout(schedule.plan, readings, schedule.value, schedule.place, cell)
+    return Layout(schedule.plan, readings, schedule.value, schedule.place, schedule.entry, cell)
 
 
 def flat(tables: Sequence[AnyArray]) -> Any:
     """From a table for each source to a vector."""
     return namespace(*tables).concatenate([table.reshape(-1) for table in tables])
+
+
+def by_value(sources: tuple[Source, ...], of: Callable[[Column], np.ndarray]) -> np.ndarray:
+    """From a number for each row of each column to a vector."""
+    return flat([np.stack([of(column) for column in s.columns], axis=1) for s in sources])
+
+
+def arrivals_of(sources: tuple[Source, ...]) -> Int[np.ndarray, " values"]:
+    """How many steps are over when each value is known."""
+    return by_value(sources, lambda column: np.ceil(column.arrival).astype(int))
 
 
 def channels_of(sources: tuple[Source, ...]) -> Int[np.ndarray, " values"]:
@@ -111,7 +179,7 @@ def values_of(plant: Plant, job: Job, layout: Layout, sources: tuple[Source, ...
     """The values of a job, which its `sources` have placed."""
     readings, laws, dtype = job.readings, plant.laws or (), job.system.A.dtype
     observed, channel = layout.from_grid(readings.observed), channels_of(sources)
-    xp = namespace(observed, readings.y, *jax.tree.leaves((laws, [s.side for s in sources])))
+    xp = namespace(*jax.tree.leaves((readings, job.system.R, laws, [s.side for s in sources])))
     side = df = counts = None
     if any(source.side is not None for source in sources):
         sides = [np.zeros(s.values.shape, dtype) if s.side is None else s.side for s in sources]
@@ -125,24 +193,31 @@ def values_of(plant: Plant, job: Job, layout: Layout, sources: tuple[Source, ...
     def where_any(*tables: AnyArray | None) -> Mask:
         return observed & (sum(abs(table) for table in tables if table is not None) != 0)
 
-    has_logs = plant.shape == "positive" and not (side is None and counts is None)
-    own = readings.variance
+    y, own = xp.where(observed, layout.from_grid(readings.y), 1), readings.variance
+    own = np.full(len(channel), -1, dtype) if own is None else layout.from_grid(own)
+    noise = layout.from_grid(diagonal(noise_of(job).stack()))
+    has_logs, is_lognormal = plant.shape == "positive", np.False_
+    if has_logs:
+        is_lognormal = observed & (plant.are_lognormal[channel] | (noise == 0)) & ~where_any(counts)
+        y = xp.where(is_lognormal, xp.log(xp.where(is_lognormal, y, 1)), y)
     return Values(
-        y=xp.where(observed, layout.from_grid(readings.y), 1),
+        y=y,
         observed=observed,
-        noise=layout.from_grid(diagonal(noise_of(job).stack())),
-        own=np.full(len(channel), -1, dtype) if own is None else layout.from_grid(own),
+        noise=noise,
+        own=own,
         has_site=where_any(side, df, counts),
-        is_logged=where_any(side, counts) & has_logs,
+        is_logged=(where_any(side, counts) | is_lognormal | ~observed) & has_logs,
         side=side,
         df=df,
         counts=counts,
         has_logs=has_logs,
+        is_lognormal=is_lognormal,
+        shares_noise=(own < 0) & is_correlated(job.system.R)[channel],
     )
 
 
 def entries_of(sources: tuple[Source, ...], ny: int, dtype: np.dtype) -> Entries:
-    found, first = [], 0
+    found, earlier = [], 0
     for source in sources:
         width = len(source.columns)
         for i, (column, weight) in enumerate(
@@ -150,7 +225,10 @@ def entries_of(sources: tuple[Source, ...], ny: int, dtype: np.dtype) -> Entries
         ):
             row, step = column.windows.entries()
             found.append(
-                (first + row * width + i, step * ny + column.channel, weight.astype(dtype))
+                (earlier + row * width + i, step * ny + column.channel, weight.astype(dtype))
             )
-        first += source.values.size
-    return Entries(*map(flat, map(list, zip(*found, strict=True))))
+        earlier += source.values.size
+    first = by_value(sources, lambda column: column.windows.first_step)
+    last = first + by_value(sources, lambda column: column.windows.lengths) - 1
+    value, reading, weight = map(flat, zip(*found, strict=True))
+    return Entries(value, reading, weight, first, last)

@@ -118,6 +118,7 @@ def _channels(call: Call, states: Estimate, fast: Gaussian) -> Channels:
         finite=finite,
         unidentified=unidentified,
         offset=None,
+        tilt=None,
         shape=plant.shape,
         labels=call.labels._replace(spans=(), regressors=(), inputs=None),
         sampling=sampling,

@@ -14,6 +14,7 @@ from srtm._backend.factorisations import negligible
 from srtm._backend.linalg import clip_variances, diagonal, dot, epsilon, symmetrise, with_infinite
 from srtm._backend.precision import is_float32_by_default
 from srtm._checks import AccuracyWarning, callers_level, tolerated_error
+from srtm._kalman.diffuse.resolve import Estimate
 from srtm._results.lazy import LazyCovariances
 
 Moments = tuple[Float[AnyArray, "*time k"], Float[AnyArray, "*time k k"]]
@@ -43,6 +44,12 @@ def combined(
     if can_warn:
         _warn_of_lost_digits(np.asarray(is_lost))
     return moments
+
+
+def combined_estimate(weights: Float[AnyArray, "*#time k n"], states: Estimate) -> Moments:
+    """Likewise for an iteration's estimates, which only steer it, and so draw no warning."""
+    cov = states.cov if states.finite is None else states.finite
+    return _combined(False, weights, states.mean, cov, states.unidentified)[0]
 
 
 @functools.partial(numpy_or_jit, static_argnums=0)

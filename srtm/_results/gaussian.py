@@ -2,7 +2,7 @@
 
 import reprlib
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from statistics import NormalDist
 from types import EllipsisType
 from typing import TYPE_CHECKING, Any
@@ -14,9 +14,18 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, cast, frozen_copy
-from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host, to_jax, would_be_cut
+from srtm._backend.arrays import (
+    AnyArray,
+    Scalar,
+    is_traced,
+    namespace,
+    special_functions,
+    to_host,
+    to_jax,
+    would_be_cut,
+)
 from srtm._backend.control import numpy_or_jit
-from srtm._backend.linalg import diagonal, with_infinite
+from srtm._backend.linalg import diagonal
 from srtm._checks import AccuracyWarning, Verdict, callers_level, tolerated_error, typechecked
 from srtm._labels import as_named, checked_names, number_of, unknown_name
 from srtm._results.combinations import combined
@@ -66,22 +75,45 @@ class Gaussian(eqx.Module):
     @property
     def std(self) -> Float[AnyArray, "*time n"]:
         """The standard deviation of each entry."""
-        return to_jax(_std(self._variances))
+        return to_jax(std_of(self._variances))
 
     def interval(
         self, level: Real | Float[AnyArray, ""] = 0.95
     ) -> tuple[Float[AnyArray, "*time n"], Float[AnyArray, "*time n"]]:
         """The low and high ends of the central interval with probability `level`."""
-        mean, level = to_host((self.mean, level))
+        level = to_host(level)
         if is_traced(level):
             _warn_if_cut(self)
-            quantile = ndtri(cast(jnp.asarray((1 + level) / 2), mean.dtype))
+            quantile = ndtri(cast(jnp.asarray((1 + level) / 2), self.mean.dtype))
         elif 0 < level < 1:
             quantile = -NormalDist().inv_cdf((1 - float(level)) / 2)
         else:
             raise ValueError(f"level must lie between 0 and 1, as 0.95; got {level}.")
-        reach = quantile * _std(self._variances)
-        return to_jax((mean - reach, mean + reach))
+        return to_jax((self._quantile(-quantile), self._quantile(quantile)))
+
+    def probability(
+        self, *, above: Numbers | None = None, below: Numbers | None = None
+    ) -> Float[AnyArray, "*time n"]:
+        """The chance that each entry is above a limit, below one, or between two.
+
+        It is NaN for an entry that the data do not identify.
+
+        Args:
+            above: One limit, one for each entry, `(n,)`, or one for each time too, `(T, n)`.
+            below: Likewise.
+        """
+        if above is None and below is None:
+            raise TypeError("probability needs a limit: give above=, below= or both.")
+        low = self._limit("above", -np.inf if above is None else above)
+        high = self._limit("below", np.inf if below is None else below)
+        Verdict().forbid((low > high).any(), "No value is both above= and below= those limits.")
+        with np.errstate(all="ignore"):
+            low, high = self._scores(low, 1), self._scores(high, -1)
+        xp, variances = namespace(low, high), self._variances
+        # Take the nearer tail, since a difference of two chances near 1 has no digits.
+        side, cdf = xp.where(low > 0, -1, 1).astype(low.dtype), special_functions(xp).ndtr
+        chance = xp.maximum(side * (cdf(side * high) - cdf(side * low)), 0)
+        return to_jax(xp.where(xp.isinf(variances), np.nan, chance))
 
     def project(self, c: Numbers | Mapping[str, Numbers]) -> "Gaussian":
         """Linear combinations of the entries. One that touches an unidentified state is infinite.
@@ -103,7 +135,8 @@ class Gaussian(eqx.Module):
         if is_traced(weights):
             _warn_if_cut(self)
         weights = weights[(None,) * (self.mean.ndim + 1 - weights.ndim)]
-        return gaussian_of(*combined(weights, self.mean, self._stored_cov))
+        found = gaussian_of(*combined(weights, self.mean, self._stored_cov))
+        return self._projected(found, to_host(weights))
 
     def __len__(self) -> int:
         if self.mean.ndim == 1:
@@ -128,16 +161,19 @@ class Gaussian(eqx.Module):
         if isinstance(lazy := self._stored_cov, LazyCovariances) and not is_traced(rows):
             if isinstance(rows[0], slice) and len(rows) == 1:
                 mean = np.asarray(self.mean)[rows]
-                return gaussian_of(mean, lazy.select(rows[0]), self.names, self._kind)
+                return gaussian_of(mean, lazy.select(rows[0]), self.names)
             chosen = np.arange(len(self))[to_host(rows)]
             cov = np.asarray(lazy.select(np.ravel(chosen)).whole())
             cov = cov.reshape(*np.shape(chosen), *lazy.shape[1:])
-            return gaussian_of(np.asarray(self.mean)[chosen], cov, self.names, self._kind)
+            return gaussian_of(np.asarray(self.mean)[chosen], cov, self.names)
         (mean, cov, rows), whole = to_host((self.mean, self.cov, rows)), slice(None)
         if is_traced(rows):
             _warn_if_cut(self)
-            mean, cov = jnp.asarray(mean), jnp.asarray(cov)
-        return gaussian_of(mean[*rows, whole], cov[*rows, whole, whole], self.names, self._kind)
+        as_array = jnp.asarray if is_traced(rows) else lambda array: array
+        found = gaussian_of(
+            as_array(mean)[*rows, whole], as_array(cov)[*rows, whole, whole], self.names
+        )
+        return self._selected(found, lambda table: as_array(table)[*rows, whole])
 
     @property
     def _stored_cov(self) -> Float[AnyArray, "*time n n"] | LazyCovariances:
@@ -148,26 +184,58 @@ class Gaussian(eqx.Module):
         cov = self._stored_cov
         return cov.variances if isinstance(cov, LazyCovariances) else diagonal(to_host(cov))
 
-    @property
-    def _kind(self) -> "type[Gaussian]":
-        """That of its slices."""
-        return Gaussian
+    def _limit(self, name: str, given: Numbers) -> Float[AnyArray, "*time n"]:
+        limit, shape = to_host(as_floats(name, given)), self.mean.shape
+        own_shape = limit.shape
+        if shape[-1] == 1 and limit.ndim == 1 and len(shape) > 1:
+            limit = limit[:, None]
+        sizes = zip(limit.shape[::-1], shape[::-1], strict=False)
+        if limit.ndim > len(shape) or any(size not in (1, own) for size, own in sizes):
+            raise ValueError(
+                f"{name} must be one number, or have the shape {shape[-1:]} or {shape}; "
+                f"got {own_shape}."
+            )
+        if is_traced(limit):
+            _warn_if_cut(self)
+        Verdict().forbid(namespace(limit).isnan(limit).any(), f"{name} must not be NaN.")
+        return namespace(limit).broadcast_to(limit.astype(self.mean.dtype), shape)
+
+    # A subclass with another law overrides these four.
+
+    def _quantile(self, z: Scalar) -> Float[AnyArray, "*time n"]:
+        """That which goes with the quantile `z` of the standard normal law."""
+        return to_host(self.mean) + z * std_of(self._variances)
+
+    def _scores(self, limit: Float[AnyArray, "*time n"], side: int) -> Float[AnyArray, "*time n"]:
+        """The inverse. A certain entry that equals its limit is not beyond it, on either `side`."""
+        distance, std = limit - to_host(self.mean), std_of(self._variances)
+        xp = namespace(distance, std)
+        is_certain = (std == 0) | xp.isinf(distance)
+        scores = xp.where(is_certain, 0, distance) / xp.where(is_certain, 1, std)
+        return xp.where(is_certain, xp.where(distance == 0, side, distance) * np.inf, scores)
+
+    def _selected(self, found: "Gaussian", select: Callable[[AnyArray], AnyArray]) -> "Gaussian":
+        """Some rows or entries, from their moments and what `select` picked their means with."""
+        return found
+
+    def _projected(self, found: "Gaussian", weights: Float[AnyArray, "*#time k n"]) -> "Gaussian":
+        """Some linear combinations, from their moments."""
+        return found
 
     def __repr__(self) -> str:
         names = "" if self.names is None else f", names={reprlib.repr(list(self.names))}"
         mean, cov = brief(self.mean), brief(self._stored_cov)
-        return f"{self._kind.__name__}(mean={mean}, cov={cov}{names})"
+        return f"{type(self).__name__}(mean={mean}, cov={cov}{names})"
 
 
 def gaussian_of(
     mean: Float[AnyArray, "*time n"],
     cov: Float[AnyArray, "*time n n"] | LazyCovariances,
     names: tuple[str, ...] | None = None,
-    kind: type[Gaussian] = Gaussian,
 ) -> Gaussian:
     """A `Gaussian` of srtm's own arrays, which need neither checking nor copying."""
     cov = cov if isinstance(cov, LazyCovariances) else to_jax(cov)
-    return assembled(kind, mean=to_jax(mean), cov=StoredCovariances(cov), names=names)
+    return assembled(Gaussian, mean=to_jax(mean), cov=StoredCovariances(cov), names=names)
 
 
 def assembled(kind: type[Built], **fields: Any) -> Built:
@@ -198,7 +266,8 @@ def _named(whole: Gaussian, keys: list[str]) -> Gaussian:
         cov = cov.combined(np.eye(len(names), dtype=cov.dtype)[None, at])
     else:
         cov = to_host(cov)[..., at, :][..., at]
-    return gaussian_of(mean[..., at], cov, tuple(names[i] for i in entries), whole._kind)
+    found = gaussian_of(mean[..., at], cov, tuple(names[i] for i in entries))
+    return whole._selected(found, lambda table: table[..., at])
 
 
 def _by_name(whole: Gaussian, weights: Mapping[str, Numbers]) -> Float[AnyArray, " n"]:
@@ -226,7 +295,8 @@ def _warn_if_cut(whole: Gaussian) -> None:
 
 
 @numpy_or_jit
-def _std(var: Float[AnyArray, "*time n"]) -> Float[AnyArray, "*time n"]:
+def std_of(var: Float[AnyArray, "*time n"]) -> Float[AnyArray, "*time n"]:
+    """The square roots of variances."""
     xp = namespace(var)
     # The inner `where` keeps gradients finite at a variance of 0 or infinity.
     regular = (var > 0) & (var < np.inf)
@@ -242,39 +312,3 @@ def brief(value: Any) -> str:
     if isinstance(value, AnyArray) and value.size <= 6 and not is_traced(value):
         return " ".join(str(value).split())
     return f"{value.dtype}{list(value.shape)}"
-
-
-class LogNormal(Gaussian):
-    """Positive quantities whose logarithms are normal. `mean` and `cov` are their own moments."""
-
-    def interval(
-        self, level: Real | Float[AnyArray, ""] = 0.95
-    ) -> tuple[Float[AnyArray, "*time n"], Float[AnyArray, "*time n"]]:
-        """The low and high ends of the central interval with probability `level`."""
-        mean, variance = to_host((self.mean, self.var))
-        xp = namespace(mean, variance)
-        with np.errstate(all="ignore"):
-            spread = xp.log1p(variance / mean / mean)
-            centre = xp.where(xp.isinf(variance), 0, xp.log(mean) - spread / 2)
-            logs = gaussian_of(centre[..., None], spread[..., None, None])
-            low, high = to_host(logs.interval(level))
-            return to_jax((xp.exp(low[..., 0]), xp.exp(high[..., 0])))
-
-    @property
-    def _kind(self) -> type[Gaussian]:
-        return LogNormal
-
-
-def lognormal_of(
-    mean: Float[AnyArray, "*time n"],
-    cov: Float[AnyArray, "*time n n"],
-    names: tuple[str, ...] | None,
-) -> Gaussian:
-    """From the moments of the logarithms. One that is too uncertain for floats is unidentified."""
-    xp, variance = namespace(mean, cov), diagonal(cov)
-    is_unknown = 2 * (mean + variance) > np.log(np.finfo(cov.dtype).max)
-    cov = xp.where(is_unknown[..., None] | is_unknown[..., None, :], 0, cov)
-    with np.errstate(all="ignore"):
-        mean = xp.exp(mean + diagonal(cov) / 2)
-        cov = with_infinite(mean[..., None] * mean[..., None, :] * xp.expm1(cov), is_unknown)
-    return gaussian_of(mean, cov, names, LogNormal)

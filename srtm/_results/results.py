@@ -36,7 +36,7 @@ class ResultMethods:
         """Each channel's noise-free value at each step: `(T, ny)`.
 
         It is finite wherever the data identify it, even if they do not identify its states. For a
-        `Positive` model it is lognormal.
+        `Positive` model it is in the units of the data, and its bands are positive.
 
         Warns:
             IdentificationWarning: If the data do not identify it, with the part that is the cause.

@@ -11,7 +11,8 @@ from srtm._backend.arrays import AnyArray, is_traced, namespace, to_host
 from srtm._backend.linalg import epsilon
 from srtm._labels import Labels, Share, number_of, shares_in
 from srtm._results.combinations import combined
-from srtm._results.gaussian import Gaussian, gaussian_of, lognormal_of
+from srtm._results.gaussian import Gaussian, gaussian_of
+from srtm._results.skewed import Tilt, exponential_of
 from srtm._typing import Count
 
 
@@ -35,6 +36,7 @@ class Channels(eqx.Module):
         finite: For a model with diffuse states, their covariances with no regard to `unidentified`.
         unidentified: The directions in which the data say nothing of them.
         offset: What is added to `C x`.
+        tilt: For a positive model, where skewed values leave that sum not quite normal.
         shape: As `Plant.shape`.
     """
 
@@ -42,6 +44,7 @@ class Channels(eqx.Module):
     finite: Float[AnyArray, "*time nx nx"] | None
     unidentified: Float[AnyArray, "*time nx q"] | None
     offset: Float[AnyArray, "*time ny"] | None
+    tilt: Tilt | None
     shape: str = eqx.field(static=True)
     labels: Labels = eqx.field(static=True)
     sampling: Sampling = eqx.field(static=True)
@@ -51,8 +54,9 @@ def signal_of(channels: Channels, states: Gaussian) -> Gaussian:
     """See `SmootherResult.signal`."""
     mean, cov = linear_signal_of(channels, states)
     mean = mean if channels.offset is None else mean + to_host(channels.offset)
-    build = lognormal_of if channels.shape == "positive" else gaussian_of
-    return build(mean, cov, channels.labels.channels)
+    if channels.shape == "positive":
+        return exponential_of(mean, cov, channels.labels.channels, to_host(channels.tilt))
+    return gaussian_of(mean, cov, channels.labels.channels)
 
 
 def unidentified_in(channels: Channels, signal: Gaussian, steps: slice) -> str | None:

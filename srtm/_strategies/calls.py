@@ -263,9 +263,7 @@ def aggregate(
     estimates = checked_run(call, strategy, outputs)
     found, ok = gaussians_by_source(call, estimates.outputs["aggregate"])[-1], estimates.ok
     if not call.is_exact:
-        whole: Any = corrections.smoothed(
-            smoother_result(call._replace(y=[asked]), estimates), call.job
-        )
+        whole: Any = corrections.smoothed(smoother_result(call._replace(y=[asked]), estimates))
         found, ok = whole.aggregate[-1], ok & whole.converged
     if is_traced(ok):
         return jax.tree.map(lambda a: jnp.where(ok, a, np.nan), found)

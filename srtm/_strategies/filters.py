@@ -150,6 +150,7 @@ def log_likelihood_by(
 ) -> Float[AnyArray, ""]:
     """See `Filter.log_likelihood`."""
     call, corrections = linear_call(model, y, u, steps, LIKELIHOOD_ONLY, strategy, options)
+    call = call._replace(job=corrections.for_likelihood(call.job))
     if is_traced(call.job, strategy):
         return corrections.log_likelihood(traced_log_likelihood(call.job, strategy))
     found = checked_run(call, strategy, LIKELIHOOD_ONLY).log_likelihood

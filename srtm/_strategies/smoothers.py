@@ -131,7 +131,7 @@ class Smoother(Strategy):
         call, corrections = linear_call(model, y, u, steps, outputs, self, self._options)
         outputs = outputs._replace(are_deferred=is_worth_deferring(call.job, self))
         result = smoother_result(call, checked_run(call, self, outputs))
-        return corrections.smoothed(result, call.job)
+        return corrections.smoothed(result)
 
     @in_double_precision
     @with_automatic_axes

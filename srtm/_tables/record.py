@@ -10,13 +10,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from srtm._arrays import Numbers, as_rows
-from srtm._backend.linalg import on_diagonal
 from srtm._checks import callers_level, require_memory
 from srtm._data.samples import Channels, NamedAggregation, RecordLike, Samples
 from srtm._data.sources import labels_with
 from srtm._labels import Span, by_number, span_of
 from srtm._models.base import Model, inspection_of
-from srtm._results import Gaussian, gaussian_of
+from srtm._results import Gaussian
 from srtm._strategies.calls import aggregate, chosen_channels
 from srtm._tables import Stamp
 from srtm._typing import Count, Names, Real
@@ -64,6 +63,7 @@ class Record(RecordLike):
         step: The length of a step, or for steps of the calendar a pandas offset.
         channels: The names of the channels that `samples` count.
         input_names: The labels of the columns of `u`.
+        flow: The flow in each step, or None if there is none.
     """
 
     samples: list[Samples]
@@ -74,6 +74,7 @@ class Record(RecordLike):
     step: "pd.Timedelta | Any"
     channels: tuple[str | None, ...]
     input_names: tuple[Hashable, ...] = field(default=(), kw_only=True)
+    flow: Float[np.ndarray, " T"] | None = field(default=None, kw_only=True)
     # As `rows`, for each column: the values of one sample come from several rows of a long table.
     _value_rows: "list[list[pd.Index]] | None" = field(default=None, kw_only=True)
 
@@ -130,7 +131,7 @@ class Record(RecordLike):
             variance: The column of `lab` whose noise variances replace `R`, or a dict
                 from each of its channels to such a column.
             flow: A flow rate on a time index, held like an input, that weights the
-                time within each window of `lab`.
+                time within each window of `lab`, and within the periods of `aggregate`.
             input_names: The columns of `inputs` to read; by default all. For a model whose inputs
                 have no names: in the order of the columns of `B`.
             origin: The start of step 0. By default the earliest time in the three
@@ -159,9 +160,10 @@ class Record(RecordLike):
         from srtm._tables.grid import lay_grid, read_step
         from srtm._tables.measurements import read_tables, require_channels
         from srtm._tables.signals import check_holds, input_matrix
+        from srtm._tables.times import common_zone
 
-        if lab is None and any(x is not None for x in (duration, variance, flow, reported)):
-            raise ValueError("duration, variance, flow and reported describe lab, which is None.")
+        if lab is None and any(x is not None for x in (duration, variance, reported)):
+            raise ValueError("duration, variance and reported describe lab, which is None.")
         kind = read_step(step)
         reader, tables, signals, rate = read_tables(
             lab, sensors, inputs, channels, start=start, end=end, duration=duration, time=time,
@@ -180,14 +182,15 @@ class Record(RecordLike):
             origin=origin,
             until=until,
         )
+        if rate is not None and lab is None:
+            common_zone([tables[0].starts, rate.times])
+            rate.require_from(0, grid, "Add an earlier flow, or start later with origin=.")
         placed = [table.on_grid(grid, rate) for table in tables]
         u = input_matrix(signals, grid) if signals else None
         uses = [(str(signal.column.cells.name), signal, grid.span()) for signal in signals]
-        check_holds(
-            hold,
-            grid.calendar,
-            uses + ([("flow", rate, tables[0].measured_spans())] if rate else []),
-        )
+        if rate is not None:
+            uses.append(("flow", rate, grid.span() if lab is None else tables[0].measured_spans()))
+        check_holds(hold, grid.calendar, uses)
         labels = [
             (table.table.frame.index, sources)
             for table, (_, sources) in zip(tables, placed, strict=True)
@@ -201,6 +204,7 @@ class Record(RecordLike):
             step=kind.offset,
             channels=tuple(channels),
             input_names=tuple(signal.column.cells.name for signal in signals),
+            flow=rate and rate.step_totals(grid),
             _value_rows=[[index[rows] for rows in sources.T] for index, sources in labels],
         )
 
@@ -298,8 +302,7 @@ class Record(RecordLike):
             calls.setdefault((is_weighted, own_aggregation == "mean" and not has_flow.all()), {})[
                 channel
             ] = own_aggregation
-        kind = Gaussian
-        mean, var = np.full((2, len(periods.time), len(chosen)), np.nan)
+        numbers = np.full((len(periods.time), len(chosen), 3), np.nan)
         for (is_weighted, needs_flow), own in calls.items():
             rows = has_flow if needs_flow else whole
             found = aggregate(
@@ -313,17 +316,16 @@ class Record(RecordLike):
                 steps=self.steps,
             )
             cells = np.ix_(rows, np.array([chosen.index(channel) for channel in own]))
-            mean[cells], var[cells], kind = found.mean, found.var, type(found)
+            numbers[cells] = _with_band(found, level)
 
         names = labels.of_channels(chosen) or [f"y{channel}" for channel in chosen]
-        table = table_of(gaussian_of(mean, on_diagonal(var), kind=kind), names, level, periods.time)
+        table = _tabulated(numbers, names, periods.time)
         table.insert(len(table.columns), "covered", periods.covered, allow_duplicates=True)
         return table
 
     def _flow(self, flow: bool | Numbers) -> Float[np.ndarray, " T"] | None:
         if isinstance(flow, bool | np.bool_ | None):
-            own = (one.flow for one in self.samples if flow and one.flow is not None)
-            return next(map(np.asarray, own), None)
+            return self.flow if flow else None
         weights = np.asarray(as_rows("flow", flow))
         if weights.shape != (self.steps,):
             raise ValueError(
@@ -377,12 +379,22 @@ def _periods_with_flow(periods: Any, flow: Float[np.ndarray, " T"]) -> Bool[np.n
 
 def table_of(states: Gaussian, names: Names[str] | None, level: Real, time: Any) -> "pd.DataFrame":
     """Tabulate each state's mean and band against `time`."""
-    rows, n = states.mean.shape
-    names = (states.names or [f"x{i}" for i in range(n)]) if names is None else names
+    if names is None:
+        names = states.names or [f"x{i}" for i in range(states.mean.shape[1])]
+    return _tabulated(_with_band(states, level), names, time)
+
+
+def _with_band(states: Gaussian, level: Real) -> Float[np.ndarray, "rows n 3"]:
+    return np.stack([states.mean, *states.interval(level)], axis=-1)
+
+
+def _tabulated(
+    numbers: Float[np.ndarray, "rows n 3"], names: Names[str], time: Any
+) -> "pd.DataFrame":
+    rows, n, _ = numbers.shape
     columns = [f"{name}{part}" for name in names for part in ("", "_low", "_high")]
     if isinstance(names, str) or not len(set(columns)) == len(columns) == 3 * n:
         raise ValueError(f"names must list {n} different names, one a state; got {names!r}.")
-    numbers = np.stack([states.mean, *states.interval(level)], axis=-1)
     return require("pandas").DataFrame(numbers.reshape(rows, 3 * n), time, columns)
 
 

@@ -79,11 +79,16 @@ class Case:
         weights = np.prod(densities, axis=0)
         evidence, weights = weights.mean(), weights / weights.sum()
         assert 1 / (weights @ weights) > 1000, "too few draws count"
-        mean = signal @ weights
-        std = np.sqrt((signal - mean[:, None]) ** 2 @ weights)
+        truth = np.concatenate([signal, totals]) if self.shape == "positive" else signal
+        mean = truth @ weights
+        std = np.sqrt((truth - mean[:, None]) ** 2 @ weights)
+        own = (
+            np.append(getattr(result.signal, name), getattr(result.aggregate, name))[: len(mean)]
+            for name in ("mean", "std")
+        )
         return Errors(
-            abs((np.ravel(result.signal.mean) - mean) / std).max(),
-            abs(np.ravel(result.signal.std) / std - 1).max(),
+            abs((next(own) - mean) / std).max(),
+            abs(next(own) / std - 1).max(),
             abs(float(result.log_likelihood) - np.log(evidence)),
             abs(np.ravel(result.trust) - np.array(trusts) @ weights).max(),
         )
@@ -91,9 +96,14 @@ class Case:
     def _density(self, y, side, total):
         """That of one value, and the mean scale of its precision, for each draw."""
         ones = np.ones_like(total)
+        if np.isnan(y):
+            return ones, ones
         if isinstance(self.law, srtm.Poisson):
             rate = np.exp(total) if self.law.link == "log" else np.maximum(total, 0)
             return stats.poisson.pmf(y, rate), ones
+        if isinstance(self.law, srtm.LogNormal):
+            law = stats.lognorm(self.R**0.5, scale=total)
+            return {0: law.pdf, 1: law.cdf, -1: law.sf}[side](y), ones
         z = (y - total) / self.R**0.5
         if self.law is None:
             return special.ndtr(side * z) if side else stats.norm.pdf(z) / self.R**0.5, ones
@@ -108,7 +118,7 @@ def _itself(x):
     return x
 
 
-T4, COUNT = srtm.StudentT(4), srtm.Poisson()
+T4, COUNT, LOGNORMAL = srtm.StudentT(4), srtm.Poisson(), srtm.LogNormal()
 CASES = {
     "t": Case((1, 0.5, 30, -1), T4),
     "t, overlapping": Case((1, 0.5, 30, -1), T4, windows=OVERLAPPING),
@@ -128,4 +138,9 @@ CASES = {
     "counts, positive": Case((7, 2, 0, 3), COUNT, shape="positive"),
     "counts, positive, overlapping": Case((7, 4, 0, 5), COUNT, (0,) * 4, "positive", OVERLAPPING),
     "positive": Case((4, 2, 2, 3), shape="positive"),
+    "positive, a zero": Case((4, 0, 2, 3), shape="positive", R=1),
+    "positive, a gap": Case((7, np.nan, 0, 1), COUNT, shape="positive"),
+    "lognormal": Case((5, 2, 1, 3), LOGNORMAL, shape="positive", R=0.09),
+    "lognormal, limits": Case((5, 2, 2, 3), LOGNORMAL, (0, 1, 1, -1), "positive", R=0.09),
+    "lognormal, overlapping": Case((5, 2, 3, 6), LOGNORMAL, (0, 1, 0, 0), "positive", OVERLAPPING),
 }

@@ -147,7 +147,7 @@ def test_a_positive_signal_and_its_forecast_are_the_batchs(R):
 
 @pytest.mark.parametrize(
     ("is_count", "value", "reason"),
-    [(False, 0, "not above zero"), (False, -999, "not above zero"), (True, 2.5, "no count")],
+    [(False, -999, "not above zero"), (True, 2.5, "no count")],
 )
 def test_the_gate_keeps_out_what_the_model_cannot_have(is_count, value, reason):
     noise = {"probe": srtm.Poisson()} if is_count else None

@@ -42,14 +42,14 @@ def mean_given(
     mean: Float[AnyArray, "... n c"], δ: StartPosterior | None
 ) -> Float[AnyArray, "... n k"]:
     """A conditional mean at the posterior mean of `δ`."""
-    return mean if δ is None else mean[..., : δ.mean.shape[-1]] + dot(_effects(mean, δ), δ.mean)
+    return mean if δ is None else mean[..., : δ.mean.shape[-1]] + dot(effects_in(mean, δ), δ.mean)
 
 
 def integrate_out(belief: Belief, δ: StartPosterior | None) -> Belief:
     """Integrate over the identified directions of `δ`, and hold the others at zero."""
     if δ is None:
         return belief
-    spread = dot(_effects(belief.mean, δ), δ.root)
+    spread = dot(effects_in(belief.mean, δ), δ.root)
     return Belief(mean_given(belief.mean, δ), belief.cov + symmetrise(dot(spread, spread.mT)))
 
 
@@ -121,14 +121,14 @@ class Resolver:
         scale: Float[AnyArray, "... n"] | None,
     ) -> Float[AnyArray, "... n u"]:
         """How far each entry moves along each unidentified direction; zero if by rounding alone."""
-        xp, τ, effects = namespace(mean, *δ), negligible(mean), _effects(mean, δ)
+        xp, τ, effects = namespace(mean, *δ), negligible(mean), effects_in(mean, δ)
         directions = stop_gradient(δ.unidentified)[..., self._diffuse_unknowns]
         shape = *effects.shape[:-1], len(self._diffuse_unknowns)
 
         def above_rounding() -> AnyArray:
             # An infinite variance stays infinite however far it decays. So scale each direction
             # until the terms of its effect on some state have that state's natural size.
-            before = pick(_effects(self._before, δ), interval)
+            before = pick(effects_in(self._before, δ), interval)
             size = largest_effect(dot(abs(before), abs(directions)), self._prior.scale)
             size = xp.where(size > 0, size, 1)[..., None, :]
             moved = dot(effects, directions) / size
@@ -159,6 +159,6 @@ def largest_effect(
     return (abs(effects) / units[..., None]).max(-2)
 
 
-def _effects(mean: Float[AnyArray, "... n c"], δ: StartPosterior) -> Float[AnyArray, "... n q"]:
+def effects_in(mean: Float[AnyArray, "... n c"], δ: StartPosterior) -> Float[AnyArray, "... n q"]:
     """The columns of a conditional mean that multiply `δ`."""
     return mean[..., -δ.root.shape[-1] :]

@@ -197,28 +197,33 @@ class Regression(Component):
         variance: That of the coefficients' steps, or one for each; 0 for fixed ones.
     """
 
+    _argument = "X"  # For messages.
+
     def __init__(self, X: Numbers, variance: Numbers = 0, *, name: str | None = None) -> None:
         super().__init__(name)
         try:
-            rows = as_rows(f"X of {self!r}", X)
+            rows = as_rows(f"{self._argument} of {self!r}", X)
         except TypeError:
             self._refuse_other_columns(X)
             raise
         rows = rows[:, None] if rows.ndim == 1 else rows
         if rows.ndim != 2 or not rows.size:
             raise ValueError(
-                f"X of {self!r} must have a row for each step, as (T,) or (T, k); got {rows.shape}."
+                f"{self._argument} of {self!r} must have a row for each step, as (T,) or "
+                f"(T, k); got {rows.shape}."
             )
         steps, k = rows.shape
         if k > max(steps, _TRANSPOSED_ABOVE):
             raise ValueError(
-                f"X of {self!r} has {k:,} columns and only {steps:,} rows. It needs a row for each "
-                "step: is it transposed?"
+                f"{self._argument} of {self!r} has {k:,} columns and only {steps:,} rows. It "
+                "needs a row for each step: is it transposed?"
             )
         self._require_room(k, "Take fewer regressors.")
         columns = _column_names(X, k)
         if len(set(columns)) < k:
-            raise ValueError(f"X of {self!r} has two columns of one name: {list(columns)}.")
+            raise ValueError(
+                f"{self._argument} of {self!r} has two columns of one name: {list(columns)}."
+            )
         if not is_traced(rows):
             self._refuse_gaps(X, np.asarray(rows), columns)
         variance = self._variance("variance", variance, is_vector=True)
@@ -253,9 +258,9 @@ class Regression(Component):
         label = X.index[row] if hasattr(X, "isna") and hasattr(X, "index") else row
         where = f" of column {columns[column]!r}" if columns[column] else ""
         raise ValueError(
-            f"X of {self!r} has gaps: {len(gaps):,} values are NaN or infinite, the first in row "
-            f"{label}{where}. A regressor is needed at every step, so fill them in, as with "
-            ".interpolate(); or model it as a channel of its own."
+            f"{self._argument} of {self!r} has gaps: {len(gaps):,} values are NaN or infinite, "
+            f"the first in row {label}{where}. A value is needed at every step, so fill them in, "
+            "as with .interpolate(); or model it as a channel of its own."
         )
 
 
@@ -265,6 +270,27 @@ def _column_names(X: Any, count: int) -> tuple[str, ...]:
     if count > 1:
         return tuple(map(str, range(count)))
     return (str(getattr(X, "name", None) or ""),)
+
+
+class Known(Regression):
+    """A value that is known at each step: a planned dose, or in logarithms, a flow or an exposure.
+
+    It is a `Regression` on one column, whose coefficient is known to be 1.
+
+    Args:
+        values: `(T,)`, with no gaps. The dates of a Series are checked against a `Record`'s steps.
+    """
+
+    _argument = "The series"
+
+    def __init__(self, values: Numbers, *, name: str | None = None) -> None:
+        super().__init__(values, name=name)
+        if self._X.shape[1] > 1:
+            raise ValueError(
+                f"The series of {self!r} must be one column, (T,); got {self._X.shape}."
+            )
+        # The column's name would mislead: the logarithm of a Series "flow" is still named so.
+        self._block = self._block._replace(states=("",), P0=np.zeros((1, 1)), m0=np.ones(1))
 
 
 class Plant(Component):

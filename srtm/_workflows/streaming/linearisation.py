@@ -6,6 +6,7 @@ expectation propagation) replace the first ones. Steps that are folded into the 
 last approximation.
 """
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from srtm._backend.arrays import AnyArray, to_numpy
 from srtm._backend.precision import double_precision
 from srtm._data.call import Call
 from srtm._data.samples import weights_of
@@ -21,15 +23,20 @@ from srtm._kalman.diffuse.resolve import Estimate
 from srtm._kalman.outputs import LIKELIHOOD_ONLY, Outputs
 from srtm._models.base import Model
 from srtm._models.functions import along, require_finite, rolled_out
+from srtm._models.noise import Law, LogNormal, Poisson, StudentT
 from srtm._models.plant import Plant
 from srtm._nonlinear import sites as ep
+from srtm._nonlinear.bounds import UnboundedError
 from srtm._nonlinear.call import Options, linear_call
 from srtm._nonlinear.corrections import Corrections
+from srtm._nonlinear.linearisation import PlantLinearisation
+from srtm._nonlinear.positive.logarithms import LogLinearisation
 from srtm._results import Gaussian, gaussian_of
 from srtm._results.assembly import SMOOTHER_OUTPUTS, smoother_result
 from srtm._results.combinations import combined
-from srtm._results.gaussian import lognormal_of
+from srtm._results.skewed import Tilt, exponential_of
 from srtm._runtime.failures import checked_run
+from srtm._scans.base import take
 from srtm._strategies.calls import quickest_smoother
 from srtm._workflows.streaming.buffer import Buffer, empty_buffer, readings_of
 from srtm._workflows.streaming.fixed_lag import FixedLagSmoother
@@ -43,8 +50,12 @@ _MISFIT_MARGIN = 4.0  # Among thousands of updates, chance alone would pass a ba
 
 
 def is_non_gaussian(setup: Setup, channel: int, side: float) -> bool:
-    """Whether a value is a limit, or its channel's noise is not normal."""
-    return bool(side) or (setup.plant.laws is not None and setup.plant.laws[channel] is not None)
+    """Whether a value is a limit, or has noise that is normal on neither it nor its logarithm."""
+    return bool(side) or isinstance(_law_of(setup, channel), Poisson | StudentT)
+
+
+def _law_of(setup: Setup, channel: int) -> Law:
+    return None if setup.plant.laws is None else setup.plant.laws[channel]
 
 
 def linearise_ahead(smoother: FixedLagSmoother, steps: Steps) -> Steps:
@@ -78,23 +89,27 @@ def signal_of(
     if plant.shape == "any" and len(states.mean):
         values, C = _channels_at(smoother, np.asarray(states.mean))
         offsets = values - (C @ states.mean[..., None])[..., 0]
-    if plant.shape == "positive" and (groups := _groups_held(smoother, rows)):
-        offsets = _log_shifts(smoother, groups)[-len(states.mean) :]
     finite = states.cov if states.finite is None else states.finite
     mean, cov = combined(C, states.mean, finite, states.unidentified)
-    build = lognormal_of if plant.shape == "positive" else gaussian_of
-    return build(mean + offsets, cov, plant.labels.channels)
+    if plant.shape != "positive":
+        return gaussian_of(mean + offsets, cov, plant.labels.channels)
+    offsets, tilt = take(_corrections_of_logs(smoother, rows), slice(-len(mean), None))
+    return exponential_of(
+        mean if offsets is None else mean + offsets, cov, plant.labels.channels, tilt
+    )
 
 
-def _log_shifts(
-    smoother: FixedLagSmoother, groups: Sequence[list[Row]]
-) -> Float[np.ndarray, "steps ny"]:
-    """The shifts that a batch gives the logarithms, so that lognormal means meet the totals."""
-    with double_precision():
-        call, found = _iterate(smoother, groups)
-        estimates = checked_run(call, found.strategy, SMOOTHER_OUTPUTS)
-        channels = found.smoothed(smoother_result(call, estimates), call.job)._channels
-    return np.asarray(channels.offset)
+def _corrections_of_logs(
+    smoother: FixedLagSmoother, rows: Iterable[Row]
+) -> tuple[Float[AnyArray, "steps ny"] | None, Tilt | None]:
+    """Those that a batch makes to a positive model's signal, at the steps that are held."""
+    with double_precision(), contextlib.suppress(UnboundedError):
+        if groups := _groups_held(smoother, rows):
+            call, found = _iterate(smoother, groups)
+            estimates = checked_run(call, found.strategy, SMOOTHER_OUTPUTS)
+            channels = found.smoothed(smoother_result(call, estimates))._channels
+            return to_numpy((channels.offset, channels.tilt))
+    return None, None
 
 
 def _channels_at(
@@ -128,10 +143,11 @@ def _initial_readings_of_group(smoother: FixedLagSmoother, group: Sequence[Row])
         C = smoother.step_data["C"][step][:, reads]
     else:
         C = np.asarray(setup.system.C)[None, reads]
-    if setup.plant.shape == "positive":  # Linearise the exponential about each value's own level.
-        level = _levels(group, R)
-        C, offsets = level[..., None] * C, level * (1 - np.log(level))
-    return readings_of(group, R, C, offsets, variance=_provisional_variances(setup, group))
+    values = None
+    if setup.plant.shape == "positive":
+        slopes, offsets, values = _tangents(setup, group)
+        C = slopes[..., None] * C
+    return readings_of(group, R, C, offsets, values, _provisional_variances(setup, group))
 
 
 def _rows_of_C(setup: Setup, group: Sequence[Row]) -> list[int]:
@@ -144,15 +160,22 @@ def _steps_of_entries(group: Sequence[Row]) -> Int[np.ndarray, " entries"]:
     return np.concatenate([np.arange(math.floor(row.start), math.ceil(row.stop)) for row in group])
 
 
-def _levels(
-    group: Sequence[Row], R: Float[np.ndarray, "ny ny"]
-) -> Float[np.ndarray, "entries channels"]:
-    """The constant level over each window that would give its value, or 1 if none can."""
-    samples = as_samples(group, R, steps_touched(group))
-    values, lengths = np.asarray(samples.values), samples._windows.lengths
-    weights = np.column_stack([weights_of(samples, cell.aggregation) for cell in group[0].cells])
-    total_weights = np.add.reduceat(weights, lengths.cumsum() - lengths)
-    return (np.where(values > 0, values, 1) / total_weights).repeat(lengths, axis=0)
+def _tangents(setup: Setup, group: Sequence[Row]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Linearise a positive model about the constant level that would give each value.
+
+    Returns:
+        Each entry's slope and offset, and the values: their logarithms, if those have the noise.
+    """
+    samples = as_samples(group, np.asarray(setup.system.R), steps_touched(group))
+    values, lengths, cells = np.asarray(samples.values), samples._windows.lengths, group[0].cells
+    weights = np.column_stack([weights_of(samples, cell.aggregation) for cell in cells])
+    width = np.add.reduceat(weights, lengths.cumsum() - lengths)
+    sizes = np.where(values > 0, values, 1)
+    is_logged = np.array([[isinstance(_law_of(setup, cell.channel), LogNormal) for cell in cells]])
+    slopes = np.where(is_logged, 1, sizes) / width
+    offsets = slopes * np.where(is_logged, np.log(width), 1 - np.log(sizes / width))
+    values = np.where(is_logged, np.log(sizes), values)
+    return slopes.repeat(lengths, axis=0), offsets.repeat(lengths, axis=0), values
 
 
 def _provisional_variances(
@@ -204,25 +227,35 @@ def relinearise(smoother: FixedLagSmoother, rows: Iterable[Row]) -> FixedLagSmoo
     if not groups or (setup.plant.is_exact and not has_limits):
         return smoother
     with double_precision():
-        call, found = _iterate(smoother, groups)
-        values, linear = found.problem.values, found.linear
-        if is_nonlinear and linear is not None:
+        try:
+            call, found = _iterate(smoother, groups)
+        except UnboundedError:  # The limits have no weight until a value holds the other side.
+            return smoother
+        linear, entries = found.linear, found.problem.entries
+        if isinstance(linear, PlantLinearisation):
             estimates = checked_run(call, found.strategy, Outputs.of("means"))
             path = np.asarray(estimates.outputs["means"])[:steps]
             A, b = np.asarray(linear.A), np.asarray(linear.b)
             step_data = step_data | {"A": A, "b": b, "x": path}
-    targets = ep.linear_targets(
-        values, ep.targets_of(values, found.sites), linear and linear.totals
-    )
+    y, variance = map(np.asarray, ep.targets_of(found.problem.values, found.sites))
+    y = y if linear is None else y - np.asarray(linear.offsets)
+    slopes = None
+    if isinstance(linear, LogLinearisation):
+        slopes = np.asarray(linear.weights(entries)) / np.where(
+            entries.weight > 0, entries.weight, 1
+        )
 
-    renewed, ends = [], np.cumsum([len(group) * len(group[0].cells) for group in groups])[:-1]
-    for group, *own in zip(groups, *(np.split(np.asarray(a), ends) for a in targets), strict=True):
-        target, variance = (a.reshape(len(group), -1) for a in own)
+    renewed, first_value, first_entry = [], 0, 0
+    for group in groups:
         step, reads = _steps_of_entries(group) - start, _rows_of_C(setup, group)
         C = np.asarray(call.job.system.C)
         C = C[step][:, reads] if C.ndim == 3 else C[None, reads]
-        offsets = None if linear is None else np.asarray(linear.d)[step][:, reads]
-        renewed.append(readings_of(group, R, C, offsets, target, variance))
+        own = slice(first_value, first_value := first_value + len(group) * len(reads))
+        if slopes is not None:  # They run through a group's columns one after the other.
+            at = slice(first_entry, first_entry := first_entry + len(step) * len(reads))
+            C = slopes[at].reshape(len(reads), -1).T[..., None] * C
+        tables = (a[own].reshape(len(group), -1) for a in (y, variance))
+        renewed.append(readings_of(group, R, C, None, *tables))
     kept = smoother.buffer.select((smoother.buffer.first < start) | (smoother.buffer.tag < 0))
     return smoother._replace(step_data=step_data, buffer=kept.concatenate(*renewed), checkpoints=())
 

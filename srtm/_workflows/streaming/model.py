@@ -88,6 +88,7 @@ def setup_of(model: Model) -> Setup:
     if inspection.is_traced:
         raise TypeError("A Stream runs on the host; it cannot be built under jit or vmap.")
     plant = cast(inspection.plant, FLOAT)
+    plant.require_laws_to_suit()
     if plant.R.ndim == 3:
         raise ValueError(
             "R is time-varying, which has no meaning for a Stream. Give the model a constant one, "

@@ -14,7 +14,7 @@ from jaxtyping import Int
 from srtm._arrays import Integer
 from srtm._checks import positive_integer
 from srtm._data.sources import is_impossible_count, is_impossible_total
-from srtm._models.noise import Poisson
+from srtm._models.noise import LogNormal, Poisson
 from srtm._models.plant import Plant
 from srtm._typing import Real
 from srtm._workflows.streaming.model import Setup
@@ -278,7 +278,8 @@ def _why_impossible(plant: Plant, gate: Gate | None, cell: Cell) -> str | None:
     variance = plant.R[cell.channel, cell.channel] if cell.variance is None else cell.variance
     # Normal noise may take a value below zero, but not by more than the gate allows.
     is_beyond_gate = gate is not None and law is None and cell.value**2 > gate.width**2 * variance
-    if is_beyond_gate or is_impossible_total(cell.value, cell.side != 0, variance):
+    is_added = variance > 0 and not isinstance(law, LogNormal)
+    if is_beyond_gate or is_impossible_total(cell.value, cell.side != 0, np.bool_(is_added)):
         return "not above zero, as a positive quantity is"
     return None
 

@@ -28,7 +28,7 @@ from srtm._models.base import Model
 from srtm._models.continuous import ContinuousTimeModel
 from srtm._models.functions import along
 from srtm._models.linear import DualRateLinearModel
-from srtm._models.noise import Poisson, StudentT
+from srtm._models.noise import Law, LogNormal, Poisson, StudentT
 from srtm._models.positive import Positive
 from srtm._utilities.extras import require
 from srtm._workflows.streaming.buffer import Buffer
@@ -194,13 +194,9 @@ def _model_arrays(setup: Setup, u: np.ndarray) -> dict[str, Any]:
     found = {name: value for name in names if (value := getattr(plant, name)) is not None}
     found |= {f"weights_{c}": w for c, w in enumerate(plant.weights) if w is not None}
     found |= {key: list(own) for key in _NAMES if (own := getattr(plant.labels, key))}
-    laws = [
-        law and (law.link if isinstance(law, Poisson) else float(law.df))
-        for law in plant.laws or ()
-    ]
     kind = {
         "shape": plant.shape,
-        "noise": laws,
+        "noise": [_saved_law(law) for law in plant.laws or ()],
         "varying": setup.varying,
         "regressors": setup.regressors,
     }
@@ -255,11 +251,17 @@ def _is_same(own: Any, saved: np.ndarray | None) -> bool:
     )
 
 
-def _load_law(saved: Any) -> Poisson | StudentT | None:
-    """Rebuild a channel's noise from its link or its degrees of freedom."""
-    if saved is None:
-        return None
-    return Poisson(saved) if saved in ("identity", "log") else StudentT(saved)
+def _saved_law(law: Law) -> str | float | None:
+    """A channel's noise as its degrees of freedom, its link or its name."""
+    if isinstance(law, StudentT):
+        return float(law.df)
+    return law and (law.link if isinstance(law, Poisson) else "lognormal")
+
+
+def _load_law(saved: Any) -> Law:
+    if isinstance(saved, str):
+        return LogNormal() if saved == "lognormal" else Poisson(saved)  # pyright: ignore
+    return None if saved is None else StudentT(saved)
 
 
 def _read_json(arrays: Arrays, name: str) -> Any:

@@ -1,4 +1,4 @@
-"""Making a positive model's means and draws meet its totals.
+"""Making a positive model's draws meet its totals.
 
 The linear job's paths meet them only to first order. Whatever a path's true aggregate exceeds its
 linear one by is taken off the measured value, and the same job is solved again.
@@ -15,24 +15,26 @@ from srtm._backend.linalg import dot, epsilon
 from srtm._kalman.estimate import Strategy
 from srtm._kalman.job import Job
 from srtm._kalman.outputs import Outputs
-from srtm._nonlinear.linearisation import ByChannel, Linearisation, Problem
+from srtm._nonlinear.positive.logarithms import LogLinearisation, log_totals
+from srtm._nonlinear.problem import Problem
 from srtm._runtime.run import run_one_pass
 
 _MOST_PASSES, _PASSES_FOR_A_DERIVATIVE = 300, 30
 
 
 class Task(NamedTuple):
-    """A `job` with columns of data, whose channels are `exp(C x + lift)`."""
+    """A `job` with a column of data for each draw."""
 
     problem: Problem
-    linear: Linearisation
+    linear: LogLinearisation
     job: Job
     strategy: Strategy
-    lift: ByChannel
 
 
 class Balance(NamedTuple):
-    """The paths, and for each value and column what is taken off, its last miss, and its step."""
+    """The paths, and for each value and column what is taken off its logarithm, its last miss,
+    and its step.
+    """
 
     paths: Float[AnyArray, "T n c"]
     gap: Float[AnyArray, "values c"]
@@ -50,11 +52,6 @@ def match_totals(task: Task) -> Balance:
     return fixed_point(_solve, _pass, task, _PASSES_FOR_A_DERIVATIVE)
 
 
-def logs_of(problem: Problem, paths: Float[AnyArray, "T n c"]) -> Float[AnyArray, "T ny c"]:
-    C = problem.job.system.C
-    return dot(C if C.ndim == 3 else C[None], paths)
-
-
 def _solve(task: Task) -> Balance:
     problem, y = task.problem, task.job.readings.y
     zeros = np.zeros((len(problem.values.y), y.shape[-1]), y.dtype)
@@ -69,20 +66,17 @@ def _solve(task: Task) -> Balance:
 
 
 def _pass(task: Task, last: Balance) -> Balance:
-    problem, linear, job = task.problem, task.linear, task.job
-    readings = job.readings._replace(y=job.readings.y - problem.layout.to_grid(last.gap))
-    job = job._replace(readings=readings)
+    (problem, linear, job, _), entries = task, task.problem.entries
+    y = job.readings.y - problem.layout.to_grid(linear.scale[:, None] * last.gap)
+    job = job._replace(readings=job.readings._replace(y=y))
     found = run_one_pass(job, task.strategy, Outputs.of("means"), last.passes)
     paths = to_host(found.outputs["means"])[: problem.steps]
 
-    logs, observed = logs_of(problem, paths), problem.values.observed[:, None]
-    xp = namespace(logs, observed, task.lift, linear.totals)
-    counts = observed & (linear.totals[:, None] > 0)
-    at = xp.where(counts, linear.totals[:, None], 1)
-    first_order = problem.totals(linear.readings[..., None] * logs + linear.d[..., None])
-    true = xp.where(counts, problem.totals(xp.exp(logs + task.lift[..., None])), 1)
-    # In logarithms a total is all but linear in a shift of its window.
-    miss = xp.where(counts, 1 + xp.log(true / at) - (first_order + last.gap) / at, 0)
+    logs, is_geometric = entries.at(dot(problem.C, paths)), problem.jensen.is_geometric
+    xp = namespace(logs, problem.values.observed, is_geometric, *linear)
+    first_order = linear.intercept[:, None] + entries.sums(linear.shares[:, None] * logs)
+    miss = log_totals(entries, logs, is_geometric)[0] - first_order - last.gap
+    miss = xp.where((problem.values.observed & ~is_geometric)[:, None], miss, 0)
     swings = (miss * last.miss < 0) & (abs(miss) > abs(last.miss) / 2)
     step = stop_gradient(xp.where(swings, last.step / 2, xp.minimum(1.2 * last.step, 1)))
-    return Balance(paths, last.gap + step * miss * at, miss, step, last.passes + 1)
+    return Balance(paths, last.gap + step * miss, miss, step, last.passes + 1)

@@ -1,0 +1,161 @@
+"""A positive model's filter: where it is linearised, and what it predicts."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from srtm._backend.arrays import namespace, pick, stop_gradient, to_host
+from srtm._backend.control import repeat
+from srtm._backend.linalg import diagonal, dot, sandwich
+from srtm._kalman.autocovariances import Autocovariances
+from srtm._kalman.estimate import Strategy
+from srtm._kalman.outputs import Outputs
+from srtm._nonlinear import sites as ep
+from srtm._nonlinear.linearisation import drive_of, linear_job
+from srtm._nonlinear.positive import logarithms
+from srtm._nonlinear.positive.logarithms import LogLinearisation
+from srtm._nonlinear.positive.moments import finite
+from srtm._nonlinear.positive.pairs import sums_over_pairs
+from srtm._nonlinear.problem import ByEntry, Jensen, Problem, apply
+from srtm._nonlinear.values import Values, Vector
+from srtm._results import Gaussian
+from srtm._runtime.run import run_one_pass
+
+# Their number is fixed. Passes until the whole record had settled would let later data count.
+_PASSES = 4
+_TOO_VAGUE = 25  # A variance of the logarithms in a window, as a wide prior leaves the first.
+_OUTPUTS = Outputs(frozenset(["fast", "predicted"]), are_filtered=True)
+
+
+class Update(NamedTuple):
+    """Each aggregate of a linear job just after its own value, and that value's pull on it."""
+
+    mean: Vector
+    variance: Vector
+    pull: Vector
+
+
+def update_of(values: Values, y: Vector, noise: Vector, mean: Vector, total: Vector) -> Update:
+    """From a job's values and their `noise`, and their predicted `mean` and `total` variance."""
+    xp = namespace(y, noise, mean, total, values.observed)
+    counts = values.observed & (total > 0)
+    precision = xp.where(counts, 1 / xp.where(counts, total, 1), 0)
+    pull, left = precision * (y - mean), xp.maximum(1 - noise * precision, 0)
+    return Update(
+        xp.where(counts, y - noise * pull, mean),
+        xp.where(counts, noise * left, xp.maximum(total - noise, 0)),
+        pull,
+    )
+
+
+def filtered_linearisation(
+    problem: Problem, strategy: Strategy, arrivals: Int[np.ndarray, " values"]
+) -> tuple[LogLinearisation, Problem]:
+    """That about each step's estimate when the next value arrives, for a problem on single steps.
+
+    Returns:
+        It, and the problem with the `Jensen` and the values' variances that go with it.
+    """
+    entries, values, layout = problem.entries, problem.values, problem.layout
+    ends, steps = np.unique(np.append(arrivals, problem.steps)), np.arange(problem.steps)
+    plan = layout.plan._replace(
+        closing=ends[ends.searchsorted(steps, "right")].astype(np.int32) - 1
+    )
+    sites = ep.sites_from(ep.first_guess(values)) if values.has_sites else None
+    y, is_first = ep.targets_of(values, sites).y, _are_first(problem, arrivals)
+
+    def agreed(numbers: ByEntry) -> ByEntry:
+        """Windows must agree on the steps that they share, so the first to arrive decides."""
+        total, count = (
+            entries.sums_by_step(a, problem.shape) for a in (is_first * numbers, is_first)
+        )
+        return entries.at(total / count.clip(1))
+
+    def at(logs: ByEntry, jensen: Jensen) -> tuple[LogLinearisation, Problem]:
+        linear = logarithms.linearise_at_logs(problem._replace(jensen=jensen), logs)
+        # Shared steps stay linearised where the first window left them. Taken as exact, a later
+        # window would amplify that error, so it counts as noise.
+        added = jensen.residual * linear.scale**2 * entries.sums(linear.shares * (1 - is_first))
+        xp = namespace(added, values.noise, values.own)
+        own = xp.where(values.shares_noise, values.own, values.noise + added)
+        return linear, problem._replace(jensen=jensen, values=dataclasses.replace(values, own=own))
+
+    def refined(state: tuple[ByEntry, Jensen], is_start: bool = False) -> tuple[ByEntry, Jensen]:
+        (logs, jensen), (linear, own) = state, at(*state)
+        job = linear_job(own, linear, sites)._replace(plan=plan)
+        found = to_host(run_one_pass(job, strategy, _OUTPUTS, 0).outputs)
+        means, variances = logarithms.moments_of_logs(own, found["fast"])
+        noise, predicted = ep.variances_of(own.values, sites), layout.moments_in(found["predicted"])
+        update = update_of(values, y - linear.offsets, noise, *predicted)
+        if is_start:
+            within = entries.sums(linear.shares * entries.at(variances))
+            is_vague = within - update.variance / linear.scale**2 > _TOO_VAGUE
+            is_geometric = logarithms.are_geometric(own, variances) | is_vague
+            own = own._replace(jensen=jensen._replace(is_geometric=is_geometric))
+        spread = logarithms.spread_of(own, linear, variances, update.variance, noise)
+        jensen, step = logarithms.jensen_of(own, spread, by_step=False), 1
+        if not is_start:
+            # A value that pulls its total down flattens the shares, so a whole step overshoots.
+            gain = namespace(*spread).maximum(-update.pull * linear.scale, 0) * spread.within
+            step = agreed(pick(1 / (1 + stop_gradient(gain)), entries.value))
+            jensen = logarithms.towards(own, jensen, spread, by_step=False)
+        jensen = jensen._replace(entries=agreed(jensen.entries))
+        return logs + step * (entries.at(means) - logs), jensen
+
+    first = refined((logarithms.logs_of_data(problem), problem.jensen), is_start=True)
+    return at(*repeat(refined, first, _PASSES - 1))
+
+
+def _are_first(problem: Problem, arrivals: Int[np.ndarray, " values"]) -> ByEntry:
+    """1 for the entries that no value has read by the time that their own arrives, else 0."""
+    entries, observed = problem.entries, problem.values.observed
+    xp, dtype = namespace(observed, entries.weight), entries.weight.dtype
+    urgency = -arrivals[entries.value].astype(dtype)
+    reads = xp.where(pick(observed, entries.value) & (entries.weight > 0), urgency, -np.inf)
+    return (reads == entries.at(entries.largest_by_step(reads, problem.shape))).astype(dtype)
+
+
+def predicted_logs(
+    problem: Problem, linear: LogLinearisation, realtime: Gaussian, mean: Vector, variance: Vector
+) -> tuple[Vector, Vector]:
+    """The logarithms whose lognormal laws have the moments of a positive model's predictions.
+
+    The linear job's `mean` and `variance` lack the curvature of a sum of exponentials. That is
+    found by running the model through each window, which is exact if no value arrives inside it.
+    """
+    entries, system, C = problem.entries, problem.job.system, problem.C
+    mean, variance = linear.in_logs(mean, variance)
+    if not (entries.last > entries.first).any():
+        return mean, variance
+    m, P = to_host((realtime.mean, realtime.cov))
+    xp = namespace(m, P, mean, system.A, system.Q, C)
+    is_lost = xp.isinf(diagonal(P))
+    is_unknown = logarithms.are_unidentified(
+        entries, xp.where(apply(abs(C), 1.0 * is_lost) > 0, np.inf, 0)
+    )
+    A, Q = (xp.broadcast_to(a, P.shape) for a in (system.A, system.Q))
+    P = finite(P)
+
+    # A window's own value arrives with its last step, so that one is predicted from the one before.
+    m_before, P_before = (
+        xp.concatenate([a[None], b[:-1]]) for a, b in [(system.m0, m), (system.P0, P)]
+    )
+    ahead = apply(A, m_before) + drive_of(problem), sandwich(A, P_before) + Q
+    is_last = entries.reading // C.shape[1] == entries.last[entries.value]
+    logs = xp.where(is_last, entries.at(apply(C, ahead[0])), entries.at(apply(C, m)))
+    variances = (entries.at(diagonal(sandwich(C, cov))) for cov in (ahead[1], P))
+    variances = xp.where(is_last, *variances)
+
+    later = xp.broadcast_to(C, (len(P), *C.shape[1:]))
+    lagged = Autocovariances(dot(C, P), A.mT, later, later[..., :0])
+    rows = np.ones(len(mean), bool)
+    log_of_mean, shares = logarithms.log_totals(entries, logs + variances / 2, ~rows)
+    as_linear, in_full = sums_over_pairs(
+        problem, lambda: lagged, rows, variances, linear.shares, shares
+    )
+    tangent = linear.intercept + entries.sums(linear.shares * logs) + as_linear / 2
+    residual = xp.maximum(xp.log1p(xp.maximum(in_full, 0)) - as_linear, -variance)
+    gap = log_of_mean - tangent - residual / 2
+    return mean + xp.where(is_unknown, 0, gap), variance + xp.where(is_unknown, 0, residual)
