@@ -172,6 +172,15 @@ def check_soft_sensor(output, folder):
     assert_drawn(folder / "build/soft_sensor.png")
 
 
+def check_wastewater(output, folder):
+    assert "values: converged" in output
+    for name, truth in {"daily": 0.09, "lab": 0.16}.items():
+        estimate, stderr = figures_after(name, output)
+        assert abs(estimate - truth) < 3 * stderr, name
+    assert 88 < figure_after("The 95% band holds", output) <= 99
+    assert_drawn(folder / "build/wastewater.png")
+
+
 def check_with_numpyro(output, folder):
     # The priors' own intervals hold the truth too, so the widths are the test.
     widths = {"persistence": 0.04, "disturbance": 0.26, "noise": 0.39}
@@ -205,6 +214,7 @@ CHECKS = {
     "paper.py": check_paper,
     "sensor_fusion.py": check_sensor_fusion,
     "soft_sensor.py": check_soft_sensor,
+    "wastewater.py": check_wastewater,
     "with_numpyro.py": check_with_numpyro,
     "with_optax.py": check_with_optax,
 }

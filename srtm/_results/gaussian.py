@@ -207,12 +207,8 @@ class Gaussian(eqx.Module):
         return to_host(self.mean) + z * std_of(self._variances)
 
     def _scores(self, limit: Float[AnyArray, "*time n"], side: int) -> Float[AnyArray, "*time n"]:
-        """The inverse. A certain entry that equals its limit is not beyond it, on either `side`."""
-        distance, std = limit - to_host(self.mean), std_of(self._variances)
-        xp = namespace(distance, std)
-        is_certain = (std == 0) | xp.isinf(distance)
-        scores = xp.where(is_certain, 0, distance) / xp.where(is_certain, 1, std)
-        return xp.where(is_certain, xp.where(distance == 0, side, distance) * np.inf, scores)
+        """The inverse, for a limit that is to be passed on the `side` 1 or -1."""
+        return standardised(limit - to_host(self.mean), std_of(self._variances), side)
 
     def _selected(self, found: "Gaussian", select: Callable[[AnyArray], AnyArray]) -> "Gaussian":
         """Some rows or entries, from their moments and what `select` picked their means with."""
@@ -301,6 +297,17 @@ def std_of(var: Float[AnyArray, "*time n"]) -> Float[AnyArray, "*time n"]:
     # The inner `where` keeps gradients finite at a variance of 0 or infinity.
     regular = (var > 0) & (var < np.inf)
     return xp.where(regular, xp.sqrt(xp.where(regular, var, 1)), var)
+
+
+def standardised(
+    distance: Float[AnyArray, "*time n"], std: Float[AnyArray, "*time n"], side: int
+) -> Float[AnyArray, "*time n"]:
+    """A limit's distance in standard deviations. A certain entry at its limit has not passed it."""
+    xp = namespace(distance, std)
+    is_certain = (std == 0) | xp.isinf(distance)
+    scores = xp.where(is_certain, 0, distance) / xp.where(is_certain | xp.isinf(std), 1, std)
+    is_ahead = xp.where(distance == 0, side > 0, distance > 0)
+    return xp.where(is_certain, xp.where(is_ahead, np.inf, -np.inf).astype(scores.dtype), scores)
 
 
 def brief(value: Any) -> str:

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from srtm._backend.arrays import AnyArray, Scalar, namespace, to_host, to_jax
 from srtm._backend.linalg import diagonal, with_infinite
-from srtm._results.gaussian import Gaussian, assembled, gaussian_of, std_of
+from srtm._results.gaussian import Gaussian, assembled, gaussian_of, standardised, std_of
 
 Table = Float[AnyArray, "*time n"]
 
@@ -62,15 +62,16 @@ class Quantiles(NamedTuple):
         return xp.where(self.is_count > 0, xp.maximum(xp.round(found), 0), found)
 
     def scores(self, limit: Table, side: int) -> Table:
-        """The inverse of `at`, for a limit that is exceeded on the `side` 1 or -1."""
+        """The inverse of `at`, for a limit that is to be passed on the `side` 1 or -1."""
         xp = namespace(limit, *self)
         edge = side * (xp.floor(side * limit) + 0.5)  # Halfway to the next count on that side.
         limit = xp.where(self.is_count > 0, xp.where(edge < 0, -np.inf, edge), limit)
-        distance = (limit - self.median) / self.scale
-        distance = xp.where(
-            limit == self.median, xp.where(self.scale > 0, 0, side * np.inf), distance
-        )
-        return _ratio(xp.log1p(xp.maximum(self.skew * distance, -1)), self.skew, distance)
+        linear = standardised(limit - self.median, self.scale, side)
+        is_inside = xp.isfinite(linear) & (self.skew * linear > -1)
+        inside = xp.where(is_inside, linear, 0)
+        scores = _ratio(xp.log1p(self.skew * inside), self.skew, inside)
+        beyond = xp.where(linear > 0, np.inf, xp.where(linear < 0, -np.inf, np.nan))
+        return xp.where(is_inside, scores, beyond.astype(scores.dtype))
 
 
 class Skewed(Gaussian):

@@ -202,6 +202,15 @@ def test_a_streams_oldest_open_step_is_the_batchs():
     assert abs(signal.mean[0, 0] - mean) < 0.1 * std
 
 
+def test_a_stream_holds_a_long_window_whole_while_any_of_it_is_open():
+    model, y = walk(A=0, Q=0.5, P0=1, l=100, aggregation="sum"), [90.0, 170, 120]
+    stream = srtm.Stream(model, lag=130)
+    for k, total in enumerate(y):
+        stream = stream.advance(100).observe(srtm.Samples([total], [100 * k], [100 * k + 100]))
+    want = srtm.smooth(model, y).signal[170:]
+    assert_allclose([stream.signal.mean, stream.signal.std], [want.mean, want.std], rtol=1e-5)
+
+
 @pytest.mark.parametrize("noise", [None, srtm.LogNormal(), srtm.Poisson()], ids=str)
 def test_a_prediction_is_that_of_the_prior(noise):
     model = walk(A=0.9, Q=0.2, R=0.04, m0=0.5, P0=0.3, l=7, aggregation="sum", noise=noise)

@@ -1,5 +1,9 @@
 """Lognormal noise. On single steps it is a linear model of the values' logarithms."""
 
+import inspect
+import runpy
+from pathlib import Path
+
 import jax
 import numpy as np
 import pandas as pd
@@ -9,6 +13,7 @@ from numpy.testing import assert_allclose
 import srtm
 from srtm import parts
 
+EXAMPLE = Path(__file__).parents[2] / "examples" / "wastewater.py"
 RNG = np.random.default_rng(0)
 STEPS = np.arange(60)
 LOGS = np.cumsum(RNG.normal(0, 0.3, 60)) + RNG.normal(0, 0.3, 60)
@@ -122,22 +127,9 @@ def test_what_it_cannot_have_is_refused():
             call()
 
 
-def influenza(lab, flows):
-    """From two tables to the daily load, its growth rate, and the chance that it is rising."""
-    lab = lab.assign(virus=lab["concentration"].replace(0, 2.0), absent=lab["concentration"] == 0)
-    own = dict(step="1D", channels=["virus"], start="date", duration="1D", below="absent")
-    record = srtm.Record.from_frames(lab, **own)
-    dilution = parts.Known(np.log(flows.groupby("date")["flow"].mean().reindex(record.time)))
-
-    def build(p):
-        load = parts.Trend(0, p["slope"]) + parts.ARMA(variance=p["daily"])
-        channels, R = {"virus": load - dilution, "load": load}, {"virus": p["lab"], "load": 0}
-        return srtm.Positive(srtm.compose(channels, R=R, noise=srtm.LogNormal()))
-
-    fitted = srtm.fit(build, {"slope": 1e-4, "daily": 0.1, "lab": 0.1}, record)
-    result = srtm.smooth(fitted.model, record)
-    table = record.to_frame({"load": result.signal["load"], "growth": result.fast["trend.slope"]})
-    return fitted, table.assign(rising=result.fast["trend.slope"].probability(above=0)[:, 0])
+def test_the_wastewater_example_takes_15_lines():
+    lines = inspect.getsource(runpy.run_path(str(EXAMPLE))["virus_load"]).splitlines()
+    assert len(lines) - 1 <= 15
 
 
 def test_influenza_in_zurichs_wastewater(shared_data):
@@ -146,7 +138,7 @@ def test_influenza_in_zurichs_wastewater(shared_data):
         for name in ("influenza", "flows")
     )
 
-    fitted, table = influenza(lab, flows)
+    fitted, table = runpy.run_path(str(EXAMPLE))["virus_load"](lab, flows, limit=2.0)
 
     assert fitted.converged
     assert (table["load_low"] > 0).all()

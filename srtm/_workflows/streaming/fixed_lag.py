@@ -102,6 +102,10 @@ class FixedLagSmoother(NamedTuple):
     def fold_old_steps(self) -> "FixedLagSmoother":
         """Fold the steps that have left the lag into the prior, once there are enough of them."""
         oldest = self.open_steps.start
+        if (
+            not self.setup.plant.is_exact
+        ):  # A value is linearised again only while it is held whole.
+            oldest = int(self.buffer.first[self.buffer.stop > oldest].min(initial=oldest))
         if oldest - self.start <= _FOLD_EVERY:
             return self
         # Folding at a checkpoint needs no filtering, so take one if it is near.
