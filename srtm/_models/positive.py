@@ -16,9 +16,9 @@ class Positive(Model):
     y[k] = mean(exp(C x[k*l : (k+1)*l])) + v[k]
     ```
 
-    The states, and each part's share in `decompose`, are logarithms. A result's `signal` and
-    `aggregate` are lognormal, in the units of the data; so is the noise `R`. Totals with no noise
-    hold for the signal's mean, and for every draw.
+    The states, and each part's share in `decompose`, are logarithms. A result's `signal`,
+    `aggregate` and `predicted` are in the units of the data, and so is `R` unless the noise is
+    `LogNormal`. Totals with no noise hold for the smoothed signal's mean, and for every draw.
 
     Attributes:
         model: The linear model, in discrete time.
