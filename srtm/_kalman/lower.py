@@ -196,7 +196,12 @@ def noise_of(job: Job) -> Series[Float[AnyArray, "m m"]]:
     R = table_rows(xp.where(plan.sample[:, :, None] == plan.sample[:, None], R, 0), N, plan.kind)
     if variance is None:
         return R
-    return each(lambda R, own: xp.where(own[..., None] < 0, R, on_diagonal(own)), R, variance)
+
+    def with_own(R: AnyArray, own: AnyArray) -> AnyArray:
+        is_shared = (own[..., :, None] < 0) & (own[..., None, :] < 0)
+        return xp.where(is_shared, R, on_diagonal(own))
+
+    return each(with_own, R, variance)
 
 
 def own_variances(job: Job) -> Series[Float[AnyArray, " m"]]:

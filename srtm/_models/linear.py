@@ -49,7 +49,8 @@ class DualRateLinearModel(Model):
         aggregation: `"mean"`, `"sum"`, `"first"`, `"last"`, or weights whose last entry
             falls on the interval's last step; they may be longer than `l`. A dict sets
             it for some channels, and the others keep the mean.
-        noise: `StudentT` or `Poisson` in place of normal noise, or a dict of these by channel.
+        noise: `StudentT`, `Poisson` or, for `Positive`, `LogNormal` in place of normal noise; or a
+            dict of these by channel.
         states: A name for each state. Names stand wherever numbers do, and label the results.
         channels: A name for each row of `C`.
         inputs: A name for each column of `B`. A table of inputs is matched to them.

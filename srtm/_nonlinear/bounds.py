@@ -45,15 +45,17 @@ def require_two_sided(call: Call, problem: Problem, strategy: Strategy) -> None:
         first = bounds[np.argmin(basis @ best.x > -(epsilon(sizes) ** 0.25))]
         raise UnboundedError(
             "The data bound a diffuse level or trend on one side only, so it has no estimate: the "
-            f"value in {place_of(call, problem, int(first))} is a limit or a zero, and no other "
-            "holds it from the other side. Give it a prior, with m0 and P0 in place of diffuse; "
-            "among parts, take a number plus an ARMA, or a Plant, in place of a Level or a Trend."
+            f"value in {place_of(call, problem, int(first))} is a limit or as good as zero, and no "
+            "other holds it from the other side. Give it a prior, with m0 and P0 in place of "
+            "diffuse; among parts, take a number plus an ARMA, or a Plant, for a Level or a Trend."
         )
 
 
 def _sides_of(values: Values) -> Vector:
     """1 for a value whose likelihood only grows as its aggregate falls; -1 as it rises; else 0."""
     is_count = False if values.counts is None else values.counts > 0
-    is_floor = (values.y <= 0) & (is_count | (values.has_logs & ~values.is_logged))
+    is_floor = is_count & (values.y <= 0)
+    if values.has_logs:  # Noise alone explains such a value about as well as any aggregate does.
+        is_floor = is_floor | (~is_count & ~values.is_lognormal & (values.y <= values.noise**0.5))
     side = 0 if values.side is None else values.side
     return np.where(values.observed, np.where(side != 0, side, is_floor), 0).astype(values.y.dtype)

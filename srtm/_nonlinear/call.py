@@ -23,7 +23,7 @@ from srtm._models.scales import typical
 from srtm._nonlinear import sites as ep
 from srtm._nonlinear.bounds import require_two_sided
 from srtm._nonlinear.corrections import Corrections, NoCorrections
-from srtm._nonlinear.extended import extended_filter
+from srtm._nonlinear.extended import ExtendedFilterPass, extended_filter
 from srtm._nonlinear.iteration import iterated, misfit_of
 from srtm._nonlinear.linearisation import Linearisation, linear_job, linearise_at
 from srtm._nonlinear.outliers import Reweighting, other_peak
@@ -143,6 +143,10 @@ def _validity(call: Call, problem: Problem) -> Any:
             "is not above zero, which no positive quantity can total. If it was too small to "
             "measure, give the limit as its value, and mark it with Samples(below=).",
         )
+        is_above_zero = values.is_lognormal | (is_count & (y > 0))
+        is_below = np.False_ if values.side is None else values.side > 0
+        is_empty = problem.entries.sums(problem.entries.weight) == 0
+        forbid(is_empty & is_above_zero & ~is_below, "is above zero, but it is a sum over no flow.")
         message = "The weights of a Positive model must not be negative."
         verdict.forbid(problem.entries.weight < 0, message)
     return verdict.valid
@@ -151,30 +155,43 @@ def _validity(call: Call, problem: Problem) -> Any:
 def _in_one_pass(call: Call, problem: Problem, strategy: Strategy) -> Corrections:
     """The extended filter, with each site set once."""
     single, linear, sites = on_single_steps(call, problem), None, None
-    if _is_linear_in_logs(problem):
+    if problem.is_positive:
         linear = logarithms.linearise_at_data(problem)
-    elif problem.is_positive:
+    if problem.is_positive and not _is_linear_in_logs(problem):
+        # The linearisation needs sites that already discount any outliers.
+        first, sites, _ = (
+            _swept(single, single, linear) if problem.values.has_sites else (single, None, None)
+        )
         arrivals = arrivals_of(call.placement.sources)
-        linear, single = filtered_linearisation(single, strategy, arrivals)
+        linear, values, jensen = filtered_linearisation(first, sites, strategy, arrivals)
+        single = single._replace(values=values, jensen=jensen)
         if problem.job.system.R.ndim == 2:  # Otherwise no windows overlap, and `R` has the noise.
-            problem = problem._replace(values=single.values)
-        problem = problem._replace(jensen=single.jensen)
+            problem = problem._replace(values=values)
+        problem = problem._replace(jensen=jensen)
     if problem.functions is None and not problem.values.has_sites:
         return _corrections(call, problem, strategy, linear, None)
 
-    sweep, system = extended_filter(single, linear), problem.job.system
+    problem, sites, sweep = _swept(problem, single, linear)
     if problem.functions is not None:
-        xp = namespace(sweep.filtered, system.m0)
-        before = xp.concatenate([system.m0[None], sweep.filtered[:-1]])
+        m0 = problem.job.system.m0
+        before = namespace(sweep.filtered, m0).concatenate([m0[None], sweep.filtered[:-1]])
         linear = linearise_at(problem, before, sweep.predicted)
-    if sweep.site is not None and sweep.log_likelihood is not None:
-        sites = ep.sites_from(sweep.site, sweep.trust, sweep.log_likelihood.sum())
-    if (added := sweep.added_noise) is not None and (is_traced(added) or added.any()):
-        system = dataclasses.replace(
-            system, Q=added + (system.Q if system.Q.ndim == 3 else system.Q[None])
-        )
-        problem = problem._replace(job=problem.job._replace(system=system))
     return _corrections(call, problem, strategy, linear, sites)
+
+
+def _swept(
+    problem: Problem, single: Problem, linear: logarithms.LogLinearisation | None
+) -> tuple[Problem, ep.Sites | None, ExtendedFilterPass]:
+    """The problem with any noise that the extended filter adds, its sites, and its pass."""
+    sweep, system, sites = extended_filter(single, linear), problem.job.system, None
+    if sweep.site is not None:
+        sites = ep.sites_from(sweep.site, sweep.trust, sweep.cavity)
+    if (added := sweep.added_noise) is not None and (is_traced(added) or added.any()):
+        Q = added + (system.Q if system.Q.ndim == 3 else system.Q[None])
+        problem = problem._replace(
+            job=problem.job._replace(system=dataclasses.replace(system, Q=Q))
+        )
+    return problem, sites, sweep
 
 
 def _is_linear_in_logs(problem: Problem) -> bool:
@@ -236,6 +253,8 @@ def _concern(call: Call, loop: Loop, state: State, options: Options) -> str | No
         cure = f"{restart}, and check that the model is smooth and can meet any exact values."
         if state.iterations >= options.max_iterations:
             cure = "Raise max_iterations= or tolerance=, with srtm.Iterated(smoother, ...)."
+        if problem.values.df is not None:
+            cure = f"Values may conflict, so that the posterior has two peaks. If none do: {cure}"
         return (
             f"The estimates did not converge: after {state.iterations} passes they still change "
             f"by {state.change:.0e} of their scale. {cure}"

@@ -127,7 +127,7 @@ class Corrections(NoCorrections):
         xp = namespace(value, values.y, values.is_lognormal)
         # The job has the density of a value's logarithm, which is `y` times that of the value.
         total = value - xp.where(values.is_lognormal & ~values.has_site, values.y, 0).sum()
-        total = total if self.sites is None else total + self.sites.log_likelihood
+        total = total if self.sites is None else total + ep.correction(values, self.sites)
         return to_jax(xp.where(value == -np.inf, value, total).astype(value.dtype))
 
     def _shared(self, result: Any) -> Any:

@@ -47,7 +47,7 @@ class ExtendedFilterPass(NamedTuple):
     added_noise: Float[AnyArray, "T n n"] | None
     site: sites.Site | None
     trust: Vector | None
-    log_likelihood: Vector | None
+    cavity: sites.Cavity | None
 
 
 def extended_filter(problem: Problem, linear: LogLinearisation | None) -> ExtendedFilterPass:
@@ -125,7 +125,7 @@ def _filter(
             found = _site_given_prediction(own, *cavity, is_diffuse_guess)
             targets = sites.targets_of(own, sites.sites_from(found[0]))
             if runs is not None:
-                runs, doubt = _doubt(runs, own, channel, own.y - ahead[:m], found[1], joint, C)
+                runs, doubt = _doubt(runs, own, channel, ahead[:m], found[1], joint, C)
         R = jnp.where(sample[:, None] == sample[None], system.R[channel[:, None], channel[None]], 0)
         R = jnp.where(targets.variance[:, None] < 0, R, on_diagonal(targets.variance))
         # The step is a slow-rate interval in the state's error, whose mean before it is zero.
@@ -136,7 +136,7 @@ def _filter(
 
     empty, runs, doubt = (0, size - n), None, None
     if values.df is not None:
-        runs, doubt = Runs(*jnp.zeros((3, len(system.R)), dtype)), jnp.zeros((n, n), dtype)
+        runs, doubt = Runs(*jnp.zeros((4, len(system.R)), dtype)), jnp.zeros((n, n), dtype)
     start = pad(system.m0, empty), pad(system.P0, empty, empty), runs, doubt
     _, (*by_step, found) = lax.scan(step, start, (jnp.arange(T), drive, on_grid))
     return ExtendedFilterPass(*by_step, *jax.tree.map(layout.from_grid, found or (None,) * 3))
@@ -146,7 +146,7 @@ def _doubt(
     runs: Runs,
     values: Values,
     channel: Int[Array, " m"],
-    errors: Vector,
+    mean: Vector,
     trust: Vector,
     joint: Float[AnyArray, "outcomes outcomes"],
     C: Float[AnyArray, "rows n"],
@@ -156,7 +156,7 @@ def _doubt(
     That makes the error an ordinary one, and touches each state as far as the value bears on it.
     `joint` is the predicted covariance of the values' aggregates and then the states.
     """
-    m, n = len(errors), C.shape[1]
+    m, n = len(mean), C.shape[1]
     variance, cross, P = diagonal(joint)[:m], joint[:m, m : m + n], joint[m : m + n, m : m + n]
 
     def squared_correlations(rows: Float[AnyArray, "k n"]) -> Float[Array, "m k"]:
@@ -164,7 +164,8 @@ def _doubt(
         return jnp.minimum(dot(cross, rows.T) ** 2 / jnp.where(product > 0, product, np.inf), 1)
 
     relevance = squared_correlations(C[: len(runs.cost)])
-    runs, is_lost = runs.after(values, channel, errors, variance, trust, relevance)
+    runs, is_lost = runs.after(values, channel, mean, variance, trust, relevance, n)
+    errors = sites.first_guess(values).mean - mean
     growth = jnp.where(is_lost, errors**2 / jnp.where(variance > 0, variance, np.inf), 0)
     growth = (growth[:, None] * squared_correlations(jnp.eye(n, dtype=P.dtype))).max(0)
     factors = stop_gradient(growth) ** 0.5
@@ -173,8 +174,8 @@ def _doubt(
 
 def _site_given_prediction(
     values: Values, mean: Vector, variance: Vector, is_diffuse_guess: AnyArray | None
-) -> tuple[sites.Site, Vector, Vector]:
-    """Each value's site, trust and term of the likelihood, given the belief before it.
+) -> tuple[sites.Site, Vector, sites.Cavity]:
+    """Each value's site, trust and cavity, given the belief before it.
 
     Where it `is_diffuse_guess`, the belief is a wide prior in place of a diffuse one. Its mean must
     not make a value an outlier, and its width must not place one that is a one-sided bound.
@@ -192,4 +193,4 @@ def _site_given_prediction(
         variance = jnp.where(is_guessed, 1 / guess.precision, variance)
         site, trust, log_density = sites.match_moments(values, mean, variance)
         site = sites.Site(*(jnp.where(is_guessed, a, b) for a, b in zip(guess, site, strict=True)))
-    return site, trust, sites.correction(values, site, log_density, mean, variance)
+    return site, trust, sites.Cavity(mean, variance, log_density)

@@ -182,12 +182,18 @@ def _pass(loop: Loop, state: State, is_searching: bool = True) -> State:
             jensen=jensen, change=xp.maximum(change, state.change), goes_on=goes_on
         )
         state = select((state.iterations <= _LAST_JENSEN) | (not is_searching), renewed, state)
-    if sites is None:
-        return state
-    mean, variance = problem.layout.moments_in(found.outputs["aggregate"])
-    sites = ep.review(problem.values, sites, with_offsets(linear, mean), variance)
-    change = xp.maximum(sites.change, state.change)
-    return state._replace(sites=sites, change=change, goes_on=found.ok)
+    if sites is not None:
+        mean, variance = problem.layout.moments_in(found.outputs["aggregate"])
+        sites = ep.review(problem.values, sites, with_offsets(linear, mean), variance)
+        state = state._replace(
+            sites=sites, change=xp.maximum(sites.change, state.change), goes_on=found.ok
+        )
+    if problem.is_positive:
+        # What goes on so long is a drift that the data hardly see, as between steps that are all
+        # but tied for a window's peak. The totals miss by only its square.
+        change = xp.where(state.iterations > _LAST_JENSEN, state.change**2, state.change)
+        state = state._replace(change=change)
+    return state
 
 
 def _next_jensen(problem: Problem, spread: logarithms.Spread) -> tuple[Jensen, Scalar]:

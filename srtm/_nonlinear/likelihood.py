@@ -11,10 +11,9 @@ from srtm._kalman.estimate import Strategy
 from srtm._kalman.job import Readings
 from srtm._kalman.outputs import LIKELIHOOD_ONLY, Outputs
 from srtm._models.system import System
-from srtm._nonlinear import sites as ep
 from srtm._nonlinear.call import Options, corrections_of, loop_of, problem_of
 from srtm._nonlinear.iteration import iterated, refined, resumed
-from srtm._nonlinear.linearisation import linear_job, with_offsets
+from srtm._nonlinear.linearisation import linear_job
 from srtm._nonlinear.state import Loop, State, linearisation_of
 from srtm._nonlinear.tilted import tilted
 from srtm._nonlinear.values import channels_of
@@ -35,11 +34,7 @@ class IteratedLikelihood:
         self, call: Call, strategy: Strategy, nearby: "IteratedLikelihood | None" = None
     ) -> None:
         self.call, self._loop = call, _loop_of(call, strategy)
-        # With no noise, a positive model may be linear in its logarithms, and have no path.
-        is_alike = nearby and (nearby._loop.with_hessian is None) == (
-            self._loop.with_hessian is None
-        )
-        self._start = nearby._state if nearby and is_alike else None
+        self._start = nearby._state if nearby and _are_alike(nearby._loop, self._loop) else None
         self._passes = None if nearby is None else nearby._passes_for_a_derivative
 
     @functools.cached_property
@@ -51,29 +46,28 @@ class IteratedLikelihood:
     def has_gradient(self) -> bool:
         """Whether the sites match all their moments, so that the value is stationary in them.
 
-        A Student's t may call for a negative precision, which no site is given.
+        Student's t, and noise that is added to an exponential, may call for a negative precision,
+        which no site is given.
         """
         loop, is_weighted = self._loop, any(w is not None for w in self.call.model.plant.weights)
         is_linear = loop.with_hessian is None and not (loop.problem.is_positive and is_weighted)
-        return is_linear and loop.problem.values.df is None
+        return (
+            is_linear and loop.problem.values.df is None and not loop.problem.values.has_added_noise
+        )
 
     def gradient(self) -> tuple[System, Readings]:
         """That of the linear job with its sites held, and of the limits' own laws in `R`."""
         problem, sites = self._loop.problem, self._state.sites
         values, linear = problem.values, linearisation_of(problem, self._state)
         job = linear_job(problem, linear, sites)
-        outputs = Outputs.of("gradient", *(() if values.side is None else ("aggregate",)))
-        found = to_host(run(job, self._loop.strategy, outputs).outputs)
-        system, readings = found["gradient"]
+        found = run(job, self._loop.strategy, Outputs.of("gradient"))
+        system, readings = to_host(found.outputs["gradient"])
         if values.side is None or sites is None:
             return system, readings
-        mean, variance = problem.layout.moments_in(found["aggregate"])
-        moments = ep.proper_moments(values, with_offsets(linear, mean), variance)
-        cavity = ep.cavity_of(values, sites.used, *moments)
         step = _DIFFERENCE * values.noise
         changed = (dataclasses.replace(values, noise=values.noise + s) for s in (step, -step))
         with np.errstate(all="ignore"):
-            up, down = (tilted(each, *cavity).log_density for each in changed)
+            up, down = (tilted(each, *sites.cavity[:2]).log_density for each in changed)
             reads_R = values.has_site & (values.own < 0) & (step > 0)
             slopes = np.where(reads_R, (up - down) / (2 * step), 0)
         by_channel = sums_by(channels_of(self.call.placement.sources), slopes, len(system.R))
@@ -85,7 +79,8 @@ class IteratedLikelihood:
         So differences of it are smooth, as those of two iterations that stop at will are not.
         """
         loop = _loop_of(call, self._loop.strategy)
-        loop = loop._replace(with_hessian=self._loop.with_hessian)
+        if not _are_alike(loop, self._loop):
+            return IteratedLikelihood(call, loop.strategy).value
         with np.errstate(all="ignore"):
             return self._value(loop, refined(loop, self._state, self._passes_for_a_derivative))
 
@@ -112,6 +107,12 @@ class IteratedLikelihood:
         found = corrections_of(self.call, loop, state)
         job = found.for_likelihood(linear_job(loop.problem, found.linear, found.sites))
         return float(found.log_likelihood(run(job, loop.strategy, LIKELIHOOD_ONLY).log_likelihood))
+
+
+def _are_alike(one: Loop, other: Loop) -> bool:
+    """Whether their states have the same parts. A positive model's lose some where `R` is zero."""
+    kinds = {(loop.with_hessian is None, loop.problem.values.has_sites) for loop in (one, other)}
+    return len(kinds) == 1
 
 
 def _loop_of(call: Call, strategy: Strategy) -> Loop:

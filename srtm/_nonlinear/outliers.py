@@ -11,7 +11,7 @@ from srtm._kalman.estimate import Strategy
 from srtm._kalman.outputs import Outputs
 from srtm._nonlinear.linearisation import Linearisation, linear_job, with_offsets
 from srtm._nonlinear.problem import Problem
-from srtm._nonlinear.sites import Site, Sites
+from srtm._nonlinear.sites import Site, Sites, first_guess
 from srtm._nonlinear.values import Mask, Values, Vector
 from srtm._runtime.run import run_one_pass
 
@@ -22,6 +22,7 @@ _DISCOUNTED = 0.25  # A trust. With 4 degrees of freedom it is that of a value 4
 _MOST_PASSES, _SETTLED = 12, 0.2  # Reweighting stops once no weight changes by this share.
 _IGNORED = 1e-6  # The trust in a value that is set aside.
 _APART = 5  # Two peaks count once each is so many of its standard deviations from a point between.
+_YOUNG = 2  # An estimate with fewer values for each state is outnumbered by two that agree.
 _LEAST_LOG_ODDS = -3  # About one in twenty.
 
 
@@ -31,9 +32,17 @@ def are_heavy(values: Values) -> Mask:
     return values.has_site & (values.df > 0) & (True if values.side is None else values.side == 0)
 
 
-def cost_of(values: Values, errors: Vector) -> Vector:
-    """Minus the log-density of such errors, but for a constant."""
+def errors_of(values: Values, mean: Vector) -> tuple[Vector, Vector]:
+    """Each value's error where a linear job's aggregates are `mean`, and its slope in them."""
+    xp, most = namespace(mean, values.y, values.is_logged), np.log(np.finfo(mean.dtype).max) / 2
+    aggregate = xp.where(values.is_logged, xp.exp(xp.minimum(mean, most)), mean)
+    return values.y - aggregate, xp.where(values.is_logged, aggregate, 1)
+
+
+def cost_of(values: Values, mean: Vector) -> Vector:
+    """Minus the log-density of those errors, but for a constant."""
     assert values.df is not None
+    errors, _ = errors_of(values, mean)
     xp = namespace(errors, values.df, values.noise)
     spread = xp.where(are_heavy(values), values.df * values.noise, np.inf)
     return (values.df + 1) / 2 * xp.log1p(errors**2 / spread)
@@ -67,19 +76,17 @@ class Reweighting(NamedTuple):
         """From some `trust` in each such value. Any other values keep their sites."""
         values, is_heavy = self.problem.values, are_heavy(self.problem.values)
         xp = namespace(values.y, values.noise, is_heavy, *sites.used)
-        noise = xp.where(is_heavy, values.noise, 1)
+        y, precision = first_guess(values)
 
         def weighted(trust: Vector | float) -> Sites:
-            own = Site(values.y, trust / noise)
+            own = Site(y, trust * precision)
             site = Site(*(xp.where(is_heavy, a, b) for a, b in zip(own, sites.used, strict=True)))
             return sites._replace(used=site, proposed=site)
 
         def step(state: tuple[_Estimate, Scalar, Scalar]) -> tuple[_Estimate, Scalar, Scalar]:
             (old, mean, variance), passes, _ = state
             assert values.df is not None
-            new = weighted(
-                (values.df + 1) / (values.df + ((values.y - mean) ** 2 + variance) / noise)
-            )
+            new = weighted((values.df + 1) / (values.df + ((y - mean) ** 2 + variance) * precision))
             ratio = new.used.precision / old.used.precision
             return self.estimate(new), passes + 1, abs(ratio - 1).max(initial=0)
 
@@ -107,7 +114,7 @@ def other_peak(reweighting: Reweighting, sites: Sites, channels: Numbers) -> int
 
     # A site pulls as hard as the prior resists, so the mean pull over a move is the prior's cost.
     pulls = [site.precision * (site.mean - mean) for (site, *_), mean, _ in (here, there)]
-    costs = [cost_of(values, values.y - each.mean) for each in (here, there)]
+    costs = [cost_of(values, each.mean) for each in (here, there)]
     log_odds = np.where(is_heavy, costs[0] - costs[1] - (pulls[0] + pulls[1]) / 2 * move, 0)
     stretch = _stretches(time, channel, distance[heavy] > 0.25)
     is_likely = (stretch > 0) & (np.bincount(stretch, log_odds[heavy])[stretch] > _LEAST_LOG_ODDS)
@@ -156,20 +163,23 @@ class Runs(NamedTuple):
         length: How many there are, with the sign of their errors.
         cost: Their `cost_of`.
         support: How many values have agreed with the estimate since the filter last started over.
+        error: That of the last value that was discounted.
     """
 
     length: Float[AnyArray, " ny"]
     cost: Float[AnyArray, " ny"]
     support: Float[AnyArray, " ny"]
+    error: Float[AnyArray, " ny"]
 
     def after(
         self,
         values: Values,
         channel: Int[AnyArray, " values"],
-        errors: Vector,
+        mean: Vector,
         variance: Vector,
         trust: Vector,
         relevance: Float[AnyArray, "values ny"],
+        states: int,
     ) -> tuple["Runs", Mask]:
         """Take in a step's values, and say which of them show the estimate to be at fault.
 
@@ -177,10 +187,10 @@ class Runs(NamedTuple):
         the value would. A smoother would then discount the earlier values instead.
 
         Args:
-            variance: That of the prediction, from which the `errors` are measured.
+            mean: With the `variance`, the prediction of each of the linear job's aggregates.
             relevance: The squared correlation of each value's aggregate with each channel.
         """
-        xp = namespace(errors, *self)
+        xp, (errors, slope) = namespace(mean, *self), errors_of(values, mean)
         is_own = channel[:, None] == np.arange(len(self.cost))[None]
         is_discounted = are_heavy(values) & (trust < _DISCOUNTED)
         agrees = values.observed & (trust >= _DISCOUNTED)
@@ -193,8 +203,15 @@ class Runs(NamedTuple):
         kept = (1 - agreement).prod(0) * (added * self.length >= 0)
         length, cost, support = kept * self.length + added, kept * self.cost, self.support
         outnumbers = (support > 0.5) & (abs(length) > support + 0.5)
-        is_cheaper = errors**2 / 2 < (variance + values.noise) * cost[channel]
-        is_lost = is_discounted & (outnumbers[channel] | is_cheaper)
-        runs = length, cost + by_channel(cost_of(values, errors)), support + agreement.sum(0)
+        is_cheaper = errors**2 / 2 < (variance * slope**2 + values.noise) * cost[channel]
+        # A first spike that went into a season spoils only the values that fall in its phase.
+        last, reach = self.error[channel], 9 * (variance * slope**2 + values.noise)
+        is_repeat = (last != 0) & ((errors - last) ** 2 < reach)
+        recurs = is_repeat & (support[channel] < _YOUNG * states) & (support[channel] > 0.5)
+        is_lost = is_discounted & (outnumbers[channel] | is_cheaper | recurs)
+
+        number = by_channel(xp.ones_like(errors))
+        error = xp.where(number > 0, by_channel(errors) / xp.maximum(number, 1), self.error)
+        cost, support = cost + by_channel(cost_of(values, mean)), support + agreement.sum(0)
         starts_over = (is_own & is_lost[:, None]).any(0)
-        return Runs(*(xp.where(starts_over, 0, a) for a in runs)), is_lost
+        return Runs(*(xp.where(starts_over, 0, a) for a in (length, cost, support, error))), is_lost

@@ -23,6 +23,14 @@ class Site(NamedTuple):
     precision: Vector
 
 
+class Cavity(NamedTuple):
+    """What the other values say of each aggregate, and its value's true log-density under that."""
+
+    mean: Vector
+    variance: Vector
+    log_density: Vector
+
+
 class Sites(NamedTuple):
     """The sites in use, and what their last review found.
 
@@ -31,7 +39,6 @@ class Sites(NamedTuple):
         step: The share of the way to those that each goes next.
         miss: By how many standard deviations each mean falls short.
         change: The largest such shortfall, in a mean or a standard deviation.
-        log_likelihood: What the true laws add to that of the sites.
     """
 
     used: Site
@@ -40,25 +47,29 @@ class Sites(NamedTuple):
     miss: Vector
     trust: Vector
     change: Scalar
-    log_likelihood: Scalar
+    cavity: Cavity
 
 
-def sites_from(site: Site, trust: Vector | None = None, log_likelihood: Scalar = 0.0) -> Sites:
+def sites_from(site: Site, trust: Vector | None = None, cavity: Cavity | None = None) -> Sites:
     """Sites that have had no review."""
     ones = namespace(*site).ones_like(site.mean)
-    change, log_likelihood = (namespace(a).asarray(a, ones.dtype) for a in (np.inf, log_likelihood))
-    return Sites(
-        site, site, ones, 0 * ones, ones if trust is None else trust, change, log_likelihood
-    )
+    trust, cavity = ones if trust is None else trust, cavity or Cavity(site.mean, ones, ones)
+    return Sites(site, site, ones, 0 * ones, trust, np.asarray(np.inf, ones.dtype), cavity)
 
 
 def first_guess(values: Values) -> Site:
     """Each value as it stands, but with little weight on a limit."""
     xp, y, noise = namespace(values.y, values.noise, values.has_site), values.y, values.noise
     mean, variance = y, noise
+    if values.has_added_noise:
+        std = xp.sqrt(xp.where(values.is_noisy_total, noise, 1))
+        size = xp.maximum(y, std / 2)
+        mean = xp.where(values.is_noisy_total, xp.log(size), mean)
+        variance = xp.where(values.is_noisy_total, (std / size) ** 2, variance)
     if values.side is not None:
         logs = xp.where(values.is_lognormal, y, xp.log(abs(y) + (y == 0)))
-        mean = xp.where(values.is_logged, logs - values.side, y)
+        bound = xp.where(values.is_logged, logs - values.side, y)
+        mean = xp.where(values.side != 0, bound, mean)
         wide = xp.where(values.is_logged, 1, noise + y**2 + y.var())
         variance = xp.where(values.side != 0, wide, variance)
     if values.counts is not None:
@@ -87,7 +98,7 @@ def variances_of(values: Values, sites: Sites | None) -> Vector:
 def proper_moments(values: Values, mean: Vector, variance: Vector) -> tuple[Vector, Vector]:
     """The aggregates' moments, with no variance of zero, and ones for the values with no site."""
     xp = namespace(mean, variance, values.has_site)
-    least = (epsilon(mean) * mean) ** 2 + np.finfo(mean.dtype).tiny ** 0.25
+    least = epsilon(mean) ** 1.3 * mean**2 + np.finfo(mean.dtype).tiny ** 0.25
     variance = xp.where(variance > 0, variance, least)
     return xp.where(values.has_site, mean, 1), xp.where(values.has_site, variance, 1)
 
@@ -102,14 +113,13 @@ def match_moments(values: Values, mean: Vector, variance: Vector) -> tuple[Site,
     return site, xp.where(values.has_site, found.trust, 1), found.log_density
 
 
-def correction(
-    values: Values, site: Site, log_density: Vector, mean: Vector, variance: Vector
-) -> Vector:
-    """Each value's true log-density under a belief, less that of its site."""
+def correction(values: Values, sites: Sites) -> Scalar:
+    """What the values' true laws add to the log-likelihood of their sites."""
+    site, (mean, variance, log_density) = sites.used, sites.cavity
     total = variance + 1 / site.precision
     xp = namespace(total, values.has_site, log_density)
     of_site = -((site.mean - mean) ** 2 / total + xp.log(2 * math.pi * total)) / 2
-    return xp.where(values.has_site, log_density - of_site, 0)
+    return xp.where(values.has_site, log_density - of_site, 0).sum()
 
 
 def cavity_of(values: Values, site: Site, mean: Vector, variance: Vector) -> tuple[Vector, Vector]:
@@ -125,6 +135,7 @@ def cavity_of(values: Values, site: Site, mean: Vector, variance: Vector) -> tup
 def review(values: Values, sites: Sites, mean: Vector, variance: Vector) -> Sites:
     """Compare the sites with the posterior moments that they gave."""
     xp, used = namespace(mean, variance, *sites.used, values.y), sites.used
+    can_move = values.has_site & (variance > 0)
     mean, variance = proper_moments(values, mean, variance)
     cavity = cavity_of(values, used, mean, variance)
     others = 1 / cavity[1]
@@ -132,15 +143,16 @@ def review(values: Values, sites: Sites, mean: Vector, variance: Vector) -> Site
 
     precision = others + proposed.precision
     moved = (others * cavity[0] + proposed.precision * proposed.mean) / precision - mean
-    miss = stop_gradient(xp.where(values.has_site, moved * xp.sqrt(precision), 0))
-    scaling = stop_gradient(xp.where(values.has_site, xp.sqrt(precision * variance) - 1, 0))
+    rounding = 16 * epsilon(mean) * abs(mean)  # It can be much of a precise value's deviation.
+    moved = moved - xp.clip(moved, -rounding, rounding)
+    miss = stop_gradient(xp.where(can_move, moved * xp.sqrt(precision), 0))
+    scaling = stop_gradient(xp.where(can_move, xp.sqrt(precision * variance) - 1, 0))
     swings = (miss * sites.miss < 0) & (abs(miss) > abs(sites.miss) / 2)
     step = xp.where(
         swings, xp.maximum(sites.step / 2, _LEAST_STEP), xp.minimum(1.2 * sites.step, 1)
     )
     change = xp.maximum(abs(miss), abs(scaling)).max(initial=0)
-    gain = correction(values, used, log_density, *cavity).sum()
-    return Sites(used, proposed, step, miss, trust, change, gain)
+    return Sites(used, proposed, step, miss, trust, change, Cavity(*cavity, log_density))
 
 
 def advance(sites: Sites) -> Sites:

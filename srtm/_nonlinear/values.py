@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from srtm._backend.arrays import AnyArray, largest_by, namespace, pad, pick, sums_by
+from srtm._backend.arrays import AnyArray, is_traced, largest_by, namespace, pad, pick, sums_by
 from srtm._backend.linalg import diagonal, is_correlated
 from srtm._data.placement import Placement, Source
 from srtm._data.schedule import Column
@@ -32,14 +32,16 @@ class Values:
         y: The value or its limit; 1 where it is not `observed`.
         noise: Its noise's variance, or squared scale.
         own: As `Readings.variance`.
-        has_site: Whether it is observed, with a noise that is not normal.
-        is_logged: Whether the linear job reads the logarithm of its aggregate.
+        has_site: Whether it is observed, with a noise that is not normal on what the job reads.
+        is_logged: Whether the linear job reads the logarithm of its aggregate. In a positive model
+            it does unless the value has added noise that it shares, and so cannot have a site.
         side: 1 if the truth is below the limit, -1 if above, and otherwise 0.
         df: Of a Student's t; 0 for any other.
         counts: 1 for a count whose mean is the aggregate, 2 if that is its exponential, else 0.
         has_logs: Whether the model is positive.
         is_lognormal: Whether `y` and `noise` are those of a logarithm. An exact value's are too.
         shares_noise: Whether `R` correlates it with other values.
+        has_added_noise: Whether any value may be one that `is_noisy_total`.
     """
 
     y: Vector
@@ -54,10 +56,17 @@ class Values:
     has_logs: bool = field(metadata={"static": True})
     is_lognormal: Mask | np.bool_ = np.False_
     shares_noise: Mask | np.bool_ = np.False_
+    has_added_noise: bool = field(default=False, metadata={"static": True})
 
     @property
     def has_sites(self) -> bool:
-        return not (self.side is None and self.df is None and self.counts is None)
+        return self.has_added_noise or any(a is not None for a in (self.side, self.df, self.counts))
+
+    @property
+    def is_noisy_total(self) -> Mask:
+        """Whether each has a site on its logarithm, though it is an aggregate with noise added."""
+        is_plain = self.has_site & self.is_logged & ~self.is_lognormal
+        return is_plain & (sum(abs(a) for a in (self.side, self.counts) if a is not None) == 0)
 
     @property
     def is_exact(self) -> Mask:
@@ -196,23 +205,32 @@ def values_of(plant: Plant, job: Job, layout: Layout, sources: tuple[Source, ...
     y, own = xp.where(observed, layout.from_grid(readings.y), 1), readings.variance
     own = np.full(len(channel), -1, dtype) if own is None else layout.from_grid(own)
     noise = layout.from_grid(diagonal(noise_of(job).stack()))
-    has_logs, is_lognormal = plant.shape == "positive", np.False_
-    if has_logs:
-        is_lognormal = observed & (plant.are_lognormal[channel] | (noise == 0)) & ~where_any(counts)
-        y = xp.where(is_lognormal, xp.log(xp.where(is_lognormal, y, 1)), y)
-    return Values(
-        y=y,
-        observed=observed,
-        noise=noise,
-        own=own,
-        has_site=where_any(side, df, counts),
-        is_logged=(where_any(side, counts) | is_lognormal | ~observed) & has_logs,
-        side=side,
-        df=df,
-        counts=counts,
-        has_logs=has_logs,
+    has_site, shares_noise = (
+        where_any(side, df, counts),
+        (own < 0) & is_correlated(job.system.R)[channel],
+    )
+    values = Values(y, observed, noise, own, has_site, observed & False, side, df, counts, False)
+    values = replace(values, shares_noise=shares_noise)
+    return _in_logs(values, plant.are_lognormal[channel]) if plant.shape == "positive" else values
+
+
+def _in_logs(values: Values, by_law: Bool[np.ndarray, " values"]) -> Values:
+    """Those of a positive model, where some channels have lognormal noise."""
+    xp, observed = namespace(*jax.tree.leaves(values)), values.observed
+    is_count = np.False_ if values.counts is None else values.counts > 0
+    is_lognormal = observed & (by_law | (values.noise == 0)) & ~is_count
+    may_be_added = ~by_law & ~is_count
+    is_added = observed & may_be_added & (values.noise != 0)
+    has_site = values.has_site | (is_added & ~values.shares_noise)
+    return replace(
+        values,
+        y=xp.where(is_lognormal, xp.log(xp.where(is_lognormal, values.y, 1)), values.y),
+        own=xp.where(observed | by_law, values.own, 0),  # Added noise has no place in logarithms.
+        has_site=has_site,
+        is_logged=has_site | ~is_added,
+        has_logs=True,
         is_lognormal=is_lognormal,
-        shares_noise=(own < 0) & is_correlated(job.system.R)[channel],
+        has_added_noise=bool((may_be_added if is_traced(is_added) else is_added).any()),
     )
 
 

@@ -99,7 +99,7 @@ class Skewed(Gaussian):
         xp, weights = namespace(weights, mean, *own), weights.astype(mean.dtype)
         is_used, sign = weights != 0, xp.sign(weights)
 
-        factors = Quantiles(weights, abs(weights), sign, weights == 1)
+        factors = Quantiles(weights, abs(weights), sign, is_used)
         multiple = jax.tree.map(lambda f, a: xp.where(is_used, f * a, 0).sum(-1), factors, own)
         is_positive = (own.skew > 0) | (own.scale == 0)
         agreeing = abs(xp.where(is_positive, sign, 0).sum(-1)) == is_used.sum(-1)
@@ -107,7 +107,8 @@ class Skewed(Gaussian):
         variation = xp.where(has_bound, std / xp.where(has_bound, mean, 1), 0)
         summed = Quantiles.of_moments(mean, xp.where(xp.isinf(std), 0, std), variation)
         summed = summed._replace(scale=xp.where(xp.isinf(std), std, summed.scale))
-        is_multiple = xp.broadcast_to(is_used.sum(-1) == 1, mean.shape)
+        is_scaled_count = ((own.is_count > 0) & is_used & (weights != 1)).any(-1)
+        is_multiple = xp.broadcast_to((is_used.sum(-1) == 1) & ~is_scaled_count, mean.shape)
         return skewed(found, multiple.where(is_multiple, summed))
 
 

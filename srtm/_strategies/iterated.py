@@ -29,7 +29,8 @@ class Iterated(Smoother):
         start: The first path: `(T, nx)`, or `(nx,)` held constant. By default the extended
             filter's, or for a `Positive` model the one that its data suggest.
         tolerance: The change, as a share of each state's or value's scale, at which to stop. By
-            default 1e-7, or 1e-3 in float32.
+            default 1e-7, or 1e-3 in float32. After 30 passes, a `Positive` model need only
+            reach its square root.
         max_iterations: The most passes from one start.
     """
 

@@ -176,6 +176,58 @@ def test_a_noisy_zero_is_a_value():
     assert_allclose(streamed.mean, tiny.mean, rtol=1e-4)
 
 
+def test_a_signal_that_is_no_larger_than_its_noise():
+    """Against the exact filter and smoother on a grid."""
+    model = walk(A=0.9, Q=0.2, R=4, P0=0.2 / 0.19)
+    y, grid = np.ravel(model.simulate(jax.random.key(0), 100)[1]), np.linspace(-6, 6, 601)
+    move = stats.norm.pdf(grid[None], 0.9 * grid[:, None], 0.2**0.5) * 0.02
+    fits = stats.norm.pdf(y[:, None], np.exp(grid), 2)
+    filtered, later = [stats.norm.pdf(grid, 0, (0.2 / 0.19) ** 0.5) * 0.02], [np.ones(len(grid))]
+    for first, last in zip(fits, fits[::-1], strict=True):
+        filtered.append(filtered[-1] @ move * first)
+        later.append(move @ (last * later[-1]))
+
+    for call, weights in [(srtm.filter, 1), (srtm.smooth, np.array(later[-2::-1]))]:
+        result, weights = call(model, y), np.array(filtered[1:]) * weights
+        mean, square = (weights @ np.exp(k * grid) / weights.sum(1) for k in (1, 2))
+        errors = (np.ravel(result.signal.mean) - mean) / np.sqrt(square - mean**2)
+        assert abs(errors.mean()) < 0.05
+        assert abs(errors).max() < 0.3
+        assert result.log_likelihood == pytest.approx(np.log(filtered[-1].sum()), abs=0.6)
+
+
+@pytest.mark.parametrize("R", [1, [[1, 0.3], [0.3, 1]]], ids=["alone", "correlated"])
+@pytest.mark.parametrize("first", [-1, 0])
+def test_a_filter_may_begin_below_zero(first, R):
+    level, y = parts.Level(0.01), np.array([first] + [3.0] * 20)
+    channels = dict.fromkeys("ab"[: len(np.atleast_1d(R))], level)
+    model, y = srtm.Positive(srtm.compose(channels, R=R)), np.tile(y[:, None], len(channels))
+    filtered, smoothed = srtm.filter(model, y).signal, srtm.smooth(model, y).signal
+
+    assert (filtered.std[1:] > 0.1).all()
+    assert (abs(filtered.mean[-1] - smoothed.mean[-1]) < 0.5 * smoothed.std[-1]).all()
+
+
+@pytest.mark.parametrize(
+    ("unit", "dtype"), [(1e12, np.float64), (1e-12, np.float64), (1e13, np.float32)]
+)
+def test_added_noise_does_not_depend_on_units(unit, dtype):
+    def moments(unit, dtype):
+        numbers = dict(A=0.8 * np.eye(2) + [[0, 0], [0, 0.2]], C=[[1, 1]], R=0.3 * unit**2)
+        numbers |= dict(Q=np.diag([0.2, 0]), P0=np.diag([0.5, 0]), m0=[0, np.log(unit)])
+        own = {name: np.asarray(a, dtype) for name, a in numbers.items()}
+        model, y = (
+            walk(**own, l=3, aggregation="sum"),
+            (np.array([2, np.nan, 3]) * unit).astype(dtype),
+        )
+        found = srtm.filter(model, y).predicted, srtm.aggregate(model, y, start=[0], stop=[9])
+        return np.concatenate([np.ravel([g.mean, g.std]) for g in found]) / unit
+
+    assert_allclose(
+        moments(unit, dtype), moments(1, np.float64), rtol=5e-3 if dtype is np.float32 else 1e-6
+    )
+
+
 def first_day_of_fourth_month(y, draws=400_000):
     """By importance sampling: draw each month's shape, and weigh the jumps that its total needs."""
     rng, weights, last = np.random.default_rng(0), np.ones(draws), 0
@@ -209,6 +261,32 @@ def test_a_stream_holds_a_long_window_whole_while_any_of_it_is_open():
         stream = stream.advance(100).observe(srtm.Samples([total], [100 * k], [100 * k + 100]))
     want = srtm.smooth(model, y).signal[170:]
     assert_allclose([stream.signal.mean, stream.signal.std], [want.mean, want.std], rtol=1e-5)
+
+
+@pytest.mark.parametrize(("R", "noise"), [(0, None), (0.1, None), (0.1, srtm.LogNormal())], ids=str)
+def test_a_streams_likelihood_is_the_batchs_past_its_lag(R, noise):
+    model = walk(A=0.8, Q=0.2, R=R, P0=1, l=10, noise=noise)
+    y, stream = np.random.default_rng(0).lognormal(0, 0.6, 16), srtm.Stream(model, lag=30)
+    for k, value in enumerate(y):
+        stream = stream.advance(10).observe(srtm.Samples([value], [10 * k], [10 * k + 10]))
+    assert stream.log_likelihood == pytest.approx(float(srtm.log_likelihood(model, y)), abs=0.02)
+
+
+def test_a_rate_that_is_known_needs_no_iteration():
+    result = srtm.smooth(counted(parts.Known([1.0, 2]), 1), [1, 3])
+    assert result.converged
+    assert result.log_likelihood == pytest.approx(
+        stats.poisson.logpmf([1, 3], np.exp([1, 2])).sum()
+    )
+
+
+def test_a_sum_over_no_flow_is_zero():
+    model, own = counted(parts.Level(0.1), 2), dict(start=[0, 2], stop=[2, 4], flow=[1, 1, 0, 0])
+    assert_allclose(
+        srtm.smooth(model, srtm.Samples([3, 0], **own)).aggregate.mean[:, 0], [3, 0], 1e-3
+    )
+    with pytest.raises(ValueError, match=r"row 1.*sum over no flow"):
+        srtm.smooth(model, srtm.Samples([3, 1], **own))
 
 
 @pytest.mark.parametrize("noise", [None, srtm.LogNormal(), srtm.Poisson()], ids=str)

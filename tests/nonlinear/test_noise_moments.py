@@ -1,5 +1,6 @@
 """The moments of one value's tilted belief, against adaptive quadrature."""
 
+import dataclasses
 import itertools
 
 import numpy as np
@@ -18,6 +19,7 @@ def found(y, mean, variance, *, noise=0, side=None, df=None, counts=None, logs=F
     values = Values(
         one(y), yes, one(noise), one(-1), yes, yes & logs, one(side), one(df), counts, logs
     )
+    values = dataclasses.replace(values, has_added_noise=logs and side is None)
     with np.errstate(all="ignore"):
         moments = tilted(values, one(mean), one(variance))
     assert all(a.dtype == dtype for a in moments)
@@ -129,3 +131,18 @@ def test_limits_on_a_logarithm(std, most, side, df):
     for mean in (-1, 0, 1):
         moments = found(1, mean, 0.5, noise=std**2, side=side, df=df, logs=True)
         assert errors_of(moments, log_law, mean, 0.5, (0, std)).max() < most
+
+
+@pytest.mark.parametrize("df", [None, 4, 1])
+@pytest.mark.parametrize(
+    ("y", "mean", "variance"),
+    [(0, 0, 1), (-3, 2, 9), (3, -2, 1), (6, -1, 0.3), (40, 0, 0.01), (1e4, 9, 16), (2, 8, 1e-4)],
+)
+def test_noise_that_is_added_to_an_exponential(y, mean, variance, df):
+    def log_law(s):
+        error = y - np.exp(min(s, 300))
+        return -(error**2) / 2 - np.log(2 * np.pi) / 2 if df is None else log_t(error, df)
+
+    moments = found(y, mean, variance, noise=1, df=df, logs=True)
+    feature = np.log(max(y, 1)), 1 / max(y, 1)
+    assert errors_of(moments, log_law, mean, variance, feature).max() < 5e-3

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from noise_cases import CASES, COUNT, LOGNORMAL
+from noise_cases import CASES
 
 import srtm
 
@@ -12,8 +12,7 @@ def test_the_posterior_is_near_the_true_one(name):
     case = CASES[name]
     result = srtm.smooth(*case.problem())
     assert result.converged
-    has_added_noise = case.shape == "positive" and not (case.law is COUNT or case.law is LOGNORMAL)
-    assert max(case.errors_of(result)) < (0.2 if has_added_noise else 0.1)
+    assert max(case.errors_of(result)) < 0.1
     if case.shape != "bent":
         single = srtm.smooth(*case.problem(np.float32)).signal.mean
         assert single.dtype == np.float32

@@ -88,4 +88,4 @@ def test_yearly_ammonium_beside_the_published_table(shared_data):
     assert (limits, len(table)) == (52, 22)
     assert table["published"].between(table["nh4_low"], table["nh4_high"]).all()
     figures = difference.mean(), difference.abs().median(), difference.abs().max()
-    assert figures == pytest.approx((0.010, 0.009, 0.049), abs=0.0005)
+    assert figures == pytest.approx((0.009, 0.009, 0.049), abs=0.0005)

@@ -26,7 +26,7 @@ UNBOUNDED = {
     "positive": (srtm.Positive(model_of(LEVEL)), limits([1] * 6)),
     "no events": (srtm.Positive(model_of(LEVEL, noise=srtm.Poisson())), np.zeros(8)),
     "no events, log link": (model_of(LEVEL, noise=srtm.Poisson("log")), np.zeros(8)),
-    "noisy zeros": (srtm.Positive(model_of(LEVEL)), [0, -0.1, 0]),
+    "noisy zeros": (srtm.Positive(model_of(LEVEL)), [0, -0.1, 0.05]),
     "a slope": (model_of(TREND), limits([0, 1, 1, 1])),
     "a slope, from both sides": (model_of(TREND), limits([1, 1, -1, -1])),
 }

@@ -67,18 +67,28 @@ def test_the_filter_and_the_smoother_end_where_the_exact_filter_does(q, y):
     "model",
     [
         srtm.compose(parts.Trend(0.01, 1e-4), R=0.01, l=3, noise=srtm.StudentT(4)),
+        srtm.compose(parts.Level(1e-3) + parts.Seasonal(4), R=0.01, noise=srtm.StudentT(4)),
         srtm.Positive(robust(1e-3, l=3, P0=4)),
         srtm.NonlinearModel(
             f=lambda x, u: x, h=lambda x: x + x**3 / 500, Q=0.01, R=0.01, m0=0, P0=100, l=2,
             noise=srtm.StudentT(4),
         ),
     ],
-    ids=["trend", "positive", "nonlinear"],
+    ids=["trend", "season", "positive", "nonlinear"],
 )  # fmt: skip
 def test_other_models_recover_too(model):
-    y = noisy((12, 1), (2, 30))
+    y = noisy((12, 1), (2, 60))
     filtered, smoothed = (call(model, y).signal[-1] for call in (srtm.filter, srtm.smooth))
     assert abs(filtered.mean - smoothed.mean) < 0.3 * smoothed.std
+
+
+@pytest.mark.parametrize("l", [1, 3])
+@pytest.mark.parametrize(("at", "value"), [(0, 0.01), (0, 1000), (30, 1000), (30, -50)])
+def test_a_positive_filter_is_not_moved_by_one_value(at, value, l):
+    model = srtm.Positive(srtm.compose(parts.Level(1e-4), R=0.01, l=l, noise=srtm.StudentT(4)))
+    y = noisy((5, 60))
+    y[at] = value
+    assert abs(srtm.filter(model, y).signal.mean[5 * l :] - 5).max() < 0.3
 
 
 def test_starting_over_does_not_look_ahead():

@@ -51,19 +51,21 @@ def update_of(values: Values, y: Vector, noise: Vector, mean: Vector, total: Vec
 
 
 def filtered_linearisation(
-    problem: Problem, strategy: Strategy, arrivals: Int[np.ndarray, " values"]
-) -> tuple[LogLinearisation, Problem]:
+    problem: Problem,
+    sites: ep.Sites | None,
+    strategy: Strategy,
+    arrivals: Int[np.ndarray, " values"],
+) -> tuple[LogLinearisation, Values, Jensen]:
     """That about each step's estimate when the next value arrives, for a problem on single steps.
 
     Returns:
-        It, and the problem with the `Jensen` and the values' variances that go with it.
+        It, the values with the variances that go with it, and its `Jensen`.
     """
     entries, values, layout = problem.entries, problem.values, problem.layout
     ends, steps = np.unique(np.append(arrivals, problem.steps)), np.arange(problem.steps)
     plan = layout.plan._replace(
         closing=ends[ends.searchsorted(steps, "right")].astype(np.int32) - 1
     )
-    sites = ep.sites_from(ep.first_guess(values)) if values.has_sites else None
     y, is_first = ep.targets_of(values, sites).y, _are_first(problem, arrivals)
 
     def agreed(numbers: ByEntry) -> ByEntry:
@@ -74,12 +76,16 @@ def filtered_linearisation(
         return entries.at(total / count.clip(1))
 
     def at(logs: ByEntry, jensen: Jensen) -> tuple[LogLinearisation, Problem]:
+        # The tangent of an exponential is safest where the value itself puts it.
+        total, _ = logarithms.log_totals(entries, logs + jensen.entries, jensen.is_geometric)
+        shift = namespace(total).where(values.is_logged, 0, logarithms.log_sizes(values) - total)
+        logs = logs + agreed(pick(shift, entries.value))
         linear = logarithms.linearise_at_logs(problem._replace(jensen=jensen), logs)
         # Shared steps stay linearised where the first window left them. Taken as exact, a later
         # window would amplify that error, so it counts as noise.
         added = jensen.residual * linear.scale**2 * entries.sums(linear.shares * (1 - is_first))
         xp = namespace(added, values.noise, values.own)
-        own = xp.where(values.shares_noise, values.own, values.noise + added)
+        own = xp.where(values.shares_noise | ~values.observed, values.own, values.noise + added)
         return linear, problem._replace(jensen=jensen, values=dataclasses.replace(values, own=own))
 
     def refined(state: tuple[ByEntry, Jensen], is_start: bool = False) -> tuple[ByEntry, Jensen]:
@@ -105,7 +111,8 @@ def filtered_linearisation(
         return logs + step * (entries.at(means) - logs), jensen
 
     first = refined((logarithms.logs_of_data(problem), problem.jensen), is_start=True)
-    return at(*repeat(refined, first, _PASSES - 1))
+    linear, problem = at(*repeat(refined, first, _PASSES - 1))
+    return linear, problem.values, problem.jensen
 
 
 def _are_first(problem: Problem, arrivals: Int[np.ndarray, " values"]) -> ByEntry:

@@ -18,6 +18,7 @@ from srtm._kalman.diffuse.resolve import Estimate
 from srtm._nonlinear.problem import ByChannel, ByEntry, Jensen, Problem
 from srtm._nonlinear.values import Entries, Mask, Values, Vector
 from srtm._results.combinations import combined_estimate
+from srtm._results.gaussian import std_of
 from srtm._scans.base import take
 
 _LARGEST_VARIANCE = 50  # Of a logarithm. A larger one would decide the shares alone, and overflow.
@@ -85,8 +86,7 @@ def aggregates_at_logs(problem: Problem, logs: ByEntry) -> Vector:
 def log_sizes(values: Values) -> Vector:
     """The logarithm that each value suggests for its aggregate."""
     xp, y = namespace(values.y, values.noise), values.y
-    size = xp.maximum(y, xp.sqrt(xp.where(values.is_logged, 1, values.noise)) / 2)
-    size = xp.where(values.is_logged, y, size)
+    size = xp.maximum(y, std_of(values.noise) / 2)
     if values.counts is not None:
         size = xp.where(values.counts > 0, y + 0.5, size)
     return xp.where(values.is_lognormal, y, xp.log(xp.where(values.is_lognormal, 1, size)))

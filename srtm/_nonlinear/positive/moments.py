@@ -132,17 +132,14 @@ def _value_logs(
 ) -> Logs:
     values, (mean, variance) = problem.values, linear.in_logs(mean, variance)
     xp = namespace(mean, variance, *jax.tree.leaves(values))
-    is_skewed = values.observed & (values.has_site | ~values.is_logged) & ~values.shares_noise
     # Below this variance the skew is negligible, and rounding would be most of what is found.
-    is_skewed = is_skewed & (variance > epsilon(mean) ** 0.5) & (variance < np.inf)
-    if not (is_traced(is_skewed) or is_skewed.any()):
+    is_skewed = values.has_site & (variance > epsilon(mean) ** 0.5) & (variance < np.inf)
+    if sites is None:
         return Logs(mean, variance, Tilt(xp.zeros_like(mean), xp.zeros_like(mean)))
 
-    y, noise = ep.targets_of(values, sites).y, ep.variances_of(values, sites)
-    site = (y - linear.shift) / linear.scale, linear.scale**2 / xp.where(is_skewed, noise, 1)
-    m, v, y, precision = (xp.where(is_skewed, a, 1) for a in (mean, variance, *site))
+    m, v, y, precision = (xp.where(is_skewed, a, 1) for a in (mean, variance, *sites.used))
     others = xp.maximum(1 / v - precision, epsilon(mean) ** 0.3 * precision)  # The cavity's.
-    first, second = log_moments(values, m + precision / others * (m - y), 1 / others, m, v)
+    first, second = log_moments(values, m + precision / others * (m - y), 1 / others)
     spread = xp.maximum(second - 2 * first, 0)
     tilt = first - spread / 2 - m, spread - v
     is_skewed = is_skewed & xp.isfinite(second)

@@ -69,7 +69,8 @@ def apply_changes(
     if rows and not smoother.buffer.variance.all():
         # Filter now, so that an exact sample which contradicts others fails in its own call.
         smoother = smoother.filter_to_now()
-    folded, store = smoother.fold_old_steps(), store.expire_waiting(smoother.open_steps.start)
+    folded = linearisation.folded(smoother, store.rows.values())
+    store = store.expire_waiting(smoother.open_steps.start)
     return Contents(folded, store if folded is smoother else store.starting_at(folded.start))
 
 

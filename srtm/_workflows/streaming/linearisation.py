@@ -36,6 +36,7 @@ from srtm._results.assembly import SMOOTHER_OUTPUTS, smoother_result
 from srtm._results.combinations import combined
 from srtm._results.skewed import Tilt, exponential_of
 from srtm._runtime.failures import checked_run
+from srtm._runtime.run import run
 from srtm._scans.base import take
 from srtm._strategies.calls import quickest_smoother
 from srtm._workflows.streaming.buffer import Buffer, empty_buffer, readings_of
@@ -258,6 +259,35 @@ def relinearise(smoother: FixedLagSmoother, rows: Iterable[Row]) -> FixedLagSmoo
         renewed.append(readings_of(group, R, C, None, *tables))
     kept = smoother.buffer.select((smoother.buffer.first < start) | (smoother.buffer.tag < 0))
     return smoother._replace(step_data=step_data, buffer=kept.concatenate(*renewed), checkpoints=())
+
+
+def log_likelihood_of(smoother: FixedLagSmoother, rows: Iterable[Row]) -> float:
+    """That of the values themselves, of which a positive model's readings are only stand-ins."""
+    if smoother.setup.plant.shape == "positive":
+        smoother = relinearise(smoother, rows).filter_to_now()
+    return smoother.log_likelihood() + _left_out(smoother, rows)
+
+
+def folded(smoother: FixedLagSmoother, rows: Iterable[Row]) -> FixedLagSmoother:
+    """Fold any old steps into the prior, with all that their values add to the log-likelihood."""
+    after = smoother.fold_old_steps()
+    if after is smoother or not (lost := _left_out(smoother, rows) - _left_out(after, rows)):
+        return after
+    information = after.prior.information
+    information = information._replace(log_normaliser=information.log_normaliser + lost)
+    return after._replace(prior=after.prior._replace(information=information))
+
+
+def _left_out(smoother: FixedLagSmoother, rows: Iterable[Row]) -> float:
+    """What the log-likelihood of a positive model's held values exceeds their readings' by."""
+    if smoother.setup.plant.shape != "positive" or not (groups := _groups_held(smoother, rows)):
+        return 0.0
+    with double_precision(), contextlib.suppress(UnboundedError):
+        call, found = _iterate(smoother, groups)
+        jobs = call.job, found.for_likelihood(call.job)
+        plain, own = (run(job, found.strategy, LIKELIHOOD_ONLY).log_likelihood for job in jobs)
+        return float(found.log_likelihood(own) - plain)
+    return 0.0
 
 
 def _groups_held(smoother: FixedLagSmoother, rows: Iterable[Row]) -> list[list[Row]]:

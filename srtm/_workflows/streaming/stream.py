@@ -140,14 +140,18 @@ class Stream:
 
     @property
     def log_likelihood(self) -> float:
-        """The log-density of all samples so far, less those withdrawn; if all noise is normal."""
+        """The log-density of all samples so far, less those withdrawn; if all noise is normal or
+        lognormal.
+        """
         smoother, store = self._contents
-        if smoother.setup.plant.laws or store.had_limits or store.has_limits():
+        channels = range(smoother.setup.plant.ny)
+        has_sites = any(linearisation.is_non_gaussian(smoother.setup, c, 0) for c in channels)
+        if has_sites or store.had_limits or store.has_limits():
             raise ValueError(
                 "A Stream keeps no log-likelihood of limits, counts or StudentT noise. "
                 "srtm.log_likelihood gives that of a whole record."
             )
-        return self._filtered_smoother().log_likelihood()
+        return linearisation.log_likelihood_of(self._filtered_smoother(), store.rows.values())
 
     @property
     def signal(self) -> Gaussian:
