@@ -53,8 +53,8 @@ class Sites(NamedTuple):
 def sites_from(site: Site, trust: Vector | None = None, cavity: Cavity | None = None) -> Sites:
     """Sites that have had no review."""
     ones = namespace(*site).ones_like(site.mean)
-    trust, cavity = ones if trust is None else trust, cavity or Cavity(site.mean, ones, ones)
-    return Sites(site, site, ones, 0 * ones, trust, np.asarray(np.inf, ones.dtype), cavity)
+    change, cavity = np.asarray(np.inf, ones.dtype), cavity or Cavity(site.mean, ones, ones)
+    return Sites(site, site, ones, 0 * ones, ones if trust is None else trust, change, cavity)
 
 
 def first_guess(values: Values) -> Site:

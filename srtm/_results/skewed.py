@@ -114,6 +114,8 @@ class Skewed(Gaussian):
 
 def skewed(moments: Gaussian, quantiles: Quantiles) -> Skewed:
     """An estimate with these moments and quantiles."""
+    is_void = namespace(mean := to_host(moments.mean)).isnan(mean)
+    quantiles = jax.tree.map(lambda a: namespace(a, mean).where(is_void, np.nan, a), quantiles)
     return assembled(Skewed, **vars(moments), _quantiles=to_jax(quantiles))
 
 

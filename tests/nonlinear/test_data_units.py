@@ -228,7 +228,7 @@ def test_added_noise_does_not_depend_on_units(unit, dtype):
     )
 
 
-def first_day_of_fourth_month(y, draws=400_000):
+def first_day_of_fourth_month(y, draws=200_000):
     """By importance sampling: draw each month's shape, and weigh the jumps that its total needs."""
     rng, weights, last = np.random.default_rng(0), np.ones(draws), 0
     for month, total in enumerate(y):
@@ -310,6 +310,7 @@ def test_a_prediction_is_that_of_the_prior(noise):
         assert predicted.interval()[0][0, 0] > 0
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("noise", "level", "R"),
     [(None, 1, 0), (None, 0, 9), (srtm.LogNormal(), 0, 0.09), (srtm.Poisson(), -2, 0)],

@@ -189,17 +189,17 @@ def test_impossible_totals_get_one_warning():
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", ["spiky", "t"])
 def test_the_gradient_under_jit_is_that_of_finite_differences(name):
-    def log_likelihood(p):
+    def log_likelihood(p, tolerance=1e-10):
         own = dict(A=p[0], C=1, Q=p[1], m0=p[2], P0=1, l=3, aggregation="sum")
         if name == "spiky":
             model, y = srtm.Positive(srtm.DualRateLinearModel(R=0, **own)), SPIKY * p[3]
         else:
             model, y = srtm.DualRateLinearModel(R=p[3], noise=T4, **own), np.array([1, 0.5, 30, -1])
-        return srtm.Iterated(tolerance=1e-10).log_likelihood(model, y)
+        return srtm.Iterated(tolerance=tolerance).log_likelihood(model, y)
 
     p, h = np.array([0.9, 0.3, 0.2, 0.5]), 1e-5
     slopes = [(log_likelihood(p + e) - log_likelihood(p - e)) / (2 * h) for e in h * np.eye(4)]
 
-    gradient = jax.jit(jax.grad(log_likelihood))(p)
+    gradient = jax.jit(jax.grad(lambda p: log_likelihood(p, tolerance=None)))(p)
 
     assert_allclose(gradient, slopes, rtol=5e-4 if name == "spiky" else 1e-5)

@@ -161,7 +161,7 @@ def _number(part: Part | str, verb: str, value: Any) -> AnyArray:
     if number.ndim:
         raise ValueError(
             f"Only one number can be {verb} {part}; got shape {number.shape}. For a series that "
-            "is known at each step, use parts.Known."
+            "is known at each step, use parts.Regression, or parts.Known if it has no coefficient."
         )
     if not is_traced(number) and not np.isfinite(number):
         raise ValueError(f"Only a finite number can be {verb} {part}; got {number}.")

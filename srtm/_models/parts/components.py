@@ -197,7 +197,7 @@ class Regression(Component):
         variance: That of the coefficients' steps, or one for each; 0 for fixed ones.
     """
 
-    _argument = "X"  # For messages.
+    _argument, _shapes = "X", "(T,) or (T, k)"  # For messages.
 
     def __init__(self, X: Numbers, variance: Numbers = 0, *, name: str | None = None) -> None:
         super().__init__(name)
@@ -209,8 +209,8 @@ class Regression(Component):
         rows = rows[:, None] if rows.ndim == 1 else rows
         if rows.ndim != 2 or not rows.size:
             raise ValueError(
-                f"{self._argument} of {self!r} must have a row for each step, as (T,) or "
-                f"(T, k); got {rows.shape}."
+                f"{self._argument} of {self!r} must have a row for each step, as {self._shapes}; "
+                f"got {rows.shape}."
             )
         steps, k = rows.shape
         if k > max(steps, _TRANSPOSED_ABOVE):
@@ -281,7 +281,7 @@ class Known(Regression):
         values: `(T,)`, with no gaps. The dates of a Series are checked against a `Record`'s steps.
     """
 
-    _argument = "The series"
+    _argument, _shapes = "The series", "(T,)"
 
     def __init__(self, values: Numbers, *, name: str | None = None) -> None:
         super().__init__(values, name=name)
