@@ -158,7 +158,8 @@ def _agreement(measurements: Measurements) -> str:
         "rolling means, with dense conditioning where that fits in memory; "
         "the parallel filter's, with the sequential filter's. Chow-Lin has no counterpart, "
         "and two fits agree only as far as their searches go. For a whole fit the figure is "
-        "the log-likelihood by which it falls short of statsmodels' estimate or the baseline's."
+        "the log-likelihood by which it falls short of statsmodels' estimate or the baseline's. "
+        "For the rain's band it is the distance from 95% of the share of the truth that it holds."
     )
     header = ["Contender", "Runs compared", "Largest relative difference"]
     return f"{note}\n\n{_table(header, lines)}"

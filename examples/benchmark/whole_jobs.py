@@ -17,6 +17,7 @@ class Buckets(NamedTuple):
     values: np.ndarray
     is_limit: np.ndarray
     rain: np.ndarray
+    truth: np.ndarray  # Each day's concentration.
 
 
 def seasonal(job: Job) -> np.ndarray:
@@ -64,7 +65,7 @@ def buckets(job: Job) -> Buckets:
     values = np.exp(logs).reshape(-1, 7).mean(1) + rng.normal(0, 0.005, job.intervals)
     limit = np.quantile(values, 0.05)
     values = _with_gaps(values, job, rng)
-    return Buckets(np.maximum(values, limit), values < limit, rain)
+    return Buckets(np.maximum(values, limit), values < limit, rain, np.exp(logs))
 
 
 def _with_gaps(y: np.ndarray, job: Job, rng: np.random.Generator) -> np.ndarray:

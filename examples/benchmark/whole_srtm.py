@@ -89,7 +89,9 @@ def _rain(buckets: whole_jobs.Buckets) -> dict[str, Any]:
     start = 7 * np.arange(len(buckets.values))
     y = srtm.Samples(buckets.values, start, start + 7, flow=buckets.rain, below=buckets.is_limit)
     logs = parts.Level(1e-5) + parts.Seasonal(365.25, harmonics=1) + parts.ARMA([0.8], variance=0.5)
-    return _band(srtm.smooth(srtm.Positive(srtm.compose(logs, R=0.005**2)), y))
+    band = _band(srtm.smooth(srtm.Positive(srtm.compose(logs, R=0.005**2)), y))
+    truth = buckets.truth[:, None]
+    return {"coverage": np.mean((band["low"] < truth) & (truth < band["high"]))}
 
 
 def _soft_sensor(job: Job) -> Callable[[], dict[str, Any]]:

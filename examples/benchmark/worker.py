@@ -150,7 +150,12 @@ def disagreement(answer: Answer, reference: Answer) -> float:
 
 
 def _error(job: workloads.Job, answer: Answer, reference: Answer) -> float:
-    """A whole fit may find a better optimum than the reference's, so only a worse one counts."""
+    """A whole fit may find a better optimum than the reference's, so only a worse one counts.
+
+    An approximate band differs between releases, so it is judged by the simulated truth.
+    """
+    if "coverage" in answer:
+        return abs(answer["coverage"].item() - 0.95)
     if job.is_whole and "parameters" in answer:
         estimates = answer["parameters"], reference["parameters"]
         return importlib.import_module("whole_srtm").shortfall(job, *estimates)

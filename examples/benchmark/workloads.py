@@ -76,6 +76,8 @@ class Job:
         """How far two right answers may differ, relative to their size."""
         if self.task.startswith("fit") or self.task == "disaggregate":
             return 1e-3  # Each search stops by its own rule.
+        if self.task == "band-of-rain":
+            return 0.03  # A 95% band holds 92 to 98% of the truth.
         if self.is_whole:
             return 1e-5  # statsmodels takes a variance of 1e6 for a diffuse start.
         return 1e-6  # dynamax adds 1e-9 to every matrix that it inverts.
