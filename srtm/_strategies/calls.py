@@ -222,8 +222,8 @@ def aggregate(
 ) -> Gaussian:
     """Estimate the channels' means or sums over any windows, given all the data.
 
-    The uncertainty is exact: it counts the correlations between a window's steps, and no
-    measurement noise. Windows may overlap, cut steps, and run past the data.
+    The uncertainty counts the correlations between a window's steps, and no measurement noise.
+    Windows may overlap, cut steps, and run past the data.
 
     Args:
         start: Where each window begins, in steps.

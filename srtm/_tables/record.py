@@ -262,7 +262,7 @@ class Record(RecordLike):
         flow: bool | Numbers = True,
         level: Real = 0.95,
     ) -> "pd.DataFrame":
-        """Estimate the channels over periods of the calendar, with exact bands.
+        """Estimate the channels over periods of the calendar, with their bands.
 
         Args:
             model: The plant.
