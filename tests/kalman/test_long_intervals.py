@@ -9,13 +9,13 @@ from harness import (
     arguments,
     assert_close,
     assert_matches_oracle,
+    expected_of,
     expected_precisely,
     on_routes,
     over,
     scaled_error,
 )
 from listening import listening, passes
-from oracles.dense import Dense
 from problems import random_problem, time_varying
 from routing import JIT, NUMPY, attempts_made, call
 from scipy.optimize import minimize_scalar
@@ -80,10 +80,13 @@ def test_they_meet_the_oracle(route, strategy, problem):
     assert_matches_oracle(strategy, problem, route=route)
 
 
-@over("problem", PROBLEMS | {"varying": time_varying(RANDOM, 0, "BCQ")})
-def test_so_does_the_likelihood_alone(problem):
+@pytest.mark.parametrize("name", [*PROBLEMS, "varying"])
+def test_so_does_the_likelihood_alone(name):
+    problem = PROBLEMS.get(name) or time_varying(RANDOM, 0, "BCQ")
+    # Dense conditioning in float64 loses up to six digits on a trend, depending on the CPU.
+    reference = expected_precisely if "trend" in name else expected_of
     found = srtm.log_likelihood(*arguments(problem), steps=problem.steps)
-    assert_close(found, Dense(problem).smoothed()["log_likelihood"], 1e-10)
+    assert_close(found, reference(srtm.SequentialIMS(), problem)["log_likelihood"], 1e-10)
 
 
 @pytest.mark.parametrize("name", ["regressors", "windows"])
