@@ -159,7 +159,7 @@ def _agreement(measurements: Measurements) -> str:
         "the parallel filter's, with the sequential filter's. Chow-Lin has no counterpart, "
         "and two fits agree only as far as their searches go. For a whole fit the figure is "
         "the log-likelihood by which it falls short of statsmodels' estimate or the baseline's. "
-        "For the rain's band it is the distance from 95% of the share of the truth that it holds."
+        "For the rain's band it is the gap between its coverage of the simulated truth and 95%."
     )
     header = ["Contender", "Runs compared", "Largest relative difference"]
     return f"{note}\n\n{_table(header, lines)}"

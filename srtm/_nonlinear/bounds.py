@@ -53,7 +53,7 @@ def require_two_sided(call: Call, problem: Problem, strategy: Strategy) -> None:
 
 def _sides_of(values: Values) -> Vector:
     """1 for a value whose likelihood only grows as its aggregate falls; -1 as it rises; else 0."""
-    is_count = np.False_ if values.counts is None else values.counts > 0
+    is_count = values.is_count
     is_floor = is_count & (values.y <= 0)
     if values.has_logs:  # Noise alone explains such a value about as well as any aggregate does.
         is_floor = is_floor | (~is_count & ~values.is_lognormal & (values.y <= values.noise**0.5))

@@ -121,7 +121,7 @@ def _validity(call: Call, problem: Problem) -> Any:
     """Refuse the values that their law, or a positive model, cannot have."""
     values, verdict = problem.values, Verdict()
     y = problem.layout.from_grid(problem.job.readings.y)
-    is_count, is_limit = (np.False_ if a is None else a != 0 for a in (values.counts, values.side))
+    is_count, is_limit = values.is_count, np.False_ if values.side is None else values.side != 0
 
     def forbid(bad: Any, fault: str) -> None:
         if not is_traced(bad := bad & values.observed) and bad.any():

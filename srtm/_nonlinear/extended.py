@@ -187,7 +187,7 @@ def _site_given_prediction(
         if values.side is not None:
             is_bound |= values.side != 0
         if values.counts is not None:
-            is_bound |= (values.counts > 0) & (values.y == 0)
+            is_bound |= values.is_count & (values.y == 0)
         is_guessed = is_diffuse_guess & is_bound
         mean = jnp.where(is_diffuse_guess, guess.mean, mean)
         variance = jnp.where(is_guessed, 1 / guess.precision, variance)

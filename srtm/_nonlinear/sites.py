@@ -74,8 +74,8 @@ def first_guess(values: Values) -> Site:
         variance = xp.where(values.side != 0, wide, variance)
     if values.counts is not None:
         is_log, count = (values.counts == 2) | values.is_logged, abs(y) + 0.5
-        mean = xp.where(values.counts > 0, xp.where(is_log, xp.log(count), count), mean)
-        variance = xp.where(values.counts > 0, xp.where(is_log, 1 / count, count), variance)
+        mean = xp.where(values.is_count, xp.where(is_log, xp.log(count), count), mean)
+        variance = xp.where(values.is_count, xp.where(is_log, 1 / count, count), variance)
     return Site(mean, 1 / xp.where(values.has_site & (variance > 0), variance, 1))
 
 

@@ -45,7 +45,7 @@ def tilted(values: Values, mean: Vector, variance: Vector) -> Tilted:
         return jax.tree.map(lambda a, b: np.where(chosen, a[place], b), law(xp, *given), found)
 
     if values.counts is not None:
-        found = with_law(has_law & (values.counts > 0), of_counts)
+        found = with_law(has_law & values.is_count, of_counts)
         has_law = has_law & (values.counts == 0)
     if values.has_added_noise:
         found = with_law(values.is_noisy_total, of_added_noise)

@@ -63,6 +63,11 @@ class Values:
         return self.has_added_noise or any(a is not None for a in (self.side, self.df, self.counts))
 
     @property
+    def is_count(self) -> Mask | np.bool_:
+        """Whether each has Poisson noise."""
+        return np.False_ if self.counts is None else self.counts > 0
+
+    @property
     def is_noisy_total(self) -> Mask:
         """Whether each has a site on its logarithm, though it is an aggregate with noise added."""
         is_plain = self.has_site & self.is_logged & ~self.is_lognormal
@@ -217,9 +222,8 @@ def values_of(plant: Plant, job: Job, layout: Layout, sources: tuple[Source, ...
 def _in_logs(values: Values, by_law: Bool[np.ndarray, " values"]) -> Values:
     """Those of a positive model, where some channels have lognormal noise."""
     xp, observed = namespace(*jax.tree.leaves(values)), values.observed
-    is_count = np.False_ if values.counts is None else values.counts > 0
-    is_lognormal = observed & (by_law | (values.noise == 0)) & ~is_count
-    may_be_added = ~by_law & ~is_count
+    is_lognormal = observed & (by_law | (values.noise == 0)) & ~values.is_count
+    may_be_added = ~by_law & ~values.is_count
     is_added = observed & may_be_added & (values.noise != 0)
     has_site = values.has_site | (is_added & ~values.shares_noise)
     return replace(

@@ -88,7 +88,7 @@ def log_sizes(values: Values) -> Vector:
     xp, y = namespace(values.y, values.noise), values.y
     size = xp.maximum(y, std_of(values.noise) / 2)
     if values.counts is not None:
-        size = xp.where(values.counts > 0, y + 0.5, size)
+        size = xp.where(values.is_count, y + 0.5, size)
     return xp.where(values.is_lognormal, y, xp.log(xp.where(values.is_lognormal, 1, size)))
 
 
