@@ -24,7 +24,19 @@ from jaxtyping import Float
 sys.path.insert(1, str(Path(__file__).resolve().parents[2]))
 
 import plot
-from contenders import COPY, FROM_HOST, JIT, PLAIN, REACTOR, SCANS, STRATEGIES, UNFORCED, L, prepare
+from contenders import (
+    BLOCKED,
+    COPY,
+    FACTORED,
+    JIT,
+    PLAIN,
+    REACTOR,
+    STRATEGIES,
+    TREE,
+    WITH_HOST_DATA,
+    L,
+    prepare,
+)
 from reference import Reference
 
 from srtm._utilities.memory_limit import memory_limit
@@ -58,11 +70,11 @@ def cases() -> Iterator[Case]:
         yield from (Case(name, N) for name in (*STRATEGIES, COPY))
     for precision in TOLERANCE:
         yield from (Case(name, N, precision) for N in LONG for name in ("ParallelIMS", COPY))
-    yield from (Case(name, N) for N in (HEADLINE, LONG[0]) for name in (FROM_HOST, UNFORCED))
-    yield from (Case(name, N) for N in (HEADLINE, LONG[0]) for name in SCANS if "Blocked" in name)
-    yield from (Case(name, LONG[1]) for name in (JIT, FROM_HOST, "ParallelIMKF"))
+    yield from (Case(name, N) for N in LONG for name in (JIT, "ParallelIMKF"))
+    yield from (Case(name, N) for N in (HEADLINE, *LONG) for name in (*WITH_HOST_DATA, *BLOCKED))
     yield from (Case(PLAIN, N) for N in (16, 128, 6000))
-    yield from (Case(PLAIN, HEADLINE, "float32"), Case("TreeScan", HEADLINE))
+    yield from (Case(PLAIN, HEADLINE, "float32"), Case(FACTORED, HEADLINE))
+    yield from (Case(TREE, N) for N in (HEADLINE, *LONG))
     if jax.default_backend() != "cpu":  # On two cores, JAX 0.10.2 hangs in these.
         yield from (Case(PLAIN, N) for N in LONG)
 
@@ -114,7 +126,7 @@ class Report:
     def add(self, case: Case, row: Row) -> None:
         with self.lock:
             self.rows[case] = row
-            print(f"{case.contender:22}{case.N:>9,} {case.precision}  {_in_words(row)}", flush=True)
+            print(f"{case.contender:23}{case.N:>9,} {case.precision}  {_in_words(row)}", flush=True)
             with open(self.folder / "results.csv", "w", encoding="utf-8", newline="") as file:
                 rows = ((self.device, *case, *row) for case, row in self.rows.items())
                 csv.writer(file).writerows([("device", *Case._fields, *Row._fields), *rows])

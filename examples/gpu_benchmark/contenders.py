@@ -22,21 +22,24 @@ STRATEGIES = {
     "SequentialIMS": srtm.SequentialIMS().smooth,
     "SequentialIMKF": srtm.SequentialIMKF().filter,
 }
-SCANS = {
-    "BlockedScan(1)": srtm.ParallelIMS(scan=srtm.BlockedScan(1)).smooth,
-    "BlockedScan(32)": srtm.ParallelIMS(scan=srtm.BlockedScan(32)).smooth,
-    "TreeScan": srtm.ParallelIMS(scan=srtm.TreeScan()).smooth,
+JIT, FACTORED, PLAIN, COPY = "ParallelIMS in jit", "square-root in jit", "plain JAX", "one copy"
+BLOCKED = {f"BlockedScan({b}) in jit": srtm.BlockedScan(b) for b in (1, 8, 32)}
+TREE = "TreeScan in jit"
+IN_JIT = {
+    JIT: srtm.ParallelIMS(),
+    FACTORED: srtm.ParallelIMS(form="square-root"),
+    TREE: srtm.ParallelIMS(scan=srtm.TreeScan()),
+    **{name: srtm.ParallelIMS(scan=scan) for name, scan in BLOCKED.items()},
 }
-JIT, PLAIN, COPY = "ParallelIMS in jit", "plain JAX", "one copy"
-# These two take NumPy's arrays and give results on the host. The second runs where srtm chooses.
-FROM_HOST, UNFORCED = "ParallelIMS from host", "srtm.smooth"
+# These take NumPy's arrays and give results on the host. The last runs where srtm chooses.
+WITH_HOST_DATA = FROM_HOST, ON_CPU, UNFORCED = "ParallelIMS from host", "on the CPU", "srtm.smooth"
 
 
 def prepare(name: str, data: Float[np.ndarray, "N m"]) -> Callable[[], tuple[Any, Any]]:
     """The call to time, in the precision of the data."""
     reactor = Reactor(*(matrix.astype(data.dtype) for matrix in REACTOR))
     model, u = srtm.DualRateLinearModel(**reactor._asdict(), l=L), np.ones(1, data.dtype)
-    y = data if name in (FROM_HOST, UNFORCED) else jax.device_put(data)
+    y = data if name in WITH_HOST_DATA else jax.device_put(data)
 
     def moments(method: Callable[..., Any], y: Any) -> tuple[Any, Any]:
         fast = method(model, y, u).fast
@@ -44,8 +47,8 @@ def prepare(name: str, data: Float[np.ndarray, "N m"]) -> Callable[[], tuple[Any
 
     if name == UNFORCED:
         return lambda: moments(srtm.smooth, y)
-    if name == JIT:
-        program = jax.jit(lambda y: moments(srtm.ParallelIMS().smooth, y))
+    if name in IN_JIT:
+        program = jax.jit(lambda y: moments(IN_JIT[name].smooth, y))
         return lambda: program(y)
     if name == PLAIN:
         matrices = jax.device_put(reactor)
@@ -55,10 +58,12 @@ def prepare(name: str, data: Float[np.ndarray, "N m"]) -> Callable[[], tuple[Any
         mean, cov = jnp.ones(shape, data.dtype), jnp.ones((*shape, model.nx), data.dtype)
         return lambda: (mean.copy(), cov.copy())
 
-    method = STRATEGIES["ParallelIMS"] if name == FROM_HOST else (STRATEGIES | SCANS)[name]
+    method = (STRATEGIES | {FROM_HOST: srtm.ParallelIMS().smooth, ON_CPU: srtm.smooth})[name]
+    device = jax.devices("cpu")[0] if name == ON_CPU else None
 
     def on_the_device() -> tuple[Any, Any]:
-        with routing(Route.COMPILED):  # Left to itself, srtm keeps small jobs on the host.
+        # Left to itself, srtm keeps small jobs on NumPy.
+        with routing(Route.COMPILED), jax.default_device(device):
             return moments(method, y)
 
     return on_the_device

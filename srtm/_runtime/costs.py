@@ -17,12 +17,12 @@ _BY_LIBRARY = 5e-12  # What compiling could save on each further one: BLAS does 
 _MANY_COLUMNS = 40
 _FACTORED = 6  # The square-root form over the default, unless the state is large.
 _PRODUCTS_OF_A_SCAN = 35  # For each interval.
-_COMPILED = 0.1  # The time of a compiled call on a CPU, as a share of NumPy's.
+_COMPILED = 0.04  # The time of a compiled call on a CPU, as a share of NumPy's.
 
-# The compilation and the memory are those of programs for an H100. The rest is calculated.
+# Those of an H100, from `examples/gpu_benchmark`.
 ACCELERATOR_COMPILING_SECONDS = 5.0
-_LAUNCHES = 3e-3  # About 400 of them, and two transfers.
-_FETCHING = 1e-10  # Each byte of a result. Its fresh pages cost the same on either route.
+_LAUNCHES = 2e-3  # About 400 of them, and two transfers.
+_FETCHING = 1e-9  # Each byte of a result. That is longer than a CPU takes to compute most of them.
 _ACCELERATED_MULTIPLY = 1e-12  # In float64, which most cards are slow at.
 _COPIES_OF_RESULTS, _MATRICES_OF_A_SCAN = 3, 12
 

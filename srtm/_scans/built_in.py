@@ -28,8 +28,9 @@ from srtm._scans.base import (
 from srtm._scans.series import each
 
 _LONGEST_BLOCK = 32
-# An H100 makes a pass over this many numbers, 8 MiB, in about the time that it takes to launch one.
-_FILLS_AN_ACCELERATOR = 2**20
+# On an H100, doubling alone is the quickest for elements of up to this many numbers, 16 MiB.
+_FILLS_AN_ACCELERATOR = 2**21
+_SHORTEST_BLOCK = 6  # The best just beyond that.
 
 
 class TreeScan(Scan):
@@ -117,12 +118,14 @@ def _by_doubling(
 
 
 def scan_for_accelerator(numbers: int) -> BlockedScan:
-    """The scan with the shortest span, for elements that hold so many numbers in all.
+    """The quickest scan for elements that hold so many numbers in all.
 
-    A round of doubling costs only its launches until it fills the device. Beyond that its extra
-    work shows, so blocks take over what does not fit.
+    A round of doubling costs only its launches until it fills the device. Beyond that, blocks of
+    `b` divide its work by `b` and add `2 b` rounds, so the best `b` grows as a square root.
     """
-    return BlockedScan(min(max(numbers // _FILLS_AN_ACCELERATOR, 1), _LONGEST_BLOCK))
+    if (fillings := numbers / _FILLS_AN_ACCELERATOR) < 1:
+        return BlockedScan(1)
+    return BlockedScan(min(int(_SHORTEST_BLOCK * fillings**0.5), _LONGEST_BLOCK))
 
 
 class DefaultScan(Scan):

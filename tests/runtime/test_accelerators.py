@@ -30,6 +30,7 @@ def hasty(monkeypatch):
     monkeypatch.setattr("srtm._runtime.router.compiling_seconds", lambda traversals: 0)
     monkeypatch.setattr("srtm._runtime.router.ACCELERATOR_COMPILING_SECONDS", 0)
     monkeypatch.setattr("srtm._runtime.costs._LAUNCHES", 0)
+    monkeypatch.setattr("srtm._runtime.costs._FETCHING", 0)
 
 
 def level(**changes):
@@ -116,25 +117,29 @@ class Spy(srtm.ParallelIMKF):
         raise Stopped(jax.default_device.value.platform if is_compiled else "numpy")
 
 
-def platform_of(N, place=np.asarray, smoother=None, **model):
+def platform_of(N, place=np.asarray, call=None):
     y = place(np.zeros((N, 2)))
     with pytest.raises(Stopped) as stopped:
-        (smoother or srtm.ParallelIMS(Spy())).smooth(srtm.CSTR(**model), y, [1.0])
+        (call or srtm.ParallelIMS(Spy()).smooth)(srtm.CSTR(), y, [1.0])
     return stopped.value.args[0]
 
 
 def test_a_job_moves_on_as_it_pays(gpu):
-    assert [platform_of(N) for N in (4096, 2**17, 2**20)] == ["numpy", "cpu", "gpu"]
+    assert [platform_of(N) for N in (4096, 2**17)] == ["numpy", "cpu"]
     assert platform_of(2**17, jax.device_put) == "gpu"
-    places = [platform_of(2**16) for _ in range(12)]
+    places = [platform_of(2**18, call=Spy().log_likelihood) for _ in range(60)]
     assert places == sorted(places, key=["numpy", "cpu", "gpu"].index)
     assert set(places) == {"numpy", "cpu", "gpu"}
 
 
+def test_results_that_are_slower_to_fetch_than_to_compute_are_left_to_the_cpu(gpu):
+    assert {platform_of(2**20) for _ in range(5)} == {"cpu"}
+
+
 def test_a_loop_and_the_square_root_form_stay_on_the_cpu(gpu):
-    assert platform_of(2**19, jax.device_put, srtm.SequentialIMS(Spy())) == "cpu"
+    assert platform_of(2**19, jax.device_put, srtm.SequentialIMS(Spy()).smooth) == "cpu"
     factored = srtm.ParallelIMS(Spy(), form="square-root")
-    assert platform_of(2**19, jax.device_put, factored) == "cpu"
+    assert platform_of(2**19, jax.device_put, factored.smooth) == "cpu"
 
 
 def test_a_job_that_is_too_large_for_it_stays_on_the_cpu(gpu):

@@ -212,7 +212,8 @@ def test_every_call(job):
 def test_float32_arrays_do_not_cut_the_other_numbers():
     model = srtm.DualRateLinearModel(A=1 - 1e-9, C=jnp.eye(1), Q=1, R=1, P0=1, l=1)
     assert model.A[0, 0] == 1 - 1e-9
-    assert srtm.smooth(model, jnp.ones(3)).fast.mean.dtype == np.float64
+    y = jnp.ones(3, device=jax.devices("cpu")[0])
+    assert srtm.smooth(model, y).fast.mean.dtype == np.float64
     replaced = eqx.tree_at(lambda m: m.A, model, jnp.eye(1))
     assert srtm.smooth(replaced, np.ones(3, np.float32)).fast.mean.dtype == np.float64
 

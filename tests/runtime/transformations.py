@@ -119,5 +119,6 @@ def error_of(way, name):
 if __name__ == "__main__":
     gc.disable()
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", 2)
     print(json.dumps([error_of(*case.split(":")) for case in sys.argv[1:]]))
