@@ -53,6 +53,11 @@ class Windows:
     def widths(self) -> Float[np.ndarray, " rows"]:
         return self.stop - self.start
 
+    @functools.cached_property
+    def are_whole_steps(self) -> bool:
+        """Whether each covers one step or more, and none in part."""
+        return bool(((self.widths == self.lengths) & (self.lengths > 0)).all())
+
     def entries(self) -> tuple[Int[np.ndarray, " entries"], Int[np.ndarray, " entries"]]:
         """Every step of every window, end to end: its row, and the step."""
         return expand_ranges(self.first_step, self.lengths)
@@ -63,6 +68,15 @@ class Windows:
             return self
         step = np.floor(self.start) if aggregation == "first" else np.ceil(self.stop) - 1
         return Windows(step, step + 1)
+
+    def times_read_by(
+        self, aggregation: str
+    ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
+        """From when until when an aggregation reads each window, in continuous time."""
+        if aggregation == "weights":  # They apply to the averages of whole steps.
+            return np.floor(self.start), np.ceil(self.stop)
+        stop = np.minimum(self.first_step + 1, self.stop) if aggregation == "first" else self.stop
+        return stop if aggregation in ("first", "last") else self.start, stop
 
     def weights(
         self, aggregation: str, flow: Float[AnyArray, " T"] | None = None
@@ -123,13 +137,29 @@ def checked_windows(start: Any, stop: Any) -> Windows:
     verdict = Verdict()
     verdict.forbid(start < 0, "The window{row} starts before step 0.")
     verdict.forbid(stop < start, "The window{row} is reversed: stop < start.")
-    verdict.forbid(stop == start, "The window{row} is empty. Step t alone is start=t, stop=t + 1.")
     verdict.forbid(
         stop > _LAST_STEP,
         f"The window{{row}} ends past step {_LAST_STEP:.1e}, the limit for telling steps apart. "
         "If start and stop are Unix times, count them in steps from the record's start.",
     )
     return Windows(start, stop)
+
+
+def require_steps(windows: Windows, verdict: Verdict, of: str = "") -> None:
+    """Refuse windows of no length, for a model that has no instants to read."""
+    verdict.forbid(
+        windows.start == windows.stop,
+        f"The window{{row}}{of} is empty. Step t alone is start=t, stop=t + 1. Only a linear model "
+        "in continuous time can be read at an instant.",
+    )
+
+
+def checked_instants(at: Any) -> Windows:
+    """Check the instants at which a user wants estimates, and make windows of no length."""
+    instants, verdict = _checked_edges("at", at), Verdict()
+    verdict.forbid(instants < 0, "The instant{row} of at is before step 0.")
+    verdict.forbid(instants > _LAST_STEP, "The instant{row} of at is too late. It counts steps.")
+    return Windows(instants, instants)
 
 
 def until_reported(windows: Windows, reported: Any) -> Windows:

@@ -9,15 +9,16 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from srtm._arrays import Integer, Numbers, as_rows, cast, common_dtype
-from srtm._backend.arrays import AnyArray, is_on_host, is_traced
+from srtm._backend.arrays import AnyArray, is_on_host, is_traced, pick
 from srtm._backend.devices import Device
-from srtm._backend.linalg import is_small
 from srtm._checks import Verdict, describe, positive_integer
-from srtm._data.grid import Dynamics, intervals_to_join
+from srtm._data.cuts import Cuts, cut, instants_for, rule_for
+from srtm._data.grid import Dynamics
+from srtm._data.layout import dynamics_of, placement_for, placement_of, placement_on
 from srtm._data.memory import require_room
-from srtm._data.placement import Placement, RepeatingPlacement, Source, source_in_full
+from srtm._data.placement import Placement, Source, source_in_full
 from srtm._data.samples import RecordLike, Samples
-from srtm._data.schedule import schedule_of, with_patterns
+from srtm._data.schedule import with_patterns
 from srtm._data.sources import arguments_of, as_reported, sensors_of, source_of
 from srtm._kalman.collapse import is_worth_collapsing
 from srtm._kalman.diffuse.prior import Prior, for_columns, prior_of, split_prior_of
@@ -28,8 +29,8 @@ from srtm._kalman.regressors import fixed_coefficients, with_regressors_as_data
 from srtm._labels import Labels, in_order
 from srtm._models.inspection import Inspection, in_working_precision
 from srtm._models.plant import Plant
-from srtm._models.scales import Sensor, Sensors, own_sensors, variance_limit_of
-from srtm._models.system import STEPS_IF_STABLE, System, is_varying, pole_limit_of
+from srtm._models.scales import Sensor, Sensors, own_sensors
+from srtm._models.system import System, is_varying
 from srtm._models.validation import checked_inputs, inputs_in_order, time_axes
 
 Several = Sequence[Samples] | RecordLike
@@ -41,6 +42,8 @@ class Call(NamedTuple):
 
     Unless it `is_exact`, its model is not linear or some noise is not normal, and its job is
     only what `linear_call` starts from. `data_device` is any accelerator that holds the data.
+    If continuous time has `cuts`, the job's `steps` are the pieces between them, and only the
+    `sources` still have the user's windows.
     """
 
     job: Job
@@ -52,6 +55,8 @@ class Call(NamedTuple):
     sensors: Callable[[], list[Sensor]]
     is_exact: bool
     dynamics: Dynamics
+    sources: tuple[Source, ...]
+    cuts: Cuts | None
     data_device: Device | None = None
 
     @property
@@ -79,6 +84,7 @@ def checked_call(
     *,
     first_row: int | None = None,
     asked: Samples | None = None,
+    at: Numbers | None = None,
     draws: int = 0,
     keeps_regressors: bool = False,
     devices: Collection[Device] = (),
@@ -87,8 +93,8 @@ def checked_call(
 
     A call whose `outputs` or `draws` cannot fit on its `devices`, or else on the host, is refused
     before anything is allocated. `first_row` is where `y` begins in its record, if it is a chunk.
-    Any windows that are `asked` about come last among the sources. Fixed regressors move from `C`
-    to the data, where that pays, unless it `keeps_regressors`.
+    Any windows that are `asked` about come last among the sources, and `at` is as the user gave it.
+    Fixed regressors move from `C` to the data, where that pays, unless it `keeps_regressors`.
     """
     plant, verdict, given = model.plant, Verdict(first_row or 0), y
     labels, end = plant.labels, 0
@@ -104,7 +110,8 @@ def checked_call(
     )
     if steps is None and (labels.spans or asked is not None):
         end = max(end, _steps_given(plant, u, windowed))
-    steps = checked_steps(steps, end)
+    instants = None if at is None else instants_for(plant, at, outputs, steps)
+    steps = checked_steps(steps, end if instants is None else max(end, instants.end, 1))
     model = model.spanning(steps)
     plant = model.plant
 
@@ -118,41 +125,68 @@ def checked_call(
     if "joint" in outputs.names and samples:
         raise ValueError("joint=True has no meaning for Samples; pass y as an array.")
     is_abstract = model.is_traced or is_traced(values, windowed, inputs)
-    require_room(plant, windowed, steps, dtype, outputs, draws, is_abstract, devices)
-    inputs = cast(inputs, dtype)
-    system = model.system(dtype, inputs)
+    require_room_for = functools.partial(
+        require_room, windowed, dtype, outputs, draws, is_abstract, devices
+    )
+    inputs, values = cast((inputs, values), dtype)
+    rule = rule_for(
+        plant, windowed, inputs, steps, instants, outputs, isinstance(given, RecordLike)
+    )
+    if rule is None or rule.at_every_step:
+        require_room_for(plant, steps)
     sources = tuple(source_of(plant, s, name, steps, dtype, verdict) for name, s in named.items())
     if outputs.are_filtered:
         sources = tuple(as_reported(*pair, steps) for pair in zip(sources, windowed, strict=True))
-
-    if values is None:
-        if system.R.ndim == 3:  # It has no part, as every value has a variance of its own.
-            system = dataclasses.replace(system, R=system.R[0])
-        sensors = functools.partial(sensors_of, plant, sources[: len(samples)])
-        prior = prior_of(system, sensors())
-    else:
+    is_exact = plant.is_exact and all(s.side is None for s in sources)
+    sensors = functools.partial(sensors_of, plant, sources[: len(samples)])
+    if values is not None:
         check_span(plant, len(values), steps)
         sensors = functools.partial(own_sensors, plant)
-        prior = model.once((dtype, "prior"), lambda: prior_of(system, sensors()))
-    is_exact = plant.is_exact and all(s.side is None for s in sources)
-    values, is_compiled = cast(values, dtype), not is_on_host(system, values, sources, inputs)
-    dynamics = _dynamics_of(model, system, prior, outputs, is_compiled)
-    coefficients = None
-    if is_exact and not (keeps_regressors or draws or is_compiled or first_row is not None):
-        coefficients = _coefficients_to_take_out(plant, system, sources, outputs)
-    varies = plant.shape != "linear" or (bool(time_axes(plant)) and coefficients is None)
-    varies |= outputs.are_filtered and plant.has_heavy_tails  # Such a filter may add to `Q`.
-    if draws:  # Their noise is laid out by interval, and a key must give the same on every route.
-        dynamics, varies = Dynamics(system.n if sources else None), True
-    placement = _placement_for(plant, dynamics, values, sources, steps, outputs, first_row, varies)
-    require_room(plant, windowed, steps, dtype, outputs, draws, is_abstract, devices, placement)
+
+    cuts = coefficients = None
+    if rule is None:
+        system = _with_R_for(values, model.system(dtype, inputs))
+        if values is None:
+            prior = prior_of(system, sensors())
+        else:
+            prior = model.once((dtype, "prior"), lambda: prior_of(system, sensors()))
+        is_compiled = not is_on_host(system, values, sources, inputs)
+        if is_exact and not (keeps_regressors or draws or is_compiled or first_row is not None):
+            coefficients = _coefficients_to_take_out(plant, system, sources, outputs)
+        dynamics = dynamics_of(model, system, prior, outputs, is_compiled)
+        varies = plant.shape != "linear" or (bool(time_axes(plant)) and coefficients is None)
+        varies |= outputs.are_filtered and plant.has_heavy_tails  # Such a filter may add to `Q`.
+        if draws:  # Their noise is laid out by interval, and a key must give the same on any route.
+            dynamics, varies = Dynamics(system.n if sources else None), True
+        placement = placement_for(
+            plant, dynamics, values, sources, steps, outputs, first_row, varies
+        )
+        sources = placement.sources
+    else:
+        sources = sources if values is None else (source_in_full(plant, values), *sources)
+        cuts, pieces = cut(plant, sources, steps, rule)
+        steps, plant = len(cuts.lengths), dataclasses.replace(plant, l=1)
+        require_room_for(plant, steps)
+        inputs = pick(inputs, cuts.step) if inputs is not None and inputs.ndim == 2 else inputs
+        system = _with_R_for(values, model.system(dtype, inputs, cuts.lengths))
+        prior, dynamics = prior_of(system, sensors()), Dynamics()
+        placement = placement_on(cuts, model.plant.l, pieces, outputs, system.R.ndim == 3)
+    require_room_for(plant, steps, placement)
     job = job_of(system, placement, prior, inputs)
     job = job._replace(
         valid=model.validity() & verdict.valid, flat_regressors=flat_regressors_of(system)
     )
     job = job if coefficients is None else with_regressors_as_data(job, coefficients)
     job = job._replace(plan=_with_patterns_if_useful(job)) if is_exact else job
-    return Call(job, placement, steps, model, labels, given, sensors, is_exact, dynamics)
+    return Call(
+        job, placement, steps, model, labels, given, sensors, is_exact, dynamics, sources, cuts
+    )
+
+
+def _with_R_for(values: AnyArray | None, system: System) -> System:
+    """`R` can vary only over the rows of an array. Samples then bring variances of their own."""
+    is_unused = values is None and system.R.ndim == 3
+    return dataclasses.replace(system, R=system.R[0]) if is_unused else system
 
 
 def _steps_given(plant: Plant, u: Numbers | None, samples: tuple[Samples, ...]) -> int:
@@ -164,28 +198,6 @@ def _steps_given(plant: Plant, u: Numbers | None, samples: tuple[Samples, ...]) 
     return min([*lengths, *time_axes(plant).values()], default=0)
 
 
-def _dynamics_of(
-    model: Inspection, system: System, prior: Prior, outputs: Outputs, is_compiled: bool
-) -> Dynamics:
-    """A filter gives a covariance after every value, and a compiled loop over a small state makes
-    no calls. So neither has an overhead that longer intervals would spread.
-    """
-    plant, A = model.plant, system.A
-    A_varies = plant.shape == "any" or A.ndim == 3
-    has_overhead = not (outputs.are_filtered or ((is_compiled or A_varies) and is_small(system.n)))
-    states = system.n if has_overhead else None
-    # The layout of weights must not follow `A`, since `fit` differentiates both on one grid.
-    if A_varies or not is_on_host(A) or any(weights is not None for weights in plant.weights):
-        return Dynamics(states)
-    pole_limit = model.once((A.dtype, "pole_limit"), lambda: pole_limit_of(A))
-    variance_limit = 1  # An unstable state amplifies its rounding, which no overhead is worth.
-    if has_overhead and pole_limit == STEPS_IF_STABLE and is_on_host(prior.scale):
-        # Only the scale's orders of magnitude matter.
-        key = A.dtype, "variance_limit", tuple(np.frexp(prior.scale)[1])
-        variance_limit = model.once(key, lambda: variance_limit_of(A, prior.scale))
-    return Dynamics(states, pole_limit, variance_limit)
-
-
 def _coefficients_to_take_out(
     plant: Plant, system: System, sources: tuple[Source, ...], outputs: Outputs
 ) -> Int[np.ndarray, " k"] | None:
@@ -194,71 +206,6 @@ def _coefficients_to_take_out(
     if is_weighted or outputs.are_filtered:
         return None
     return fixed_coefficients(system, any(source.variance is not None for source in sources))
-
-
-def _placement_for(
-    plant: Plant,
-    dynamics: Dynamics,
-    values: Float[AnyArray, "rows ny"] | None,
-    sources: tuple[Source, ...],
-    steps: int,
-    outputs: Outputs,
-    first_row: int | None,
-    is_varying: bool,
-) -> Placement:
-    """An array of `values`, if there is one, and any other sources, on the quickest grid."""
-    l, is_for_filter = plant.l, outputs.are_filtered
-    has_R_by_row = plant.R.ndim == 3 and values is not None
-    keeps_grid = has_R_by_row or "joint" in outputs.names or first_row is not None
-    if outputs.have_covariances and (is_varying or any(s.is_weighted for s in sources)):
-        # Each interval is then expanded on its own, which costs more the longer it is.
-        dynamics = dynamics._replace(states=None)
-    if values is not None:
-        if plant.is_exact and not sources:
-            sizes = steps, l, plant.ny / l, sum(plant.intervals_before)
-            run = 1 if keeps_grid else intervals_to_join(dynamics, *sizes, are_alike=not is_varying)
-            return RepeatingPlacement(
-                plant, values, steps, run, first_row or 0, is_for_filter=is_for_filter
-            )
-        sources = source_in_full(plant, values), *sources
-    return placement_of(
-        sources,
-        steps,
-        l,
-        dynamics,
-        keeps_grid=keeps_grid,
-        is_varying=keeps_grid or is_varying,
-        is_weighted=plant.shape == "positive",
-        is_for_filter=is_for_filter,
-    )
-
-
-def placement_of(
-    sources: tuple[Source, ...],
-    steps: int,
-    l: int,
-    dynamics: Dynamics = Dynamics(),  # noqa: B008
-    *,
-    is_varying: bool = True,
-    is_weighted: bool = False,
-    is_for_filter: bool = False,
-    keeps_grid: bool = False,
-) -> Placement:
-    """Some sources on the grid that `schedule_of` plans for them.
-
-    If it `is_weighted`, each value can have weights of its own, even where the sources bring none.
-    """
-    schedule = schedule_of(
-        tuple(source.columns for source in sources),
-        steps,
-        l,
-        dynamics=dynamics,
-        is_weighted=is_weighted or any(source.is_weighted for source in sources),
-        is_varying=is_varying,
-        is_for_filter=is_for_filter,
-        keeps_grid=keeps_grid,
-    )
-    return Placement(sources, schedule)
 
 
 def job_of(

@@ -23,14 +23,14 @@ _LONGEST_INTERVAL = 32  # For a small state.
 
 
 def require_room(
-    plant: Plant,
     samples: tuple[Samples, ...],
-    steps: int,
     dtype: np.dtype,
     outputs: Outputs,
     draws: int,
     is_traced: bool,
     devices: Collection[Device],
+    plant: Plant,
+    steps: int,
     placement: Placement | None = None,
 ) -> None:
     """Refuse a record, or else an output, that cannot fit on some `devices` or on the host.
@@ -55,7 +55,7 @@ def require_room(
         )
     size = max(tables, numbers * dtype.itemsize)  # Most tables are gone before the work begins.
     record = f"A record of {steps:,} steps" + ("" if samples else f" in intervals of l={l:,}")
-    require_memory(record, size, _remedy(samples, steps, l), devices)
+    require_memory(record, size, _remedy(plant, samples, steps), devices)
     if "joint" in outputs.names:
         require_memory(
             f"joint=True, with covariances of {l * nx:,} × {l * nx:,} entries,",
@@ -68,9 +68,9 @@ def require_room(
         require_memory(f"draws={draws:,}", size + paths, "Draw in batches.", devices)
 
 
-def _remedy(samples: tuple[Samples, ...], steps: int, l: int) -> str:
+def _remedy(plant: Plant, samples: tuple[Samples, ...], steps: int) -> str:
     if not samples:
-        chunks = ", or Smoother.smooth_in_chunks with a chunk that fits" if steps > l else ""
+        chunks = ", or Smoother.smooth_in_chunks with a chunk that fits" if steps > plant.l else ""
         return f"Use a coarser step{chunks}."
     first = min(one.start.min(initial=np.inf) for one in samples)
     if _UNIX_SECONDS_IN_1990 < first < np.inf:
@@ -78,4 +78,6 @@ def _remedy(samples: tuple[Samples, ...], steps: int, l: int) -> str:
             f"The first window starts at step {first:,.0f}: are these Unix seconds, or a finer "
             "Unix time? Count steps from the record's start, or let srtm.Record do so."
         )
+    if plant.has_averages:
+        return "Ask for the instants that you need, with at=."
     return "Use a coarser step or a shorter record, or feed the samples to a Stream."

@@ -22,7 +22,7 @@ class Source(NamedTuple):
 
     `weights` holds each column's explicit weights, if it has any, for all its rows in turn.
     `exists` is false for a window that has been cut at step 0. `side` is 1 for a value that
-    is an upper limit, and -1 for a lower one.
+    is an upper limit, and -1 for a lower one. `weight_in_sums` is the `Plant`'s.
     """
 
     columns: tuple[Column, ...]
@@ -32,6 +32,7 @@ class Source(NamedTuple):
     flow: Float[AnyArray, " T"] | None = None
     exists: Bool[AnyArray, "rows columns"] | None = None
     side: Float[AnyArray, "rows columns"] | None = None
+    weight_in_sums: Float[AnyArray, ""] | None = None
 
     @property
     def is_weighted(self) -> bool:
@@ -52,6 +53,8 @@ class Source(NamedTuple):
             rule = id(windows), aggregation
             if given is None and rule not in by_rule:
                 by_rule[rule] = windows.weights(aggregation, self.flow)
+                if aggregation == "sum" and self.weight_in_sums is not None:
+                    by_rule[rule] = self.weight_in_sums * by_rule[rule]
             weights.append(by_rule[rule] if given is None else given)
         return weights
 
@@ -85,7 +88,10 @@ def source_in_full(plant: Plant, y: Float[AnyArray, "rows ny"]) -> Source:
         row, step = windows.entries()
         columns.append(column._replace(windows=windows))
         weights.append(given if given is None else pick(given, step - (row + 1) * plant.l + steps))
-    return Source(tuple(columns), y, tuple(weights), exists=rows_defined(plant, len(y)))
+    exists = rows_defined(plant, len(y))
+    return Source(
+        tuple(columns), y, tuple(weights), exists=exists, weight_in_sums=plant.weight_in_sums
+    )
 
 
 def rows_defined(plant: Plant, rows: int, first_row: int = 0) -> Bool[np.ndarray, "rows ny"]:

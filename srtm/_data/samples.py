@@ -42,7 +42,8 @@ class Samples(eqx.Module):
     """Measurements that each aggregate their own window of steps.
 
     Row `j` covers the steps `start[j] <= t < stop[j]`. Windows may be unequal, unsorted,
-    gapped or overlapping, and a fractional edge counts its step in part.
+    gapped or overlapping, and a fractional edge counts its step in part. For a model in continuous
+    time any edges are exact, and `start == stop` is a point reading.
 
     Args:
         values: `(rows, channels)`, or `(rows,)` for one channel. NaN or a NumPy mask
@@ -175,6 +176,7 @@ class RecordLike(abc.ABC):
     steps: int
     channels: tuple[str | None, ...]
     input_names: tuple[Hashable, ...]
+    _instants: Windows | None  # The exact times of the last `samples`, if those are sensors'.
 
     @abc.abstractmethod
     def _place_of(self, source: int, row: int) -> str:
@@ -243,7 +245,11 @@ def counted_from(samples: Samples, origin: int) -> Samples:
     """Shift the samples' windows, so that the step `origin` becomes step 0."""
     if not origin:
         return samples
-    windows = Windows(samples.start - origin, samples.stop - origin)
+    return over_windows(samples, Windows(samples.start - origin, samples.stop - origin))
+
+
+def over_windows(samples: Samples, windows: Windows) -> Samples:
+    """Give the samples other windows."""
     return _with_fields(**vars(samples) | {"_windows": windows})
 
 

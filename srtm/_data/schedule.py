@@ -48,7 +48,7 @@ def steps_of_grid(edges: Int[np.ndarray, " edges"]) -> dict[str, Int[np.ndarray,
 class Column(NamedTuple):
     """The structure of one column of data: `row` is the one that it reads of `System.C`.
 
-    For a filter, `known` may draw the windows out to when their values can first be used.
+    `known` may draw the windows out to when their values can first be used.
     """
 
     windows: Windows
@@ -98,6 +98,7 @@ def schedule_of(
     is_varying: bool,
     dynamics: Dynamics,
     keeps_grid: bool = False,
+    intervals: Windows | None = None,
 ) -> Schedule:
     """Plan a record of `steps` for a model with intervals of `l`.
 
@@ -105,23 +106,27 @@ def schedule_of(
     Intervals that are too short for the `dynamics` are then joined, and take values inside them.
     A filter's results refer to the model's intervals, so its own are parts or runs of those.
     Intervals can share a kind unless the data have weights, or the model varies in time.
-    One that `keeps_grid` has the model's intervals, wherever the windows end.
+    One that `keeps_grid` has the model's intervals, wherever the windows end. If those are not
+    equally long, `intervals` gives them, and they are never joined.
     """
     values = _values_of(structure)
-    stops, grid = np.ceil(values.stop).astype(int), even_edges(steps, l)
-    if not keeps_grid and ((stops % l).any() or (l == 1 and not is_for_filter)):
+    own = even_edges(steps, l) if intervals is None else np.append(intervals.first_step, steps)
+    stops, grid = np.ceil(values.stop).astype(int), own
+    is_off_grid = (stops % l).any() or intervals is not None
+    if not keeps_grid and (is_off_grid or (l == 1 and not is_for_filter)):
         kept = grid[:-1] if is_for_filter else grid[:1]
         grid = edges_at(distinct(np.concatenate([kept, stops, [steps]])))
     longer, are_alike = grid, not (is_weighted or is_varying)
-    if not keeps_grid:
+    if not keeps_grid and intervals is None:
         longer = longer_edges(grid, values.first, stops, steps, dynamics, are_alike)
     notes_arrivals = is_for_filter and longer is not grid
     grid = nested_edges(longer, steps, l) if notes_arrivals else longer
     schedule = _schedule_on(grid, structure, values, is_weighted, is_varying, notes_arrivals)
     schedule = _with_samples(schedule, max(map(len, structure)))
-    if not is_for_filter or len(grid) - 1 <= -(-steps // l):
+    if not is_for_filter or (len(grid) <= len(own) and intervals is None):
         return schedule
-    closing = grid.searchsorted(np.minimum((grid[:-1] // l + 1) * l, steps)) - 1
+    ends = np.minimum(own[own.searchsorted(grid[:-1], side="right")], steps)
+    closing = grid.searchsorted(ends) - 1
     return schedule._replace(plan=schedule.plan._replace(closing=closing.astype(np.int32)))
 
 

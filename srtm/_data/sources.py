@@ -15,13 +15,14 @@ from srtm._data.samples import (
     channels_measured,
     check_samples,
     of_channels,
+    over_windows,
 )
 from srtm._data.schedule import Column
 from srtm._labels import Key, Labels, by_number, find, number_of, positions_in, unknown_name
 from srtm._models.plant import Plant
 from srtm._models.scales import Sensor, sensor_of
 from srtm._models.validation import forecast_hint
-from srtm._windows import Windows
+from srtm._windows import Windows, require_steps
 
 
 def source_of(
@@ -43,6 +44,8 @@ def source_of(
     if samples._windows.end > steps:
         message = f"The window{{row}} of {name} runs past steps={steps}."
         verdict.forbid(samples.stop > steps, message)
+    if not samples._windows.are_whole_steps:
+        _check_points(plant, samples, aggregations, name, verdict)
     if samples.flow is not None:
         _check_flow(samples, aggregations, name, steps, verdict)
     columns = tuple(
@@ -52,7 +55,8 @@ def source_of(
     numbers = samples.values, samples._weights, samples.variance, samples.flow, samples._side
     values, weights, variance, flow, side = cast(all_to_host(numbers), dtype)
     side = side if side is None or is_traced(side) or side.any() else None
-    return Source(columns, values, (weights,) * len(columns), variance, flow, side=side)
+    weights = (weights,) * len(columns)
+    return Source(columns, values, weights, variance, flow, None, side, plant.weight_in_sums)
 
 
 def is_impossible_count(y: Any) -> Any:
@@ -132,6 +136,19 @@ def _channels(plant: Plant, samples: Samples, name: str) -> tuple[int, ...]:
     return channels
 
 
+def _check_points(
+    plant: Plant, samples: Samples, aggregations: tuple[str, ...], name: str, verdict: Verdict
+) -> None:
+    if not plant.has_averages:
+        require_steps(samples._windows, verdict, f" of {name}")
+    if samples.flow is not None or {"sum", "weights"}.intersection(aggregations):
+        verdict.forbid(
+            samples.start == samples.stop,
+            f"The window{{row}} of {name} is an instant, which has no sum, flow or weights. Give "
+            'point readings Samples of their own, with aggregation="last".',
+        )
+
+
 def _check_flow(
     samples: Samples, aggregations: tuple[str, ...], name: str, steps: int, verdict: Verdict
 ) -> None:
@@ -165,7 +182,8 @@ def arguments_of(
         subject, names = "The record's table of inputs", plant.labels.inputs
         columns = positions_in(subject, record.input_names, names, may_rename=False)
         u = record.u if record.u is None or columns is None else record.u[:, columns]
-    return samples_of(record, plant.labels.channels), u, labels_with(record, plant)
+    samples = samples_of(record, plant.labels.channels, has_instants=plant.has_averages)
+    return samples, u, labels_with(record, plant)
 
 
 def labels_with(record: RecordLike, plant: Plant) -> Labels:
@@ -176,11 +194,18 @@ def labels_with(record: RecordLike, plant: Plant) -> Labels:
     return plant.labels._replace(channels=tuple(own))
 
 
-def samples_of(record: RecordLike, channels: tuple[str, ...] | None) -> list[Samples]:
-    """A record's samples, with their channels numbered as in the model's `channels`."""
-    names = record.channels
+def samples_of(
+    record: RecordLike, channels: tuple[str, ...] | None, *, has_instants: bool = False
+) -> list[Samples]:
+    """A record's samples, with their channels numbered as in the model's `channels`.
+
+    If the model `has_instants`, a sensor reads it at its own time, and not in a step.
+    """
+    names, samples = record.channels, record.samples
+    if has_instants and (instants := record._instants) is not None:
+        samples = [*samples[:-1], over_windows(samples[-1], instants)]
     if channels is None or names == channels:
-        return record.samples
+        return samples
     numbers = {
         i: _channel_number(str(name), channels) for i, name in enumerate(names) if name is not None
     }
@@ -189,10 +214,7 @@ def samples_of(record: RecordLike, channels: tuple[str, ...] | None) -> list[Sam
             f"The record's channels {list(names)} name one of the model's twice; those are "
             f"{list(channels)}."
         )
-    return [
-        of_channels(one, [numbers[int(c)] for c in one.channels or numbers])
-        for one in record.samples
-    ]
+    return [of_channels(one, [numbers[int(c)] for c in one.channels or numbers]) for one in samples]
 
 
 def _channel_number(name: str, channels: tuple[str, ...]) -> int:

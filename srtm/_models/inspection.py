@@ -47,8 +47,15 @@ class Inspection:
             check_values(self.plant, verdict)
         return verdict.valid
 
-    def system(self, dtype: np.dtype, u: Float[AnyArray, "... nu"] | None) -> System:
-        """The plant in discrete time and in some precision, under the inputs `u`."""
+    def system(
+        self,
+        dtype: np.dtype,
+        u: Float[AnyArray, "... nu"] | None,
+        lengths: Float[np.ndarray, " T"] | None = None,
+    ) -> System:
+        """`system_of` the plant in some precision."""
+        if lengths is not None:
+            return system_of(cast(self.plant, dtype), u, lengths)
         return self.once(dtype, lambda: system_of(cast(self.plant, dtype), u))
 
     def once(self, key: Hashable, work_out: Callable[[], Fact]) -> Fact:

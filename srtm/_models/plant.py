@@ -47,6 +47,16 @@ class Plant:
         return self.shape == "linear" and self.laws is None
 
     @property
+    def has_averages(self) -> bool:
+        """Whether its channels are integrated exactly in time. An exponential cannot be."""
+        return self.dt is not None and self.shape == "linear"
+
+    @property
+    def weight_in_sums(self) -> Float[AnyArray, ""] | None:
+        """That of a whole step, if it is not 1: in continuous time a sum stands for an integral."""
+        return None if self.has_averages else self.dt
+
+    @property
     def has_heavy_tails(self) -> bool:
         return any(isinstance(law, StudentT) for law in self.laws or ())
 
@@ -85,12 +95,14 @@ class Plant:
         if (weights := self.weights[channel]) is not None:
             return weights
         interval = Windows(np.zeros(1), np.full(1, float(self.l)))
-        return interval.weights(self.aggregation[channel]).astype(self.A.dtype)
+        weights = interval.weights(self.aggregation[channel]).astype(self.A.dtype)
+        factor = self.weight_in_sums if self.aggregation[channel] == "sum" else None
+        return weights if factor is None else weights * factor
 
     def row_read(self, channel: int, aggregation: str) -> int:
         """The row of `System.C` that an aggregation of a channel reads."""
         block = {"first": 1, "last": 1, "sum": 2}.get(aggregation, 0)
-        return channel if self.dt is None else channel + self.ny * block
+        return channel + self.ny * block if self.has_averages else channel
 
 
 Aggregation = (

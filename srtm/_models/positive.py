@@ -21,7 +21,8 @@ class Positive(Model):
     `LogNormal`. Totals with no noise hold for the smoothed signal's mean, and for every draw.
 
     Attributes:
-        model: The linear model, in discrete time.
+        model: The linear model. One in continuous time is read at the end of each step, and a sum
+            counts each such value for the step's duration.
     """
 
     model: DualRateLinearModel
@@ -30,11 +31,6 @@ class Positive(Model):
         if not isinstance(self.model, DualRateLinearModel):
             raise TypeError(f"Positive takes a DualRateLinearModel; got {describe(self.model)}.")
         plant = inspection_of(self.model).plant
-        if plant.dt is not None:
-            raise ValueError(
-                "Positive needs a model in discrete time. Make this one a part of one, with "
-                "srtm.compose(srtm.parts.Plant(model), ...)."
-            )
         if any(isinstance(law, Poisson) and law.link == "log" for law in plant.laws or ()):
             raise ValueError("The channels of Positive are rates already, so use Poisson().")
 

@@ -11,6 +11,7 @@ from srtm._backend.arrays import AnyArray, concatenate, is_traced, namespace, pa
 from srtm._backend.control import numpy_or_jit, repeat
 from srtm._backend.linalg import dot, epsilon, eye, sandwich, symmetrise
 from srtm._backend.precision import is_float32_by_default
+from srtm._models.discretisation import at_rest_in_continuous_time, discretise
 from srtm._models.plant import Plant
 
 Matrix = Float[AnyArray, "_ _"]
@@ -27,9 +28,9 @@ _FEW_DOUBLINGS = 19
 class System:
     """`x[t] = A x[t-1] + B u[t] + N(0, Q)`, from `N(m0, P0)`, of which windows read rows of `C x`.
 
-    The user's `nx` states come first. In continuous time each channel's average over a step
-    follows them, and `C` has three blocks: that average, the value at the step's end, and the
-    integral over the step.
+    The user's `nx` states come first. If the plant `has_averages`, each channel's average over a
+    step follows them, and `C` has three blocks: that average, the value at the step's end, and
+    the average times `dt`.
 
     Attributes:
         has_many_sensors: Whether there are many channels, each known to have noise of its own.
@@ -60,29 +61,58 @@ def is_varying(system: System) -> bool:
     return any(matrix.ndim == 3 for matrix in (system.A, system.C, system.Q, system.R))
 
 
-def system_of(plant: Plant, u: Float[AnyArray, "... nu"] | None = None) -> System:
-    """Discretise a plant and resolve its prior; `u` serves a stationary mean."""
-    A, B, C, Q = plant.A, plant.B, plant.C, symmetrise(plant.Q)
-    if plant.dt is not None:
-        A, B, C, Q = _discretise(A, B, C, Q, plant.dt)
+def system_of(
+    plant: Plant,
+    u: Float[AnyArray, "... nu"] | None = None,
+    lengths: Float[np.ndarray, " T"] | None = None,
+) -> System:
+    """Discretise a plant and resolve its prior; `u` serves a stationary mean.
 
-    nx, known = plant.nx, ~np.array(plant.diffuse)
+    In continuous time, the steps may have any `lengths`, as multiples of `dt`.
+    """
+    A, B, C, Q, l = plant.A, plant.B, plant.C, symmetrise(plant.Q), plant.l
+    if plant.dt is not None:  # From here on, the unit of time is the step.
+        A, B, Q = (None if matrix is None else matrix * plant.dt for matrix in (A, B, Q))
+        assert A is not None and Q is not None
+    m0, P0 = _prior(plant, A, B, Q, u)
+    if plant.dt is not None:
+        A, B, Q = _in_steps(A, B, C if plant.has_averages else C[:0], Q, lengths)
+        l = l if lengths is None else 1
+    if plant.has_averages:
+        averages = eye(plant.nx + plant.ny, A.dtype)[plant.nx :]
+        C = concatenate([averages, pad(C, (0, plant.ny)), averages * plant.dt], -2)
+    hidden, R = (0, A.shape[-1] - plant.nx), symmetrise(plant.R)
+    m0, P0 = pad(m0, hidden), pad(P0, hidden, hidden)
+    return System(A, B, C, Q, R, m0, P0, plant.diffuse, l, _has_many_sensors(R))
+
+
+def _prior(
+    plant: Plant, A: AnyArray, B: AnyArray | None, Q: AnyArray, u: AnyArray | None
+) -> tuple[Float[AnyArray, " nx"], Float[AnyArray, "nx nx"]]:
+    """`m0` and `P0` in numbers, with no variance for the diffuse states."""
+    m0, P0, known = plant.m0, plant.P0, ~np.array(plant.diffuse)
     both_known = np.outer(known, known)
-    m0, P0 = plant.m0, plant.P0
     if m0 is None or P0 is None:
-        drive = np.zeros((nx, 1), A.dtype)
+        drive = np.zeros((plant.nx, 1), A.dtype)
         if m0 is None and B is not None and u is not None:
-            drive = dot(_first(B, 2), _first(u, 1)[:, None])[:nx]
-        rest_mean, rest_cov = at_rest(
-            _only(both_known, _first(A, 2)[:nx, :nx]),
-            _only(known[:, None], drive),
-            _first(Q, 2)[:nx, :nx],
-        )
-        m0, P0 = rest_mean[:, 0] if m0 is None else m0, rest_cov if P0 is None else P0
-    hidden = (0, A.shape[-1] - nx)
-    m0, P0 = pad(m0, hidden), pad(symmetrise(_only(both_known, P0)), hidden, hidden)
-    R = symmetrise(plant.R)
-    return System(A, B, C, Q, R, m0, P0, plant.diffuse, plant.l, _has_many_sensors(R))
+            drive = _only(known[:, None], dot(_first(B, 2), _first(u, 1)[:, None]))
+        A, Q = _only(both_known, _first(A, 2)), _first(Q, 2)
+        if plant.dt is None:
+            mean, cov = at_rest(A, drive, Q)
+        else:  # The diffuse states are left out, by giving them a drift that comes to rest.
+            mean, cov = at_rest_in_continuous_time(A - np.diag(~known).astype(A.dtype), drive, Q)
+        m0, P0 = mean[:, 0] if m0 is None else m0, cov if P0 is None else P0
+    return m0, symmetrise(_only(both_known, P0))
+
+
+def _in_steps(
+    A: Matrix, B: Matrix | None, C: Matrix, Q: Matrix, lengths: Float[np.ndarray, " T"] | None
+) -> tuple[AnyArray, AnyArray | None, AnyArray]:
+    """`discretise`, with no axis of time if all the steps are equally long."""
+    lengths = np.ones(1) if lengths is None else lengths
+    if (lengths != lengths[0]).any():
+        return discretise(A, B, C, Q, lengths.astype(A.dtype))
+    return jax.tree.map(lambda rows: rows[0], discretise(A, B, C, Q, lengths[:1].astype(A.dtype)))
 
 
 def _first(array: AnyArray, item_ndim: int) -> AnyArray:
@@ -127,38 +157,3 @@ def at_rest(
     power, mean, cov = repeat(double, (A, drive, Q), rounds, until=lambda now: not now[0].any())
     has_decayed = xp.all(xp.abs(power) < epsilon(A))
     return xp.where(has_decayed, mean, np.nan), xp.where(has_decayed, cov, np.nan)
-
-
-@numpy_or_jit
-def _discretise(
-    A: Matrix, B: Matrix | None, C: Matrix, Q: Matrix, dt: Float[AnyArray, ""]
-) -> tuple[Matrix, Matrix | None, Matrix, Matrix]:
-    """`A, B, C, Q` of one step, with each channel's average over it as a further state.
-
-    A vanishing step is doubled up to `dt`. Carrying `exp(F h) - I` keeps slow modes
-    exact, and no `exp(-F h)` appears for stiff ones to overflow, as in Van Loan's method.
-    """
-    (ny, nx), nu = C.shape, 0 if B is None else B.shape[1]
-    n = nx + ny
-    generator = pad(concatenate([A * dt, C], -2), (0, nu), (0, ny + nu))
-    if B is not None:
-        generator = generator + pad(B * dt, (0, ny + nu), (n, 0))
-
-    doublings = np.finfo(dt.dtype).nmant + 12
-    F = generator * 0.5**doublings
-    # The covariance is carried divided by `h / dt`, or in float32 it would underflow.
-    noise = pad(Q * dt, (0, ny + nu), (0, ny + nu))
-
-    def double(step: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
-        change, cov = step
-        moved = cov + dot(change, cov)
-        cov = symmetrise(cov + moved + dot(moved, change.T)) / 2
-        return 2 * change + dot(change, change), cov
-
-    start = (F + dot(F, F) / 2, noise + symmetrise(dot(F, noise)))
-    change, cov = repeat(double, start, doublings)
-    # The averages restart at every step, so nothing depends on their old values.
-    A = pad(change[:n, :nx] + eye(n, dt.dtype)[:, :nx], (0, ny))
-    averages = eye(n, dt.dtype)[nx:]
-    C = concatenate([averages, pad(C, (0, ny)), averages * dt], -2)
-    return A, None if B is None else change[:n, n:], C, cov[:n, :n]

@@ -75,15 +75,27 @@ def check_stationary_start(plant: Plant) -> None:
         return
     known = ~np.array(plant.diffuse)
     A = np.asarray(plant.A if plant.A.ndim == 2 else plant.A[0])
-    eigenvalues = np.linalg.eigvals(A[np.ix_(known, known)])
-    growth = np.abs(eigenvalues) - 1 if plant.dt is None else eigenvalues.real
-    margin = 8 * epsilon(A) * np.abs(eigenvalues).max(initial=0)
-    if np.any(growth >= -margin):
+    eigenvalues = np.linalg.eigvals(A := A[np.ix_(known, known)])
+    growth, rounding = (
+        np.abs(eigenvalues) - 1 if plant.dt is None else eigenvalues.real,
+        8 * epsilon(A),
+    )
+    # A slow rate is no less stable for lying beside a quick one, unless it is only their rounding.
+    is_unstable = np.any(growth >= -rounding * np.abs(eigenvalues))
+    if is_unstable or (plant.dt is not None and rounding * _condition_number(A) >= 1):
         raise ValueError(
             f'{"P0" if plant.P0 is None else "m0"}="stationary" needs a stable A, but A '
             f"has the unstable eigenvalue {eigenvalues[growth.argmax()]:.6g}. Give the "
             "prior in numbers, or mark the states that drift as diffuse."
         )
+
+
+def _condition_number(A: Float[np.ndarray, "n n"]) -> float:
+    """Bauer's, which is the least that any choice of units gives."""
+    try:
+        return float(abs(np.linalg.eigvals(abs(np.linalg.inv(A)) @ abs(A))).max(initial=0))
+    except np.linalg.LinAlgError:
+        return np.inf
 
 
 def inputs_in_order(plant: Plant, u: Any) -> Any:

@@ -68,12 +68,13 @@ def linear_call(
     options: Options = _DEFAULTS,
     asked: Samples | None = None,
     draws: int = 0,
+    at: Numbers | None = None,
 ) -> tuple[Call, NoCorrections]:
     """A call that the engine can run, and what turns its results into those of the one given."""
     data_devices = devices_off_host(y, u)
     devices = required_devices(strategy, data_devices)
     call = checked_call(
-        inspection_of(model), y, u, steps, outputs, asked=asked, draws=draws, devices=devices
+        inspection_of(model), y, u, steps, outputs, asked=asked, at=at, draws=draws, devices=devices
     )
     if call.is_exact:  # An iteration works on the host between its passes, and ends there.
         return call._replace(data_device=sole(data_devices)), NoCorrections()

@@ -1,12 +1,13 @@
 """From a job's estimates to results: without padding, laid out like the data, as JAX arrays."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
-from srtm._backend.arrays import AnyArray, is_traced, namespace, to_jax
+from srtm._backend.arrays import AnyArray, cpu_views, is_traced, namespace, pick, to_jax
 from srtm._data.call import Call
 from srtm._data.placement import first_rows
 from srtm._kalman.deferred import DeferredCovariances
@@ -18,6 +19,8 @@ from srtm._results.gaussian import Gaussian, assembled, gaussian_of
 from srtm._results.lazy import LazyCovariances
 from srtm._results.results import FilterResult, SmootherResult
 from srtm._results.signals import Channels, Sampling
+
+Rows = int | Int[np.ndarray, " rows"]  # The first so many, or these.
 
 FILTER_OUTPUTS = Outputs(
     frozenset(["fast", "slow", "realtime", "innovations", "predicted"]), are_filtered=True
@@ -31,7 +34,7 @@ def filter_result(call: Call, estimates: JobResult) -> FilterResult:
     return assembled(
         FilterResult,
         **_shared_fields(call, estimates),
-        realtime=_gaussian(found["realtime"], call.labels.states, call.steps),
+        realtime=_gaussian(found["realtime"], call.labels.states, _rows_of(call)),
         innovations=_like_y(call, to_jax(call.placement.values_of(found["innovations"]))),
         predicted=_like_y(call, gaussians_by_source(call, found["predicted"])),
     )
@@ -67,15 +70,34 @@ def gaussians_by_source(call: Call, samples: Estimate) -> list[Gaussian]:
     ]
 
 
-def _gaussian(found: Estimate, names: tuple[str, ...] | None, rows: int | None = None) -> Gaussian:
-    """An estimate, or its first rows. A `Belief` has no `moments`, so it cannot pass for one."""
+def _gaussian(found: Estimate, names: tuple[str, ...] | None, rows: Rows | None = None) -> Gaussian:
+    """An estimate, or some of its rows. A `Belief` has no `moments`, so it cannot pass for one."""
     mean, cov, *_ = found.moments
     if isinstance(cov, DeferredCovariances):
-        lazy = LazyCovariances.of(cov).select(slice(rows))
-        return gaussian_of(first_rows(mean, len(lazy)), lazy, names)
+        lazy = LazyCovariances.of(cov).select(rows if isinstance(rows, np.ndarray) else slice(rows))
+        return gaussian_of(_only(mean, len(lazy) if rows is None else rows), lazy, names)
     if rows is not None:
-        mean, cov = first_rows(mean, rows), first_rows(cov, rows)
+        mean, cov = _only(mean, rows), _only(cov, rows)
     return gaussian_of(mean, cov, names)
+
+
+def _rows_of(call: Call) -> Rows:
+    """The job's steps that a result shows."""
+    return call.steps if call.cuts is None else call.cuts.rows
+
+
+def _only(array: AnyArray, rows: Rows) -> AnyArray:
+    return pick(cpu_views(array), rows) if isinstance(rows, np.ndarray) else first_rows(array, rows)
+
+
+def _slow(call: Call, found: dict[str, Any]) -> Gaussian:
+    """The rows of `fast` at the intervals' last steps; none, if its rows are not the steps."""
+    cuts, names, l = call.cuts, call.labels.states, call.model.plant.l
+    if cuts is None:
+        return _gaussian(found["slow"], names, call.steps // l)
+    return _gaussian(
+        found["fast"], names, cuts.rows[slice(l - 1, None, l) if cuts.shows_steps else slice(0)]
+    )
 
 
 def _like_y(call: Call, by_source: list) -> Any:
@@ -91,10 +113,10 @@ def _shared_fields(call: Call, estimates: JobResult) -> dict[str, Any]:
     found, intervals = estimates.outputs, call.steps // call.job.system.l
     scalars = estimates.log_likelihood, estimates.ok, estimates.error.total
     log_likelihood, ok, rounding = to_jax(scalars)
-    fast = _gaussian(found["fast"], call.labels.states, call.steps)
+    fast = _gaussian(found["fast"], call.labels.states, _rows_of(call))
     return {
         "fast": fast,
-        "slow": _gaussian(found["slow"], call.labels.states, intervals),
+        "slow": _slow(call, found),
         "joint": _gaussian(found["joint"], None, intervals) if "joint" in found else None,
         "log_likelihood": log_likelihood,
         "ok": ok,
@@ -110,8 +132,8 @@ def _channels(call: Call, states: Estimate, fast: Gaussian) -> Channels:
     C, sampling = call.model.once("channels", lambda: (to_jax(plant.C), _sampling(plant)))
     if states.finite is not None and states.unidentified is not None:
         is_same = states.finite is states.cov
-        finite = fast.cov if is_same else to_jax(first_rows(states.finite, call.steps))
-        unidentified = to_jax(first_rows(states.unidentified, call.steps))
+        finite = fast.cov if is_same else to_jax(_only(states.finite, _rows_of(call)))
+        unidentified = to_jax(_only(states.unidentified, _rows_of(call)))
     return assembled(
         Channels,
         C=C,
@@ -121,7 +143,7 @@ def _channels(call: Call, states: Estimate, fast: Gaussian) -> Channels:
         tilt=None,
         shape=plant.shape,
         labels=call.labels._replace(spans=(), regressors=(), inputs=None),
-        sampling=sampling,
+        sampling=sampling if call.cuts is None else dataclasses.replace(sampling, at=call.cuts.at),
     )
 
 

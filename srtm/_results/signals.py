@@ -20,13 +20,15 @@ from srtm._typing import Count
 class Sampling:
     """The model's own, for plots. No number rests on it, so it tells no trees apart.
 
-    `dt` and the `weights` are NaN if they were traced.
+    `dt` and the `weights` are NaN if they were traced. `at` holds the instants of the result's
+    rows, unless those are the ends of the steps.
     """
 
     l: int = field(compare=False)
     aggregation: tuple[str, ...] = field(compare=False)
     dt: Float[np.ndarray, ""] | None = field(compare=False)
     weights: tuple[Float[np.ndarray, " _"] | None, ...] = field(compare=False)
+    at: Float[np.ndarray, " rows"] | None = field(default=None, compare=False)
 
 
 class Channels(eqx.Module):

@@ -45,7 +45,8 @@ _PARALLEL = ParallelIMKF()
 @overload
 def smooth(
     model: Model, y: Numbers | Samples | None, u: Numbers | None = None,
-    *, steps: Integer | None = None, joint: Literal[False] = False, form: FormName = "stable",
+    *, steps: Integer | None = None, at: Numbers | None = None,
+    joint: Literal[False] = False, form: FormName = "stable",
 ) -> SmootherResult[Gaussian, None]: ...
 @overload
 def smooth(
@@ -55,12 +56,14 @@ def smooth(
 @overload
 def smooth(
     model: Model, y: Several, u: Numbers | None = None,
-    *, steps: Integer | None = None, joint: Literal[False] = False, form: FormName = "stable",
+    *, steps: Integer | None = None, at: Numbers | None = None,
+    joint: Literal[False] = False, form: FormName = "stable",
 ) -> SmootherResult[tuple[Gaussian, ...], None]: ...
 @overload
 def smooth(
     model: Model, y: Data, u: Numbers | None = None,
-    *, steps: Integer | None = None, joint: bool = False, form: FormName = "stable",
+    *, steps: Integer | None = None, at: Numbers | None = None,
+    joint: bool = False, form: FormName = "stable",
 ) -> SmootherResult: ...
 # fmt: on
 def smooth(
@@ -69,6 +72,7 @@ def smooth(
     u: Numbers | None = None,
     *,
     steps: Integer | None = None,
+    at: Numbers | None = None,
     joint: bool = False,
     form: FormName = "stable",
 ) -> SmootherResult:
@@ -76,14 +80,15 @@ def smooth(
 
     The arguments and errors are those of `Filter.filter`, and `form` is as for `Smoother`.
     """
-    return quickest_smoother(form).smooth(model, y, u, steps=steps, joint=joint)
+    return quickest_smoother(form).smooth(model, y, u, steps=steps, at=at, joint=joint)
 
 
 # fmt: off
 @overload
 def filter(
     model: Model, y: Numbers | Samples | None, u: Numbers | None = None,
-    *, steps: Integer | None = None, joint: Literal[False] = False, form: FormName = "stable",
+    *, steps: Integer | None = None, at: Numbers | None = None,
+    joint: Literal[False] = False, form: FormName = "stable",
 ) -> FilterResult[AnyArray, None, Gaussian]: ...
 @overload
 def filter(
@@ -93,12 +98,14 @@ def filter(
 @overload
 def filter(
     model: Model, y: Several, u: Numbers | None = None,
-    *, steps: Integer | None = None, joint: Literal[False] = False, form: FormName = "stable",
+    *, steps: Integer | None = None, at: Numbers | None = None,
+    joint: Literal[False] = False, form: FormName = "stable",
 ) -> FilterResult[tuple[AnyArray, ...], None, tuple[Gaussian, ...]]: ...
 @overload
 def filter(
     model: Model, y: Data, u: Numbers | None = None,
-    *, steps: Integer | None = None, joint: bool = False, form: FormName = "stable",
+    *, steps: Integer | None = None, at: Numbers | None = None,
+    joint: bool = False, form: FormName = "stable",
 ) -> FilterResult: ...
 # fmt: on
 def filter(
@@ -107,6 +114,7 @@ def filter(
     u: Numbers | None = None,
     *,
     steps: Integer | None = None,
+    at: Numbers | None = None,
     joint: bool = False,
     form: FormName = "stable",
 ) -> FilterResult:
@@ -114,7 +122,7 @@ def filter(
 
     The arguments and errors are those of `Filter.filter`, and `form` is as for `ParallelIMKF`.
     """
-    return quickest_filter(form).filter(model, y, u, steps=steps, joint=joint)
+    return quickest_filter(form).filter(model, y, u, steps=steps, at=at, joint=joint)
 
 
 def log_likelihood(

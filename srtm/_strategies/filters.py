@@ -63,7 +63,8 @@ class Filter(Strategy):
     @overload
     def filter(
         self, model: Model, y: Numbers | Samples | None, u: Numbers | None = None,
-        *, steps: Integer | None = None, joint: Literal[False] = False,
+        *, steps: Integer | None = None, at: Numbers | None = None,
+        joint: Literal[False] = False,
     ) -> FilterResult[AnyArray, None, Gaussian]: ...
     @overload
     def filter(
@@ -73,12 +74,13 @@ class Filter(Strategy):
     @overload
     def filter(
         self, model: Model, y: Several, u: Numbers | None = None,
-        *, steps: Integer | None = None, joint: Literal[False] = False,
+        *, steps: Integer | None = None, at: Numbers | None = None,
+        joint: Literal[False] = False,
     ) -> FilterResult[tuple[AnyArray, ...], None, tuple[Gaussian, ...]]: ...
     @overload
     def filter(
         self, model: Model, y: Data, u: Numbers | None = None,
-        *, steps: Integer | None = None, joint: bool = False,
+        *, steps: Integer | None = None, at: Numbers | None = None, joint: bool = False,
     ) -> FilterResult: ...
     # fmt: on
     @in_double_precision
@@ -91,6 +93,7 @@ class Filter(Strategy):
         u: Numbers | None = None,
         *,
         steps: Integer | None = None,
+        at: Numbers | None = None,
         joint: bool = False,
     ) -> FilterResult:
         """Filter a record.
@@ -103,6 +106,8 @@ class Filter(Strategy):
             u: The inputs: `(T, nu)`, `(T,)` for one input, or `(nu,)` held constant.
             steps: `T`, by default the end of the last window, or of a regression's rows.
                 A larger one forecasts.
+            at: For a model in continuous time, the instants to estimate, in place of each step's
+                end. They count steps, as edges do, and may be any real numbers in any order.
             joint: Whether to return the covariances between an interval's steps.
 
         Raises:
@@ -110,7 +115,7 @@ class Filter(Strategy):
                 cannot raise, and gives `ok=False`, NaN and a log-likelihood of `-inf`.
         """
         outputs = FILTER_OUTPUTS.plus("joint") if joint else FILTER_OUTPUTS
-        call, corrections = linear_call(model, y, u, steps, outputs, self)
+        call, corrections = linear_call(model, y, u, steps, outputs, self, at=at)
         estimates = checked(
             call, self, outputs, run_filter(call.job, self, outputs, call.data_device)
         )

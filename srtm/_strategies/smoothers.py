@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from srtm._arrays import Integer, Numbers
-from srtm._backend.arrays import AnyArray, cpu_views, namespace, to_jax
+from srtm._backend.arrays import AnyArray, cpu_views, namespace, pick, to_jax
 from srtm._backend.meshes import with_automatic_axes
 from srtm._backend.precision import in_double_precision
 from srtm._checks import positive_integer, typechecked
@@ -96,7 +96,8 @@ class Smoother(Strategy):
     @overload
     def smooth(
         self, model: Model, y: Numbers | Samples | None, u: Numbers | None = None,
-        *, steps: Integer | None = None, joint: Literal[False] = False,
+        *, steps: Integer | None = None, at: Numbers | None = None,
+        joint: Literal[False] = False,
     ) -> SmootherResult[Gaussian, None]: ...
     @overload
     def smooth(
@@ -106,12 +107,13 @@ class Smoother(Strategy):
     @overload
     def smooth(
         self, model: Model, y: Several, u: Numbers | None = None,
-        *, steps: Integer | None = None, joint: Literal[False] = False,
+        *, steps: Integer | None = None, at: Numbers | None = None,
+        joint: Literal[False] = False,
     ) -> SmootherResult[tuple[Gaussian, ...], None]: ...
     @overload
     def smooth(
         self, model: Model, y: Data, u: Numbers | None = None,
-        *, steps: Integer | None = None, joint: bool = False,
+        *, steps: Integer | None = None, at: Numbers | None = None, joint: bool = False,
     ) -> SmootherResult: ...
     # fmt: on
     @in_double_precision
@@ -124,11 +126,12 @@ class Smoother(Strategy):
         u: Numbers | None = None,
         *,
         steps: Integer | None = None,
+        at: Numbers | None = None,
         joint: bool = False,
     ) -> SmootherResult:
         """Smooth a record. The arguments and errors are those of `Filter.filter`."""
         outputs = SMOOTHER_OUTPUTS.plus("joint") if joint else SMOOTHER_OUTPUTS
-        call, corrections = linear_call(model, y, u, steps, outputs, self, self._options)
+        call, corrections = linear_call(model, y, u, steps, outputs, self, self._options, at=at)
         outputs = outputs._replace(are_deferred=is_worth_deferring(call.job, self))
         result = smoother_result(call, checked_run(call, self, outputs))
         return corrections.smoothed(result)
@@ -144,6 +147,7 @@ class Smoother(Strategy):
         u: Numbers | None = None,
         *,
         steps: Integer | None = None,
+        at: Numbers | None = None,
         draws: Integer,
     ) -> Float[AnyArray, "draws T nx"]:
         """Draw whole paths of the state from the posterior.
@@ -160,12 +164,13 @@ class Smoother(Strategy):
         draws = positive_integer("draws", draws)
         outputs = Outputs.of("means")
         call, corrections = linear_call(
-            model, y, u, steps, outputs, self, self._options, draws=draws
+            model, y, u, steps, outputs, self, self._options, draws=draws, at=at
         )
         call = call._replace(job=with_drawn_noise(key, call.job, call.steps, draws))
         estimates = checked_run(call, self, outputs)
         paths, ok = cpu_views((estimates.outputs["means"], estimates.ok))
-        paths = corrections.draws(paths[: call.steps], call.job).transpose(2, 0, 1)
+        paths = corrections.draws(paths[: call.steps], call.job)
+        paths = (paths if call.cuts is None else pick(paths, call.cuts.rows)).transpose(2, 0, 1)
         return to_jax(namespace(paths, ok).where(ok, paths, np.nan))
 
     @in_double_precision

@@ -21,6 +21,7 @@ from srtm._tables.signals import Signal, read_flow, read_inputs
 from srtm._tables.table import Blame, Table
 from srtm._tables.times import Times, common_zone, read_times
 from srtm._typing import Names
+from srtm._windows import Windows, checked_windows
 
 _OFF_THE_CALENDAR = "lies on days that no step covers. Drop the row, or take step='daily'."
 
@@ -80,6 +81,11 @@ class Measurements:
             options |= {"below": sides > 0, "above": sides < 0}
         values = _gather(self.values.numbers, table_rows)
         return Samples(values, start, stop, channels=self.values.channels, **options), table_rows
+
+    def instants(self, table_rows: Int[np.ndarray, "samples channels"], grid: Grid) -> Windows:
+        """When the samples of point readings that `on_grid` gave were taken, in steps."""
+        position = grid.calendar.position(self.starts.ticks[table_rows.max(axis=1, initial=-1)])
+        return checked_windows(position, position)
 
     def measured_spans(self) -> tuple[Ticks, Ticks]:
         """The edges of the rows that hold a value."""

@@ -52,7 +52,8 @@ class Record(RecordLike):
     ```
 
     As the `y` of a call it brings its `u` and its `steps`. If the model's channels or inputs
-    have names, the record's are matched to them, and otherwise they count by position.
+    have names, the record's are matched to them, and otherwise they count by position. A linear
+    model in continuous time is estimated at the instants `time`.
 
     Attributes:
         samples: The `Samples` of `lab` and then of `sensors`, each in time order.
@@ -77,6 +78,7 @@ class Record(RecordLike):
     flow: Float[np.ndarray, " T"] | None = field(default=None, kw_only=True)
     # As `rows`, for each column: the values of one sample come from several rows of a long table.
     _value_rows: "list[list[pd.Index]] | None" = field(default=None, kw_only=True)
+    _instants: Windows | None = field(default=None, kw_only=True)
 
     @classmethod
     def from_frames(
@@ -114,7 +116,8 @@ class Record(RecordLike):
         Args:
             lab: One window a row, from `start` up to `end`, or the period that its
                 index labels. The model's `aggregation` says what a value means.
-            sensors: Point readings. Each belongs to the step that contains its time.
+            sensors: Point readings. Each belongs to the step that contains its time, or for a
+                model in continuous time, to that very instant.
             inputs: The columns of `u`, each held from one value to the next.
             step: One step of the model: a length of elapsed time, such as `"1min"`, or a
                 step of the local calendar, such as `"daily"`, `"B"` or `"monthly"`.
@@ -206,6 +209,7 @@ class Record(RecordLike):
             input_names=tuple(signal.column.cells.name for signal in signals),
             flow=rate and rate.step_totals(grid),
             _value_rows=[[index[rows] for rows in sources.T] for index, sources in labels],
+            _instants=None if sensors is None else tables[-1].instants(placed[-1][1], grid),
         )
 
     @property

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from jaxtyping import Float
 
+from srtm._checks import Verdict
 from srtm._typing import Generic, Real, TypeVar
 from srtm._utilities.reports import Report, Reported
-from srtm._windows import Windows, checked_windows
+from srtm._windows import Windows, checked_windows, require_steps
 from srtm._workflows.disaggregation.inputs import Inputs
 from srtm._workflows.disaggregation.options import checked_conversion
 from srtm._workflows.disaggregation.regression import Estimate, Query, Regression, gls_estimates
@@ -237,6 +238,7 @@ def _period_edges(
         raise TypeError('Give by, such as "monthly"; or else both start= and stop=, in steps.')
     if by is None:
         windows, origin = checked_windows(start, stop), inputs.span.start * in_table
+        require_steps(windows, Verdict())
         return np.arange(len(windows)), windows.start - origin, windows.stop - origin
     if inputs.panel.dates is None:
         raise ValueError("This series was not placed by dates, so give start= and stop= in steps.")

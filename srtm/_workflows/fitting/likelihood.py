@@ -54,7 +54,7 @@ def likelihood_of(problem: Problem, progress: Progress) -> "Likelihood":
     call = checked_call(inspection_of(problem.model), problem.y, problem.u, problem.steps)
     if isinstance(problem.y, RecordLike):
         y, u, _ = arguments_of(problem.y, call.model.plant, problem.u)
-        problem = problem._replace(y=y, u=u, steps=call.steps)
+        problem = problem._replace(y=y, u=u, steps=(call.cuts or call).steps)
     kind = _Linear if call.is_exact else _Iterated
     if call.model.plant.shape == "any":
         kind = _Traced

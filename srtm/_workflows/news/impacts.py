@@ -48,7 +48,7 @@ class Vintage:
         self.cells: list[Cell] = []
         self.traits: list[Hashable] = []
         counts: dict[Cell, int] = {}
-        for source in call.placement.sources[:-1]:
+        for source in call.sources[:-1]:
             for cell, traits in _cells_and_traits(source):
                 counts[cell] = counts.get(cell, -1) + 1
                 self.cells.append(cell._replace(repeat=counts[cell]))

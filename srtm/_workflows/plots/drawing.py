@@ -50,11 +50,17 @@ def draw_band(
     high: Numbers,
     label: str | None,
     color: Any,
+    at: Float[np.ndarray, " rows"] | None = None,
 ) -> None:
-    """Draw a line inside a shaded band, with a gap wherever either is not finite."""
+    """Draw a line inside a shaded band, with a gap wherever either is not finite.
+
+    Its rows lie `at` some instants, or else in the middle of each step.
+    """
     curves = np.array([mean, low, high])
+    at = np.arange(curves.shape[1]) + 0.5 if at is None else at
+    curves = curves[:, np.argsort(at)]
     curves[:, ~np.isfinite(curves).all(axis=0)] = np.nan
-    middles = timeline.at(np.arange(curves.shape[1]) + 0.5)
+    middles = timeline.at(np.sort(at))
     (line,) = timeline.ax.plot(middles, curves[0], color=color, lw=1.4, label=literal(label))
     timeline.ax.fill_between(
         middles, curves[1], curves[2], color=line.get_color(), alpha=0.22, lw=0

@@ -64,9 +64,9 @@ def signal(
     time = y if time is None and isinstance(y, Record) else time
     axes, (low, high) = _panels(ax, len(chosen)), estimate.interval(level)
     for panel, channel in zip(axes, chosen, strict=True):
-        timeline = Timeline(panel, time, len(estimate))
+        timeline = Timeline(panel, time, _steps_spanned(result, sources))
         curves = (np.asarray(curve)[:, channel] for curve in (estimate.mean, low, high))
-        draw_band(timeline, *curves, label="signal", color=None)
+        draw_band(timeline, *curves, label="signal", color=None, at=channels.sampling.at)
         for i, samples in enumerate(
             one for one in sources if channel in _channel_numbers(one, channels)
         ):
@@ -104,7 +104,8 @@ def decomposition(
     axes = _panels(ax, len(rows))
     for panel, (name, estimate, i) in zip(axes, rows, strict=True):
         curves = (np.asarray(curve)[:, i] for curve in (estimate.mean, *estimate.interval(level)))
-        draw_band(Timeline(panel, time, len(estimate)), *curves, label=None, color=None)
+        timeline = Timeline(panel, time, _steps_spanned(result, []))
+        draw_band(timeline, *curves, label=None, color=None, at=channels.sampling.at)
         panel.set_ylabel(literal(name))
     return _share_xlabel(axes, ax)
 
@@ -117,15 +118,25 @@ def _channels_of(result: object) -> Channels:
     return result._channels
 
 
+def _steps_spanned(result: SmootherResult | FilterResult, sources: list[Samples]) -> float:
+    if (at := result._channels.sampling.at) is None:
+        return len(result.fast)
+    return max([at.max(initial=0), *(one._windows.end for one in sources)])
+
+
 def _as_samples(y: Data, channels: Channels) -> list[Samples]:
     if isinstance(y, Record):
-        return samples_of(y, channels.labels.channels)
+        return samples_of(y, channels.labels.channels, has_instants=_has_instants(channels))
     given = list(y) if isinstance(y, list | tuple) else [] if y is None else [y]
     if all(isinstance(one, Samples) for one in given):
         return given  # pyright: ignore[reportReturnType]
     return [
         Samples.regular(as_rows("y", in_order(y, channels.labels.channels)), channels.sampling.l)
     ]
+
+
+def _has_instants(channels: Channels) -> bool:
+    return channels.sampling.dt is not None and channels.shape == "linear"
 
 
 def _channel_numbers(samples: Samples, channels: Channels) -> list[int]:
@@ -143,6 +154,8 @@ def _bars_on_signal_scale(
     )
     values = np.asarray(samples.values)[:, _channel_numbers(samples, channels).index(channel)]
     windows, weights = samples._windows.read_by(aggregation), samples._weights
+    if aggregation in ("first", "last") and _has_instants(channels):
+        return *samples._windows.times_read_by(aggregation), values
     if aggregation == "sum":
         weights = windows.weights(
             "sum", samples.flow if samples.flow is None else np.asarray(samples.flow)

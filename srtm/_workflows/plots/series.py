@@ -117,7 +117,8 @@ def samples(
     chosen = choose(select, names)
     timeline = Timeline(ax, time, max(s.stop.max(initial=0) for s in sources))
     for source, channels in zip(sources, held, strict=True):
-        lengths = source.stop - source.start if per_step else 1
+        widths = source.stop - source.start
+        lengths = np.where(widths > 0, widths, 1) if per_step else 1
         for i, (key, values) in enumerate(zip(channels, np.asarray(source.values).T, strict=True)):
             if (channel := number_of(key, names, len(names), "channel")) in chosen:
                 window = source.start, source.stop

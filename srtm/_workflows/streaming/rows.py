@@ -236,7 +236,7 @@ def rows_of_samples(
     )
     local = counted_from(samples, _first_step_of_flow(samples, name, open_steps))
     span = max(local._windows.end, 0 if samples.flow is None else len(samples.flow))
-    columns, values, (weights, *_), variance, flow, _, side = source_of(
+    columns, values, (weights, *_), variance, flow, _, side, _ = source_of(
         setup.plant, local, name, span, FLOAT, Verdict()
     )
     if weights is None:

@@ -1,0 +1,160 @@
+"""The exact transitions of a linear stochastic differential equation, over steps of any lengths.
+
+A length is a whole number of short steps and a remainder. The remainder has a Taylor series, which
+for all lengths at once is one matrix product. The whole number is taken digit by digit, each from a
+table. No `exp(-F h)` appears for stiff modes to overflow, as it does in Van Loan's method.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from srtm._backend.arrays import AnyArray, Scalar, concatenate, namespace, pad, pick, stop_gradient
+from srtm._backend.control import branch, numpy_or_jit, repeat, scan
+from srtm._backend.linalg import diagonal, dot, einsum, epsilon, eye, symmetrise
+
+Matrix = Float[AnyArray, "_ _"]
+
+# Over a short step the norm of the drift is at most 1/4, and so many terms then give every digit.
+_SHORT, _TERMS = 0.25, 18
+_MOST_DOUBLINGS = 80  # From the quickest rate to the longest step, or to the slowest rate.
+
+
+class Transition(NamedTuple):
+    """`z → z + change z + N(0, cov)`. Carrying `exp(F h) - I` keeps slow modes exact."""
+
+    change: Float[AnyArray, "*batch g g"]
+    cov: Float[AnyArray, "*batch g g"]
+
+
+@numpy_or_jit
+def discretise(
+    A: Matrix, B: Matrix | None, C: Matrix, Q: Matrix, lengths: Float[AnyArray, " T"]
+) -> tuple[Float[AnyArray, "T n n"], Float[AnyArray, "T n nu"] | None, Float[AnyArray, "T n n"]]:
+    """`A, B, Q` for each length, with the average of each row of `C x` as a further state.
+
+    The average over no time is `C x` itself.
+    """
+    (ny, nx), nu, xp = C.shape, 0 if B is None else B.shape[1], namespace(A, B, C, Q, lengths)
+    n, drive = nx + ny, np.zeros((nx, 0), A.dtype) if B is None else B
+    # The states are followed by the channels' integrals, and then by the inputs, which stay.
+    F = pad(concatenate([A, C], -2), (0, nu), (0, ny + nu)) + pad(drive, (0, ny + nu), (n, 0))
+    short = xp.minimum(_short_step(A), _power_of_two_below(4 * lengths.max()))
+    change, cov = _over(lengths / short, F * short, pad(Q * short, (0, ny + nu), (0, ny + nu)))
+
+    is_integral, spans = np.arange(n)[None] >= nx, xp.where(lengths > 0, lengths, 1)
+    factors = xp.where(is_integral, 1 / spans[:, None], 1)[..., None]
+    change, cov = change[:, :n] * factors, cov[:, :n, :n] * factors * factors.mT
+    at_once = (lengths == 0)[:, None, None] * pad(C, (nx, 0), (0, 0))[None]
+    # The averages restart at every step, so nothing depends on their old values.
+    A = pad(change[..., :nx] + at_once + eye(n, A.dtype)[None, :, :nx], (0, ny))
+    return A, None if B is None else change[..., n:], cov
+
+
+@numpy_or_jit
+def at_rest_in_continuous_time(
+    A: Float[AnyArray, "nx nx"], drive: Float[AnyArray, "nx 1"], Q: Float[AnyArray, "nx nx"]
+) -> tuple[Float[AnyArray, "nx 1"], Float[AnyArray, "nx nx"]]:
+    """The mean and covariance at rest, by doubling the horizon; NaN if `A` is unstable."""
+    nx, short, xp = len(A), _short_step(A), namespace(A, drive, Q)
+    F = pad(concatenate([A, drive], -1), (0, 1), (0, 0))
+    first = Transition(
+        *(terms.sum(0) for terms in _series(F * short, pad(Q * short, (0, 1), (0, 1))))
+    )
+
+    def left(over: Transition) -> Scalar:
+        return abs(1 + diagonal(over.change)[:nx]).max()
+
+    def double(pair: tuple[Transition, Transition]) -> tuple[Transition, Transition]:
+        return pair[1], _compose(pair[1], pair[1])
+
+    # One horizon can seem to have forgotten its start, after a quarter turn. Two in a row cannot.
+    before, after = repeat(
+        double, (first, first), _MOST_DOUBLINGS, until=lambda pair: max(map(left, pair)) == 0
+    )
+    has_decayed = xp.maximum(left(before), left(after)) < epsilon(A) ** 0.5
+    mean, cov = after.change[:nx, nx:], after.cov[:nx, :nx]
+    return xp.where(has_decayed, mean, np.nan), xp.where(has_decayed, cov, np.nan)
+
+
+def _short_step(A: Matrix) -> Scalar:
+    """The longest step for the Taylor series. Integrals and inputs do not slow its convergence."""
+    return _power_of_two_below(_SHORT / abs(stop_gradient(A)).sum(1).max())
+
+
+def _power_of_two_below(size: Scalar) -> Scalar:
+    """Dividing by it rounds nothing. It is the largest that there is, for an infinite size."""
+    xp, limits = namespace(size), np.finfo(size.dtype)
+    _, exponent = xp.frexp(xp.clip(stop_gradient(size), limits.eps**4, limits.max / 4))
+    return xp.ldexp(np.ones((), size.dtype), exponent - 1)
+
+
+def _over(lengths: Float[AnyArray, " T"], F: Matrix, Q: Matrix) -> Transition:
+    """The transition over each of some lengths, in a unit of time that is a short step."""
+    xp, series = namespace(lengths, F, Q), _series(F, Q)
+    counts = xp.floor(stop_gradient(lengths))
+    powers = xp.cumprod(xp.broadcast_to(lengths - counts, (_TERMS, len(lengths))), 0)
+    found = Transition(*(einsum("kt,kij->tij", powers, terms) for terms in series))
+    unit = Transition(*(terms.sum(0) for terms in series))
+    bits = len(lengths).bit_length() // 2 + 2  # Of a digit. Its table costs less than its use.
+
+    def add_digit(found: Transition, unit: Transition, counts: AnyArray) -> tuple:
+        table, next_unit = _multiples(unit, bits, counts.max())
+        higher = xp.floor(counts / 2**bits)
+        digit = (counts - higher * 2**bits).astype(np.int32)
+        return (
+            _compose(found, Transition(*(pick(rows, digit) for rows in table))),
+            next_unit,
+            higher,
+        )
+
+    found, _, counts = repeat(
+        lambda state: branch(state[2].max() > 0, lambda: add_digit(*state), lambda: state),
+        (found, unit, counts),
+        _MOST_DOUBLINGS // bits,
+        until=lambda state: not state[2].any(),
+    )
+    return found._replace(cov=xp.where(counts.max() > 0, np.nan, found.cov))
+
+
+def _series(F: Matrix, Q: Matrix) -> Transition:
+    """The terms of the Taylor series in the length, from the first power on."""
+
+    def step(term: Transition, order: Scalar) -> tuple[Transition, Transition]:
+        change, moved = dot(F, term.change), dot(F, term.cov)
+        return Transition(change / order, (moved + moved.T) / order), term
+
+    xp = namespace(F, Q)
+    return scan(
+        step,
+        Transition(xp.asarray(F), xp.asarray(Q)),
+        np.arange(2, _TERMS + 2, dtype=F.dtype),
+        _TERMS,
+    )[1]
+
+
+def _multiples(unit: Transition, bits: int, most: Scalar) -> tuple[Transition, Transition]:
+    """The transitions over `0, 1, … 2**bits - 1` units, and that over `2**bits`.
+
+    Those far beyond the `most` that is needed are left wrong. If they overflowed, their NaN would
+    reach the gradients.
+    """
+    xp, counts = namespace(*unit, most), np.arange(2**bits)[:, None, None]
+
+    def add_bit(state: tuple[Transition, Transition], value: Scalar) -> tuple[tuple, None]:
+        table, power = state
+        has_bit = ((counts & value) > 0) & (value <= most)
+        added = Transition(*(xp.where(has_bit, matrix[None], 0) for matrix in power))
+        again = Transition(*(xp.where(2 * value <= most, matrix, 0) for matrix in power))
+        return (_compose(table, added), _compose(power, again)), None
+
+    empty = jax.tree.map(lambda a: xp.zeros((2**bits, *a.shape), a.dtype), unit)
+    return scan(add_bit, (empty, unit), 2 ** np.arange(bits), bits)[0]
+
+
+def _compose(first: Transition, then: Transition) -> Transition:
+    moved = first.cov + dot(then.change, first.cov)
+    cov = symmetrise(then.cov + moved + dot(then.change, moved.mT))
+    return Transition(first.change + then.change + dot(then.change, first.change), cov)
