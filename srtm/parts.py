@@ -6,8 +6,9 @@ sensor = 1.7 * co + parts.Level(1e-4, name="drift")
 model = srtm.compose({"co": co, "sensor": sensor}, R={"co": 0.01, "sensor": 0.2})
 ```
 
-One part in several channels is one set of states. Variances are those of one step, and any
-number may be traced. Each part takes `name=`, which by default is its class in lower case.
+One part in several channels is one set of states. Variances are those of one step, or with
+`compose(dt=)`, of a unit of time. Any number may be traced. Each part takes `name=`, which by
+default is its class in lower case. To write your own, subclass `Part`.
 """
 
 from srtm._models.parts.algebra import Part
@@ -21,5 +22,18 @@ from srtm._models.parts.components import (
     Seasonal,
     Trend,
 )
+from srtm._models.parts.kernels import SHO, Matern
 
-__all__ = ["ARMA", "Cycle", "Known", "Level", "Part", "Plant", "Regression", "Seasonal", "Trend"]
+__all__ = [
+    "ARMA",
+    "SHO",
+    "Cycle",
+    "Known",
+    "Level",
+    "Matern",
+    "Part",
+    "Plant",
+    "Regression",
+    "Seasonal",
+    "Trend",
+]

@@ -7,6 +7,7 @@ data on an accelerator should stay there, so those two compute in float32.
 
 import contextlib
 import functools
+import operator
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
@@ -20,11 +21,13 @@ from srtm._backend.arrays import (
     AnyArray,
     Tree,
     is_lazy,
+    is_traced,
+    is_view_of_jax,
     leaves_of_arguments,
     to_jax,
     would_be_cut,
 )
-from srtm._backend.compiling import on_cpu, runs_now
+from srtm._backend.compiling import on_cpu, outside_traces, runs_now
 from srtm._backend.devices import devices_off_host
 
 Arguments = ParamSpec("Arguments")
@@ -74,6 +77,21 @@ def in_double_precision(function: Callable[Arguments, Result]) -> Callable[Argum
     return call
 
 
+def evaluate_in_double(method: Callable[[Tree], Result], module: Tree) -> Result:
+    """Call a module's method as its constructor ran: in float64 on the CPU, unless it is traced.
+
+    A concrete module gives concrete arrays even inside a traced program.
+    """
+    if is_traced(module):
+        with full_precision():
+            return method(module)
+    with outside_traces(), on_cpu():
+        if user_has_x64():
+            return method(module)
+        with double_precision():
+            return method(_as_constructed(module))
+
+
 def with_numpy_for_64_bits(tree: Tree) -> Tree:
     """The tree with NumPy arrays in place of those that JAX, as it is set, would cut."""
 
@@ -98,7 +116,9 @@ else:
             with double_precision():
                 keywords = {name: _widened(value) for name, value in kwargs.items()}
                 module = super().__call__(*map(_widened, args), **keywords)
-            return with_numpy_for_64_bits(module)
+            if (converted := with_numpy_for_64_bits(module)) is not module:
+                vars(module).update(vars(converted))  # In place, to keep what is cached for it.
+            return module
 
     class DoublePrecisionModule(eqx.Module, metaclass=_ConstructedInDouble):
         """A module whose constructor, and any subclass's, computes in float64 on the CPU."""
@@ -116,6 +136,20 @@ def _widened(argument: Any) -> Any:
     if isinstance(argument, jax.Array):
         return to_jax(np.asarray(argument, np.float64))
     return argument.astype(np.float64)
+
+
+def _as_constructed(module: Tree) -> Tree:
+    """The module with its fields in float64, and as JAX's arrays where they were at first."""
+
+    def restored(leaf: Any) -> Any:
+        return to_jax(leaf) if is_view_of_jax(leaf) and leaf.dtype == np.float64 else _widened(leaf)
+
+    # One inside it does the same when it is used, and a copy would lose what is cached for it.
+    leaves, structure = jax.tree.flatten(
+        module, lambda node: node is not module and isinstance(node, DoublePrecisionModule)
+    )
+    fields = list(map(restored, leaves))
+    return module if all(map(operator.is_, leaves, fields)) else structure.unflatten(fields)
 
 
 def _as_numpy(leaf: Any) -> Any:

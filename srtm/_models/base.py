@@ -116,18 +116,25 @@ class Model(DoublePrecisionModule):
         return f"{type(self).__name__}({', '.join(facts)})"
 
 
-# Kept beside each living model, since one more attribute would change its tree structure.
-_inspections: dict[int, Inspection] = {}
+# Beside each living model, since in a field it would be a part of the pytree.
+_kept: dict[int, dict[str, Any]] = {}
+
+
+def kept_for(model: Model) -> dict[str, Any]:
+    """What has been worked out for this very object. It goes when the object does."""
+    if id(model) not in _kept:
+        _kept[id(model)] = {}
+        weakref.finalize(model, _kept.pop, id(model), None)
+    return _kept[id(model)]
 
 
 def inspection_of(model: Model) -> Inspection:
     """The model, checked. One that `tree_at` or a transformation has made is checked anew."""
-    given, inspection = model._plant, _inspections.get(id(model))
+    given, inspection = model._plant, kept_for(model).get("inspection")
     if inspection is None or not inspection.is_of(given):
         inspection = Inspection(given)
         # NumPy's own arrays can change in place.
         is_fixed = all(isinstance(a, Array) or is_view_of_jax(a) for a in jax.tree.leaves(given))
         if is_fixed and not inspection.is_traced:
-            _inspections[id(model)] = inspection
-            weakref.finalize(model, _inspections.pop, id(model), None)
+            kept_for(model)["inspection"] = inspection
     return inspection

@@ -2,9 +2,10 @@
 
 from jaxtyping import Float
 
-from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, common_dtype, frozen_copy
+from srtm._arrays import Integer, Numbers, SupportsArray, common_dtype, frozen_copy
 from srtm._backend.arrays import AnyArray
-from srtm._models.linear import Diffuse, DualRateLinearModel, Start
+from srtm._models.arguments import Diffuse, Start, checked_step
+from srtm._models.linear import DualRateLinearModel
 from srtm._models.noise import Noise
 from srtm._models.plant import Aggregation
 from srtm._typing import Names
@@ -51,10 +52,7 @@ class ContinuousTimeModel(DualRateLinearModel):
         channels: Names[str] | None = None,
         inputs: Names[str] | None = None,
     ) -> None:
-        duration = as_floats("dt", dt)
-        if duration.ndim:
-            raise ValueError(f"dt must be a scalar; got shape {duration.shape}.")
-        self.dt = frozen_copy(duration, common_dtype(A, B, C, Q, R, m0, P0))
+        self.dt = frozen_copy(checked_step(dt), common_dtype(A, B, C, Q, R, m0, P0))
         super().__init__(
             A=A, B=B, C=C, Q=Q, R=R, l=l, m0=m0, P0=P0, diffuse=diffuse,
             aggregation=aggregation, noise=noise, states=states, channels=channels, inputs=inputs,

@@ -5,7 +5,8 @@ from typing import TypedDict, Unpack
 import numpy as np
 
 from srtm._arrays import Integer, Numbers
-from srtm._models.linear import Diffuse, DualRateLinearModel, Start
+from srtm._models.arguments import Diffuse, Start
+from srtm._models.linear import DualRateLinearModel
 from srtm._models.noise import Noise
 from srtm._models.plant import Aggregation
 from srtm._typing import Names

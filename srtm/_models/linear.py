@@ -1,24 +1,21 @@
 """The dual-rate linear model, which every other model extends."""
 
-from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, common_dtype, frozen_copy
-from srtm._backend.arrays import AnyArray, is_traced
-from srtm._checks import describe, positive_integer
+from srtm._arrays import Integer, Numbers, as_floats, common_dtype, frozen_copy
+from srtm._backend.arrays import AnyArray
+from srtm._checks import positive_integer
 from srtm._labels import NO_LABELS, Labels, checked_names
+from srtm._models.arguments import Diffuse, Start, as_matrix, diffuse_mask, is_stationary
 from srtm._models.base import Model, inspection_of
 from srtm._models.noise import Laws, Noise, parse_noise
 from srtm._models.plant import Aggregation, Plant, parse_aggregation
 from srtm._typing import Names
-
-Start = Numbers | Literal["stationary"] | None
-Diffuse = bool | Sequence[bool | np.bool_] | SupportsArray
 
 
 class DualRateLinearModel(Model):
@@ -109,18 +106,13 @@ class DualRateLinearModel(Model):
             inputs=None if self.B is None else checked_names("inputs", inputs, self.B.shape[-1]),
         )
         self._laws = parse_noise(noise, ny, self._labels.channels)
-        self.diffuse = _mask(diffuse, nx)
+        self.diffuse = diffuse_mask(diffuse, nx, P0)
         self.aggregation, weights = parse_aggregation(aggregation, ny, self._labels.channels)
         self._weights = jax.tree.map(lambda w: frozen_copy(w, dtype), weights)
 
-        if P0 is None and not all(self.diffuse):
-            raise ValueError(
-                'P0 is missing. Give the prior covariance, P0="stationary", or '
-                "diffuse=True if nothing is known about the start."
-            )
         P0 = np.zeros((nx, nx)) if P0 is None else P0
-        self.P0 = None if _is_stationary("P0", P0) else matrix("P0", P0)
-        if _is_stationary("m0", m0):
+        self.P0 = None if is_stationary("P0", P0) else matrix("P0", P0)
+        if is_stationary("m0", m0):
             self.m0 = None
         else:
             mean = np.zeros(nx) if m0 is None else as_floats("m0", m0)
@@ -140,33 +132,3 @@ class DualRateLinearModel(Model):
     def _step_length(self) -> Float[AnyArray, ""] | None:
         """The duration of a step, if the matrices describe continuous time."""
         return None
-
-
-def as_matrix(name: str, value: Numbers) -> AnyArray:
-    """A scalar is 1×1."""
-    array = as_floats(name, value)
-    if array.ndim == 0:
-        return array.reshape(1, 1)
-    if array.ndim == 1 or array.size == 0:
-        raise ValueError(
-            f"{name} must be a matrix; got shape {array.shape}. Write a row as "
-            "[[a, b]], a column as [[a], [b]], and variances with np.diag."
-        )
-    return array
-
-
-def _is_stationary(name: str, prior: Start) -> bool:
-    if isinstance(prior, str) and prior != "stationary":
-        raise ValueError(f'{name} must be numbers or "stationary"; got {prior!r}.')
-    return isinstance(prior, str)
-
-
-def _mask(diffuse: Diffuse, nx: int) -> tuple[bool, ...]:
-    if is_traced(diffuse) or (mask := np.asarray(diffuse)).dtype != bool:
-        raise TypeError(
-            "diffuse must be True, False or a concrete mask of booleans, one for each "
-            f"state; got {describe(diffuse)}."
-        )
-    if mask.shape not in ((), (nx,)):
-        raise ValueError(f"diffuse must have shape {(nx,)}; got {mask.shape}.")
-    return tuple(np.broadcast_to(mask, nx).tolist())

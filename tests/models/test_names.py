@@ -183,7 +183,7 @@ BAD_VALUES = {
     "negative": (lambda: parts.Trend(1, -1, name="t"), "slope of Trend.*'t'.* zero or more"),
     "not a number": (lambda: parts.Level(np.nan), "variance of Level.* finite"),
     "short period": (lambda: parts.Seasonal(1.5), "at least 2 steps"),
-    "aliased": (lambda: parts.Seasonal(7, harmonics=4), "twice its highest harmonic, 4"),
+    "aliased": (lambda: composed(parts.Seasonal(7, harmonics=4)), "twice its highest harmonic, 4"),
     "undamped": (lambda: parts.Cycle(7, 1, 1), "damping of Cycle"),
     "a series as a factor": (lambda: np.ones(3) * LEVEL, "use parts.Regression"),
     "a column as a factor": (lambda: GAPS.wind * LEVEL, "use parts.Regression"),

@@ -1,74 +1,105 @@
-"""Parts, and how they add and scale."""
+"""The base of every part, and how parts add and scale."""
 
-from collections.abc import Hashable
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from srtm._arrays import Numbers, as_floats
 from srtm._backend.arrays import AnyArray, is_traced, namespace
-from srtm._checks import describe, require_memory
+from srtm._backend.precision import DoublePrecisionModule
+from srtm._checks import describe
 from srtm._labels import Span
+from srtm._models.parts.block import Block, block_of, sampled
 
 
-class Block(NamedTuple):
-    """The states of one part, as the arguments of a model.
+class Part(DoublePrecisionModule):
+    """A series in time, with states of its own, or a weighted sum of several.
+
+    Parts add to one another and to numbers, and a number scales them. To write one, subclass this
+    Equinox module: declare its parameters as fields, and define `matrices`, `continuous_matrices`
+    or both. They must depend on the fields alone.
 
     Attributes:
-        states: What each one's name adds to the part's; nothing, if it is the part's value.
-        P0: `None` if they are all diffuse.
-        is_at_rest: Whether their mean starts at rest under the first inputs.
-        spans: If the part varies in time. `compose` gives them the part's name.
-        inputs: The names of the columns of `B`, if they have any.
+        name: The first word of its states' names; by default, its class in lower case.
     """
 
-    states: tuple[str, ...]
-    A: Float[AnyArray, "*time n n"]
-    Q: Float[AnyArray, "*time n n"]
-    P0: Float[AnyArray, "n n"] | None = None
-    m0: Float[AnyArray, " n"] | None = None
-    B: Float[AnyArray, "*time n nu"] | None = None
-    diffuse: tuple[bool, ...] | None = None
-    is_at_rest: bool = False
-    spans: tuple[Span, ...] = ()
-    inputs: tuple[str, ...] | None = None
-
-
-def model_bytes(states: int) -> int:
-    """The least that it takes to build and check a model with constant matrices."""
-    return 10 * 8 * states**2
-
-
-class Part:
-    """A series in time, or a weighted sum of several.
-
-    Parts add to one another and to numbers, and a number scales them. To write a part of your
-    own, make it a model and wrap that in `Plant`.
-    """
+    name: str | None = eqx.field(static=True, default=None, kw_only=True)
+    # Equal for parts with the same states. As it is static, a transformation's copies keep it.
+    _identity: Hashable = eqx.field(static=True, init=False, repr=False)
 
     __array_ufunc__ = None  # Or NumPy would make an array of parts.
 
-    def __init__(self, *terms: tuple[Any, "Component"]) -> None:
-        self._terms = terms
+    if not TYPE_CHECKING:  # A type checker would take these arguments for those of every part.
+
+        def __new__(cls, *args, **kwargs):
+            # Here, so that a subclass's own `__init__` need not call ours.
+            part = super().__new__(cls, *args, **kwargs)
+            vars(part).update(name=None, _identity=object())
+            return part
+
+    def __check_init__(self) -> None:
+        if not (self.name is None or (isinstance(self.name, str) and self.name)):
+            raise TypeError(f"The name of a {type(self).__name__} must be text; got {self.name!r}.")
+
+    def matrices(self) -> Mapping[str, Any]:
+        """The part in discrete time; by default, `continuous_matrices` sampled at unit steps.
+
+        Returns:
+            `A` and `Q`, and any of `B`, `C`, `m0`, `P0`, `diffuse`, `states` and `inputs`, as
+            `DualRateLinearModel` takes them. `C` is one row, which by default reads the first
+            state. The part's name goes before each of `states`, and stands alone for `""`.
+        """
+        if type(self).continuous_matrices is Part.continuous_matrices:
+            raise TypeError(
+                f"{self!r} has no matrices of its own. A subclass of Part must define matrices() "
+                "or continuous_matrices(), and a sum of parts gets them from srtm.compose."
+            )
+        return sampled(block_of(self, self.continuous_matrices(), np.ones(())))
+
+    def continuous_matrices(self) -> Mapping[str, Any]:
+        """The part in continuous time, for `compose(dt=)`.
+
+        Returns:
+            The keys of `matrices`, as `ContinuousTimeModel` takes them: `A` is the drift, and `Q`
+            the spectral density.
+        """
+        raise ValueError(
+            f"{self!r} has no form in continuous time. Compose without dt=, or use parts that "
+            "define continuous_matrices(), as Level, Trend, Seasonal, Cycle, Matern and SHO do."
+        )
+
+    @property
+    def _spans(self) -> tuple[Span, ...]:
+        """What it knows of the steps that it covers, beyond its matrices' lengths."""
+        return ()
+
+    @staticmethod
+    def _row(part: Any, block: Block, aggregation: str) -> Float[AnyArray, "*time 1 n"]:
+        """How a channel with some aggregation reads the states. A bound method would be slow."""
+        if block.C.shape[-2] != 1:
+            raise ValueError(f"C of {part!r} must be one row; got shape {block.C.shape}.")
+        return block.C
 
     def __add__(self, other: "Part | Numbers") -> "Part":
-        if type(other) is int and other == 0:  # As `sum` begins.
-            return self
-        return Part(*self._terms, *_as_part(other)._terms)
+        return self if _is_start_of_sum(other) else _sum((1, self), (1, other))
 
     def __radd__(self, other: Numbers) -> "Part":
-        return self if type(other) is int and other == 0 else _as_part(other) + self
+        return self if _is_start_of_sum(other) else _sum((1, other), (1, self))
 
     def __sub__(self, other: "Part | Numbers") -> "Part":
-        return self + -_as_part(other)
+        return _sum((1, self), (-1, other))
 
     def __rsub__(self, other: Numbers) -> "Part":
-        return other + -self  # pyright: ignore[reportOperatorIssue, reportReturnType]
+        return -self if _is_start_of_sum(other) else _sum((1, other), (-1, self))
+
+    def __neg__(self) -> "Part":
+        return _sum((-1, self))
 
     def __mul__(self, factor: Numbers) -> "Part":
-        factor = _number(self, "a factor of", factor)
-        return Part(*((factor * weight, component) for weight, component in self._terms))
+        return Scaled(_number(self, "a factor of", factor), self)
 
     __rmul__ = __mul__
 
@@ -77,80 +108,74 @@ class Part:
             raise ZeroDivisionError(f"{self!r} cannot be divided by zero.")
         return self * (1 / divisor)
 
-    def __neg__(self) -> "Part":
-        return self * -1
+    def __repr__(self) -> str:
+        return type(self).__name__ + ("()" if self.name is None else f"(name={self.name!r})")
+
+
+class Sum(Part):
+    """Parts added and subtracted. The signs are static, so that no optimiser moves them."""
+
+    parts: tuple[Part, ...]
+    signs: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, parts: tuple[Part, ...], signs: tuple[int, ...]) -> None:
+        self.parts, self.signs, self._identity = parts, signs, None
 
     def __repr__(self) -> str:
-        def term(weight: Any, component: Component) -> str:
-            if is_traced(weight):
-                return f"traced * {component!r}"
-            return repr(component) if weight == 1 else f"{weight:g} * {component!r}"
-
-        return " + ".join(term(*pair) for pair in self._terms)
+        pairs = zip(self.signs, self.parts, strict=True)
+        return " ".join(f"{'-+'[sign > 0]} {part!r}" for sign, part in pairs).removeprefix("+ ")
 
 
-class Component(Part):
-    """A part with states of its own, whose `_block` a subclass sets."""
+class Scaled(Part):
+    """A part times a number."""
 
-    _block: Block
+    factor: Float[AnyArray, ""]
+    part: Part
 
-    def __init__(self, name: str | None) -> None:
-        if not (name is None or (isinstance(name, str) and name)):
-            raise TypeError(f"The name of a {type(self).__name__} must be text; got {name!r}.")
-        super().__init__((1, self))
-        self._name = name
+    def __init__(self, factor: Float[AnyArray, ""], part: Part) -> None:
+        self.factor, self.part, self._identity = factor, part, None
 
     def __repr__(self) -> str:
-        return type(self).__name__ + ("()" if self._name is None else f"(name={self._name!r})")
-
-    @property
-    def _identity(self) -> Hashable:
-        """Equal for the parts that have the same states."""
-        return id(self)
-
-    def _row(self, aggregation: str) -> Float[AnyArray, "*time n"]:
-        """How a channel with some aggregation reads the states; by default, the first alone."""
-        return np.eye(len(self._block.states))[0]
-
-    def _require_room(self, states: int, remedy: str) -> None:
-        """Refuse a part that cannot fit, before its matrices are made."""
-        require_memory(f"{self!r}, with {states:,} states,", model_bytes(states), remedy)
-
-    def _numbers(self, argument: str, value: Any, *, is_vector: bool = False) -> AnyArray:
-        """An argument that is one finite number, or a vector of them."""
-        numbers = as_floats(f"The {argument} of {self!r}", value)
-        if numbers.ndim > is_vector:
-            expected = "a number or a list of them" if is_vector else "one number"
-            raise ValueError(
-                f"The {argument} of {self!r} must be {expected}; got shape {numbers.shape}."
-            )
-        numbers = numbers.reshape(-1) if is_vector else numbers
-        return self._required(argument, numbers, namespace(numbers).isfinite(numbers), "finite")
-
-    def _variance(self, argument: str, value: Any, *, is_vector: bool = False) -> AnyArray:
-        variance = self._numbers(argument, value, is_vector=is_vector)
-        return self._required(argument, variance, variance >= 0, "a variance, of zero or more")
-
-    def _required(self, argument: str, value: AnyArray, holds: Any, rule: str) -> AnyArray:
-        """A traced fault cannot raise, so it becomes a NaN, which any call then reports."""
-        if is_traced(holds):
-            return namespace(holds).where(holds, value, np.nan)
-        if not np.all(holds):
-            raise ValueError(f"The {argument} of {self!r} must be {rule}; got {value}.")
-        return value
+        part = f"({self.part!r})" if isinstance(self.part, Sum) else repr(self.part)
+        return f"{'traced' if is_traced(self.factor) else self.factor} * {part}"
 
 
-class Constant(Component):
+class Constant(Part):
     """A known offset."""
 
-    def __init__(self, value: AnyArray) -> None:
-        super().__init__(None)
-        zero = np.zeros((1, 1))
-        self._block = Block(("",), zero + 1, zero, zero, m0=value.reshape(1))
+    value: Float[AnyArray, ""]
+
+    def matrices(self) -> Mapping[str, Any]:
+        return {"A": 1, "Q": 0, "m0": self.value, "P0": 0}
+
+    def continuous_matrices(self) -> Mapping[str, Any]:
+        return {"A": 0, "Q": 0, "m0": self.value, "P0": 0}
 
 
-def _as_part(value: Any) -> Part:
-    return value if isinstance(value, Part) else Constant(_number("a part", "added to", value))
+def terms_of(part: Part, weight: Any = 1) -> Iterator[tuple[Any, Part]]:
+    """Each part with states of its own that a sum holds, and its weight there."""
+    if isinstance(part, Sum):
+        for sign, term in zip(part.signs, part.parts, strict=True):
+            yield from terms_of(term, weight if sign > 0 else -weight)
+    elif isinstance(part, Scaled):
+        yield from terms_of(part.part, weight * as_floats("A part's factor", part.factor))
+    else:
+        yield weight, part
+
+
+def _is_start_of_sum(value: Any) -> bool:
+    """Whether it is the 0 with which Python's `sum` begins."""
+    return type(value) is int and value == 0
+
+
+def _sum(*terms: tuple[int, Any]) -> Sum:
+    """One flat sum, so that a long one is not nested deeply."""
+    parts, signs = [], []
+    for sign, term in terms:
+        part = term if isinstance(term, Part) else Constant(_number("a part", "added to", term))
+        parts += part.parts if isinstance(part, Sum) else [part]
+        signs += [sign * own for own in part.signs] if isinstance(part, Sum) else [sign]
+    return Sum(tuple(parts), tuple(signs))
 
 
 def _number(part: Part | str, verb: str, value: Any) -> AnyArray:
@@ -165,4 +190,4 @@ def _number(part: Part | str, verb: str, value: Any) -> AnyArray:
         )
     if not is_traced(number) and not np.isfinite(number):
         raise ValueError(f"Only a finite number can be {verb} {part}; got {number}.")
-    return np.asarray(number) if namespace(number) is np else number
+    return np.array(number) if namespace(number) is np else number

@@ -1,9 +1,10 @@
 """The parts that come with srtm: those of a structural time series, regressions and plants."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -13,27 +14,38 @@ from srtm._backend.arrays import AnyArray, is_traced, namespace, pad
 from srtm._backend.linalg import block_diagonal, epsilon, on_diagonal
 from srtm._checks import describe, positive_integer
 from srtm._labels import Span, columns_of, number_of, span_of
-from srtm._models.base import inspection_of
+from srtm._models.base import inspection_of, kept_for
 from srtm._models.linear import DualRateLinearModel
-from srtm._models.parts.algebra import Block, Component
-from srtm._models.system import at_rest
-from srtm._models.validation import time_axes
+from srtm._models.parts.algebra import Part
+from srtm._models.parts.arguments import finite, nonnegative, positive, require_room, required
+from srtm._models.parts.block import Block
 from srtm._typing import Count
 
+_QUARTER_TURN = np.array([[0.0, 1], [-1, 0]])
 
-class Level(Component):
+
+class Level(Part):
     """A random walk, `x[t] = x[t-1] + N(0, variance)`, from a diffuse start.
 
     With no variance it is an unknown constant.
     """
 
+    variance: Float[AnyArray, ""]
+
     def __init__(self, variance: Numbers, *, name: str | None = None) -> None:
-        super().__init__(name)
-        Q = self._variance("variance", variance).reshape(1, 1)
-        self._block = Block(("",), np.eye(1), Q)
+        self.name = name
+        self.variance = nonnegative(self, "variance", variance)
+
+    def matrices(self) -> Mapping[str, Any]:
+        """The random walk."""
+        return {"A": 1, "Q": self.variance, "diffuse": True}
+
+    def continuous_matrices(self) -> Mapping[str, Any]:
+        """Brownian motion, which gains `variance` in a unit of time."""
+        return {"A": 0, "Q": self.variance, "diffuse": True}
 
 
-class Trend(Component):
+class Trend(Part):
     """A level that moves by a slope, which is itself a random walk; both start diffuse.
 
     ```text
@@ -46,24 +58,41 @@ class Trend(Component):
         slope: The variance of the slope's steps; 0 for a fixed drift.
     """
 
+    level: Float[AnyArray, ""]
+    slope: Float[AnyArray, ""]
+
     def __init__(self, level: Numbers, slope: Numbers, *, name: str | None = None) -> None:
-        super().__init__(name)
-        variances = self._variance("level", level), self._variance("slope", slope)
-        Q = on_diagonal(namespace(*variances).stack(variances))
-        self._block = Block(("", "slope"), np.array([[1.0, 1], [0, 1]]), Q)
+        self.name = name
+        self.level = nonnegative(self, "level", level)
+        self.slope = nonnegative(self, "slope", slope)
+
+    def matrices(self) -> Mapping[str, Any]:
+        """The local linear trend."""
+        Q = self.level * np.diag([1.0, 0]) + self.slope * np.diag([0, 1.0])
+        return {"A": [[1, 1], [0, 1]], "Q": Q, "diffuse": True, "states": ("", "slope")}
+
+    def continuous_matrices(self) -> Mapping[str, Any]:
+        """Brownian motion, plus the integral of another. The slope is per unit of time."""
+        return {**self.matrices(), "A": [[0, 1], [0, 0]]}
 
 
-class Seasonal(Component):
+class Seasonal(Part):
     """A pattern that repeats, as a sum of waves with a diffuse start.
 
     Harmonic `j` is a pair of states that turns by `2π j / period` at each step.
 
     Args:
-        period: In steps. It need not be whole, as for 52.18 weeks.
+        period: In steps, or with `dt=`, in units of time. It need not be whole, as for 52.18 weeks.
         variance: That of each state's steps; 0 for a pattern that never changes.
         harmonics: How many waves to take, or a list of their `j`. By default all that the
-            steps can tell apart, `period // 2`.
+            steps can tell apart, `period // 2`; continuous time has no such default.
     """
+
+    period: Float[AnyArray, ""] | float
+    variance: Float[AnyArray, ""]
+    harmonics: tuple[int, ...] = eqx.field(static=True)
+    _are_harmonics_given: bool = eqx.field(static=True)
+    _has_half_turn: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -73,71 +102,119 @@ class Seasonal(Component):
         harmonics: Integer | Sequence[Integer] | None = None,
         name: str | None = None,
     ) -> None:
-        super().__init__(name)
-        length = self._numbers("period", period)
-        length = self._required("period", length, length >= 2, "at least 2 steps")
-        waves = self._waves(harmonics, length)
-        rule = f"at least twice its highest harmonic, {max(waves)}"
-        length = self._required("period", length, length >= 2 * max(waves), rule)
+        self.name = name
+        length = positive(self, "period", period)
+        # A plain number stays one, so that an optimiser leaves the length of a year alone.
+        self.period = float(length) if isinstance(period, int | float) else length
+        self.variance = nonnegative(self, "variance", variance)
+        self.harmonics = _harmonics(self, harmonics, length)
+        self._are_harmonics_given = harmonics is not None
+        # Its sine is zero at every step. A fitted period must keep its number of states.
+        is_fixed = not isinstance(period, jax.Array) and not is_traced(length)
+        self._has_half_turn = is_fixed and bool(length == 2 * max(self.harmonics))
 
-        states, rotations = [], []
-        for j in waves:
-            # Its sine is zero at every step. A fitted period must keep its number of states.
-            if not isinstance(period, jax.Array) and length == 2 * j:
-                states, rotations = [*states, f"cos{j}"], [*rotations, -np.eye(1)]
-            else:
-                states, rotations = (
-                    [*states, f"cos{j}", f"sin{j}"],
-                    [*rotations, _rotation(length / j)],
-                )
-        Q = self._variance("variance", variance) * np.eye(len(states))
-        self._block = Block(tuple(states), block_diagonal(rotations), Q)
+    def matrices(self) -> Mapping[str, Any]:
+        """A rotation for each harmonic, or a change of sign for one with a period of two steps."""
+        period, highest = as_floats("period", self.period), max(self.harmonics)
+        rule = f"at least twice its highest harmonic, {highest}"
+        period = required(self, "period", period, period >= 2 * highest, rule)
+        if self._has_half_turn:
+            rule = f"{2 * highest}, as it was built (give it as a JAX array to let it change)"
+            period = required(self, "period", period, period == 2 * highest, rule)
+        turns = {j: _rotation(period / j) for j in self.harmonics}
+        if self._has_half_turn:
+            turns[highest] = turns[highest][:1, :1]
+        return _waves(turns, self.variance)
 
-    def _row(self, aggregation: str) -> Float[AnyArray, " n"]:
-        return np.array([float(state.startswith("cos")) for state in self._block.states])
-
-    def _waves(self, harmonics: Integer | Sequence[Integer] | None, period: AnyArray) -> list[int]:
-        argument = f"The harmonics of {self!r}"
-        if isinstance(harmonics, Sequence) or getattr(harmonics, "ndim", 0):
-            listed: Any = harmonics
-            waves = [positive_integer(f"A harmonic of {self!r}", j) for j in listed]
-            if not waves or len(set(waves)) < len(waves):
-                raise ValueError(f"{argument} must be distinct, and one at least; got {waves}.")
-            self._require_room(2 * len(waves), "Take fewer harmonics.")
-            return waves
-        if harmonics is None and is_traced(period):
-            raise TypeError(f"The period of {self!r} is traced, so it needs harmonics=.")
-        count = int(period // 2) if harmonics is None else positive_integer(argument, harmonics)
-        self._require_room(2 * count, f"Take a few of its {count:,} harmonics, with harmonics=.")
-        return list(range(1, count + 1))
+    def continuous_matrices(self) -> Mapping[str, Any]:
+        """A steady rotation for each harmonic."""
+        if not self._are_harmonics_given:
+            raise ValueError(
+                f"In continuous time a season has no highest harmonic, so {self!r} needs "
+                "harmonics=, the number of waves to take."
+            )
+        rate = 2 * math.pi / self.period * _QUARTER_TURN
+        return _waves({j: j * rate for j in self.harmonics}, self.variance)
 
 
-class Cycle(Component):
+def _harmonics(
+    part: Part, harmonics: Integer | Sequence[Integer] | None, period: AnyArray
+) -> tuple[int, ...]:
+    argument = f"The harmonics of {part!r}"
+    if isinstance(harmonics, Sequence) or getattr(harmonics, "ndim", 0):
+        listed: Any = harmonics
+        waves = [positive_integer(f"A harmonic of {part!r}", j) for j in listed]
+        if not waves or len(set(waves)) < len(waves):
+            raise ValueError(f"{argument} must be distinct, and one at least; got {waves}.")
+        require_room(part, 2 * len(waves), "Take fewer harmonics.")
+        return tuple(waves)
+    if harmonics is not None:
+        count = positive_integer(argument, harmonics)
+    elif is_traced(period):
+        raise TypeError(f"The period of {part!r} is traced, so it needs harmonics=.")
+    else:
+        rule = "at least 2 steps (in continuous time, give harmonics=)"
+        count = int(required(part, "period", period, period >= 2, rule) // 2)
+    require_room(part, 2 * count, f"Take a few of its {count:,} harmonics, with harmonics=.")
+    return tuple(range(1, count + 1))
+
+
+def _waves(turns: Mapping[int, AnyArray], variance: Any) -> dict[str, Any]:
+    """The matrices of a sum of cosines, from each harmonic's block of `A`."""
+    states = [f"{wave}{j}" for j, turn in turns.items() for wave in ("cos", "sin")[: len(turn)]]
+    return {
+        "A": block_diagonal(list(turns.values())),
+        "C": [[float(state.startswith("cos")) for state in states]],
+        "Q": variance * np.eye(len(states)),
+        "diffuse": True,
+        "states": states,
+    }
+
+
+class Cycle(Part):
     """A damped wave that noise keeps going, from a stationary start.
 
-    A pair of states turns by `2π / period` and shrinks by `damping` at each step.
+    A pair of states turns by `2π / period` and shrinks by `damping` in each step, or with `dt=`,
+    in each unit of time.
 
     Args:
-        period: In steps.
+        period: In steps, or in units of time.
         damping: From 0 up to, but not including, 1.
-        variance: That of each state's noise.
+        variance: That which each state's noise adds in a step, or in a unit of time.
     """
+
+    period: Float[AnyArray, ""]
+    damping: Float[AnyArray, ""]
+    variance: Float[AnyArray, ""]
 
     def __init__(
         self, period: Numbers, damping: Numbers, variance: Numbers, *, name: str | None = None
     ) -> None:
-        super().__init__(name)
-        period, damping = self._numbers("period", period), self._numbers("damping", damping)
-        period = self._required("period", period, period >= 2, "at least 2 steps")
+        self.name = name
+        self.period = positive(self, "period", period)
+        damping = finite(self, "damping", damping)
         rule = "from 0 up to below 1 (a wave that never fades is a Seasonal with harmonics=1)"
-        damping = self._required("damping", damping, (damping >= 0) & (damping < 1), rule)
-        Q = self._variance("variance", variance) * np.eye(2)
-        self._block = Block(
-            ("", "quadrature"), damping * _rotation(period), Q, Q / (1 - damping**2)
-        )
+        self.damping = required(self, "damping", damping, (damping >= 0) & (damping < 1), rule)
+        self.variance = nonnegative(self, "variance", variance)
+
+    def matrices(self) -> Mapping[str, Any]:
+        """The damped rotation."""
+        period = as_floats("period", self.period)
+        period = required(self, "period", period, period >= 2, "at least 2 steps")
+        Q = self.variance * np.eye(2)
+        A, P0 = self.damping * _rotation(period), Q / (1 - self.damping**2)
+        return {"A": A, "Q": Q, "P0": P0, "states": ("", "quadrature")}
+
+    def continuous_matrices(self) -> Mapping[str, Any]:
+        """The process whose samples, a unit of time apart, are the cycle in discrete time."""
+        damping = as_floats("damping", self.damping)
+        damping = required(self, "damping", damping, damping > 0, "above 0 in continuous time")
+        decay, P0 = -namespace(damping).log(damping), self.variance / (1 - damping**2) * np.eye(2)
+        A = 2 * math.pi / self.period * _QUARTER_TURN - decay * np.eye(2)
+        return {"A": A, "Q": 2 * decay * P0, "P0": P0, "states": ("", "quadrature")}
 
 
-class ARMA(Component):
+class ARMA(Part):
     """A stationary series with a mean of zero, from a stationary start.
 
     ```text
@@ -145,24 +222,36 @@ class ARMA(Component):
     ```
     """
 
+    ar: Float[AnyArray, " p"]
+    ma: Float[AnyArray, " q"]
+    variance: Float[AnyArray, ""]
+
     def __init__(
         self, ar: Numbers = (), ma: Numbers = (), *, variance: Numbers, name: str | None = None
     ) -> None:
-        super().__init__(name)
-        ar, ma = self._numbers("ar", ar, is_vector=True), self._numbers("ma", ma, is_vector=True)
+        self.name = name
+        self.ar = ar = finite(self, "ar", ar, is_vector=True)
+        self.ma = ma = finite(self, "ma", ma, is_vector=True)
+        self.variance = nonnegative(self, "variance", variance)
         n = max(len(ar), len(ma) + 1)
-        self._require_room(n, "ar and ma are its coefficients, and not the series itself.")
-        A = pad(ar[:, None], (0, n - len(ar)), (0, n - 1)) + np.eye(n, k=1)
-        loading = pad(pad(ma, (1, 0), fill=1), (0, n - 1 - len(ma)))
-        Q = self._variance("variance", variance) * loading[:, None] * loading[None]
-        if not is_traced(A) and (growth := _growth(np.asarray(A))) >= 1:
+        require_room(self, n, "ar and ma are its coefficients, and not the series itself.")
+        if not is_traced(ar) and (growth := _growth(np.asarray(_companion(ar, n)))) >= 1:
             raise ValueError(
                 f"{self!r} is not stationary: with ar={ar.tolist()} it is explosive or has a unit "
                 f"root, as it grows by a factor of {growth:.6g} a step. Take smaller "
                 "coefficients, and a Level or a Trend for what wanders."
             )
-        states = "", *(str(i) for i in range(1, n))
-        self._block = Block(states, A, Q, at_rest(A, np.zeros((n, 1)), Q)[1])
+
+    def matrices(self) -> Mapping[str, Any]:
+        """Harvey's form, whose first state is the series."""
+        n = max(len(self.ar), len(self.ma) + 1)
+        loading = pad(pad(self.ma, (1, 0), fill=1), (0, n - 1 - len(self.ma)))
+        Q = self.variance * loading[:, None] * loading[None]
+        return {"A": _companion(self.ar, n), "Q": Q, "P0": "stationary"}
+
+
+def _companion(ar: Float[AnyArray, " p"], n: int) -> Float[AnyArray, "n n"]:
+    return pad(ar[:, None], (0, n - len(ar)), (0, n - 1)) + np.eye(n, k=1)
 
 
 def _growth(A: Float[np.ndarray, "n n"]) -> float:
@@ -179,13 +268,13 @@ def _rotation(period: AnyArray | np.floating) -> Float[AnyArray, "2 2"]:
     xp, halves = namespace(period), 2 / period
     cos = xp.sin(math.pi * (0.5 - halves))
     sin = xp.sin(math.pi * xp.where(halves > 0.5, 1 - halves, halves))
-    return cos * np.eye(2) + sin * np.array([[0.0, 1], [-1, 0]])
+    return cos * np.eye(2) + sin * _QUARTER_TURN
 
 
 _TRANSPOSED_ABOVE = 1000  # A stream's model may have fewer rows than columns, but not so many.
 
 
-class Regression(Component):
+class Regression(Part):
     """`X[t] @ β[t]`, with a coefficient for each column, from a diffuse start.
 
     Row `t` of `X` belongs to step `t`. A call runs as far as `X` does, unless its `steps`, its
@@ -197,10 +286,15 @@ class Regression(Component):
         variance: That of the coefficients' steps, or one for each; 0 for fixed ones.
     """
 
+    X: Float[AnyArray, "T k"]
+    variance: Float[AnyArray, " _"]
+    _columns: tuple[str, ...] = eqx.field(static=True)
+    _span: Span = eqx.field(static=True)
+
     _argument, _shapes = "X", "(T,) or (T, k)"  # For messages.
 
     def __init__(self, X: Numbers, variance: Numbers = 0, *, name: str | None = None) -> None:
-        super().__init__(name)
+        self.name = name
         try:
             rows = as_rows(f"{self._argument} of {self!r}", X)
         except TypeError:
@@ -218,7 +312,7 @@ class Regression(Component):
                 f"{self._argument} of {self!r} has {k:,} columns and only {steps:,} rows. It "
                 "needs a row for each step: is it transposed?"
             )
-        self._require_room(k, "Take fewer regressors.")
+        require_room(self, k, "Take fewer regressors.")
         columns = _column_names(X, k)
         if len(set(columns)) < k:
             raise ValueError(
@@ -226,18 +320,25 @@ class Regression(Component):
             )
         if not is_traced(rows):
             self._refuse_gaps(X, np.asarray(rows), columns)
-        variance = self._variance("variance", variance, is_vector=True)
+        variance = nonnegative(self, "variance", variance, is_vector=True)
         if len(variance) not in (1, k):
             raise ValueError(
                 f"The variance of {self!r} must be one number, or one for each of its {k} "
                 f"columns; got {len(variance)}."
             )
-        Q = on_diagonal(namespace(variance).broadcast_to(variance, (k,)))
-        self._X = np.array(rows) if isinstance(rows, np.ndarray) else rows
-        self._block = Block(columns, np.eye(k), Q, spans=(span_of("", X, steps),))
+        self.X = np.array(rows) if isinstance(rows, np.ndarray) else rows
+        self.variance, self._columns, self._span = variance, columns, span_of("", X, steps)
 
-    def _row(self, aggregation: str) -> Float[AnyArray, "T k"]:
-        return self._X
+    def matrices(self) -> Mapping[str, Any]:
+        """A random walk for each coefficient, read through the rows of `X`."""
+        X, k = self.X, len(self._columns)
+        Q = on_diagonal(namespace(self.variance).broadcast_to(self.variance, (k,)))
+        return {"A": np.eye(k), "C": X[:, None], "Q": Q, "diffuse": True, "states": self._columns}
+
+    @property
+    def _spans(self) -> tuple[Span, ...]:
+        # Another X, as from `tree_at`, may have another length.
+        return (self._span,) if self._span.steps == len(self.X) else ()
 
     def _refuse_other_columns(self, X: Any) -> None:
         for label, column in X.items() if hasattr(X, "columns") and hasattr(X, "items") else ():
@@ -285,60 +386,85 @@ class Known(Regression):
 
     def __init__(self, values: Numbers, *, name: str | None = None) -> None:
         super().__init__(values, name=name)
-        if self._X.shape[1] > 1:
+        if self.X.shape[1] > 1:
             raise ValueError(
-                f"The series of {self!r} must be one column, (T,); got {self._X.shape}."
+                f"The series of {self!r} must be one column, (T,); got {self.X.shape}."
             )
         # The column's name would mislead: the logarithm of a Series "flow" is still named so.
-        self._block = self._block._replace(states=("",), P0=np.zeros((1, 1)), m0=np.ones(1))
+        self._columns = ("",)
+
+    def matrices(self) -> Mapping[str, Any]:
+        """One state that stays at 1, read through the series."""
+        return {"A": 1, "C": self.X[:, None], "Q": 0, "m0": 1, "P0": 0}
 
 
-class Plant(Component):
+class Plant(Part):
     """One channel of a model that you already have, with its dynamics, inputs and start.
 
     Its `R`, `noise`, `l` and `aggregation` give way to those of `compose`. Channels of one model
-    object share its states, unless they have different names. A model in continuous time brings a
-    further state for each channel: its average over the step. The `aggregation` of `compose`
-    then settles, for all samples, whether a channel is that average, the step's integral
-    (`"sum"`) or the value at its end (`"first"`, `"last"`).
+    object share its states, unless they have different names.
+
+    A model in continuous time keeps its equation under `compose(dt=)`, and its own `dt` gives way.
+    Without `dt=` it brings a further state for each channel: its average over the step. The
+    `aggregation` of `compose` then settles, for all samples, whether a channel is that average,
+    the step's integral (`"sum"`) or the value at its end (`"first"`, `"last"`).
 
     Args:
         model: The plant.
         channel: By name or number.
     """
 
+    model: DualRateLinearModel
+    channel: int = eqx.field(static=True)
+
     def __init__(
         self, model: DualRateLinearModel, channel: Count | str = 0, *, name: str | None = None
     ) -> None:
-        super().__init__(name)
+        self.name = name
         if not isinstance(model, DualRateLinearModel):
             raise TypeError(f"The model of {self!r} must be a linear one; got {describe(model)}.")
-        inspection = inspection_of(model)
-        plant, labels = inspection.plant, inspection.plant.labels
-        self._model, self._plant = model, plant
-        self._channel = number_of(channel, labels.channels, plant.ny, "channel")
-        self._system = system = inspection.system(plant.A.dtype, None)
+        self.model = model
+        self.channel = number_of(channel, model.channel_names, model.ny, "channel")
+        self._identity = kept_for(model).setdefault("identity", object()), name
 
-        states = labels.states or tuple(f"x{i}" for i in range(plant.nx))
-        channels = labels.channels or tuple(f"y{i}" for i in range(plant.ny))
+    def matrices(self) -> Mapping[str, Any]:
+        """The model's, in discrete time. `C` has the rows of all its channels."""
+        inspection = inspection_of(self.model)
+        plant, system = inspection.plant, inspection.system(inspection.plant.A.dtype, None)
+        channels = plant.labels.channels or tuple(f"y{i}" for i in range(plant.ny))
         averages = tuple(f"{c}.average" for c in channels[: system.n - plant.nx])
-        spans = [*labels.spans, *(Span("", steps) for steps in time_axes(plant).values())]
-        self._block = Block(
-            states + averages,
-            system.A,
-            system.Q,
-            system.P0,
-            system.m0,
-            system.B,
-            diffuse=plant.diffuse + (False,) * len(averages),
-            is_at_rest=plant.m0 is None and plant.B is not None,
-            spans=tuple(dict.fromkeys(spans)),
-            inputs=labels.inputs,
-        )
+        return {name: getattr(system, name) for name in ("A", "B", "C", "Q", "P0")} | {
+            "m0": "stationary" if plant.m0 is None else system.m0,
+            "diffuse": plant.diffuse + (False,) * len(averages),
+            "states": _state_names(self.model) + averages,
+            "inputs": plant.labels.inputs,
+        }
+
+    def continuous_matrices(self) -> Mapping[str, Any]:
+        """Those of a `ContinuousTimeModel`. `C` has the rows of all its channels."""
+        if (plant := inspection_of(self.model).plant).dt is None:
+            raise ValueError(
+                f"{self!r} has no form in continuous time, since its model is in discrete time. "
+                "Compose without dt=, or write the plant as a ContinuousTimeModel."
+            )
+        return {name: getattr(plant, name) for name in ("A", "B", "C", "Q", "diffuse")} | {
+            "m0": "stationary" if plant.m0 is None else plant.m0,
+            "P0": "stationary" if plant.P0 is None else plant.P0,
+            "states": _state_names(self.model),
+            "inputs": plant.labels.inputs,
+        }
 
     @property
-    def _identity(self) -> Hashable:
-        return id(self._model), self._name
+    def _spans(self) -> tuple[Span, ...]:
+        return self.model._plant.labels.spans
 
-    def _row(self, aggregation: str) -> Float[AnyArray, "*time n"]:
-        return self._system.C[..., self._plant.row_read(self._channel, aggregation), :]
+    @staticmethod
+    def _row(part: Any, block: Block, aggregation: str) -> Float[AnyArray, "*time 1 n"]:
+        row = part.channel
+        if block.dt is None:
+            row = part.model._plant.row_read(row, aggregation)
+        return block.C[..., row : row + 1, :]
+
+
+def _state_names(model: DualRateLinearModel) -> tuple[str, ...]:
+    return model.state_names or tuple(f"x{i}" for i in range(model.nx))

@@ -1,30 +1,61 @@
 """From sums of parts to one model."""
 
+import functools
 import itertools
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, overload
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from srtm._arrays import Integer, Numbers, as_floats, cast
+from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, cast
 from srtm._backend.arrays import AnyArray, concatenate, is_traced, namespace
 from srtm._backend.linalg import block_diagonal, dot, on_diagonal
+from srtm._backend.precision import evaluate_in_double
 from srtm._checks import describe, require_memory
 from srtm._labels import Labels, Regressor, Share, as_named, by_number, checked_names, in_order
+from srtm._models.arguments import checked_step
+from srtm._models.continuous import ContinuousTimeModel
 from srtm._models.linear import DualRateLinearModel
 from srtm._models.noise import Noise
-from srtm._models.parts.algebra import Block, Component, Part, model_bytes
+from srtm._models.parts.algebra import Part, terms_of
+from srtm._models.parts.arguments import model_bytes
+from srtm._models.parts.block import Block, block_of
 from srtm._models.parts.components import Regression
 from srtm._models.plant import Aggregation, parse_aggregation
 from srtm._typing import Names
 
 
+@overload
 def compose(
     channels: Part | Mapping[str, Part],
     *,
     R: Numbers | Mapping[str, Numbers],
     l: Integer = 1,
+    dt: float | SupportsArray,
+    aggregation: Aggregation = "mean",
+    noise: Noise = None,
+    inputs: Names[str] | None = None,
+) -> ContinuousTimeModel: ...
+@overload
+def compose(
+    channels: Part | Mapping[str, Part],
+    *,
+    R: Numbers | Mapping[str, Numbers],
+    l: Integer = 1,
+    dt: float | SupportsArray | None = None,
+    aggregation: Aggregation = "mean",
+    noise: Noise = None,
+    inputs: Names[str] | None = None,
+) -> DualRateLinearModel: ...
+def compose(
+    channels: Part | Mapping[str, Part],
+    *,
+    R: Numbers | Mapping[str, Numbers],
+    l: Integer = 1,
+    dt: float | SupportsArray | None = None,
     aggregation: Aggregation = "mean",
     noise: Noise = None,
     inputs: Names[str] | None = None,
@@ -32,25 +63,29 @@ def compose(
     """Make a model whose channels are sums of `srtm.parts`.
 
     Its states are those of each part, in the order in which the parts first appear, and are
-    named after them. Its inputs are those of each `Plant`, in that order; plants that give an
+    named after them. Its inputs are those of each part, in that order; parts that give an
     input the same name share it.
 
     Args:
         channels: Each channel's parts, by its name. A lone sum is the channel `"y"`.
         R: The covariance of a measurement's noise, or a dict of each channel's variance.
         l: The number of steps in an interval.
+        dt: The duration of a step, for a `ContinuousTimeModel`. The parts' periods, scales and
+            variances are then in units of time.
         aggregation: As for `DualRateLinearModel`.
         noise: Likewise.
-        inputs: A name for each input; or if the plants have named theirs, their order.
+        inputs: A name for each input; or if the parts have named theirs, their order.
 
     Raises:
-        ValueError: If two parts or states have one name.
+        ValueError: If two parts or states have one name, or with `dt`, if a part has no form in
+            continuous time.
     """
-    sums = _checked_sums(channels)
+    sums = {name: list(terms_of(part)) for name, part in _checked_sums(channels).items()}
     channel_names = tuple(sums)
-    components = {c._identity: c for part in sums.values() for _, c in part._terms}
+    step = None if dt is None else checked_step(dt)
+    components = _distinct([part for terms in sums.values() for _, part in terms])
     names = _names(components)
-    blocks = {names[key]: component._block for key, component in components.items()}
+    blocks = {names[key]: _block(part, step) for key, part in components.items()}
     spans = tuple(span._replace(part=name) for name, b in blocks.items() for span in b.spans)
     steps = min((span.steps for span in spans), default=0)
     edges = np.cumsum([0, *(len(block.states) for block in blocks.values())]).tolist()
@@ -60,12 +95,13 @@ def compose(
     def cut(matrix: Any) -> Any:
         return matrix[:steps] if matrix is not None and matrix.ndim == 3 else matrix
 
-    def row(part: Part, way: str) -> AnyArray:
+    def row(terms: list[tuple[Any, Part]], way: str) -> AnyArray:
         pieces: dict[Hashable, AnyArray] = {
             key: np.zeros((1, share.stop - share.start)) for key, share in shares.items()
         }
-        for weight, component in part._terms:
-            term, key = cut(weight * component._row(way)[..., None, :]), component._identity
+        for weight, part in terms:
+            key = part._identity
+            term = cut(weight * part._row(part, blocks[names[key]], way))
             pieces[key] = term + pieces[key][(None,) * (term.ndim - pieces[key].ndim)]
         return concatenate(list(pieces.values()), -1)
 
@@ -76,23 +112,26 @@ def compose(
         "B": B,
         "C": concatenate(list(map(row, sums.values(), ways)), -2),
         "Q": block_diagonal([cut(block.Q) for block in blocks.values()]),
-        "P0": block_diagonal([_start(block) for block in blocks.values()]),
+        "P0": block_diagonal([block.P0 for block in blocks.values()]),
     }
     states = [f"{name}.{s}" if s else name for name, b in blocks.items() for s in b.states]
-    model = DualRateLinearModel(
+    kind = DualRateLinearModel if dt is None else functools.partial(ContinuousTimeModel, dt=dt)
+    model = kind(
         **cast(matrices, np.dtype(np.float64)),
         R=_noise(R, channel_names),
         l=l,
         m0=_mean(blocks),
-        diffuse=[flag for block in blocks.values() for flag in _diffuse(block)],
+        diffuse=[flag for block in blocks.values() for flag in block.diffuse],
         aggregation=aggregation,
         noise=noise,
         states=checked_names("The parts' list of states", states, len(states)),
         channels=channel_names,
         inputs=input_names,
     )
-    own = [dict.fromkeys(shares[c._identity] for _, c in part._terms) for part in sums.values()]
-    regressors = _regressors([(components[key], share) for key, share in shares.items()], steps)
+    own = [dict.fromkeys(shares[part._identity] for _, part in terms) for terms in sums.values()]
+    regressors = _regressors(
+        [(components[key], blocks[share.name], share) for key, share in shares.items()], steps
+    )
     labels = model._labels._replace(
         shares=tuple(map(tuple, own)), spans=spans, regressors=regressors
     )
@@ -108,9 +147,56 @@ def _checked_sums(channels: Any) -> dict[str, Part]:
         )
     checked_names("channels", sums, len(sums))
     for name, part in sums.items():
-        if not (isinstance(part, Part) and part._terms):
+        if not isinstance(part, Part):
             raise TypeError(f"The channel {name!r} must be a sum of parts; got {describe(part)}.")
     return dict(sums)
+
+
+def _distinct(parts: list[Part]) -> dict[Hashable, Part]:
+    """One part for each set of states."""
+    copies: dict[Hashable, dict[int, Part]] = {}
+    for part in parts:
+        copies.setdefault(part._identity, {})[id(part)] = part
+    return {key: _tied(*found.values()) for key, found in copies.items()}
+
+
+def _tied(part: Part, *copies: Part) -> Part:
+    """A part from the copies that a pytree holds of it, one for each place where it stands.
+
+    Traced copies are averaged, so that each gets the same gradient and they stay equal.
+    """
+    if not copies:
+        return part
+    differ = ValueError(
+        f"{part!r} stands in several places, with different numbers. One part is one set of "
+        "states, so change it everywhere; or construct a second part, for states of its own."
+    )
+
+    def tie(first: Any, *others: Any) -> Any:
+        if all(other is first for other in others):
+            return first
+        if any(np.shape(other) != np.shape(first) for other in others):
+            raise differ
+        if not is_traced(first, others):
+            if not all(np.array_equal(other, first) for other in others):
+                raise differ
+        elif isinstance(first, float) or eqx.is_inexact_array(first):
+            gaps = [other - first for other in others]
+            is_same = sum(map(abs, gaps)) == 0
+            return namespace(is_same).where(is_same, first + sum(gaps) / (1 + len(gaps)), np.nan)
+        return first
+
+    leaves = [jax.tree.leaves(copy) for copy in (part, *copies)]
+    if len(set(map(len, leaves))) > 1:
+        raise differ
+    if all(other is first for first, *others in zip(*leaves, strict=True) for other in others):
+        return part
+    return jax.tree.structure(part).unflatten(map(tie, *leaves))
+
+
+def _block(part: Part, dt: Float[AnyArray, ""] | None) -> Block:
+    method = type(part).matrices if dt is None else type(part).continuous_matrices
+    return block_of(part, evaluate_in_double(method, part), dt, part._spans)
 
 
 def _require_room(blocks: dict[str, Block], ny: int, steps: int) -> None:
@@ -124,11 +210,11 @@ def _require_room(blocks: dict[str, Block], ny: int, steps: int) -> None:
     )
 
 
-def _names(components: dict[Hashable, Component]) -> dict[Hashable, str]:
+def _names(components: dict[Hashable, Part]) -> dict[Hashable, str]:
     """Those that have no name take their kind's, and a number if that is taken."""
-    owners: dict[str, Component] = {}
+    owners: dict[str, Part] = {}
     for component in components.values():
-        if (name := component._name) and owners.setdefault(name, component) is not component:
+        if (name := component.name) and owners.setdefault(name, component) is not component:
             raise ValueError(
                 f"Two parts have the name {name!r}: a {type(owners[name]).__name__} and a "
                 f"{type(component).__name__}. Rename one; or, to share its states between "
@@ -138,32 +224,24 @@ def _names(components: dict[Hashable, Component]) -> dict[Hashable, str]:
     for key, component in components.items():
         kind = type(component).__name__.lower()
         numbered = itertools.chain([kind], (f"{kind}_{i}" for i in itertools.count(2)))
-        names[key] = component._name or next(name for name in numbered if name not in owners)
+        names[key] = component.name or next(name for name in numbered if name not in owners)
         owners[names[key]] = component
     return names
 
 
-def _regressors(parts: list[tuple[Component, Share]], steps: int) -> tuple[Regressor, ...]:
+def _regressors(parts: list[tuple[Part, Block, Share]], steps: int) -> tuple[Regressor, ...]:
     """Enough for a stream to make `C` from new rows; nothing, if they would not do."""
     found = []
-    for part, (name, start, _) in (pair for pair in parts if pair[0]._block.spans):
-        X = part._row("mean")[:steps]
+    for part, block, (name, start, _) in (triple for triple in parts if triple[1].spans):
+        X = block.C[:steps, 0]
         if not isinstance(part, Regression) or is_traced(X) or not X.any(0).all():
             return ()
         for i, (column, row) in enumerate(
-            zip(part._block.states, abs(X).argmax(0).tolist(), strict=True)
+            zip(block.states, abs(X).argmax(0).tolist(), strict=True)
         ):
             own = f"{name}.{column}" if column.isdigit() else column or name
             found.append(Regressor(own, start + i, row, float(X[row, i])))
     return tuple(found)
-
-
-def _diffuse(block: Block) -> tuple[bool, ...]:
-    return block.diffuse or (block.P0 is None,) * len(block.states)
-
-
-def _start(block: Block) -> Float[AnyArray, "n n"]:
-    return np.zeros((len(block.states),) * 2) if block.P0 is None else block.P0
 
 
 def _inputs(
@@ -184,7 +262,7 @@ def _inputs(
     names = checked_names("inputs", given, None) or distinct
     if set(names) != set(distinct):
         raise ValueError(
-            f"The plants call their inputs {list(distinct)}, so inputs must list those; "
+            f"The parts call their inputs {list(distinct)}, so inputs must list those; "
             f"got {list(names)}."
         )
     shared = np.equal.outer(own, names).astype(B.dtype)
@@ -193,15 +271,17 @@ def _inputs(
 
 def _mean(blocks: dict[str, Block]) -> Any:
     """A model is at rest as a whole or not at all, so the other parts must have nothing to say."""
-    means = [np.zeros(len(b.states)) if b.m0 is None else b.m0 for b in blocks.values()]
-    resting = [name for name, block in blocks.items() if block.is_at_rest]
+    resting = [name for name, block in blocks.items() if block.m0 is None]
+    means = {name: block.m0 for name, block in blocks.items() if block.m0 is not None}
     if not resting:
-        return namespace(*means).concatenate(means)
-    for name, block in blocks.items():
-        if block.m0 is not None and not block.is_at_rest and not all(_diffuse(block)):
+        return namespace(*means.values()).concatenate(list(means.values()))
+    for name, mean in means.items():
+        is_at_rest = blocks[name].B is None and not is_traced(mean) and not mean.any()
+        if not (is_at_rest or all(blocks[name].diffuse)):
             raise ValueError(
                 f'The part {resting[0]!r} has m0="stationary", which cannot be combined with the '
-                f"given mean of {name!r}. Give the first its m0 in numbers."
+                f"given mean of {name!r}. Give the first its m0 in numbers; or for an offset, use "
+                "Level(0), which estimates it."
             )
     return "stationary"
 
