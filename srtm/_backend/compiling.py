@@ -42,6 +42,11 @@ def runs_now() -> bool:
     return _trace_state() == outermost
 
 
+def current_trace() -> object:
+    """A token that equals only those taken within the same trace."""
+    return (_trace_state or object)()
+
+
 def is_concrete(*trees: object) -> bool:
     """Whether work on these values is done at once, so that Python can look at its results."""
     return not is_traced(trees) and runs_now()

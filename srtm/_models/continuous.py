@@ -2,11 +2,12 @@
 
 from jaxtyping import Float
 
-from srtm._arrays import Integer, Numbers, SupportsArray, common_dtype, frozen_copy
+from srtm._arrays import Integer, Numbers, SupportsArray
 from srtm._backend.arrays import AnyArray
 from srtm._models.arguments import Diffuse, Start, checked_step
 from srtm._models.linear import DualRateLinearModel
 from srtm._models.noise import Noise
+from srtm._models.parameters import PlantField
 from srtm._models.plant import Aggregation
 from srtm._typing import Names
 
@@ -26,20 +27,22 @@ class ContinuousTimeModel(DualRateLinearModel):
     Args:
         A: The drift, `(nx, nx)`. It may be stiff.
         Q: The spectral density of the process noise.
-        dt: The duration of a step.
+        dt: The duration of a step. In a subclass with `matrices`, it is a constant and no leaf.
 
     The other arguments are those of `DualRateLinearModel`, but only `R` may vary in time.
     """
 
     dt: Float[AnyArray, ""]
 
+    _plant_fields = (*DualRateLinearModel._plant_fields, "dt")
+
     def __init__(
         self,
         *,
-        A: Numbers,
-        C: Numbers,
-        Q: Numbers,
-        R: Numbers,
+        A: Numbers | None = None,
+        C: Numbers | None = None,
+        Q: Numbers | None = None,
+        R: Numbers | None = None,
         dt: float | SupportsArray,
         l: Integer,
         B: Numbers | None = None,
@@ -52,12 +55,11 @@ class ContinuousTimeModel(DualRateLinearModel):
         channels: Names[str] | None = None,
         inputs: Names[str] | None = None,
     ) -> None:
-        self.dt = frozen_copy(checked_step(dt), common_dtype(A, B, C, Q, R, m0, P0))
-        super().__init__(
-            A=A, B=B, C=C, Q=Q, R=R, l=l, m0=m0, P0=P0, diffuse=diffuse,
+        checked_step(dt)
+        self._set_up(
+            A=A, B=B, C=C, Q=Q, R=R, dt=dt, l=l, m0=m0, P0=P0, diffuse=diffuse,
             aggregation=aggregation, noise=noise, states=states, channels=channels, inputs=inputs,
         )  # fmt: skip
 
-    @property
-    def _step_length(self) -> Float[AnyArray, ""]:
-        return self.dt
+
+setattr(ContinuousTimeModel, "dt", PlantField("dt"))  # noqa: B010

@@ -59,11 +59,11 @@ def test_a_break_is_found(old, new):
 
 
 class UsersModel(srtm.DualRateLinearModel):
-    noise: jax.Array
+    noise: float
 
     def __init__(self, **arguments):
         super().__init__(**arguments)
-        self.noise = jax.device_put(np.float64(9))
+        self.noise = 9.0
 
 
 # Each leaf is known by its first number, so that private fields may be renamed.

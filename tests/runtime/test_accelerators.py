@@ -83,8 +83,14 @@ def test_small_jobs_compile_nothing_for_it(gpu, job, place):
 
 def test_nor_do_draws_fits_and_users_functions(gpu):
     class Tank(srtm.DualRateLinearModel):
+        tau: jax.Array
+
         def __init__(self, tau):
-            super().__init__(A=jnp.exp(-1 / tau), C=1, Q=1, R=1, P0=1, l=2)
+            self.tau = jnp.asarray(tau)
+            super().__init__(l=2)
+
+        def matrices(self):
+            return dict(A=jnp.exp(-1 / self.tau), C=1, Q=1, R=1, P0=1)
 
     key = jax.random.key(0)
     gpu.compiled.clear()

@@ -74,9 +74,18 @@ class Tank(srtm.DualRateLinearModel):
     tau: jax.Array
 
     def __init__(self, tau):
-        self.tau, pole = jnp.asarray(tau), jnp.exp(-1 / tau)
+        self.tau = jnp.asarray(tau)
+        super().__init__(l=60, m0="stationary", P0="stationary")
+
+    def matrices(self):
+        return dict(A=jnp.exp(-1 / self.tau), B=-jnp.expm1(-1 / self.tau), C=1, Q=1e-6, R=0.01)
+
+
+class HeldTank(srtm.DualRateLinearModel):
+    def __init__(self, tau):
         start = {"m0": "stationary", "P0": "stationary"}
-        super().__init__(A=pole, B=-jnp.expm1(-1 / tau), C=1, Q=1e-6, R=0.01, l=60, **start)
+        pole, gain = jnp.exp(-1 / tau), -jnp.expm1(-1 / tau)
+        super().__init__(A=pole, B=gain, C=1, Q=1e-6, R=0.01, l=60, **start)
 
 
 def steady_state(tank):
@@ -84,8 +93,9 @@ def steady_state(tank):
 
 
 @pytest.mark.parametrize("number", [float, np.float32, jnp.float32])
-def test_a_subclass_computes_a_slow_pole_in_float64(number):
-    tank = Tank(number(1e6))
+@pytest.mark.parametrize("kind", [Tank, HeldTank])
+def test_a_subclass_computes_a_slow_pole_in_float64(kind, number):
+    tank = kind(number(1e6))
     assert steady_state(tank) == pytest.approx(100, abs=1e-7)
     assert {leaf.dtype for leaf in jax.tree.leaves(tank)} == {np.dtype(np.float64)}
 

@@ -111,7 +111,34 @@ class Tank(srtm.DualRateLinearModel):
 
     def __init__(self, tau: float | Array) -> None:
         self.tau = jnp.asarray(tau)
-        super().__init__(A=jnp.exp(-1 / tau), C=1, Q=1, R=0.5, P0="stationary", l=2)
+        super().__init__(l=2)
+
+    def matrices(self):
+        return dict(A=jnp.exp(-1 / self.tau), C=1, Q=1, R=0.5, P0="stationary")
+
+
+class DampedTrend(parts.Part):
+    """A level whose slope is an AR(1)."""
+
+    damping: float | jax.Array
+    variance: float | jax.Array
+
+    def matrices(self):
+        return dict(
+            A=[[1, 1], [0, self.damping]],
+            Q=[[0, 0], [0, self.variance]],
+            P0="stationary",
+            diffuse=[True, False],
+            states=["", "slope"],
+        )
+
+
+def own_parts_and_kernels_compose() -> None:
+    sales = DampedTrend(0.8, variance=0.1, name="sales") + parts.Seasonal(4)
+    assert_type(srtm.compose(sales, R=0.1), srtm.DualRateLinearModel)
+    star = parts.SHO(1.0, 5.0, 3) + parts.Matern(0.5, np.float64(2), order=2.5)
+    assert_type(srtm.compose(star, R=0.09, dt=1.0).dt, AnyArray)
+    assert_type(Tank(4.0).A, AnyArray)
 
 
 class OwnFilter(srtm.Filter):

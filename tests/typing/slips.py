@@ -75,6 +75,8 @@ def models() -> None:
 def parts_and_questions(level: srtm.parts.Level) -> None:
     print(level * level)  # wrong
     srtm.parts.ARMA([0.5])  # wrong
+    srtm.parts.Matern(1, 2, 1.5)  # wrong
+    srtm.compose(level, R=1, dt="1min")  # wrong
     srtm.compose([level], R=1)  # wrong
     srtm.aggregate(model, y, start=[0], stop=[4], aggregation="total")  # wrong
     srtm.plot.signal(result.signal)  # wrong
