@@ -31,19 +31,29 @@ class TwoTanks(srtm.DualRateLinearModel):
         r: The variance of the logger's error.
     """
 
+    upper: jax.Array
+    lower: jax.Array
+    gain: jax.Array
+    q: jax.Array
+    r: jax.Array
+
     def __init__(self, upper, lower, gain, q, r):
+        self.upper, self.lower, self.gain = map(jnp.asarray, (upper, lower, gain))
+        self.q, self.r = map(jnp.asarray, (q, r))
+        super().__init__(l=MINUTES_PER_MEAN)
+
+    def matrices(self):
         # The third state is the pump speed, which holds still within a step.
-        rates = jnp.array([[-1 / upper, 0, gain], [1 / upper, -1 / lower, 0], [0, 0, 0]])
-        step = expm(rates)
-        super().__init__(
+        upper, lower = 1 / self.upper, 1 / self.lower
+        step = expm(jnp.array([[-upper, 0, self.gain], [upper, -lower, 0], [0, 0, 0]]))
+        return dict(
             A=step[:2, :2],
             B=step[:2, 2:],
-            C=jnp.eye(2),
-            Q=jnp.diag(jnp.array([q, 0])),
-            R=r * jnp.eye(2),
+            C=np.eye(2),
+            Q=[[self.q, 0], [0, 0]],
+            R=self.r * np.eye(2),
             m0="stationary",
             P0="stationary",
-            l=MINUTES_PER_MEAN,
         )
 
 

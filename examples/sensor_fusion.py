@@ -7,6 +7,7 @@ over hours. The script prints the error of each source alone and of both togethe
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -18,16 +19,20 @@ STEPS = 1440  # Five days of five-minute steps.
 class AnalysedStream(srtm.DualRateLinearModel):
     """A stream's concentration, about its set point, and an analyser's drift."""
 
-    def __init__(self):
-        super().__init__(
-            A=np.diag([0.98, 1.0]),
+    persistence: jax.Array
+    wander: jax.Array  # The standard deviation of the drift's steps.
+
+    def __init__(self, persistence=0.98, wander=0.04):
+        self.persistence, self.wander = jnp.asarray(persistence), jnp.asarray(wander)
+        super().__init__(l=1, states=["concentration", "drift"], channels=["sensor", "lab"])
+
+    def matrices(self):
+        return dict(
+            A=[[self.persistence, 0], [0, 1]],
             C=[[1, 1], [1, 0]],  # The sensor reads both states, the lab only the first.
-            Q=np.diag([0.2**2, 0.04**2]),
+            Q=[[0.2**2, 0], [0, self.wander**2]],
             R=np.diag([0.25**2, 0.05**2]),
             P0=np.eye(2),
-            l=1,
-            states=["concentration", "drift"],
-            channels=["sensor", "lab"],
         )
 
 
