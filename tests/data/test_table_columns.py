@@ -109,7 +109,7 @@ def test_plants_share_an_input_of_one_name():
     np.testing.assert_array_equal(model.B, [[1, -3, 0, 0], [-3, 0, 1, 0], [0, 0, 0, 7]])
     reordered = srtm.compose(total, R=1, inputs=model.input_names[::-1])
     np.testing.assert_array_equal(reordered.B, model.B[:, ::-1])
-    with pytest.raises(ValueError, match="The plants call their inputs"):
+    with pytest.raises(ValueError, match="The parts call their inputs"):
         srtm.compose(total, R=1, inputs=list("abcd"))
 
 
