@@ -1,30 +1,90 @@
 """A user's `f` and `h`: checked, and with their Jacobians, along a whole path."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from srtm._backend.arrays import AnyArray, is_on_host, is_traced, to_host
-from srtm._backend.compiling import is_concrete, on_cpu
+from srtm._backend.arrays import AnyArray, is_on_host, is_traced, namespace, to_host
+from srtm._backend.compiling import is_concrete, on_cpu, quick_jit
+from srtm._backend.factorisations import square_root
+from srtm._backend.linalg import dot
 from srtm._backend.programs import Staged, overruns, stage
 from srtm._checks import describe
+from srtm._models.integration import MOST_TRIALS, integrate
 
 _SHORT = 4096
+# Steps that are integrated side by side all wait for the slowest, so a block has few.
+_BLOCK, _BLOCK_ENTRIES = 64, 4096
 
 
 class NotFiniteError(ValueError):
     """A function, or its Jacobian, is NaN or infinite somewhere on a path."""
 
 
-class Functions(NamedTuple):
-    """Each takes one step's arguments, and gives its value and its Jacobian in the state."""
+class TooStiffError(NotFiniteError):
+    """A derivative cannot be integrated over some step of a path."""
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """An `f` that gives the state's rate of change. A call gives that rate per step."""
+
+    f: Callable[..., Array]
+    dt: Float[AnyArray, ""]
+    substeps: int
+
+    def __call__(self, x: Float[Array, " n"], u: Float[Array, " nu"] | None) -> Float[Array, " n"]:
+        return jnp.asarray(self.dt, x.dtype) * self.f(x, u)
+
+
+class Step(NamedTuple):
+    """The state after a step with no noise, and its Jacobian.
+
+    Attributes:
+        Q: The step's noise, where a derivative's dynamics shape it.
+        is_stiff: Whether a derivative was too stiff to integrate, which leaves the rest NaN.
+    """
+
+    after: Float[AnyArray, "*time n"]
+    A: Float[AnyArray, "*time n n"]
+    Q: Float[AnyArray, "*time n n"] | None = None
+    is_stiff: Bool[AnyArray, "*time"] | None = None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Functions:
+    """`f` and `h` take one step's arguments, and give their value and their Jacobian in the state.
+
+    Attributes:
+        substeps: If `f` is a `Derivative`, the fewest in which to integrate it.
+    """
 
     f: Staged
     h: Staged
+    substeps: int | None = field(default=None, metadata={"static": True})
+
+    @property
+    def is_continuous(self) -> bool:
+        return self.substeps is not None
+
+    def step(
+        self, x: Float[Array, " n"], u: Float[Array, " nu"] | None, Q: Float[AnyArray, "n n"] | None
+    ) -> Step:
+        """One step from `x`. Only a derivative reads `Q`, the density of the noise per step."""
+        if self.substeps is None:
+            return Step(*self.f(x, u))
+        assert Q is not None
+        return Step(*integrate(self.f, x, u, Q, self.substeps))
+
+    def densities(self, Q: Float[AnyArray, "... n n"], steps: int) -> AnyArray | None:
+        """The `Q` to give each `step`."""
+        return namespace(Q).broadcast_to(Q, (steps, *Q.shape[-2:])) if self.is_continuous else None
 
 
 def as_vector(name: str, function: Callable[..., Any], size: int, why: str) -> Callable[..., Array]:
@@ -82,7 +142,10 @@ def functions_of(
             if name == "f" and u is not None:
                 sizes += f", and each step's u has {u.shape[-1]}"
             raise ValueError(f"{name} reads index {index} of {length} entries. {sizes}.")
-    return Functions(stage(with_jacobian(f), state, inputs), stage(with_jacobian(h), state))
+    substeps = f.substeps if isinstance(f, Derivative) else None
+    return Functions(
+        stage(with_jacobian(f), state, inputs), stage(with_jacobian(h), state), substeps
+    )
 
 
 def along(function: Staged, *rows: AnyArray | None) -> tuple[AnyArray, AnyArray]:
@@ -95,31 +158,78 @@ def values_along(function: Staged, *rows: AnyArray | None) -> AnyArray:
     return _for_any_length(_values_along, function, rows)
 
 
+def steps_from(
+    functions: Functions,
+    states: Float[AnyArray, "T n"],
+    u: Float[AnyArray, "T nu"] | None,
+    Q: Float[AnyArray, "... n n"],
+) -> Step:
+    """A step from each state. After a derivative's first failure, the later ones may be NaN."""
+    if not functions.is_continuous:
+        return Step(*along(functions.f, states, u))
+    rows = states, u, functions.densities(Q, len(states))
+    return _for_any_length(_integrated_along, functions, rows)
+
+
 @on_cpu()
 def rolled_out(
-    f: Staged, start: Float[AnyArray, " n"], u: AnyArray | None, noise: Float[AnyArray, "T n"]
-) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """The states before and after each step, and its Jacobian."""
-    return to_host(_rolled_out(f, start, u, noise))
+    functions: Functions,
+    start: Float[AnyArray, " n"],
+    u: Float[AnyArray, "T nu"] | None,
+    Q: Float[AnyArray, "... n n"],
+    noise: Float[AnyArray, "T n"],
+) -> tuple[Float[AnyArray, "T n"], Step]:
+    """The state before each step, and the steps, whose `after` includes their noise.
+
+    For a derivative, `noise` is standard normal, and each step gives it its own covariance.
+    """
+    return to_host(_rolled_out(functions, start, u, functions.densities(Q, len(noise)), noise))
 
 
 @on_cpu()
-def _for_any_length(program: Callable[..., Any], function: Staged, rows: tuple) -> Any:
+def _for_any_length(program: Callable[..., Any], function: Staged | Functions, rows: tuple) -> Any:
     """Short paths share a few programs, as a stream's change their length all the time."""
     length = len(rows[0])
     if is_on_host(rows) and is_concrete(function) and length < _SHORT:
-        index = np.arange(max(1 << (length - 1).bit_length(), 16)).clip(max=length - 1)
-        rows = jax.tree.map(lambda a: a[index], rows)
+        rows = _repeating_last(rows, max(1 << (length - 1).bit_length(), 16))
     return jax.tree.map(lambda a: a[:length], to_host(program(function, *rows)))
 
 
-@jax.jit
-def _rolled_out(f: Staged, start: Array, u: Array | None, noise: Array) -> tuple[Array, ...]:
-    def step(x: Array, given: tuple) -> tuple[Array, tuple[Array, ...]]:
-        after, jacobian = f(x, given[0])
-        return after + given[1], (x, after + given[1], jacobian)
+def _repeating_last(rows: tuple, length: int) -> tuple:
+    index = np.arange(length).clip(max=len(rows[0]) - 1)
+    return jax.tree.map(lambda a: a[index], rows)
 
-    return jax.lax.scan(step, start, (u, noise))[1]
+
+@quick_jit
+def _rolled_out(
+    functions: Functions, start: Array, u: Array | None, Q: Array | None, noise: Array
+) -> tuple[Array, Step]:
+    def step(x: Array, given: tuple) -> tuple[Array, tuple[Array, Step]]:
+        u, Q, noise = given
+        found = functions.step(x, u, Q)
+        if found.Q is not None:
+            noise = dot(square_root(found.Q), noise[:, None])[:, 0]
+        after = jnp.asarray(found.after + noise)
+        return after, (x, found._replace(after=after))
+
+    return jax.lax.scan(step, start, (u, Q, noise))[1]
+
+
+@quick_jit
+def _integrated_along(functions: Functions, states: Array, u: Array | None, Q: Array) -> Step:
+    T, n = states.shape
+    count = -(-T // max(min(_BLOCK, _BLOCK_ENTRIES // n**2), 1))
+    size = -(-T // count)
+
+    def block(has_failed: Array, rows: tuple) -> tuple[Array, Step]:
+        # A step that is too stiff is the dearest of all, and one from NaN ends at once.
+        found = jax.vmap(functions.step)(jnp.where(has_failed, np.nan, rows[0]), *rows[1:])
+        return has_failed | jnp.any(found.is_stiff), found
+
+    rows = _repeating_last((states, u, Q), count * size)
+    blocks = jax.tree.map(lambda a: a.reshape(count, size, *a.shape[1:]), rows)
+    _, found = jax.lax.scan(block, np.False_, blocks)
+    return jax.tree.map(lambda a: a.reshape(count * size, *a.shape[2:])[:T], found)
 
 
 @jax.jit
@@ -130,6 +240,23 @@ def _along(function: Staged, *rows: Array | None) -> tuple[Array, Array]:
 @jax.jit
 def _values_along(function: Staged, *rows: Array | None) -> Array:
     return jax.vmap(function)(*rows)[0]
+
+
+def require_integrated(steps: Step, states: Float[AnyArray, "T n"], first: int = 0) -> None:
+    """Name the first step at which a derivative could not be integrated."""
+    if steps.is_stiff is None or is_traced(steps, states):
+        return
+    step = int(np.isnan(steps.after).any(1).argmax())
+    if not steps.is_stiff[step]:
+        require_finite("f, or its Jacobian,", steps.after, states, first)
+        return
+    raise TooStiffError(
+        f"f is too stiff to integrate at step {first + step}, from the state "
+        f"{np.asarray(states[step])}: it needs over {MOST_TRIALS:,} Runge-Kutta steps for each of "
+        "substeps=. Raise that, or replace the fastest states by their equilibrium; a linear plant "
+        "may be as stiff as it likes in a ContinuousTimeModel. If nothing in the plant is fast, "
+        "the state runs off within this step, to infinity or to where f is NaN."
+    )
 
 
 def require_finite(name: str, values: AnyArray, states: AnyArray, first: int = 0) -> None:
@@ -144,5 +271,5 @@ def require_finite(name: str, values: AnyArray, states: AnyArray, first: int = 0
     raise NotFiniteError(
         f"{name} is NaN or infinite at step {first + step}, for the state "
         f"{np.asarray(states[step])}. Keep it finite wherever the state may go, as with "
-        "jnp.maximum inside a root or a logarithm; for a stiff derivative, take more substeps."
+        "jnp.maximum inside a root or a logarithm."
     )

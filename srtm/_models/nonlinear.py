@@ -1,6 +1,5 @@
 """A plant whose step and channels are any smooth functions."""
 
-import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, common_dtype, frozen_copy
@@ -17,7 +15,7 @@ from srtm._backend.precision import user_has_x64
 from srtm._checks import describe, positive_integer
 from srtm._labels import NO_LABELS, Labels, checked_names
 from srtm._models.base import Model, inspection_of
-from srtm._models.functions import as_vector
+from srtm._models.functions import Derivative, as_vector
 from srtm._models.linear import as_matrix
 from srtm._models.noise import Laws, Noise, parse_noise
 from srtm._models.plant import Aggregation, Plant, parse_aggregation
@@ -46,8 +44,10 @@ class NonlinearModel(Model):
         P0: The prior covariance.
         l: The number of fast steps in an interval.
         dt: The duration of a step, if `f` is the state's derivative. `Q` is then a spectral
-            density: each step ends by adding noise of covariance `Q * dt`, and `h` is read there.
-        substeps: How many Runge-Kutta steps, of fourth order, make up one of `dt`.
+            density. Each step is integrated to a tolerance, with its Jacobian and the covariance
+            `dP = J P + P Jᵀ + Q` of its noise, and `h` is read at its end.
+        substeps: The fewest Runge-Kutta steps in one of `dt`. At most 2,000 times as many are
+            tried, so raise it for a stiff plant, or for a brief event that they could step over.
         inputs: A name for each entry of `u`. A table of inputs is matched to them.
 
     The other arguments are those of `DualRateLinearModel`.
@@ -141,7 +141,7 @@ class NonlinearModel(Model):
         own = self if user_has_x64() else jax.tree.map(_for_tracing, self)
         f = as_vector("f", own.f, nx, "one for each entry of m0")
         h = as_vector("h", own.h, len(self.aggregation), "one for each row of R")
-        return f if dt is None else functools.partial(_runge_kutta, f, dt, substeps), h
+        return f if dt is None else Derivative(f, dt, substeps), h
 
     def _function(self, name: str, given: Any) -> Any:
         is_method = getattr(type(self), name) is not getattr(NonlinearModel, name)
@@ -171,17 +171,3 @@ def _duration(dt: Any) -> Any:
     if duration.ndim or not (is_traced(duration) or 0 < duration < np.inf):
         raise ValueError(f"dt must be one positive, finite number; got {dt}.")
     return duration
-
-
-def _runge_kutta(
-    derivative: Callable[..., Array], dt: AnyArray, substeps: int, x: Float[Array, " nx"], u: Any
-) -> Float[Array, " nx"]:
-    h = jnp.asarray(dt / substeps, x.dtype)
-
-    def step(x: Array, _: None) -> tuple[Array, None]:
-        a = derivative(x, u)
-        b = derivative(x + h / 2 * a, u)
-        c = derivative(x + h / 2 * b, u)
-        return x + h / 6 * (a + 2 * (b + c) + derivative(x + h * c, u)), None
-
-    return step(x, None)[0] if substeps == 1 else lax.scan(step, x, length=substeps)[0]

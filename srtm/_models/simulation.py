@@ -15,7 +15,14 @@ from srtm._backend.control import numpy_or_jit
 from srtm._backend.factorisations import square_root
 from srtm._backend.linalg import dot, einsum, eye
 from srtm._backend.random import standard_normals
-from srtm._models.functions import Functions, functions_of, require_finite, rolled_out, values_along
+from srtm._models.functions import (
+    Functions,
+    functions_of,
+    require_finite,
+    require_integrated,
+    rolled_out,
+    values_along,
+)
 from srtm._models.noise import Law, LogNormal, Poisson, StudentT
 from srtm._models.plant import Plant
 from srtm._models.system import System
@@ -75,8 +82,12 @@ def _states_by(
 ) -> tuple[Float[AnyArray, "T n"], Float[AnyArray, "T ny"]]:
     start = system.m0 + _transform(square_root(system.P0), start_noise)
     u = u if u is None else namespace(u).broadcast_to(u, (len(process_noise), u.shape[-1]))
-    noise = _transform(square_root(system.Q), process_noise)
-    before, x, _ = rolled_out(functions.f, start, u, noise)
+    noise = process_noise
+    if not functions.is_continuous:
+        noise = _transform(square_root(system.Q), noise)
+    before, steps = rolled_out(functions, start, u, system.Q, noise)
+    require_integrated(steps, before)
+    x = steps.after
     require_finite("f", x, before)
     readings = values_along(functions.h, x)
     require_finite("h", readings, x)

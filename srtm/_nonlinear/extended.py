@@ -97,7 +97,8 @@ def _filter(
             x = dot(A, mean[:n, None])[:, 0] + drive
             readings = dot(C, x[:, None])[:, 0]
         else:
-            x, A = functions.f(mean[:n], drive)
+            x, A, carried, _ = functions.step(mean[:n], drive, Q)
+            Q = Q if carried is None else carried
             readings, C = functions.h(x)
         added = None if doubt is None else symmetrise(sandwich(A, doubt))
         Q = Q if added is None else Q + added

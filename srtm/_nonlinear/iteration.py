@@ -17,9 +17,6 @@ from srtm._kalman.outputs import Outputs
 from srtm._models.functions import NotFiniteError
 from srtm._nonlinear import sites as ep
 from srtm._nonlinear.extended import extended_filter
-from srtm._nonlinear.line_search import (
-    objective,
-)
 from srtm._nonlinear.linearisation import (
     linear_job,
     with_offsets,
@@ -63,10 +60,7 @@ def refined(loop: Loop, state: State, passes: int) -> State:
 
 def misfit_of(problem: Problem, state: State) -> tuple[Scalar, Scalar]:
     """Twice the objective, and the most that chance makes of it at the true optimum."""
-    assert state.point is not None
-    targets = ep.targets_of(problem.values, state.sites)
-    misfit = 2 * objective(problem, targets, state.point.multipliers)
-    return misfit, chi_squared_limit(problem.values.observed.sum())
+    return state.misfit, chi_squared_limit(problem.values.observed.sum())
 
 
 def chi_squared_limit(count: Scalar) -> Scalar:

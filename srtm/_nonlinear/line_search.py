@@ -15,6 +15,7 @@ from srtm._backend.arrays import AnyArray, Scalar, namespace
 from srtm._backend.fixed_points import while_loop
 from srtm._backend.linalg import dot, epsilon
 from srtm._kalman.lower import noise_of
+from srtm._models.integration import tolerance_of
 from srtm._nonlinear.linearisation import aggregates_at, next_states
 from srtm._nonlinear.problem import ByChannel, Path, Problem, apply
 from srtm._nonlinear.values import Targets, Vector
@@ -51,25 +52,27 @@ def secant_share(last: FullStep, step: Float[AnyArray, "states n"]) -> Scalar:
     return xp.where(covered > _OVERSHOOT * last.share, last.share / covered, 1)
 
 
-def objective(problem: Problem, targets: Targets, multipliers: Stacked) -> Scalar:
-    """Minus the log-density of a path, but for a constant, once it meets the constraints."""
-    return _inner(multipliers, *_covariance_times(problem, targets, multipliers)) / 2
-
-
 def line_search(
-    problem: Problem, targets: Targets, old: Point, new: Point, penalties: Stacked, guess: Scalar
-) -> tuple[Point, Stacked, Scalar, Scalar]:
+    problem: Problem,
+    Q: Float[AnyArray, "... n n"],
+    targets: Targets,
+    old: Point,
+    new: Point,
+    penalties: Stacked,
+    guess: Scalar,
+) -> tuple[Point, Stacked, Scalar, Scalar, Scalar]:
     """Halve the step to a `new` point until it gains enough.
 
     Near the optimum, rounding hides the gain of any step, and also the loss of one that
-    overshoots. The first share to be tried is then the `guess`.
+    overshoots. The first share to be tried is then the `guess`. The steps' noise `Q` is held
+    as it is at the `old` point.
 
     Returns:
-        That point, the penalties, the share of the step, and whether any did.
+        That point, the penalties, the share of the step, whether any did, and the misfit `λᵀSλ`.
     """
     xp = namespace(*jax.tree.leaves((new, old)))
     penalties = _each(lambda μ, λ: xp.maximum(2 * abs(λ), μ / 2 + abs(λ)), penalties, new[1])
-    ends = _covariance_times(problem, targets, old.multipliers, new.multipliers)
+    ends = _covariance_times(problem, Q, targets, old.multipliers, new.multipliers)
 
     def at(share: Scalar) -> tuple[Point, Stacked]:
         return jax.tree.map(lambda a, b: a + share * (b - a), (old, ends[0]), (new, ends[1]))
@@ -82,6 +85,8 @@ def line_search(
     slope = _inner(new.multipliers, ends[0]) - 2 * cost - penalty
     sizes = Stacked(abs(old.path[0]), abs(old.path[1:]), abs(targets.y))
     rounding = 8 * epsilon(old.path) * (cost + _inner(penalties, sizes))
+    if problem.functions is not None and problem.functions.is_continuous:
+        rounding = rounding + tolerance_of(old.path) * (penalties.steps * sizes.steps).sum()
 
     def halved(trial: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         share = trial[0] / 2
@@ -91,8 +96,8 @@ def line_search(
     share = 2 * xp.where(is_hidden, xp.maximum(guess, _SHORTEST), 1)
     first = xp.asarray(share, old.path.dtype), np.False_
     share, gains = while_loop(lambda t: ~t[1] & (t[0] > _SHORTEST), halved, first, (old, new))
-    point = jax.tree.map(lambda a, b: xp.where(gains, a + share * (b - a), a), old, new)
-    return point, penalties, share, gains
+    point, product = jax.tree.map(lambda a, b: xp.where(gains, b, a), (old, ends[0]), at(share))
+    return point, penalties, share, gains, _inner(point.multipliers, product)
 
 
 def _residuals(problem: Problem, targets: Targets, path: Float[AnyArray, "states n"]) -> Stacked:
@@ -106,7 +111,9 @@ def _residuals(problem: Problem, targets: Targets, path: Float[AnyArray, "states
     )
 
 
-def _covariance_times(problem: Problem, targets: Targets, *multipliers: Stacked) -> list[Stacked]:
+def _covariance_times(
+    problem: Problem, Q: Float[AnyArray, "... n n"], targets: Targets, *multipliers: Stacked
+) -> list[Stacked]:
     """`S λ` for each."""
     job, layout = problem.job, problem.layout
     readings = job.readings._replace(variance=layout.to_grid(targets.variance, -1))
@@ -116,7 +123,7 @@ def _covariance_times(problem: Problem, targets: Targets, *multipliers: Stacked)
         values, observed = apply(R, layout.to_grid(λ.values)), problem.values.observed
         values = namespace(values, observed).where(observed, layout.from_grid(values), 0)
         start = dot(job.system.P0, λ.start[:, None])[:, 0]
-        return Stacked(start, apply(job.system.Q, λ.steps), values)
+        return Stacked(start, apply(Q, λ.steps), values)
 
     return list(map(product, multipliers))
 

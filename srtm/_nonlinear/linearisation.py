@@ -10,7 +10,13 @@ from srtm._backend.arrays import AnyArray, pad
 from srtm._backend.linalg import eye
 from srtm._kalman.diffuse.prior import prior_of
 from srtm._kalman.job import Job
-from srtm._models.functions import along, require_finite, values_along
+from srtm._models.functions import (
+    along,
+    require_finite,
+    require_integrated,
+    steps_from,
+    values_along,
+)
 from srtm._nonlinear.positive.logarithms import (
     LogLinearisation,
     aggregates_at_logs,
@@ -22,23 +28,31 @@ from srtm._nonlinear.values import Layout, Vector
 
 
 class PlantLinearisation(NamedTuple):
-    """`x = A x + b` and the channels `C x + d`. The `offsets` are each value's aggregate of `d`."""
+    """`x = A x + b` and the channels `C x + d`. The `offsets` are each value's aggregate of `d`.
+
+    Attributes:
+        Q: Each step's noise, for a plant in continuous time.
+    """
 
     A: Float[AnyArray, "T n n"]
     b: Path
     C: Float[AnyArray, "T ny n"]
     d: ByChannel
     offsets: Vector
+    Q: Float[AnyArray, "T n n"] | None
 
 
 Linearisation = PlantLinearisation | LogLinearisation
 
 
 def next_states(problem: Problem, states: Path) -> Path:
-    """`f` at each step."""
-    if problem.functions is not None:
-        return values_along(problem.functions.f, states, problem.u)
-    return apply(problem.job.system.A, states) + drive_of(problem)
+    """Where a step with no noise leads from each."""
+    functions, system = problem.functions, problem.job.system
+    if functions is None:
+        return apply(system.A, states) + drive_of(problem)
+    if functions.is_continuous:  # The Jacobian and the noise have their say in the substeps.
+        return steps_from(functions, states, problem.u, system.Q).after
+    return values_along(functions.f, states, problem.u)
 
 
 def aggregates_at(problem: Problem, states: Path) -> Vector:
@@ -60,13 +74,14 @@ def linearise_at(problem: Problem, before: Path, at: Path) -> Linearisation:
     """With `f` taken at the states `before` each step, and `h` at the step's own."""
     if problem.functions is None:
         return linearise_at_logs(problem, problem.entries.at(apply(problem.job.system.C, at)))
-    after, A = along(problem.functions.f, before, problem.u)
+    after, A, Q, _ = steps = steps_from(problem.functions, before, problem.u, problem.job.system.Q)
+    require_integrated(steps, before)
     readings, C = along(problem.functions.h, at)
     for name, value, jacobian, states in [("f", after, A, before), ("h", readings, C, at)]:
         require_finite(name, value, states)
         require_finite(f"The Jacobian of {name}", jacobian, states)
     b, d = after - apply(A, before), readings - apply(C, at)
-    return PlantLinearisation(A, b, C, d, problem.entries.totals(d))
+    return PlantLinearisation(A, b, C, d, problem.entries.totals(d), Q)
 
 
 def linear_job(problem: Problem, linear: Linearisation | None, sites: Sites | None) -> Job:
@@ -96,8 +111,8 @@ def job_at(
             layout = layout.with_weights(pad(linear.weights(problem.entries), further, fill=1))
     readings = layout.readings._replace(u=job.readings.u)
     if isinstance(linear, PlantLinearisation):
-        B = eye(job.system.n, y.dtype)
-        system = dataclasses.replace(job.system, A=linear.A, B=B, C=linear.C)
+        B, Q = eye(job.system.n, y.dtype), job.system.Q if linear.Q is None else linear.Q
+        system = dataclasses.replace(job.system, A=linear.A, B=B, C=linear.C, Q=Q)
         job = job._replace(system=system, prior=prior_of(system, problem.sensors))
         readings = readings._replace(u=linear.b)
     readings = readings._replace(

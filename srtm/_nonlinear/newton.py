@@ -51,11 +51,13 @@ def newton_step(loop: Loop, state: State, is_searching: bool) -> State:
     found = run_pass(loop, state.iterations, job, outputs.plus("gradient_in_means"))
     new, is_ok = point_in(problem, layout, found), found.ok
 
-    search = functools.partial(line_search, problem, targets, old, new, state.penalties)
+    search = functools.partial(
+        line_search, problem, job.system.Q, targets, old, new, state.penalties
+    )
     xp, step = namespace(new.path, old.path), new.path - old.path
     if problem.is_positive:
         change = abs(apply(problem.job.system.C, step[1:])).max()
-        point, penalties, share, gains = search(1.0)
+        point, penalties, share, gains, misfit = search(1.0)
         # So near, rounding would decide the search, and the curvature makes a whole step safe.
         point, gains = select(change < _NEAR, (new, np.True_), (point, gains))
         point, full_step = extrapolate(problem, old, point, state.full_step[0])
@@ -64,9 +66,10 @@ def newton_step(loop: Loop, state: State, is_searching: bool) -> State:
         scale = job.prior.scale
         scaled = beyond_rounding / xp.sqrt(scale + np.finfo(step.dtype).tiny)[None]
         change, full_step = scaled.max(), xp.copysign(scaled, step)
-        point, penalties, share, gains = search(secant_share(state.full_step, full_step))
+        point, penalties, share, gains, misfit = search(secant_share(state.full_step, full_step))
     state = state._replace(point=point, penalties=penalties, full_step=FullStep(full_step, share))
-    return state._replace(change=xp.where(is_ok, change, np.inf), goes_on=is_ok & gains)
+    change = xp.where(is_ok, change, np.inf)
+    return state._replace(misfit=misfit, change=change, goes_on=is_ok & gains)
 
 
 def _job_with_hessian(

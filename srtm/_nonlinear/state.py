@@ -49,6 +49,7 @@ class State(NamedTuple):
 
     Attributes:
         jensen: That of a positive model with a `point`.
+        misfit: Twice the objective at a plant's `point`, as the last line search found it.
         change: How far the last pass was from a fixed point, in the states' or the values' scale.
         goes_on: False once no step can gain, or the smoother has broken down.
     """
@@ -58,6 +59,7 @@ class State(NamedTuple):
     full_step: FullStep | None
     sites: ep.Sites | None
     jensen: Jensen | None
+    misfit: Scalar
     change: Scalar
     iterations: Scalar
     goes_on: Scalar
@@ -81,7 +83,7 @@ def state_at(problem: Problem, states: Path | None, sites: ep.Sites | None) -> S
         shape = problem.shape if problem.is_positive else point.path.shape
         full_step = FullStep(np.zeros(shape, m0.dtype), np.ones((), m0.dtype))
     change = np.asarray(np.inf, m0.dtype)
-    return State(point, zeros, full_step, sites, None, change, np.int32(0), np.True_)
+    return State(point, zeros, full_step, sites, None, change, change, np.int32(0), np.True_)
 
 
 def select(condition: Scalar, yes: Any, no: Any) -> Any:

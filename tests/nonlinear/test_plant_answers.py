@@ -2,13 +2,10 @@
 
 import json
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from plant_references import Pendulum, Y, example, scalar
-from scipy.integrate import solve_ivp
 
 import srtm
 
@@ -108,24 +105,3 @@ def test_steps_that_overshoot_still_settle():
     path = np.append(result.initial.mean, result.fast.mean)
     slopes = [cost(path + 1e-20j * unit).imag / 1e-20 for unit in np.eye(11)]
     assert result.converged and np.abs(slopes).max() < 1e-5
-
-
-def test_substeps_integrate_to_fourth_order():
-    def slope(x, u):
-        return 2 * x * (1 - x / u[0])
-
-    times = 0.5 * np.arange(1, 11)
-    exact = solve_ivp(lambda t, x: slope(x, [3]), (0, 5), [1], t_eval=times, rtol=1e-12, atol=0).y.T
-
-    def error(substeps):
-        model = scalar(slope, Q=0.0, P0=0.0, dt=0.5, substeps=substeps)
-        return abs(model.simulate(jax.random.key(0), 5, [3.0])[0] - exact).max()
-
-    assert 0.7 < error(1) / error(4) / 4**4 < 1.5
-
-
-def test_a_derivatives_noise_is_a_density():
-    model = scalar(lambda x, u: -x, lambda x: x, dt=0.25, substeps=32)
-    linear = srtm.DualRateLinearModel(A=jnp.exp(-0.25), C=1, Q=0.025, R=0.1, m0=1, P0=1, l=2)
-    found, wanted = (srtm.smooth(each, Y).fast for each in (model, linear))
-    assert_allclose([found.mean, found.std], [wanted.mean, wanted.std], rtol=1e-9)

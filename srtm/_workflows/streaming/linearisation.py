@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -22,7 +23,7 @@ from srtm._data.samples import weights_of
 from srtm._kalman.diffuse.resolve import Estimate
 from srtm._kalman.outputs import LIKELIHOOD_ONLY, Outputs
 from srtm._models.base import Model
-from srtm._models.functions import along, require_finite, rolled_out
+from srtm._models.functions import along, require_finite, require_integrated, rolled_out
 from srtm._models.noise import Law, LogNormal, Poisson, StudentT
 from srtm._models.plant import Plant
 from srtm._nonlinear import sites as ep
@@ -61,24 +62,27 @@ def _law_of(setup: Setup, channel: int) -> Law:
 
 def linearise_ahead(smoother: FixedLagSmoother, steps: Steps) -> Steps:
     """Add to some new steps a nonlinear plant's linearisation along its predicted path."""
-    u, paths = steps["u"], []
+    setup, u, blocks = smoother.setup, steps["u"], []
     x = smoother.filter_to_now().current().mean
+    no_noise = np.zeros((PREDICTION_BLOCK, len(x)))
     with double_precision():
-        f = smoother.setup.functions(u.shape[1]).f
+        functions = setup.functions(u.shape[1])
         for first in range(0, len(u), PREDICTION_BLOCK):
-            block = np.pad(
-                u[first : first + PREDICTION_BLOCK],
-                [(0, max(first + PREDICTION_BLOCK - len(u), 0)), (0, 0)],
-            )
-            paths.append(
-                rolled_out(
-                    f, x, block if u.shape[1] else None, np.zeros((PREDICTION_BLOCK, len(x)))
-                )
-            )
-            x = paths[-1][1][-1]
-    before, after, A = (np.concatenate(rows)[: len(u)] for rows in zip(*paths, strict=True))
+            rows = np.arange(first, first + PREDICTION_BLOCK).clip(max=len(u) - 1)
+            Q = steps["Q_dt"][rows] if "Q_dt" in steps else setup.system.Q
+            blocks.append(rolled_out(functions, x, u[rows] if u.shape[1] else None, Q, no_noise))
+            x = blocks[-1][1].after[-1]
+    before, found = jax.tree.map(lambda *rows: np.concatenate(rows)[: len(u)], *blocks)
+    require_integrated(found, before, smoother.steps)
+    after, A, Q, _ = found
     require_finite("f", np.concatenate([after[..., None], A], -1), before, smoother.steps)
-    return steps | {"A": A, "b": after - (A @ before[..., None])[..., 0], "x": after}
+    return steps | _linear_steps(A, after - (A @ before[..., None])[..., 0], after, Q)
+
+
+def _linear_steps(A: AnyArray, b: AnyArray, x: AnyArray, Q: AnyArray | None) -> Steps:
+    """A plant's linearisation along the path `x`, as a stream holds it."""
+    given = {"A": A, "b": b, "x": x, "Q": Q}
+    return {name: np.asarray(rows) for name, rows in given.items() if rows is not None}
 
 
 def signal_of(
@@ -236,8 +240,7 @@ def relinearise(smoother: FixedLagSmoother, rows: Iterable[Row]) -> FixedLagSmoo
         if isinstance(linear, PlantLinearisation):
             estimates = checked_run(call, found.strategy, Outputs.of("means"))
             path = np.asarray(estimates.outputs["means"])[:steps]
-            A, b = np.asarray(linear.A), np.asarray(linear.b)
-            step_data = step_data | {"A": A, "b": b, "x": path}
+            step_data = step_data | _linear_steps(linear.A, linear.b, path, linear.Q)
     y, variance = map(np.asarray, ep.targets_of(found.problem.values, found.sites))
     y = y if linear is None else y - np.asarray(linear.offsets)
     slopes = None
@@ -315,7 +318,7 @@ def _plant_from_start(smoother: FixedLagSmoother) -> Plant:
     """The plant over the steps that are held, with the estimate before them as its prior."""
     setup = smoother.setup
     plant = dataclasses.replace(
-        setup.plant, **{name: smoother.step_data[name] for name in setup.varying}
+        setup.plant, **{name: smoother.step_data[setup.key_of(name)] for name in setup.varying}
     )
     if not smoother.start:
         return plant

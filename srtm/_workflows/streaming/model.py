@@ -4,6 +4,7 @@ A stream runs on the host and in float64, whatever JAX's defaults are: its work 
 tiny steps, and its round-off builds up for as long as the plant runs.
 """
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ from srtm._kalman.diffuse.prior import Prior, prior_of
 from srtm._kalman.forms.types import Belief
 from srtm._labels import Labels, in_order
 from srtm._models.base import Model, inspection_of
-from srtm._models.functions import Functions, functions_of
+from srtm._models.functions import Derivative, Functions, functions_of
 from srtm._models.plant import Plant
 from srtm._models.scales import own_sensors
 from srtm._models.system import System, system_of
@@ -28,7 +29,8 @@ from srtm._models.validation import checked_inputs, time_axes
 FLOAT = np.dtype(np.float64)
 
 # By name, a row for each step: the inputs `u`, the model's varying matrices, and for a nonlinear
-# plant its linearisation `A x + b` along the path `x`.
+# plant its linearisation `A x + b` along the path `x`. In continuous time such a plant's `Q` is
+# part of that linearisation, and a density that varies is `Q_dt`: the user's, times `dt`.
 Steps = dict[str, Float[np.ndarray, "_ ..."]]
 
 
@@ -64,6 +66,16 @@ class Setup:
             u = np.zeros(nu) if nu else None
             self._staged[nu] = functions_of(self.model._functions, self.system.m0, u)
         return self._staged[nu]
+
+    @functools.cached_property
+    def derivative(self) -> Derivative | None:
+        """The nonlinear model's `f`, if it is in continuous time."""
+        f = self.model and self.model._functions and self.model._functions[0]
+        return f if isinstance(f, Derivative) else None
+
+    def key_of(self, name: str) -> str:
+        """Where `Steps` hold one of the plant's varying matrices."""
+        return "Q_dt" if name == "Q" and self.derivative else name
 
     @property
     def nu(self) -> int:
@@ -116,9 +128,11 @@ def slice_steps(steps: Steps, which: slice) -> Steps:
 
 def zero_steps(setup: Setup, count: int, nu: int | None = None) -> Steps:
     """Make `count` steps of zeros, in the shapes that a stream holds."""
-    shapes = {name: getattr(setup.plant, name).shape for name in setup.varying}
+    shapes = {setup.key_of(name): getattr(setup.plant, name).shape for name in setup.varying}
     if setup.plant.shape == "any":
         shapes |= {"A": setup.plant.A.shape, "b": (setup.plant.nx,), "x": (setup.plant.nx,)}
+    if setup.derivative:
+        shapes["Q"] = setup.plant.Q.shape
     shapes["u"] = (setup.nu if nu is None else nu,)
     return {name: np.zeros((count, *shape)) for name, shape in shapes.items()}
 
@@ -139,6 +153,8 @@ def checked_steps(
         matrices["C"] = with_regressors(setup, _checked_regressors(setup, X, count))
     for name in sorted({*matrices, *setup.varying}):
         steps[name] = _checked_matrix(setup, name, matrices.get(name), count)
+    if setup.derivative and "Q" in steps:
+        steps["Q_dt"] = steps.pop("Q") * float(setup.derivative.dt)
     return steps
 
 

@@ -12,7 +12,7 @@ import secrets
 import stat
 import zipfile
 import zlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,6 +20,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from srtm._backend.arrays import AnyArray
 from srtm._backend.factorisations import negligible, square_root
 from srtm._backend.precision import double_precision
 from srtm._checks import describe, require_memory
@@ -187,7 +188,7 @@ def _stream_arrays(contents: Contents, clock: "Clock | None") -> dict[str, Any]:
     }
 
 
-def _model_arrays(setup: Setup, u: np.ndarray) -> dict[str, Any]:
+def _model_arrays(setup: Setup, u: np.ndarray, by_steps: bool = False) -> dict[str, Any]:
     """Gather the arrays that describe the model."""
     plant = setup.plant
     names = "A", "C", "Q", "R", "l", "diffuse", "aggregation", *_OPTIONAL
@@ -200,12 +201,44 @@ def _model_arrays(setup: Setup, u: np.ndarray) -> dict[str, Any]:
         "varying": setup.varying,
         "regressors": setup.regressors,
     }
-    if setup.model is not None and len(u):  # Functions are recognised by their values.
-        with double_precision():
-            (f, h), x = setup.functions(u.shape[1]), np.asarray(plant.m0)
-            probes = along(f, x[None], u[-1:] if u.shape[1] else None), along(h, x[None])
-        found["probe"] = np.nan_to_num(np.concatenate([a.ravel() for a in jax.tree.leaves(probes)]))
+    if setup.model is not None and len(u):
+        found["probe"] = _probe(setup, u, by_steps)
     return found | {"kind": json.dumps(kind).encode()}
+
+
+def _probe(setup: Setup, u: np.ndarray, by_steps: bool) -> np.ndarray:
+    """The values and Jacobians by which functions are recognised.
+
+    Version 2 probed a derivative `by_steps` of the classical Runge-Kutta method.
+    """
+    with double_precision():
+        functions, x = setup.functions(u.shape[1]), np.asarray(setup.plant.m0)
+
+        def f(x: np.ndarray) -> tuple[AnyArray, AnyArray]:
+            return along(functions.f, x[None], u[-1:] if u.shape[1] else None)
+
+        substeps = functions.substeps if by_steps else None
+        probes = _runge_kutta(f, x, substeps) if substeps else f(x), along(functions.h, x[None])
+    return np.nan_to_num(np.concatenate([a.ravel() for a in jax.tree.leaves(probes)]))
+
+
+@np.errstate(all="ignore")
+def _runge_kutta(
+    f: Callable[[np.ndarray], tuple[AnyArray, AnyArray]], x: np.ndarray, substeps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The state after equal substeps of the classical method, and its Jacobian."""
+
+    def slope(both: np.ndarray) -> np.ndarray:
+        value, jacobian = f(both[:, 0])
+        return np.column_stack([value[0], jacobian[0] @ both[:, 1:]]) / substeps
+
+    both = np.column_stack([x, np.eye(len(x))])
+    for _ in range(substeps):
+        a = slope(both)
+        b = slope(both + a / 2)
+        c = slope(both + b / 2)
+        both = both + (a + 2 * (b + c) + slope(both + c)) / 6
+    return both[:, 0], both[:, 1:]
 
 
 def _load_setup(arrays: Arrays, model: Model | None) -> Setup:
@@ -231,7 +264,8 @@ def _load_setup(arrays: Arrays, model: Model | None) -> Setup:
         raise _WrongModel(f"needs a model as model=; got {describe(model)}.")
     setup = setup_of(model)
     is_alike = setup.plant.shape == kind["shape"] and setup.plant.A.shape == arrays["A"].shape
-    own = _model_arrays(setup, arrays["u"] if is_alike else np.zeros((0, 0)))
+    u = arrays["u"] if is_alike else np.zeros((0, 0))
+    own = _model_arrays(setup, u, by_steps=int(arrays["version"]) < 3)
     for name in dict.fromkeys(["kind", *own, *_OPTIONAL, "inputs"]):
         if (
             (name != "kind" or name in arrays)
@@ -330,7 +364,14 @@ def _upgrade_version_1(arrays: Arrays) -> Arrays:
 
 
 def _upgrade_version_2(arrays: Arrays) -> Arrays:
-    """Upgrade version 2, where rows had no times, none waited, and the gate held `patience`."""
+    """Upgrade version 2, where rows had no times, none waited, and the gate held `patience`.
+
+    A derivative's noise was added at each step's end. The open steps keep that until they are
+    linearised again.
+    """
+    if "step_x" in arrays:
+        Q = arrays.get("step_Q", np.broadcast_to(arrays["Q"], arrays["step_A"].shape))
+        arrays = arrays | {"step_Q": Q, "step_Q_dt": Q}
     if (saved := _read_json(arrays, "rows")) is None:
         return arrays
     saved |= {name: [[*row, None] for row in saved[name]] for name in ("open", "set_aside")}
