@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from srtm._backend.arrays import AnyArray, is_on_host, is_traced, namespace, to_host
 from srtm._backend.compiling import is_concrete, on_cpu, quick_jit
+from srtm._backend.control import by_platform
 from srtm._backend.factorisations import square_root
 from srtm._backend.linalg import dot
 from srtm._backend.programs import Staged, overruns, stage
@@ -18,16 +19,10 @@ from srtm._checks import describe
 from srtm._models.integration import MOST_TRIALS, integrate
 
 _SHORT = 4096
-# Steps that are integrated side by side all wait for the slowest, so a block has few.
-_BLOCK, _BLOCK_ENTRIES = 64, 4096
 
 
 class NotFiniteError(ValueError):
-    """A function, or its Jacobian, is NaN or infinite somewhere on a path."""
-
-
-class TooStiffError(NotFiniteError):
-    """A derivative cannot be integrated over some step of a path."""
+    """A function, or its Jacobian, is NaN or infinite on a path, or cannot be integrated there."""
 
 
 @dataclass(frozen=True)
@@ -191,13 +186,9 @@ def _for_any_length(program: Callable[..., Any], function: Staged | Functions, r
     """Short paths share a few programs, as a stream's change their length all the time."""
     length = len(rows[0])
     if is_on_host(rows) and is_concrete(function) and length < _SHORT:
-        rows = _repeating_last(rows, max(1 << (length - 1).bit_length(), 16))
+        index = np.arange(max(1 << (length - 1).bit_length(), 16)).clip(max=length - 1)
+        rows = jax.tree.map(lambda a: a[index], rows)
     return jax.tree.map(lambda a: a[:length], to_host(program(function, *rows)))
-
-
-def _repeating_last(rows: tuple, length: int) -> tuple:
-    index = np.arange(length).clip(max=len(rows[0]) - 1)
-    return jax.tree.map(lambda a: a[index], rows)
 
 
 @quick_jit
@@ -217,19 +208,16 @@ def _rolled_out(
 
 @quick_jit
 def _integrated_along(functions: Functions, states: Array, u: Array | None, Q: Array) -> Step:
-    T, n = states.shape
-    count = -(-T // max(min(_BLOCK, _BLOCK_ENTRIES // n**2), 1))
-    size = -(-T // count)
-
-    def block(has_failed: Array, rows: tuple) -> tuple[Array, Step]:
+    def step(has_failed: Array, row: tuple) -> tuple[Array, Step]:
         # A step that is too stiff is the dearest of all, and one from NaN ends at once.
-        found = jax.vmap(functions.step)(jnp.where(has_failed, np.nan, rows[0]), *rows[1:])
+        found = functions.step(jnp.where(has_failed, np.nan, row[0]), *row[1:])
         return has_failed | jnp.any(found.is_stiff), found
 
-    rows = _repeating_last((states, u, Q), count * size)
-    blocks = jax.tree.map(lambda a: a.reshape(count, size, *a.shape[1:]), rows)
-    _, found = jax.lax.scan(block, np.False_, blocks)
-    return jax.tree.map(lambda a: a.reshape(count * size, *a.shape[2:])[:T], found)
+    # Side by side, all the steps wait for the slowest, which only an accelerator makes up for.
+    return by_platform(
+        lambda: jax.lax.scan(step, np.False_, (states, u, Q))[1],
+        lambda: jax.vmap(functions.step)(states, u, Q),
+    )
 
 
 @jax.jit
@@ -250,7 +238,7 @@ def require_integrated(steps: Step, states: Float[AnyArray, "T n"], first: int =
     if not steps.is_stiff[step]:
         require_finite("f, or its Jacobian,", steps.after, states, first)
         return
-    raise TooStiffError(
+    raise NotFiniteError(
         f"f is too stiff to integrate at step {first + step}, from the state "
         f"{np.asarray(states[step])}: it needs over {MOST_TRIALS:,} Runge-Kutta steps for each of "
         "substeps=. Raise that, or replace the fastest states by their equilibrium; a linear plant "

@@ -64,8 +64,9 @@ def line_search(
     """Halve the step to a `new` point until it gains enough.
 
     Near the optimum, rounding hides the gain of any step, and also the loss of one that
-    overshoots. The first share to be tried is then the `guess`. The steps' noise `Q` is held
-    as it is at the `old` point.
+    overshoots. The first share to be tried is then the `guess`. So it always is in continuous
+    time: the steps' noise `Q` then moves with the path, and the merit, which holds it as it is at
+    the `old` point, cannot see an overshoot that this causes.
 
     Returns:
         That point, the penalties, the share of the step, whether any did, and the misfit `λᵀSλ`.
@@ -85,7 +86,7 @@ def line_search(
     slope = _inner(new.multipliers, ends[0]) - 2 * cost - penalty
     sizes = Stacked(abs(old.path[0]), abs(old.path[1:]), abs(targets.y))
     rounding = 8 * epsilon(old.path) * (cost + _inner(penalties, sizes))
-    if problem.functions is not None and problem.functions.is_continuous:
+    if problem.is_continuous:
         rounding = rounding + tolerance_of(old.path) * (penalties.steps * sizes.steps).sum()
 
     def halved(trial: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
@@ -93,7 +94,7 @@ def line_search(
         return share, sum(terms(*at(share))) <= cost + penalty + _ARMIJO * share * slope + rounding
 
     is_hidden = _ARMIJO * abs(slope) < 8 * rounding
-    share = 2 * xp.where(is_hidden, xp.maximum(guess, _SHORTEST), 1)
+    share = 2 * xp.where(is_hidden | problem.is_continuous, xp.maximum(guess, _SHORTEST), 1)
     first = xp.asarray(share, old.path.dtype), np.False_
     share, gains = while_loop(lambda t: ~t[1] & (t[0] > _SHORTEST), halved, first, (old, new))
     point, product = jax.tree.map(lambda a, b: xp.where(gains, b, a), (old, ends[0]), at(share))

@@ -6,10 +6,12 @@ import functools
 import numpy as np
 
 from srtm._backend.arrays import namespace
+from srtm._backend.compiling import is_concrete
 from srtm._backend.linalg import epsilon, eye
 from srtm._kalman.estimate import JobResult
 from srtm._kalman.job import Job
 from srtm._kalman.outputs import Outputs
+from srtm._models.functions import require_integrated, steps_from
 from srtm._nonlinear import sites as ep
 from srtm._nonlinear.line_search import (
     FullStep,
@@ -30,6 +32,7 @@ from srtm._nonlinear.state import Loop, State, linearisation_of, run_pass, selec
 from srtm._nonlinear.values import Layout, Targets
 
 _NEAR = 1e-2  # A change in a positive model's logarithms.
+_REPEATED, _CRAWL = 0.25, 1 / 8  # Shares of a whole step.
 
 
 def newton_step(loop: Loop, state: State, is_searching: bool) -> State:
@@ -67,9 +70,27 @@ def newton_step(loop: Loop, state: State, is_searching: bool) -> State:
         scaled = beyond_rounding / xp.sqrt(scale + np.finfo(step.dtype).tiny)[None]
         change, full_step = scaled.max(), xp.copysign(scaled, step)
         point, penalties, share, gains, misfit = search(secant_share(state.full_step, full_step))
+        if problem.is_continuous and is_concrete(loop, state, new):
+            _require_way_ahead(problem, old.path, step, state.full_step, FullStep(full_step, share))
     state = state._replace(point=point, penalties=penalties, full_step=FullStep(full_step, share))
     change = xp.where(is_ok, change, np.inf)
     return state._replace(misfit=misfit, change=change, goes_on=is_ok & gains)
+
+
+def _require_way_ahead(
+    problem: Problem, path: Path, step: Path, last: FullStep, now: FullStep
+) -> None:
+    """Raise if pass after pass aims at the same path, and stiffness is what cuts each short.
+
+    The optimum then lies beyond the integrator's reach. A wild step is not repeated.
+    """
+    is_repeated = abs(now.step - last.step).max() < _REPEATED * abs(now.step).max()
+    if is_repeated and max(last.share, now.share) <= _CRAWL:
+        assert problem.functions is not None
+        refused = (path + 2 * now.share * step)[:-1]
+        steps = steps_from(problem.functions, refused, problem.u, problem.job.system.Q)
+        if np.any(steps.is_stiff):
+            require_integrated(steps, refused)
 
 
 def _job_with_hessian(

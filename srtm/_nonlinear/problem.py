@@ -69,6 +69,11 @@ class Problem(NamedTuple):
         return self.values.has_logs
 
     @property
+    def is_continuous(self) -> bool:
+        """Whether `f` is a derivative, so that each step's noise depends on the path."""
+        return self.functions is not None and self.functions.is_continuous
+
+    @property
     def C(self) -> Float[AnyArray, "#T ny n"]:
         C = self.job.system.C
         return C if C.ndim == 3 else C[None]

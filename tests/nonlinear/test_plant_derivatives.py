@@ -225,9 +225,22 @@ def test_a_wild_trial_point_is_only_shortened():
 
 @pytest.mark.thorough
 def test_data_that_lead_into_stiffness_are_told_so():
-    model = scalar(lambda x, u: -jnp.exp(x), m0=0.0, Q=1e6)
-    with pytest.raises(ValueError, match="too stiff to integrate"):
-        srtm.smooth(model, [0.0, 60.0, 0.0, 0.0])
+    """The second state is the logarithm of the first one's rate."""
+
+    def f(x, u):
+        return jnp.array([-jnp.exp(x[1]) * x[0], 0])
+
+    model = scalar(f, h=lambda x: x[1], m0=np.zeros(2), Q=np.eye(2), P0=np.eye(2))
+    with pytest.raises(ValueError, match="too stiff to integrate at step 3"):
+        srtm.smooth(model, [0.0, 5.0, 12.0, 12.0])
+
+
+@pytest.mark.thorough
+def test_a_path_between_two_wells_settles():
+    """Each step's noise changes so fast with the path there that whole steps would cycle."""
+    model = scalar(lambda x, u: x - x**3, Q=0.5, R=0.1, m0=1.0, P0=0.1, l=3, dt=0.5)
+    result = srtm.smooth(model, model.simulate(KEY, 100)[1])
+    assert result.converged and result.iterations < 50
 
 
 @pytest.mark.thorough
