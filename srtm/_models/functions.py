@@ -211,11 +211,11 @@ def _integrated_along(functions: Functions, states: Array, u: Array | None, Q: A
     def step(has_failed: Array, row: tuple) -> tuple[Array, Step]:
         # A step that is too stiff is the dearest of all, and one from NaN ends at once.
         found = functions.step(jnp.where(has_failed, np.nan, row[0]), *row[1:])
-        return has_failed | jnp.any(found.is_stiff), found
+        return has_failed | jnp.asarray(found.is_stiff), found
 
     # Side by side, all the steps wait for the slowest, which only an accelerator makes up for.
     return by_platform(
-        lambda: jax.lax.scan(step, np.False_, (states, u, Q))[1],
+        lambda: jax.lax.scan(step, jnp.array(False), (states, u, Q))[1],
         lambda: jax.vmap(functions.step)(states, u, Q),
     )
 

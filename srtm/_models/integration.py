@@ -13,6 +13,7 @@ time, and no substep is short enough for the size that they have so far.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from srtm._backend.arrays import AnyArray
+from srtm._backend.control import for_whole_batch
 from srtm._backend.linalg import diagonal, dot, einsum, epsilon
 from srtm._backend.programs import Staged
 
@@ -32,6 +34,7 @@ Moments = Float[Array, "n columns"]  # `x`, `Φ` and `P`, side by side.
 MOST_TRIALS = 2000  # For each of the user's `substeps`.
 _ROUGH = 1e-3
 _MOST_SWEEPS = 3
+_FEW_PARAMETERS = 40  # For more, reverse mode is worth its longer compilation.
 # A jump in `f` takes fewer trials than this to cross. More are spent on a jump that the state
 # slides along, or on the rounding of `f`, and no shorter substep would cure either.
 _CHATTER_TRIALS, _CHATTER_SUBSTEP = 128, 2.0**-9
@@ -51,6 +54,19 @@ _STAGES = np.array(
 _ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 
 
+class _Equation(NamedTuple):
+    """All but the first state, as in `integrate`."""
+
+    derivative: Staged
+    u: Float[Array, " nu"] | None
+    Q: Float[Array, "n n"]
+
+    def slope(self, moments: Moments) -> Moments:
+        f, J = self.derivative(moments[:, 0], self.u)
+        JΦ, JP = jnp.split(dot(J, moments[:, 1:]), 2, 1)
+        return _joined(f, JΦ, JP + JP.T + self.Q)
+
+
 class _Sweep(NamedTuple):
     """How far an integration over the step has got.
 
@@ -59,6 +75,7 @@ class _Sweep(NamedTuple):
         h: The length of the next substep.
         peaks: The largest size of each moment so far.
         errors: The largest error of each in any one substep.
+        lengths: If they are wanted, that of each trial that was kept, and otherwise zeros.
     """
 
     moments: Moments
@@ -67,6 +84,7 @@ class _Sweep(NamedTuple):
     trials: Int[Array, ""]
     peaks: Moments
     errors: Moments
+    lengths: Float[Array, " trials"] | None
 
 
 def tolerance_of(array: AnyArray) -> float:
@@ -92,7 +110,7 @@ def integrate(
         Q: The density of the noise.
         substeps: The fewest to take.
     """
-    moments = _moments_after(substeps, (derivative, x, u, jnp.asarray(Q)))
+    moments = _moments_after(substeps, x, _Equation(derivative, u, jnp.asarray(Q)))
     is_stiff = jnp.isinf(moments[0, 0])
     return *_split(jnp.where(is_stiff, np.nan, moments)), is_stiff
 
@@ -106,17 +124,23 @@ def _joined(x: Float[Array, " n"], Φ: Float[Array, "n n"], P: Float[Array, "n n
     return jnp.concatenate([x[:, None], Φ, P], 1)
 
 
-def _solve(substeps: int, given: tuple) -> Moments:
-    """The moments at the step's end: infinite if the trials ran out, and NaN if `f` is."""
-    derivative, x, u, Q = given
-    n, tolerance = len(x), tolerance_of(x)
-    start = _joined(x, jnp.eye(n, dtype=x.dtype), jnp.zeros((n, n), x.dtype))
-    allowed = functools.partial(_allowed_errors, lax.stop_gradient(Q))
+def _start(x: Float[Array, " n"]) -> Moments:
+    identity = jnp.eye(len(x), dtype=x.dtype)
+    return _joined(x, identity, 0 * identity)
 
-    def slope(moments: Moments) -> Moments:
-        f, J = derivative(moments[:, 0], u)
-        JΦ, JP = jnp.split(dot(J, moments[:, 1:]), 2, 1)
-        return _joined(f, JΦ, JP + JP.T + Q)
+
+def _solve(substeps: int, x: Float[Array, " n"], equation: _Equation) -> Moments:
+    """The moments at the step's end: infinite if the trials ran out, and NaN if `f` is."""
+    found = _last_sweep(substeps, x, equation, None)
+    return jnp.where(found.left == 0, found.moments, found.left * np.inf)
+
+
+def _last_sweep(
+    substeps: int, x: Float[Array, " n"], equation: _Equation, lengths: Float[Array, " _"] | None
+) -> _Sweep:
+    """Sweep until every error is small beside the sizes that its own sweep found."""
+    n, tolerance, start, slope = len(x), tolerance_of(x), _start(x), equation.slope
+    allowed = functools.partial(_allowed_errors, lax.stop_gradient(equation.Q))
 
     def sweep(state: tuple[_Sweep, Array]) -> tuple[_Sweep, Array]:
         last, count = state
@@ -138,9 +162,8 @@ def _solve(substeps: int, given: tuple) -> Moments:
         return (count == 0) | ((last.left == 0) & is_rough & (count < _MOST_SWEEPS))
 
     one, sizes = jnp.ones((), x.dtype), lax.stop_gradient(abs(start))
-    blank = _Sweep(start, one, one, jnp.int32(0), sizes, jnp.zeros_like(sizes))
-    found, _ = lax.while_loop(needs_sweep, sweep, (blank, jnp.int32(0)))
-    return jnp.where(found.left == 0, found.moments, found.left * np.inf)
+    blank = _Sweep(start, one, one, jnp.int32(0), sizes, jnp.zeros_like(sizes), lengths)
+    return lax.while_loop(needs_sweep, sweep, (blank, jnp.int32(0)))[0]
 
 
 def _trial(
@@ -176,7 +199,10 @@ def _trial(
         for new, old in zip(kept, (now.moments, now.left, now.peaks, now.errors), strict=True)
     )
     left = jnp.where(jnp.isfinite(slopes[0]).all() | (now.trials > 0), left, np.nan)
-    return _Sweep(moments, left, jnp.minimum(next_h, longest), now.trials + 1, peaks, errors)
+    lengths = None if now.lengths is None else now.lengths.at[now.trials].set(is_kept * h)
+    return _Sweep(
+        moments, left, jnp.minimum(next_h, longest), now.trials + 1, peaks, errors, lengths
+    )
 
 
 def _dormand_prince(
@@ -222,21 +248,54 @@ def _allowed_errors(
 
 
 def _solve_jvp(substeps: int, primals: tuple, tangents: tuple) -> tuple[Moments, Moments]:
-    """JAX cannot reverse a loop of unknown length, but it can a product with the Jacobian."""
-    leaves, structure = jax.tree.flatten(primals[0])
-    changes = enumerate(structure.flatten_up_to(tangents[0]))
+    """A derivative that JAX can reverse, as it cannot a loop of unknown length.
+
+    It is a product with the Jacobian, which costs an integration for each entry that varies. That
+    suits the state, whose changes are applied many times over, and a few parameters. For many, the
+    substeps are replayed.
+    """
+    leaves, structure = jax.tree.flatten(primals)
+    changes = enumerate(structure.flatten_up_to(tangents))
     changes = {i: change for i, change in changes if not isinstance(change, SymbolicZero)}
+    many = {i: change for i, change in changes.items() if i > 0}  # All but the state.
+    many = many if sum(change.size for change in many.values()) > _FEW_PARAMETERS else {}
+    few = {i: change for i, change in changes.items() if i not in many}
+
+    def given(varied: dict[int, Any]) -> tuple:
+        return structure.unflatten(varied.get(i, leaf) for i, leaf in enumerate(leaves))
 
     def twice(varied: dict[int, Any]) -> tuple[Moments, Moments]:
-        given = structure.unflatten(varied.get(i, leaf) for i, leaf in enumerate(leaves))
-        return (moments := _solve(substeps, given)), moments
+        return (moments := _solve(substeps, *given(varied))), moments
 
-    jacobians, moments = jax.jacfwd(twice, has_aux=True)({i: leaves[i] for i in changes})
-    change = jnp.zeros_like(moments)
-    for i, of_leaf in changes.items():
-        jacobian = jacobians[i].reshape(*moments.shape, of_leaf.size)
-        change += einsum("ijk,k->ij", jacobian, of_leaf.ravel().astype(moments.dtype))
-    return moments, change
+    linearised = jax.jacfwd(twice, has_aux=True) if few else twice
+    jacobians, moments = linearised({i: leaves[i] for i in few})
+    total = jnp.zeros_like(moments)
+    for i, change in few.items():
+        jacobian = jacobians[i].reshape(*moments.shape, change.size)
+        total += einsum("ijk,k->ij", jacobian, change.ravel().astype(moments.dtype))
+    if many:
+        replayed = jax.checkpoint(lambda varied: _replayed(substeps, *given(varied)))
+        total += jax.jvp(replayed, ({i: leaves[i] for i in many},), (many,))[1]
+    return moments, total
+
+
+def _replayed(substeps: int, x: Float[Array, " n"], equation: _Equation) -> Moments:
+    """`_solve`'s substeps again, in loops of a fixed length whose unused part is skipped."""
+    side = math.isqrt(MOST_TRIALS * substeps) + 1
+    blank = jnp.zeros(side**2, x.dtype)
+    lengths = _last_sweep(substeps, *lax.stop_gradient((x, equation)), blank).lengths
+    assert lengths is not None
+
+    def over_rows(advance: Callable[[Moments, Array], Moments]) -> Callable[..., Moments]:
+        @jax.checkpoint
+        def row(moments: Moments, h: Array) -> tuple[Moments, None]:
+            is_unused = for_whole_batch(~h.any())
+            return lax.cond(is_unused, lambda moments, _: moments, advance, moments, h), None
+
+        return lambda moments, rows: lax.scan(row, moments, rows)[0]
+
+    run = over_rows(over_rows(lambda moments, h: _dormand_prince(equation.slope, moments, h)[0]))
+    return run(_start(x), lengths.reshape(side, side))
 
 
 _moments_after = jax.custom_jvp(_solve, nondiff_argnums=(0,))

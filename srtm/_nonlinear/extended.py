@@ -104,7 +104,7 @@ def _filter(
         Q = Q if added is None else Q + added
 
         # The outcome is the step's measurement rows, its state, and its accumulators.
-        def outcome(of_rows: Array, of_state: Array) -> Array:
+        def outcome(of_rows: Array, of_state: AnyArray) -> Array:
             return jnp.concatenate([of_rows[:m], of_state, of_rows[m:]])
 
         H = outcome(weight[:, None] * pick(C, row), jnp.eye(n, dtype=dtype))

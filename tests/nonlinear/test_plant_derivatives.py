@@ -98,6 +98,7 @@ def test_a_linear_derivative_gives_the_exact_answer(changes, y, u):
     assert_allclose(srtm.log_likelihood(plant, y, u), srtm.log_likelihood(linear, y, u), atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_aggregates_and_draws():
     plant, linear = twins()
     wanted = srtm.smooth(linear, Y, U)
@@ -108,12 +109,14 @@ def test_aggregates_and_draws():
     assert abs(scores.mean(0)).max() < 0.07 and abs(scores.std(0) - 1).max() < 0.05
 
 
+@pytest.mark.thorough
 def test_a_simulation_has_the_stationary_covariance():
     x, _ = twins()[0].simulate(KEY, 4000, [0.0])
     std = np.sqrt([4 / (2 * 2 * 30), 4 / (2 * 2)])
     assert_allclose(np.cov(np.asarray(x).T) / np.outer(std, std), np.eye(2), atol=0.06)
 
 
+@pytest.mark.thorough
 def test_a_density_may_vary():
     Q = USUAL["Q"] * RNG.uniform(0.2, 3, (12, 1, 1))
     plant = srtm.NonlinearModel(f=lambda x, u: SPRING @ x, h=lambda x: x[0], **USUAL | {"Q": Q})
@@ -129,6 +132,7 @@ def swings():
     return np.asarray(oscillator().simulate(KEY, 16)[1])[:, 0]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("units", [(1.0, 1.0), (1e-12, 1e9)])
 def test_the_filter_is_the_continuous_discrete_one_in_any_units(swings, units):
     m, P, means, covs = USUAL["m0"], USUAL["P0"], [], []
@@ -270,6 +274,20 @@ def test_gradients_are_the_linear_models(call):
     found, wanted = (jax.jit(jax.grad(log_likelihood), static_argnums=1)(p, i) for i in (0, 1))
     for name in p:
         assert_allclose(found[name], wanted[name], rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.thorough
+def test_a_batch_of_gradients_in_many_parameters():
+    def log_likelihood(terms, which):
+        A = SPRING + terms.sum(0)
+        plant = srtm.NonlinearModel(
+            f=lambda x, u: SPRING @ x + jnp.einsum("kij,j->i", terms, x), h=lambda x: x[0], **USUAL
+        )
+        return srtm.log_likelihood(twins(A)[1] if which else plant, Y, U * 0)
+
+    terms = np.random.default_rng(2).normal(0, 0.1, (2, 20, 2, 2))
+    gradient = jax.jit(jax.vmap(jax.grad(log_likelihood), (0, None)), static_argnums=1)
+    assert_allclose(gradient(terms, 0), gradient(terms, 1), rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.thorough

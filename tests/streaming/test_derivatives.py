@@ -34,6 +34,7 @@ def history_of_the_fixture():
     return stream
 
 
+@pytest.mark.thorough
 def test_a_linear_derivative_is_exact_across_a_restart(tmp_path):
     model = tank(bend=0.0)
     stream = srtm.Stream(model, lag=4)
@@ -53,6 +54,7 @@ def test_a_linear_derivative_is_exact_across_a_restart(tmp_path):
     srtm.Stream.load(tmp_path / "tank.npz", model=tank(bend=0.0, substeps=5))
 
 
+@pytest.mark.thorough
 def test_a_density_comes_with_each_step(tmp_path):
     Q = np.linspace(0.1, 0.6, 12)[:, None, None]
     model = tank(Q=Q, aggregation="last")
