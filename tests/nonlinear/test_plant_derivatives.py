@@ -215,26 +215,28 @@ def test_nan_is_not_taken_for_stiffness():
         srtm.smooth(scalar(by_input, m0=1e300), Y, [0, 0, 1e10, 0, 0, 0])
 
 
-def cubic(x, u):
-    return -(x**3)
-
-
-@pytest.mark.thorough
-def test_a_wild_trial_point_is_only_shortened():
-    """From this start, a whole step leads to states of 1,000 or so, which are far too stiff."""
-    model, y = scalar(cubic, h=lambda x: x**3, Q=1.0, R=1e-4, P0=1.0), np.full(4, 0.5)
-    found = srtm.Iterated(start=0.01).smooth(model, y)
-    assert_same(found.fast, srtm.Iterated(start=0.8).smooth(model, y).fast, 1e-3)
-
-
-@pytest.mark.thorough
-def test_data_that_lead_into_stiffness_are_told_so():
+def by_own_rate(h, **changes):
     """The second state is the logarithm of the first one's rate."""
 
     def f(x, u):
         return jnp.array([-jnp.exp(x[1]) * x[0], 0])
 
-    model = scalar(f, h=lambda x: x[1], m0=np.zeros(2), Q=np.eye(2), P0=np.eye(2))
+    return scalar(f, h=h, m0=np.zeros(2), Q=np.eye(2), P0=np.eye(2), **changes)
+
+
+@pytest.mark.thorough
+def test_a_wild_trial_point_is_only_shortened():
+    """From this start, a whole step takes the logarithm to `0.5 / (3 * 0.03**2)`, or 185."""
+    model, y = by_own_rate(lambda x: x[1] ** 3, R=1e-10), np.full(4, 0.5)
+    with pytest.raises(ValueError, match="too stiff"):
+        srtm.Iterated(start=[0, 185]).smooth(model, y)
+    found = srtm.Iterated(start=[0, 0.03]).smooth(model, y)
+    assert_same(found.fast, srtm.Iterated(start=[0, 0.8]).smooth(model, y).fast, 1e-3)
+
+
+@pytest.mark.thorough
+def test_data_that_lead_into_stiffness_are_told_so():
+    model = by_own_rate(lambda x: x[1])
     with pytest.raises(ValueError, match="too stiff to integrate at step 3"):
         srtm.smooth(model, [0.0, 5.0, 12.0, 12.0])
 

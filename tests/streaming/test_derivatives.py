@@ -34,7 +34,6 @@ def history_of_the_fixture():
     return stream
 
 
-@pytest.mark.thorough
 def test_a_linear_derivative_is_exact_across_a_restart(tmp_path):
     model = tank(bend=0.0)
     stream = srtm.Stream(model, lag=4)
