@@ -11,6 +11,7 @@ nav:
   - Using srtm:
       - Writing a model: models.md
       - Models from parts: parts.md
+      - Continuous time: continuous.md
       - Measurements: measurements.md
       - Questions: questions.md
       - Nonlinear plants: nonlinear.md

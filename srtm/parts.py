@@ -23,6 +23,7 @@ from srtm._models.parts.components import (
     Trend,
 )
 from srtm._models.parts.kernels import SHO, Matern
+from srtm._models.parts.transfer import Transfer
 
 __all__ = [
     "ARMA",
@@ -35,5 +36,6 @@ __all__ = [
     "Plant",
     "Regression",
     "Seasonal",
+    "Transfer",
     "Trend",
 ]

@@ -128,7 +128,7 @@ def checked_call(
     require_room_for = functools.partial(
         require_room, windowed, dtype, outputs, draws, is_abstract, devices
     )
-    inputs, values = cast((inputs, values), dtype)
+    inputs, values = plant.with_delayed(cast(inputs, dtype)), cast(values, dtype)
     rule = rule_for(
         plant, windowed, inputs, steps, instants, outputs, isinstance(given, RecordLike)
     )
@@ -165,10 +165,10 @@ def checked_call(
     else:
         sources = sources if values is None else (source_in_full(plant, values), *sources)
         cuts, pieces = cut(plant, sources, steps, rule)
-        steps, plant = len(cuts.lengths), dataclasses.replace(plant, l=1)
+        steps, plant = cuts.pieces, dataclasses.replace(plant, l=1)
         require_room_for(plant, steps)
         inputs = pick(inputs, cuts.step) if inputs is not None and inputs.ndim == 2 else inputs
-        system = _with_R_for(values, model.system(dtype, inputs, cuts.lengths))
+        system = _with_R_for(values, model.system(dtype, inputs, cuts.times))
         prior, dynamics = prior_of(system, sensors()), Dynamics()
         placement = placement_on(cuts, model.plant.l, pieces, outputs, system.R.ndim == 3)
     require_room_for(plant, steps, placement)

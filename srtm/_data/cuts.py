@@ -39,8 +39,8 @@ class Cuts(NamedTuple):
     shows_steps: bool
 
     @property
-    def lengths(self) -> Float[np.ndarray, " pieces"]:
-        return np.diff(self.times)
+    def pieces(self) -> int:
+        return len(self.times) - 1
 
     @property
     def step(self) -> Int[np.ndarray, " pieces"]:

@@ -12,7 +12,7 @@ from srtm._checks import require_memory
 from srtm._utilities.ranges import distinct, expand_ranges
 
 _LONGEST_UNEVEN = 32  # Each kind of interval has its own matrices for every step.
-_SHORTEST_MEAN_LENGTH = 3  # Below this, intervals of one step are faster.
+_SHORTEST_MEAN_LENGTH = 3
 _WORTH_A_CALL = 16  # Values, or steps: with fewer, a call of BLAS costs more than its arithmetic.
 _FEW_VALUES = 6
 _STEPS_FOR_AN_INTERVAL = 6  # Condensing so many costs as much as a step of the recursion.
@@ -30,11 +30,13 @@ class Dynamics(NamedTuple):
             costing many digits, if that is known.
         variance_limit: The most over which no variance grows by two digits. This stricter limit
             holds for intervals that are joined only to save the overhead of calls.
+        shortest: The mean length below which intervals of one step are faster.
     """
 
     states: int | None = None
     pole_limit: int | None = None
     variance_limit: int = _STEPS_IF_UNKNOWN
+    shortest: float = _SHORTEST_MEAN_LENGTH
 
 
 def intervals_to_join(
@@ -73,18 +75,20 @@ def even_edges(steps: int, l: int) -> Int[np.ndarray, " edges"]:
 
 
 def edges_at(
-    cuts: Int[np.ndarray, " cuts"], longest: int = _LONGEST_UNEVEN
+    cuts: Int[np.ndarray, " cuts"],
+    longest: int = _LONGEST_UNEVEN,
+    shortest: float = _SHORTEST_MEAN_LENGTH,
 ) -> Int[np.ndarray, " edges"]:
     """Intervals that end at each of some sorted steps, from the first to the last.
 
     The recursion costs the same for an interval of any length, so the fewer the better.
     """
     lengths = cuts[1:] - cuts[:-1]
-    mean_length = int(cuts[-1] - cuts[0]) // len(lengths)
-    if mean_length < _SHORTEST_MEAN_LENGTH:
+    mean_length = int(cuts[-1] - cuts[0]) / len(lengths)
+    if mean_length < shortest:
         return np.arange(cuts[0], cuts[-1] + 1)
     # All intervals cost as much as the longest, so a long one is split into equal parts.
-    longest = min(2 * mean_length, longest)
+    longest = min(2 * int(mean_length), longest)
     if lengths.max() <= longest:
         return cuts
     (sizes, counts), limits = np.unique(lengths, return_counts=True), np.arange(1, longest + 1)

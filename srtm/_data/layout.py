@@ -86,8 +86,9 @@ def placement_on(
         intervals = cuts.intervals(l, first=int(has_R_by_row))
     return placement_of(
         sources,
-        len(cuts.lengths),
+        cuts.pieces,
         1,
+        Dynamics(shortest=1.5),  # Single steps would share nothing, so a gap joins its window.
         is_for_filter=is_for_filter,
         keeps_grid=has_R_by_row,
         intervals=intervals,

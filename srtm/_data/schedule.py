@@ -115,7 +115,9 @@ def schedule_of(
     is_off_grid = (stops % l).any() or intervals is not None
     if not keeps_grid and (is_off_grid or (l == 1 and not is_for_filter)):
         kept = grid[:-1] if is_for_filter else grid[:1]
-        grid = edges_at(distinct(np.concatenate([kept, stops, [steps]])))
+        grid = edges_at(
+            distinct(np.concatenate([kept, stops, [steps]])), shortest=dynamics.shortest
+        )
     longer, are_alike = grid, not (is_weighted or is_varying)
     if not keeps_grid and intervals is None:
         longer = longer_edges(grid, values.first, stops, steps, dynamics, are_alike)

@@ -12,6 +12,7 @@ from srtm._checks import describe
 from srtm._labels import nearest_hint
 
 Start = Numbers | Literal["stationary"] | None
+Mean = Start | Sequence[Numbers | Literal["stationary"]]
 Diffuse = bool | Sequence[bool | np.bool_] | SupportsArray
 
 
@@ -57,6 +58,25 @@ def is_stationary(name: str, prior: Start) -> bool:
     if isinstance(prior, str) and prior != "stationary":
         raise ValueError(f'{name} must be numbers or "stationary"; got {prior!r}.')
     return isinstance(prior, str)
+
+
+def parse_mean(m0: Any, nx: int) -> tuple[Float[AnyArray, " _"] | None, tuple[bool, ...]]:
+    """The prior mean, or `None` if it is stationary; and if only some entries are, which."""
+    if is_stationary("m0", m0):
+        return None, ()
+    at_rest = ()
+    if isinstance(m0, list | tuple) and any(isinstance(entry, str) for entry in m0):
+        at_rest = tuple(is_stationary("m0", entry) for entry in m0)
+        m0 = [0 if is_resting else entry for entry, is_resting in zip(m0, at_rest, strict=True)]
+    mean = np.zeros(nx) if m0 is None else as_floats("m0", m0)
+    return mean if mean.ndim else mean[None], at_rest
+
+
+def mean_argument(m0: Float[AnyArray, " nx"] | None, at_rest: Sequence[bool]) -> Any:
+    """The reverse of `parse_mean`."""
+    if m0 is None or not any(at_rest):
+        return "stationary" if m0 is None else m0
+    return ["stationary" if is_resting else m0[i] for i, is_resting in enumerate(at_rest)]
 
 
 def diffuse_mask(diffuse: Diffuse, nx: int, P0: Start) -> tuple[bool, ...]:

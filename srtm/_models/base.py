@@ -84,13 +84,14 @@ class Model(DoublePrecisionModule):
             4 * (steps * plant.nx + intervals * plant.ny) * plant.A.dtype.itemsize,
             "Simulate fewer intervals at a time, or use a coarser step.",
         )
-        u = checked_inputs(plant, u, steps, verdict)
+        inputs = checked_inputs(plant, u, steps, verdict)
         if plant.R.ndim == 3 and len(plant.R) != intervals:
             raise ValueError(f"R varies over {len(plant.R)} rows; got {intervals=}.")
-        inspection, dtype = in_working_precision(inspection, common_dtype(plant.A), [u], steps)
-        u = cast(u, dtype)
-        plant, system = cast(inspection.plant, dtype), inspection.system(dtype, u)
-        x, y = simulate(plant, system, self._functions, key, intervals, u)
+        inspection, dtype = in_working_precision(inspection, common_dtype(plant.A), [inputs], steps)
+        plant = cast(inspection.plant, dtype)
+        inputs = plant.with_delayed(cast(inputs, dtype))
+        system = inspection.system(dtype, inputs)
+        x, y = simulate(plant, system, self._functions, key, intervals, inputs)
         if not is_traced(x):
             message = "The simulated state overflowed{row}, since A is unstable."
             verdict.forbid(~np.isfinite(x), message)

@@ -4,7 +4,7 @@ from jaxtyping import Float
 
 from srtm._arrays import Integer, Numbers, SupportsArray
 from srtm._backend.arrays import AnyArray
-from srtm._models.arguments import Diffuse, Start, checked_step
+from srtm._models.arguments import Diffuse, Mean, Start, checked_step
 from srtm._models.linear import DualRateLinearModel
 from srtm._models.noise import Noise
 from srtm._models.parameters import PlantField
@@ -19,10 +19,8 @@ class ContinuousTimeModel(DualRateLinearModel):
     dx = (A x + B u) dt + dW,    cov(dW) = Q dt
     ```
 
-    `u` is held over each step, and results show `x` at the end of each step. A mean is
-    the exact average over time and a sum the exact integral; `"first"` and `"last"` read
-    `x` at the end of that step, and explicit weights apply to each step's average. Only a
-    fractional window edge is approximate: it takes its share of the whole step's average.
+    `u` is held over each step. A mean is the exact average over time and a sum the exact integral,
+    between any real edges. Results show `x` at the end of each step, or at the instants of `at=`.
 
     Args:
         A: The drift, `(nx, nx)`. It may be stiff.
@@ -46,7 +44,7 @@ class ContinuousTimeModel(DualRateLinearModel):
         dt: float | SupportsArray,
         l: Integer,
         B: Numbers | None = None,
-        m0: Start = None,
+        m0: Mean = None,
         P0: Start = None,
         diffuse: Diffuse = False,
         aggregation: Aggregation = "mean",

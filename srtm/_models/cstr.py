@@ -5,7 +5,7 @@ from typing import TypedDict, Unpack
 import numpy as np
 
 from srtm._arrays import Integer, Numbers
-from srtm._models.arguments import Diffuse, Start
+from srtm._models.arguments import Diffuse, Mean, Start
 from srtm._models.linear import DualRateLinearModel
 from srtm._models.noise import Noise
 from srtm._models.plant import Aggregation
@@ -18,7 +18,7 @@ class _Overrides(TypedDict, total=False):
     C: Numbers
     Q: Numbers
     R: Numbers
-    m0: Start
+    m0: Mean
     P0: Start
     diffuse: Diffuse
     aggregation: Aggregation

@@ -1,8 +1,8 @@
 """The exact transitions of a linear stochastic differential equation, over steps of any lengths.
 
-A length is a whole number of short steps and a remainder. The remainder has a Taylor series, which
-for all lengths at once is one matrix product. The whole number is taken digit by digit, each from a
-table. No `exp(-F h)` appears for stiff modes to overflow, as it does in Van Loan's method.
+A few lengths are each doubled up from a vanishing step. Of many, each is a whole number of short
+steps, taken digit by digit from tables, and a remainder, whose Taylor series is for all of them one
+matrix product. No `exp(-F h)` appears for stiff modes to overflow, as it does in Van Loan's method.
 """
 
 from typing import NamedTuple
@@ -19,6 +19,7 @@ Matrix = Float[AnyArray, "_ _"]
 
 # Over a short step the norm of the drift is at most 1/4, and so many terms then give every digit.
 _SHORT, _TERMS = 0.25, 18
+_FEW_LENGTHS = 16  # Doubling takes a third of the time to compile, and 30 times the work.
 _MOST_DOUBLINGS = 80  # From the quickest rate to the longest step, or to the slowest rate.
 
 
@@ -41,8 +42,14 @@ def discretise(
     n, drive = nx + ny, np.zeros((nx, 0), A.dtype) if B is None else B
     # The states are followed by the channels' integrals, and then by the inputs, which stay.
     F = pad(concatenate([A, C], -2), (0, nu), (0, ny + nu)) + pad(drive, (0, ny + nu), (n, 0))
-    short = xp.minimum(_short_step(A), _power_of_two_below(4 * lengths.max()))
-    change, cov = _over(lengths / short, F * short, pad(Q * short, (0, ny + nu), (0, ny + nu)))
+    Q = pad(Q, (0, ny + nu), (0, ny + nu))
+    if len(lengths) <= _FEW_LENGTHS:
+        change, cov = _by_doubling(
+            F[None] * lengths[:, None, None], Q[None] * lengths[:, None, None]
+        )
+    else:
+        short = _short_step(A, longest=1 + stop_gradient(lengths).max())
+        change, cov = _by_digits(lengths / short, F * short, Q * short)
 
     is_integral, spans = np.arange(n)[None] >= nx, xp.where(lengths > 0, lengths, 1)
     factors = xp.where(is_integral, 1 / spans[:, None], 1)[..., None]
@@ -58,11 +65,10 @@ def at_rest_in_continuous_time(
     A: Float[AnyArray, "nx nx"], drive: Float[AnyArray, "nx 1"], Q: Float[AnyArray, "nx nx"]
 ) -> tuple[Float[AnyArray, "nx 1"], Float[AnyArray, "nx nx"]]:
     """The mean and covariance at rest, by doubling the horizon; NaN if `A` is unstable."""
-    nx, short, xp = len(A), _short_step(A), namespace(A, drive, Q)
-    F = pad(concatenate([A, drive], -1), (0, 1), (0, 0))
-    first = Transition(
-        *(terms.sum(0) for terms in _series(F * short, pad(Q * short, (0, 1), (0, 1))))
-    )
+    nx, xp = len(A), namespace(A, drive, Q)
+    h = epsilon(A) ** 0.5 * _short_step(A, longest=epsilon(A) ** -2)
+    F, Q = pad(concatenate([A, drive], -1), (0, 1), (0, 0)), pad(Q, (0, 1), (0, 1))
+    first = _vanishing(F * h, Q * h)
 
     def left(over: Transition) -> Scalar:
         return abs(1 + diagonal(over.change)[:nx]).max()
@@ -72,26 +78,36 @@ def at_rest_in_continuous_time(
 
     # One horizon can seem to have forgotten its start, after a quarter turn. Two in a row cannot.
     before, after = repeat(
-        double, (first, first), _MOST_DOUBLINGS, until=lambda pair: max(map(left, pair)) == 0
+        double, (first, first), _MOST_DOUBLINGS + 26, until=lambda pair: max(map(left, pair)) == 0
     )
     has_decayed = xp.maximum(left(before), left(after)) < epsilon(A) ** 0.5
     mean, cov = after.change[:nx, nx:], after.cov[:nx, :nx]
     return xp.where(has_decayed, mean, np.nan), xp.where(has_decayed, cov, np.nan)
 
 
-def _short_step(A: Matrix) -> Scalar:
-    """The longest step for the Taylor series. Integrals and inputs do not slow its convergence."""
-    return _power_of_two_below(_SHORT / abs(stop_gradient(A)).sum(1).max())
+def _short_step(A: Matrix, longest: Scalar) -> Scalar:
+    """A step for the Taylor series, whose convergence the integrals and inputs do not slow."""
+    norm = abs(stop_gradient(A)).sum(1).max()
+    return _SHORT / namespace(norm, longest).maximum(norm, _SHORT / longest)
 
 
-def _power_of_two_below(size: Scalar) -> Scalar:
-    """Dividing by it rounds nothing. It is the largest that there is, for an infinite size."""
-    xp, limits = namespace(size), np.finfo(size.dtype)
-    _, exponent = xp.frexp(xp.clip(stop_gradient(size), limits.eps**4, limits.max / 4))
-    return xp.ldexp(np.ones((), size.dtype), exponent - 1)
+def _vanishing(F: Float[AnyArray, "*T g g"], Q: Float[AnyArray, "*T g g"]) -> Transition:
+    """The transition over a unit of time in which the drift's square is lost in rounding."""
+    return Transition(F + dot(F, F) / 2, Q + symmetrise(dot(F, Q)))
 
 
-def _over(lengths: Float[AnyArray, " T"], F: Matrix, Q: Matrix) -> Transition:
+def _by_doubling(F: Float[AnyArray, "T g g"], Q: Float[AnyArray, "T g g"]) -> Transition:
+    """The transitions over a unit of time."""
+
+    def double(half: Transition) -> Transition:
+        change, cov = _compose(half, half)
+        return Transition(change, cov / 2)  # It is carried per unit of time, or it would underflow.
+
+    doublings = np.finfo(F.dtype).nmant + 12
+    return repeat(double, _vanishing(F * 0.5**doublings, Q), doublings)
+
+
+def _by_digits(lengths: Float[AnyArray, " T"], F: Matrix, Q: Matrix) -> Transition:
     """The transition over each of some lengths, in a unit of time that is a short step."""
     xp, series = namespace(lengths, F, Q), _series(F, Q)
     counts = xp.floor(stop_gradient(lengths))

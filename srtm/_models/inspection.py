@@ -51,16 +51,16 @@ class Inspection:
         self,
         dtype: np.dtype,
         u: Float[AnyArray, "... nu"] | None,
-        lengths: Float[np.ndarray, " T"] | None = None,
+        cuts: Float[np.ndarray, " cuts"] | None = None,
     ) -> System:
         """`system_of` the plant in some precision."""
-        if lengths is not None:
-            return system_of(cast(self.plant, dtype), u, lengths)
+        if cuts is not None:
+            return system_of(cast(self.plant, dtype), u, cuts)
         return self.once(dtype, lambda: system_of(cast(self.plant, dtype), u))
 
     def once(self, key: Hashable, work_out: Callable[[], Fact]) -> Fact:
         """Something that follows from the system, and is kept if that is always the same."""
-        if self.is_traced or (self.plant.m0 is None and self.plant.B is not None):
+        if self.is_traced or self.plant.starts_from_inputs:
             return work_out()
         if key not in self._known:
             self._known[key] = work_out()
@@ -89,6 +89,10 @@ class Inspection:
             if (matrix := getattr(self.plant, name)) is not None and matrix.ndim == 3
         }
         return self._with(dataclasses.replace(self.plant, **varying)) if varying else self
+
+    def after(self, u: Float[np.ndarray, "T nu"]) -> "Inspection":
+        """See `Plant.after`."""
+        return self if self.plant.delays is None else self._with(self.plant.after(u))
 
     def _with(self, plant: Plant) -> "Inspection":
         changed = copy.copy(self)

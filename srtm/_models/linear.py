@@ -1,6 +1,7 @@
 """The dual-rate linear model, which every other model extends."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -9,21 +10,25 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from srtm._arrays import Integer, Numbers, as_floats, common_dtype, frozen_copy
+from srtm._arrays import Integer, Numbers, common_dtype, frozen_copy
 from srtm._backend.arrays import AnyArray, is_traced
 from srtm._backend.precision import evaluate_in_double, user_has_x64
 from srtm._checks import positive_integer
 from srtm._labels import NO_LABELS, Labels, checked_names
 from srtm._models.arguments import (
     Diffuse,
+    Mean,
     Start,
     as_matrix,
     checked_keywords,
     checked_step,
     diffuse_mask,
     is_stationary,
+    mean_argument,
+    parse_mean,
 )
 from srtm._models.base import Model, inspection_of
+from srtm._models.delays import Delays
 from srtm._models.noise import Laws, Noise, parse_noise
 from srtm._models.parameters import Derived, PlantField, Settings, cached_plant, idle_parameter
 from srtm._models.plant import Aggregation, Plant, parse_aggregation
@@ -56,7 +61,8 @@ class DualRateLinearModel(Model):
             leading axis of `N` measurements.
         l: The number of fast steps in an interval.
         B: The effect of the inputs, `(nx, nu)`, if there are any.
-        m0: The prior mean, zeros by default, or `"stationary"`: at rest under `u[0]`.
+        m0: The prior mean, zeros by default, or `"stationary"`: at rest under `u[0]`. A list may
+            hold that word for some states, and numbers for the others.
         P0: The prior covariance, or `"stationary"`. The rows and columns of diffuse
             states are ignored, and it may be left out if all are diffuse.
         diffuse: `True`, or a mask of the states about which nothing is known at first.
@@ -85,6 +91,8 @@ class DualRateLinearModel(Model):
     aggregation: tuple[str, ...] = eqx.field(static=True)
     _labels: Labels = eqx.field(static=True, default=NO_LABELS, kw_only=True)
     _laws: Laws = eqx.field(default=None, kw_only=True)
+    _delays: Delays | None = eqx.field(default=None, kw_only=True)
+    _at_rest: tuple[bool, ...] = eqx.field(static=True, default=(), kw_only=True)
     # `None` if the model holds its matrices.
     _settings: Settings | None = eqx.field(static=True, default=None, kw_only=True)
 
@@ -99,7 +107,7 @@ class DualRateLinearModel(Model):
         R: Numbers | None = None,
         l: Integer,
         B: Numbers | None = None,
-        m0: Start = None,
+        m0: Mean = None,
         P0: Start = None,
         diffuse: Diffuse = False,
         aggregation: Aggregation = "mean",
@@ -121,11 +129,13 @@ class DualRateLinearModel(Model):
         `dt`. It must depend on the fields alone, and use `jax.numpy` on them.
         """
         held = {name: getattr(self, name) for name in _MATRICES}
-        return held | {name: "stationary" for name in ("m0", "P0") if held[name] is None}
+        P0 = "stationary" if self.P0 is None else self.P0
+        return held | {"m0": mean_argument(self.m0, self._at_rest), "P0": P0}
 
     def _set_up(self, **arguments: Any) -> None:
         """Hold the matrices, or if there are none, the settings that go with `matrices()`."""
         self.l = positive_integer("l", arguments.pop("l"))
+        self._delays, self._at_rest = None, ()
         given = {name: value for name, value in arguments.items() if not _is_default(name, value)}
         fields = self._plant_fields
         numeric = [name for name in _MATRICES if not isinstance(given.get(name, ""), str)]
@@ -149,6 +159,7 @@ class DualRateLinearModel(Model):
         plant = _plant_of(l=self.l, **given)
         vars(self).update({name: getattr(plant, name) for name in fields}, _settings=None)
         vars(self).update(_weights=plant.weights, _labels=plant.labels, _laws=plant.laws)
+        self._at_rest = plant.at_rest
 
     def __check_init__(self) -> None:
         if self._settings is not None:
@@ -170,7 +181,7 @@ class DualRateLinearModel(Model):
         held = {name: fields[name] for name in (*self._plant_fields, "l")}
         held.update(weights=fields["_weights"], labels=fields["_labels"], laws=fields["_laws"])
         held.setdefault("dt", None)
-        return Plant(**held)
+        return Plant(**held, delays=fields["_delays"], at_rest=fields["_at_rest"])
 
     def __repr__(self) -> str:
         if self._settings is None:
@@ -238,7 +249,7 @@ def _plant_of(
     l: int,
     dt: Any = None,
     B: Numbers | None = None,
-    m0: Start = None,
+    m0: Mean = None,
     P0: Start = None,
     diffuse: Diffuse = False,
     aggregation: Aggregation = "mean",
@@ -248,14 +259,7 @@ def _plant_of(
     inputs: Names[str] | None = None,
 ) -> Plant:
     # Mixed precision would break the loops, whose states keep one type.
-    dtype = common_dtype(A, B, C, Q, R, m0, P0)
-
-    def frozen(array: AnyArray) -> AnyArray:
-        if user_has_x64() or is_traced(array):
-            return frozen_copy(array, dtype)
-        array = np.array(array, dtype)  # JAX would cut it.
-        array.flags.writeable = False
-        return array
+    frozen = functools.partial(_frozen, dtype=common_dtype(A, B, C, Q, R, m0, P0))
 
     def matrix(name: str, value: Any) -> AnyArray:
         return frozen(as_matrix(name, value))
@@ -277,9 +281,26 @@ def _plant_of(
 
     P0 = np.zeros((nx, nx)) if P0 is None else P0
     cov = None if is_stationary("P0", P0) else matrix("P0", P0)
-    mean = None
-    if not is_stationary("m0", m0):
-        mean = np.zeros(nx) if m0 is None else as_floats("m0", m0)
-        mean = frozen(mean[None] if mean.ndim == 0 else mean)
-    weights = jax.tree.map(frozen, weights)
-    return Plant(A, B, C, Q, R, mean, cov, dt, weights, ways, mask, l, labels, laws)
+    mean, at_rest = parse_mean(m0, nx)
+    mean, weights = jax.tree.map(frozen, (mean, weights))
+    return Plant(
+        A, B, C, Q, R, mean, cov, dt, weights, ways, mask, l, labels, laws, at_rest=at_rest
+    )
+
+
+def with_structure(
+    model: DualRateLinearModel, delays: Delays | None, **labels: Any
+) -> DualRateLinearModel:
+    """Give a new model, which no one else has seen, what its constructor has no arguments for."""
+    if delays is not None:
+        delays = dataclasses.replace(delays, steps=_frozen(delays.steps, model.A.dtype))
+    vars(model).update(_delays=delays, _labels=model._labels._replace(**labels))
+    return model
+
+
+def _frozen(array: AnyArray, dtype: np.dtype) -> AnyArray:
+    if user_has_x64() or is_traced(array):
+        return frozen_copy(array, dtype)
+    array = np.array(array, dtype)  # JAX would cut it.
+    array.flags.writeable = False
+    return array

@@ -14,9 +14,9 @@ from srtm._backend.arrays import AnyArray, is_traced
 from srtm._backend.precision import user_has_x64
 from srtm._checks import describe, positive_integer
 from srtm._labels import NO_LABELS, Labels, checked_names
+from srtm._models.arguments import as_matrix
 from srtm._models.base import Model, inspection_of
 from srtm._models.functions import Derivative, as_vector
-from srtm._models.linear import as_matrix
 from srtm._models.noise import Laws, Noise, parse_noise
 from srtm._models.plant import Aggregation, Plant, parse_aggregation
 from srtm._typing import Names

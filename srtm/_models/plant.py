@@ -1,7 +1,7 @@
 """A model's numbers, apart from its class."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from srtm._arrays import Numbers, as_floats
 from srtm._backend.arrays import AnyArray
 from srtm._labels import NO_LABELS, Labels, by_number
+from srtm._models.delays import Delays
 from srtm._models.noise import Laws, LogNormal, StudentT
 from srtm._windows import AGGREGATIONS, AggregationName, Windows
 
@@ -20,7 +21,8 @@ from srtm._windows import AGGREGATIONS, AggregationName, Windows
 class Plant:
     """The arguments of a model, in NumPy unless they are traced.
 
-    `m0` or `P0` is `None` where it is stationary, and `dt` where time is discrete.
+    `m0` or `P0` is `None` where it is stationary, and `dt` where time is discrete. If only some
+    states' means are stationary, `at_rest` marks them.
     Channels of a `"positive"` shape are `exp(C x)`. With `"any"`, functions stand for `A`, `B`
     and `C`, which are zeros, and `B` has no columns.
     """
@@ -40,11 +42,31 @@ class Plant:
     labels: Labels = field(default=NO_LABELS, metadata={"static": True})
     laws: Laws = None
     shape: Literal["linear", "positive", "any"] = field(default="linear", metadata={"static": True})
+    delays: Delays | None = None
+    at_rest: tuple[bool, ...] = field(default=(), metadata={"static": True})
 
     @property
     def is_exact(self) -> bool:
         """Whether it is linear, with normal noise."""
         return self.shape == "linear" and self.laws is None
+
+    @property
+    def resting_states(self) -> Bool[np.ndarray, " nx"]:
+        """Those whose prior mean is stationary."""
+        return (np.array(self.at_rest or False) | (self.m0 is None)) & ~np.array(self.diffuse)
+
+    @property
+    def starts_from_inputs(self) -> bool:
+        """Whether the prior mean depends on the first inputs."""
+        return self.B is not None and (self.m0 is None or any(self.at_rest))
+
+    def with_delayed(self, u: Float[AnyArray, "... nu"] | None) -> Float[AnyArray, "... _"] | None:
+        """The inputs as `System.B` takes them."""
+        return u if u is None or self.delays is None else self.delays.inputs(u)
+
+    def after(self, u: Float[np.ndarray, "T nu"]) -> "Plant":
+        """The plant once these inputs have passed, some of which may still be on their way."""
+        return self if self.delays is None else replace(self, delays=self.delays.after(u))
 
     @property
     def has_averages(self) -> bool:

@@ -11,6 +11,7 @@ from srtm._backend.arrays import AnyArray, concatenate, is_traced, namespace, pa
 from srtm._backend.control import numpy_or_jit, repeat
 from srtm._backend.linalg import dot, epsilon, eye, sandwich, symmetrise
 from srtm._backend.precision import is_float32_by_default
+from srtm._models.delays import Delays
 from srtm._models.discretisation import at_rest_in_continuous_time, discretise
 from srtm._models.plant import Plant
 
@@ -27,6 +28,8 @@ _FEW_DOUBLINGS = 19
 @dataclass(frozen=True)
 class System:
     """`x[t] = A x[t-1] + B u[t] + N(0, Q)`, from `N(m0, P0)`, of which windows read rows of `C x`.
+
+    `B` takes the inputs as `Plant.with_delayed` gives them.
 
     The user's `nx` states come first. If the plant `has_averages`, each channel's average over a
     step follows them, and `C` has three blocks: that average, the value at the step's end, and
@@ -64,11 +67,11 @@ def is_varying(system: System) -> bool:
 def system_of(
     plant: Plant,
     u: Float[AnyArray, "... nu"] | None = None,
-    lengths: Float[np.ndarray, " T"] | None = None,
+    cuts: Float[np.ndarray, " cuts"] | None = None,
 ) -> System:
     """Discretise a plant and resolve its prior; `u` serves a stationary mean.
 
-    In continuous time, the steps may have any `lengths`, as multiples of `dt`.
+    In continuous time, the steps may be the pieces between any `cuts`, as multiples of `dt`.
     """
     A, B, C, Q, l = plant.A, plant.B, plant.C, symmetrise(plant.Q), plant.l
     if plant.dt is not None:  # From here on, the unit of time is the step.
@@ -76,8 +79,10 @@ def system_of(
         assert A is not None and Q is not None
     m0, P0 = _prior(plant, A, B, Q, u)
     if plant.dt is not None:
-        A, B, Q = _in_steps(A, B, C if plant.has_averages else C[:0], Q, lengths)
-        l = l if lengths is None else 1
+        A, B, Q = _in_steps(A, B, C if plant.has_averages else C[:0], Q, plant.delays, cuts)
+        l = l if cuts is None else 1
+    elif plant.delays is not None and B is not None:
+        B = plant.delays.interpolated(B)
     if plant.has_averages:
         averages = eye(plant.nx + plant.ny, A.dtype)[plant.nx :]
         C = concatenate([averages, pad(C, (0, plant.ny)), averages * plant.dt], -2)
@@ -91,28 +96,62 @@ def _prior(
 ) -> tuple[Float[AnyArray, " nx"], Float[AnyArray, "nx nx"]]:
     """`m0` and `P0` in numbers, with no variance for the diffuse states."""
     m0, P0, known = plant.m0, plant.P0, ~np.array(plant.diffuse)
-    both_known = np.outer(known, known)
-    if m0 is None or P0 is None:
-        drive = np.zeros((plant.nx, 1), A.dtype)
-        if m0 is None and B is not None and u is not None:
-            drive = _only(known[:, None], dot(_first(B, 2), _first(u, 1)[:, None]))
-        A, Q = _only(both_known, _first(A, 2)), _first(Q, 2)
+    A, Q, drive = _first(A, 2), _first(Q, 2), np.zeros((plant.nx, 1), A.dtype)
+
+    def rest_of(states: np.ndarray, drive: Matrix) -> tuple[Matrix, Matrix]:
+        among, drive = _only(np.outer(states, states), A), _only(states[:, None], drive)
         if plant.dt is None:
-            mean, cov = at_rest(A, drive, Q)
-        else:  # The diffuse states are left out, by giving them a drift that comes to rest.
-            mean, cov = at_rest_in_continuous_time(A - np.diag(~known).astype(A.dtype), drive, Q)
+            return at_rest(among, drive, Q)
+        # The other states are left out, by giving them a drift that comes to rest.
+        return at_rest_in_continuous_time(among - np.diag(~states).astype(A.dtype), drive, Q)
+
+    if plant.starts_from_inputs and B is not None and u is not None:
+        drive = dot(_first(B, 2), _first(u, 1)[: B.shape[-1], None])
+    if m0 is not None and plant.at_rest:
+        mean = rest_of(plant.resting_states, drive + dot(A, m0[:, None]))[0]
+        m0 = m0 + mean[:, 0]
+    if m0 is None or P0 is None:
+        mean, cov = rest_of(known, drive)
         m0, P0 = mean[:, 0] if m0 is None else m0, cov if P0 is None else P0
-    return m0, symmetrise(_only(both_known, P0))
+    return m0, symmetrise(_only(np.outer(known, known), P0))
 
 
 def _in_steps(
-    A: Matrix, B: Matrix | None, C: Matrix, Q: Matrix, lengths: Float[np.ndarray, " T"] | None
+    A: Matrix,
+    B: Matrix | None,
+    C: Matrix,
+    Q: Matrix,
+    delays: Delays | None,
+    cuts: Float[np.ndarray, " cuts"] | None,
 ) -> tuple[AnyArray, AnyArray | None, AnyArray]:
-    """`discretise`, with no axis of time if all the steps are equally long."""
-    lengths = np.ones(1) if lengths is None else lengths
-    if (lengths != lengths[0]).any():
-        return discretise(A, B, C, Q, lengths.astype(A.dtype))
-    return jax.tree.map(lambda rows: rows[0], discretise(A, B, C, Q, lengths[:1].astype(A.dtype)))
+    """`A, B, Q` between some cuts, with no axis of time if those are whole steps apart."""
+    if cuts is None or (np.diff(cuts) == 1).all():
+        return jax.tree.map(lambda rows: rows[0], _between(A, B, C, Q, delays, np.arange(2.0)))
+    return _between(A, B, C, Q, delays, cuts)
+
+
+def _between(
+    A: Matrix,
+    B: Matrix | None,
+    C: Matrix,
+    Q: Matrix,
+    delays: Delays | None,
+    cuts: Float[np.ndarray, " cuts"],
+) -> tuple[AnyArray, AnyArray | None, AnyArray]:
+    lengths = np.diff(cuts).astype(A.dtype)
+    if delays is None or B is None:
+        return discretise(A, B, C, Q, lengths)
+    # A delayed input changes inside each step. Its newer value acts only from then on.
+    (T,), (nx, nu), k, xp = lengths.shape, B.shape, len(delays.blocks), namespace(delays.steps)
+    since = (cuts[1:] - np.floor(cuts[:-1])).astype(A.dtype)[None] - delays.fractions[:, None]
+    since = xp.where(since > lengths[None], lengths[None], xp.where(since > 0, since, 0))
+    every = xp.concatenate([lengths, since.ravel()])
+    A, B, Q = discretise(A, concatenate(delays.split(B), -1), C, Q, every)
+    assert B is not None
+    newer = B[T:, :, nu:].reshape(k, T, -1, k).diagonal(axis1=0, axis2=3)
+    shares = (since / np.where(lengths > 0, lengths, 1)[None]).T[:, None]
+    newer = newer * xp.where(np.arange(newer.shape[1])[None, :, None] < nx, 1, shares)
+    return A[:T], concatenate([B[:T, :, :nu], newer, B[:T, :, nu:] - newer], -1), Q[:T]
 
 
 def _first(array: AnyArray, item_ndim: int) -> AnyArray:

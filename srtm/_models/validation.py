@@ -63,6 +63,8 @@ def check_values(plant: Plant, verdict: Verdict) -> None:
             "For states with no prior knowledge, pass diffuse=.",
         )
         verdict.covariance("P0", P0)
+    if plant.delays is not None and (steps := plant.delays.steps) is not None:
+        verdict.forbid(~((steps >= 0) & (steps < np.inf)), "A dead time must be zero or more.")
     if plant.dt is not None:
         xp = namespace(plant.dt)
         is_valid = xp.isfinite(plant.dt) & xp.greater(plant.dt, 0)
@@ -71,9 +73,9 @@ def check_values(plant: Plant, verdict: Verdict) -> None:
 
 def check_stationary_start(plant: Plant) -> None:
     """Reject a stationary prior for a plant that is known never to come to rest."""
-    if (plant.m0 is not None and plant.P0 is not None) or is_traced(plant.A):
+    known = ~np.array(plant.diffuse) if plant.P0 is None else plant.resting_states
+    if not known.any() or is_traced(plant.A):
         return
-    known = ~np.array(plant.diffuse)
     A = np.asarray(plant.A if plant.A.ndim == 2 else plant.A[0])
     eigenvalues = np.linalg.eigvals(A := A[np.ix_(known, known)])
     growth, rounding = (

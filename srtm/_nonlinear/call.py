@@ -25,7 +25,12 @@ from srtm._nonlinear.bounds import require_two_sided
 from srtm._nonlinear.corrections import Corrections, NoCorrections
 from srtm._nonlinear.extended import ExtendedFilterPass, extended_filter
 from srtm._nonlinear.iteration import iterated, misfit_of
-from srtm._nonlinear.linearisation import Linearisation, linear_job, linearise_at
+from srtm._nonlinear.linearisation import (
+    Linearisation,
+    PlantLinearisation,
+    linear_job,
+    linearise_at,
+)
 from srtm._nonlinear.outliers import Reweighting, other_peak
 from srtm._nonlinear.positive import logarithms
 from srtm._nonlinear.positive.corrections import PositiveCorrections
@@ -176,7 +181,11 @@ def _in_one_pass(call: Call, problem: Problem, strategy: Strategy) -> Correction
     if problem.functions is not None:
         m0 = problem.job.system.m0
         before = namespace(sweep.filtered, m0).concatenate([m0[None], sweep.filtered[:-1]])
-        linear = linearise_at(problem, before, sweep.predicted)
+        linear = linearise_at(single, before, sweep.predicted)
+        assert isinstance(linear, PlantLinearisation)
+        if linear.Q is not None and sweep.added_noise is not None:
+            # What a restart adds comes at the step's end, and not through the dynamics.
+            linear = linear._replace(Q=linear.Q + sweep.added_noise)
     return _corrections(call, problem, strategy, linear, sites)
 
 

@@ -8,7 +8,8 @@ from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray
 from srtm._backend.linalg import dot
-from srtm._data.call import Call, placement_of
+from srtm._data.call import Call
+from srtm._data.layout import placement_of
 from srtm._data.placement import Placement, Source
 from srtm._data.schedule import Column
 from srtm._kalman.job import Job

@@ -74,12 +74,12 @@ class ChunkedRecord:
 
     def call(self, steps: slice) -> Call:
         """One chunk, as a record of its own."""
-        l, u = self.plant.l, self._u
+        l, u, model = self.plant.l, self._u, self._model
         rows = slice(steps.start // l, -(-steps.stop // l))
         if u is not None and u.ndim == 2:
-            u = u[steps]
+            model, u = model.after(u[: steps.start]), u[steps]
             Verdict(steps.start).finite("u", as_floats("u", u))
-        model, length = self._model.part(steps, rows), steps.stop - steps.start
+        model, length = model.part(steps, rows), steps.stop - steps.start
         return checked_call(model, self._y[rows], u, length, _STATES, first_row=rows.start)
 
 

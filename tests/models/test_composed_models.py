@@ -197,8 +197,10 @@ def test_named_copies_of_a_plant_have_states_and_inputs_of_their_own():
 
 def test_a_plant_at_rest_takes_a_known_offset():
     plant, u = srtm.DualRateLinearModel(**TANK, m0="stationary"), 2 + noise(T)
-    with pytest.raises(ValueError, match=r"'plant' has m0=.stationary.*mean of 'constant'"):
-        srtm.smooth(srtm.compose(parts.Plant(plant) + 3, R=0.2, l=3), noise(6), u)
+    alone = srtm.smooth(srtm.compose(parts.Plant(plant), R=0.2, l=3), noise(6), u)
+    offset = srtm.smooth(srtm.compose(parts.Plant(plant) + 3, R=0.2, l=3), noise(6) + 3, u)
+    assert_close(offset.signal.mean, alone.signal.mean + 3, 1e-12)
+    assert_close(offset.log_likelihood, alone.log_likelihood, 1e-12)
 
 
 def test_a_composed_model_is_a_plant_too():

@@ -55,7 +55,8 @@ def test_all_options_at_once(route, strategy):
 def test_irregular_windows(route, strategy):
     rng = np.random.default_rng(0)
     sources = [
-        random_windows(rng, 3, 21) | {"aggregation": rule} for rule in ("mean", "sum", "last")
+        random_windows(rng, 3, 21, fractional=True) | {"aggregation": rule}
+        for rule in ("mean", "sum", "first", "last")
     ]
     assert_matches_oracle(strategy, continuous().with_data(sources, steps=21), route=route)
 

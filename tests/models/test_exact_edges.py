@@ -4,12 +4,13 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from harness import LOOP, assert_close, on_routes, over
-from oracles.kernels import condition, matern
+from harness import LOOP, STRATEGIES, assert_close, on_routes, over
+from oracles.kernels import condition, matern, oscillator
 from routing import call
 from scipy.linalg import expm
 
 import srtm
+from srtm import parts
 
 FINE = 4  # Edges at quarters of a step are whole steps of a model with a quarter of the step.
 AT = np.array([7.25, 0, 3, 0.5, 11.75, 3, 12])
@@ -76,6 +77,28 @@ def test_windows_inside_one_step():
         1e-12,
     )
     assert np.round([found[0], found[1] ** 0.5, found[2]], 2).tolist() == [-0.58, 0.40, -3.28]
+
+
+KERNELS = {
+    **{f"Matern {o}": (parts.Matern(2, 1.7, order=o), matern(2, 1.7, o)) for o in (0.5, 1.5, 2.5)},
+    **{f"SHO {q}": (parts.SHO(2, 3.1, q), oscillator(2, 3.1, q)) for q in (0.3, 0.5, 8)},
+}
+
+
+@over("name", {name: name for name in KERNELS})
+def test_overlapping_exposures_equal_a_dense_gaussian_process(name):
+    (part, kernel), rng, dt = KERNELS[name], np.random.default_rng(0), 0.37
+    start, y, at = rng.uniform(0, 20, 30), rng.normal(size=30), rng.uniform(0, 25, 20)
+    windows = np.array([start, start + rng.uniform(0.1, 3, 30)])
+    model, samples = srtm.compose(part, R=0.09, dt=dt), srtm.Samples(y, *windows / dt)
+    *right, log_likelihood = condition(kernel, y, windows, 0.09, np.hstack([[at, at], windows]))
+    for strategy in STRATEGIES.values():
+        result = getattr(strategy, method_of(strategy))(model, samples, at=at / dt)
+        assert_close(result.log_likelihood, log_likelihood, 1e-9)
+        if isinstance(result, srtm.SmootherResult):
+            both = result.signal, result.aggregate
+            found = np.vstack([g.mean for g in both]), np.vstack([g.var for g in both])
+            np.testing.assert_allclose(np.hstack(found).T, right, 1e-9, 1e-11)
 
 
 @on_routes(compiled="ParallelIMKF", jit="SequentialIMS")
@@ -207,8 +230,9 @@ def test_a_stationary_start_keeps_its_digits_at_a_tiny_step():
     np.testing.assert_allclose([found.mean[0, 0], found.var[0, 0]], [3, 1], 1e-13)
 
 
-def test_the_transition_over_any_length_is_the_exponential():
-    at = np.cumsum(np.geomspace(1e-7, 300, 700))
+@pytest.mark.parametrize("count", [5, 700])
+def test_the_transition_over_any_length_is_the_exponential(count):
+    at = np.cumsum(np.geomspace(1e-7, 300, count))
     model = plant(A=[[-1e-3, 1], [-2, 0]], Q=np.zeros((2, 2)), P0=np.zeros((2, 2)))
     right = expm(0.4 * at[:, None, None] * np.asarray(model.A)) @ [1, -1]
     assert_close(srtm.smooth(model, None, at=at).fast.mean, right, 1e-10)

@@ -99,6 +99,15 @@ def test_a_linear_derivative_gives_the_exact_answer(changes, y, u):
 
 
 @pytest.mark.thorough
+def test_a_filter_with_heavy_tails_follows_a_shift_as_the_linear_one_does():
+    y = np.append(np.zeros(10), np.full(20, 8.0))
+    plants = twins(np.diag([-0.01, -1.0]), Q=np.diag([1e-3, 1.0]), noise=srtm.StudentT(4))
+    found, right = (srtm.filter(plant, y, [0.0]).realtime for plant in plants)
+    assert right.mean[-1, 0] > 7
+    assert_same(found, right)
+
+
+@pytest.mark.thorough
 def test_aggregates_and_draws():
     plant, linear = twins()
     wanted = srtm.smooth(linear, Y, U)

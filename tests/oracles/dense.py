@@ -29,14 +29,17 @@ class Dense:
     """The posterior of a `Problem`.
 
     Every quantity is a linear map of the path: the state before step 0 and then each
-    step's state, to which a continuous model appends its integral over that step.
+    step's state, to which a continuous model appends its integral over that step. Such a
+    model's steps are divided at every edge of a window.
     """
 
     def __init__(self, problem):
         self.problem = problem
-        self._mean, self._cov, self._flat = _path_prior(problem)
-        self._width = len(self._mean) // (problem.T + 1)
         self._readings, noise = readings(problem)
+        edges = [(r.start, r.stop) for r in self._readings if "dt" in problem.model]
+        self._times = np.union1d(np.arange(problem.T + 1), edges)
+        self._mean, self._cov, self._flat = _path_prior(problem, self._times)
+        self._width = len(self._mean) // len(self._times)
         self._noise = noise
         maps = [self._map_of(reading) for reading in self._readings]
         self._maps = np.reshape(maps, (len(maps), len(self._mean)))
@@ -71,7 +74,7 @@ class Dense:
 
     def states(self, steps, until=np.inf):
         """The states of `steps`, jointly, given the samples complete by `until`."""
-        first = (np.asarray(steps)[:, None] + 1) * self._width
+        first = self._times.searchsorted(np.asarray(steps)[:, None] + 1) * self._width
         entries = (first + np.arange(self.problem.nx)[None]).ravel()
         return self._condition(1.0 * (entries[:, None] == np.arange(len(self._mean))), until)
 
@@ -90,8 +93,8 @@ class Dense:
         """`C x` at each step, or the share of it that some states have."""
         problem, found = self.problem, []
         for t, C in enumerate(problem.at_each_step("C")):
-            maps = np.zeros((problem.ny, problem.T + 1, self._width))
-            maps[:, t + 1, : problem.nx][:, states] = C[:, states]
+            maps = np.zeros((problem.ny, len(self._times), self._width))
+            maps[:, self._times.searchsorted(t + 1), : problem.nx][:, states] = C[:, states]
             found.append(self._condition(maps.reshape(problem.ny, -1), until(t)))
         return Moments(*map(np.array, zip(*found, strict=True)))
 
@@ -176,11 +179,18 @@ class Dense:
     def _map_of(self, reading):
         problem, nx = self.problem, self.problem.nx
         rows = reading.weights[:, None] * problem.at_each_step("C")[:, reading.channel]
-        path = np.zeros((problem.T + 1, self._width))
-        if "dt" in problem.model and reading.kind in ("mean", "sum", "weights"):
-            path[1:, nx:] = rows / (problem.model["dt"] if reading.kind != "sum" else 1)
+        path, step = np.zeros((len(self._times), self._width)), self._times[:-1].astype(int)
+        rows, (start, stop) = rows[step], (self._times[:-1, None], self._times[1:, None])
+        first, last = np.floor(start), np.floor(start) + 1
+        if "dt" not in problem.model:
+            path[1:] = rows
+        elif reading.kind in ("first", "last"):
+            path[1:, :nx] = rows * (stop == np.minimum(last, reading.stop))
         else:
-            path[1:, :nx] = rows
+            if reading.kind != "weights":
+                first, last = np.maximum(first, reading.start), np.minimum(last, reading.stop)
+            covered = np.where((first <= start) & (stop <= last), last - first, np.inf)
+            path[1:, nx:] = rows / covered / (problem.model["dt"] if reading.kind != "sum" else 1)
         return path.ravel()
 
 
@@ -192,19 +202,20 @@ def _rank(design):
     return np.linalg.matrix_rank(design, rtol=RANK_TOLERANCE) if design.size else 0
 
 
-def _path_prior(problem):
+def _path_prior(problem, times):
     """The path's mean and covariance, and its response to each diffuse state."""
     steps = problem.at_each_step("A"), problem.forcing(), problem.at_each_step("Q")
     steps = list(zip(*steps, strict=True))
     if "dt" in problem.model:
-        steps = [_discretise(*step, problem.model["dt"]) for step in steps]
+        pieces = zip(times[:-1].astype(int), np.diff(times) * problem.model["dt"], strict=True)
+        steps = [_discretise(*steps[t], duration) for t, duration in pieces]
     A, forcing, Q = zip(*steps, strict=True)
     width, nx = len(A[0]), problem.nx
 
     # The path is `response` times the first state and each step's forcing and noise.
-    response = np.eye((problem.T + 1) * width)
-    blocks = response.reshape(problem.T + 1, width, -1)
-    for t in range(problem.T):
+    response = np.eye(len(times) * width)
+    blocks = response.reshape(len(times), width, -1)
+    for t in range(len(A)):
         blocks[t + 1] += A[t] @ blocks[t]
 
     # A flat prior absorbs any finite one. Adding one keeps exact data nonsingular.

@@ -14,6 +14,7 @@ class Reading:
     channel: int
     weights: np.ndarray  # Over all T steps; NaN if they reach before step 0.
     kind: str  # "mean", "sum", "first", "last" or "weights".
+    start: float
     stop: float
     source: int  # Its position in the list of samples.
 
@@ -26,11 +27,11 @@ def readings(problem):
         channels = list(source.get("channels", range(problem.ny)))
         shape = len(source["start"]), len(channels)
         values = np.reshape(source["values"], shape)
-        for row, stop in enumerate(source["stop"]):
+        for row, window in enumerate(zip(source["start"], source["stop"], strict=True)):
             noise.append(_noise(problem, source, row, channels))
             for value, channel in zip(values[row], channels, strict=True):
                 kind, weights = _weights(problem, source, row, channel)
-                found.append(Reading(value, channel, weights, kind, stop, position))
+                found.append(Reading(value, channel, weights, kind, *window, position))
     return found, block_diag(*noise)
 
 

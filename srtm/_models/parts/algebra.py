@@ -51,6 +51,7 @@ class Part(DoublePrecisionModule):
             `A` and `Q`, and any of `B`, `C`, `m0`, `P0`, `diffuse`, `states` and `inputs`, as
             `DualRateLinearModel` takes them. `C` is one row, which by default reads the first
             state. The part's name goes before each of `states`, and stands alone for `""`.
+            `delay` is a dead time before the inputs act; a fraction of a step interpolates them.
         """
         if type(self).continuous_matrices is Part.continuous_matrices:
             raise TypeError(

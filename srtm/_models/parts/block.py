@@ -9,12 +9,20 @@ from jaxtyping import Float
 from srtm._arrays import as_floats, cast
 from srtm._backend.arrays import AnyArray, to_host
 from srtm._labels import Span, checked_names
-from srtm._models.arguments import as_matrix, checked_keywords, diffuse_mask, is_stationary
+from srtm._models.arguments import (
+    as_matrix,
+    checked_keywords,
+    diffuse_mask,
+    is_stationary,
+    mean_argument,
+    parse_mean,
+)
+from srtm._models.delays import Delays
 from srtm._models.plant import Plant
 from srtm._models.system import System, system_of
 from srtm._models.validation import check_stationary_start
 
-_REQUIRED, _OPTIONAL = ("A", "Q"), ("B", "C", "m0", "P0", "diffuse", "states", "inputs")
+_REQUIRED, _OPTIONAL = ("A", "Q"), ("B", "C", "m0", "P0", "diffuse", "states", "inputs", "delay")
 
 
 class Block(NamedTuple):
@@ -22,7 +30,7 @@ class Block(NamedTuple):
 
     Attributes:
         states: What each one's name adds to the part's; nothing, if it is the part's value.
-        m0: `None` if the mean starts at rest under the first inputs.
+        at_rest: Which of them start at rest under the first inputs, and not at `m0`.
         dt: `None` in discrete time.
         inputs: The names of the columns of `B`, if they have any.
         spans: If the part varies in time. `compose` gives them the part's name.
@@ -33,12 +41,14 @@ class Block(NamedTuple):
     B: Float[AnyArray, "*time n nu"] | None
     C: Float[AnyArray, "*time rows n"]
     Q: Float[AnyArray, "*time n n"]
-    m0: Float[AnyArray, " n"] | None
+    m0: Float[AnyArray, " n"]
     P0: Float[AnyArray, "n n"]
     dt: Float[AnyArray, ""] | None
     diffuse: tuple[bool, ...]
     inputs: tuple[str, ...] | None
     spans: tuple[Span, ...]
+    at_rest: tuple[bool, ...]
+    delays: Delays | None
 
 
 def block_of(
@@ -56,13 +66,15 @@ def block_of(
 
 def sampled(block: Block) -> dict[str, Any]:
     """The matrices of a continuous block's state at the end of each step."""
+    if block.delays is not None:
+        raise ValueError("A part with a delay needs matrices() of its own, or compose(dt=).")
     system, n = _system(block, block.P0), len(block.states)
     return {
         "A": system.A[:n, :n],
         "B": None if system.B is None else system.B[:n],
         "C": block.C,
         "Q": system.Q[:n, :n],
-        "m0": "stationary" if block.m0 is None else block.m0,
+        "m0": mean_argument(block.m0, block.at_rest),
         "P0": block.P0,
         "diffuse": block.diffuse,
         "states": block.states,
@@ -77,12 +89,9 @@ def _parsed(
     n, B = arrays["A"].shape[-1], arrays.get("B")
     C = arrays.setdefault("C", np.eye(1, n))
     diffuse = diffuse_mask(given.get("diffuse", False), n, given.get("P0"))
-    m0, P0 = given.get("m0", np.zeros(n)), given.get("P0", np.zeros((n, n)))
-    if is_stationary("m0", m0):
-        m0 = np.zeros(n) if B is None else None
-    else:
-        m0 = as_floats("m0", m0)
-        m0 = arrays["m0"] = m0 if m0.ndim else m0[None]
+    (m0, at_rest), P0 = parse_mean(given.get("m0"), n), given.get("P0", np.zeros((n, n)))
+    at_rest = (at_rest or (m0 is None,) * n) if B is not None else (False,) * n
+    m0 = arrays["m0"] = np.zeros(n) if m0 is None else m0
     if not is_stationary("P0", P0):
         arrays["P0"] = as_matrix("P0", P0)
 
@@ -96,14 +105,26 @@ def _parsed(
             spans = *spans, Span("", len(array))
     if B is None and "inputs" in given:
         raise ValueError("inputs names the columns of B, but the part has no B.")
+    delays = _delays(given["delay"], n, nu, dt) if "delay" in given else None
 
     block = Block(
         _state_names(given, n),
         *(arrays["A"], B, C, arrays["Q"], m0, arrays.get("P0", np.zeros((n, n))), dt, diffuse),
         checked_names("inputs", given.get("inputs"), nu),
         spans,
+        at_rest,
+        delays,
     )
     return block if "P0" in arrays else block._replace(P0=_system(block, None).P0[:n, :n])
+
+
+def _delays(delay: Any, n: int, nu: int, dt: Float[AnyArray, ""] | None) -> Delays:
+    """From one dead time for all a part's inputs, or from those of a `Plant`'s model."""
+    if not isinstance(delay, Delays):
+        if not nu or (delay := as_floats("delay", delay)).ndim:
+            raise ValueError("delay must be one number, the dead time of the columns of B.")
+        delay = Delays(tuple((0, n, column) for column in range(nu)), delay[None] * np.ones(nu))
+    return delay if dt is None else Delays(delay.blocks, delay.steps / dt)
 
 
 def _state_names(given: Mapping[str, Any], n: int) -> tuple[str, ...]:

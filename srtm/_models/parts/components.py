@@ -14,7 +14,9 @@ from srtm._backend.arrays import AnyArray, is_traced, namespace, pad
 from srtm._backend.linalg import block_diagonal, epsilon, on_diagonal
 from srtm._checks import describe, positive_integer
 from srtm._labels import Span, columns_of, number_of, span_of
+from srtm._models.arguments import mean_argument
 from srtm._models.base import inspection_of, kept_for
+from srtm._models.delays import Delays
 from srtm._models.linear import DualRateLinearModel
 from srtm._models.parts.algebra import Part
 from srtm._models.parts.arguments import finite, nonnegative, positive, require_room, required
@@ -431,13 +433,20 @@ class Plant(Part):
         """The model's, in discrete time. `C` has the rows of all its channels."""
         inspection = inspection_of(self.model)
         plant, system = inspection.plant, inspection.system(inspection.plant.A.dtype, None)
+        if plant.delays is not None and plant.dt is not None:
+            raise ValueError(
+                f"{self!r} has a dead time in continuous time, so compose it with dt=."
+            )
         channels = plant.labels.channels or tuple(f"y{i}" for i in range(plant.ny))
         averages = tuple(f"{c}.average" for c in channels[: system.n - plant.nx])
-        return {name: getattr(system, name) for name in ("A", "B", "C", "Q", "P0")} | {
-            "m0": "stationary" if plant.m0 is None else system.m0,
+        at_rest = plant.at_rest + (False,) * len(averages)
+        return {name: getattr(system, name) for name in ("A", "C", "Q", "P0")} | {
+            "B": system.B if plant.delays is None else plant.B,
+            "m0": mean_argument(None if plant.m0 is None else system.m0, at_rest),
             "diffuse": plant.diffuse + (False,) * len(averages),
             "states": _state_names(self.model) + averages,
             "inputs": plant.labels.inputs,
+            "delay": plant.delays,
         }
 
     def continuous_matrices(self) -> Mapping[str, Any]:
@@ -448,7 +457,8 @@ class Plant(Part):
                 "Compose without dt=, or write the plant as a ContinuousTimeModel."
             )
         return {name: getattr(plant, name) for name in ("A", "B", "C", "Q", "diffuse")} | {
-            "m0": "stationary" if plant.m0 is None else plant.m0,
+            "m0": mean_argument(plant.m0, plant.at_rest),
+            "delay": plant.delays and Delays(plant.delays.blocks, plant.delays.steps * plant.dt),
             "P0": "stationary" if plant.P0 is None else plant.P0,
             "states": _state_names(self.model),
             "inputs": plant.labels.inputs,

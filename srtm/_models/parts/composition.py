@@ -16,9 +16,10 @@ from srtm._backend.linalg import block_diagonal, dot, on_diagonal
 from srtm._backend.precision import evaluate_in_double
 from srtm._checks import describe, require_memory
 from srtm._labels import Labels, Regressor, Share, as_named, by_number, checked_names, in_order
-from srtm._models.arguments import checked_step
+from srtm._models.arguments import checked_step, mean_argument
 from srtm._models.continuous import ContinuousTimeModel
-from srtm._models.linear import DualRateLinearModel
+from srtm._models.delays import Delays
+from srtm._models.linear import DualRateLinearModel, with_structure
 from srtm._models.noise import Noise
 from srtm._models.parts.algebra import Part, terms_of
 from srtm._models.parts.arguments import model_bytes
@@ -132,11 +133,10 @@ def compose(
     regressors = _regressors(
         [(components[key], blocks[share.name], share) for key, share in shares.items()], steps
     )
-    labels = model._labels._replace(
-        shares=tuple(map(tuple, own)), spans=spans, regressors=regressors
+    delays = _delays(blocks, model.input_names)
+    return with_structure(
+        model, delays, shares=tuple(map(tuple, own)), spans=spans, regressors=regressors
     )
-    object.__setattr__(model, "_labels", labels)  # No one else has seen the model yet.
-    return model
 
 
 def _checked_sums(channels: Any) -> dict[str, Part]:
@@ -253,11 +253,7 @@ def _inputs(
         return None, given
     if not any(block.inputs for block in blocks.values()):
         return B, given
-    own = [
-        name
-        for (part, block), gain in zip(blocks.items(), gains, strict=True)
-        for name in block.inputs or [f"{part}.u{i}" for i in range(gain.shape[-1])]
-    ]
+    own = [name for part, block in blocks.items() for name in _input_names(part, block)]
     distinct = tuple(dict.fromkeys(own))
     names = checked_names("inputs", given, None) or distinct
     if set(names) != set(distinct):
@@ -269,21 +265,33 @@ def _inputs(
     return dot(B, shared[(None,) * (B.ndim - 2)]), names
 
 
+def _input_names(part: str, block: Block) -> tuple[str, ...]:
+    count = 0 if block.B is None else block.B.shape[-1]
+    return block.inputs or tuple(f"{part}.u{i}" for i in range(count))
+
+
+def _delays(blocks: dict[str, Block], inputs: tuple[str, ...] | None) -> Delays | None:
+    """The parts' dead times, by the model's states and its inputs."""
+    own = {part: _input_names(part, block) for part, block in blocks.items()}
+    names = [name for listed in own.values() for name in listed]
+    if any(block.inputs for block in blocks.values()):
+        names = list(inputs or ())
+    places, steps, first = [], [], 0
+    for part, block in blocks.items():
+        if block.delays is not None:
+            steps.append(block.delays.steps)
+            places += [
+                (first + start, first + stop, names.index(own[part][column]))
+                for start, stop, column in block.delays.blocks
+            ]
+        first += len(block.states)
+    return Delays(tuple(places), namespace(*steps).concatenate(steps)) if steps else None
+
+
 def _mean(blocks: dict[str, Block]) -> Any:
-    """A model is at rest as a whole or not at all, so the other parts must have nothing to say."""
-    resting = [name for name, block in blocks.items() if block.m0 is None]
-    means = {name: block.m0 for name, block in blocks.items() if block.m0 is not None}
-    if not resting:
-        return namespace(*means.values()).concatenate(list(means.values()))
-    for name, mean in means.items():
-        is_at_rest = blocks[name].B is None and not is_traced(mean) and not mean.any()
-        if not (is_at_rest or all(blocks[name].diffuse)):
-            raise ValueError(
-                f'The part {resting[0]!r} has m0="stationary", which cannot be combined with the '
-                f"given mean of {name!r}. Give the first its m0 in numbers; or for an offset, use "
-                "Level(0), which estimates it."
-            )
-    return "stationary"
+    means = [block.m0 for block in blocks.values()]
+    at_rest = [flag for block in blocks.values() for flag in block.at_rest]
+    return mean_argument(None if all(at_rest) else namespace(*means).concatenate(means), at_rest)
 
 
 def _noise(R: Any, names: tuple[str, ...]) -> Numbers:

@@ -66,7 +66,7 @@ class ChainRule:
         @jax.jit
         def built(x: Array, u: Array | None) -> tuple[list[AnyArray], Plant]:
             plant = inspection_of(builder(x)).plant
-            arrays = jax.tree.leaves(system_of(plant, u, call.cuts and call.cuts.lengths))
+            arrays = jax.tree.leaves(system_of(plant, u, call.cuts and call.cuts.times))
             if call.is_array and any(weights is not None for weights in plant.weights):
                 arrays.append(_weights_of(plant, placement))
             return arrays, plant

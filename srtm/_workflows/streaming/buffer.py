@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from srtm._backend.factorisations import orthogonalise, square_root
-from srtm._data.samples import weights_of
+from srtm._data.samples import Samples, weights_of
 from srtm._utilities.ranges import expand_ranges
-from srtm._workflows.streaming.rows import Row, as_samples, steps_touched
+from srtm._workflows.streaming.model import Setup
+from srtm._workflows.streaming.rows import Cell, Row, as_samples, steps_touched
 
 # Two conversions of one sample may differ by rounding, as on two machines.
 _SAME = 1e-12
@@ -32,6 +33,7 @@ class Buffer(NamedTuple):
         starts_sample: True for the first reading of a sample; the sample's others follow it.
         tag: Its row and channel, as in `Row.tag`. It is -1 for a reading from a file of version 1,
             which holds no rows.
+        span: From when until when it reads a model in continuous time.
         loadings: One row for each step of each reading, end to end.
     """
 
@@ -41,6 +43,7 @@ class Buffer(NamedTuple):
     variance: Float[np.ndarray, " readings"]
     starts_sample: Bool[np.ndarray, " readings"]
     tag: Int[np.ndarray, " readings"]
+    span: Float[np.ndarray, "readings 2"]
     loadings: Float[np.ndarray, "entries n"]
 
     def concatenate(self, *others: "Buffer") -> "Buffer":
@@ -116,12 +119,14 @@ class Buffer(NamedTuple):
 def empty_buffer(n: int) -> Buffer:
     """Make a buffer with no readings, for a system with `n` states."""
     steps, numbers = np.zeros(0, np.int64), np.zeros(0)
-    return Buffer(steps, steps, numbers, numbers, np.zeros(0, bool), steps, np.zeros((0, n)))
+    return Buffer(
+        steps, steps, numbers, numbers, np.zeros(0, bool), steps, np.zeros((0, 2)), np.zeros((0, n))
+    )
 
 
 def readings_of(
     group: Sequence[Row],
-    R: Float[np.ndarray, "ny ny"],
+    setup: Setup,
     C: Float[np.ndarray, "#entries channels n"],
     offsets: Float[np.ndarray, "entries channels"] | None = None,
     values: Table | None = None,
@@ -132,11 +137,11 @@ def readings_of(
     The channels are `C x + offsets` at each step of each window. An approximation may give other
     `values` than the rows' own, and another `variance`, which is negative where theirs stays.
     """
-    steps, cells = steps_touched(group), group[0].cells
+    steps, cells, R = steps_touched(group), group[0].cells, np.asarray(setup.system.R)
     samples, channels = as_samples(group, R, steps), [cell.channel for cell in cells]
     windows, noise = samples._windows, R[np.ix_(channels, channels)]
     first_entries = windows.lengths.cumsum() - windows.lengths
-    weights = np.column_stack([weights_of(samples, cell.aggregation) for cell in cells])
+    weights = entry_weights(samples, cells, setup)
     loadings = weights[:, :, None] * C
     values = np.asarray(samples.values) if values is None else values
     if offsets is not None:
@@ -156,6 +161,7 @@ def readings_of(
     rows, columns = np.indices(values.shape).reshape(2, -1)
     first, lengths = steps.start + windows.first_step[rows], windows.lengths[rows]
     reading, entry = expand_ranges(first_entries[rows], lengths)
+    way = "weights" if cells[0].aggregation == "weights" else "mean"
     return Buffer(
         first=first,
         stop=first + lengths,
@@ -163,8 +169,19 @@ def readings_of(
         variance=variance.ravel(),
         starts_sample=columns == 0,
         tag=np.array([row.tag(cell, len(R)) for row in group for cell in row.cells]),
+        span=steps.start + np.column_stack(windows.times_read_by(way))[rows],
         loadings=loadings[entry, columns[reading]],
     )
+
+
+def entry_weights(
+    samples: Samples, cells: Sequence[Cell], setup: Setup
+) -> Float[np.ndarray, "entries channels"]:
+    """The weight of each step of each window of a group, for each of its cells."""
+    weights = np.column_stack([weights_of(samples, cell.aggregation) for cell in cells])
+    if (factor := setup.plant.weight_in_sums) is None:
+        return weights
+    return weights * np.array([[factor if cell.aggregation == "sum" else 1 for cell in cells]])
 
 
 @functools.lru_cache(maxsize=64)

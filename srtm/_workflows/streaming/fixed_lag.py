@@ -1,6 +1,7 @@
 """The fixed-lag smoother behind a stream: a prior at a recent step, and all the data since."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,7 @@ class FixedLagSmoother(NamedTuple):
     immutable, so its methods return a new smoother.
 
     Attributes:
+        setup: The model from `start` on, which holds any earlier inputs that are still to act.
         prior: The state just before `start`, given the readings that are complete by then.
         step_data: The inputs and matrices of each step from `start`.
         buffer: The readings that are not complete by `start`.
@@ -94,7 +96,7 @@ class FixedLagSmoother(NamedTuple):
     def replace_steps(self, step_data: Steps, step: int) -> "FixedLagSmoother":
         """Replace the steps' data, which differ from `step` on."""
         # A stationary mean depends on the first input.
-        is_at_rest = not step and self.setup.plant.m0 is None
+        is_at_rest = not step and self.setup.plant.starts_from_inputs
         prior = self.setup.prior(step_data["u"][0]) if is_at_rest else self.prior
         checkpoints = self._kept_checkpoints(step)
         return self._replace(step_data=step_data, prior=prior, checkpoints=checkpoints)
@@ -125,6 +127,7 @@ class FixedLagSmoother(NamedTuple):
         """Fold all the steps before `step` into the prior."""
         earlier, first = self._checkpoints_until(step), step - self.start
         return self._replace(
+            setup=replace(self.setup, plant=self.setup.plant.after(self.step_data["u"][:first])),
             prior=self._prior_after(earlier)._replace(information=self._information_after(earlier)),
             # A view would keep the old rows in memory.
             step_data={name: rows[first:].copy() for name, rows in self.step_data.items()},
@@ -151,14 +154,14 @@ class FixedLagSmoother(NamedTuple):
         if not self.steps:
             nx = self.setup.system.nx
             return Estimate(np.zeros((0, nx)), np.zeros((0, nx, nx)))
-        segment = Segment(self.setup.system, self.prior, self.buffer, self.start, self.step_data)
+        segment = Segment(self.setup, self.prior, self.buffer, self.start, self.step_data)
         first = self.open_steps.start - self.start
         return take(segment.smooth(), slice(first, None))
 
     def forecast(self, steps: Steps) -> Estimate:
         """Predict the user's states at some steps to come."""
         now = self.starting_at(self.steps) if self.steps else self.replace_steps(steps, 0)
-        return Segment(self.setup.system, now.prior, now.buffer, self.steps, steps).smooth()
+        return Segment(now.setup, now.prior, now.buffer, self.steps, steps).smooth()
 
     def innovations(self, since: float) -> dict[int, float]:
         """The standardised innovations from the step `since` on, by tag and in time order."""
@@ -193,8 +196,9 @@ class FixedLagSmoother(NamedTuple):
         return tuple(checkpoints)
 
     def _segment(self, prior: Prior, buffer: Buffer, start: int, steps: Steps) -> Segment:
-        system, room = self.setup.system, program.room_for(self.setup.plant)
-        return Segment(system, prior, buffer, start, steps, room)
+        plant = self.setup.plant.after(self.step_data["u"][: start - self.start])
+        setup = replace(self.setup, plant=plant)
+        return Segment(setup, prior, buffer, start, steps, program.room_for(plant))
 
     def _prior_after(self, checkpoints: Sequence[Checkpoint]) -> Prior:
         """The prior at the last of some checkpoints.

@@ -19,7 +19,6 @@ from jaxtyping import Float, Int
 from srtm._backend.arrays import AnyArray, to_numpy
 from srtm._backend.precision import double_precision
 from srtm._data.call import Call
-from srtm._data.samples import weights_of
 from srtm._kalman.diffuse.resolve import Estimate
 from srtm._kalman.outputs import LIKELIHOOD_ONLY, Outputs
 from srtm._models.base import Model
@@ -40,7 +39,7 @@ from srtm._runtime.failures import checked_run
 from srtm._runtime.run import run
 from srtm._scans.base import take
 from srtm._strategies.calls import quickest_smoother
-from srtm._workflows.streaming.buffer import Buffer, empty_buffer, readings_of
+from srtm._workflows.streaming.buffer import Buffer, empty_buffer, entry_weights, readings_of
 from srtm._workflows.streaming.fixed_lag import FixedLagSmoother
 from srtm._workflows.streaming.model import Setup, Steps, slice_steps
 from srtm._workflows.streaming.rows import Cell, Row, as_samples, group_rows, steps_touched
@@ -133,7 +132,7 @@ def initial_readings(smoother: FixedLagSmoother, rows: Iterable[Row]) -> Buffer:
 
 
 def _initial_readings_of_group(smoother: FixedLagSmoother, group: Sequence[Row]) -> Buffer:
-    setup, R = smoother.setup, np.asarray(smoother.setup.system.R)
+    setup = smoother.setup
     reads, offsets = _rows_of_C(setup, group), None
     # The steps before `start` are in the prior's accumulators, so their loadings are never used.
     step = np.maximum(_steps_of_entries(group) - smoother.start, 0)
@@ -152,7 +151,7 @@ def _initial_readings_of_group(smoother: FixedLagSmoother, group: Sequence[Row])
     if setup.plant.shape == "positive":
         slopes, offsets, values = _tangents(setup, group)
         C = slopes[..., None] * C
-    return readings_of(group, R, C, offsets, values, _provisional_variances(setup, group))
+    return readings_of(group, setup, C, offsets, values, _provisional_variances(setup, group))
 
 
 def _rows_of_C(setup: Setup, group: Sequence[Row]) -> list[int]:
@@ -173,7 +172,7 @@ def _tangents(setup: Setup, group: Sequence[Row]) -> tuple[np.ndarray, np.ndarra
     """
     samples = as_samples(group, np.asarray(setup.system.R), steps_touched(group))
     values, lengths, cells = np.asarray(samples.values), samples._windows.lengths, group[0].cells
-    weights = np.column_stack([weights_of(samples, cell.aggregation) for cell in cells])
+    weights = entry_weights(samples, cells, setup)
     width = np.add.reduceat(weights, lengths.cumsum() - lengths)
     sizes = np.where(values > 0, values, 1)
     is_logged = np.array([[isinstance(_law_of(setup, cell.channel), LogNormal) for cell in cells]])
@@ -220,7 +219,6 @@ class _ModelFromStart(Model):
 def relinearise(smoother: FixedLagSmoother, rows: Iterable[Row]) -> FixedLagSmoother:
     """Iterate to convergence, and replace the smoother's linearisation and readings."""
     setup, step_data, start = smoother.setup, smoother.step_data, smoother.start
-    R = np.asarray(setup.system.R)
     groups = _groups_held(smoother, rows)
     steps, is_nonlinear = smoother.steps - start, setup.plant.shape == "any"
     if not groups and is_nonlinear and steps:  # With no values, its path is its prediction.
@@ -259,7 +257,7 @@ def relinearise(smoother: FixedLagSmoother, rows: Iterable[Row]) -> FixedLagSmoo
             at = slice(first_entry, first_entry := first_entry + len(step) * len(reads))
             C = slopes[at].reshape(len(reads), -1).T[..., None] * C
         tables = (a[own].reshape(len(group), -1) for a in (y, variance))
-        renewed.append(readings_of(group, R, C, None, *tables))
+        renewed.append(readings_of(group, setup, C, None, *tables))
     kept = smoother.buffer.select((smoother.buffer.first < start) | (smoother.buffer.tag < 0))
     return smoother._replace(step_data=step_data, buffer=kept.concatenate(*renewed), checkpoints=())
 
@@ -325,4 +323,6 @@ def _plant_from_start(smoother: FixedLagSmoother) -> Plant:
     mean, cov, *_ = smoother._replace(checkpoints=()).current()
     is_unknown = np.isinf(cov.diagonal())
     P0, diffuse = np.where(np.isinf(cov), 0, cov), tuple(is_unknown.tolist())
-    return dataclasses.replace(plant, m0=np.where(is_unknown, 0, mean), P0=P0, diffuse=diffuse)
+    return dataclasses.replace(
+        plant, m0=np.where(is_unknown, 0, mean), P0=P0, diffuse=diffuse, at_rest=()
+    )

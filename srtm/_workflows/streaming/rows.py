@@ -25,6 +25,7 @@ ROUNDED_ID = (
     "is a float too large to keep all its digits, so two ids may have become one. Read the ids as "
     "text, as with pandas.read_csv(..., dtype={'id': str})."
 )
+_JUST_AFTER_ZERO = 2.0**-100  # Steps. No state can move by a rounding error in so short a time.
 # These stand for the aggregation of a value whose row could not be read. Saved files hold them.
 UNREADABLE, NO_NUMBER = "unread", "no number"
 
@@ -145,6 +146,12 @@ class IncomingRow(NamedTuple):
     has_waited: bool = False
 
 
+def windows_ending_at(instants: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "rows 2"]:
+    """Windows whose `"last"` value is a point reading. A row must lie in a step."""
+    stop = np.where(instants == 0, _JUST_AFTER_ZERO, instants)
+    return np.column_stack([np.ceil(stop) - 1, stop])
+
+
 def input_row(name: str, tick: int, value: float, step: float) -> Row:
     """Make a row of one value of an input, regressor or flow, so that it can wait or be listed."""
     cell = Cell(0, "last", value, fingerprint=fingerprint_of(name, tick, value))
@@ -252,15 +259,18 @@ def rows_of_samples(
     for i, (window, row_numbers) in enumerate(zip(edges, numbers.tolist(), strict=True)):
         id = None if ids is None else next(ids)
         key, cells = None if ids is None else key_of(id), []
-        for column, (value, *variance_and_side) in zip(columns, row_numbers, strict=True):
+        if is_point := window[0] == window[1]:
+            window = tuple(windows_ending_at(np.array(window))[0].tolist())
+        for column, (value, own_variance, own_side) in zip(columns, row_numbers, strict=True):
             if not math.isnan(value):
-                fields = column.channel, column.aggregation, value, *variance_and_side
-                fingerprint = fingerprint_of(key, window, fields) if key else 0
-                cells.append(Cell(*fields)._replace(fingerprint=fingerprint))
+                way = "last" if is_point else column.aggregation
+                cell = Cell(column.channel, way, value, own_variance, own_side)
+                fingerprint = fingerprint_of(key, window, tuple(cell[:5])) if key else 0
+                cells.append(cell._replace(fingerprint=fingerprint))
         own_flow = None
         if flow is not None:
             own_flow = tuple(flow[offsets[i] : offsets[i] + windows.lengths[i]].tolist())
-        row = Row(key, key and shown_id(id), *window, tuple(cells), own_flow)
+        row = Row(key, key and shown_id(id), window[0], window[1], tuple(cells), own_flow)
         covers = None if cells or key else tuple(column.channel for column in columns)
         found.append(IncomingRow(row, f"Row {i} of {name}", covers))
     return found
@@ -308,12 +318,15 @@ def _first_step_of_flow(samples: Samples, name: str, open_steps: range) -> int:
 def _check_inside(samples: Samples, name: str, open_steps: range) -> None:
     """Refuse a window that starts before the open steps or ends after them."""
     start, stop = samples.start, samples.stop
-    (outside,) = ((start < open_steps.start) | (stop > open_steps.stop)).nonzero()
+    first = np.where(start == stop, windows_ending_at(stop)[:, 0], start)
+    (outside,) = (
+        (first < open_steps.start) | (first >= open_steps.stop) | (stop > open_steps.stop)
+    ).nonzero()
     if not len(outside):
         return
     row = outside[0]
     window = f"Row {row} of {name}, from {start[row]:.15g} to {stop[row]:.15g},"
-    if stop[row] > open_steps.stop:
+    if first[row] >= open_steps.start:
         raise ValueError(
             f"{window} ends in the future: the stream is at step {open_steps.stop}. "
             "Advance it first."

@@ -16,13 +16,13 @@ from srtm._kalman.forms.types import Belief
 from srtm._kalman.job import Job, Plan, Readings
 from srtm._kalman.lower import with_accumulators
 from srtm._kalman.outputs import Outputs
-from srtm._models.system import System
+from srtm._models.system import System, system_of
 from srtm._runtime.failures import raise_or_warn
 from srtm._scans.base import take
 from srtm._strategies.calls import run_on_host
 from srtm._workflows.streaming import program
 from srtm._workflows.streaming.buffer import Buffer
-from srtm._workflows.streaming.model import Steps, with_root
+from srtm._workflows.streaming.model import Setup, Steps, with_root
 from srtm._workflows.streaming.program import Room
 
 _NO_ROOM = Room()
@@ -48,18 +48,22 @@ class Segment:
 
     It is cut into intervals wherever a reading ends, and padded to fill the `room` of a compiled
     program. The prior's accumulators are the readings under way at `start`, in the buffer's order.
+    In continuous time, a step is cut into pieces at any edges that lie inside it.
     """
 
     def __init__(
         self,
-        system: System,
+        setup: Setup,
         prior: Prior,
         buffer: Buffer,
         start: int,
         steps: Steps,
         room: Room = _NO_ROOM,
     ) -> None:
-        stop = start + len(steps["u"])
+        stop, steps = (
+            start + len(steps["u"]),
+            steps | {"u": np.asarray(setup.plant.with_delayed(steps["u"]))},
+        )
         (touching,) = ((buffer.stop > start) & (buffer.first < stop)).nonzero()
         first, ends = buffer.first[touching], buffer.stop[touching]
         cuts = np.array(sorted({start, stop, *ends[ends < stop].tolist()}))
@@ -71,10 +75,22 @@ class Segment:
         value, held, m = assign_rows(edges, first, ends, fewest=(room.m, room.accumulators))
         self._reading = reading = np.concatenate([touching, [-1]])[value]
 
+        system, times = setup.system, np.arange(start, stop + 1)
+        spans = buffer.span[touching].ravel() if setup.plant.has_averages else times[:0]
+        if is_cut := len(inside := spans[(spans > start) & (spans < stop) & (spans % 1 > 0)]):
+            times = np.union1d(times, inside)
+            edges = times.searchsorted(edges) + start
+            room = room._replace(l=int(np.diff(edges).max()))
+
         # Every interval has `l` rows, of which those past its end read nothing.
-        step = edges[:-1, None] + np.arange(room.l)[None]
-        self._is_step = step < edges[1:, None]
-        step = np.where(self._is_step, step, -1)
+        piece = edges[:-1, None] + np.arange(room.l)[None]
+        is_piece, piece = piece < edges[1:, None], np.minimum(piece - start, len(times) - 2)
+        step = np.where(is_piece, times[piece].astype(np.int64), -1)
+        self._is_step = is_piece & (times[piece + 1] == step + 1)
+        if is_cut:
+            system = system_of(setup.plant, cuts=times)
+            matrices = {name: getattr(system, name) for name in "ABQ"}
+            system = dataclasses.replace(system, **take(matrices, piece.ravel()))
         own = {
             name: rows.take(step.ravel() - start, axis=0, mode="clip")
             for name, rows in steps.items()
@@ -84,6 +100,9 @@ class Segment:
         system = dataclasses.replace(system, **{name: own[name] for name in "ABQ" if name in own})
         # A reading's loadings change from step to step, so each has its own row of `C`.
         C = buffer.loadings_at(reading[:, None], step[..., None])
+        if is_cut:
+            spans = np.concatenate([buffer.span, [[0, 0]]])[reading]
+            C = C * _shares(system, times[piece], times[piece + 1], spans)
         width, length, measured = value.shape[1], edges[1:] - edges[:-1], reading[:, :m]
         rows, held = np.arange(width)[None], held if width > m else None
         plan = Plan(length, rows, held, 0 * rows[:, :m], rows[:, :m], live=length > 0)
@@ -124,3 +143,22 @@ class Segment:
         reading = self._reading[interval, row]
         first, stop = self._buffer.first[reading], self._buffer.stop[reading]
         return f"a sample over the steps {first} <= t < {stop}"
+
+
+def _shares(
+    system: System,
+    start: Float[np.ndarray, "N l"],
+    stop: Float[np.ndarray, "N l"],
+    spans: Float[np.ndarray, "N rows 2"],
+) -> Float[np.ndarray, "N l rows n"]:
+    """The share of its step's loadings that each piece has, in readings over some `spans`.
+
+    Loadings on the averages are spread over the part of the step that is read, and those on the
+    states fall at its end.
+    """
+    start, stop, step = start[..., None], stop[..., None], np.floor(start)[..., None]
+    first, last = np.maximum(spans[:, None, :, 0], step), np.minimum(spans[:, None, :, 1], step + 1)
+    is_read = (first <= start) & (stop <= last)
+    of_averages = is_read * (stop - start) / np.where(is_read, last - first, 1)
+    shares = np.stack([stop == last, of_averages], -1)
+    return shares.repeat([system.nx, system.n - system.nx], axis=-1)

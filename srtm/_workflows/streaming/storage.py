@@ -25,10 +25,12 @@ from srtm._backend.factorisations import negligible, square_root
 from srtm._backend.precision import double_precision
 from srtm._checks import describe, require_memory
 from srtm._kalman.diffuse.information import LikelihoodTerms, StartInformation, add_terms
+from srtm._models.arguments import mean_argument
 from srtm._models.base import Model
 from srtm._models.continuous import ContinuousTimeModel
+from srtm._models.delays import Delays
 from srtm._models.functions import along
-from srtm._models.linear import DualRateLinearModel
+from srtm._models.linear import DualRateLinearModel, with_structure
 from srtm._models.noise import Law, LogNormal, Poisson, StudentT
 from srtm._models.positive import Positive
 from srtm._utilities.extras import require
@@ -162,7 +164,9 @@ def _stream_arrays(contents: Contents, clock: "Clock | None") -> dict[str, Any]:
     }
     texts: dict[str, Any] = {"rows": rows}
     texts |= {} if clock is None else {"clock": clock.to_json()}
+    delays = smoother.setup.plant.delays
     return {
+        **({} if delays is None else {"earlier_u": delays.earlier}),
         **_model_arrays(smoother.setup, smoother.step_data["u"]),
         **{name: json.dumps(saved).encode() for name, saved in texts.items()},
         **{f"step_{name}": rows for name, rows in smoother.step_data.items() if name != "u"},
@@ -177,6 +181,7 @@ def _stream_arrays(contents: Contents, clock: "Clock | None") -> dict[str, Any]:
         "reading_value": buffer.value,
         "reading_variance": buffer.variance,
         "reading_leads": buffer.starts_sample,
+        **({"reading_span": buffer.span} if smoother.setup.plant.has_averages else {}),
         "reading_loadings": buffer.loadings,
         "mean": belief.mean,
         "root": smoother.prior.root,
@@ -195,6 +200,10 @@ def _model_arrays(setup: Setup, u: np.ndarray, by_steps: bool = False) -> dict[s
     found = {name: value for name in names if (value := getattr(plant, name)) is not None}
     found |= {f"weights_{c}": w for c, w in enumerate(plant.weights) if w is not None}
     found |= {key: list(own) for key in _NAMES if (own := getattr(plant.labels, key))}
+    if plant.at_rest:
+        found["at_rest"] = plant.at_rest
+    if plant.delays is not None:
+        found |= {"delay_blocks": plant.delays.blocks, "delay_steps": plant.delays.steps}
     kind = {
         "shape": plant.shape,
         "noise": [_saved_law(law) for law in plant.laws or ()],
@@ -266,7 +275,7 @@ def _load_setup(arrays: Arrays, model: Model | None) -> Setup:
     is_alike = setup.plant.shape == kind["shape"] and setup.plant.A.shape == arrays["A"].shape
     u = arrays["u"] if is_alike else np.zeros((0, 0))
     own = _model_arrays(setup, u, by_steps=int(arrays["version"]) < 3)
-    for name in dict.fromkeys(["kind", *own, *_OPTIONAL, "inputs"]):
+    for name in dict.fromkeys(["kind", *own, *_OPTIONAL, "inputs", "at_rest", "delay_steps"]):
         if (
             (name != "kind" or name in arrays)
             and name not in kind["varying"]
@@ -392,6 +401,7 @@ def _load_smoother(arrays: Arrays, setup: Setup) -> FixedLagSmoother:
     first, stop = field("reading_first", "i", count), field("reading_stop", "i", count)
     if ((first >= stop) | (stop <= steps - open_count) | (stop > steps)).any():
         raise ValueError("a reading lies outside the open steps.")
+    whole_steps = np.column_stack([first, stop]).astype(float)
     buffer = Buffer(
         first,
         stop,
@@ -399,6 +409,7 @@ def _load_smoother(arrays: Arrays, setup: Setup) -> FixedLagSmoother:
         field("reading_variance", "f", count),
         field("reading_leads", "b", count),
         field("reading_tag", "i", count) if "reading_tag" in arrays else np.full(count, -1),
+        field("reading_span", "f", count, 2) if "reading_span" in arrays else whole_steps,
         field("reading_loadings", "f", int((stop - first).sum()), n),
     )
     width = n + int(np.count_nonzero(first < steps - open_count))
@@ -421,6 +432,9 @@ def _load_smoother(arrays: Arrays, setup: Setup) -> FixedLagSmoother:
         name: field(name if name == "u" else f"step_{name}", "f", *a.shape)
         for name, a in blank.items()
     }
+    if setup.plant.delays is not None:
+        earlier = field("earlier_u", "f", len(arrays["earlier_u"]), setup.nu)
+        setup = replace(setup, plant=setup.plant.after(earlier))
     return FixedLagSmoother(setup, lag, capacity, steps, prior, rows, buffer)
 
 
@@ -429,6 +443,8 @@ def _load_model(arrays: Arrays, kind: dict[str, Any]) -> Model:
     keywords |= {name: arrays[name] for name in ("A", "C", "Q", "R", "diffuse")}
     keywords |= {name: arrays[name] for name in _OPTIONAL if name in arrays}
     keywords |= {name: arrays[name].tolist() for name in _NAMES if name in arrays}
+    if "at_rest" in arrays:
+        keywords["m0"] = mean_argument(arrays["m0"], arrays["at_rest"].tolist())
     aggregation = {
         channel: arrays[f"weights_{channel}"] if name == "weights" else name
         for channel, name in enumerate(arrays["aggregation"].tolist())
@@ -438,7 +454,14 @@ def _load_model(arrays: Arrays, kind: dict[str, Any]) -> Model:
         laws = map(_load_law, kind["noise"])
         keywords |= {"aggregation": aggregation, "noise": dict(enumerate(laws))}
         model = build(l=int(_checked_array(arrays, "l", "i")), **keywords)
+        model = with_structure(model, _load_delays(arrays) if "delay_steps" in arrays else None)
     return Positive(model) if kind["shape"] == "positive" else model
+
+
+def _load_delays(arrays: Arrays) -> Delays:
+    count = len(arrays["delay_steps"])
+    blocks = map(tuple, _checked_array(arrays, "delay_blocks", "i", count, 3).tolist())
+    return Delays(tuple(blocks), _checked_array(arrays, "delay_steps", "f", count))
 
 
 def _checked_array(arrays: Arrays, name: str, kind: str, *shape: int) -> np.ndarray:

@@ -126,7 +126,7 @@ class Stream:
     def current(self) -> Gaussian:
         """The state now, at step `steps - 1`; before any step, the prior."""
         plant = self._smoother.setup.plant
-        if not self.steps and plant.m0 is None and plant.B is not None:
+        if not self.steps and plant.starts_from_inputs:
             raise ValueError(
                 'm0="stationary" means at rest under the first input, so there is no '
                 "estimate until the stream has advanced."
@@ -160,9 +160,9 @@ class Stream:
 
     @property
     def time(self) -> "pd.DatetimeIndex":
-        """The start of each open step, and so of each row of `recent`."""
+        """The time of each row of `recent`: its step's start, or in continuous time its end."""
         steps = self._smoother.open_steps
-        return self._require_clock("time").starts(steps.start, len(steps))
+        return self._times_of_rows(steps.start, len(steps))
 
     @property
     def innovations(self) -> "pd.DataFrame":
@@ -386,7 +386,7 @@ class Stream:
         if self._clock is None:
             index = require("pandas").RangeIndex(first, first + len(estimate), name="step")
         else:
-            index = self._clock.starts(first, len(estimate))
+            index = self._times_of_rows(first, len(estimate))
         names = estimate.names or [f"{'xy'[signal]}{i}" for i in range(estimate.mean.shape[1])]
         return table_of(estimate, names, level, index)
 
@@ -445,6 +445,10 @@ class Stream:
         if self._clock is None:
             raise ValueError(f"{need} needs a clock. Build the Stream with step= and origin=.")
         return self._clock
+
+    def _times_of_rows(self, first: int, count: int) -> "pd.DatetimeIndex":
+        is_at_ends = self._smoother.setup.plant.has_averages
+        return self._require_clock("time").starts(first + is_at_ends, count)
 
     def _count_steps(self, argument: str, steps: Any) -> int:
         """Read an argument that is a number of steps or a duration."""

@@ -42,6 +42,7 @@ from srtm._workflows.streaming.rows import (
     is_rounded,
     key_of,
     shown_id,
+    windows_ending_at,
 )
 
 FLOW = "\0flow"  # The name of its log, which no column can have.
@@ -321,8 +322,11 @@ def rows_of_table(
     """
     values, starts, is_lab = measurements.values, measurements.starts, measurements.ends is not None
     ends, oldest = (measurements.ends or starts).ticks, contents.smoother.open_steps.start
-    edges = np.column_stack([calendar.position(starts.ticks), calendar.position(ends)])
-    edges = edges if is_lab else np.floor(edges) + np.array([[0, 1]])
+    edges = oldest + np.column_stack([calendar.position(starts.ticks), calendar.position(ends)])
+    if not is_lab and contents.smoother.setup.plant.has_averages:
+        edges = windows_ending_at(edges[:, 0])
+    elif not is_lab:
+        edges = np.floor(edges) + np.array([[0, 1]])
     ids = _read_ids(measurements, id) if is_lab and id is not None else None
     aggregation = contents.smoother.setup.plant.aggregation
     aggregations = [aggregation[c] if is_lab else "last" for c in values.channels]
@@ -357,7 +361,7 @@ def rows_of_table(
             fields = values.channels[c], aggregations[c], number, variance, side
             cells.append(Cell(*fields, fingerprint_of(key, when, fields)))
         shown = None if own_id is None else shown_id(own_id)
-        row = Row(key, shown, oldest + start, oldest + stop, tuple(cells), times=when)
+        row = Row(key, shown, start, stop, tuple(cells), times=when)
         covers = tuple(values.channels[c] for c in (filled if own_id is None else columns))
         found.append(IncomingRow(row, f"{measurements.table.name}, row {labels[i]},", covers))
     for rows in latest.values():
