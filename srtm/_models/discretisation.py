@@ -19,7 +19,7 @@ Matrix = Float[AnyArray, "_ _"]
 
 # Over a short step the norm of the drift is at most 1/4, and so many terms then give every digit.
 _SHORT, _TERMS = 0.25, 18
-_FEW_LENGTHS = 16  # Doubling takes a third of the time to compile, and 30 times the work.
+_FEW_LENGTHS = 16  # Doubling is the quicker to compile, and far the slower to run.
 _MOST_DOUBLINGS = 80  # From the quickest rate to the longest step, or to the slowest rate.
 
 
