@@ -27,14 +27,14 @@ class Windows:
     Attributes:
         first_step: The first step that each window touches.
         lengths: How many steps each touches.
-        end: The step after the last that any touches.
+        end: The step after the last that any touches. The instant 0 counts as in the first.
     """
 
     def __init__(self, start: Float[np.ndarray, " rows"], stop: Float[np.ndarray, " rows"]) -> None:
         self.start, self.stop = start, stop
         self.first_step = np.floor(start).astype(np.int64)
         self.lengths = np.ceil(stop).astype(np.int64) - self.first_step
-        self.end = math.ceil(stop.max(initial=0))
+        self.end = max(math.ceil(stop.max()), 1) if len(stop) else 0
 
     def __len__(self) -> int:
         return len(self.start)

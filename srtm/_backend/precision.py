@@ -67,9 +67,7 @@ def in_double_precision(function: Callable[Arguments, Result]) -> Callable[Argum
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if not _may_turn_on() or any(
-            map(_is_data_on_devices, leaves_of_arguments(args, kwargs)[0])
-        ):
+        if not _may_turn_on() or _has_data_on_devices(args, kwargs):
             return function(*args, **kwargs)
         with double_precision():
             return jax.tree.map(_as_numpy, function(*args, **kwargs), is_leaf=is_lazy)
@@ -157,7 +155,20 @@ def _as_numpy(leaf: Any) -> Any:
     return np.asarray(leaf) if isinstance(leaf, jax.Array) and leaf.is_fully_addressable else leaf
 
 
-def _is_data_on_devices(leaf: Any) -> bool:
-    """Whether it is data on an accelerator or on several devices. Random keys are not data."""
-    is_data = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, np.inexact)
-    return is_data and bool(devices_off_host(leaf))
+def _has_data_on_devices(args: tuple, kwargs: dict[str, Any]) -> bool:
+    """Whether any data lie on an accelerator or on several devices.
+
+    Random keys are not data. Nor is a model, which `tree_at` or an optimiser leaves with JAX's
+    default device, and which is read back to the host anyway.
+    """
+
+    def unless_model(argument: Any) -> Any:
+        return None if isinstance(argument, DoublePrecisionModule) else argument
+
+    given = tuple(map(unless_model, args)), {key: unless_model(a) for key, a in kwargs.items()}
+    return any(
+        isinstance(leaf, jax.Array)
+        and jnp.issubdtype(leaf.dtype, np.inexact)
+        and devices_off_host(leaf)
+        for leaf in leaves_of_arguments(*given)[0]
+    )

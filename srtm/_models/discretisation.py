@@ -76,9 +76,10 @@ def at_rest_in_continuous_time(
     def double(pair: tuple[Transition, Transition]) -> tuple[Transition, Transition]:
         return pair[1], _compose(pair[1], pair[1])
 
+    rounds = _MOST_DOUBLINGS + np.finfo(A.dtype).nmant // 2  # The first ones reach a short step.
     # One horizon can seem to have forgotten its start, after a quarter turn. Two in a row cannot.
     before, after = repeat(
-        double, (first, first), _MOST_DOUBLINGS + 26, until=lambda pair: max(map(left, pair)) == 0
+        double, (first, first), rounds, until=lambda pair: max(map(left, pair)) == 0
     )
     has_decayed = xp.maximum(left(before), left(after)) < epsilon(A) ** 0.5
     mean, cov = after.change[:nx, nx:], after.cov[:nx, :nx]
@@ -120,11 +121,8 @@ def _by_digits(lengths: Float[AnyArray, " T"], F: Matrix, Q: Matrix) -> Transiti
         table, next_unit = _multiples(unit, bits, counts.max())
         higher = xp.floor(counts / 2**bits)
         digit = (counts - higher * 2**bits).astype(np.int32)
-        return (
-            _compose(found, Transition(*(pick(rows, digit) for rows in table))),
-            next_unit,
-            higher,
-        )
+        added = Transition(*(pick(rows, digit) for rows in table))
+        return _compose(found, added), next_unit, higher
 
     found, _, counts = repeat(
         lambda state: branch(state[2].max() > 0, lambda: add_digit(*state), lambda: state),
@@ -142,13 +140,8 @@ def _series(F: Matrix, Q: Matrix) -> Transition:
         change, moved = dot(F, term.change), dot(F, term.cov)
         return Transition(change / order, (moved + moved.T) / order), term
 
-    xp = namespace(F, Q)
-    return scan(
-        step,
-        Transition(xp.asarray(F), xp.asarray(Q)),
-        np.arange(2, _TERMS + 2, dtype=F.dtype),
-        _TERMS,
-    )[1]
+    xp, orders = namespace(F, Q), np.arange(2, _TERMS + 2, dtype=F.dtype)
+    return scan(step, Transition(xp.asarray(F), xp.asarray(Q)), orders, _TERMS)[1]
 
 
 def _multiples(unit: Transition, bits: int, most: Scalar) -> tuple[Transition, Transition]:

@@ -189,6 +189,12 @@ def test_points_among_windows(route, strategy):
     assert_close((found.mean[:, 0], found.var[:, 0]), right[:2], 1e-11)
 
 
+def test_a_lone_reading_at_the_start():
+    model = srtm.ContinuousTimeModel(A=-1, C=1, Q=2, R=1, P0="stationary", dt=1, l=1)
+    result = srtm.smooth(model, srtm.Samples([2.0], 0, 0))
+    assert_close((result.initial.mean[0], result.fast.mean[0, 0]), (1.0, np.exp(-1)), 1e-14)
+
+
 def test_first_and_explicit_weights_keep_to_their_steps():
     values = [[1.0, 2]]
     for given, same in [

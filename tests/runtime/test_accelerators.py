@@ -219,6 +219,14 @@ def test_a_job_that_loses_digits_there_is_redone_on_the_host(gpu, hasty):
     np.testing.assert_allclose(np.asarray(result.fast.var)[1::2], 1e-14, 1e-9)
 
 
+def test_a_model_that_lies_there_costs_the_hosts_data_no_digits(gpu):
+    with jax.enable_x64(False):
+        moved = eqx.tree_at(lambda model: model.A, level(), jnp.full((1, 1), 0.5))
+        assert gpu.holds(moved.A)
+        result = srtm.smooth(moved, 1e8 + noise(5))
+    assert_close(result.fast, srtm.smooth(level(A=0.5), 1e8 + noise(5)).fast, 1e-14)
+
+
 def test_a_model_does_not_pull_your_program_off_it(gpu):
     model = level()
     assert not gpu.holds(model.A)

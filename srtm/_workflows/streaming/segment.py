@@ -60,10 +60,8 @@ class Segment:
         steps: Steps,
         room: Room = _NO_ROOM,
     ) -> None:
-        stop, steps = (
-            start + len(steps["u"]),
-            steps | {"u": np.asarray(setup.plant.with_delayed(steps["u"]))},
-        )
+        stop = start + len(steps["u"])
+        steps = steps | {"u": np.asarray(setup.plant.with_delayed(steps["u"]))}
         (touching,) = ((buffer.stop > start) & (buffer.first < stop)).nonzero()
         first, ends = buffer.first[touching], buffer.stop[touching]
         cuts = np.array(sorted({start, stop, *ends[ends < stop].tolist()}))
