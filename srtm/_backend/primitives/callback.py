@@ -75,10 +75,15 @@ def _evaluate(*inputs: Array, redo: _Redo) -> list[Array]:
 def _call_back(*inputs: Array, redo: _Redo) -> list[Array]:
     """Inside a program. A loop of one round or none updates in place, where a branch would copy."""
     is_needed, values, arguments = _split(inputs, redo)
-    dtypes = [argument.dtype for argument in arguments]
+    given_types = [(argument.shape, argument.dtype) for argument in arguments]
+    # Inside a `shard_map`, JAX 0.11 crashes while it compiles a callback with an empty argument.
+    arguments = [argument if argument.size else None for argument in arguments]
 
-    def on_host(is_needed: Array, *packed: Array) -> list[np.ndarray]:
-        given = [_unpacked(np.asarray(a), dtype) for a, dtype in zip(packed, dtypes, strict=True)]
+    def on_host(is_needed: Array, *packed: Array | None) -> list[np.ndarray]:
+        given = [
+            np.zeros(shape, dtype) if a is None else _unpacked(np.asarray(a), dtype)
+            for a, (shape, dtype) in zip(packed, given_types, strict=True)
+        ]
         results = [np.zeros(shape, dtype) for shape, dtype in types]
         _fill(results, np.asarray(is_needed), given, redo)
         return [_packed(result) for result in results]
@@ -87,7 +92,7 @@ def _call_back(*inputs: Array, redo: _Redo) -> list[Array]:
         # The condition is read from the loop's state, or XLA would move the call out of the loop.
         is_needed, values = state
         shapes = [jax.eval_shape(_packed, value) for value in values]
-        found = jax.pure_callback(on_host, shapes, is_needed, *map(_packed, arguments))
+        found = jax.pure_callback(on_host, shapes, is_needed, *jax.tree.map(_packed, arguments))
         return is_needed & False, [
             jnp.where(_over(is_needed, old), _unpacked(new, old.dtype), old)
             for new, old in zip(varying_like(found, is_needed), values, strict=True)
