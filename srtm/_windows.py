@@ -90,8 +90,7 @@ class Windows:
             return weights
         if flow is None:
             return weights / self.widths[row]
-        totals = sums_by(row, weights, len(self))
-        return weights / pick(namespace(totals).where(totals > 0, totals, 1), row)
+        return normalised(weights, row, len(self))
 
     def totals(self, columns: Float[np.ndarray, "T c"]) -> Float[np.ndarray, "rows c"]:
         """Sum each column over each window."""
@@ -107,6 +106,14 @@ class Windows:
             _fractions_covered(self, row, step)[:, None],
             self.lengths.cumsum() - self.lengths,
         )
+
+
+def normalised(
+    weights: Float[AnyArray, " entries"], row: Int[np.ndarray, " entries"], rows: int
+) -> Float[AnyArray, " entries"]:
+    """Scale each row's weights to sum to 1, unless they are all zero."""
+    totals = sums_by(row, weights, rows)
+    return weights / pick(namespace(totals).where(totals > 0, totals, 1), row)
 
 
 def _fractions_covered(

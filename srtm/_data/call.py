@@ -12,7 +12,7 @@ from srtm._arrays import Integer, Numbers, as_rows, cast, common_dtype
 from srtm._backend.arrays import AnyArray, is_on_host, is_traced, pick
 from srtm._backend.devices import Device
 from srtm._checks import Verdict, describe, positive_integer
-from srtm._data.cuts import Cuts, cut, instants_for, rule_for
+from srtm._data.cuts import Cuts, cut, cut_rule_for, instants_for
 from srtm._data.grid import Dynamics
 from srtm._data.layout import dynamics_of, placement_for, placement_of, placement_on
 from srtm._data.memory import require_room
@@ -129,7 +129,7 @@ def checked_call(
         require_room, windowed, dtype, outputs, draws, is_abstract, devices
     )
     inputs, values = plant.with_delayed(cast(inputs, dtype)), cast(values, dtype)
-    rule = rule_for(
+    rule = cut_rule_for(
         plant, windowed, inputs, steps, instants, outputs, isinstance(given, RecordLike)
     )
     if rule is None or rule.at_every_step:

@@ -11,14 +11,15 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from srtm._arrays import Integer, Numbers
-from srtm._backend.arrays import AnyArray, namespace, pick, sums_by
+from srtm._backend.arrays import AnyArray, pick
 from srtm._checks import Verdict, positive_integer, require_memory
 from srtm._data.placement import Source
 from srtm._data.samples import Samples
 from srtm._data.schedule import Column
 from srtm._kalman.outputs import Outputs
 from srtm._models.plant import Plant
-from srtm._windows import Windows, checked_instants
+from srtm._utilities.ranges import distinct
+from srtm._windows import Windows, checked_instants, normalised
 
 _STEPS_FOR_A_WINDOW = 32  # With more, cutting is quicker than crossing every step.
 
@@ -30,12 +31,14 @@ class Cuts(NamedTuple):
 
     Attributes:
         at: The instants of the results' rows, unless those are the ends of the steps.
+        rows: The piece whose end each of those rows shows.
         shows_steps: Whether the results have a row for each step.
     """
 
     times: Float[np.ndarray, " cuts"]
     steps: int
     at: Float[np.ndarray, " rows"] | None
+    rows: Int[np.ndarray, " rows"]
     shows_steps: bool
 
     @property
@@ -47,12 +50,6 @@ class Cuts(NamedTuple):
         """The step in which each piece begins."""
         return np.minimum(self.times[:-1].astype(np.int64), self.steps - 1)
 
-    @property
-    def rows(self) -> Int[np.ndarray, " rows"]:
-        """The piece whose end each row of the results shows."""
-        instants = np.arange(1, self.steps + 1) if self.at is None else self.at
-        return self.times.searchsorted(instants, side="right") - 2
-
     def intervals(self, l: int, first: int = 0) -> Windows | None:
         """The pieces in each of the model's intervals that has any, unless each has only one.
 
@@ -63,10 +60,11 @@ class Cuts(NamedTuple):
         return None if len(edges) == len(self.times) else Windows(edges[:-1], edges[1:])
 
 
-class Rule(NamedTuple):
+class CutRule(NamedTuple):
     """Where a call cuts time, besides the edges of its windows.
 
     Attributes:
+        at_every_step: Whether to cut at the end of each step.
         at: The instants of the results' rows. Without any, those are the ends of the steps if it
             `shows_steps`, and otherwise of the pieces.
     """
@@ -78,7 +76,7 @@ class Rule(NamedTuple):
 
 def instants_for(plant: Plant, at: Numbers, outputs: Outputs, steps: Integer | None) -> Windows:
     """Check the argument `at` against the others of its call."""
-    if not plant.has_averages:
+    if not plant.is_linear_sde:
         raise ValueError(
             "at= needs a linear model in continuous time, such as a ContinuousTimeModel. Any other "
             "has estimates only at its steps, so take those rows of the result."
@@ -92,7 +90,7 @@ def instants_for(plant: Plant, at: Numbers, outputs: Outputs, steps: Integer | N
     return instants
 
 
-def rule_for(
+def cut_rule_for(
     plant: Plant,
     samples: tuple[Samples, ...],
     u: Float[AnyArray, "... nu"] | None,
@@ -100,9 +98,9 @@ def rule_for(
     at: Windows | None,
     outputs: Outputs,
     is_record: bool,
-) -> Rule | None:
+) -> CutRule | None:
     """How a call must cut time; or `None`, if whole steps are exact and no slower."""
-    if not plant.has_averages:
+    if not plant.is_linear_sde:
         return None
     shows_steps = outputs.have_states and at is None
     at_every_step = shows_steps or (u is not None and u.ndim == 2)
@@ -114,11 +112,11 @@ def rule_for(
     windows += [one._known for one in samples if one._known and outputs.are_filtered]
     if at is None and not is_sparse and all(one.are_whole_steps for one in windows):
         return None
-    return Rule(at, shows_steps, at_every_step)
+    return CutRule(at, shows_steps, at_every_step)
 
 
 def cut(
-    plant: Plant, sources: tuple[Source, ...], steps: int, rule: Rule
+    plant: Plant, sources: tuple[Source, ...], steps: int, rule: CutRule
 ) -> tuple[Cuts, tuple[Source, ...]]:
     """The cuts for some sources, and those sources on the pieces."""
     structure = tuple((source.columns, source.is_weighted) for source in sources)
@@ -152,7 +150,7 @@ class _Pieces(NamedTuple):
 
 @functools.lru_cache(maxsize=8)
 def _cuts_for(
-    structure: tuple[tuple[tuple[Column, ...], bool], ...], steps: int, rule: Rule
+    structure: tuple[tuple[tuple[Column, ...], bool], ...], steps: int, rule: CutRule
 ) -> tuple[Cuts, tuple[tuple[_Pieces, ...], ...]]:
     spans = {c: c.windows.times_read_by(c.aggregation) for own, _ in structure for c in own}
     at = np.zeros(0) if rule.at is None else rule.at.stop
@@ -165,15 +163,16 @@ def _cuts_for(
         instants.append(np.arange(steps + 1.0))
     for own, is_weighted in structure:  # Weights and flows change from step to step.
         instants += [column.windows.entries()[1] for column in own if is_weighted]
-    times, twice = np.unique(np.concatenate(instants)), np.unique(np.concatenate(twice))
+    times, twice = distinct(np.concatenate(instants)), distinct(np.concatenate(twice))
     times = np.insert(times, times.searchsorted(twice), twice)
     times = times if len(times) > 1 else np.array([0.0, steps])
 
     shown = at if rule.at is not None else None if rule.shows_steps else times[1:]
+    rows = times.searchsorted(np.arange(1, steps + 1) if shown is None else shown, side="right") - 2
     pieces = tuple(
         tuple(_pieces_of(times, *spans[c], c.arrival) for c in own) for own, _ in structure
     )
-    return Cuts(times, steps, shown, rule.shows_steps), pieces
+    return Cuts(times, steps, shown, rows, rule.shows_steps), pieces
 
 
 def _pieces_of(
@@ -218,7 +217,4 @@ def _weights(
     weights = pieces.shares
     if flow is not None:
         weights = pick(flow, cuts.step[piece]) * weights.astype(flow.dtype)
-    if column.aggregation != "mean":
-        return weights
-    totals = sums_by(row, weights, len(whole))
-    return weights / pick(namespace(totals).where(totals > 0, totals, 1), row)
+    return normalised(weights, row, len(whole)) if column.aggregation == "mean" else weights

@@ -78,6 +78,6 @@ def _remedy(plant: Plant, samples: tuple[Samples, ...], steps: int) -> str:
             f"The first window starts at step {first:,.0f}: are these Unix seconds, or a finer "
             "Unix time? Count steps from the record's start, or let srtm.Record do so."
         )
-    if plant.has_averages:
+    if plant.is_linear_sde:
         return "Ask for the instants that you need, with at=."
     return "Use a coarser step or a shorter record, or feed the samples to a Stream."

@@ -139,7 +139,7 @@ def _channels(plant: Plant, samples: Samples, name: str) -> tuple[int, ...]:
 def _check_points(
     plant: Plant, samples: Samples, aggregations: tuple[str, ...], name: str, verdict: Verdict
 ) -> None:
-    if not plant.has_averages:
+    if not plant.is_linear_sde:
         require_steps(samples._windows, verdict, f" of {name}")
     if samples.flow is not None or {"sum", "weights"}.intersection(aggregations):
         verdict.forbid(
@@ -182,7 +182,7 @@ def arguments_of(
         subject, names = "The record's table of inputs", plant.labels.inputs
         columns = positions_in(subject, record.input_names, names, may_rename=False)
         u = record.u if record.u is None or columns is None else record.u[:, columns]
-    samples = samples_of(record, plant.labels.channels, has_instants=plant.has_averages)
+    samples = samples_of(record, plant.labels.channels, is_linear_sde=plant.is_linear_sde)
     return samples, u, labels_with(record, plant)
 
 
@@ -195,14 +195,14 @@ def labels_with(record: RecordLike, plant: Plant) -> Labels:
 
 
 def samples_of(
-    record: RecordLike, channels: tuple[str, ...] | None, *, has_instants: bool = False
+    record: RecordLike, channels: tuple[str, ...] | None, *, is_linear_sde: bool = False
 ) -> list[Samples]:
     """A record's samples, with their channels numbered as in the model's `channels`.
 
-    If the model `has_instants`, a sensor reads it at its own time, and not in a step.
+    If the model `is_linear_sde`, a sensor reads it at its own time, and not in a step.
     """
     names, samples = record.channels, record.samples
-    if has_instants and (instants := record._instants) is not None:
+    if is_linear_sde and (instants := record._instants) is not None:
         samples = [*samples[:-1], over_windows(samples[-1], instants)]
     if channels is None or names == channels:
         return samples

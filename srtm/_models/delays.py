@@ -65,7 +65,7 @@ class Delays:
         delayed = pick(known.ravel(), rows * u.shape[1] + columns[None])
         return xp.concatenate([u, delayed], axis=1)
 
-    def after(self, u: Float[np.ndarray, "T nu"]) -> "Delays":
+    def after_inputs(self, u: Float[np.ndarray, "T nu"]) -> "Delays":
         """Those of a record that begins when these inputs have passed."""
         count = int(np.max(self.steps)) + 1
         known = u[-count:] if self.earlier is None else np.concatenate([self.earlier, u[-count:]])

@@ -90,9 +90,9 @@ class Inspection:
         }
         return self._with(dataclasses.replace(self.plant, **varying)) if varying else self
 
-    def after(self, u: Float[np.ndarray, "T nu"]) -> "Inspection":
-        """See `Plant.after`."""
-        return self if self.plant.delays is None else self._with(self.plant.after(u))
+    def after_inputs(self, u: Float[np.ndarray, "T nu"]) -> "Inspection":
+        """See `Plant.after_inputs`."""
+        return self if self.plant.delays is None else self._with(self.plant.after_inputs(u))
 
     def _with(self, plant: Plant) -> "Inspection":
         changed = copy.copy(self)

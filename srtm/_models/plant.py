@@ -64,19 +64,19 @@ class Plant:
         """The inputs as `System.B` takes them."""
         return u if u is None or self.delays is None else self.delays.inputs(u)
 
-    def after(self, u: Float[np.ndarray, "T nu"]) -> "Plant":
-        """The plant once these inputs have passed, some of which may still be on their way."""
-        return self if self.delays is None else replace(self, delays=self.delays.after(u))
+    def after_inputs(self, u: Float[np.ndarray, "T nu"]) -> "Plant":
+        """The plant once these inputs have passed, with those that a dead time still delays."""
+        return self if self.delays is None else replace(self, delays=self.delays.after_inputs(u))
 
     @property
-    def has_averages(self) -> bool:
-        """Whether its channels are integrated exactly in time. An exponential cannot be."""
+    def is_linear_sde(self) -> bool:
+        """Whether it is linear and in continuous time, so that any window is read exactly."""
         return self.dt is not None and self.shape == "linear"
 
     @property
     def weight_in_sums(self) -> Float[AnyArray, ""] | None:
-        """That of a whole step, if it is not 1: in continuous time a sum stands for an integral."""
-        return None if self.has_averages else self.dt
+        """`dt`, for a positive model in continuous time, whose sums approximate integrals."""
+        return None if self.is_linear_sde else self.dt
 
     @property
     def has_heavy_tails(self) -> bool:
@@ -124,7 +124,7 @@ class Plant:
     def row_read(self, channel: int, aggregation: str) -> int:
         """The row of `System.C` that an aggregation of a channel reads."""
         block = {"first": 1, "last": 1, "sum": 2}.get(aggregation, 0)
-        return channel + self.ny * block if self.has_averages else channel
+        return channel + self.ny * block if self.is_linear_sde else channel
 
 
 Aggregation = (

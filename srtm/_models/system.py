@@ -12,10 +12,8 @@ from srtm._backend.control import numpy_or_jit, repeat
 from srtm._backend.linalg import dot, epsilon, eye, sandwich, symmetrise
 from srtm._backend.precision import is_float32_by_default
 from srtm._models.delays import Delays
-from srtm._models.discretisation import at_rest_in_continuous_time, discretise
+from srtm._models.discretisation import Matrix, at_rest_in_continuous_time, discretise
 from srtm._models.plant import Plant
-
-Matrix = Float[AnyArray, "_ _"]
 
 _FEW_SENSORS = 8
 _HARMLESS, STEPS_IF_STABLE = math.log(30), 1024
@@ -31,7 +29,7 @@ class System:
 
     `B` takes the inputs as `Plant.with_delayed` gives them.
 
-    The user's `nx` states come first. If the plant `has_averages`, each channel's average over a
+    The user's `nx` states come first. If the plant `is_linear_sde`, each channel's average over a
     step follows them, and `C` has three blocks: that average, the value at the step's end, and
     the average times `dt`.
 
@@ -79,11 +77,11 @@ def system_of(
         assert A is not None and Q is not None
     m0, P0 = _prior(plant, A, B, Q, u)
     if plant.dt is not None:
-        A, B, Q = _in_steps(A, B, C if plant.has_averages else C[:0], Q, plant.delays, cuts)
+        A, B, Q = _discretised(A, B, C if plant.is_linear_sde else C[:0], Q, plant.delays, cuts)
         l = l if cuts is None else 1
     elif plant.delays is not None and B is not None:
         B = plant.delays.interpolated(B)
-    if plant.has_averages:
+    if plant.is_linear_sde:
         averages = eye(plant.nx + plant.ny, A.dtype)[plant.nx :]
         C = concatenate([averages, pad(C, (0, plant.ny)), averages * plant.dt], -2)
     hidden, R = (0, A.shape[-1] - plant.nx), symmetrise(plant.R)
@@ -116,7 +114,7 @@ def _prior(
     return m0, symmetrise(_only(np.outer(known, known), P0))
 
 
-def _in_steps(
+def _discretised(
     A: Matrix,
     B: Matrix | None,
     C: Matrix,
@@ -126,11 +124,13 @@ def _in_steps(
 ) -> tuple[AnyArray, AnyArray | None, AnyArray]:
     """`A, B, Q` between some cuts, with no axis of time if those are whole steps apart."""
     if cuts is None or (np.diff(cuts) == 1).all():
-        return jax.tree.map(lambda rows: rows[0], _between(A, B, C, Q, delays, np.arange(2.0)))
-    return _between(A, B, C, Q, delays, cuts)
+        return jax.tree.map(
+            lambda rows: rows[0], _discretised_between(A, B, C, Q, delays, np.arange(2.0))
+        )
+    return _discretised_between(A, B, C, Q, delays, cuts)
 
 
-def _between(
+def _discretised_between(
     A: Matrix,
     B: Matrix | None,
     C: Matrix,
@@ -138,6 +138,7 @@ def _between(
     delays: Delays | None,
     cuts: Float[np.ndarray, " cuts"],
 ) -> tuple[AnyArray, AnyArray | None, AnyArray]:
+    """`A, B, Q` of each piece between the cuts, with the columns of `B` for any dead times."""
     lengths = np.diff(cuts).astype(A.dtype)
     if delays is None or B is None:
         return discretise(A, B, C, Q, lengths)
@@ -149,6 +150,7 @@ def _between(
     A, B, Q = discretise(A, concatenate(delays.split(B), -1), C, Q, every)
     assert B is not None
     newer = B[T:, :, nu:].reshape(k, T, -1, k).diagonal(axis1=0, axis2=3)
+    # `discretise` averaged over the time since the change, and not over the whole piece.
     shares = (since / np.where(lengths > 0, lengths, 1)[None]).T[:, None]
     newer = newer * xp.where(np.arange(newer.shape[1])[None, :, None] < nx, 1, shares)
     return A[:T], concatenate([B[:T, :, :nu], newer, B[:T, :, nu:] - newer], -1), Q[:T]

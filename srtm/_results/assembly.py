@@ -75,9 +75,9 @@ def _gaussian(found: Estimate, names: tuple[str, ...] | None, rows: Rows | None 
     mean, cov, *_ = found.moments
     if isinstance(cov, DeferredCovariances):
         lazy = LazyCovariances.of(cov).select(rows if isinstance(rows, np.ndarray) else slice(rows))
-        return gaussian_of(_only(mean, len(lazy) if rows is None else rows), lazy, names)
+        return gaussian_of(_select_rows(mean, len(lazy) if rows is None else rows), lazy, names)
     if rows is not None:
-        mean, cov = _only(mean, rows), _only(cov, rows)
+        mean, cov = _select_rows(mean, rows), _select_rows(cov, rows)
     return gaussian_of(mean, cov, names)
 
 
@@ -86,7 +86,7 @@ def _rows_of(call: Call) -> Rows:
     return call.steps if call.cuts is None else call.cuts.rows
 
 
-def _only(array: AnyArray, rows: Rows) -> AnyArray:
+def _select_rows(array: AnyArray, rows: Rows) -> AnyArray:
     return pick(cpu_views(array), rows) if isinstance(rows, np.ndarray) else first_rows(array, rows)
 
 
@@ -132,8 +132,8 @@ def _channels(call: Call, states: Estimate, fast: Gaussian) -> Channels:
     C, sampling = call.model.once("channels", lambda: (to_jax(plant.C), _sampling(plant)))
     if states.finite is not None and states.unidentified is not None:
         is_same = states.finite is states.cov
-        finite = fast.cov if is_same else to_jax(_only(states.finite, _rows_of(call)))
-        unidentified = to_jax(_only(states.unidentified, _rows_of(call)))
+        finite = fast.cov if is_same else to_jax(_select_rows(states.finite, _rows_of(call)))
+        unidentified = to_jax(_select_rows(states.unidentified, _rows_of(call)))
     return assembled(
         Channels,
         C=C,

@@ -77,7 +77,7 @@ class ChunkedRecord:
         l, u, model = self.plant.l, self._u, self._model
         rows = slice(steps.start // l, -(-steps.stop // l))
         if u is not None and u.ndim == 2:
-            model, u = model.after(u[: steps.start]), u[steps]
+            model, u = model.after_inputs(u[: steps.start]), u[steps]
             Verdict(steps.start).finite("u", as_floats("u", u))
         model, length = model.part(steps, rows), steps.stop - steps.start
         return checked_call(model, self._y[rows], u, length, _STATES, first_row=rows.start)

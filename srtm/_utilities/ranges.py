@@ -1,7 +1,7 @@
 """Ranges of integers, handled on the host with no loop over them."""
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Int, Real
 
 
 def expand_ranges(
@@ -12,7 +12,7 @@ def expand_ranges(
     return owner, np.arange(len(owner)) + (first + lengths - lengths.cumsum())[owner]
 
 
-def distinct(numbers: Int[np.ndarray, " numbers"]) -> Int[np.ndarray, " distinct"]:
+def distinct(numbers: Real[np.ndarray, " numbers"]) -> Real[np.ndarray, " distinct"]:
     """Sorted, without repeats. `np.unique` hashes them, which takes many times as long."""
     ordered = np.sort(numbers)
     return ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]]

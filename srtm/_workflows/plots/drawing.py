@@ -60,11 +60,9 @@ def draw_band(
     at = np.arange(curves.shape[1]) + 0.5 if at is None else at
     curves = curves[:, np.argsort(at)]
     curves[:, ~np.isfinite(curves).all(axis=0)] = np.nan
-    middles = timeline.at(np.sort(at))
-    (line,) = timeline.ax.plot(middles, curves[0], color=color, lw=1.4, label=literal(label))
-    timeline.ax.fill_between(
-        middles, curves[1], curves[2], color=line.get_color(), alpha=0.22, lw=0
-    )
+    x = timeline.at(np.sort(at))
+    (line,) = timeline.ax.plot(x, curves[0], color=color, lw=1.4, label=literal(label))
+    timeline.ax.fill_between(x, curves[1], curves[2], color=line.get_color(), alpha=0.22, lw=0)
 
 
 def draw_bars(

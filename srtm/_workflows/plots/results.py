@@ -126,7 +126,7 @@ def _steps_spanned(result: SmootherResult | FilterResult, sources: list[Samples]
 
 def _as_samples(y: Data, channels: Channels) -> list[Samples]:
     if isinstance(y, Record):
-        return samples_of(y, channels.labels.channels, has_instants=_has_instants(channels))
+        return samples_of(y, channels.labels.channels, is_linear_sde=_is_linear_sde(channels))
     given = list(y) if isinstance(y, list | tuple) else [] if y is None else [y]
     if all(isinstance(one, Samples) for one in given):
         return given  # pyright: ignore[reportReturnType]
@@ -135,7 +135,7 @@ def _as_samples(y: Data, channels: Channels) -> list[Samples]:
     ]
 
 
-def _has_instants(channels: Channels) -> bool:
+def _is_linear_sde(channels: Channels) -> bool:
     return channels.sampling.dt is not None and channels.shape == "linear"
 
 
@@ -154,7 +154,7 @@ def _bars_on_signal_scale(
     )
     values = np.asarray(samples.values)[:, _channel_numbers(samples, channels).index(channel)]
     windows, weights = samples._windows.read_by(aggregation), samples._weights
-    if aggregation in ("first", "last") and _has_instants(channels):
+    if aggregation in ("first", "last") and _is_linear_sde(channels):
         return *samples._windows.times_read_by(aggregation), values
     if aggregation == "sum":
         weights = windows.weights(

@@ -1,7 +1,6 @@
 """The fixed-lag smoother behind a stream: a prior at a recent step, and all the data since."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -127,7 +126,7 @@ class FixedLagSmoother(NamedTuple):
         """Fold all the steps before `step` into the prior."""
         earlier, first = self._checkpoints_until(step), step - self.start
         return self._replace(
-            setup=replace(self.setup, plant=self.setup.plant.after(self.step_data["u"][:first])),
+            setup=self.setup.after_inputs(self.step_data["u"][:first]),
             prior=self._prior_after(earlier)._replace(information=self._information_after(earlier)),
             # A view would keep the old rows in memory.
             step_data={name: rows[first:].copy() for name, rows in self.step_data.items()},
@@ -196,9 +195,8 @@ class FixedLagSmoother(NamedTuple):
         return tuple(checkpoints)
 
     def _segment(self, prior: Prior, buffer: Buffer, start: int, steps: Steps) -> Segment:
-        plant = self.setup.plant.after(self.step_data["u"][: start - self.start])
-        setup = replace(self.setup, plant=plant)
-        return Segment(setup, prior, buffer, start, steps, program.room_for(plant))
+        setup = self.setup.after_inputs(self.step_data["u"][: start - self.start])
+        return Segment(setup, prior, buffer, start, steps, program.room_for(setup.plant))
 
     def _prior_after(self, checkpoints: Sequence[Checkpoint]) -> Prior:
         """The prior at the last of some checkpoints.

@@ -73,6 +73,12 @@ class Setup:
         f = self.model and self.model._functions and self.model._functions[0]
         return f if isinstance(f, Derivative) else None
 
+    def after_inputs(self, u: Float[np.ndarray, "T nu"]) -> "Setup":
+        """See `Plant.after_inputs`."""
+        if self.plant.delays is None:
+            return self
+        return replace(self, plant=self.plant.after_inputs(u))
+
     def key_of(self, name: str) -> str:
         """Where `Steps` hold one of the plant's varying matrices."""
         return "Q_dt" if name == "Q" and self.derivative else name

@@ -25,7 +25,7 @@ ROUNDED_ID = (
     "is a float too large to keep all its digits, so two ids may have become one. Read the ids as "
     "text, as with pandas.read_csv(..., dtype={'id': str})."
 )
-_JUST_AFTER_ZERO = 2.0**-100  # Steps. No state can move by a rounding error in so short a time.
+_JUST_AFTER_ZERO = 2.0**-100  # Steps. In so short a time, no state moves by more than rounding.
 # These stand for the aggregation of a value whose row could not be read. Saved files hold them.
 UNREADABLE, NO_NUMBER = "unread", "no number"
 

@@ -74,7 +74,7 @@ class Segment:
         self._reading = reading = np.concatenate([touching, [-1]])[value]
 
         system, times = setup.system, np.arange(start, stop + 1)
-        spans = buffer.span[touching].ravel() if setup.plant.has_averages else times[:0]
+        spans = buffer.span[touching].ravel() if setup.plant.is_linear_sde else times[:0]
         if is_cut := len(inside := spans[(spans > start) & (spans < stop) & (spans % 1 > 0)]):
             times = np.union1d(times, inside)
             edges = times.searchsorted(edges) + start

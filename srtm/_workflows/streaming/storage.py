@@ -181,7 +181,7 @@ def _stream_arrays(contents: Contents, clock: "Clock | None") -> dict[str, Any]:
         "reading_value": buffer.value,
         "reading_variance": buffer.variance,
         "reading_leads": buffer.starts_sample,
-        **({"reading_span": buffer.span} if smoother.setup.plant.has_averages else {}),
+        **({"reading_span": buffer.span} if smoother.setup.plant.is_linear_sde else {}),
         "reading_loadings": buffer.loadings,
         "mean": belief.mean,
         "root": smoother.prior.root,
@@ -434,7 +434,7 @@ def _load_smoother(arrays: Arrays, setup: Setup) -> FixedLagSmoother:
     }
     if setup.plant.delays is not None:
         earlier = field("earlier_u", "f", len(arrays["earlier_u"]), setup.nu)
-        setup = replace(setup, plant=setup.plant.after(earlier))
+        setup = setup.after_inputs(earlier)
     return FixedLagSmoother(setup, lag, capacity, steps, prior, rows, buffer)
 
 

@@ -447,7 +447,7 @@ class Stream:
         return self._clock
 
     def _times_of_rows(self, first: int, count: int) -> "pd.DatetimeIndex":
-        is_at_ends = self._smoother.setup.plant.has_averages
+        is_at_ends = self._smoother.setup.plant.is_linear_sde
         return self._require_clock("time").starts(first + is_at_ends, count)
 
     def _count_steps(self, argument: str, steps: Any) -> int:

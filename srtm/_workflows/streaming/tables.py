@@ -323,7 +323,7 @@ def rows_of_table(
     values, starts, is_lab = measurements.values, measurements.starts, measurements.ends is not None
     ends, oldest = (measurements.ends or starts).ticks, contents.smoother.open_steps.start
     edges = oldest + np.column_stack([calendar.position(starts.ticks), calendar.position(ends)])
-    if not is_lab and contents.smoother.setup.plant.has_averages:
+    if not is_lab and contents.smoother.setup.plant.is_linear_sde:
         edges = windows_ending_at(edges[:, 0])
     elif not is_lab:
         edges = np.floor(edges) + np.array([[0, 1]])
