@@ -12,6 +12,7 @@ from srtm._models.nonlinear import NonlinearModel
 from srtm._models.parts.composition import compose
 from srtm._models.positive import Positive
 from srtm._results import FilterResult, Gaussian, SmootherResult
+from srtm._results.fleets import FleetResult
 from srtm._scans.base import Scan
 from srtm._scans.built_in import BlockedScan, ShardedScan, TreeScan
 from srtm._scans.series import Series
@@ -21,6 +22,7 @@ from srtm._strategies.filters import Filter, ParallelIMKF, SequentialIMKF
 from srtm._strategies.iterated import Iterated
 from srtm._strategies.recur import SlowProblem
 from srtm._strategies.smoothers import ParallelIMS, SequentialIMS, Smoother
+from srtm._tables.fleet import Fleet
 from srtm._tables.record import Record
 from srtm._workflows.diagnostics import Diagnostics, diagnose
 from srtm._workflows.disaggregation import (
@@ -50,6 +52,8 @@ __all__ = [
     "FilterResult",
     "FitResult",
     "FitWarning",
+    "Fleet",
+    "FleetResult",
     "Gaussian",
     "IdentificationWarning",
     "Interval",

@@ -30,7 +30,7 @@ Returned = TypeVar("Returned")
 
 _ALWAYS_FITS = 2**24  # Bytes. Small calls do not pay for asking the system.
 _PLAIN_WORDS = {Integer: "an integer", NoneType: "None", np.ndarray: "an array"}
-_OWN_AND_WRAPPERS = {"srtm", "beartype", "equinox", "functools", "jaxtyping"}
+_OWN_AND_WRAPPERS = {"srtm", "beartype", "contextlib", "equinox", "functools", "jaxtyping"}
 
 
 class AccuracyWarning(UserWarning):

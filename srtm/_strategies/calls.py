@@ -16,6 +16,7 @@ from srtm._backend.meshes import with_automatic_axes
 from srtm._backend.precision import in_double_precision
 from srtm._checks import Verdict, tolerated_error, typechecked
 from srtm._data.call import Data, Several
+from srtm._data.fleet import FleetLike
 from srtm._data.samples import Channels, NamedAggregation, RecordLike, Samples, checked_channels
 from srtm._data.sources import labels_with
 from srtm._kalman.error import good_enough
@@ -29,11 +30,13 @@ from srtm._models.base import Model, inspection_of
 from srtm._nonlinear.call import linear_call
 from srtm._results import FilterResult, Gaussian, SmootherResult
 from srtm._results.assembly import SMOOTHER_OUTPUTS, gaussians_by_source, smoother_result
+from srtm._results.fleets import FleetResult
 from srtm._results.results import warn_unless_identified
 from srtm._runtime.costs import SlowSizes
 from srtm._runtime.failures import checked_run
 from srtm._runtime.run import attempt_on_numpy, with_fallback
 from srtm._strategies.filters import Filter, Form, ParallelIMKF, SequentialIMKF
+from srtm._strategies.fleets import Models
 from srtm._strategies.smoothers import ParallelIMS, SequentialIMS, Smoother
 from srtm._typing import CheckedAs
 from srtm._windows import checked_windows
@@ -42,6 +45,12 @@ _PARALLEL = ParallelIMKF()
 
 
 # fmt: off
+@overload
+def smooth(
+    model: Models, y: FleetLike, u: Numbers | None = None,
+    *, steps: Integer | None = None, at: Numbers | None = None,
+    joint: bool = False, form: FormName = "stable",
+) -> FleetResult[SmootherResult]: ...
 @overload
 def smooth(
     model: Model, y: Numbers | Samples | None, u: Numbers | None = None,
@@ -67,15 +76,15 @@ def smooth(
 ) -> SmootherResult: ...
 # fmt: on
 def smooth(
-    model: Model,
-    y: Data,
+    model: Models,
+    y: Data | FleetLike,
     u: Numbers | None = None,
     *,
     steps: Integer | None = None,
     at: Numbers | None = None,
     joint: bool = False,
     form: FormName = "stable",
-) -> SmootherResult:
+) -> SmootherResult | FleetResult:
     """Estimate each state from all the data, by the quickest `Smoother`.
 
     The arguments and errors are those of `Filter.filter`, and `form` is as for `Smoother`.
@@ -84,6 +93,12 @@ def smooth(
 
 
 # fmt: off
+@overload
+def filter(
+    model: Models, y: FleetLike, u: Numbers | None = None,
+    *, steps: Integer | None = None, at: Numbers | None = None,
+    joint: bool = False, form: FormName = "stable",
+) -> FleetResult[FilterResult]: ...
 @overload
 def filter(
     model: Model, y: Numbers | Samples | None, u: Numbers | None = None,
@@ -109,15 +124,15 @@ def filter(
 ) -> FilterResult: ...
 # fmt: on
 def filter(
-    model: Model,
-    y: Data,
+    model: Models,
+    y: Data | FleetLike,
     u: Numbers | None = None,
     *,
     steps: Integer | None = None,
     at: Numbers | None = None,
     joint: bool = False,
     form: FormName = "stable",
-) -> FilterResult:
+) -> FilterResult | FleetResult:
     """Estimate each state from the data up to it, by the quickest `Filter`.
 
     The arguments and errors are those of `Filter.filter`, and `form` is as for `ParallelIMKF`.
@@ -126,8 +141,8 @@ def filter(
 
 
 def log_likelihood(
-    model: Model,
-    y: Data,
+    model: Models,
+    y: Data | FleetLike,
     u: Numbers | None = None,
     *,
     steps: Integer | None = None,

@@ -11,6 +11,7 @@ from srtm._backend.meshes import with_automatic_axes
 from srtm._backend.precision import in_double_precision
 from srtm._checks import typechecked
 from srtm._data.call import Data, Several
+from srtm._data.fleet import FleetLike
 from srtm._data.samples import Samples
 from srtm._kalman.estimate import Strategy, Traversal
 from srtm._kalman.forms import Forms, checked_form, filter_recursion, smoother_recursion
@@ -21,11 +22,13 @@ from srtm._models.base import Model
 from srtm._nonlinear.call import Options, linear_call
 from srtm._results import FilterResult, Gaussian
 from srtm._results.assembly import FILTER_OUTPUTS, filter_result
+from srtm._results.fleets import FleetResult
 from srtm._runtime.failures import checked, checked_run
 from srtm._runtime.folding import run_filter
 from srtm._runtime.run import traced_log_likelihood
 from srtm._scans.base import Scan
 from srtm._scans.built_in import DefaultScan
+from srtm._strategies.fleets import Models, sole_model, unit_by_unit
 from srtm._strategies.recur import SlowProblem, filter_recur, filtered_by_recur
 from srtm._typing import CheckedAs
 
@@ -62,6 +65,11 @@ class Filter(Strategy):
     # fmt: off
     @overload
     def filter(
+        self, model: Models, y: FleetLike, u: Numbers | None = None,
+        *, steps: Integer | None = None, at: Numbers | None = None, joint: bool = False,
+    ) -> FleetResult[FilterResult]: ...
+    @overload
+    def filter(
         self, model: Model, y: Numbers | Samples | None, u: Numbers | None = None,
         *, steps: Integer | None = None, at: Numbers | None = None,
         joint: Literal[False] = False,
@@ -88,21 +96,22 @@ class Filter(Strategy):
     @typechecked
     def filter(
         self,
-        model: Model,
-        y: Data,
+        model: Models,
+        y: Data | FleetLike,
         u: Numbers | None = None,
         *,
         steps: Integer | None = None,
         at: Numbers | None = None,
         joint: bool = False,
-    ) -> FilterResult:
+    ) -> FilterResult | FleetResult:
         """Filter a record.
 
         Args:
-            model: The plant.
+            model: The plant. For a `Fleet`, it may be a dict with one for each unit.
             y: `(N, ny)` aggregates of back-to-back intervals, or `(N,)` for one channel,
                 with NaN or a mask where missing. Or a `Samples`, or a list of them; or a
-                `Record`, which brings its own `u` and `steps`.
+                `Record`, which brings its own `u` and `steps`; or a `Fleet`, which gives
+                a `FleetResult`.
             u: The inputs: `(T, nu)`, `(T,)` for one input, or `(nu,)` held constant.
             steps: `T`, by default the end of the last window, or of a regression's rows.
                 A larger one forecasts.
@@ -114,6 +123,9 @@ class Filter(Strategy):
             ValueError: If values are bad or the recursion breaks down. A traced call
                 cannot raise, and gives `ok=False`, NaN and a log-likelihood of `-inf`.
         """
+        if isinstance(y, FleetLike):
+            return FleetResult(unit_by_unit(self.filter, model, y, u, steps, at=at, joint=joint))
+        model = sole_model(model)
         outputs = FILTER_OUTPUTS.plus("joint") if joint else FILTER_OUTPUTS
         call, corrections = linear_call(model, y, u, steps, outputs, self, at=at)
         estimates = checked(
@@ -126,8 +138,8 @@ class Filter(Strategy):
     @typechecked
     def log_likelihood(
         self,
-        model: Model,
-        y: Data,
+        model: Models,
+        y: Data | FleetLike,
         u: Numbers | None = None,
         *,
         steps: Integer | None = None,
@@ -137,7 +149,9 @@ class Filter(Strategy):
         The arguments are those of `filter`. Its gradient costs one backward pass. For a model
         that is iterated it is that of the smoother's last pass.
         """
-        return log_likelihood_by(self, model, y, u, steps, Options())
+        if isinstance(y, FleetLike):
+            return sum(unit_by_unit(self.log_likelihood, model, y, u, steps).values())
+        return log_likelihood_by(self, sole_model(model), y, u, steps, Options())
 
 
 def forms_from(form: FormName) -> Forms:

@@ -12,6 +12,7 @@ from srtm._backend.meshes import with_automatic_axes
 from srtm._backend.precision import in_double_precision
 from srtm._checks import positive_integer, typechecked
 from srtm._data.call import Data, Several
+from srtm._data.fleet import FleetLike
 from srtm._data.samples import Samples
 from srtm._kalman.draws import with_drawn_noise
 from srtm._kalman.estimate import Strategy, Traversal
@@ -29,6 +30,7 @@ from srtm._models.base import Model, inspection_of
 from srtm._nonlinear.call import Options, linear_call
 from srtm._results import Gaussian, SmootherResult
 from srtm._results.assembly import SMOOTHER_OUTPUTS, smoother_result
+from srtm._results.fleets import FleetResult
 from srtm._runtime.deferral import is_worth_deferring
 from srtm._runtime.failures import checked_run
 from srtm._scans.base import Scan
@@ -36,6 +38,7 @@ from srtm._scans.built_in import DefaultScan
 from srtm._scans.series import Series
 from srtm._strategies import chunks
 from srtm._strategies.filters import Filter, Form, ParallelIMKF, SequentialIMKF, forms_from
+from srtm._strategies.fleets import Models, sole_model, unit_by_unit
 from srtm._strategies.recur import smoothed_by_recur, smoother_recur
 
 _NO_FACTORS = (
@@ -95,6 +98,11 @@ class Smoother(Strategy):
     # fmt: off
     @overload
     def smooth(
+        self, model: Models, y: FleetLike, u: Numbers | None = None,
+        *, steps: Integer | None = None, at: Numbers | None = None, joint: bool = False,
+    ) -> FleetResult[SmootherResult]: ...
+    @overload
+    def smooth(
         self, model: Model, y: Numbers | Samples | None, u: Numbers | None = None,
         *, steps: Integer | None = None, at: Numbers | None = None,
         joint: Literal[False] = False,
@@ -121,15 +129,18 @@ class Smoother(Strategy):
     @typechecked
     def smooth(
         self,
-        model: Model,
-        y: Data,
+        model: Models,
+        y: Data | FleetLike,
         u: Numbers | None = None,
         *,
         steps: Integer | None = None,
         at: Numbers | None = None,
         joint: bool = False,
-    ) -> SmootherResult:
+    ) -> SmootherResult | FleetResult:
         """Smooth a record. The arguments and errors are those of `Filter.filter`."""
+        if isinstance(y, FleetLike):
+            return FleetResult(unit_by_unit(self.smooth, model, y, u, steps, at=at, joint=joint))
+        model = sole_model(model)
         outputs = SMOOTHER_OUTPUTS.plus("joint") if joint else SMOOTHER_OUTPUTS
         call, corrections = linear_call(model, y, u, steps, outputs, self, self._options, at=at)
         outputs = outputs._replace(are_deferred=is_worth_deferring(call.job, self))

@@ -1,0 +1,96 @@
+"""Independent units, each with a record of its own."""
+
+import contextlib
+import reprlib
+import warnings
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from srtm._arrays import Integer, Numbers
+from srtm._checks import callers_level, describe
+from srtm._data.call import Data
+from srtm._data.samples import Samples
+
+
+class Unit(NamedTuple):
+    """The arguments `y`, `u` and `steps` of a call on one unit."""
+
+    y: Data
+    u: Numbers | None = None
+    steps: Integer | None = None
+
+
+class FleetLike(Mapping[Hashable, Unit]):
+    """What a call needs of a `Fleet`, whose tables lie in a higher layer."""
+
+    def __init__(self, units: Mapping[Any, Any] | Sequence[Any]) -> None:
+        if not isinstance(units, Mapping | list | tuple):
+            raise TypeError(
+                f"A Fleet takes a dict or a list of its units' data; got {describe(units)}."
+            )
+        if not units:
+            raise ValueError("A Fleet needs at least one unit.")
+        pairs = units.items() if isinstance(units, Mapping) else enumerate(units)
+        self._units = {name: _unit_of(name, given) for name, given in pairs}
+
+    def __getitem__(self, name: Hashable) -> Unit:
+        return by_name(self._units, name)
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._units)
+
+    def __len__(self) -> int:
+        return len(self._units)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__} of {len(self)} units: {reprlib.repr(list(self))}"
+
+    # A mapping would compare the arrays of its units.
+    __eq__, __hash__ = object.__eq__, object.__hash__  # pyright: ignore[reportAssignmentType]
+
+
+def _unit_of(name: Hashable, given: Any) -> Unit:
+    """A tuple is `(y, u)` or `(y, u, steps)`, unless it holds only `Samples` or only numbers."""
+    if isinstance(given, FleetLike):
+        raise TypeError(f"The unit {name!r} is a Fleet itself. Put all the units in one.")
+    if not isinstance(given, tuple) or all(isinstance(s, Samples) for s in given):
+        return Unit(given)
+    if all(map(np.isscalar, given)):
+        return Unit(given)
+    if len(given) > len(Unit._fields):
+        raise ValueError(
+            f"The unit {name!r} must be y, (y, u) or (y, u, steps); got a tuple of {len(given)}. "
+            "Give rows of data as a list or an array."
+        )
+    return Unit(*given)
+
+
+def units_of(fleet: FleetLike, u: Numbers | None, steps: Integer | None) -> dict[Hashable, Unit]:
+    """The units, with a call's `u` and `steps` for those that have none of their own."""
+    return {
+        name: Unit(y, u if own_u is None else own_u, steps if own_steps is None else own_steps)
+        for name, (y, own_u, own_steps) in fleet.items()
+    }
+
+
+def by_name(table: Mapping[Hashable, Any], name: Hashable) -> Any:
+    """A unit's entry."""
+    if name not in table:
+        raise KeyError(f"No unit is named {name!r}; the units are {reprlib.repr(list(table))}.")
+    return table[name]
+
+
+@contextlib.contextmanager
+def naming(name: Hashable) -> Iterator[None]:
+    """Put a unit's name before any error or warning that comes from inside."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            yield
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"Unit {name!r}: {error}") from error
+    for warning in caught:
+        warnings.warn(f"Unit {name!r}: {warning.message}", warning.category, callers_level())
