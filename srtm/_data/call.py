@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from srtm._arrays import Integer, Numbers, as_rows, cast, common_dtype
-from srtm._backend.arrays import AnyArray, is_on_host, is_traced, pick
+from srtm._backend.arrays import AnyArray, Scalar, is_on_host, is_traced, pick
 from srtm._backend.devices import Device
 from srtm._checks import Verdict, describe, positive_integer
-from srtm._data.cuts import Cuts, cut, cut_rule_for, instants_for
+from srtm._data.cuts import CutRule, Cuts, cut, cut_rule_for, instants_for
 from srtm._data.grid import Dynamics
 from srtm._data.layout import dynamics_of, placement_for, placement_of, placement_on
 from srtm._data.memory import require_room
@@ -75,6 +75,31 @@ class Call(NamedTuple):
         return f"row {row}, {self.labels.channel(channel)} of {name}"
 
 
+class Arguments(NamedTuple):
+    """Those of a call, checked against one another and in one precision, but not yet laid out.
+
+    Attributes:
+        values: `y`, if it is an array. Any other data are the `sources`.
+        rule: How continuous time must be cut, if it must.
+        valid: False if a traced value was bad.
+        require_room: Refuses a plant, its steps and any placement that cannot fit in memory.
+    """
+
+    model: Inspection
+    values: Float[AnyArray, "rows ny"] | None
+    sources: tuple[Source, ...]
+    inputs: Float[AnyArray, "*time nu"] | None
+    steps: int
+    dtype: np.dtype
+    labels: Labels
+    y: Data
+    sensors: Callable[[], list[Sensor]]
+    is_exact: bool
+    rule: CutRule | None
+    valid: Scalar
+    require_room: Callable[..., None]
+
+
 def checked_call(
     model: Inspection,
     y: Data,
@@ -83,20 +108,77 @@ def checked_call(
     outputs: Outputs = LIKELIHOOD_ONLY,
     *,
     first_row: int | None = None,
-    asked: Samples | None = None,
-    at: Numbers | None = None,
     draws: int = 0,
     keeps_regressors: bool = False,
+    asked: Samples | None = None,
+    at: Numbers | None = None,
     devices: Collection[Device] = (),
 ) -> Call:
+    """Check a call's arguments, as `checked_arguments` does, and lay them out as a job.
+
+    Fixed regressors move from `C` to the data, where that pays, unless it `keeps_regressors`.
+    """
+    given = checked_arguments(
+        model, y, u, steps, outputs, first_row or 0, draws, asked, at, devices
+    )
+    model, values, sources, inputs, steps, dtype, labels, y, sensors, is_exact, rule, *_ = given
+    plant, inputs, cuts, coefficients = model.plant, model.plant.with_delayed(inputs), None, None
+    if rule is None:
+        system = _with_R_for(values, model.system(dtype, inputs))
+        if values is None:
+            prior = prior_of(system, sensors())
+        else:
+            prior = model.once((dtype, "prior"), lambda: prior_of(system, sensors()))
+        is_compiled = not is_on_host(system, values, sources, inputs)
+        if is_exact and not (keeps_regressors or draws or is_compiled or first_row is not None):
+            coefficients = _coefficients_to_take_out(plant, system, sources, outputs)
+        dynamics = dynamics_of(model, system, prior, outputs, is_compiled)
+        varies = plant.shape != "linear" or (bool(time_axes(plant)) and coefficients is None)
+        varies |= outputs.are_filtered and plant.has_heavy_tails  # Such a filter may add to `Q`.
+        if draws:  # Their noise is laid out by interval, and a key must give the same on any route.
+            dynamics, varies = Dynamics(system.n if sources else None), True
+        placement = placement_for(
+            plant, dynamics, values, sources, steps, outputs, first_row, varies
+        )
+        sources = placement.sources
+    else:
+        sources = sources if values is None else (source_in_full(plant, values), *sources)
+        cuts, pieces = cut(plant, sources, steps, rule)
+        steps, plant = cuts.pieces, dataclasses.replace(plant, l=1)
+        given.require_room(plant, steps)
+        inputs = pick(inputs, cuts.step) if inputs is not None and inputs.ndim == 2 else inputs
+        system = _with_R_for(values, model.system(dtype, inputs, cuts.times))
+        prior, dynamics = prior_of(system, sensors()), Dynamics()
+        placement = placement_on(cuts, model.plant.l, pieces, outputs, system.R.ndim == 3)
+    given.require_room(plant, steps, placement)
+    job = job_of(system, placement, prior, inputs)
+    job = job._replace(
+        valid=model.validity() & given.valid, flat_regressors=flat_regressors_of(system)
+    )
+    job = job if coefficients is None else with_regressors_as_data(job, coefficients)
+    job = job._replace(plan=with_patterns_if_useful(job)) if is_exact else job
+    return Call(job, placement, steps, model, labels, y, sensors, is_exact, dynamics, sources, cuts)
+
+
+def checked_arguments(
+    model: Inspection,
+    y: Data,
+    u: Numbers | None,
+    steps: Integer | None,
+    outputs: Outputs = LIKELIHOOD_ONLY,
+    first_row: int = 0,
+    draws: int = 0,
+    asked: Samples | None = None,
+    at: Numbers | None = None,
+    devices: Collection[Device] = (),
+) -> Arguments:
     """Check a call's arguments against one another, and give them one precision.
 
     A call whose `outputs` or `draws` cannot fit on its `devices`, or else on the host, is refused
     before anything is allocated. `first_row` is where `y` begins in its record, if it is a chunk.
     Any windows that are `asked` about come last among the sources, and `at` is as the user gave it.
-    Fixed regressors move from `C` to the data, where that pays, unless it `keeps_regressors`.
     """
-    plant, verdict, given = model.plant, Verdict(first_row or 0), y
+    plant, verdict, given = model.plant, Verdict(first_row), y
     labels, end = plant.labels, 0
     if isinstance(y, RecordLike):
         end, (y, u, labels) = y.steps, arguments_of(y, plant, u)
@@ -128,7 +210,7 @@ def checked_call(
     require_room_for = functools.partial(
         require_room, windowed, dtype, outputs, draws, is_abstract, devices
     )
-    inputs, values = plant.with_delayed(cast(inputs, dtype)), cast(values, dtype)
+    values = cast(values, dtype)
     rule = cut_rule_for(
         plant, windowed, inputs, steps, instants, outputs, isinstance(given, RecordLike)
     )
@@ -142,44 +224,9 @@ def checked_call(
     if values is not None:
         check_span(plant, len(values), steps)
         sensors = functools.partial(own_sensors, plant)
-
-    cuts = coefficients = None
-    if rule is None:
-        system = _with_R_for(values, model.system(dtype, inputs))
-        if values is None:
-            prior = prior_of(system, sensors())
-        else:
-            prior = model.once((dtype, "prior"), lambda: prior_of(system, sensors()))
-        is_compiled = not is_on_host(system, values, sources, inputs)
-        if is_exact and not (keeps_regressors or draws or is_compiled or first_row is not None):
-            coefficients = _coefficients_to_take_out(plant, system, sources, outputs)
-        dynamics = dynamics_of(model, system, prior, outputs, is_compiled)
-        varies = plant.shape != "linear" or (bool(time_axes(plant)) and coefficients is None)
-        varies |= outputs.are_filtered and plant.has_heavy_tails  # Such a filter may add to `Q`.
-        if draws:  # Their noise is laid out by interval, and a key must give the same on any route.
-            dynamics, varies = Dynamics(system.n if sources else None), True
-        placement = placement_for(
-            plant, dynamics, values, sources, steps, outputs, first_row, varies
-        )
-        sources = placement.sources
-    else:
-        sources = sources if values is None else (source_in_full(plant, values), *sources)
-        cuts, pieces = cut(plant, sources, steps, rule)
-        steps, plant = cuts.pieces, dataclasses.replace(plant, l=1)
-        require_room_for(plant, steps)
-        inputs = pick(inputs, cuts.step) if inputs is not None and inputs.ndim == 2 else inputs
-        system = _with_R_for(values, model.system(dtype, inputs, cuts.times))
-        prior, dynamics = prior_of(system, sensors()), Dynamics()
-        placement = placement_on(cuts, model.plant.l, pieces, outputs, system.R.ndim == 3)
-    require_room_for(plant, steps, placement)
-    job = job_of(system, placement, prior, inputs)
-    job = job._replace(
-        valid=model.validity() & verdict.valid, flat_regressors=flat_regressors_of(system)
-    )
-    job = job if coefficients is None else with_regressors_as_data(job, coefficients)
-    job = job._replace(plan=_with_patterns_if_useful(job)) if is_exact else job
-    return Call(
-        job, placement, steps, model, labels, given, sensors, is_exact, dynamics, sources, cuts
+    numbers = values, sources, cast(inputs, dtype), steps, dtype
+    return Arguments(
+        model, *numbers, labels, given, sensors, is_exact, rule, verdict.valid, require_room_for
     )
 
 
@@ -236,7 +283,7 @@ def job_of_exact_values(
     return job_of(system, placement, prior), placement
 
 
-def _with_patterns_if_useful(job: Job) -> Plan:
+def with_patterns_if_useful(job: Job) -> Plan:
     """Find the intervals whose values collapse alike, if they may and their gaps are known."""
     system, plan, readings = job.system, job.plan, job.readings
     m, rows = readings.observed.shape[1], readings.weights.shape[2]

@@ -4,7 +4,7 @@ import contextlib
 import reprlib
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -82,15 +82,38 @@ def by_name(table: Mapping[Hashable, Any], name: Hashable) -> Any:
     return table[name]
 
 
+class UnitMessages:
+    """A context that names the unit in each error and warning, and gives equal warnings once."""
+
+    def __init__(self) -> None:
+        self._warnings: dict[tuple[str, type[Warning]], dict[Hashable, None]] = {}
+
+    @contextlib.contextmanager
+    def of(self, name: Hashable) -> Iterator[None]:
+        """Whatever is raised inside concerns this unit."""
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                yield
+        except (TypeError, ValueError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"Unit {name!r}: {error}") from error
+        for warning in caught:
+            self._warnings.setdefault((str(warning.message), warning.category), {})[name] = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if exception[0] is not None:
+            return
+        for (message, category), (first, *others) in self._warnings.items():
+            units = f"Units {reprlib.repr([first, *others])}" if others else f"Unit {first!r}"
+            warnings.warn(f"{units}: {message}", category, callers_level())
+
+
 @contextlib.contextmanager
 def naming(name: Hashable) -> Iterator[None]:
-    """Put a unit's name before any error or warning that comes from inside."""
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            yield
-    except (TypeError, ValueError) as error:
-        kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(f"Unit {name!r}: {error}") from error
-    for warning in caught:
-        warnings.warn(f"Unit {name!r}: {warning.message}", warning.category, callers_level())
+    """`UnitMessages` for one unit."""
+    with UnitMessages() as messages, messages.of(name):
+        yield

@@ -49,8 +49,12 @@ def placement_for(
     outputs: Outputs,
     first_row: int | None,
     is_varying: bool,
+    gaps: Windows | None = None,
 ) -> Placement:
-    """An array of `values`, if there is one, and any other sources, on the quickest grid."""
+    """An array of `values`, if there is one, and any other sources, on the quickest grid.
+
+    Any `gaps` are as for `schedule_of`.
+    """
     l, is_for_filter = plant.l, outputs.are_filtered
     has_R_by_row = plant.R.ndim == 3 and values is not None
     keeps_grid = has_R_by_row or "joint" in outputs.names or first_row is not None
@@ -74,6 +78,7 @@ def placement_for(
         is_varying=keeps_grid or is_varying,
         is_weighted=plant.shape == "positive",
         is_for_filter=is_for_filter,
+        gaps=gaps,
     )
 
 
@@ -106,6 +111,7 @@ def placement_of(
     is_for_filter: bool = False,
     keeps_grid: bool = False,
     intervals: Windows | None = None,
+    gaps: Windows | None = None,
 ) -> Placement:
     """Some sources on the grid that `schedule_of` plans for them.
 
@@ -121,5 +127,6 @@ def placement_of(
         is_for_filter=is_for_filter,
         keeps_grid=keeps_grid,
         intervals=intervals,
+        gaps=gaps,
     )
     return Placement(sources, schedule)

@@ -3,6 +3,7 @@
 An array of data is treated as one more kind of `Samples`.
 """
 
+import copy
 import functools
 from typing import NamedTuple
 
@@ -82,13 +83,15 @@ def source_of_array(plant: Plant, y: Float[AnyArray, "rows ny"], run: int = 1) -
 def source_in_full(plant: Plant, y: Float[AnyArray, "rows ny"]) -> Source:
     """Likewise, with a window for every row. Those that would start before step 0 are cut."""
     repeating, stop = source_of_array(plant, y).columns, plant.l * np.arange(1.0, len(y) + 1)
+    windows = {n: Windows(np.maximum(stop - n, 0), stop) for n in set(plant.window_lengths)}
     columns, weights = [], []
     for column, steps, given in zip(repeating, plant.window_lengths, plant.weights, strict=True):
-        windows = Windows(np.maximum(stop - steps, 0), stop)
-        row, step = windows.entries()
-        columns.append(column._replace(windows=windows))
-        weights.append(given if given is None else pick(given, step - (row + 1) * plant.l + steps))
-    exists = rows_defined(plant, len(y))
+        if given is not None:
+            row, step = windows[steps].entries()
+            given = pick(given, step - (row + 1) * plant.l + steps)
+        columns.append(column._replace(windows=windows[steps]))
+        weights.append(given)
+    exists = rows_defined(plant, len(y)) if any(plant.intervals_before) else None
     return Source(
         tuple(columns), y, tuple(weights), exists=exists, weight_in_sums=plant.weight_in_sums
     )
@@ -164,6 +167,20 @@ class Placement:
                 return position, row, source.columns[column].channel
             value -= len(source.values) * len(source.columns)
         raise AssertionError("An empty row was observed.")
+
+    def part(
+        self, sources: tuple[Source, ...], values: Int[np.ndarray, " values"], intervals: slice
+    ) -> "Placement":
+        """For reading the results of other `sources`, whose `values` lie in some `intervals`."""
+        part, (plan, _, place, _, _, sample) = copy.copy(self), self.schedule
+        assert sample is not None and plan.sample_rows is not None
+        part.sources, part.N = sources, intervals.stop - intervals.start
+        part.defined = None if self.defined is None else self.defined[intervals]
+        part.schedule = self.schedule._replace(
+            place=place[values] - intervals.start * plan.channel.shape[1],
+            sample=sample[values] - intervals.start * plan.sample_rows.shape[1],
+        )
+        return part
 
     def _to_grid(self, tables: list[AnyArray], empty: float) -> AnyArray:
         return _look_up([t.reshape(-1, *t.shape[2:]) for t in tables], self.schedule.value, empty)

@@ -7,7 +7,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from srtm._backend.arrays import AnyArray
 from srtm._data.grid import (
@@ -99,6 +99,7 @@ def schedule_of(
     dynamics: Dynamics,
     keeps_grid: bool = False,
     intervals: Windows | None = None,
+    gaps: Windows | None = None,
 ) -> Schedule:
     """Plan a record of `steps` for a model with intervals of `l`.
 
@@ -107,7 +108,8 @@ def schedule_of(
     A filter's results refer to the model's intervals, so its own are parts or runs of those.
     Intervals can share a kind unless the data have weights, or the model varies in time.
     One that `keeps_grid` has the model's intervals, wherever the windows end. If those are not
-    equally long, `intervals` gives them, and they are never joined.
+    equally long, `intervals` gives them, and they are never joined. If the record is of
+    several units, one of the `gaps` lies before each, and its last interval is a restart.
     """
     values = _values_of(structure)
     own = even_edges(steps, l) if intervals is None else np.append(intervals.first_step, steps)
@@ -123,7 +125,14 @@ def schedule_of(
         longer = longer_edges(grid, values.first, stops, steps, dynamics, are_alike)
     notes_arrivals = is_for_filter and longer is not grid
     grid = nested_edges(longer, steps, l) if notes_arrivals else longer
-    schedule = _schedule_on(grid, structure, values, is_weighted, is_varying, notes_arrivals)
+    restarts = None
+    if gaps is not None:
+        edges = [np.minimum(grid, steps), gaps.first_step, gaps.first_step + gaps.lengths]
+        grid = distinct(np.concatenate(edges))
+        restarts = np.isin(grid[1:], edges[-1])
+    schedule = _schedule_on(
+        grid, structure, values, is_weighted, is_varying, notes_arrivals, restarts
+    )
     schedule = _with_samples(schedule, max(map(len, structure)))
     if not is_for_filter or (len(grid) <= len(own) and intervals is None):
         return schedule
@@ -200,6 +209,7 @@ def _schedule_on(
     is_weighted: bool,
     is_varying: bool,
     notes_arrivals: bool = False,
+    restarts: Bool[np.ndarray, " N"] | None = None,
 ) -> Schedule:
     rows = assign_rows(edges, values.first, values.stop, values.row)
     width, m = rows.value.shape[1], rows.m
@@ -208,22 +218,35 @@ def _schedule_on(
     # A sample's rows are side by side, so counting the changes numbers all intervals alike.
     changes = np.diff(carried.sample[:, :m], axis=1, prepend=carried.sample[:, :1]) != 0
     sample = np.where(rows.value[:, :m] < 0, _NO_SAMPLE, changes.cumsum(axis=1))
-    tables = [edges[1:] - edges[:-1], carried.row, rows.held, carried.channel[:, :m], sample]
-    if notes_arrivals:
-        tables.append(_arrivals(edges, values.stop))
+    tables = {"length": edges[1:] - edges[:-1], "row": carried.row, "held": rows.held}
+    tables |= {"channel": carried.channel[:, :m], "sample": sample}
+    tables |= {"arrived": _arrivals(edges, values.stop)} if notes_arrivals else {}
+    tables = {name: table.astype(np.int32) for name, table in tables.items()}
+    tables |= {} if restarts is None else {"restarts": restarts}
     kind = None
     if not is_weighted:
         by_column = [c.windows.weights(c.aggregation) for columns in structure for c in columns]
         weights = np.concatenate([*by_column, [0]])[entry]
-        examples, kind = _kinds([*tables, weights], is_varying)
-        entry, weights, *tables = (table[examples] for table in (entry, weights, *tables))
-    length, row, held, channel, sample, *arrived = (table.astype(np.int32) for table in tables)
-    held = held if width > m else None
-    plan = Plan(length, row, held, channel, sample, kind, **steps_of_grid(edges))
-    plan = plan._replace(arrived=arrived[0]) if arrived else plan
+        examples, kind = _kinds([*tables.values(), weights], is_varying)
+        entry, weights = entry[examples], weights[examples]
+        tables = {name: table[examples] for name, table in tables.items()}
+    plan = Plan(**tables, kind=kind, **steps_of_grid(edges), **_units_of(restarts))
+    plan = plan if width > m else plan._replace(held=None)
     value = rows.value[:, :m]
     place = np.argsort(value, axis=None, kind="stable")[np.count_nonzero(value < 0) :]
     return Schedule(plan, value, place, entry, weights)
+
+
+def _units_of(restarts: Bool[np.ndarray, " N"] | None) -> dict[str, Int[np.ndarray, "..."]]:
+    """The fields of a `Plan` that say which intervals belong to each unit."""
+    if restarts is None:
+        return {}
+    edges = np.append(np.flatnonzero(restarts), len(restarts))
+    table = edges[:-1, None] + np.arange(np.diff(edges).max())[None]
+    return {
+        "unit": np.maximum(restarts.cumsum() - 1, 0).astype(np.int32),
+        "unit_intervals": np.where(table < edges[1:, None], table, -1).astype(np.int32),
+    }
 
 
 def _entries(

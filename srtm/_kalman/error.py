@@ -304,7 +304,7 @@ def _error_of_data(statistics: Statistics, start: DiffuseStart) -> Scalar:
 
     That counts against the size of the mean. In the log-likelihood the shifts average out.
     """
-    forward, δ = stop_gradient((start.forward, start.δ))
+    forward, δ = stop_gradient((start.forward, start.δ_in(np.array(statistics.model.N - 1))))
     xp, nx = namespace(forward.innovation), statistics.nx
 
     def size(interval: Interval, whitener: AnyArray, mean: AnyArray) -> AnyArray:

@@ -59,7 +59,7 @@ class JobResult(NamedTuple):
     """What `estimate` returns.
 
     Attributes:
-        log_likelihood: That of the first column of data; `-inf` unless `ok`.
+        log_likelihood: That of the first column of data, summed over any units; `-inf` unless `ok`.
         ok: False if the job had bad values, or the recursions broke down.
         outputs: The properties of the `Posterior` that were asked for, by name.
     """
@@ -96,7 +96,7 @@ def estimate(job: Job, strategy: Strategy, outputs: Outputs, forms: Forms) -> Jo
     kind = FilteredPosterior if outputs.are_filtered else Posterior
     posterior = kind(statistics, start, ok, outputs.are_deferred)
     found = {name: getattr(posterior, name) for name in sorted(outputs.names)}
-    return JobResult(xp.where(ok, log_likelihoods[0], -np.inf), ok, error, found)
+    return JobResult(xp.where(ok, log_likelihoods[..., 0].sum(), -np.inf), ok, error, found)
 
 
 def _scans_steps(job: Job, strategy: Strategy, form: FormName) -> bool:

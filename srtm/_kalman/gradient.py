@@ -8,6 +8,7 @@ import dataclasses
 import functools
 
 import jax
+import numpy as np
 from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray, concatenate, namespace, pad, pick, sums_by
@@ -20,6 +21,7 @@ from srtm._kalman.job import Job, Readings, by_step
 from srtm._kalman.lower import per_kind, rows_read, steps_of
 from srtm._kalman.regressors import gradient_in_regressors
 from srtm._kalman.statistics import Statistics
+from srtm._kalman.units import in_intervals
 from srtm._models.system import System
 from srtm._scans.base import Scan, shifted
 from srtm._scans.linear import linear_recurrence
@@ -36,10 +38,16 @@ def gradient_of(
     model, outcomes = statistics.model, statistics.outcomes
     job, m, n, size = model.job, model.m, model.n, outcomes.W.shape[2]
     given_δ, initial, root = statistics.adjoint_moments()
-    δ = without_unidentified_part(start.δ)
+    δ = in_intervals(job.plan, without_unidentified_part(start.δ), np.arange(model.N))
     mean, V = integrate_out(given_δ, δ)
     λ = mean[:, size:, 0]
-    system, (dm0, dP0), du = job.system, _through_prior(job, initial, δ), None
+    system, du, of_units = job.system, None, {}
+    if job.plan.unit_intervals is None:
+        dm0, dP0 = _through_prior(job, initial, δ)
+    else:
+        dm0, dP0 = _through_restarts(job, mean[..., 0], V, size + m)
+        of_units = {"m0": dm0, "P0": None if job.readings.P0 is None else dP0}
+        dm0, dP0 = dm0.sum(0), dP0.sum(0)
     if model.B is not None and job.readings.u is not None:
         effects = dot(outcomes.gains, model.B).mT
         du = model.times(effects.reshape(len(effects), -1, λ.shape[1]), λ[..., None])
@@ -99,9 +107,7 @@ def gradient_of(
     )
     return (
         dataclasses.replace(system, A=dA, B=dB, C=dC, Q=dQ, R=dR, m0=dm0, P0=dP0),
-        job.readings._replace(
-            weights=dtaps, y=-λ[:, :m], observed=None, variance=dvariance, u=du, regressors=dX
-        ),
+        Readings(dtaps, -λ[:, :m], None, dvariance, du, dX, **of_units),  # pyright: ignore[reportArgumentType]
     )
 
 
@@ -152,14 +158,16 @@ def _through_noise(
     R, plan, own, xp = job.system.R, job.plan, job.readings.variance, namespace(gradient)
     dvariance = None if own is None else xp.where(own < 0, 0, diagonal(gradient))
     gradient = gradient if own is None else xp.where(own[..., None] < 0, gradient, 0)
-    if R.ndim == 3:  # Only an array of data can have this, and its rows are its channels.
-        return gradient[: len(R)], dvariance
     if plan.kind is not None:
         gradient = sums_by(plan.kind, gradient, len(plan.channel))
-    gradient = gradient.sum(0, keepdims=True) if len(plan.channel) == 1 else gradient
+    if R.ndim == 2 and len(plan.channel) == 1:
+        gradient = gradient.sum(0, keepdims=True)
     gradient = xp.where(plan.sample[:, :, None] == plan.sample[:, None], gradient, 0)
-    entry = plan.channel[:, :, None] * len(R) + plan.channel[:, None]
-    return sums_by(entry.ravel(), gradient.ravel(), R.size).reshape(R.shape), dvariance
+    ny, count = R.shape[-1], len(gradient) if R.ndim == 3 else 1
+    entry = plan.channel[:, :, None] * ny + plan.channel[:, None]
+    entry = entry + ny**2 * np.arange(count)[:, None, None]
+    dR = sums_by(entry.ravel(), gradient.ravel(), count * ny**2).reshape(count, ny, ny)
+    return dR[0] if R.ndim == 2 else dR[: len(R)], dvariance
 
 
 def _off_grid(job: Job, blocks: Float[AnyArray, "_ l ..."], steps: int) -> AnyArray:
@@ -187,3 +195,13 @@ def _through_prior(
     if dual is not None:
         λ, second = dot(dual, λ), sandwich(dual, second)
     return λ[:, 0], second / 2
+
+
+def _through_restarts(
+    job: Job, mean: Float[AnyArray, "N d"], V: Float[AnyArray, "N d d"], first: int
+) -> tuple[Float[AnyArray, "U n"], Float[AnyArray, "U n n"]]:
+    """The same for each unit, from its restart's statistic, whose adjoint starts at `first`."""
+    assert job.plan.unit_intervals is not None
+    restarts, rows = job.plan.unit_intervals[:, 0], slice(first, first + job.system.n)
+    λ = pick(mean, restarts)[:, rows]
+    return λ, (λ[:, :, None] * λ[:, None] + pick(V, restarts)[:, rows, rows]) / 2

@@ -14,7 +14,7 @@ from srtm._kalman.forms.types import Adjoint
 from srtm._models.system import System
 
 # The fields of a `Plan` that have an entry for each kind.
-BY_KIND = ("length", "row", "held", "channel", "sample", "sample_rows", "arrived")
+BY_KIND = ("length", "row", "held", "channel", "sample", "sample_rows", "arrived", "restarts")
 
 
 class Plan(NamedTuple):
@@ -44,6 +44,10 @@ class Plan(NamedTuple):
         pattern: That of each interval, if there are several.
         arrived: How many measurement rows are complete by each step, for a filter whose values
             end inside its intervals.
+        restarts: True for the intervals after which a unit begins, if there are `U` of those;
+            see `units.py`.
+        unit: That of each interval.
+        unit_intervals: Those of each unit, from its restart on; then -1.
     """
 
     length: Int[AnyArray, " #K"]
@@ -60,6 +64,9 @@ class Plan(NamedTuple):
     example: Int[AnyArray, " P"] | None = None
     pattern: Int[AnyArray, " N"] | None = None
     arrived: Int[AnyArray, "#K l"] | None = None
+    restarts: Bool[AnyArray, " K"] | None = None
+    unit: Int[AnyArray, " N"] | None = None
+    unit_intervals: Int[AnyArray, "U J"] | None = None
 
 
 class Readings(NamedTuple):
@@ -71,6 +78,8 @@ class Readings(NamedTuple):
         variance: The value's own noise variance, in place of `System.R`'s, unless it is negative.
         u: The inputs of each step, or of all.
         regressors: Each channel's loadings on the job's `coefficients`, at each step.
+        m0: What each unit adds to the mean of the job's prior, if there are units.
+        P0: Any that each adds to its covariance.
     """
 
     weights: Float[AnyArray, "#K l rows"]
@@ -79,6 +88,8 @@ class Readings(NamedTuple):
     variance: Float[AnyArray, "N m"] | None = None
     u: Float[AnyArray, "#T nu ..."] | None = None
     regressors: Float[AnyArray, "T ny k"] | None = None
+    m0: Float[AnyArray, "U n"] | None = None
+    P0: Float[AnyArray, "U n n"] | None = None
 
 
 class Terminal(NamedTuple):
@@ -91,7 +102,7 @@ class Terminal(NamedTuple):
 
 
 class Job(NamedTuple):
-    """One record, checked and in one precision.
+    """One record, or several units end to end, checked and in one precision.
 
     Attributes:
         valid: False if a traced value was bad.

@@ -7,7 +7,7 @@ from srtm._kalman.job import Job
 GRADIENTS = frozenset(["gradient", "gradient_in_means"])
 _OF_EACH_VALUE = frozenset(["forward", "likelihood_terms"])
 # Any other output is taken to be an estimate of states, which is the cautious assumption.
-_NOT_STATES = GRADIENTS | _OF_EACH_VALUE | {"next_prior"}
+_NOT_STATES = GRADIENTS | _OF_EACH_VALUE | {"next_prior", "log_likelihoods"}
 
 
 class Outputs(NamedTuple):
@@ -51,7 +51,7 @@ class Outputs(NamedTuple):
     @property
     def are_only_likelihood(self) -> bool:
         """Whether they are no more than the log-likelihood and its gradient."""
-        return self.names <= GRADIENTS
+        return self.names <= GRADIENTS | {"log_likelihoods"}
 
     @property
     def need_each_innovation(self) -> bool:

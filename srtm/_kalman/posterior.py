@@ -25,6 +25,7 @@ from srtm._kalman.diffuse.information import (
     LikelihoodTerms,
     StartPosterior,
     is_known_to_be_identified,
+    log_likelihood_of,
 )
 from srtm._kalman.diffuse.prior import Prior
 from srtm._kalman.diffuse.resolve import Estimate, effects_in, mean_given
@@ -113,7 +114,8 @@ class Posterior:
         values, scale = expand.aggregates(statistics), None
         if any(self.system.diffuse):
             scale = expand.aggregate_variances_before_data(self.statistics)
-        return self._resolve_samples(values, self.start.δ, scale)
+        δ = self.start.δ_in(np.arange(self.model.N)[:, None])
+        return self._resolve_samples(values, δ, scale)
 
     @property
     def unidentified_aggregates(self) -> Float[AnyArray, "samples w u"]:
@@ -134,8 +136,17 @@ class Posterior:
 
     @property
     def initial(self) -> Estimate:
-        """The user's states before the first step."""
-        return self.resolver.resolve(self.statistics.initial, self.start.δ, np.array(0)).moments
+        """The user's states before the first step: of each unit, if there are any."""
+        states, first = self.statistics.initial, np.array(0)
+        if self.plan.unit_intervals is not None:
+            restarts = self.plan.unit_intervals[:, 0]
+            states, first = Belief(*(pick(a, restarts) for a in self.statistics.ends)), restarts + 1
+        return self._resolve(states, first).moments
+
+    @property
+    def log_likelihoods(self) -> Float[AnyArray, " U"]:
+        """That of each unit."""
+        return log_likelihood_of(self.start.information)[:, 0]
 
     @property
     def gradient(self) -> tuple[System, Readings]:
@@ -190,7 +201,7 @@ class Posterior:
 
     def _δ_for(self, intervals: Int[AnyArray, "..."]) -> StartPosterior | None:
         """What the data that the states in some intervals may use say about `δ`."""
-        return self.start.δ
+        return self.start.δ_in(intervals)
 
     def _resolve_samples(
         self, values: Belief, δ: StartPosterior | None, scale: Float[AnyArray, "N S w"] | None

@@ -39,6 +39,7 @@ from srtm._kalman.interior import (
     states_of_step_noises,
 )
 from srtm._kalman.lower import IntervalModel
+from srtm._kalman.units import with_prior_root
 from srtm._scans.series import Series, each, each_distinct, rows_of
 
 # The relative error of some states' variances, from the size of the terms that cancel in them.
@@ -403,11 +404,13 @@ class SquareRootStatistics(Statistics):
     def _bridge(self) -> Bridge | None:
         return None if keeps_each_steps_noise(self.model) else bridge_of(self.model)
 
-    @property
+    @functools.cached_property
     def _root(self) -> Float[AnyArray, "K z w"]:
         """The factor that defines `ω`."""
         assert self.outcomes.root is not None
-        return self.outcomes.root if self._bridge is None else self._bridge.root
+        if self._bridge is None:
+            return self.outcomes.root
+        return with_prior_root(self.model.job, self._bridge.root)
 
     @property
     def _before(self) -> Factored:

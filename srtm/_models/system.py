@@ -86,7 +86,7 @@ def system_of(
         C = concatenate([averages, pad(C, (0, plant.ny)), averages * plant.dt], -2)
     hidden, R = (0, A.shape[-1] - plant.nx), symmetrise(plant.R)
     m0, P0 = pad(m0, hidden), pad(P0, hidden, hidden)
-    return System(A, B, C, Q, R, m0, P0, plant.diffuse, l, _has_many_sensors(R))
+    return System(A, B, C, Q, R, m0, P0, plant.diffuse, l, has_many_sensors(R))
 
 
 def _prior(
@@ -176,7 +176,8 @@ def _spectral_radius(A: Matrix) -> float:
     return float(np.abs(np.linalg.eigvals(np.asarray(A))).max())
 
 
-def _has_many_sensors(R: Float[AnyArray, "*intervals ny ny"]) -> bool:
+def has_many_sensors(R: Float[AnyArray, "*intervals ny ny"]) -> bool:
+    """See `System`."""
     if is_traced(R) or R.ndim == 3 or len(R) <= _FEW_SENSORS:
         return False
     return bool(np.count_nonzero(R) == np.count_nonzero(np.diagonal(R)) == len(R))

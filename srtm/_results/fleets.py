@@ -1,13 +1,13 @@
 """What a filter or a smoother returns for a fleet."""
 
 import reprlib
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import jax
 from jaxtyping import Float
 
-from srtm._backend.arrays import AnyArray, namespace, to_host, to_jax
+from srtm._backend.arrays import AnyArray, Scalar, namespace, to_host, to_jax
 from srtm._results.results import FilterResult, SmootherResult
 
 Result = TypeVar("Result", covariant=True, bound=FilterResult | SmootherResult)
@@ -23,8 +23,7 @@ class FleetResult(Mapping[Hashable, Result]):
     @property
     def log_likelihood(self) -> Float[AnyArray, "*batch"]:
         """The sum of the units'."""
-        terms = to_host([result.log_likelihood for result in self.values()])
-        return to_jax(namespace(*terms).stack(terms).sum(0)[...])
+        return total(result.log_likelihood for result in self.values())
 
     def __getitem__(self, name: Hashable) -> Result:
         if name not in self._results:
@@ -48,3 +47,9 @@ class FleetResult(Mapping[Hashable, Result]):
     def tree_unflatten(cls, names: tuple[Hashable, ...], results: Any) -> "FleetResult":
         """The reverse."""
         return cls(dict(zip(names, results, strict=True)))
+
+
+def total(log_likelihoods: Iterable[AnyArray | Scalar]) -> Float[AnyArray, "*batch"]:
+    """The sum of some units' log-likelihoods."""
+    terms = to_host(list(log_likelihoods))
+    return to_jax(namespace(*terms).stack(terms).sum(0))

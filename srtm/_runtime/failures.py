@@ -39,7 +39,7 @@ def checked(call: Call, strategy: Strategy, outputs: Outputs, estimates: JobResu
     if is_traced(estimates.ok, estimates.error):
         return estimates
     ok, error = bool(np.asarray(estimates.ok)), estimates.error
-    if ok and _is_tolerable(error):
+    if ok and is_tolerable(error):
         return estimates
     if not ok and strategy.forms[0] == "paper":
         in_default_form = attempt(stop_gradient(call.job), strategy, outputs, ("stable",))
@@ -69,7 +69,7 @@ def raise_or_warn(
         describe_value: Says which of the user's values is in a measurement row of an interval.
         had_square_root: Whether the square-root form has had its turn.
     """
-    if ok and _is_tolerable(error):
+    if ok and is_tolerable(error):
         return
     error, advice = to_numpy(error), "" if had_square_root else _NO_FALLBACK
     if error.singular_at >= 0:
@@ -91,7 +91,8 @@ def raise_or_warn(
     warnings.warn(f"{fault} {cause}{advice}", AccuracyWarning, stacklevel=callers_level())
 
 
-def _is_tolerable(error: ErrorEstimate) -> bool:
+def is_tolerable(error: ErrorEstimate) -> bool:
+    """Whether it draws no warning."""
     return bool(np.asarray(error.total) <= tolerated_error(error.total.dtype))
 
 

@@ -52,6 +52,7 @@ def padded(job: Job) -> Job:
         first_step=to(N, plan.first_step),
         interval=to(T, plan.interval, N - 1),
         closing=to(N, plan.closing, N - 1),
+        unit=to(N, plan.unit),
         live=np.arange(N) < real,
         example=example,
         pattern=to(N, plan.pattern),

@@ -1,5 +1,6 @@
 """The integrated measurement Kalman filter, sequential and parallel in time."""
 
+import functools
 from typing import Literal, final, overload
 
 import equinox as eqx
@@ -22,13 +23,13 @@ from srtm._models.base import Model
 from srtm._nonlinear.call import Options, linear_call
 from srtm._results import FilterResult, Gaussian
 from srtm._results.assembly import FILTER_OUTPUTS, filter_result
-from srtm._results.fleets import FleetResult
+from srtm._results.fleets import FleetResult, total
 from srtm._runtime.failures import checked, checked_run
 from srtm._runtime.folding import run_filter
 from srtm._runtime.run import traced_log_likelihood
 from srtm._scans.base import Scan
 from srtm._scans.built_in import DefaultScan
-from srtm._strategies.fleets import Models, sole_model, unit_by_unit
+from srtm._strategies.fleets import Models, for_each_unit, sole_model
 from srtm._strategies.recur import SlowProblem, filter_recur, filtered_by_recur
 from srtm._typing import CheckedAs
 
@@ -123,10 +124,11 @@ class Filter(Strategy):
             ValueError: If values are bad or the recursion breaks down. A traced call
                 cannot raise, and gives `ok=False`, NaN and a log-likelihood of `-inf`.
         """
-        if isinstance(y, FleetLike):
-            return FleetResult(unit_by_unit(self.filter, model, y, u, steps, at=at, joint=joint))
-        model = sole_model(model)
         outputs = FILTER_OUTPUTS.plus("joint") if joint else FILTER_OUTPUTS
+        if isinstance(y, FleetLike):
+            alone = functools.partial(Filter.filter, self, at=at, joint=joint)
+            return FleetResult(for_each_unit(alone, self, outputs, model, y, u, steps, at))
+        model = sole_model(model)
         call, corrections = linear_call(model, y, u, steps, outputs, self, at=at)
         estimates = checked(
             call, self, outputs, run_filter(call.job, self, outputs, call.data_device)
@@ -147,11 +149,9 @@ class Filter(Strategy):
         """The log-density of the observed values, with no work at the fast rate.
 
         The arguments are those of `filter`. Its gradient costs one backward pass. For a model
-        that is iterated it is that of the smoother's last pass.
+        that is iterated it is that of the smoother's last pass, and for a `Fleet` the units' sum.
         """
-        if isinstance(y, FleetLike):
-            return sum(unit_by_unit(self.log_likelihood, model, y, u, steps).values())
-        return log_likelihood_by(self, sole_model(model), y, u, steps, Options())
+        return log_likelihood_by(self, model, y, u, steps, Options())
 
 
 def forms_from(form: FormName) -> Forms:
@@ -161,13 +161,17 @@ def forms_from(form: FormName) -> Forms:
 
 def log_likelihood_by(
     strategy: Strategy,
-    model: Model,
-    y: Data,
+    model: Models,
+    y: Data | FleetLike,
     u: Numbers | None,
     steps: Integer | None,
     options: Options,
 ) -> Float[AnyArray, ""]:
     """See `Filter.log_likelihood`."""
+    if isinstance(y, FleetLike):
+        alone = functools.partial(log_likelihood_by, strategy, options=options)
+        return total(for_each_unit(alone, strategy, LIKELIHOOD_ONLY, model, y, u, steps).values())
+    model = sole_model(model)
     call, corrections = linear_call(model, y, u, steps, LIKELIHOOD_ONLY, strategy, options)
     call = call._replace(job=corrections.for_likelihood(call.job))
     if is_traced(call.job, strategy):

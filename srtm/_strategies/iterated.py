@@ -9,14 +9,15 @@ from srtm._backend.meshes import with_automatic_axes
 from srtm._backend.precision import in_double_precision
 from srtm._checks import positive_integer, typechecked
 from srtm._data.call import Data
+from srtm._data.fleet import FleetLike
 from srtm._kalman.estimate import Traversal
 from srtm._kalman.forms import Forms
 from srtm._kalman.forms.types import BackwardPass, CondensedProblem, ForwardPass, SmootherElement
-from srtm._models.base import Model
 from srtm._nonlinear.call import Options
 from srtm._scans.series import Series
 from srtm._strategies.calls import quickest_smoother
 from srtm._strategies.filters import log_likelihood_by
+from srtm._strategies.fleets import Models
 from srtm._strategies.smoothers import Smoother
 from srtm._typing import Real
 
@@ -88,7 +89,12 @@ class Iterated(Smoother):
     @with_automatic_axes
     @typechecked
     def log_likelihood(
-        self, model: Model, y: Data, u: Numbers | None = None, *, steps: Integer | None = None
+        self,
+        model: Models,
+        y: Data | FleetLike,
+        u: Numbers | None = None,
+        *,
+        steps: Integer | None = None,
     ) -> Float[AnyArray, ""]:
         """As `Filter.log_likelihood`, with these options."""
         return log_likelihood_by(self, model, y, u, steps, self._options)

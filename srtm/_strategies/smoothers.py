@@ -1,5 +1,6 @@
 """The integrated measurement smoother, sequential and parallel in time."""
 
+import functools
 from typing import TYPE_CHECKING, Literal, final, overload
 
 import equinox as eqx
@@ -38,7 +39,7 @@ from srtm._scans.built_in import DefaultScan
 from srtm._scans.series import Series
 from srtm._strategies import chunks
 from srtm._strategies.filters import Filter, Form, ParallelIMKF, SequentialIMKF, forms_from
-from srtm._strategies.fleets import Models, sole_model, unit_by_unit
+from srtm._strategies.fleets import Models, for_each_unit, sole_model
 from srtm._strategies.recur import smoothed_by_recur, smoother_recur
 
 _NO_FACTORS = (
@@ -138,10 +139,11 @@ class Smoother(Strategy):
         joint: bool = False,
     ) -> SmootherResult | FleetResult:
         """Smooth a record. The arguments and errors are those of `Filter.filter`."""
-        if isinstance(y, FleetLike):
-            return FleetResult(unit_by_unit(self.smooth, model, y, u, steps, at=at, joint=joint))
-        model = sole_model(model)
         outputs = SMOOTHER_OUTPUTS.plus("joint") if joint else SMOOTHER_OUTPUTS
+        if isinstance(y, FleetLike):
+            alone = functools.partial(Smoother.smooth, self, at=at, joint=joint)
+            return FleetResult(for_each_unit(alone, self, outputs, model, y, u, steps, at))
+        model = sole_model(model)
         call, corrections = linear_call(model, y, u, steps, outputs, self, self._options, at=at)
         outputs = outputs._replace(are_deferred=is_worth_deferring(call.job, self))
         result = smoother_result(call, checked_run(call, self, outputs))

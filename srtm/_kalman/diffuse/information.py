@@ -44,9 +44,9 @@ class LikelihoodTerms(NamedTuple):
         magnitudes: For each column of `V`, the sum of squares of the terms that went into it.
     """
 
-    log_normalisers: Float[AnyArray, "N _"]
-    innovation: Float[AnyArray, "N m c"]
-    magnitudes: Float[AnyArray, "N q"]
+    log_normalisers: Float[AnyArray, "*units N _"]
+    innovation: Float[AnyArray, "*units N m c"]
+    magnitudes: Float[AnyArray, "*units N q"]
 
 
 class StartInformation(NamedTuple):
@@ -61,8 +61,8 @@ class StartInformation(NamedTuple):
         magnitudes: The sum of those of the `LikelihoodTerms`, which bounds the factor's rounding.
     """
 
-    log_normaliser: Scalar
-    residual_squares: Float[AnyArray, " k"]
+    log_normaliser: Scalar | Float[AnyArray, " units"]
+    residual_squares: Float[AnyArray, "*units k"]
     factor: Float[AnyArray, "*time q k+q"]
     precision: Float[AnyArray, " q"]
     diffuse: Bool[AnyArray, " q"]
@@ -96,19 +96,19 @@ class StartPosterior(NamedTuple):
 
 
 def add_terms(information: StartInformation, terms: LikelihoodTerms) -> StartInformation:
-    """The information after some more intervals."""
-    errors = terms.innovation.reshape(-1, terms.innovation.shape[-1])
+    """The information after some more intervals: for each unit, if the terms have such an axis."""
+    *units, _, _, c = terms.innovation.shape
+    errors, k = terms.innovation.reshape(*units, -1, c), len(information.residual_squares)
+    for_all = (None,) * len(units)
+    magnitudes = information.magnitudes[for_all] + terms.magnitudes.sum(-2)
+    information = information._replace(magnitudes=magnitudes)
     if len(information.precision):
-        magnitudes = information.magnitudes + terms.magnitudes.sum(0)
-        information = information._replace(magnitudes=magnitudes)
-        rows = concatenate([information.factor, errors], -2)
-        floor = information.floor
+        rows, floor = concatenate([information.factor, errors], -2), information.floor
         factor, errors = _factorise_by_lapack(rows, floor) or _factorise(rows, floor)
         information = information._replace(factor=factor)
-    k = len(information.residual_squares)
     return information._replace(
-        log_normaliser=information.log_normaliser + terms.log_normalisers.sum(),
-        residual_squares=information.residual_squares + (errors[:, :k] ** 2).sum(0),
+        log_normaliser=information.log_normaliser + terms.log_normalisers.sum((-2, -1)),
+        residual_squares=information.residual_squares[for_all] + (errors[..., :k] ** 2).sum(-2),
     )
 
 
@@ -153,22 +153,24 @@ def posterior_of(information: StartInformation) -> StartPosterior | None:
     return StartPosterior(-dot(root, information.factor[..., :-q]), root, unidentified, floor)
 
 
-def log_likelihood_of(information: StartInformation) -> Float[AnyArray, " k"]:
+def log_likelihood_of(information: StartInformation) -> Float[AnyArray, "*units k"]:
     """The log-likelihood with `δ` integrated out, less the infinite constant of a diffuse prior."""
-    total = information.log_normaliser - information.residual_squares / 2
-    if not len(information.precision):
+    xp, q = namespace(*information), len(information.precision)
+    total = xp.asarray(information.log_normaliser)[..., None] - information.residual_squares / 2
+    if not q:
         return total
-    xp, volumes = namespace(information.factor), information.pivots
+    volumes = information.pivots
     if xp is not np or not volumes.all():
         # An unidentified state adds nothing. With an unidentified mixture of states, the volume of
         # the other directions must be measured at right angles to it.
-        unidentified = _inverse_and_null_space(information.factor[:, -len(volumes) :])[1]
-        mixtures = xp.where(information.diffuse[:, None], unidentified, 0)
+        unidentified = _inverse_and_null_space(information.factor[..., -q:])[1]
+        is_diffuse = xp.broadcast_to(information.diffuse[:, None], unidentified.shape)
+        mixtures = xp.where(is_diffuse, unidentified, 0)
         identified = on_diagonal((volumes > 0).astype(volumes.dtype))
-        across = diagonal(triangularise(concatenate([mixtures.T, identified], -1)))
+        across = diagonal(triangularise(concatenate([mixtures.mT, identified], -1)))
         volumes = xp.where(volumes > 0, volumes, across)
-    of_priors = xp.log(xp.where(information.diffuse, 1, information.precision)) / 2
-    return total + (of_priors - xp.log(volumes)).sum()
+    of_priors = xp.log(xp.where(information.diffuse, 1, information.precision)).sum() / 2
+    return total + (of_priors - xp.log(volumes).sum(-1, keepdims=True))
 
 
 def is_known_to_be_identified(δ: StartPosterior | None) -> bool:
@@ -180,9 +182,9 @@ def without_unidentified_part(δ: StartPosterior | None) -> StartPosterior | Non
     """`δ` with no part along its unidentified directions, as `log_likelihood_of` measures it."""
     if δ is None or is_known_to_be_identified(δ):
         return δ
-    q, moments = len(δ.unidentified), concatenate([δ.mean, δ.root], -1)
-    rows, _ = orthogonalise(concatenate([δ.unidentified.T, moments.T], -2), q)
-    return δ._replace(mean=rows[q:-q].T, root=rows[-q:].T)
+    q, columns = δ.root.shape[-1], concatenate([δ.unidentified, δ.mean, δ.root], -1)
+    columns = orthogonalise(columns.mT, q)[0].mT
+    return δ._replace(mean=columns[..., q:-q], root=columns[..., -q:])
 
 
 def _pivots(factor: Float[AnyArray, "*time q c"]) -> Float[AnyArray, "*time q"]:
@@ -209,11 +211,11 @@ def _factorise(
 
 
 def _factorise_by_lapack(
-    rows: Float[AnyArray, "_ c"], floor: Float[AnyArray, " q"]
+    rows: Float[AnyArray, "*units _ c"], floor: Float[AnyArray, "*units q"]
 ) -> tuple[Float[AnyArray, "q c"], Float[AnyArray, "_ k"]] | None:
     """`_factorise` in one call on the host, if every unknown is far from being in doubt."""
-    q = len(floor)
-    if is_small(q) or namespace(rows, floor) is not np or not np.isfinite(rows).all():
+    q, is_one_on_host = floor.shape[-1], rows.ndim == 2 and namespace(rows, floor) is np
+    if is_small(q) or not (is_one_on_host and np.isfinite(rows).all()):
         return None
     triangle = np.asarray(np.linalg.qr(np.roll(rows, q, axis=1), mode="r"))
     factor = triangle[:q] * np.sign(diagonal(triangle[:q, :q]))[:, None]

@@ -26,6 +26,7 @@ from srtm._kalman.diffuse.resolve import Resolver, largest_effect
 from srtm._kalman.forms.types import CondensedProblem, ForwardPass, Interval
 from srtm._kalman.job import Job
 from srtm._kalman.lower import IntervalModel, per_kind, steps_of
+from srtm._kalman.units import by_unit, in_intervals, since_restart
 from srtm._models.system import System
 from srtm._scans.base import shifted
 from srtm._scans.linear import linear_recurrence
@@ -46,7 +47,7 @@ class DiffuseStart:
     Attributes:
         forward: The pass, without the rounding that is left of columns that have cancelled.
         terms: What each interval adds to the likelihood.
-        information: Their sum with the prior's.
+        information: Their sum with the prior's. Like `δ`, it has a row for each of any units.
         δ: The posterior given the whole record, or `None` if there are no unknowns.
         resolver: Integrates a posterior of `δ` out of this record's beliefs.
     """
@@ -60,12 +61,16 @@ class DiffuseStart:
     ) -> None:
         job, self._model = model.job, model
         self.terms = _likelihood_terms(model, outcomes, forward)
-        self.information = add_terms(job.prior.information, self.terms)
+        self.information = add_terms(job.prior.information, by_unit(job.plan, self.terms))
         self._of_record = job.terminal.information if job.terminal else self.information
         self.δ = posterior_of(self._of_record)
         self.forward = _without_cancelled_columns(job, problem, forward)
         has_columns = job.readings.y.ndim > 2
         self.resolver = Resolver(job.system, job.prior, self.forward.before.mean, has_columns)
+
+    def δ_in(self, intervals: Int[AnyArray, "..."]) -> StartPosterior | None:
+        """The posterior given the whole record, or the whole unit, that some intervals lie in."""
+        return in_intervals(self._model.job.plan, self.δ, intervals)
 
     def δ_after_rows(self, counts: Int[AnyArray, "..."]) -> StartPosterior | None:
         """The posterior given the record's first `counts` measurement rows."""
@@ -93,14 +98,19 @@ class DiffuseStart:
         information, δ, mean = stop_gradient((self._of_record, self.δ, self.forward.after.mean))
         xp, pivots = namespace(mean), information.pivots
         amplification = xp.sqrt(information.magnitudes) / xp.where(pivots > 0, pivots, np.inf)
-        error, effects = (epsilon(mean) * amplification).max(), mean[..., -len(pivots) :]
-        is_weak = information.diffuse & (pivots < _NEAR_UNDERFLOW * least_length(mean))
+        error, effects = (epsilon(mean) * amplification).max(), mean[..., -pivots.shape[-1] :]
+        is_diffuse = xp.broadcast_to(information.diffuse, pivots.shape)
+        is_weak = is_diffuse & (pivots < _NEAR_UNDERFLOW * least_length(mean))
 
         def with_any_lost() -> Scalar:
-            is_lost = _underflows(effects, self._model.job.prior.scale)
-            is_lost |= _decays_into_rounding(self._model, effects, δ)
-            is_lost |= _rests_on_a_flat_regressor(self._model.job, information, δ)
-            return xp.where((is_weak & is_lost).any(), xp.maximum(error, _LOST_DIRECTION), error)
+            job, intervals = self._model.job, np.arange(len(mean))
+            is_lost = _underflows(effects, job.prior.scale)
+            is_lost |= _decays_into_rounding(
+                self._model, effects, in_intervals(job.plan, δ, intervals)
+            )
+            is_lost |= _rests_on_a_flat_regressor(job, information, δ)
+            is_lost &= is_weak.reshape(-1, len(is_lost)).any(0)
+            return xp.where(is_lost.any(), xp.maximum(error, _LOST_DIRECTION), error)
 
         return branch(for_whole_batch(~is_weak.any()), lambda: error, with_any_lost)
 
@@ -191,7 +201,8 @@ def _without_cancelled_columns(
         terms = dot(abs(interval.A), abs(before[..., k:]))
         return xp.all(abs(after[..., k:]) <= negligible(terms) * terms, -2)
 
-    is_gone = xp.cumsum(each(cancels, problem.intervals, before.mean, after.mean).stack(), 0) > 0
+    is_gone = each(cancels, problem.intervals, before.mean, after.mean).stack()
+    is_gone = since_restart(job.plan, is_gone)
     mean = xp.where(pad(is_gone, (k, 0), fill=False)[:, None], 0, after.mean)
     earlier = shifted(mean, before.mean[0])
     return forward._replace(before=before._replace(mean=earlier), after=after._replace(mean=mean))
@@ -236,7 +247,7 @@ def _rests_on_a_flat_regressor(
     They are those in which a state with a flat regressor has more than a marginal share.
     """
     if job.flat_regressors is None:
-        return np.zeros(len(δ.root), bool)
+        return np.zeros(len(information.precision), bool)
     is_flat = job.flat_regressors[states_of_unknowns(job.system.diffuse, len(δ.root))]
     shares = abs(δ.unidentified) * information.magnitudes[:, None] ** 0.5
     return (is_flat[:, None] & (shares > negligible(shares) ** 0.5 * shares.max(0)[None])).any(0)

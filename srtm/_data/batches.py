@@ -1,0 +1,252 @@
+"""Joining a fleet's units end to end, so that they cost as much as one record of that length."""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from srtm._backend.arrays import AnyArray, is_traced, lengthened, namespace, pad, pick, sums_by
+from srtm._data.call import Arguments, Call, job_of, with_patterns_if_useful
+from srtm._data.layout import dynamics_of, placement_for
+from srtm._data.placement import Source, source_in_full
+from srtm._data.schedule import Column
+from srtm._data.sources import sensors_of
+from srtm._kalman.diffuse.prior import prior_of
+from srtm._kalman.job import Readings
+from srtm._kalman.outputs import Outputs
+from srtm._models.inspection import Inspection
+from srtm._models.plant import Plant
+from srtm._models.system import System, has_many_sensors
+from srtm._models.validation import time_axes
+from srtm._utilities.ranges import expand_ranges
+from srtm._windows import Windows, joined
+
+Key = TypeVar("Key")
+
+# Numbers in a batch's largest arrays. With at most so many steps, moving an edge of a window rounds it by
+# less than 1e-9, and so never across a step's end.
+_MOST_NUMBERS = 2**22
+_FEWEST_UNITS = 32  # A unit that would fill more than this share of a batch gains little from one.
+_MOST_PADDING = 4  # The units' likelihoods are summed in a table that is as long as the longest.
+
+
+class Matrices(NamedTuple):
+    """The arrays of a `System`, each with a row for every unit, or one row for them all."""
+
+    A: Float[AnyArray, "#U n n"]
+    B: Float[AnyArray, "#U n nu"] | None
+    C: Float[AnyArray, "#U rows n"]
+    Q: Float[AnyArray, "#U n n"]
+    R: Float[AnyArray, "#U ny ny"]
+    m0: Float[AnyArray, "#U n"]
+    P0: Float[AnyArray, "#U n n"]
+
+    @classmethod
+    def of(cls, system: System) -> "Matrices":
+        """Those of one system, without the axis of units."""
+        return cls(*(getattr(system, name) for name in cls._fields))
+
+    def compressed(self) -> "Matrices":
+        """With one row wherever all the units are known to agree."""
+        return jax.tree.map(lambda rows: rows[:1] if _are_equal(rows) else rows, self)
+
+
+def batches_of(units: Mapping[Key, Arguments], outputs: Outputs) -> Iterator[list[Key]]:
+    """Groups of units, with like models and similar lengths. Any that can join none is alone."""
+    alike: dict[Hashable, list[Key]] = collections.defaultdict(list)
+    structures: dict[int, Hashable] = {}
+    for key, unit in units.items():
+        plant = unit.model.plant
+        if not can_join(unit) or _FEWEST_UNITS * _size(unit, outputs) > _MOST_NUMBERS:
+            yield [key]
+            continue
+        if id(plant) not in structures:
+            structures[id(plant)] = (
+                jax.tree.structure(plant),
+                *map(np.shape, jax.tree.leaves(plant)),
+            )
+        alike[structures[id(plant)], unit.dtype].append(key)
+
+    for keys in alike.values():
+        batch, total = [], 0
+        for key in sorted(keys, key=lambda key: units[key].steps):
+            size = _size(units[key], outputs)
+            is_ragged = size * len(batch) > _MOST_PADDING * total
+            if is_ragged or total + size > _MOST_NUMBERS:
+                yield batch
+                batch, total = [], 0
+            batch.append(key)
+            total += size
+        yield batch
+
+
+def can_join(unit: Arguments) -> bool:
+    """Whether its model is linear, Gaussian, and the same at every step."""
+    plant = unit.model.plant
+    return unit.is_exact and unit.rule is None and not time_axes(plant) and plant.R.ndim == 2
+
+
+def _size(unit: Arguments, outputs: Outputs) -> int:
+    plant = unit.model.plant
+    for_a_step = plant.nx ** (2 if outputs.have_covariances else 1)
+    return (unit.steps // plant.l + 2) * max(plant.l * for_a_step, plant.ny**2)
+
+
+class Batch:
+    """The data of some units, end to end. A gap of one interval comes before each.
+
+    Attributes:
+        starts: The step at which each unit begins.
+    """
+
+    def __init__(self, units: Sequence[Arguments]) -> None:
+        self.units, l = units, units[0].model.plant.l
+        self._lengths = np.array([l - (-unit.steps // l) * l for unit in units])
+        self.starts = self._lengths.cumsum() - self._lengths + l
+        self._gaps = Windows(self.starts - float(l), self.starts + 0.0)
+        self._own_sources = [_sources_of(unit) for unit in units]
+
+        # Sorting by position keeps the order of a unit's values, on which innovations depend.
+        groups: dict[tuple[int, Hashable], list[int]] = collections.defaultdict(list)
+        for i, sources in enumerate(self._own_sources):
+            for position, source in enumerate(sources):
+                groups[position, _structure_of(source)].append(i)
+        self._sources: tuple[Source, ...] = ()
+        self._first_values, count = [[0] * len(sources) for sources in self._own_sources], 0
+        for (position, _), members in sorted(groups.items(), key=lambda group: group[0][0]):
+            sources = [self._own_sources[i][position] for i in members]
+            self._sources += (_joined(sources, self.starts[members]),)
+            for i, source in zip(members, sources, strict=True):
+                self._first_values[i][position], count = count, count + source.values.size
+
+    def joined_inputs(self, plants: Sequence[Plant]) -> Float[AnyArray, "T nu"] | None:
+        """Those of each step, as the units' `plants` take them; zeros in the gaps."""
+        blocks, l = [], plants[0].l
+        for unit, plant, length in zip(self.units, plants, self._lengths.tolist(), strict=True):
+            if (u := plant.with_delayed(unit.inputs)) is None:
+                return None
+            u = namespace(u).broadcast_to(u, (unit.steps, u.shape[-1]))
+            blocks.append(pad(u, (l, length - l - unit.steps), (0, 0)))
+        return namespace(*blocks).concatenate(blocks)
+
+    def call(
+        self,
+        model: Inspection,
+        matrices: Matrices,
+        u: Float[AnyArray, "T nu"] | None,
+        outputs: Outputs,
+    ) -> Call:
+        """The call on all the units. The `model` gives only the structure that they share."""
+        plant, steps, first = model.plant, int(self._lengths.sum()), self.units[0]
+        A, B, C, Q, R, m0, P0 = matrices
+        # A prior that the units share is the job's own, which keeps its digits if it is wide.
+        shared = P0[0] if _are_equal(P0) else 0 * P0[0]
+        typical = jax.tree.map(lambda rows: rows[0], (A, B, C, Q, R, 0 * m0))
+        has_many = len(R) == 1 and has_many_sensors(R[0])
+        system = System(*typical, shared, plant.diffuse, plant.l, has_many)
+        sensors = functools.partial(sensors_of, plant, self._sources)
+        prior = prior_of(system, sensors())
+
+        varying = {
+            name: pick(rows, self._unit_of_step)
+            for name, rows in zip("ABCQ", matrices, strict=False)
+            if rows is not None and len(rows) > 1
+        }
+        system, varies = dataclasses.replace(system, **varying), bool(varying)
+        varies |= len(R) > 1 or len(P0) > 1
+        dynamics = dynamics_of(model, system, prior, outputs, is_traced(matrices, u, self._sources))
+        layout = dynamics, None, self._sources, steps, outputs, None, varies, self._gaps
+        placement = placement_for(plant, *layout)
+        if len(R) > 1:
+            system = dataclasses.replace(
+                system, R=pick(R, np.asarray(placement.schedule.plan.unit))
+            )
+
+        job = job_of(system, placement, prior, u)
+        m0 = namespace(m0).broadcast_to(m0, (len(self.units), system.n))
+        readings = job.readings._replace(m0=m0, P0=P0 - shared[None] if len(P0) > 1 else None)
+        job = job._replace(readings=readings)
+        job = job._replace(plan=with_patterns_if_useful(job))
+        rest = sensors, True, dynamics, self._sources, None
+        return Call(job, placement, steps, model, first.labels, first.y, *rest)
+
+    def gradient(self, call: Call, system: System, readings: Readings) -> Matrices:
+        """That in a call's `Matrices`, from that in its job. `m0` has a row for each unit."""
+        U, unit_of_interval = len(self.units), np.asarray(call.job.plan.unit)
+
+        def by_unit(rows: AnyArray | None, unit: np.ndarray) -> AnyArray | None:
+            if rows is None or rows.ndim == 2:
+                return rows if rows is None else rows[None]
+            return sums_by(unit, lengthened(rows[: len(unit)], len(unit)), U)
+
+        A, B, C, Q = (by_unit(getattr(system, name), self._unit_of_step) for name in "ABCQ")
+        P0 = system.P0[None] if readings.P0 is None else readings.P0
+        return Matrices._make([A, B, C, Q, by_unit(system.R, unit_of_interval), readings.m0, P0])
+
+    def call_of(self, unit: int, call: Call) -> tuple[Call, slice]:
+        """What lays out one unit's results, and the intervals of the whole call that it lies in."""
+        given, sources = self.units[unit], self._own_sources[unit]
+        row = np.asarray(call.job.plan.unit_intervals)[unit]
+        intervals = slice(int(row[0]), int(row.max()) + 1)
+        sizes = np.array([source.values.size for source in sources])
+        _, values = expand_ranges(np.array(self._first_values[unit]), sizes)
+        own = call._replace(model=given.model, steps=given.steps, labels=given.labels, y=given.y)
+        return own._replace(placement=call.placement.part(sources, values, intervals)), intervals
+
+    @functools.cached_property
+    def _unit_of_step(self) -> Int[np.ndarray, " T"]:
+        return np.arange(len(self.units)).repeat(self._lengths)
+
+
+def _are_equal(rows: AnyArray) -> bool:
+    return len(rows) == 1 or (not is_traced(rows) and bool((rows == rows[:1]).all()))
+
+
+def _sources_of(unit: Arguments) -> tuple[Source, ...]:
+    """A unit's data, with explicit weights wherever moving the windows would change those."""
+
+    def movable(source: Source) -> Source:
+        if not source.is_weighted and all(c.windows.are_whole_steps for c in source.columns):
+            return source
+        return source._replace(
+            weights=tuple(source.entry_weights()), flow=None, exists=source.defined()
+        )
+
+    if unit.values is None:
+        return tuple(map(movable, unit.sources))
+    return (movable(source_in_full(unit.model.plant, unit.values)),)
+
+
+def _structure_of(source: Source) -> Hashable:
+    """What sources must have in common to be joined."""
+    columns = tuple((c.channel, c.aggregation, c.known is None) for c in source.columns)
+    return columns, source.is_weighted, source.variance is None, source.exists is None
+
+
+def _joined(sources: Sequence[Source], starts: Int[np.ndarray, " units"]) -> Source:
+    """The rows of all the sources, whose windows count from their `starts`."""
+    known: dict[tuple[int, ...], Windows] = {}  # Most columns share their windows.
+
+    def moved(windows: Sequence[Windows]) -> Windows:
+        if (key := tuple(map(id, windows))) not in known:
+            known[key] = joined(windows, starts)
+        return known[key]
+
+    def column_of(parts: Sequence[Column]) -> Column:
+        reported = [part.known for part in parts if part.known is not None]
+        return parts[0]._replace(
+            windows=moved([part.windows for part in parts]),
+            known=moved(reported) if reported else None,
+        )
+
+    columns = tuple(map(column_of, zip(*(source.columns for source in sources), strict=True)))
+    numbers = jax.tree.map(
+        lambda *parts: namespace(*parts).concatenate(parts),
+        *((s.values, s.weights, s.variance, None, s.exists) for s in sources),
+    )
+    return Source(columns, *numbers)
