@@ -1,4 +1,4 @@
-"""The log-likelihood and its gradient as functions of a vector of parameters."""
+"""The marginal log-likelihood and its gradient as functions of a vector of parameters."""
 
 import abc
 import contextlib
@@ -27,6 +27,7 @@ from srtm._runtime.run import run
 from srtm._strategies.filters import Filter
 from srtm._utilities.progress import Progress
 from srtm._workflows.fitting.building import Builder, ChainRule
+from srtm._workflows.fitting.marginal import channel_sizes, reaches_diffuse_part, term_of_call
 from srtm._workflows.fitting.parameters import Vector, magnitudes_of
 
 Values = list[Float[np.ndarray, "_rows _columns"]]
@@ -72,6 +73,9 @@ def likelihood_of(problem: Problem, progress: Progress) -> "Likelihood":
 class Likelihood(abc.ABC):
     """Evaluates the log-likelihood of fixed data, and counts each evaluation as progress.
 
+    That is the marginal one if the parameters reach the diffuse part. Otherwise it is the diffuse
+    one, which then differs from it by a constant.
+
     Attributes:
         observed: The number of values in `y` that are not missing.
         values: The values of each `Samples` in `y`, or of `y` itself if it is an array.
@@ -109,7 +113,7 @@ class Likelihood(abc.ABC):
         """The model's matrices."""
 
     def of_values(self, x: Vector, values: Values) -> float:
-        """The model's own log-likelihood, had these `values` been measured instead."""
+        """The model's own, diffuse log-likelihood, had these `values` been measured instead."""
         problem, y = self._problem, values[0]
         if not self._is_array:
             given = jax.tree.leaves(problem.y, is_leaf=lambda node: isinstance(node, Samples))
@@ -138,6 +142,9 @@ class _Linear(Likelihood):
         super().__init__(problem, call, progress)
         self._chain_rule = ChainRule(problem.builder, problem.start, call)
         self._y = self.values[0] if call.is_array else problem.y
+        self._channel_sizes = None
+        if reaches_diffuse_part(self.plant, problem.start):
+            self._channel_sizes = channel_sizes(call.job, call.model.plant)
         self._keeps_regressors = False
         if call.job.coefficients is not None:
             # A loading that is constant at the start may not be so for other parameters.
@@ -152,17 +159,28 @@ class _Linear(Likelihood):
     def plant(self, x: Vector) -> Plant:
         return self._chain_rule.plant(x)
 
+    def marginal(self, x: Vector, diffuse: Evaluation, call: Call | None = None) -> Evaluation:
+        """From the diffuse log-likelihood at `x`, whose `call` may be at hand, to the marginal."""
+        value, gradient = diffuse
+        if self._channel_sizes is None or value == -np.inf:
+            return diffuse
+        call = call or self._call(Inspection(self.plant(x)))
+        term, in_job = term_of_call(call, self._channel_sizes, with_gradient=gradient is not None)
+        if gradient is None or in_job is None:
+            return value + term, None
+        return value + term, gradient + self._chain_rule.gradient(x, *in_job)
+
     def _evaluate(self, x: Vector, sizes: Vector | None) -> Evaluation:
         if (model := self._model(x)) is None:
             return _INVALID
         outputs = LIKELIHOOD_ONLY if sizes is None else Outputs.of("gradient")
-        job = self._call(model).job
-        found = run(job, self._problem.filter, outputs)
-        if sizes is None:
-            return float(found.log_likelihood), None
-        system, readings = found.outputs["gradient"]
-        system = gradient_in_loadings(job, system, readings)
-        return float(found.log_likelihood), self._chain_rule.gradient(x, system, readings)
+        call, gradient = self._call(model), None
+        found = run(call.job, self._problem.filter, outputs)
+        if sizes is not None:
+            system, readings = found.outputs["gradient"]
+            system = gradient_in_loadings(call.job, system, readings)
+            gradient = self._chain_rule.gradient(x, system, readings)
+        return self.marginal(x, (float(found.log_likelihood), gradient), call)
 
     def _model(self, x: Vector) -> Inspection | None:
         with contextlib.suppress(ValueError):
@@ -195,13 +213,16 @@ class _Iterated(_Linear):
         found = self._iterated(x, functools.partial(IteratedLikelihood, nearby=self._highest))
         if found is None or found.value == -np.inf:
             return _INVALID
-        if found.value >= self._best:
-            self._highest = found
         if sizes is None:
-            return found.value, None
-        if found.has_gradient:
-            return found.value, self._chain_rule.gradient(x, *found.gradient())
-        return found.value, self._differences(x, sizes, found)
+            gradient = None
+        elif found.has_gradient:
+            gradient = self._chain_rule.gradient(x, *found.gradient())
+        else:
+            gradient = self._differences(x, sizes, found)
+        value, gradient = self.marginal(x, (found.value, gradient), found.call)
+        if value >= self._best:
+            self._highest = found
+        return value, gradient
 
     def _differences(self, x: Vector, sizes: Vector, found: IteratedLikelihood) -> Vector:
         """Forward differences, or backward ones where a step forward leaves the valid models."""
@@ -235,10 +256,12 @@ class _Traced(Likelihood):
             return problem.filter.log_likelihood(model, problem.y, problem.u, steps=problem.steps)
 
         self._program = program_in_double(jax.value_and_grad(log_likelihood), problem.start)
+        self._linear = _Linear(problem, call, progress) if any(call.model.plant.diffuse) else None
 
     def plant(self, x: Vector) -> Plant:
         return inspection_of(self._problem.builder.model(x)).plant
 
     def _evaluate(self, x: Vector, sizes: Vector | None) -> Evaluation:
         value, gradient = self._program(x)
-        return (float(value), np.array(gradient)) if value > -np.inf else _INVALID
+        found = (float(value), np.array(gradient)) if value > -np.inf else _INVALID
+        return found if self._linear is None else self._linear.marginal(x, found)

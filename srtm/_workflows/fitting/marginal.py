@@ -1,0 +1,151 @@
+"""The term that turns the diffuse log-likelihood into the marginal one.
+
+The diffuse log-likelihood gains `log c` when a diffuse state is restated in units `c` times
+smaller, so it rewards any parameter that shrinks such a state's effect. Francke, Koopman and de
+Vos (Likelihood functions for state space models with diffuse initial conditions, 2010) add
+`log|Xᵀ W X| / 2`, which loses as much. `X` is the effect of the diffuse initial states on the
+observed values, and here `W` divides each channel by a fixed size.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from srtm._backend.arrays import sums_by
+from srtm._data.call import Call
+from srtm._kalman.diffuse.prior import split_prior_of
+from srtm._kalman.job import Job, Readings
+from srtm._kalman.outputs import LIKELIHOOD_ONLY, Outputs
+from srtm._kalman.regressors import gradient_in_loadings
+from srtm._models.noise import Poisson
+from srtm._models.plant import Plant
+from srtm._models.scales import Sensors
+from srtm._models.system import System
+from srtm._nonlinear.values import entries_of, layout_of
+from srtm._runtime.run import run
+from srtm._strategies.calls import quickest_filter
+from srtm._workflows.fitting.parameters import Vector, magnitudes_of
+
+Sizes = Float[np.ndarray, " ny"]
+Term = tuple[float, tuple[System, Readings] | None]
+
+
+def reaches_diffuse_part(plant_at: Callable[[Vector], Plant], start: Vector) -> bool:
+    """Whether the parameters change `X`. If not, the term is a constant.
+
+    The plants are taken far to either side of the `start`, where `build` may be flat. They need
+    not be valid.
+    """
+    if not any((plant := plant_at(start)).diffuse):
+        return False
+    step = np.random.default_rng(0).uniform(0.5, 1, len(start)) * magnitudes_of(start)
+    here, *others = map(_diffuse_part, (plant, plant_at(start + step), plant_at(start - step)))
+    return not all(all(map(np.array_equal, here, there)) for there in others)
+
+
+def channel_sizes(job: Job, plant: Plant) -> Sizes:
+    """The standard deviation of each channel's values, or of their logarithms if it reads those."""
+    y, channels = job.readings.y[job.readings.observed], _observed_channels(job)
+    sizes = np.ones(plant.ny)
+    for channel, law in enumerate(plant.laws or [None] * plant.ny):
+        values = np.asarray(y[channels == channel])
+        is_logged = plant.shape == "positive" or (isinstance(law, Poisson) and law.link == "log")
+        values = np.log(values[values > 0]) if is_logged else values
+        if len(values) and np.ptp(values) > 0:
+            sizes[channel] = values.std()
+        elif values.any() and not is_logged:
+            sizes[channel] = abs(values[0])
+    return sizes
+
+
+def term_of_call(call: Call, sizes: Sizes, *, with_gradient: bool) -> Term:
+    """`term_of_job`, where the logarithm of a positive aggregate is a mean of logarithms."""
+    job, plant = call.job, call.model.plant
+    if plant.shape != "positive":
+        return term_of_job(job, sizes, with_gradient=with_gradient)
+    layout = layout_of(call.placement, job.readings)
+    entries = entries_of(call.placement.sources, plant.ny, job.system.A.dtype)
+    totals = entries.sums(entries.weight)[entries.value]
+    totals = np.where(totals > 0, totals, 1)
+    shares = entries.weight / totals
+    in_logs = job._replace(readings=layout.with_weights(shares).readings)
+    value, gradient = term_of_job(in_logs, sizes, with_gradient=with_gradient)
+    if gradient is None:
+        return value, None
+    system, readings = gradient
+    on_grid = readings.weights[: len(layout.entry)]  # Without any padding.
+    in_shares = sums_by(layout.entry.ravel() + 1, on_grid.ravel(), len(shares) + 1)[1:]
+    in_weights = (in_shares - entries.sums(shares * in_shares)[entries.value]) / totals
+    return value, (system, layout.with_weights(in_weights).readings)
+
+
+def term_of_job(job: Job, sizes: Sizes, *, with_gradient: bool) -> Term:
+    """`log|Xᵀ W X| / 2`, or `-inf` if that fails; and its gradient in the system and the weights.
+
+    The gradient in any regressors is put back into that in `C`.
+    """
+    outputs = Outputs.of("gradient") if with_gradient else LIKELIHOOD_ONLY
+    found = run(regression_job(job, sizes), quickest_filter(), outputs)
+    if not found.ok:
+        return -np.inf, None
+    normaliser = np.log(math.sqrt(2 * math.pi) * sizes[_observed_channels(job)]).sum()
+    value = -float(found.log_likelihood) - float(normaliser)
+    if not with_gradient:
+        return value, None
+    system, readings = jax.tree.map(lambda a: -np.asarray(a), found.outputs["gradient"])
+    system = gradient_in_loadings(job, system, readings)
+    zeros = jax.tree.map(np.zeros_like, job.system)
+    return value, (dataclasses.replace(zeros, A=system.A, C=system.C), readings)
+
+
+def regression_job(job: Job, sizes: Sizes) -> Job:
+    """The job for `0 = X δ + N(0, W⁻¹)`, whose log-likelihood is a constant less the term.
+
+    It keeps `A`, `C` and the windows, and has no inputs, no process noise and no finite prior.
+    """
+    readings, n = job.readings, job.system.n
+    zeros, R = np.zeros((n, n)), np.diag(sizes**2)
+    system = dataclasses.replace(job.system, B=None, Q=zeros, R=R, m0=np.zeros(n), P0=zeros)
+    # The variance that this leaves in the recursions keeps an unstable `X` from overflowing.
+    prior = split_prior_of(system, _sensors(job, sizes), may_be_wide=False)
+    if job.coefficients is not None:
+        cov = prior.belief.cov * ~np.isin(np.arange(n), job.coefficients)
+        prior = prior._replace(belief=prior.belief._replace(cov=cov))
+    readings = readings._replace(y=np.zeros(readings.observed.shape), variance=None, u=None)
+    return job._replace(system=system, readings=readings, prior=prior)
+
+
+def _diffuse_part(plant: Plant) -> list[np.ndarray]:
+    """All the numbers that `X` is made of."""
+    states = _states_reached(plant)
+    return jax.tree.leaves((plant.A[..., states], plant.C[..., states], plant.dt, plant.weights))
+
+
+def _states_reached(plant: Plant) -> Bool[np.ndarray, " nx"]:
+    """The diffuse states, and those that they drive."""
+    drives = np.reshape(plant.A != 0, (-1, plant.nx, plant.nx)).any(0)
+    states = np.array(plant.diffuse)
+    while (further := drives[:, states].any(1) & ~states).any():
+        states |= further
+    return states
+
+
+def _observed_channels(job: Job) -> Int[np.ndarray, " values"]:
+    plan, observed = job.plan, job.readings.observed
+    channels = plan.channel if plan.kind is None else plan.channel[plan.kind]
+    return np.broadcast_to(channels, observed.shape)[observed]
+
+
+def _sensors(job: Job, sizes: Sizes) -> Sensors:
+    """Each row of `C`, read with its channel's size as noise through the largest of its weights."""
+    weights, rows = np.asarray(job.readings.weights), np.arange(job.system.C.shape[-2])
+    read, totals = np.broadcast_arrays(job.plan.row, abs(weights).sum(1))
+    largest = np.zeros(len(rows))
+    np.maximum.at(largest, read, totals)
+    with np.errstate(divide="ignore"):
+        noise = (sizes[rows % len(sizes)] / largest) ** 2
+    return Sensors(tuple(rows.tolist()), weights.shape[1], noise)
