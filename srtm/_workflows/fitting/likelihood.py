@@ -27,7 +27,7 @@ from srtm._runtime.run import run
 from srtm._strategies.filters import Filter
 from srtm._utilities.progress import Progress
 from srtm._workflows.fitting.building import Builder, ChainRule
-from srtm._workflows.fitting.marginal import channel_sizes, reaches_diffuse_part, term_of_call
+from srtm._workflows.fitting.marginal import MarginalTerm, reaches_diffuse_part
 from srtm._workflows.fitting.parameters import Vector, magnitudes_of
 
 Values = list[Float[np.ndarray, "_rows _columns"]]
@@ -142,9 +142,8 @@ class _Linear(Likelihood):
         super().__init__(problem, call, progress)
         self._chain_rule = ChainRule(problem.builder, problem.start, call)
         self._y = self.values[0] if call.is_array else problem.y
-        self._channel_sizes = None
-        if reaches_diffuse_part(self.plant, problem.start):
-            self._channel_sizes = channel_sizes(call.job, call.model.plant)
+        is_reached = reaches_diffuse_part(self.plant, problem.start)
+        self._term = MarginalTerm(call.job, call.model.plant) if is_reached else None
         self._keeps_regressors = False
         if call.job.coefficients is not None:
             # A loading that is constant at the start may not be so for other parameters.
@@ -162,10 +161,9 @@ class _Linear(Likelihood):
     def marginal(self, x: Vector, diffuse: Evaluation, call: Call | None = None) -> Evaluation:
         """From the diffuse log-likelihood at `x`, whose `call` may be at hand, to the marginal."""
         value, gradient = diffuse
-        if self._channel_sizes is None or value == -np.inf:
+        if self._term is None or value == -np.inf:
             return diffuse
-        call = call or self._call(Inspection(self.plant(x)))
-        term, in_job = term_of_call(call, self._channel_sizes, with_gradient=gradient is not None)
+        term, in_job = self._term.of_call(call or self._call(Inspection(self.plant(x))))
         if gradient is None or in_job is None:
             return value + term, None
         return value + term, gradient + self._chain_rule.gradient(x, *in_job)

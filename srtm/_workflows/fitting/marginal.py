@@ -18,8 +18,9 @@ from jaxtyping import Bool, Float, Int
 from srtm._backend.arrays import sums_by
 from srtm._data.call import Call
 from srtm._kalman.diffuse.prior import split_prior_of
+from srtm._kalman.estimate import JobResult
 from srtm._kalman.job import Job, Readings
-from srtm._kalman.outputs import LIKELIHOOD_ONLY, Outputs
+from srtm._kalman.outputs import Outputs
 from srtm._kalman.regressors import gradient_in_loadings
 from srtm._models.noise import Poisson
 from srtm._models.plant import Plant
@@ -32,6 +33,8 @@ from srtm._workflows.fitting.parameters import Vector, magnitudes_of
 
 Sizes = Float[np.ndarray, " ny"]
 Term = tuple[float, tuple[System, Readings] | None]
+
+_DECAYED = 0.1  # A larger error estimate reports a direction that has decayed into rounding.
 
 
 def reaches_diffuse_part(plant_at: Callable[[Vector], Plant], start: Vector) -> bool:
@@ -47,59 +50,64 @@ def reaches_diffuse_part(plant_at: Callable[[Vector], Plant], start: Vector) -> 
     return not all(all(map(np.array_equal, here, there)) for there in others)
 
 
-def channel_sizes(job: Job, plant: Plant) -> Sizes:
-    """The standard deviation of each channel's values, or of their logarithms if it reads those."""
-    y, channels = job.readings.y[job.readings.observed], _observed_channels(job)
-    sizes = np.ones(plant.ny)
-    for channel, law in enumerate(plant.laws or [None] * plant.ny):
-        values = np.asarray(y[channels == channel])
-        is_logged = plant.shape == "positive" or (isinstance(law, Poisson) and law.link == "log")
-        values = np.log(values[values > 0]) if is_logged else values
-        if len(values) and np.ptp(values) > 0:
-            sizes[channel] = values.std()
-        elif values.any() and not is_logged:
-            sizes[channel] = abs(values[0])
-    return sizes
+class MarginalTerm:
+    """`log|Xᵀ W X| / 2` for fixed data, given their `job` and the `plant` at the starting values.
 
-
-def term_of_call(call: Call, sizes: Sizes, *, with_gradient: bool) -> Term:
-    """`term_of_job`, where the logarithm of a positive aggregate is a mean of logarithms."""
-    job, plant = call.job, call.model.plant
-    if plant.shape != "positive":
-        return term_of_job(job, sizes, with_gradient=with_gradient)
-    layout = layout_of(call.placement, job.readings)
-    entries = entries_of(call.placement.sources, plant.ny, job.system.A.dtype)
-    totals = entries.sums(entries.weight)[entries.value]
-    totals = np.where(totals > 0, totals, 1)
-    shares = entries.weight / totals
-    in_logs = job._replace(readings=layout.with_weights(shares).readings)
-    value, gradient = term_of_job(in_logs, sizes, with_gradient=with_gradient)
-    if gradient is None:
-        return value, None
-    system, readings = gradient
-    on_grid = readings.weights[: len(layout.entry)]  # Without any padding.
-    in_shares = sums_by(layout.entry.ravel() + 1, on_grid.ravel(), len(shares) + 1)[1:]
-    in_weights = (in_shares - entries.sums(shares * in_shares)[entries.value]) / totals
-    return value, (system, layout.with_weights(in_weights).readings)
-
-
-def term_of_job(job: Job, sizes: Sizes, *, with_gradient: bool) -> Term:
-    """`log|Xᵀ W X| / 2`, or `-inf` if that fails; and its gradient in the system and the weights.
-
-    The gradient in any regressors is put back into that in `C`.
+    It comes with its gradient in a job's weights and system, with any regressors back in `C`.
     """
-    outputs = Outputs.of("gradient") if with_gradient else LIKELIHOOD_ONLY
-    found = run(regression_job(job, sizes), quickest_filter(), outputs)
-    if not found.ok:
-        return -np.inf, None
-    normaliser = np.log(math.sqrt(2 * math.pi) * sizes[_observed_channels(job)]).sum()
-    value = -float(found.log_likelihood) - float(normaliser)
-    if not with_gradient:
-        return value, None
-    system, readings = jax.tree.map(lambda a: -np.asarray(a), found.outputs["gradient"])
-    system = gradient_in_loadings(job, system, readings)
-    zeros = jax.tree.map(np.zeros_like, job.system)
-    return value, (dataclasses.replace(zeros, A=system.A, C=system.C), readings)
+
+    def __init__(self, job: Job, plant: Plant) -> None:
+        self._sizes = sizes = _channel_sizes(job, plant)
+        self._normaliser = np.log(math.sqrt(2 * math.pi) * sizes[_observed_channels(job)]).sum()
+        self._rank = self._rank_of(job, self._run(job))
+
+    def of_job(self, job: Job) -> Term:
+        """The term, or `-inf` where the parameters hide a diffuse state, as a gain of zero does.
+
+        The likelihood would there be a density of more dimensions, which cannot be compared. Close
+        by, rounding can hide the state from this term alone, and so make a false peak. A state
+        that merely decays before the first value is no fault of the parameters.
+        """
+        found = self._run(job)
+        is_hidden = self._rank_of(job, found) < self._rank - 0.5 and found.error.total < _DECAYED
+        if is_hidden or not found.ok:
+            return -np.inf, None
+        value = -float(found.log_likelihood + self._normaliser)
+        system, readings = jax.tree.map(lambda a: -np.asarray(a), found.outputs["gradient"])
+        system = gradient_in_loadings(job, system, readings)
+        zeros = jax.tree.map(np.zeros_like, job.system)
+        return value, (dataclasses.replace(zeros, A=system.A, C=system.C), readings)
+
+    def of_call(self, call: Call) -> Term:
+        """`of_job`, with the logarithm of a positive aggregate taken as a mean of logarithms."""
+        job, plant = call.job, call.model.plant
+        if plant.shape != "positive":
+            return self.of_job(job)
+        layout = layout_of(call.placement, job.readings)
+        entries = entries_of(call.placement.sources, plant.ny, job.system.A.dtype)
+        totals = entries.sums(entries.weight)[entries.value]
+        totals = np.where(totals > 0, totals, 1)
+        shares = entries.weight / totals
+        in_logs = job._replace(readings=layout.with_weights(shares).readings)
+        value, gradient = self.of_job(in_logs)
+        if gradient is None:
+            return value, None
+        system, readings = gradient
+        on_grid = readings.weights[: len(layout.entry)]  # Without any padding.
+        in_shares = sums_by(layout.entry.ravel() + 1, on_grid.ravel(), len(shares) + 1)[1:]
+        in_weights = (in_shares - entries.sums(shares * in_shares)[entries.value]) / totals
+        return value, (system, layout.with_weights(in_weights).readings)
+
+    def _run(self, job: Job) -> JobResult:
+        return run(regression_job(job, self._sizes), quickest_filter(), Outputs.of("gradient"))
+
+    def _rank_of(self, job: Job, found: JobResult) -> float:
+        """That of `X`, but for rounding.
+
+        Scaling `R` by `c` changes the log-likelihood by `(rank - values) log(c) / 2`.
+        """
+        in_variances = np.diagonal(found.outputs["gradient"][0].R)
+        return float(job.readings.observed.sum() + 2 * in_variances @ self._sizes**2)
 
 
 def regression_job(job: Job, sizes: Sizes) -> Job:
@@ -119,6 +127,21 @@ def regression_job(job: Job, sizes: Sizes) -> Job:
     return job._replace(system=system, readings=readings, prior=prior)
 
 
+def _channel_sizes(job: Job, plant: Plant) -> Sizes:
+    """The standard deviation of each channel's values, or of their logarithms if it reads those."""
+    y, channels = np.asarray(job.readings.y)[job.readings.observed], _observed_channels(job)
+    sizes = np.ones(plant.ny)
+    for channel, law in enumerate(plant.laws or [None] * plant.ny):
+        values = y[channels == channel]
+        is_logged = plant.shape == "positive" or (isinstance(law, Poisson) and law.link == "log")
+        values = np.log(values[values > 0]) if is_logged else values
+        if len(values) and np.ptp(values) > 0:
+            sizes[channel] = values.std()
+        elif values.any() and not is_logged:
+            sizes[channel] = abs(values[0])
+    return sizes
+
+
 def _diffuse_part(plant: Plant) -> list[np.ndarray]:
     """All the numbers that `X` is made of."""
     states = _states_reached(plant)
@@ -127,7 +150,7 @@ def _diffuse_part(plant: Plant) -> list[np.ndarray]:
 
 def _states_reached(plant: Plant) -> Bool[np.ndarray, " nx"]:
     """The diffuse states, and those that they drive."""
-    drives = np.reshape(plant.A != 0, (-1, plant.nx, plant.nx)).any(0)
+    drives = np.asarray(np.reshape(plant.A, (-1, plant.nx, plant.nx)).any(0))
     states = np.array(plant.diffuse)
     while (further := drives[:, states].any(1) & ~states).any():
         states |= further
