@@ -1,6 +1,7 @@
 """Joining a fleet's units end to end, so that they cost as much as one record of that length."""
 
 import collections
+import copy
 import dataclasses
 import functools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -28,8 +29,8 @@ from srtm._windows import Windows, joined
 
 Key = TypeVar("Key")
 
-# Numbers in a batch's largest arrays. With at most so many steps, moving an edge of a window rounds it by
-# less than 1e-9, and so never across a step's end.
+# Numbers in a batch's largest arrays. With at most so many steps, moving a window's edge rounds it
+# by less than 1e-9, and so never across a step's end.
 _MOST_NUMBERS = 2**22
 _FEWEST_UNITS = 32  # A unit that would fill more than this share of a batch gains little from one.
 _MOST_PADDING = 4  # The units' likelihoods are summed in a table that is as long as the longest.
@@ -123,6 +124,17 @@ class Batch:
             self._sources += (_joined(sources, self.starts[members]),)
             for i, source in zip(members, sources, strict=True):
                 self._first_values[i][position], count = count, count + source.values.size
+
+    @property
+    def values(self) -> list[Float[np.ndarray, "_rows _columns"]]:
+        """Those of each joined source."""
+        return [np.asarray(source.values) for source in self._sources]
+
+    def with_values(self, values: Sequence[Float[np.ndarray, "_rows _columns"]]) -> "Batch":
+        """The batch, had these `values` been measured."""
+        changed, pairs = copy.copy(self), zip(self._sources, values, strict=True)
+        changed._sources = tuple(source._replace(values=own) for source, own in pairs)
+        return changed
 
     def joined_inputs(self, plants: Sequence[Plant]) -> Float[AnyArray, "T nu"] | None:
         """Those of each step, as the units' `plants` take them; zeros in the gaps."""

@@ -145,8 +145,8 @@ class Posterior:
 
     @property
     def log_likelihoods(self) -> Float[AnyArray, " U"]:
-        """That of each unit."""
-        return log_likelihood_of(self.start.information)[:, 0]
+        """That of each unit. A record is one."""
+        return log_likelihood_of(self.start.information)[..., 0].reshape(-1)
 
     @property
     def gradient(self) -> tuple[System, Readings]:

@@ -225,7 +225,7 @@ def test_a_unit_that_fails_is_named():
 
 
 def test_a_warning_names_its_units_once():
-    C, y = [[1.0, 1.0], [1.0, 1.0 + 1e-11]], np.arange(12.0).reshape(6, 2)
+    C, y = [[1.0, 1.0], [1.0, 1.0 + 1e-10]], np.arange(12.0).reshape(6, 2)
     model = srtm.DualRateLinearModel(A=np.eye(2), C=C, Q=np.eye(2), R=np.eye(2), diffuse=True, l=1)
     with pytest.warns(srtm.AccuracyWarning, match=r"Units \['a', 'b'\]: Rounding") as caught:
         srtm.smooth(model, srtm.Fleet({"a": y, "b": y}))

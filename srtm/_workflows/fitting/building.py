@@ -1,7 +1,7 @@
 """The user's `build` as a function of a vector, and the chain rule through it."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -40,6 +40,18 @@ class Builder:
             if like is None or _shapes(inspection_of(model).plant) == _shapes(like):
                 return model
         return _checked(self._build(to_jax(self._layout.unpack(x.copy()))))
+
+
+@contextlib.contextmanager
+def differentiating() -> Iterator[None]:
+    """A context for tracing `build`, which explains a failure to do so."""
+    try:
+        yield
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "fit differentiates build, so build must treat its parameters with "
+            "jax.numpy: no numpy, math, float() or if on their values."
+        ) from error
 
 
 def _checked(model: Any) -> Model:

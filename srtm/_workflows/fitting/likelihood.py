@@ -26,7 +26,7 @@ from srtm._nonlinear.likelihood import IteratedLikelihood
 from srtm._runtime.run import run
 from srtm._strategies.filters import Filter
 from srtm._utilities.progress import Progress
-from srtm._workflows.fitting.building import Builder, ChainRule
+from srtm._workflows.fitting.building import Builder, ChainRule, differentiating
 from srtm._workflows.fitting.marginal import MarginalTerm, reaches_diffuse_part
 from srtm._workflows.fitting.parameters import Vector, magnitudes_of
 
@@ -57,17 +57,15 @@ def likelihood_of(problem: Problem, progress: Progress) -> "Likelihood":
         y, u, _ = arguments_of(problem.y, call.model.plant, problem.u)
         problem = problem._replace(y=y, u=u, steps=(call.cuts or call).steps)
     kind = _Linear if call.is_exact else _Iterated
-    if call.model.plant.shape == "any":
+    if call.model.plant.shape == "any" or overrides_likelihood(problem.filter):
         kind = _Traced
-    if type(problem.filter).log_likelihood is not Filter.log_likelihood:
-        kind = _Traced
-    try:
+    with differentiating():
         return kind(problem, call, progress)
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            "fit differentiates build, so build must treat its parameters with "
-            "jax.numpy: no numpy, math, float() or if on their values."
-        ) from error
+
+
+def overrides_likelihood(filter: Filter) -> bool:
+    """Whether it has a `log_likelihood` of its own, which must then be called."""
+    return type(filter).log_likelihood is not Filter.log_likelihood
 
 
 class Likelihood(abc.ABC):
@@ -85,10 +83,9 @@ class Likelihood(abc.ABC):
 
     step = 1e-4
 
-    def __init__(self, problem: Problem, call: Call, progress: Progress) -> None:
-        self.observed = int(np.count_nonzero(call.job.readings.observed))
-        self.values: Values = [np.asarray(source.values) for source in call.placement.sources]
-        self._problem, self._is_array, self.is_exact = problem, call.is_array, call.is_exact
+    def __init__(self, progress: Progress, values: Values, *, is_exact: bool) -> None:
+        self.values, self.is_exact = values, is_exact
+        self.observed = sum(int(np.count_nonzero(~np.isnan(table))) for table in values)
         self._progress, self._best = progress, -np.inf
         self._cache: dict[bytes, Evaluation] = {}
 
@@ -112,15 +109,9 @@ class Likelihood(abc.ABC):
     def plant(self, x: Vector) -> Plant:
         """The model's matrices."""
 
+    @abc.abstractmethod
     def of_values(self, x: Vector, values: Values) -> float:
         """The model's own, diffuse log-likelihood, had these `values` been measured instead."""
-        problem, y = self._problem, values[0]
-        if not self._is_array:
-            given = jax.tree.leaves(problem.y, is_leaf=lambda node: isinstance(node, Samples))
-            pairs = zip(given, values, strict=True)
-            y = [eqx.tree_at(lambda samples: samples.values, *pair) for pair in pairs]
-        job = checked_call(Inspection(self.plant(x)), y, problem.u, problem.steps).job
-        return float(run(job, problem.filter, LIKELIHOOD_ONLY).log_likelihood)
 
     @abc.abstractmethod
     def _evaluate(self, x: Vector, sizes: Vector | None) -> Evaluation:
@@ -135,7 +126,25 @@ class Likelihood(abc.ABC):
         return cached
 
 
-class _Linear(Likelihood):
+class _OfRecord(Likelihood):
+    """That of one record, whose `call` is at the starting values."""
+
+    def __init__(self, problem: Problem, call: Call, progress: Progress) -> None:
+        values = [np.asarray(source.values) for source in call.placement.sources]
+        super().__init__(progress, values, is_exact=call.is_exact)
+        self._problem, self._is_array = problem, call.is_array
+
+    def of_values(self, x: Vector, values: Values) -> float:
+        problem, y = self._problem, values[0]
+        if not self._is_array:
+            given = jax.tree.leaves(problem.y, is_leaf=lambda node: isinstance(node, Samples))
+            pairs = zip(given, values, strict=True)
+            y = [eqx.tree_at(lambda samples: samples.values, *pair) for pair in pairs]
+        job = checked_call(Inspection(self.plant(x)), y, problem.u, problem.steps).job
+        return float(run(job, problem.filter, LIKELIHOOD_ONLY).log_likelihood)
+
+
+class _Linear(_OfRecord):
     """JAX differentiates only `build`. The gradient in the matrices comes from the smoother."""
 
     def __init__(self, problem: Problem, call: Call, progress: Progress) -> None:
@@ -164,9 +173,10 @@ class _Linear(Likelihood):
         if self._term is None or value == -np.inf:
             return diffuse
         term, in_job = self._term.of_call(call or self._call(Inspection(self.plant(x))))
+        value += term.item()
         if gradient is None or in_job is None:
-            return value + term, None
-        return value + term, gradient + self._chain_rule.gradient(x, *in_job)
+            return value, None
+        return value, gradient + self._chain_rule.gradient(x, *in_job)
 
     def _evaluate(self, x: Vector, sizes: Vector | None) -> Evaluation:
         if (model := self._model(x)) is None:
@@ -240,7 +250,7 @@ class _Iterated(_Linear):
         return None
 
 
-class _Traced(Likelihood):
+class _Traced(_OfRecord):
     """JAX differentiates the whole call.
 
     This serves a nonlinear plant, and a filter that overrides `log_likelihood`, as to add a prior.

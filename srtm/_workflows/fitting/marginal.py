@@ -15,8 +15,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from srtm._backend.arrays import sums_by
-from srtm._data.call import Call
+from srtm._backend.arrays import largest_by, sums_by
+from srtm._data.call import Call, with_patterns_if_useful
 from srtm._kalman.diffuse.prior import split_prior_of
 from srtm._kalman.estimate import JobResult
 from srtm._kalman.job import Job, Readings
@@ -31,8 +31,8 @@ from srtm._runtime.run import run
 from srtm._strategies.calls import quickest_filter
 from srtm._workflows.fitting.parameters import Vector, magnitudes_of
 
-Sizes = Float[np.ndarray, " ny"]
-Term = tuple[float, tuple[System, Readings] | None]
+Sizes = Float[np.ndarray, "U ny"]
+Term = tuple[Float[np.ndarray, " U"], tuple[System, Readings] | None]
 
 _DECAYED = 0.1  # A larger error estimate reports a direction that has decayed into rounding.
 
@@ -53,13 +53,15 @@ def reaches_diffuse_part(plant_at: Callable[[Vector], Plant], start: Vector) -> 
 class MarginalTerm:
     """`log|Xᵀ W X| / 2` for fixed data, given their `job` and the `plant` at the starting values.
 
-    It comes with its gradient in a job's weights and system, with any regressors back in `C`.
+    It has a value for each of the job's units, or one for a record. It comes with its gradient in
+    the job's weights and system, with any regressors back in `C`.
     """
 
     def __init__(self, job: Job, plant: Plant) -> None:
-        self._sizes = sizes = _channel_sizes(job, plant)
-        self._normaliser = np.log(math.sqrt(2 * math.pi) * sizes[_observed_channels(job)]).sum()
-        self._rank = self._rank_of(job, self._run(job))
+        self._sizes = _channel_sizes(job, plant)
+        logs = np.log(math.sqrt(2 * math.pi) * self._sizes_of_values(job))
+        self._normalisers = _sums_by_unit(job, logs)
+        self._ranks = self._ranks_of(job, self._run(job))
 
     def of_job(self, job: Job) -> Term:
         """The term, or `-inf` where the parameters hide a diffuse state, as a gain of zero does.
@@ -69,10 +71,10 @@ class MarginalTerm:
         that merely decays before the first value is no fault of the parameters.
         """
         found = self._run(job)
-        is_hidden = self._rank_of(job, found) < self._rank - 0.5 and found.error.total < _DECAYED
-        if is_hidden or not found.ok:
-            return -np.inf, None
-        value = -float(found.log_likelihood + self._normaliser)
+        is_hidden = (self._ranks_of(job, found) < self._ranks - 0.5).any()
+        if (is_hidden and found.error.total < _DECAYED) or not found.ok:
+            return np.full(len(self._sizes), -np.inf), None
+        value = -(np.asarray(found.outputs["log_likelihoods"]) + self._normalisers)
         system, readings = jax.tree.map(lambda a: -np.asarray(a), found.outputs["gradient"])
         system = gradient_in_loadings(job, system, readings)
         zeros = jax.tree.map(np.zeros_like, job.system)
@@ -99,18 +101,25 @@ class MarginalTerm:
         return value, (system, layout.with_weights(in_weights).readings)
 
     def _run(self, job: Job) -> JobResult:
-        return run(regression_job(job, self._sizes), quickest_filter(), Outputs.of("gradient"))
+        typical_sizes = np.exp(np.log(self._sizes).mean(0))
+        regression = _regression_job(job, self._sizes_of_values(job) ** 2, typical_sizes)
+        return run(regression, quickest_filter(), Outputs.of("gradient", "log_likelihoods"))
 
-    def _rank_of(self, job: Job, found: JobResult) -> float:
-        """That of `X`, but for rounding.
+    def _ranks_of(self, job: Job, found: JobResult) -> Float[np.ndarray, " U"]:
+        """That of each unit's `X`, but for rounding.
 
-        Scaling `R` by `c` changes the log-likelihood by `(rank - values) log(c) / 2`.
+        Scaling the variances by `c` changes the log-likelihood by `(rank - values) log(c) / 2`.
         """
-        in_variances = np.diagonal(found.outputs["gradient"][0].R)
-        return float(job.readings.observed.sum() + 2 * in_variances @ self._sizes**2)
+        variances, gradient = self._sizes_of_values(job) ** 2, found.outputs["gradient"][1].variance
+        return _sums_by_unit(job, 1 + 2 * np.asarray(gradient)[: len(variances)] * variances)
+
+    def _sizes_of_values(self, job: Job) -> Float[np.ndarray, "N m"]:
+        return self._sizes[_units(job), _channels(job)]
 
 
-def regression_job(job: Job, sizes: Sizes) -> Job:
+def _regression_job(
+    job: Job, variances: Float[np.ndarray, "N m"], sizes: Float[np.ndarray, " ny"]
+) -> Job:
     """The job for `0 = X δ + N(0, W⁻¹)`, whose log-likelihood is a constant less the term.
 
     It keeps `A`, `C` and the windows, and has no inputs, no process noise and no finite prior.
@@ -123,23 +132,30 @@ def regression_job(job: Job, sizes: Sizes) -> Job:
     if job.coefficients is not None:
         cov = prior.belief.cov * ~np.isin(np.arange(n), job.coefficients)
         prior = prior._replace(belief=prior.belief._replace(cov=cov))
-    readings = readings._replace(y=np.zeros(readings.observed.shape), variance=None, u=None)
-    return job._replace(system=system, readings=readings, prior=prior)
+    m0, P0 = jax.tree.map(np.zeros_like, (readings.m0, readings.P0))
+    readings = readings._replace(y=0 * variances, variance=variances, u=None, m0=m0, P0=P0)
+    job = job._replace(system=system, readings=readings, prior=prior)
+    return job if job.plan.example is None else job._replace(plan=with_patterns_if_useful(job))
 
 
 def _channel_sizes(job: Job, plant: Plant) -> Sizes:
     """The standard deviation of each channel's values, or of their logarithms if it reads those."""
-    y, channels = np.asarray(job.readings.y)[job.readings.observed], _observed_channels(job)
-    sizes = np.ones(plant.ny)
-    for channel, law in enumerate(plant.laws or [None] * plant.ny):
-        values = y[channels == channel]
-        is_logged = plant.shape == "positive" or (isinstance(law, Poisson) and law.link == "log")
-        values = np.log(values[values > 0]) if is_logged else values
-        if len(values) and np.ptp(values) > 0:
-            sizes[channel] = values.std()
-        elif values.any() and not is_logged:
-            sizes[channel] = abs(values[0])
-    return sizes
+    y, channels = np.asarray(job.readings.y), _channels(job)
+    laws = plant.laws or [None] * plant.ny
+    is_logged = np.array([isinstance(law, Poisson) and law.link == "log" for law in laws])
+    is_logged |= plant.shape == "positive"
+    counts = job.readings.observed & (~is_logged[channels] | (y > 0))
+    group = (_units(job) * plant.ny + channels)[counts]
+    values = np.log(y, out=y.copy(), where=counts & is_logged[channels])[counts]
+    groups = plant.ny * (1 + int(_units(job).max()))
+
+    def means(terms: np.ndarray) -> np.ndarray:
+        return np.bincount(group, terms, groups) / np.maximum(np.bincount(group, None, groups), 1)
+
+    std = np.sqrt(means((values - means(values)[group]) ** 2))
+    varies = largest_by(group, values, groups) > -largest_by(group, -values, groups)
+    level = np.where(np.resize(is_logged, groups), 0, abs(means(values)))
+    return np.select([varies, level > 0], [std, level], 1).reshape(-1, plant.ny)
 
 
 def _diffuse_part(plant: Plant) -> list[np.ndarray]:
@@ -157,13 +173,23 @@ def _states_reached(plant: Plant) -> Bool[np.ndarray, " nx"]:
     return states
 
 
-def _observed_channels(job: Job) -> Int[np.ndarray, " values"]:
-    plan, observed = job.plan, job.readings.observed
+def _channels(job: Job) -> Int[np.ndarray, "N m"]:
+    plan = job.plan
     channels = plan.channel if plan.kind is None else plan.channel[plan.kind]
-    return np.broadcast_to(channels, observed.shape)[observed]
+    return np.broadcast_to(channels, job.readings.observed.shape)
 
 
-def _sensors(job: Job, sizes: Sizes) -> Sensors:
+def _units(job: Job) -> Int[np.ndarray, "N 1"]:
+    unit = job.plan.unit
+    return np.zeros((len(job.readings.y), 1), int) if unit is None else np.asarray(unit)[:, None]
+
+
+def _sums_by_unit(job: Job, terms: Float[np.ndarray, "N m"]) -> Float[np.ndarray, " U"]:
+    """Those over the observed values."""
+    return np.bincount(_units(job)[:, 0], np.where(job.readings.observed, terms, 0).sum(1))
+
+
+def _sensors(job: Job, sizes: Float[np.ndarray, " ny"]) -> Sensors:
     """Each row of `C`, read with its channel's size as noise through the largest of its weights."""
     weights, rows = np.asarray(job.readings.weights), np.arange(job.system.C.shape[-2])
     read, totals = np.broadcast_arrays(job.plan.row, abs(weights).sum(1))

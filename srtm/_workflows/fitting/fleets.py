@@ -1,0 +1,204 @@
+"""The likelihood of a fleet: its sum over the units, and each unit's own."""
+
+import contextlib
+import functools
+from collections.abc import Hashable, Sequence
+
+import jax
+import numpy as np
+
+from srtm._backend.arrays import lengthened
+from srtm._data.batches import Matrices, batches_of, can_join
+from srtm._data.call import Arguments, checked_arguments
+from srtm._data.fleet import FleetLike, UnitMessages, units_of
+from srtm._kalman.outputs import LIKELIHOOD_ONLY
+from srtm._models.base import inspection_of
+from srtm._models.inspection import Inspection
+from srtm._models.plant import Plant
+from srtm._strategies.filters import Filter
+from srtm._utilities.progress import Progress
+from srtm._utilities.recent import Recent
+from srtm._workflows.fitting.batches import BatchLikelihood, FleetChainRule, Rows, Units, UnitValues
+from srtm._workflows.fitting.likelihood import (
+    Evaluation,
+    Likelihood,
+    Problem,
+    Values,
+    likelihood_of,
+    overrides_likelihood,
+)
+from srtm._workflows.fitting.marginal import reaches_diffuse_part
+from srtm._workflows.fitting.parameters import Vector
+
+
+class FleetLikelihood(Likelihood):
+    """As a `Likelihood` it is the sum over the units, which all take the same parameters.
+
+    The units that can be joined run in batches. Each of the others has a likelihood of its own.
+    """
+
+    names: tuple[Hashable, ...]
+
+    def __init__(self, problem: Problem, progress: Progress) -> None:
+        assert isinstance(problem.y, FleetLike)
+        units, model = units_of(problem.y, problem.u, problem.steps), inspection_of(problem.model)
+        self.names, joined = tuple(units), {}
+        self._alone: dict[int, Likelihood] = {}
+        with UnitMessages() as messages:
+            for i, (name, unit) in enumerate(units.items()):
+                with messages.of(name):
+                    given = checked_arguments(model, *unit)
+                    if can_join(given) and _takes_batches(problem.filter, model.plant):
+                        joined[i] = given
+                    else:
+                        own = problem._replace(y=unit.y, u=unit.u, steps=unit.steps)
+                        self._alone[i] = likelihood_of(own, Progress("", show=False))
+        self._joined = _JoinedUnits(problem, list(joined.values())) if joined else None
+        self._place = np.full(len(units), -1)  # Among the joined ones.
+        self._place[list(joined)] = np.arange(len(joined))
+
+        self._parts = [*self._alone.values(), *filter(None, [self._joined])]
+        super().__init__(
+            progress,
+            [values for part in self._parts for values in part.values],
+            is_exact=all(part.is_exact for part in self._parts),
+        )
+        self.step = max(part.step for part in self._parts)
+
+    def by_unit(
+        self, X: Rows, sizes: Rows | None, units: Units | None = None
+    ) -> tuple[UnitValues, Rows | None]:
+        """The value of each unit, or of these `units`, at its own row of parameters.
+
+        With `sizes`, as for a call, their gradients come too.
+        """
+        units = np.arange(len(X)) if units is None else units
+        values, gradients = np.empty(len(X)), np.zeros_like(X)
+        is_joined = self._place[units] >= 0
+        if self._joined is not None and is_joined.any():
+            chosen = X[is_joined], self._place[units[is_joined]]
+            values[is_joined], gradients[is_joined] = self._joined.by_unit(
+                *chosen, sizes is not None
+            )
+        for row in np.flatnonzero(~is_joined):
+            alone = self._alone[units[row]]
+            if sizes is None:
+                values[row] = alone.value(X[row])
+            else:
+                values[row], gradients[row] = alone(X[row], sizes[row])
+        return values, None if sizes is None else gradients
+
+    def is_valid(self, x: Vector) -> bool:
+        return self._parts[-1].is_valid(x)
+
+    def plant(self, x: Vector) -> Plant:
+        return self._parts[-1].plant(x)
+
+    def of_values(self, x: Vector, values: Values) -> float:
+        given = iter(values)
+        return sum(part.of_values(x, [next(given) for _ in part.values]) for part in self._parts)
+
+    def _evaluate(self, x: Vector, sizes: Vector | None) -> Evaluation:
+        if sizes is None:
+            return sum(part.value(x) for part in self._parts), None
+        values, gradients = zip(*(part(x, sizes) for part in self._parts), strict=True)
+        return sum(values), np.sum(gradients, 0)
+
+
+def _takes_batches(filter: Filter, plant: Plant) -> bool:
+    """A model's own weights may follow its parameters, but a batch lays its weights out once."""
+    is_plain = not overrides_likelihood(filter) and filter.forms[0] != "paper"
+    return is_plain and all(weights is None for weights in plant.weights)
+
+
+class _JoinedUnits(Likelihood):
+    """The units that run in batches."""
+
+    def __init__(self, problem: Problem, units: Sequence[Arguments]) -> None:
+        self._problem, self._units = problem, units
+        self._chain_rule = FleetChainRule(problem.builder, problem.start, units)
+        self._at_start = None
+        if reaches_diffuse_part(self.plant, problem.start):
+            self._at_start = self._chain_rule.models(problem.start)
+        self._groups = list(map(np.array, batches_of(dict(enumerate(units)), LIKELIHOOD_ONLY)))
+        self._batches = list(map(self._new_batch, self._groups))
+        self._parts_of_batches: Recent[BatchLikelihood] = Recent(8)
+        values = [values for each in self._batches for values in each.batch.values]
+        super().__init__(Progress("", show=False), values, is_exact=True)
+
+    def by_unit(self, X: Rows, units: Units, with_gradient: bool) -> tuple[UnitValues, Rows]:
+        """See `FleetLikelihood.by_unit`."""
+        rule, is_wanted = self._chain_rule_by_unit, np.isin(np.arange(len(self._units)), units)
+        whole = np.tile(self._problem.start, (len(self._units), 1))
+        whole[units] = X
+        models, values = rule.models(whole), np.full(len(whole), -np.inf)
+        cotangents, is_wanted = jax.tree.map(np.copy, rule.zeros), is_wanted & models.is_valid
+
+        def evaluate(members: Units, batch: BatchLikelihood) -> None:
+            """A batch that fails is halved, until the units that fail are found."""
+            found = None
+            with contextlib.suppress(ValueError):
+                found = batch(models.rows(members), with_gradient, are_apart=True)
+            if found is not None:
+                values[members] = found[0]
+                _put(cotangents, members, found[1])
+            elif len(members) > 1:
+                for half in np.array_split(members, 2):
+                    evaluate(half, self._batch_of(half))
+
+        for group, batch in zip(self._groups, self._batches, strict=True):
+            if len(members := group[is_wanted[group]]):
+                evaluate(members, batch if len(members) == len(group) else self._batch_of(members))
+        gradients = rule.gradient(whole, cotangents) if with_gradient else 0 * whole
+        return values[units], np.where(values[:, None] > -np.inf, gradients, 0)[units]
+
+    def is_valid(self, x: Vector) -> bool:
+        with contextlib.suppress(ValueError):
+            return bool(Inspection(self.plant(x)))
+        return False
+
+    def plant(self, x: Vector) -> Plant:
+        return self._chain_rule.models(x).plant(0, self._units[0].model.plant)
+
+    def of_values(self, x: Vector, values: Values) -> float:
+        models, given = self._chain_rule.models(x), iter(values)
+        return sum(
+            each.of_values(models.rows(group), [next(given) for _ in each.batch.values])
+            for group, each in zip(self._groups, self._batches, strict=True)
+        )
+
+    def _evaluate(self, x: Vector, sizes: Vector | None) -> Evaluation:
+        models, total = self._chain_rule.models(x), 0.0
+        cotangents = jax.tree.map(np.copy, self._chain_rule.zeros)
+        for group, batch in zip(self._groups, self._batches, strict=True):
+            found = None
+            with contextlib.suppress(ValueError):  # The model refuses the parameters.
+                if models.is_valid.all():
+                    found = batch(models.rows(group), sizes is not None, are_apart=False)
+            if found is None:
+                return -np.inf, None
+            total += float(found[0].sum())
+            _put(cotangents, group, found[1])
+        return total, None if sizes is None else self._chain_rule.gradient(x, cotangents)
+
+    @functools.cached_property
+    def _chain_rule_by_unit(self) -> FleetChainRule:
+        start = np.tile(self._problem.start, (len(self._units), 1))
+        return FleetChainRule(self._problem.builder, start, self._units)
+
+    def _batch_of(self, members: Units) -> BatchLikelihood:
+        key = members.tobytes()
+        self._parts_of_batches[key] = batch = self._parts_of_batches.get(key) or self._new_batch(
+            members
+        )
+        return batch
+
+    def _new_batch(self, members: Units) -> BatchLikelihood:
+        start = self._at_start and self._at_start.rows(members)
+        return BatchLikelihood([self._units[i] for i in members], self._problem.filter, start)
+
+
+def _put(whole: Matrices, units: Units, rows: Matrices | None) -> None:
+    """Write a batch's gradient into the fleet's."""
+    for target, own in zip(jax.tree.leaves(whole), jax.tree.leaves(rows), strict=False):
+        target[units] = lengthened(own, len(units))
