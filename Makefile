@@ -31,6 +31,7 @@ bench: .venv/bench.installed build/$(BASELINE)
 	$(BIN)/python examples/benchmark/live.py
 	$(BIN)/python examples/benchmark/office.py
 	$(BIN)/python examples/benchmark/exposures.py
+	$(BIN)/python examples/benchmark/fleets.py
 
 # It installs nothing, so that it runs wherever JAX has been set up for the card.
 bench-gpu:

@@ -158,9 +158,8 @@ class Batch:
         A, B, C, Q, R, m0, P0 = matrices
         # A prior that the units share is the job's own, which keeps its digits if it is wide.
         shared = P0[0] if _are_equal(P0) else 0 * P0[0]
-        typical = jax.tree.map(lambda rows: rows[0], (A, B, C, Q, R, 0 * m0))
-        has_many = len(R) == 1 and has_many_sensors(R[0])
-        system = System(*typical, shared, plant.diffuse, plant.l, has_many)
+        own = A[0], None if B is None else B[0], C[0], Q[0], R[0], 0 * m0[0], shared
+        system = System(*own, plant.diffuse, plant.l, len(R) == 1 and has_many_sensors(R[0]))
         sensors = functools.partial(sensors_of, plant, self._sources)
         prior = prior_of(system, sensors())
 

@@ -3,7 +3,7 @@
 import contextlib
 import reprlib
 import warnings
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -33,10 +33,12 @@ class FleetLike(Mapping[Hashable, Unit]):
         if not units:
             raise ValueError("A Fleet needs at least one unit.")
         pairs = units.items() if isinstance(units, Mapping) else enumerate(units)
-        self._units = {name: _unit_of(name, given) for name, given in pairs}
+        self._units: dict[Hashable, Unit] = {name: _unit_of(name, given) for name, given in pairs}
 
     def __getitem__(self, name: Hashable) -> Unit:
-        return by_name(self._units, name)
+        if name not in self._units:
+            raise unknown_unit(name, self)
+        return self._units[name]
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self._units)
@@ -75,11 +77,9 @@ def units_of(fleet: FleetLike, u: Numbers | None, steps: Integer | None) -> dict
     }
 
 
-def by_name(table: Mapping[Hashable, Any], name: Hashable) -> Any:
-    """A unit's entry."""
-    if name not in table:
-        raise KeyError(f"No unit is named {name!r}; the units are {reprlib.repr(list(table))}.")
-    return table[name]
+def unknown_unit(name: Hashable, units: Iterable[Hashable]) -> KeyError:
+    """The error for a name that is none of the units'."""
+    return KeyError(f"No unit is named {name!r}; the units are {reprlib.repr(list(units))}.")
 
 
 class UnitMessages:

@@ -8,6 +8,7 @@ import jax
 from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray, Scalar, namespace, to_host, to_jax
+from srtm._data.fleet import unknown_unit
 from srtm._results.results import FilterResult, SmootherResult
 
 Result = TypeVar("Result", covariant=True, bound=FilterResult | SmootherResult)
@@ -27,7 +28,7 @@ class FleetResult(Mapping[Hashable, Result]):
 
     def __getitem__(self, name: Hashable) -> Result:
         if name not in self._results:
-            raise KeyError(f"No unit is named {name!r}; the units are {reprlib.repr(list(self))}.")
+            raise unknown_unit(name, self)
         return self._results[name]
 
     def __iter__(self) -> Iterator[Hashable]:

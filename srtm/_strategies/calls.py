@@ -89,7 +89,8 @@ def smooth(
 
     The arguments and errors are those of `Filter.filter`, and `form` is as for `Smoother`.
     """
-    return quickest_smoother(form).smooth(model, y, u, steps=steps, at=at, joint=joint)
+    smoother: Any = quickest_smoother(form)  # The overloads above give the result's type.
+    return smoother.smooth(model, y, u, steps=steps, at=at, joint=joint)
 
 
 # fmt: off
@@ -137,7 +138,8 @@ def filter(
 
     The arguments and errors are those of `Filter.filter`, and `form` is as for `ParallelIMKF`.
     """
-    return quickest_filter(form).filter(model, y, u, steps=steps, at=at, joint=joint)
+    strategy: Any = quickest_filter(form)
+    return strategy.filter(model, y, u, steps=steps, at=at, joint=joint)
 
 
 def log_likelihood(
