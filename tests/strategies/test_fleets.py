@@ -32,7 +32,9 @@ def plant(gain=1.0, **changes):
 
 def seasonal(gain=1.0):
     own = parts.Trend(0.1 * gain, 0.01) + parts.Seasonal(4, 0.05)
-    return srtm.compose({"a": own, "b": gain * own + parts.ARMA([0.5], variance=1.0)}, R=0.3 * np.eye(2))
+    return srtm.compose(
+        {"a": own, "b": gain * own + parts.ARMA([0.5], variance=1.0)}, R=0.3 * np.eye(2)
+    )
 
 
 def arrays(model, rng, rows):

@@ -61,6 +61,7 @@ class FleetLikelihood(Likelihood):
         super().__init__(
             progress,
             [values for part in self._parts for values in part.values],
+            sum(part.steps for part in self._parts),
             is_exact=all(part.is_exact for part in self._parts),
         )
         self.step = max(part.step for part in self._parts)
@@ -124,7 +125,8 @@ class _JoinedUnits(Likelihood):
         self._batches = list(map(self._new_batch, self._groups))
         self._parts_of_batches: Recent[BatchLikelihood] = Recent(8)
         values = [values for each in self._batches for values in each.batch.values]
-        super().__init__(Progress("", show=False), values, is_exact=True)
+        steps = sum(unit.steps for unit in units)
+        super().__init__(Progress("", show=False), values, steps, is_exact=True)
 
     def by_unit(self, X: Rows, units: Units, with_gradient: bool) -> tuple[UnitValues, Rows]:
         """See `FleetLikelihood.by_unit`."""

@@ -76,6 +76,7 @@ class Likelihood(abc.ABC):
 
     Attributes:
         observed: The number of values in `y` that are not missing.
+        steps: The length of the record, or of all a fleet's.
         values: The values of each `Samples` in `y`, or of `y` itself if it is an array.
         is_exact: Whether the model is linear, and all noise normal.
         step: The share of a standard error over which differences of the gradient are best taken.
@@ -83,8 +84,8 @@ class Likelihood(abc.ABC):
 
     step = 1e-4
 
-    def __init__(self, progress: Progress, values: Values, *, is_exact: bool) -> None:
-        self.values, self.is_exact = values, is_exact
+    def __init__(self, progress: Progress, values: Values, steps: int, *, is_exact: bool) -> None:
+        self.values, self.steps, self.is_exact = values, steps, is_exact
         self.observed = sum(int(np.count_nonzero(~np.isnan(table))) for table in values)
         self._progress, self._best = progress, -np.inf
         self._cache: dict[bytes, Evaluation] = {}
@@ -131,7 +132,7 @@ class _OfRecord(Likelihood):
 
     def __init__(self, problem: Problem, call: Call, progress: Progress) -> None:
         values = [np.asarray(source.values) for source in call.placement.sources]
-        super().__init__(progress, values, is_exact=call.is_exact)
+        super().__init__(progress, values, (call.cuts or call).steps, is_exact=call.is_exact)
         self._problem, self._is_array = problem, call.is_array
 
     def of_values(self, x: Vector, values: Values) -> float:

@@ -50,6 +50,15 @@ def reaches_diffuse_part(plant_at: Callable[[Vector], Plant], start: Vector) -> 
     return not all(all(map(np.array_equal, here, there)) for there in others)
 
 
+def states_reached(plant: Plant) -> Bool[np.ndarray, " nx"]:
+    """The diffuse states, and those that they drive."""
+    drives = np.asarray(np.reshape(plant.A, (-1, plant.nx, plant.nx)).any(0))
+    states = np.array(plant.diffuse)
+    while (further := drives[:, states].any(1) & ~states).any():
+        states |= further
+    return states
+
+
 class MarginalTerm:
     """`log|Xᵀ W X| / 2` for fixed data, given their `job` and the `plant` at the starting values.
 
@@ -160,17 +169,8 @@ def _channel_sizes(job: Job, plant: Plant) -> Sizes:
 
 def _diffuse_part(plant: Plant) -> list[np.ndarray]:
     """All the numbers that `X` is made of."""
-    states = _states_reached(plant)
+    states = states_reached(plant)
     return jax.tree.leaves((plant.A[..., states], plant.C[..., states], plant.dt, plant.weights))
-
-
-def _states_reached(plant: Plant) -> Bool[np.ndarray, " nx"]:
-    """The diffuse states, and those that they drive."""
-    drives = np.asarray(np.reshape(plant.A, (-1, plant.nx, plant.nx)).any(0))
-    states = np.array(plant.diffuse)
-    while (further := drives[:, states].any(1) & ~states).any():
-        states |= further
-    return states
 
 
 def _channels(job: Job) -> Int[np.ndarray, "N m"]:
