@@ -24,7 +24,7 @@ from srtm._strategies.recur import SlowProblem
 from srtm._strategies.smoothers import ParallelIMS, SequentialIMS, Smoother
 from srtm._tables.fleet import Fleet
 from srtm._tables.record import Record
-from srtm._workflows.diagnostics import Diagnostics, diagnose
+from srtm._workflows.diagnostics import Diagnostics, FleetDiagnostics, diagnose
 from srtm._workflows.disaggregation import (
     Disaggregation,
     Disaggregations,
@@ -53,6 +53,7 @@ __all__ = [
     "FitResult",
     "FitWarning",
     "Fleet",
+    "FleetDiagnostics",
     "FleetResult",
     "Gaussian",
     "IdentificationWarning",

@@ -85,7 +85,7 @@ def read_windows(
                 "midnight. Leave out stamp=, or give it as a dict for the other tables."
             )
         starts, ends = _edges_by_duration(table, start, end, duration, filled)
-    elif not (labels := _period_labels(table, start, end, stamp)):
+    elif not (labels := period_labels(table, start, end, stamp)):
         first = table.find(start) or table.get(start, _NAME_THE_EDGES + table.hint_on_dates())
         starts = read_times(first)
         ends = read_times(table.get(end, _NAME_THE_EDGES), period_end=True)
@@ -103,7 +103,7 @@ def read_windows(
     return replace(starts, known=known), replace(ends, known=known)
 
 
-def _period_labels(
+def period_labels(
     table: Table, start: Hashable, end: Hashable, stamp: Side | None
 ) -> Column | None:
     """Find the column that labels a table's periods, unless its windows are given otherwise."""

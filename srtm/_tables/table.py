@@ -5,11 +5,11 @@ import functools
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 from pandas.api.types import is_numeric_dtype
 
 from srtm._labels import fold
@@ -127,10 +127,21 @@ class Column:
             raise CellError(self, rows, problem, blame)
 
 
+class TableRows(NamedTuple):
+    """Some rows of a user's table, and their positions in it."""
+
+    frame: pd.DataFrame
+    positions: Int[np.ndarray, " rows"]
+
+    def to_pandas(self) -> pd.DataFrame:
+        return self.frame
+
+
 class Table:
     """A DataFrame, or a Series as its one column, and the argument that it came in."""
 
     def __init__(self, name: str, frame: Any) -> None:
+        self._positions = frame.positions if isinstance(frame, TableRows) else None
         if not isinstance(frame, pd.DataFrame | pd.Series) and hasattr(frame, "to_pandas"):
             frame = frame.to_pandas()
         self.is_nameless = isinstance(frame, pd.Series) and frame.name is None
@@ -167,8 +178,8 @@ class Table:
         ]
 
     def index(self, level: int = 0) -> Column:
-        """A level of the index, as a column whose rows are counted from 0."""
-        cells = pd.Series(self.frame.index.get_level_values(level))
+        """A level of the index, as a column whose rows are counted from 0 in the user's table."""
+        cells = pd.Series(self.frame.index.get_level_values(level), self._positions)
         return Column(f"{self.name}, index", cells, table=self.name)
 
     def find(self, name: Hashable | None) -> Column | None:

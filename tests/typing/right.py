@@ -99,7 +99,9 @@ def counts_may_be_numpy_integers() -> None:
     assert_type(smoother.smooth_in_chunks(model, y, mean=np.empty((24, 1)), chunk=two), float)
     srtm.Stream(model, lag=two, capacity=two).advance(two).forecast(two)
     assert_type(srtm.diagnose(srtm.filter(model, y), lags=two).passed, bool)
-    srtm.diagnose(srtm.filter(model, [sensor]).innovations)
+    assert_type(srtm.diagnose(srtm.filter(model, [sensor]).innovations), srtm.Diagnostics)
+    fleet = srtm.Fleet([y, y])
+    assert_type(srtm.diagnose(srtm.filter(model, fleet), record=fleet)[0], srtm.Diagnostics)
 
     fast = srtm.smooth(model, y).fast
     for part in (fast[two], fast[::2], fast[[0, 1]], fast[np.arange(2)], fast[None, 1:], *fast[:1]):

@@ -17,6 +17,7 @@ from srtm._workflows.diagnostics import (
     with_record_labels,
 )
 from srtm._workflows.plots.drawing import literal
+from srtm._workflows.plots.fleets import require_one_unit
 from srtm._workflows.plots.timeline import as_numbers, show_dates
 
 if TYPE_CHECKING:
@@ -46,6 +47,7 @@ def innovations(
     Returns:
         The axes, in an array of shape `(channels, 3)`.
     """
+    require_one_unit(result=result, record=record)
     report = result if isinstance(result, Diagnostics) else diagnose(result, record=record)
     if record is not None and isinstance(result, Diagnostics):
         report = replace(report, channels=with_record_labels(record, report.channels))

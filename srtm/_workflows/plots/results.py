@@ -26,6 +26,7 @@ from srtm._workflows.plots.drawing import (
     literal,
     with_legend,
 )
+from srtm._workflows.plots.fleets import require_one_unit
 from srtm._workflows.plots.timeline import Timeline, Times
 
 if TYPE_CHECKING:
@@ -58,6 +59,7 @@ def signal(
     Returns:
         The axes, in an array.
     """
+    require_one_unit(result=result, y=y, time=time)
     channels, estimate = _channels_of(result), result.signal
     names = estimate.names or tuple(f"y{i}" for i in range(estimate.mean.shape[1]))
     sources, chosen = _as_samples(y, channels), choose(select, names)
@@ -97,6 +99,7 @@ def decomposition(
     Returns:
         The axes, in an array.
     """
+    require_one_unit(result=result, time=time)
     channels, shares, whole = _channels_of(result), result.decompose(channel), result.signal
     number = number_of(channel or 0, whole.names, channels.C.shape[-2], "channel")
     rows = [(whole.names[number] if whole.names else "signal", whole, number)]

@@ -18,6 +18,7 @@ from srtm._workflows.plots.drawing import (
     limit_sides,
     with_legend,
 )
+from srtm._workflows.plots.fleets import require_one_unit
 from srtm._workflows.plots.timeline import Timeline, Times
 from srtm._workflows.streaming import Stream
 
@@ -50,6 +51,7 @@ def states(
         color: A matplotlib colour. By default each state takes the axes' next one.
         ax: The axes to draw on. By default those of a new figure.
     """
+    require_one_unit(estimate=estimate, time=time)
     if isinstance(estimate, Stream):
         own = np.array(estimate._smoother.open_steps) if estimate._clock is None else estimate.time
         estimate, time = estimate.recent, own if time is None else time
@@ -98,6 +100,7 @@ def samples(
         color: A matplotlib colour. By default each channel takes the axes' next one.
         ax: The axes to draw on. By default those of a new figure.
     """
+    require_one_unit(y=y, time=time)
     if isinstance(y, Record):
         time, names = y if time is None else time, y.channels if names is None else names
         y = y.samples
