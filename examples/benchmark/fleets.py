@@ -80,7 +80,7 @@ def seconds(name: str, units: int, kind: str) -> float:
     if kind == "record":
         fitted = srtm.fit(build, guess, *data, progress=False)
     else:
-        each = ["gain"] if kind == "each" else []
+        each = ["gain"] if kind == "each" else None
         fitted = srtm.fit(build, guess, srtm.Fleet(data), each=each, progress=False)
     taken = time.perf_counter() - begun
     errors = (fitted.params["gain"] - gains) / fitted.stderr["gain"]

@@ -3,8 +3,8 @@
 import contextlib
 import reprlib
 import warnings
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from srtm._arrays import Integer, Numbers
 from srtm._checks import callers_level, describe
 from srtm._data.call import Data
 from srtm._data.samples import Samples
+
+Entry = TypeVar("Entry")
 
 
 class Unit(NamedTuple):
@@ -36,9 +38,7 @@ class FleetLike(Mapping[Hashable, Unit]):
         self._units: dict[Hashable, Unit] = {name: _unit_of(name, given) for name, given in pairs}
 
     def __getitem__(self, name: Hashable) -> Unit:
-        if name not in self._units:
-            raise unknown_unit(name, self)
-        return self._units[name]
+        return by_name(self._units, name)
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self._units)
@@ -77,9 +77,11 @@ def units_of(fleet: FleetLike, u: Numbers | None, steps: Integer | None) -> dict
     }
 
 
-def unknown_unit(name: Hashable, units: Iterable[Hashable]) -> KeyError:
-    """The error for a name that is none of the units'."""
-    return KeyError(f"No unit is named {name!r}; the units are {reprlib.repr(list(units))}.")
+def by_name(table: Mapping[Hashable, Entry], name: Hashable) -> Entry:
+    """A unit's entry."""
+    if name not in table:
+        raise KeyError(f"No unit is named {name!r}; the units are {reprlib.repr(list(table))}.")
+    return table[name]
 
 
 class UnitMessages:

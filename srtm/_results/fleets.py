@@ -8,7 +8,7 @@ import jax
 from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray, Scalar, namespace, to_host, to_jax
-from srtm._data.fleet import unknown_unit
+from srtm._data.fleet import by_name
 from srtm._results.results import FilterResult, SmootherResult
 
 Result = TypeVar("Result", covariant=True, bound=FilterResult | SmootherResult)
@@ -27,9 +27,7 @@ class FleetResult(Mapping[Hashable, Result]):
         return total(result.log_likelihood for result in self.values())
 
     def __getitem__(self, name: Hashable) -> Result:
-        if name not in self._results:
-            raise unknown_unit(name, self)
-        return self._results[name]
+        return by_name(self._results, name)
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self._results)

@@ -38,8 +38,10 @@ class LazyCovariances:
 
     def select(self, rows: slice | Int[np.ndarray, " _"]) -> "LazyCovariances":
         """Some of them."""
-        own = self._rows if isinstance(rows, slice) else np.asarray(self._rows)
-        return LazyCovariances(self._factors, own[rows])  # pyright: ignore
+        return LazyCovariances(self._factors, self._rows_at(rows))
+
+    def _rows_at(self, rows: slice | Int[np.ndarray, " _"]) -> range | Int[np.ndarray, " _"]:
+        return self._rows[rows] if isinstance(rows, slice) else np.asarray(self._rows)[rows]
 
     def whole(self) -> Float[AnyArray, "rows n n"]:
         """All of them, as an array."""

@@ -41,7 +41,7 @@ class ResultMethods:
         Warns:
             IdentificationWarning: If the data do not identify it, with the part that is the cause.
         """
-        signal = signal_of(self._channels, self.fast)
+        signal = self._signal()
         warn_unless_identified(self, signal)
         return signal
 
@@ -53,7 +53,7 @@ class ResultMethods:
         Args:
             channel: Its name or number; needed only if there are several.
         """
-        shares = shares_of(self._channels, self.fast, channel)
+        shares = self._shares(channel)
         if not is_traced(shares):
             steps = _informed_steps(self)
             if names := [n for n, g in shares.items() if np.isinf(g.var)[..., steps, :].any()]:
@@ -93,6 +93,12 @@ class ResultMethods:
             like_y, to_jax([xp.broadcast_to(ones.astype(a.dtype), a.shape) for a in rows])
         )
 
+    def _signal(self) -> Gaussian:
+        return signal_of(self._channels, self.fast)
+
+    def _shares(self, channel: Count | str | None) -> dict[str, Gaussian]:
+        return shares_of(self._channels, self.fast, channel)
+
     def __repr__(self) -> str:
         names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]  # pyright: ignore[reportArgumentType]
         names += ["converged", "iterations"] if self._passes else []
@@ -102,9 +108,8 @@ class ResultMethods:
 
 def why_unidentified(result: ResultMethods, signal: Gaussian | None = None) -> str | None:
     """Which part keeps the data from identifying a concrete result's signal, if any does."""
-    channels = result._channels
-    signal = signal_of(channels, result.fast) if signal is None else signal
-    return unidentified_in(channels, signal, _informed_steps(result))
+    signal = result._signal() if signal is None else signal
+    return unidentified_in(result._channels, signal, _informed_steps(result))
 
 
 def warn_unless_identified(result: ResultMethods, signal: Gaussian | None = None) -> None:

@@ -86,15 +86,8 @@ def shares_of(
     channels: Channels, states: Gaussian, channel: Count | str | None
 ) -> dict[str, Gaussian]:
     """See `SmootherResult.decompose`."""
-    labels, (ny, nx) = channels.labels, channels.C.shape[-2:]
-    if channels.shape == "any":
-        raise ValueError(
-            "The channels of a NonlinearModel are no sums of parts. See signal or fast."
-        )
-    if channel is None and ny > 1:
-        raise ValueError(f"Say which channel to decompose: {list(labels.channels or range(ny))}.")
-    number = number_of(0 if channel is None else channel, labels.channels, ny, "channel")
-    shares = shares_in(labels, number, nx)
+    number, nx = decomposed_channel(channels, channel), channels.C.shape[-1]
+    shares = shares_in(channels.labels, number, nx)
     row, state = _rows(channels, states)[..., number : number + 1, :], np.arange(nx)
     masks = np.array([(start <= state) & (state < stop) for _, start, stop in shares])
     weights = namespace(row).where(masks[(None,) * (row.ndim - 2)], row, 0)
@@ -103,6 +96,18 @@ def shares_of(
         name: gaussian_of(mean[..., i : i + 1], cov[..., i : i + 1, i : i + 1], (name,))
         for i, (name, _, _) in enumerate(shares)
     }
+
+
+def decomposed_channel(channels: Channels, channel: Count | str | None) -> int:
+    """The number of the channel that `decompose` is asked about."""
+    names, ny = channels.labels.channels, channels.C.shape[-2]
+    if channels.shape == "any":
+        raise ValueError(
+            "The channels of a NonlinearModel are no sums of parts. See signal or fast."
+        )
+    if channel is None and ny > 1:
+        raise ValueError(f"Say which channel to decompose: {list(names or range(ny))}.")
+    return number_of(0 if channel is None else channel, names, ny, "channel")
 
 
 def _rows(channels: Channels, states: Gaussian) -> Float[AnyArray, "... ny nx"]:

@@ -54,3 +54,4 @@ class Progress:
         _is_open.reset(self._token)
         if self._drawn_width:
             print(file=sys.stderr)
+        self._next_draw = float("inf")  # Whatever still counts on it does so in silence.

@@ -321,3 +321,11 @@ def test_parameters_beside_the_diffuse_part_cost_one_pass_an_evaluation():
     with attempts_made() as attempts:
         srtm.fit(build, np.array([1, -0.5]), y, filter=Counted())
     assert len(attempts) == len(passes) + 1  # The last asks whether the signal is identified.
+
+
+@pytest.mark.parametrize("start", [1.0, 1.5])
+def test_stationary_data_get_the_stable_pole_and_not_its_explosive_mirror_image(start):
+    build, y, reference, bounds = PROBLEMS["decaying"]
+    stable = minimize_scalar(lambda x: -reference(x), bounds=bounds).x
+    assert reference(1.28) > reference(stable)
+    assert estimate(build, y, start) == pytest.approx(stable, abs=1e-3)

@@ -179,6 +179,9 @@ def a_fit_keeps_the_types_of_its_start_and_model() -> None:
     fits: list[FitResult] = [fitted, named]
     assert_type(fits[0].model, srtm.DualRateLinearModel)
 
+    units = srtm.fit(build, {"tau": 2.0}, srtm.Fleet([data]), each=["tau"], prior=lambda p: 0.0)
+    assert_type(units.model[0].tau, Array)
+
 
 def a_disaggregation_comes_in_the_container_of_its_data(method: MethodName = "fernandez") -> None:
     totals, indicator = np.array([5.0, 7, 6, 9, 12, 11]), y + 9

@@ -1,6 +1,6 @@
 """Learning a model's parameters from data."""
 
-from srtm._workflows.fitting.estimate import FitWarning, fit
-from srtm._workflows.fitting.result import FitResult
+from srtm._workflows.fitting.estimate import fit
+from srtm._workflows.fitting.result import FitResult, FitWarning
 
 __all__ = ["FitResult", "FitWarning", "fit"]

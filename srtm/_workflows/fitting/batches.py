@@ -110,7 +110,10 @@ class BatchLikelihood:
 
         Unless the units' gradients `are_apart`, the first rows may hold their sums.
         """
-        call = self._call(self.batch, models, with_gradient and are_apart)
+        try:
+            call = self._call(self.batch, models, with_gradient and are_apart)
+        except ValueError:  # The first plant fails a check that only the host makes.
+            return None
         outputs = Outputs.of("log_likelihoods", *["gradient"] * with_gradient)
         if not (found := run(call.job, self._filter, outputs)).ok:
             return None

@@ -30,6 +30,8 @@ from srtm._workflows.fitting.likelihood import (
 from srtm._workflows.fitting.marginal import reaches_diffuse_part
 from srtm._workflows.fitting.parameters import Vector
 
+_SMALL_SHARE = 0.2  # Of a batch's units. Fewer are quicker in a batch of their own.
+
 
 class FleetLikelihood(Likelihood):
     """As a `Likelihood` it is the sum over the units, which all take the same parameters.
@@ -130,18 +132,18 @@ class _JoinedUnits(Likelihood):
 
     def by_unit(self, X: Rows, units: Units, with_gradient: bool) -> tuple[UnitValues, Rows]:
         """See `FleetLikelihood.by_unit`."""
-        rule, is_wanted = self._chain_rule_by_unit, np.isin(np.arange(len(self._units)), units)
-        whole = np.tile(self._problem.start, (len(self._units), 1))
-        whole[units] = X
-        models, values = rule.models(whole), np.full(len(whole), -np.inf)
-        cotangents, is_wanted = jax.tree.map(np.copy, rule.zeros), is_wanted & models.is_valid
+        rule, start = self._chain_rule_by_unit, self._problem.start
+        rows, values = np.tile(start, (len(self._units), 1)), np.full(len(self._units), -np.inf)
+        rows[units] = X
+        models, cotangents = rule.models(rows), jax.tree.map(np.copy, rule.zeros)
+        is_wanted = np.isin(np.arange(len(rows)), units) & models.is_valid
+        if not models.is_valid.all():
+            rows[~models.is_valid] = start
+            models = rule.models(rows)
 
         def evaluate(members: Units, batch: BatchLikelihood) -> None:
             """A batch that fails is halved, until the units that fail are found."""
-            found = None
-            with contextlib.suppress(ValueError):
-                found = batch(models.rows(members), with_gradient, are_apart=True)
-            if found is not None:
+            if found := batch(models.rows(members), with_gradient, are_apart=True):
                 values[members] = found[0]
                 _put(cotangents, members, found[1])
             elif len(members) > 1:
@@ -149,9 +151,13 @@ class _JoinedUnits(Likelihood):
                     evaluate(half, self._batch_of(half))
 
         for group, batch in zip(self._groups, self._batches, strict=True):
-            if len(members := group[is_wanted[group]]):
-                evaluate(members, batch if len(members) == len(group) else self._batch_of(members))
-        gradients = rule.gradient(whole, cotangents) if with_gradient else 0 * whole
+            # A whole batch is laid out already, and may be compiled.
+            if len(members := group[is_wanted[group]]) > _SMALL_SHARE * len(group):
+                evaluate(group, batch)
+            elif len(members):
+                evaluate(members, self._batch_of(members))
+        values[~is_wanted] = -np.inf
+        gradients = rule.gradient(rows, cotangents) if with_gradient else 0 * rows
         return values[units], np.where(values[:, None] > -np.inf, gradients, 0)[units]
 
     def is_valid(self, x: Vector) -> bool:
@@ -170,14 +176,12 @@ class _JoinedUnits(Likelihood):
         )
 
     def _evaluate(self, x: Vector, sizes: Vector | None) -> Evaluation:
+        if not self.is_valid(x):
+            return -np.inf, None
         models, total = self._chain_rule.models(x), 0.0
         cotangents = jax.tree.map(np.copy, self._chain_rule.zeros)
         for group, batch in zip(self._groups, self._batches, strict=True):
-            found = None
-            with contextlib.suppress(ValueError):  # The model refuses the parameters.
-                if models.is_valid.all():
-                    found = batch(models.rows(group), sizes is not None, are_apart=False)
-            if found is None:
+            if not (found := batch(models.rows(group), sizes is not None, are_apart=False)):
                 return -np.inf, None
             total += float(found[0].sum())
             _put(cotangents, group, found[1])

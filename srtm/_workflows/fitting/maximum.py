@@ -1,13 +1,29 @@
-"""Examines the end of a search: its active bounds, standard errors and weak parameters."""
+"""Examines the end of a search: its active bounds, standard errors and weak parameters.
+
+All of it works on a stack of problems too.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
 
-from srtm._workflows.fitting.parameters import Vector
-from srtm._workflows.fitting.search import NEGLIGIBLE
-from srtm._workflows.fitting.surface import Curvature, Matrix, Point, Surface
+from srtm._backend.linalg import with_infinite
+from srtm._workflows.fitting.ascent import NEGLIGIBLE, times
+from srtm._workflows.fitting.parameters import Vector, Vectors
+from srtm._workflows.fitting.surface import (
+    Curvature,
+    Flag,
+    Mask,
+    Matrices,
+    Matrix,
+    Point,
+    Surface,
+    Value,
+    choose,
+    diagonal,
+    outer,
+    restricted,
+)
 
 _TIE = 10 * NEGLIGIBLE  # Log-likelihoods this close count as equal.
 _SINGULAR = 1e-7  # An eigenvalue of the normalised information that is only rounding.
@@ -23,108 +39,161 @@ _SHARP = 0.25
 class Maximum(NamedTuple):
     """An estimate, its standard errors, and what casts doubt on them."""
 
-    x: Vector
-    stderr: Vector
-    is_stationary: bool
-    at_bound: Bool[np.ndarray, " p"]
-    is_weak: Bool[np.ndarray, " p"]
+    x: Vectors
+    stderr: Vectors
+    is_stationary: Flag
+    at_bound: Mask
+    is_weak: Mask
 
 
-def examine(surface: Surface, point: Point, measured: Curvature) -> Maximum:
-    """Find the active bounds, the standard errors and the weakly identified parameters."""
-    x, is_sharp = surface.parameters(point.z), measured.scales < _SHARP
-    moved, at_bound = _move_to_bounds(surface, point, ~is_sharp)
-    scales = measured.scales * surface.coordinates.derivatives(point.z)
-    gradient = measured.scales * surface(point.z)[1]
-    information = _information(surface, point.z, measured, ~at_bound)
+class Inverse(NamedTuple):
+    """That of an information whose diagonal is 1.
 
-    curvature = np.abs(np.diag(information))
-    is_flat = ~at_bound & (curvature < _TIE)
-    is_free = ~at_bound & ~is_flat
-    root = np.sqrt(curvature[is_free])
-    normalised = information[np.ix_(is_free, is_free)] / np.outer(root, root)
-    inflation, is_stationary = _invert(normalised, gradient[is_free] / root)
-    if not (is_stationary and (inflation < _INFLATION / 10).all()):
-        # Only central differences tell an exact ridge from one that is nearly so.
-        backward = _information(surface, point.z, measured._replace(steps=-measured.steps), is_free)
-        normalised = (normalised + backward[np.ix_(is_free, is_free)] / np.outer(root, root)) / 2
-        inflation, is_stationary = _invert(normalised, gradient[is_free] / root)
+    Attributes:
+        regular: The pseudo-inverse, or NaN if the information is not finite.
+        ridges: A column for each direction without curvature, and zeros in the other columns.
+        is_stationary: Whether the point is a maximum, if only on a ridge.
+    """
 
-    conditional_stderr = scales[is_free] / root
-    stderr = np.where(at_bound, np.nan, np.inf)
-    stderr[is_free] = conditional_stderr * np.sqrt(inflation)
-    steps = 2 * conditional_stderr[:, None] * np.eye(len(x))[is_free]
-    is_flat_beyond = [
-        not sharp and _is_flat_beyond(surface, x, point.value, step)
-        for step, sharp in zip(steps, is_sharp[is_free], strict=True)
-    ]
-    is_weak = is_flat.copy()
-    is_weak[is_free] = (inflation > _INFLATION) | np.array(is_flat_beyond, bool)
-    is_stationary &= bool(np.all(np.abs(gradient[is_flat]) < _CONVERGED))
-    is_stationary &= surface.likelihood.value(moved) < point.value + _STILL_RISING
-    return Maximum(moved, stderr, is_stationary, at_bound, is_weak)
+    regular: Matrices
+    ridges: Matrices
+    is_stationary: Flag
+
+    @property
+    def inflation(self) -> Vectors:
+        """The factor by which the other parameters inflate each one's variance."""
+        return np.where(np.linalg.norm(self.ridges, axis=-1) > 1e-3, np.inf, diagonal(self.regular))
 
 
-def _move_to_bounds(
-    surface: Surface, point: Point, may_be_near: Bool[np.ndarray, " p"]
-) -> tuple[Vector, Bool[np.ndarray, " p"]]:
+def examine(surface: Surface, point: Point, measured: Curvature) -> tuple[Maximum, Matrix]:
+    """The active bounds, standard errors and weakly identified parameters; and the covariance."""
+    peak = Peak(surface, point, measured)
+    inverse = invert(peak.information(), peak.gradient)
+    if is_doubtful(inverse.inflation, inverse.is_stationary):
+        inverse = invert(peak.information(is_central=True), peak.gradient)
+    maximum = peak.maximum(inverse.inflation, inverse.is_stationary)
+    return maximum, marked_like(maximum.stderr, inverse.regular * outer(peak.unit, peak.unit))
+
+
+def marked_like(stderr: Vector, cov: Matrix) -> Matrix:
+    """The covariance, made infinite or NaN for the same parameters as the standard errors."""
+    is_missing = np.isnan(stderr)
+    return np.where(is_missing | is_missing[:, None], np.nan, with_infinite(cov, np.isinf(stderr)))
+
+
+def is_doubtful(inflation: Vectors, is_stationary: Flag) -> bool:
+    """Whether it takes central differences, which alone tell an exact ridge from a near one."""
+    return not (np.all(is_stationary) and np.all(inflation < _INFLATION / 10))
+
+
+def invert(information: Matrices, gradient: Vectors) -> Inverse:
+    is_finite = np.isfinite(information).all((-2, -1))
+    eigenvalues, directions = np.linalg.eigh(choose(is_finite, information, 0))
+    is_regular, floored = (eigenvalues > _SINGULAR)[..., None, :], eigenvalues.clip(_SINGULAR)
+    regular = (directions * is_regular / floored[..., None, :]) @ directions.mT
+    newton_gain = np.sum(times(directions.mT, gradient) ** 2 / floored, -1) / 2
+    return Inverse(
+        choose(is_finite, regular, np.nan),
+        choose(is_finite, directions * ~is_regular, 0),
+        is_finite & (newton_gain < _CONVERGED) & (eigenvalues > _SADDLE).all(-1),
+    )
+
+
+class Peak:
+    """The surface around the end of a search, in units of conditional standard errors.
+
+    Attributes:
+        is_free: Which parameters are neither at a bound nor without effect.
+        scales: The conditional standard error of each free coordinate, and 0 for the others.
+        unit: The same, of each parameter.
+        gradient: That in these units.
+    """
+
+    def __init__(self, surface: Surface, point: Point, measured: Curvature) -> None:
+        self.surface, self.point, self._steps = surface, point, measured.steps
+        self._is_sharp = measured.scales < _SHARP
+        self._moved, self._at_bound = _move_to_bounds(surface, point, ~self._is_sharp)
+        self._derivatives = surface.coordinates.derivatives(point.z)
+        self._forward = self._differences(measured.steps, ~self._at_bound)
+
+        curvature = abs(diagonal(self._forward))
+        self._is_flat = ~self._at_bound & (curvature * measured.scales**2 < _TIE)
+        self.is_free = ~self._at_bound & ~self._is_flat
+        self.scales = self.is_free / np.sqrt(np.where(self.is_free, curvature, 1))
+        self.unit = self.scales * self._derivatives
+
+        gradient = surface(point.z)[1]
+        self.gradient = gradient * self.scales
+        self._is_level = ~(self._is_flat & (abs(gradient) * measured.scales >= _CONVERGED)).any(-1)
+
+    def information(self, is_central: bool = False) -> Matrices:
+        """Minus the Hessian in the free parameters, and the identity in the others."""
+        found = self._forward
+        if is_central:
+            found = (found + self._differences(-self._steps, self.is_free)) / 2
+        return restricted(found * outer(self.scales, self.scales), self.is_free)
+
+    def maximum(self, inflation: Vectors, is_stationary: Flag) -> Maximum:
+        """The verdict, given what the inverse of the information shows."""
+        with np.errstate(invalid="ignore"):  # Only in the branches not selected.
+            stderr = self.unit * np.sqrt(inflation)
+        stderr = np.select([self._at_bound, self._is_flat], [np.nan, np.inf], stderr)
+        is_weak = self._is_flat | self._is_flat_beyond() | self.is_free & (inflation > _INFLATION)
+        is_stationary = is_stationary & self._is_level
+        is_stationary &= (
+            self.surface.objective.value(self._moved) < self.point.value + _STILL_RISING
+        )
+        return Maximum(self._moved, stderr, is_stationary, self._at_bound, is_weak)
+
+    def _differences(self, steps: Vectors, is_wanted: Mask) -> Matrices:
+        """Minus the Hessian in the coordinates, without the curvature of their own map."""
+        surface, z = self.surface, self.point.z
+        gradient, rows = surface(z)[1], np.zeros((*z.shape, z.shape[-1]))
+        for i, axis in enumerate(np.eye(z.shape[-1])):
+            ahead = z + steps * is_wanted * axis
+            value, after = surface(ahead)
+            stretch = surface.coordinates.derivatives(ahead) / self._derivatives
+            distance = choose(is_wanted[..., i], ((ahead - z) * (1 + stretch) / 2)[..., i], np.inf)
+            row = (gradient - after / stretch) / distance[..., None]
+            rows[..., i, :] = choose(value > -np.inf, row, np.nan)
+        return (rows + rows.mT) / 2
+
+    def _is_flat_beyond(self) -> Mask:
+        """Whether two standard errors cost under a tenth of the 2 that a parabola would."""
+        x, coordinates = self.surface.parameters(self.point.z), self.surface.coordinates
+        is_flat = np.zeros(x.shape, bool)
+        for i in range(x.shape[-1]):
+            for probe in (x - 2 * self.unit, x + 2 * self.unit):
+                is_inside = (coordinates.low <= probe) & (probe <= coordinates.high)
+                is_asked = (is_inside & self.is_free & ~self._is_sharp & ~is_flat)[..., i]
+                value = _value_with(self.surface, x, i, probe, is_asked)
+                is_flat[..., i] |= value > self.point.value - 0.2
+        return is_flat
+
+
+def _move_to_bounds(surface: Surface, point: Point, may_be_near: Mask) -> tuple[Vectors, Mask]:
     """Move to its bound each parameter that tends to one, since the search never reaches it."""
     coordinates = surface.coordinates
     x = coordinates.parameters(point.z)
     is_nearer_low = x - coordinates.low < coordinates.high - x
     nearest = np.where(is_nearer_low, coordinates.low, coordinates.high)
-    at_bound = np.zeros(len(x), bool)
-
-    def value_with(i: int, entry: float) -> float:
-        return surface.likelihood.value(np.where(np.arange(len(x)) == i, entry, x))
-
-    for i in np.flatnonzero(np.isfinite(nearest) & may_be_near).tolist():
-        entry = nearest[i]
-        if (value := value_with(i, entry)) == -np.inf:  # The bound itself is invalid.
-            entry = (nearest[i] + x[i]) / 2
-            value = value_with(i, entry)
-        if value < point.value - _TIE:
-            continue
+    far = coordinates.parameters(np.where(is_nearer_low, coordinates.ceiling, coordinates.floor))
+    at_bound = np.zeros(x.shape, bool)
+    for i in range(x.shape[-1]):
+        is_asked = (np.isfinite(nearest) & may_be_near)[..., i]
+        value = _value_with(surface, x, i, nearest, is_asked)
+        is_invalid = is_asked & (value == -np.inf)  # The bound itself may be.
+        entries = choose(is_invalid, (nearest + x) / 2, nearest)
+        ties = _value_with(surface, x, i, entries, is_asked) >= point.value - _TIE
         # A parameter that changes nothing ties everywhere, but tends to no bound.
-        far = coordinates.ceiling if is_nearer_low[i] else coordinates.floor
-        if value_with(i, coordinates.parameters(far)[i]) < point.value - _TIE:
-            x[i], at_bound[i] = entry, True
+        at_bound[..., i] = ties & (_value_with(surface, x, i, far, ties) < point.value - _TIE)
+        x[..., i] = choose(at_bound[..., i], entries[..., i], x[..., i])
     return x, at_bound
 
 
-def _information(
-    surface: Surface, z: Vector, measured: Curvature, is_free: Bool[np.ndarray, " p"]
-) -> Matrix:
-    """Minus the Hessian in the parameters, each in units of its scale.
-
-    It takes the gradients that were `measured`, without the curvature of the coordinates' own map.
-    """
-    derivatives, gradient = surface.coordinates.derivatives, surface(z)[1]
-    rows = np.zeros((len(z), len(z)))
-    for i in np.flatnonzero(is_free):
-        ahead = z + measured.steps[i] * (np.arange(len(z)) == i)
-        (value, after), stretch = surface(ahead), derivatives(ahead) / derivatives(z)
-        distance = (ahead[i] - z[i]) * (1 + stretch[i]) / 2
-        rows[i] = (gradient - after / stretch) / distance if value > -np.inf else np.nan
-    return (rows + rows.T) / 2 * np.outer(measured.scales, measured.scales)
-
-
-def _invert(
-    information: Float[np.ndarray, "free free"], gradient: Float[np.ndarray, " free"]
-) -> tuple[Float[np.ndarray, " free"], bool]:
-    """The diagonal of the inverse, and whether the point is a maximum, if only on a ridge."""
-    if not np.isfinite(information).all():
-        return np.full_like(gradient, np.nan), False
-    eigenvalues, directions = np.linalg.eigh(information)
-    is_regular = eigenvalues > _SINGULAR
-    diagonal = directions[:, is_regular] ** 2 @ (1 / eigenvalues[is_regular])
-    diagonal[np.linalg.norm(directions[:, ~is_regular], axis=1) > 1e-3] = np.inf
-    newton_gain = np.sum((gradient @ directions) ** 2 / np.maximum(eigenvalues, _SINGULAR)) / 2
-    return diagonal, bool(newton_gain < _CONVERGED and np.all(eigenvalues > _SADDLE))
-
-
-def _is_flat_beyond(surface: Surface, x: Vector, top: float, step: Vector) -> bool:
-    """Whether two standard errors cost under a tenth of the 2 that a parabola would."""
-    low, high = surface.coordinates.low, surface.coordinates.high
-    probes = [p for p in (x - step, x + step) if np.all((low <= p) & (p <= high))]
-    return any(surface.likelihood.value(probe) > top - 0.2 for probe in probes)
+def _value_with(surface: Surface, x: Vectors, i: int, entries: Vectors, is_asked: Flag) -> Value:
+    """The value with one parameter replaced, or `-inf` where it is not asked for."""
+    if not np.any(is_asked):
+        return -np.inf
+    replaced = choose(is_asked, np.where(np.arange(x.shape[-1]) == i, entries, x), x)
+    return choose(is_asked, surface.objective.value(replaced), -np.inf)

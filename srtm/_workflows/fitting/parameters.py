@@ -1,17 +1,18 @@
 """A pytree of parameters as a flat vector, its bounds, and coordinates that have none."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from srtm._arrays import Numbers
 from srtm._backend.arrays import AnyArray
 from srtm._typing import CheckedAs
 
 Vector: TypeAlias = Float[np.ndarray, " p"]
+Vectors: TypeAlias = Float[np.ndarray, "*units p"]  # One, or a row for each unit of a fleet.
 _Pair: TypeAlias = tuple[Numbers | None, Numbers | None] | list[Any] | AnyArray
 Bounds: TypeAlias = Mapping[Any, CheckedAs[_Pair, Any]]
 
@@ -40,11 +41,13 @@ class Layout:
                     f"params must hold real numbers only, but {name} is {leaf!r}. "
                     "Keep whatever is fixed inside build."
                 )
-            indices = np.ndindex(np.shape(leaf))
-            names += [f"{name}{list(index) or ''}" for index in indices]
+            names += self._names_in(name, path, np.shape(leaf))
         if not names:
             raise ValueError("params holds no numbers, so there is nothing to fit.")
         self.names = tuple(names)
+
+    def _names_in(self, name: str, path: tuple, shape: tuple[int, ...]) -> list[str]:
+        return [f"{name}{list(index) or ''}" for index in np.ndindex(shape)]
 
     def pack(self, params: PyTree) -> Vector:
         leaves = [np.ravel(np.asarray(leaf, float)) for leaf in jax.tree.leaves(params)]
@@ -55,6 +58,16 @@ class Layout:
         pieces = zip([0, *self._ends], self._ends, self._shapes, strict=False)
         leaves = [vector[begin:end].reshape(shape) for begin, end, shape in pieces]
         return jax.tree.unflatten(self._structure, leaves)
+
+    def groups(
+        self, mask: Bool[np.ndarray, " p"]
+    ) -> Iterator[tuple[str, Int[np.ndarray, " _entries"]]]:
+        """The entries in a mask as a message should name them, with the positions of each."""
+        for i in np.flatnonzero(mask):
+            yield self.names[i], np.array([i])
+
+    def listed(self, mask: Bool[np.ndarray, " p"]) -> str:
+        return ", ".join(name for name, _ in self.groups(mask))
 
 
 def read_bounds(layout: Layout, params: PyTree, bounds: Bounds | None) -> tuple[Vector, Vector]:
@@ -78,7 +91,11 @@ def read_bounds(layout: Layout, params: PyTree, bounds: Bounds | None) -> tuple[
                 f"bounds[{key!r}] must be (low, high), each None, a number or an array "
                 f"of shape {where.shape}; got {pair!r}."
             ) from error
+    check_bounds(layout, start, low, high)
+    return low, high
 
+
+def check_bounds(layout: Layout, start: Vector, low: Vector, high: Vector) -> None:
     for name, value, least, most in zip(layout.names, start, low, high, strict=True):
         if not np.isfinite(value):
             raise ValueError(f"{name} must start at a finite value; got {value}.")
@@ -88,18 +105,17 @@ def read_bounds(layout: Layout, params: PyTree, bounds: Bounds | None) -> tuple[
             raise ValueError(
                 f"{name} starts at {value:g}, outside its bounds ({least:g}, {most:g})."
             )
-    return low, high
 
 
-def magnitudes_of(start: Vector) -> Vector:
+def magnitudes_of(start: Vectors) -> Vectors:
     """The magnitude that each starting value suggests."""
     return np.where(start == 0, 1.0, np.abs(start))
 
 
-def move_inside(x: Vector, sizes: Vector, low: Vector, high: Vector) -> Vector:
+def move_inside(x: Vectors, sizes: Vectors, low: Vectors, high: Vectors) -> Vectors:
     """`x`, with each entry that is on or past a bound moved just inside it."""
 
-    def nudge(bound: Vector) -> Vector:
+    def nudge(bound: Vectors) -> Vectors:
         return _NUDGE * np.minimum(high - low, np.where(bound == 0, sizes, magnitudes_of(bound)))
 
     with np.errstate(invalid="ignore"):  # Only in the branches not selected.
@@ -114,21 +130,26 @@ class Coordinates:
     factor of e, and a start that is wrong by orders of magnitude is only a few units away.
 
     Attributes:
+        sizes: The magnitude of each parameter.
         origin: The coordinates of the start.
         floor: The lowest coordinates worth searching.
         ceiling: The highest coordinates worth searching.
     """
 
-    def __init__(self, start: Vector, sizes: Vector, low: Vector, high: Vector) -> None:
+    def __init__(self, start: Vectors, sizes: Vectors, low: Vectors, high: Vectors) -> None:
         self.low, self.high = low, high
-        self._start, self._sizes = start, sizes
+        self._start, self.sizes = start, sizes
         self.is_bounded = np.isfinite(low) | np.isfinite(high)
         # Reciprocals of the room on each side, so that a missing bound is a zero.
         self._below, self._above = 1 / (start - low), 1 / (high - start)
         self.origin = np.where(self.is_bounded, 0, np.arcsinh(start / sizes))
         self.floor, self.ceiling = self.origin - _MAX_DISTANCE, self.origin + _MAX_DISTANCE
 
-    def parameters(self, z: Vector) -> Vector:
+    def __getitem__(self, index: Any) -> "Coordinates":
+        """Those of some of the parameters."""
+        return Coordinates(*(a[index] for a in (self._start, self.sizes, self.low, self.high)))
+
+    def parameters(self, z: Vectors) -> Vectors:
         below, above, growth = self._below, self._above, np.exp(z)
         with np.errstate(invalid="ignore", divide="ignore"):
             moves = [np.expm1(z), growth * (1 + above / below), -(1 + below / above)]
@@ -136,12 +157,12 @@ class Coordinates:
             # Measured from the nearest of these, which keeps small distances exact.
             candidates = np.array([self._start, self.low, self.high]) + moves
         bounded = np.choose(np.argmin(np.abs(moves), axis=0), candidates)
-        return np.where(self.is_bounded, bounded, self._sizes * np.sinh(z))
+        return np.where(self.is_bounded, bounded, self.sizes * np.sinh(z))
 
-    def derivatives(self, z: Vector) -> Vector:
+    def derivatives(self, z: Vectors) -> Vectors:
         """The derivative of each parameter in its own coordinate."""
         below, above, growth = self._below, self._above, np.exp(z)
         with np.errstate(invalid="ignore", divide="ignore"):
             denominator = below + growth * above
             bounded = growth / denominator * ((below + above) / denominator)
-        return np.where(self.is_bounded, bounded, self._sizes * np.cosh(z))
+        return np.where(self.is_bounded, bounded, self.sizes * np.cosh(z))

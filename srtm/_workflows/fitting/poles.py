@@ -20,7 +20,7 @@ _STEP = 1e-6  # In the coordinates.
 
 
 def preferring_stable_poles(
-    surface: Surface, search: Callable[[Point], Outcome], start: Point
+    surface: Surface, likelihood: Likelihood, search: Callable[[Point], Outcome], start: Point
 ) -> Outcome:
     """Search; and if the diffuse part then grows, search again from the mirror image.
 
@@ -28,7 +28,7 @@ def preferring_stable_poles(
     """
 
     def growth(z: Vector) -> float:
-        return _growth(surface.likelihood, surface.parameters(z))
+        return _growth(likelihood, surface.parameters(z))
 
     found = search(start)
     z = found.point.z

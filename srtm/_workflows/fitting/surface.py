@@ -1,21 +1,40 @@
-"""The log-likelihood over the unbounded coordinates, with its gradient and its curvature."""
+"""An objective over the unbounded coordinates, with its gradient and its curvature.
 
-from typing import NamedTuple, TypeAlias
+A leading axis stacks independent problems, one for each unit of a fleet, and each then has its
+own value. Work on some of them leaves the others where they are, which costs nothing.
+"""
+
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from srtm._workflows.fitting.likelihood import Likelihood
-from srtm._workflows.fitting.parameters import Coordinates, Vector
+from srtm._typing import CheckedAs
+from srtm._workflows.fitting.parameters import Coordinates, Vectors
 
 Matrix: TypeAlias = Float[np.ndarray, "p p"]
+Matrices: TypeAlias = Float[np.ndarray, "*units p p"]
+# A type checker cannot tell one problem from a stack, so only the tests check this one.
+Value: TypeAlias = CheckedAs[Any, float | Float[np.ndarray, "*units"]]
+Flag: TypeAlias = bool | np.bool_ | Bool[np.ndarray, "*units"]
+Mask: TypeAlias = Bool[np.ndarray, "*units p"]
 
 _LEEWAY = 30  # The factor by which a difference's step may miss the one that suits it.
 
 
+@runtime_checkable
+class Objective(Protocol):
+    """What a search maximises. Its members are those of `Likelihood`."""
+
+    step: float
+
+    def __call__(self, x: Vectors, sizes: Vectors | None = None) -> tuple[Value, Vectors]: ...
+    def value(self, x: Vectors) -> Value: ...
+
+
 class Point(NamedTuple):
-    z: Vector
-    value: float
+    z: Vectors
+    value: Value
 
 
 class Curvature(NamedTuple):
@@ -27,45 +46,70 @@ class Curvature(NamedTuple):
         scales: For each coordinate, about one conditional standard error, but at most 1.
     """
 
-    information: Matrix
-    steps: Vector
-    scales: Vector
+    information: Matrices
+    steps: Vectors
+    scales: Vectors
 
 
 class Surface:
     """Calling it gives the value, which is `-inf` where the model is invalid, and the gradient."""
 
-    def __init__(self, likelihood: Likelihood, coordinates: Coordinates) -> None:
-        self.likelihood, self.coordinates = likelihood, coordinates
+    def __init__(self, objective: Objective, coordinates: Coordinates) -> None:
+        self.objective, self.coordinates = objective, coordinates
         self.parameters = coordinates.parameters
 
-    def __call__(self, z: Vector) -> tuple[float, Vector]:
+    def __call__(self, z: Vectors) -> tuple[Value, Vectors]:
         derivatives = self.coordinates.derivatives(z)
-        value, gradient = self.likelihood(self.parameters(z), derivatives)
-        if not (np.isfinite(value) and np.isfinite(gradient).all()):
-            return -np.inf, np.zeros_like(z)
-        return value, gradient * derivatives
+        value, gradient = self.objective(self.parameters(z), derivatives)
+        is_valid = np.isfinite(value) & np.isfinite(gradient).all(-1)
+        return choose(is_valid, value, -np.inf), choose(is_valid, gradient, 0) * derivatives
 
-    def point(self, z: Vector) -> Point:
-        return Point(z, self.likelihood.value(self.parameters(z)))
+    def point(self, z: Vectors) -> Point:
+        return Point(z, self.objective.value(self.parameters(z)))
 
-    def within_reach(self, z: Vector) -> Vector:
+    def within_reach(self, z: Vectors) -> Vectors:
         """The nearest coordinates that are worth searching."""
         return np.clip(z, self.coordinates.floor, self.coordinates.ceiling)
 
-    def curvature(self, z: Vector, guess: Vector) -> Curvature:
-        """That at `z`, from a `guess` at its diagonal. A good guess makes it cost `p` gradients."""
-        share, gradient = self.likelihood.step, self(z)[1]
-        scales, steps, rows = np.maximum(guess, 1) ** -0.5, np.zeros_like(z), []
-        for i, axis in enumerate(np.eye(len(z))):
-            row = np.full_like(z, np.nan)
+    def curvature(self, z: Vectors, guess: Vectors, among: Flag = True) -> Curvature:
+        """That at `z`, from a `guess` at its diagonal. A good guess makes it cost `p` gradients.
+
+        Only the problems that are `among` those wanted get a result that means anything.
+        """
+        share, gradient = self.objective.step, self(z)[1]
+        scales, least = np.maximum(guess, 1) ** -0.5, 16 * np.spacing(abs(z) + 1)
+        steps, rows = least.copy(), np.zeros((*z.shape, z.shape[-1]))
+        for i, axis in enumerate(np.eye(z.shape[-1])):
+            scale, step, row, is_open = scales[..., i], steps[..., i], rows[..., i, :], among
             for _ in range(4):
-                steps[i] = max(share * scales[i], 16 * np.spacing(abs(z[i]) + 1))
-                value, shifted = self(z + steps[i] * axis)
-                row = (gradient - shifted) / steps[i] if value > -np.inf else row * np.nan
-                tried, scales[i] = scales[i], max(abs(row[i]), 1) ** -0.5
-                scales[i] = scales[i] if value > -np.inf else steps[i]
-                if tried / _LEEWAY < scales[i] < tried * _LEEWAY:
+                step[...] = choose(is_open, np.maximum(share * scale, least[..., i]), step)
+                value, shifted = self(z + choose(among, step, 0)[..., None] * axis)
+                row[...] = choose(value > -np.inf, (gradient - shifted) / step[..., None], np.nan)
+                found = choose(value > -np.inf, np.maximum(abs(row[..., i]), 1) ** -0.5, step)
+                is_suited = (scale / _LEEWAY < found) & (found < scale * _LEEWAY)
+                scale[...], is_open = choose(is_open, found, scale), is_open & ~is_suited
+                if not is_open.any():
                     break
-            rows.append(row)
-        return Curvature((np.array(rows) + np.array(rows).T) / 2, steps, scales)
+        return Curvature((rows + rows.mT) / 2, steps, scales)
+
+
+def choose(
+    flag: Flag, yes: float | np.ndarray, no: float | np.ndarray
+) -> CheckedAs[np.ndarray, np.ndarray | np.float64]:
+    """`np.where`, with one flag for all that belongs to each problem."""
+    extra = max(np.ndim(yes), np.ndim(no), np.ndim(flag)) - np.ndim(flag)
+    return np.where(np.reshape(flag, np.shape(flag) + extra * (1,)), yes, no)[()]
+
+
+def diagonal(matrices: Matrices) -> Vectors:
+    return np.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def outer(a: Vectors, b: Vectors) -> Matrices:
+    return a[..., :, None] * b[..., None, :]
+
+
+def restricted(matrices: Matrices, is_kept: Mask) -> Matrices:
+    """The matrices, with the identity in the rows and columns that are not kept."""
+    is_inside = is_kept[..., :, None] & is_kept[..., None, :]
+    return np.where(is_inside, matrices, np.eye(is_kept.shape[-1]))

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from srtm._models.plant import Plant
-from srtm._workflows.fitting.likelihood import Likelihood
 from srtm._workflows.fitting.parameters import Vector, magnitudes_of, move_inside
+from srtm._workflows.fitting.prior import Penalised
 
 _MIN_GAIN = 1.0  # The least gain in log-likelihood for which units change tenfold.
 _MAX_DECADES = 100  # Keeps a parameter's square within float64.
@@ -21,7 +21,7 @@ _SOFT_WEIGHT = 1e-3  # The weight of an equation that need not hold.
 
 
 def in_units_of_data(
-    likelihood: Likelihood, start: Vector, low: Vector, high: Vector
+    objective: Penalised, start: Vector, low: Vector, high: Vector
 ) -> tuple[Vector, Vector]:
     """The start in the units that suit it best, and the magnitude of each entry there."""
 
@@ -31,16 +31,17 @@ def in_units_of_data(
 
     # A zero would hide which of the model's entries it sets.
     probe = np.where(start == 0, 1e-3 * np.minimum(high, 1), start)
+    likelihood = objective.likelihood
     changes = _changes_of_units(likelihood.plant, probe) if likelihood.is_exact else []
     decades, has_moved = np.zeros_like(start), True
     while has_moved:
         has_moved = False
         for powers in changes:
             x = scaled(decades)[0]
-            value, gradient = likelihood(x)
+            value, gradient = objective(x)
             stride = powers if gradient @ (powers * x) > 0 else -powers
             while np.abs(decades + stride).max() <= _MAX_DECADES:
-                further = likelihood.value(scaled(decades + stride)[0])
+                further = objective.value(scaled(decades + stride)[0])
                 if not further > value + _MIN_GAIN:
                     break
                 decades, value, has_moved = decades + stride, further, True
