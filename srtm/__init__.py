@@ -24,6 +24,7 @@ from srtm._strategies.recur import SlowProblem
 from srtm._strategies.smoothers import ParallelIMS, SequentialIMS, Smoother
 from srtm._tables.fleet import Fleet
 from srtm._tables.record import Record
+from srtm._workflows.backtest import Backtest, backtest
 from srtm._workflows.diagnostics import Diagnostics, FleetDiagnostics, diagnose
 from srtm._workflows.disaggregation import (
     Disaggregation,
@@ -41,6 +42,7 @@ __version__ = "0.3.0"
 __all__ = [
     "CSTR",
     "AccuracyWarning",
+    "Backtest",
     "BlockedScan",
     "ContinuousTimeModel",
     "ConvergenceWarning",
@@ -82,6 +84,7 @@ __all__ = [
     "StudentT",
     "TreeScan",
     "aggregate",
+    "backtest",
     "compose",
     "diagnose",
     "disaggregate",

@@ -71,11 +71,12 @@ def test_imports_go_down_the_layers():
             assert part == own or HEIGHT[part] < HEIGHT[own], f"{module} imports {part}"
 
 
-def test_only_the_plots_import_other_workflows():
+def test_only_the_plots_and_backtests_import_other_workflows():
     for module, path in MODULES.items():
         if module.startswith("srtm._workflows.") and "plots" not in module:
             others = {name.split(".")[2] for name in imported_by(path) if "_workflows" in name}
-            assert others <= {module.split(".")[2]}, module
+            own = module.split(".")[2]
+            assert others <= {own, "fitting" if own == "backtest" else own}, module
 
 
 def test_no_imports_form_a_circle():

@@ -71,6 +71,10 @@ class Measurements:
             start = flow.position(self.starts.ticks[rows], grid)
             stop = flow.position(self.ends.ticks[rows], grid)
             options["flow"] = flow.step_totals(grid)
+            # If nothing flowed in its last step, a window stops a step before it can be known.
+            ended = grid.calendar.position(self.ends.ticks[rows])
+            if (is_early := np.ceil(stop) < np.ceil(ended)).any():
+                options["reported"] = np.where(is_early, ended, stop)
         if self.variances is not None:
             options["variance"] = np.nan_to_num(_gather(self.variances, table_rows))
         if self.reported is not None:  # A sample is known once all its rows are.

@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from srtm._checks import require_memory
 from srtm._labels import Span
 from srtm._tables.calendars import Calendar
 from srtm._tables.cells import single
 from srtm._tables.clock import HOUR, Ticks, format_time, readings_at, stamps_at, ticks_at, ticks_of
-from srtm._tables.grid import LocalStep, read_step
+from srtm._tables.grid import ElapsedStep, LocalStep, read_step
 from srtm._tables.steps import calendar_step
 from srtm._tables.times import read_times
 
@@ -42,6 +42,22 @@ def position_at(step: Any, origin: pd.Timestamp, name: str, time: Any) -> float:
         raise ValueError(f"{name} has a zone, and the record's times have none. Leave it out.")
     ticks = times.ticks if times.zone else ticks_at(times.ticks, origin.tz)
     return float(calendar_of(step, origin).position(ticks)[0])
+
+
+def positions_after(
+    step: Any, origin: pd.Timestamp, steps: Int[np.ndarray, " n"], name: str, duration: Any
+) -> Float[np.ndarray, " n"]:
+    """Where a duration that begins with each of some steps ends.
+
+    It counts on the local clock if it or the steps follow the calendar.
+    """
+    calendar, length = calendar_of(step, origin), read_step(duration, name)
+    starts, zone = calendar.start(steps), origin.tz
+    if isinstance(length, ElapsedStep) and isinstance(read_step(step), ElapsedStep):
+        return calendar.position(starts + length.length)
+    readings = stamps_at(readings_at(starts, zone), None)
+    ends = pd.DatetimeIndex([reading + length.offset for reading in readings])
+    return calendar.position(ticks_at(ticks_of(ends), zone))
 
 
 def times_at(step: Any, origin: pd.Timestamp, positions: list[float]) -> pd.DatetimeIndex:
