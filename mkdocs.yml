@@ -21,6 +21,9 @@ nav:
       - Plots: plots.md
       - Strategies: strategies.md
       - Fitting: fitting.md
+      - Uncertain parameters: uncertainty.md
+      - Backtests: backtests.md
+      - Fleets: fleets.md
       - Disaggregation: disaggregation.md
       - Tables and identities: accounts.md
       - Streaming: streaming.md

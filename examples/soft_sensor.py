@@ -3,8 +3,7 @@
 `soft_sensor` goes from the two tables to a fitted model, a table and a plot. Here the tables
 are simulated, and the unseen hours then score the estimate.
 
-Daily means say nothing of the daily wave, so it is stated in the units of the sensor, which
-alone sees it. In those of CO, its diffuse start would reward a gain of zero without limit.
+A few daily means cannot rule out a sensor that ignores CO, so the gain is bounded.
 """
 
 import argparse
@@ -24,15 +23,15 @@ def soft_sensor(lab, sensors):
     heat = parts.Regression(sensors["temperature"].interpolate(limit_direction="both"))
 
     def build(p):
-        daily = parts.Seasonal(24, p["daily"], harmonics=2) / p["gain"]  # In the sensor's units.
+        daily = parts.Seasonal(24, p["daily"], harmonics=2)
         co = parts.Level(p["level"]) + daily + parts.ARMA([p["ar"]], variance=p["traffic"])
         error = parts.Level(p["drift"], name="drift") + parts.ARMA([p["ar"]], variance=p["error"])
         channels = {"co": co, "sensor": p["gain"] * co + heat + error}
         return srtm.compose(channels, R={"co": 0.01, "sensor": 0})
 
     guess = dict(level=1e-3, daily=1e-3, ar=0.8, traffic=0.3, drift=1e-3, error=0.1, gain=1.7)
-    fitted = srtm.fit(build, guess, record, bounds={"ar": (0, 0.999)})
-    result = srtm.smooth(fitted.model, record)
+    fitted = srtm.fit(build, guess, record, bounds={"ar": (0, 0.999), "gain": (1, 3)})
+    result = fitted.smooth(record)
     srtm.plot.signal(result, record)
     return fitted, record.to_frame(result.signal)
 
@@ -66,7 +65,8 @@ def main():
     for method, values in {"each mean held flat": held, "srtm": table["co"]}.items():
         print(f"  {method:<20} {np.sqrt(np.mean((values - truth) ** 2)):.3f}")
     covered = truth.between(table["co_low"], table["co_high"]).mean()
-    print(f"The 95% band holds {covered:.1%} of the true hours.")
+    reach = (table["co_high"] - table["co"]).mean()
+    print(f"The 95% band holds {covered:.1%} of the true hours, within {reach:.2f} either side.")
 
     path = Path("build/soft_sensor.png")
     path.parent.mkdir(exist_ok=True)

@@ -28,7 +28,7 @@ def virus_load(lab, flows, limit):
         return srtm.Positive(srtm.compose(channels, R=R, noise=srtm.LogNormal()))
 
     fitted = srtm.fit(build, {"slope": 1e-4, "daily": 0.1, "lab": 0.1}, record)
-    result = srtm.smooth(fitted.model, record)
+    result = fitted.smooth(record)
     table = record.to_frame({"load": result.signal["load"], "growth": result.fast["trend.slope"]})
     return fitted, table.assign(rising=result.fast["trend.slope"].probability(above=0)[:, 0])
 

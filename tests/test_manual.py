@@ -26,7 +26,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RELEASED_PAGES = sorted(ROOT.glob("tests/released/manual/*.txt"))
 SCRIPTS = sorted(ROOT.glob("examples/*.py"))
-SLOW_SCRIPTS = {"paper", "with_numpyro", "with_optax"}
+SLOW_SCRIPTS = {"soft_sensor", "wastewater", "paper", "with_numpyro", "with_optax"}
 NOTEBOOKS = sorted(ROOT.glob("examples/*.ipynb"))
 PYTHON_BLOCK = re.compile(r"^( *)```python\b.*\n((?:.*\n)*?)\1```", re.MULTILINE)
 NUMBER = re.compile(r"-?(?:\d+\.?\d*(?:e[-+]?\d+)?|\bnan\b|\binf\b)")
@@ -168,7 +168,9 @@ def check_soft_sensor(output, folder):
     gain, stderr = figures_after("gain", output)
     assert abs(gain - 1.5) < 3 * stderr < 1.5
     assert figure_after("srtm", output) < 0.6 * figure_after("each mean held flat", output)
-    assert 85 < figure_after("The 95% band holds", output) < 99
+    covered, reach = figures_after("The 95% band holds", output)
+    assert covered > 90
+    assert reach < 1.96 * figure_after("each mean held flat", output)
     assert_drawn(folder / "build/soft_sensor.png")
 
 

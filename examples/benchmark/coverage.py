@@ -105,7 +105,8 @@ def main(records=200, seed=0):
                 (plain, full), error = shares.mean(0), shares[:, 1].std() / len(shares) ** 0.5
                 print(
                     f"  {label}, {len(shares)}: plain {plain:.1f}%, "
-                    f"full {full:.1f} ± {error:.1f}%, median ratio of widths {np.median(ratios[rows]):.2f}"
+                    f"full {full:.1f} ± {error:.1f}%, "
+                    f"median ratio of widths {np.median(ratios[rows]):.2f}"
                 )
         print(f"  full bands at {LEVELS}: {(100 * held[:, 1].mean(0)).round(1)}", flush=True)
 

@@ -88,6 +88,16 @@ def seconds(name: str, units: int, kind: str) -> float:
     return taken
 
 
+def smoothing_seconds(name: str, units: int, is_fleet: bool) -> float:
+    """Those of smoothing the units: as a fleet, or by a call for each."""
+    (build, guess, simulate), rng = WORKLOADS[name], np.random.default_rng(0)
+    data = [simulate(rng, length, 2.0) for length in rng.integers(SHORTEST, LONGEST + 1, units)]
+    model, begun = build(guess), time.perf_counter()
+    for arguments in [(srtm.Fleet(data),)] if is_fleet else data:
+        srtm.smooth(model, *arguments)
+    return time.perf_counter() - begun
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
@@ -101,6 +111,12 @@ def main() -> None:
         print(f"{name}. One record as long as {U:,} units: {record:.2g} s")
         for kind, few, many in zip(("pooled", "each"), fleets[:2], fleets[2:], strict=True):
             print(f"  {kind}: {few / record:.2g}× as long; {10 * U:,} units {many / few:.2g}× that")
+        rounds = [
+            [afresh(smoothing_seconds, name, U, is_fleet) for is_fleet in (True, False)]
+            for _ in range(arguments.rounds)
+        ]
+        together, apart = np.median(rounds, axis=0)
+        print(f"  smooth: {together / apart:.2g}× as long as a call for each unit")
 
 
 if __name__ == "__main__":

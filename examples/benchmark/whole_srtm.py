@@ -6,6 +6,7 @@ Nothing here may use JAX before the timed call, which pays for starting the back
 import runpy
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -96,6 +97,21 @@ def _rain(buckets: whole_jobs.Buckets) -> dict[str, Any]:
 
 def _soft_sensor(job: Job) -> Callable[[], dict[str, Any]]:
     example = runpy.run_path(str(Path(__file__).parents[1] / "soft_sensor.py"))
-    example["plt"].switch_backend("agg")
     lab, sensors, _ = example["simulate"](job.intervals // 24)
-    return lambda: {"log_likelihood": example["soft_sensor"](lab, sensors)[0].log_likelihood}
+
+    def build(heat: Any, p: Any) -> Any:
+        # In the sensor's units, so that a baseline with no marginal likelihood finds the same peak.
+        daily = parts.Seasonal(24, p["daily"], harmonics=2) / p["gain"]
+        co = parts.Level(p["level"]) + daily + parts.ARMA([p["ar"]], variance=p["traffic"])
+        error = parts.Level(p["drift"], name="drift") + parts.ARMA([p["ar"]], variance=p["error"])
+        channels = {"co": co, "sensor": p["gain"] * co + heat + error}
+        return srtm.compose(channels, R={"co": 0.01, "sensor": 0})
+
+    def fitted() -> dict[str, Any]:
+        record = srtm.Record.from_frames(lab, sensors, step="1h", channels=["co", "sensor"])
+        heat = parts.Regression(sensors["temperature"].interpolate(limit_direction="both"))
+        guess = dict(level=1e-3, daily=1e-3, ar=0.8, traffic=0.3, drift=1e-3, error=0.1, gain=1.7)
+        found = srtm.fit(partial(build, heat), guess, record, bounds={"ar": (0, 0.999)})
+        return {"log_likelihood": found.log_likelihood}
+
+    return fitted

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from srtm._backend.arrays import AnyArray, is_traced, lengthened, namespace, pad, pick, sums_by
+from srtm._backend.linalg import diagonal, on_diagonal
 from srtm._data.call import Arguments, Call, job_of, with_patterns_if_useful
 from srtm._data.layout import dynamics_of, placement_for
 from srtm._data.placement import Source, source_in_full
@@ -33,6 +34,7 @@ Key = TypeVar("Key")
 # by less than 1e-9, and so never across a step's end.
 _MOST_NUMBERS = 2**22
 _FEWEST_UNITS = 32  # A unit that would fill more than this share of a batch gains little from one.
+_FEW_WINDOWS = 4
 _MOST_PADDING = 4  # The units' likelihoods are summed in a table that is as long as the longest.
 
 
@@ -71,7 +73,7 @@ def batches_of(units: Mapping[Key, Arguments], outputs: Outputs) -> Iterator[lis
                 jax.tree.structure(plant),
                 *map(np.shape, jax.tree.leaves(plant)),
             )
-        alike[structures[id(plant)], unit.dtype].append(key)
+        alike[structures[id(plant)], unit.dtype, _overlap_class(unit)].append(key)
 
     for keys in alike.values():
         batch, total = [], 0
@@ -90,6 +92,16 @@ def can_join(unit: Arguments) -> bool:
     """Whether its model is linear, Gaussian, and the same at every step."""
     plant = unit.model.plant
     return unit.is_exact and unit.rule is None and not time_axes(plant) and plant.R.ndim == 2
+
+
+def _overlap_class(unit: Arguments) -> int:
+    """Roughly the logarithm of the most windows that overlap, which sets every interval's size."""
+    changes = np.zeros(unit.steps + 1)
+    for source in unit.sources:
+        windows, known = source.columns[0].windows, source.columns[0].arrival
+        np.add.at(changes, windows.first_step, 1)
+        np.add.at(changes, np.ceil(known).astype(int), -1)
+    return max(int(changes.cumsum().max()), _FEW_WINDOWS).bit_length()
 
 
 def _size(unit: Arguments, outputs: Outputs) -> int:
@@ -160,8 +172,12 @@ class Batch:
         shared = P0[0] if _are_equal(P0) else 0 * P0[0]
         own = A[0], None if B is None else B[0], C[0], Q[0], R[0], 0 * m0[0], shared
         system = System(*own, plant.diffuse, plant.l, len(R) == 1 and has_many_sensors(R[0]))
-        sensors = functools.partial(sensors_of, plant, self._sources)
-        prior = prior_of(system, sensors())
+        # The units share the prior's natural sizes, which must be the smallest unit's. Sizes that
+        # are too small make a batch fail, but large ones would pass real variances off as rounding.
+        least = dataclasses.replace(system, C=C[0] if len(C) == 1 else C, Q=_least_variances(Q))
+        most_precise = dataclasses.replace(plant, R=_least_variances(R))
+        sensors = functools.partial(sensors_of, most_precise, self._sources)
+        prior = prior_of(least, sensors())
 
         varying = {
             name: pick(rows, self._unit_of_step)
@@ -216,6 +232,10 @@ class Batch:
 
 def _are_equal(rows: AnyArray) -> bool:
     return len(rows) == 1 or (not is_traced(rows) and bool((rows == rows[:1]).all()))
+
+
+def _least_variances(covs: Float[AnyArray, "U n n"]) -> Float[AnyArray, "n n"]:
+    return covs[0] if len(covs) == 1 else on_diagonal(diagonal(covs).min(0))
 
 
 def _sources_of(unit: Arguments) -> tuple[Source, ...]:

@@ -12,6 +12,7 @@ from srtm._arrays import Integer, Numbers
 from srtm._checks import callers_level, describe
 from srtm._data.call import Data
 from srtm._data.samples import Samples
+from srtm._utilities.messages import Messages
 
 Entry = TypeVar("Entry")
 
@@ -85,32 +86,21 @@ def by_name(table: Mapping[Hashable, Entry], name: Hashable) -> Entry:
 
 
 class UnitMessages:
-    """A context that names the unit in each error and warning, and gives equal warnings once."""
+    """A context that names the unit in each error and warning, and gives like warnings once."""
 
     def __init__(self) -> None:
-        self._warnings: dict[tuple[str, type[Warning]], dict[Hashable, None]] = {}
+        self._messages = Messages()
 
-    @contextlib.contextmanager
-    def of(self, name: Hashable) -> Iterator[None]:
+    def of(self, name: Hashable) -> contextlib.AbstractContextManager[None]:
         """Whatever is raised inside concerns this unit."""
-        try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
-                yield
-        except (TypeError, ValueError) as error:
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(f"Unit {name!r}: {error}") from error
-        for warning in caught:
-            self._warnings.setdefault((str(warning.message), warning.category), {})[name] = None
+        return self._messages.of(name, f"Unit {name!r}")
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if exception[0] is not None:
-            return
-        for (message, category), (first, *others) in self._warnings.items():
-            units = f"Units {reprlib.repr([first, *others])}" if others else f"Unit {first!r}"
+        for message, category, names in self._messages.gathered() if exception[0] is None else ():
+            units = f"Units {reprlib.repr(names)}" if names[1:] else f"Unit {names[0]!r}"
             warnings.warn(f"{units}: {message}", category, callers_level())
 
 

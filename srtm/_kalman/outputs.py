@@ -5,9 +5,10 @@ from typing import NamedTuple
 from srtm._kalman.job import Job
 
 GRADIENTS = frozenset(["gradient", "gradient_in_means"])
+_OF_EACH_UNIT = frozenset(["log_likelihoods", "ranks"])
 _OF_EACH_VALUE = frozenset(["forward", "likelihood_terms"])
 # Any other output is taken to be an estimate of states, which is the cautious assumption.
-_NOT_STATES = GRADIENTS | _OF_EACH_VALUE | {"next_prior", "log_likelihoods"}
+_NOT_STATES = GRADIENTS | _OF_EACH_VALUE | _OF_EACH_UNIT | {"next_prior"}
 
 
 class Outputs(NamedTuple):
@@ -51,7 +52,7 @@ class Outputs(NamedTuple):
     @property
     def are_only_likelihood(self) -> bool:
         """Whether they are no more than the log-likelihood and its gradient."""
-        return self.names <= GRADIENTS | {"log_likelihoods"}
+        return self.names <= GRADIENTS | _OF_EACH_UNIT
 
     @property
     def need_each_innovation(self) -> bool:

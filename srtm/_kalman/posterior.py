@@ -149,6 +149,11 @@ class Posterior:
         return log_likelihood_of(self.start.information)[..., 0].reshape(-1)
 
     @property
+    def ranks(self) -> Int[AnyArray, " U"]:
+        """How many directions of `δ` each unit's data identify."""
+        return (self.start.information.pivots > 0).sum(-1).reshape(-1)
+
+    @property
     def gradient(self) -> tuple[System, Readings]:
         """That of the log-likelihood, in every number of the system and of the readings."""
         return self._zero_unless_ok(gradient_of(self.statistics, self.start))

@@ -54,6 +54,8 @@ class Gaussian(eqx.Module):
     cov: Float[AnyArray, "*time n n"]
     if not TYPE_CHECKING:
         cov = ComputedOnReading()
+        # Equinox flattens a module to bind its methods, which would compute the covariances.
+        __getattribute__ = object.__getattribute__
     names: tuple[str, ...] | None = eqx.field(static=True, default=None, kw_only=True)
 
     @typechecked

@@ -5,7 +5,8 @@ arrives, so only one of those is held at a time.
 """
 
 import functools
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -14,7 +15,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from srtm._backend.arrays import AnyArray, to_jax
-from srtm._backend.linalg import diagonal, with_infinite
+from srtm._backend.linalg import diagonal, epsilon, with_infinite
+from srtm._checks import IdentificationWarning, callers_level
 from srtm._labels import shares_in
 from srtm._results.gaussian import Gaussian, assembled, gaussian_of
 from srtm._results.lazy import LazyCovariances
@@ -24,11 +26,20 @@ from srtm._results.skewed import Quantiles, Skewed, skewed
 from srtm._typing import Count
 
 # Each model's weight, and a call that smooths with it again.
-Components: TypeAlias = tuple[tuple[float, Callable[[], SmootherResult]], ...]
+Components: TypeAlias = Sequence[tuple[float, Callable[[], SmootherResult]]]
 Question: TypeAlias = Callable[[SmootherResult], dict[str, Gaussian]]
 
 # With more, a signal or its parts would outweigh the states, and are mixed only when they are read.
 _MOST_CHANNELS, _MOST_PARTS = 8, 16
+# Times the median standard deviation. A wider model lies mostly outside a 95% band, and being wider
+# still would hardly move that.
+_WIDEST = 4.0
+
+_HEAVY_TAILS = (
+    "Some parameters that the data allow leave a state far less certain than the others do, as a "
+    "gain near zero or an unstable pole does. The bands discount the most extreme, and are rough. "
+    "If such values are impossible, give the fit bounds or a prior."
+)
 
 
 class MixedResult(SmootherResult):
@@ -55,15 +66,21 @@ class MixedResult(SmootherResult):
 
 
 class Mixture:
-    """Sums the results of the `components`, which are added in turn."""
+    """Sums the results of weighted models."""
 
-    def __init__(self, components: Components) -> None:
-        self._components = components
+    def __init__(self) -> None:
+        self._components: list[tuple[float, Callable[[], SmootherResult]]] = []
         self._answers: dict[str, _Answers] = {}
+        self._variances: list[Float[np.ndarray, "2 nx"]] = []
 
-    def add(self, weight: float, result: SmootherResult) -> None:
+    def add(
+        self, weight: float, result: SmootherResult, again: Callable[[], SmootherResult]
+    ) -> None:
+        """Add one model's result, with a call that gives it `again`."""
         if not self._answers:
             self._begin(result)
+        self._variances.append(_total_variances(result.fast))
+        self._components.append((weight, again))
         for answers in self._answers.values():
             answers.add(weight, result)
         self._rounding = np.maximum(self._rounding, np.asarray(result.rounding))
@@ -72,6 +89,14 @@ class Mixture:
 
     def result(self, log_likelihood: Float[AnyArray, ""]) -> SmootherResult:
         """The mixture, once all are added."""
+        weights, calls = zip(*self._components, strict=True)
+        variances, roundings = np.stack(self._variances, 1)
+        # With one floor for all, a state that every model knows exactly discounts none of them.
+        if (cut := _discounted(np.array(weights), variances + roundings.max(0))) is not None:
+            warnings.warn(_HEAVY_TAILS, IdentificationWarning, stacklevel=callers_level())
+            self.__init__()
+            for weight, again in zip(cut.tolist(), calls, strict=True):
+                self.add(weight, again(), again)
         answers = {key: answers.estimates() for key, answers in self._answers.items()}
         fields = answers.pop("fields")
         aggregate = [fields.pop(key) for key in list(fields) if key.startswith("aggregate")]
@@ -86,7 +111,7 @@ class Mixture:
             _channels=self._channels,
             _passes=to_jax(self._passes),
             _answers=answers,
-            _components=() if is_complete else self._components,
+            _components=() if is_complete else tuple(self._components),
         )
 
     def _begin(self, first: SmootherResult) -> None:
@@ -103,13 +128,35 @@ class Mixture:
         self._ok, self._rounding, self._passes = first.ok, np.asarray(first.rounding), None
 
     def _add_passes(self, weight: float, new: Passes) -> None:
-        converged, iterations = new.converged, new.iterations
-        trust = jax.tree.map(lambda scales: weight * scales, new.trust)
-        if (old := self._passes) is not None:
-            converged = np.asarray(converged & old.converged)
-            iterations = np.asarray(np.maximum(iterations, old.iterations))
-            trust = jax.tree.map(np.add, trust, old.trust)
-        self._passes = Passes(converged, iterations, trust)
+        old = new if self._passes is None else self._passes
+        share = weight / sum(own for own, _ in self._components)
+        self._passes = Passes(
+            np.asarray(old.converged & new.converged),
+            np.asarray(np.maximum(old.iterations, new.iterations)),
+            jax.tree.map(lambda a, b: a + share * (b - a), old.trust, new.trust),
+        )
+
+
+def _total_variances(states: Gaussian) -> Float[np.ndarray, "2 nx"]:
+    """Each state's, and the most that rounding may leave of a zero, both summed over time."""
+    cov, mean = states._stored_cov, np.asarray(states.mean)
+    var = cov.rough_variances if isinstance(cov, LazyCovariances) else np.asarray(states.var)
+    return np.sum([var, 1e3 * epsilon(var) * mean**2], 1, where=np.isfinite(var))
+
+
+@np.errstate(all="ignore")
+def _discounted(
+    weights: Float[np.ndarray, " models"], variances: Float[np.ndarray, "models nx"]
+) -> Float[np.ndarray, " models"] | None:
+    """Weights with which no model adds more variance than the `_WIDEST` would, if that matters.
+
+    A posterior may have no moments, as where a state is a reading divided by a gain that could be
+    zero. The one model that came nearest to that would then set the whole mixture.
+    """
+    usual = np.quantile(variances, 0.5, axis=0, weights=weights, method="inverted_cdf")
+    factors = np.min(_WIDEST**2 * usual / variances, axis=1, initial=1, where=usual > 0)
+    cut = weights * factors
+    return cut / cut.sum() if (weights @ variances > 2 * cut @ variances).any() else None
 
 
 def _questions(channels: Channels) -> dict[str, Question]:
@@ -218,7 +265,7 @@ class _Moments:
     def cov(self) -> Float[np.ndarray, "*time n n"]:
         """What any model leaves unidentified, the mixture does too."""
         assert self._cov is not None
-        return with_infinite(self._cov, self._is_unknown)
+        return np.asarray(with_infinite(self._cov, self._is_unknown))
 
     def add_entries(
         self, weight: float, mean: Float[np.ndarray, "*time n"], var: Float[np.ndarray, "*time n"]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
@@ -30,6 +30,8 @@ class ResultMethods:
     ok: Bool[AnyArray, "*batch"]
     _channels: Channels
     _passes: Passes | None
+    if not TYPE_CHECKING:
+        __getattribute__ = object.__getattribute__  # As for a `Gaussian`.
 
     @property
     def signal(self) -> Gaussian:

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import srtm
+from srtm import parts
 
 pytestmark = pytest.mark.filterwarnings("error::srtm.FitWarning")
 
@@ -300,3 +301,35 @@ def test_bad_arguments(changes, error, message):
     given = {"build": normal, "params": START, "y": srtm.Fleet(readings(a=1, b=5))}
     with pytest.raises(error, match=message):
         srtm.fit(**given | {"each": ["mean"]} | changes)
+
+
+def gauge(p):
+    level = parts.Level(0.05)
+    return srtm.compose({"lab": level, "gauge": p["gain"] * level}, R={"lab": 0.1, "gauge": 0.2})
+
+
+def dead_time(p):
+    own = parts.Transfer("u", 2.0, 1.0, delay=p["gain"]) + parts.ARMA([0.5], variance=0.01)
+    return srtm.compose(own, R=0.01)
+
+
+def weighted(p):
+    weights = jnp.array([1.0, p["gain"]])
+    return srtm.DualRateLinearModel(A=0.8, C=1, Q=1, R=0.01, P0=1, l=2, aggregation=weights)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [gauge, *(pytest.param(b, marks=pytest.mark.thorough) for b in (dead_time, weighted))],
+)
+def test_a_batch_finds_each_units_own_estimate(build):
+    def unit(gain, rows):
+        u = np.random.default_rng(rows).normal(size=rows) if build is dead_time else None
+        _, y = build({"gain": gain}).simulate(jax.random.key(rows), rows, u)
+        return y + (3 * np.array([[1, gain]]) if build is gauge else 0), u
+
+    fleet = srtm.Fleet([unit(1.3, 30), unit(1.6, 45), unit(1.8, 20)])
+    together = srtm.fit(build, {"gain": 1.5}, fleet, each=["gain"])
+    alone = [srtm.fit(build, {"gain": 1.5}, y, u) for y, u, _ in fleet.values()]
+    assert_allclose(together.params["gain"], [one.params["gain"] for one in alone], rtol=1e-5)
+    assert_allclose(together.stderr["gain"], [one.stderr["gain"] for one in alone], rtol=1e-3)

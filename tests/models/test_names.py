@@ -1,6 +1,7 @@
 """Names stand wherever numbers do, and every message uses them."""
 
 import copy
+import dataclasses
 import pickle
 from html.parser import HTMLParser
 
@@ -222,8 +223,10 @@ TEXT = "<i>a</i> & $b$"
 
 
 def fitted():
-    numbers = {"log_likelihood": -1.0, "converged": True, "observed": 9, "warnings": (TEXT,)}
-    return srtm.FitResult(params={TEXT: 1.0}, model=plain(), stderr={TEXT: 0.1}, **numbers)
+    def build(p):
+        return srtm.DualRateLinearModel(A=0, C=1, Q=0, R=p[TEXT], P0=0, l=1)
+
+    return dataclasses.replace(srtm.fit(build, {TEXT: 1.0}, noise(9)), warnings=(TEXT,))
 
 
 def disaggregated():

@@ -101,6 +101,7 @@ def test_a_band_of_many_states_takes_less_memory_than_their_covariances(x64):
         tracemalloc.start()
         result = srtm.smooth(model, y)
         found = result.signal.std, result.fast[::50].std, repr(result)
+        result.fast.interval(), result.fast["level"], result.decompose()
         _, peak = tracemalloc.get_traced_memory()
         tracemalloc.stop()
         assert peak < 0.6 * steps * 100**2 * 8

@@ -116,11 +116,9 @@ def test_a_fleet_equals_its_units(case, estimate, is_shared):
 
 
 @over("strategy", ALL_FORMS | {"paper": srtm.ParallelIMS(form="paper")})
-@over("case", {name: CASES[name] for name in ("arrays", "diffuse")})
-def test_every_strategy_takes_a_fleet(strategy, case):
-    build, data = case
-    if strategy.form == "paper":
-        build, data = CASES["arrays"]
+@pytest.mark.parametrize("name", ["arrays", pytest.param("diffuse", marks=pytest.mark.thorough)])
+def test_every_strategy_takes_a_fleet(strategy, name):
+    build, data = CASES["arrays" if strategy.form == "paper" else name]
     with routing(Route.PADDED):
         assert_as_one_by_one(estimator(strategy), build(), fleet_for(build(), data))
 
@@ -137,6 +135,22 @@ def test_a_compiled_batch(case):
     for name in fleet:
         assert_close(
             (found[name].fast, found[name].initial), (want[name].fast, want[name].initial), 1e-9
+        )
+
+
+@pytest.mark.parametrize("sizes", [[1e8, 1, 1e-8], [1e-8, 1e8, 1]])
+@pytest.mark.parametrize("noise", [1.0, 0.0])
+def test_units_of_very_different_sizes(sizes, noise):
+    def build(size):
+        own = parts.Trend(0.1 * size**2, 0.01 * size**2) + parts.Seasonal(4, 0.1 * size**2)
+        return srtm.compose(own, R=noise * size**2)
+
+    y = 5 + np.random.default_rng(3).normal(size=30)
+    found = srtm.smooth(dict(enumerate(map(build, sizes))), srtm.Fleet([s * y for s in sizes]))
+    want = srtm.smooth(build(1.0), y).fast
+    for result, size in zip(found.values(), sizes, strict=True):
+        assert_close(
+            (result.fast.mean / size, result.fast.cov / size**2), (want.mean, want.cov), 1e-9
         )
 
 
@@ -169,6 +183,14 @@ def test_units_share_a_job_unless_their_lengths_differ_widely(caplog):
 
     assert jobs(range(10, 40)) == 1
     assert jobs([3] * 20 + [500, 400]) == 2
+
+
+def test_a_unit_whose_windows_overlap_deeply_does_not_widen_the_others(caplog):
+    running_totals = srtm.Samples(np.ones(40), np.zeros(40), np.arange(1, 41))
+    fleet = srtm.Fleet([running_totals, np.ones(40), srtm.Samples.regular(np.ones(20), 2)])
+    with caplog.at_level(logging.DEBUG, "srtm"):
+        srtm.log_likelihood(srtm.compose(parts.Level(0.1), R=1.0), fleet)
+    assert len(caplog.records) == 2
 
 
 @over("case", {name: CASES[name] for name in ("at rest",)} | {

@@ -65,7 +65,7 @@ def test_the_soft_sensor_gives_the_manuals_figures(shared_data):
     fitted, table = runpy.run_path(str(EXAMPLE))["soft_sensor"](lab, sensors)
     plt.close("all")
 
-    best = dict(level=0.014328, daily=7.227e-5, ar=0.81889, traffic=0.27272)
+    best = dict(level=0.014328, daily=2.3686e-5, ar=0.81889, traffic=0.27272)
     best |= dict(drift=0.004547, error=0.37366, gain=1.74675)
     assert fitted.converged
     assert {name: float(x) for name, x in fitted.params.items()} == pytest.approx(best, rel=1e-3)
@@ -75,9 +75,13 @@ def test_the_soft_sensor_gives_the_manuals_figures(shared_data):
     held = lab["co"].reindex(truth.index.to_period("D")).set_axis(truth.index)
     is_covered = truth.between(table["co_low"], table["co_high"])
     assert error_of(held, truth) == pytest.approx(1.29, abs=0.005)
-    for hours, figures in [(held.notna(), (0.63, 0.89)), (held.isna(), (0.91, 0.85))]:
+    record = srtm.Record.from_frames(lab, sensors, step="1h", channels=["co", "sensor"])
+    plain = record.to_frame(srtm.smooth(fitted.model, record).signal).set_axis(truth.index)
+    is_in_plain = truth.between(plain["co_low"], plain["co_high"])
+    for hours, figures in [(held.notna(), (0.64, 0.90, 0.89)), (held.isna(), (0.92, 0.87, 0.85))]:
         scored = hours & truth.notna()
-        found = error_of(table["co"][scored], truth[scored]), is_covered[scored].mean()
+        error = error_of(table["co"][scored], truth[scored])
+        found = error, is_covered[scored].mean(), is_in_plain[scored].mean()
         assert found == pytest.approx(figures, abs=0.005)
 
 

@@ -181,6 +181,7 @@ def a_fit_keeps_the_types_of_its_start_and_model() -> None:
 
     units = srtm.fit(build, {"tau": 2.0}, srtm.Fleet([data]), each=["tau"], prior=lambda p: 0.0)
     assert_type(units.model[0].tau, Array)
+    assert_type(srtm.smooth(units.model, srtm.Fleet([data]))[0].signal, srtm.Gaussian)
 
 
 def a_disaggregation_comes_in_the_container_of_its_data(method: MethodName = "fernandez") -> None:

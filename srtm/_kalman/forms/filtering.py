@@ -171,9 +171,8 @@ class CovarianceFilter(Recursion[FilterElement, ForwardPass]):
         found = filter_step(state[0], interval)
         return (found.after, found.gain), found
 
-    def steady_step(
-        self, state: tuple[Belief, Gain], interval: Interval
-    ) -> tuple[tuple, ForwardPass]:
+    @staticmethod  # Bound, it would close a cycle that keeps the job's arrays alive.
+    def steady_step(state: tuple[Belief, Gain], interval: Interval) -> tuple[tuple, ForwardPass]:
         """`step`, with the last gain and covariance."""
         before, gain = state
         found = _with_means(before, interval, gain, before.cov)

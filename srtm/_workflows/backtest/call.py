@@ -1,9 +1,7 @@
 """`backtest`: refit at each origin, and predict what follows."""
 
-import contextlib
-import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,6 +15,7 @@ from srtm._data.fleet import FleetLike
 from srtm._models.base import Model
 from srtm._models.noise import Poisson
 from srtm._typing import CheckedAs, Count, Real
+from srtm._utilities.messages import Gathered, Messages
 from srtm._utilities.progress import Progress
 from srtm._workflows.backtest.forecasts import Draws, Forecasts, model_forecasts, naive_forecasts
 from srtm._workflows.backtest.history import History, first_steps
@@ -26,8 +25,6 @@ from srtm._workflows.fitting import FitResult, fit
 from srtm._workflows.fitting.building import Builder
 from srtm._workflows.fitting.parameters import Layout, magnitudes_of, move_inside, read_bounds
 from srtm._workflows.fitting.result import Params
-
-_NUMBER = re.compile(r"(?<![\w\[])-?\d[\d.,]*(e[-+]?\d+)?")  # But no index, as in `q[0]`.
 
 
 @typechecked
@@ -85,10 +82,10 @@ def backtest(
     origins = checked_origins(origins, horizon, history, clock)
     is_count = [isinstance(law, Poisson) for law in model._plant.laws or [None] * model.ny]
 
-    start, params, forecasts, naive, concerns = guess, [], [], [], _Concerns(len(origins))
+    start, params, forecasts, naive, messages = guess, [], [], [], Messages()
     with Progress("Backtesting:", len(origins), show=progress) as display:
         for origin in origins:
-            with concerns.at(origin):
+            with messages.of(str(origin), f"At the origin {origin}"):
                 fitted = _fit_at(origin, build, start, history, options)
                 draws = _draws_of(fitted, full=full)
                 with double_precision():
@@ -98,13 +95,14 @@ def backtest(
             start = fitted.params if _is_good_start(fitted) else start
             display.advance("origins")
 
-    for message, category in concerns.gathered():
+    concerns = {_described(one, len(origins)): one.category for one in messages.gathered()}
+    for message, category in concerns.items():
         warnings.warn(message, category, stacklevel=callers_level())
     return Backtest(
         origins=tuple(origin.label for origin in origins),
         params=tuple(params),
         level=float(level),
-        warnings=tuple(message for message, _ in concerns.gathered()),
+        warnings=tuple(concerns),
         _predictions=_joined(history, origins, forecasts, naive),
         _channels=history.channels,
         _clock=clock,
@@ -142,35 +140,10 @@ def _is_good_start(fitted: FitResult[Any, Model]) -> bool:
     return fitted.converged and all(np.isfinite(a).all() for a in jax.tree.leaves(fitted.stderr))
 
 
-class _Concerns:
-    """Gathers the origins' warnings. Those that differ only in their numbers count as one."""
-
-    def __init__(self, origins: int) -> None:
-        self._origins = origins
-        self._found: dict[tuple[str, type[Warning]], dict[str, str]] = {}
-
-    @contextlib.contextmanager
-    def at(self, origin: Origin) -> Iterator[None]:
-        """Keep the warnings from inside, and name the origin in any error."""
-        try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", UserWarning)
-                yield
-        except (TypeError, ValueError) as error:
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(f"At the origin {origin}: {error}") from error
-        except Exception as error:
-            error.add_note(f"This was at the origin {origin}.")
-            raise
-        for warning in caught:
-            key = _NUMBER.sub("", str(warning.message)), warning.category
-            self._found.setdefault(key, {}).setdefault(str(origin), str(warning.message))
-
-    def gathered(self) -> Iterator[tuple[str, type[Warning]]]:
-        for (_, category), by_origin in self._found.items():
-            first, message = next(iter(by_origin.items()))
-            where = f"{len(by_origin)} of {self._origins} origins, first"
-            yield f"At {where if len(by_origin) > 1 else 'the origin'} {first}: {message}", category
+def _described(warning: Gathered, origins: int) -> str:
+    message, _, (first, *others) = warning
+    where = f"{1 + len(others)} of {origins} origins, first" if others else "the origin"
+    return f"At {where} {first}: {message}"
 
 
 def _joined(

@@ -4,19 +4,22 @@ import contextlib
 import copy
 import functools
 import warnings
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
+
+import jax
 
 from srtm._arrays import Integer, Numbers
 from srtm._checks import callers_level
-from srtm._data.fleet import FleetLike, Unit, units_of
+from srtm._data.fleet import FleetLike, Unit, UnitMessages, units_of
 from srtm._data.samples import RecordLike, Samples
 from srtm._models.base import Model
 from srtm._results import SmootherResult
 from srtm._results.fleets import FleetResult
 from srtm._results.mixtures import Mixture
 from srtm._strategies.calls import log_likelihood, smooth
-from srtm._strategies.fleets import Models, model_of
+from srtm._strategies.fleets import Models
+from srtm._utilities.messages import Messages
 from srtm._utilities.progress import Progress
 
 Weighted: TypeAlias = Sequence[tuple[float, Model]]
@@ -27,10 +30,11 @@ def smooth_record(
 ) -> SmootherResult:
     """The mixture of the models' results, with the log-likelihood of the `estimate`."""
     y, u, steps = record = snapshot(record)
-    mixture = _mixture(models, record, options)
+    mixture, options = Mixture(), snapshot(options)
     with _first_warnings(), Progress("Smoothing:", len(models)) as progress:
         for weight, model in models:
-            mixture.add(weight, smooth(model, y, u, steps=steps, **options))
+            result = smooth(model, y, u, steps=steps, **options)
+            mixture.add(weight, result, _again(model, record, options))
             progress.advance()
         return mixture.result(log_likelihood(estimate, y, u, steps=steps))
 
@@ -45,7 +49,7 @@ def smooth_fleet(
 ) -> FleetResult[SmootherResult]:
     """Likewise for each unit. They take their turns together, so that they can run as a batch."""
     units = {name: snapshot(unit) for name, unit in units_of(fleet, u, steps).items()}
-    mixtures = {name: _mixture(models[name], unit, options) for name, unit in units.items()}
+    mixtures, options = {name: Mixture() for name in units}, snapshot(options)
     turns = max(map(len, models.values()))
     with _first_warnings(), Progress("Smoothing:", turns) as progress:
         for turn in range(turns):
@@ -53,21 +57,19 @@ def smooth_fleet(
             chosen = {name: model for name, (_, model) in due.items()}
             part = FleetLike({name: units[name] for name in due})
             for name, result in smooth(chosen, part, **options).items():
-                mixtures[name].add(due[name][0], result)
+                mixtures[name].add(due[name][0], result, _again(chosen[name], units[name], options))
             progress.advance()
-        return FleetResult(
-            {
-                name: mixtures[name].result(
-                    log_likelihood(model_of(estimates, name), y, u, steps=steps)
-                )
-                for name, (y, u, steps) in units.items()
-            }
-        )
+        results, plain = {}, smooth(estimates, FleetLike(units), **options)
+        with UnitMessages() as messages:
+            for name in units:
+                with messages.of(name):
+                    results[name] = mixtures.pop(name).result(plain[name].log_likelihood)
+        return FleetResult(results)
 
 
 def snapshot(data: Any) -> Any:
-    """Data that the caller can no longer change. `Samples` and a `Record` already are such."""
-    if isinstance(data, Samples | RecordLike):
+    """Data that the caller can no longer change, as `Samples`, a `Record` and JAX's arrays are."""
+    if isinstance(data, Samples | RecordLike | jax.Array):
         return data
     if isinstance(data, Unit):
         return Unit(*map(snapshot, data))
@@ -78,9 +80,8 @@ def snapshot(data: Any) -> Any:
     return copy.deepcopy(data)
 
 
-def _mixture(models: Weighted, record: Unit, options: dict[str, Any]) -> Mixture:
-    again = functools.partial(_smooth_quietly, record=record, **snapshot(options))
-    return Mixture(tuple((weight, functools.partial(again, model)) for weight, model in models))
+def _again(model: Model, record: Unit, options: dict[str, Any]) -> Callable[[], SmootherResult]:
+    return functools.partial(_smooth_quietly, model, record, **options)
 
 
 def _smooth_quietly(model: Model, record: Unit, **options: Any) -> SmootherResult:
@@ -92,11 +93,8 @@ def _smooth_quietly(model: Model, record: Unit, **options: Any) -> SmootherResul
 @contextlib.contextmanager
 def _first_warnings() -> Iterator[None]:
     """Pass on one of the warnings that differ only in their figures, as the models' do."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    messages = Messages()
+    with messages.of("the models"):
         yield
-    first = {}
-    for warning in caught:
-        unit, _, text = str(warning.message).rpartition("': ")
-        first.setdefault((unit, warning.category, text[:20]), warning)
-    for warning in first.values():
-        warnings.warn(warning.message, stacklevel=callers_level())
+    for message, category, _ in messages.gathered():
+        warnings.warn(message, category, callers_level())

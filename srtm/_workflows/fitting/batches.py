@@ -124,10 +124,10 @@ class BatchLikelihood:
             )
         if self._term is None:
             return values, gradient
-        terms, in_job = self._term.of_job(call.job)
-        if in_job is None:
+        terms, in_job = self._term.of_job(call.job, with_gradient)
+        if np.isinf(terms).any():
             return None
-        if gradient is not None:
+        if gradient is not None and in_job is not None:
             own = self.batch.gradient(call, *in_job)
             gradient = gradient._replace(A=gradient.A + own.A, C=gradient.C + own.C)
         return values + terms, gradient

@@ -3,21 +3,21 @@
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from srtm._workflows.fitting.parameters import Vector
-from srtm._workflows.fitting.surface import Matrix, Point
+from srtm._workflows.fitting.surface import Matrix, Point, Surface
 
-LogDensity: TypeAlias = Callable[[Vector], float]
-
-_NARROW = 0.35  # A standard deviation in the coordinates, over which the estimates are parabolas.
-_STRETCH = 1.2  # The factor by which a nearly normal density's width may differ from a normal's.
+# Within these limits a density counts as nearly normal.
+_SKEW = 0.5  # The distance from the mode to the mean, in standard deviations.
+_LEEWAY = 3.5  # The factor by which the log-density may fall more or less than a normal's.
 _FREEDOM = 5  # The proposals' degrees of freedom.
-_ROUNDS = 8
-_ENOUGH = 100  # An effective sample size.
+# Sampling ends with so many effective draws, or after so many rounds with the fewest that will do.
+_ENOUGH, _ROUNDS, FEWEST = 64, 6, 20
+_MOST_ROUNDS = 16
 _POLYNOMIALS = 45  # The most that thinning matches, besides the powers of single coordinates.
 _DEGREE = 6
 
@@ -34,30 +34,33 @@ class Rule(NamedTuple):
         return float(1 / (self.weights @ self.weights))
 
 
-def sigma_points(log_density: LogDensity, mode: Point, cov: Matrix) -> Rule | None:
-    """Two points on each axis of a density that is narrow and nearly normal; else `None`.
+def sigma_points(
+    density: Surface, mode: Point, cov: Matrix, cov_at: Callable[[Vector], Matrix]
+) -> Rule | None:
+    """Two points on each axis of a density that is nearly normal; else `None`.
 
-    Each is moved along its axis until the density has fallen as a normal one would have, which
-    allows for some skew (Rue, Martino and Chopin, 2009).
+    Skew puts the mean off the mode by `cov` times the mean gradient (Stein's identity), so the
+    points move there, and are spread by `cov_at` that mean.
     """
     p, std = len(cov), np.sqrt(np.diag(cov))
-    if std.max() > _NARROW:
+    square, root = max(p, 3), _root(cov)  # Up to three dimensions, this gives fourth moments too.
+    offsets = np.sqrt(square) * np.concatenate([root.T, -root.T])
+    values, gradients = zip(*(density(mode.z + offset) for offset in offsets), strict=True)
+    falls = (mode.value - np.array(values)) / (square / 2)
+    if not np.all((falls > 1 / _LEEWAY) & (falls < _LEEWAY)):
         return None
-    # Up to three dimensions, this radius also gives the fourth moments.
-    square, root = max(p, 3), _root(cov)
-    points = []
-    for offset in np.sqrt(square) * np.concatenate([root.T, -root.T]):
-        fall = (mode.value - log_density(mode.z + offset)) / (square / 2)
-        if not _STRETCH**-2 < fall < _STRETCH**2:
-            return None
-        points.append(mode.z + offset / np.sqrt(fall))
-    weights = [1 / (2 * square)] * (2 * p)
-    if p < square:
-        points, weights = [mode.z, *points], [1 - p / square, *weights]
-    return Rule(np.array(points), np.array(weights))
+    mean = mode.z + cov @ np.sum(gradients, axis=0) / (2 * square)
+    if (abs(mean - mode.z) > _SKEW * std).any() or density.point(mean).value == -np.inf:
+        return None
+    root = np.sqrt(square) * _root(cov_at(mean))
+    points = np.vstack([mean, mean + root.T, mean - root.T])
+    if not all(density.point(z).value > -np.inf for z in points):
+        return None
+    weights = np.array([1 - p / square, *[1 / (2 * square)] * (2 * p)])
+    return Rule(points[weights > 0], weights[weights > 0])
 
 
-def importance_sample(log_density: LogDensity, mode: Point, cov: Matrix) -> Rule:
+def importance_sample(density: Surface, mode: Point, cov: Matrix) -> Rule:
     """Adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert, 2012).
 
     Each round draws quasi-random points from a Student's t with the moments found so far. All the
@@ -69,20 +72,23 @@ def importance_sample(log_density: LogDensity, mode: Point, cov: Matrix) -> Rule
     p, centre = len(cov), mode.z
     # SciPy 1.14 knows this argument only as `seed`.
     design = Sobol(p + 1, seed=0)  # pyright: ignore[reportCallIssue]
-    count = max(64, 2 ** math.ceil(math.log2(16 * p)))
+    count = max(64, 2 ** math.ceil(math.log2(8 * p)))
     points, values, proposals = np.zeros((0, p)), np.zeros(0), []
     while True:
         uniform, root = design.random(count).clip(1e-9, 1 - 1e-9), _root(cov)
         mixing = special.chdtri(_FREEDOM, uniform[:, p:]) / _FREEDOM
         drawn = centre + special.ndtri(uniform[:, :p]) / np.sqrt(mixing) @ root.T
-        points, values = np.vstack([points, drawn]), np.append(values, [*map(log_density, drawn)])
+        points = np.vstack([points, drawn])
+        values = np.append(values, [density.point(z).value for z in drawn])
         proposals.append((centre, root))
         if not np.isfinite(values).any():
             return Rule(mode.z[None], np.ones(1))
         proposed = np.logaddexp.reduce([_log_student(points, *law) for law in proposals])
         weights = np.exp(values - proposed - np.max(values - proposed))
         rule = Rule(points, weights / weights.sum())
-        if len(proposals) == _ROUNDS or (len(proposals) > 1 and rule.effective_size >= _ENOUGH):
+        rounds = len(proposals)
+        wanted = _ENOUGH if rounds < _ROUNDS else FEWEST
+        if rounds == _MOST_ROUNDS or (rounds > 1 and rule.effective_size >= wanted):
             return rule
         # A few heavy weights say little about the moments, so the last ones count as `p` draws.
         share = rule.effective_size / (rule.effective_size + p)

@@ -173,7 +173,8 @@ class _Linear(_OfRecord):
         value, gradient = diffuse
         if self._term is None or value == -np.inf:
             return diffuse
-        term, in_job = self._term.of_call(call or self._call(Inspection(self.plant(x))))
+        call = call or self._call(Inspection(self.plant(x)))
+        term, in_job = self._term.of_call(call, gradient is not None)
         value += term.item()
         if gradient is None or in_job is None:
             return value, None

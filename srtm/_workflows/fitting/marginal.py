@@ -62,45 +62,47 @@ def states_reached(plant: Plant) -> Bool[np.ndarray, " nx"]:
 class MarginalTerm:
     """`log|Xᵀ W X| / 2` for fixed data, given their `job` and the `plant` at the starting values.
 
-    It has a value for each of the job's units, or one for a record. It comes with its gradient in
-    the job's weights and system, with any regressors back in `C`.
+    It has a value for each of the job's units, or one for a record. It may come with its gradient
+    in the job's weights and system, with any regressors back in `C`.
     """
 
     def __init__(self, job: Job, plant: Plant) -> None:
         self._sizes = _channel_sizes(job, plant)
         logs = np.log(math.sqrt(2 * math.pi) * self._sizes_of_values(job))
         self._normalisers = _sums_by_unit(job, logs)
-        self._ranks = self._ranks_of(job, self._run(job))
+        self._ranks = np.asarray(self._run(job, with_gradient=False).outputs["ranks"])
 
-    def of_job(self, job: Job) -> Term:
+    def of_job(self, job: Job, with_gradient: bool) -> Term:
         """The term, or `-inf` where the parameters hide a diffuse state, as a gain of zero does.
 
         The likelihood would there be a density of more dimensions, which cannot be compared. Close
         by, rounding can hide the state from this term alone, and so make a false peak. A state
         that merely decays before the first value is no fault of the parameters.
         """
-        found = self._run(job)
-        is_hidden = (self._ranks_of(job, found) < self._ranks - 0.5).any()
+        found = self._run(job, with_gradient)
+        is_hidden = (np.asarray(found.outputs["ranks"]) < self._ranks).any()
         if (is_hidden and found.error.total < _DECAYED) or not found.ok:
             return np.full(len(self._sizes), -np.inf), None
         value = -(np.asarray(found.outputs["log_likelihoods"]) + self._normalisers)
+        if not with_gradient:
+            return value, None
         system, readings = jax.tree.map(lambda a: -np.asarray(a), found.outputs["gradient"])
         system = gradient_in_loadings(job, system, readings)
         zeros = jax.tree.map(np.zeros_like, job.system)
         return value, (dataclasses.replace(zeros, A=system.A, C=system.C), readings)
 
-    def of_call(self, call: Call) -> Term:
+    def of_call(self, call: Call, with_gradient: bool) -> Term:
         """`of_job`, with the logarithm of a positive aggregate taken as a mean of logarithms."""
         job, plant = call.job, call.model.plant
         if plant.shape != "positive":
-            return self.of_job(job)
+            return self.of_job(job, with_gradient)
         layout = layout_of(call.placement, job.readings)
         entries = entries_of(call.placement.sources, plant.ny, job.system.A.dtype)
         totals = entries.sums(entries.weight)[entries.value]
         totals = np.where(totals > 0, totals, 1)
         shares = entries.weight / totals
         in_logs = job._replace(readings=layout.with_weights(shares).readings)
-        value, gradient = self.of_job(in_logs)
+        value, gradient = self.of_job(in_logs, with_gradient)
         if gradient is None:
             return value, None
         system, readings = gradient
@@ -109,18 +111,11 @@ class MarginalTerm:
         in_weights = (in_shares - entries.sums(shares * in_shares)[entries.value]) / totals
         return value, (system, layout.with_weights(in_weights).readings)
 
-    def _run(self, job: Job) -> JobResult:
+    def _run(self, job: Job, with_gradient: bool) -> JobResult:
         typical_sizes = np.exp(np.log(self._sizes).mean(0))
         regression = _regression_job(job, self._sizes_of_values(job) ** 2, typical_sizes)
-        return run(regression, quickest_filter(), Outputs.of("gradient", "log_likelihoods"))
-
-    def _ranks_of(self, job: Job, found: JobResult) -> Float[np.ndarray, " U"]:
-        """That of each unit's `X`, but for rounding.
-
-        Scaling the variances by `c` changes the log-likelihood by `(rank - values) log(c) / 2`.
-        """
-        variances, gradient = self._sizes_of_values(job) ** 2, found.outputs["gradient"][1].variance
-        return _sums_by_unit(job, 1 + 2 * np.asarray(gradient)[: len(variances)] * variances)
+        outputs = Outputs.of("log_likelihoods", "ranks", *["gradient"] * with_gradient)
+        return run(regression, quickest_filter(), outputs)
 
     def _sizes_of_values(self, job: Job) -> Float[np.ndarray, "N m"]:
         return self._sizes[_units(job), _channels(job)]

@@ -11,7 +11,7 @@ from srtm._backend.precision import double_precision, with_numpy_for_64_bits
 from srtm._models.base import Model, inspection_of
 from srtm._models.plant import Plant
 from srtm._utilities.progress import Progress
-from srtm._workflows.fitting.integration import importance_sample, sigma_points, thinned
+from srtm._workflows.fitting.integration import FEWEST, importance_sample, sigma_points, thinned
 from srtm._workflows.fitting.parameters import Coordinates, Vector
 from srtm._workflows.fitting.reference_prior import ReferencePrior
 from srtm._workflows.fitting.search import maximise
@@ -20,8 +20,13 @@ from srtm._workflows.fitting.surface import Curvature, Matrix, Point, Surface
 _FALL = 2.0  # In the log-likelihood, at two standard errors.
 _SHARP = 0.25  # A standard error in the coordinates, over two of which a parabola holds.
 _WIDEST = 3.0  # The standard deviation in the coordinates that stands for a flat direction.
+# A standard deviation in the coordinates, or in a log-variance, within which sigma points give the
+# widths of a full integration to about 1%. A variance at its bound has 1.4.
+_NARROW = 0.8
+_LINEAR = (
+    10  # Times the largest value allowed. A coordinate of that size is nearly linear up to it.
+)
 _ITERATIONS = 100  # Of the search for the mode, which need not be exact.
-_FEWEST = 20  # An effective sample size.
 _STEP = 1e-5
 
 _LOST = (
@@ -69,7 +74,7 @@ class Posterior:
             if self._problem is None:
                 raise ValueError(_LOST)
             with double_precision(), Progress("Exploring the parameters:") as progress:
-                models, are_rough = _explore(*self._problem, progress)
+                models, are_rough = _explore(progress, *self._problem)
             models = [(weight, with_numpy_for_64_bits(model)) for weight, model in models]
             self._draws, self._problem = Draws(models, are_rough), None
         return self._draws
@@ -83,12 +88,12 @@ class Posterior:
 
 
 def _explore(
+    progress: Progress,
     surface: Surface,
     best: Point,
     model_at: Callable[[Vector], Model],
     estimate: tuple[Vector, Model],
     has_prior: Bool[np.ndarray, " p"] | bool,
-    progress: Progress,
 ) -> Draws:
     def plant_at(x: Vector) -> Plant:
         return inspection_of(model_at(x)).plant
@@ -99,12 +104,20 @@ def _explore(
     density = _density_of(surface, best, plant_at, has_prior, progress)
     start = density.point(density.coordinates.origin)
     mode, curvature = maximise(density, start, _ITERATIONS, lambda x: False)
-    cov = _covariance(density, mode, curvature or density.curvature(mode.z, np.ones_like(mode.z)))
+    curvature = curvature or density.curvature(mode.z, np.ones_like(mode.z))
+    cov = _covariance(density, mode, curvature)
 
-    rule, are_rough = sigma_points(density.value, mode, cov), False
+    def cov_at(mean: Vector) -> Matrix:
+        """At the mode a noise is too small, and with it the spread of the other parameters."""
+        point = density.point(np.where(density.prior.is_noise, mean, mode.z))
+        return _covariance(density, point, density.curvature(point.z, curvature.scales**-2))
+
+    in_logs = 2 * abs(density.prior.rates) * density.coordinates.derivatives(mode.z)
+    is_narrow = np.all(np.sqrt(np.diag(cov)) * np.maximum(in_logs, 1) <= _NARROW)
+    rule, are_rough = sigma_points(density, mode, cov, cov_at) if is_narrow else None, False
     if rule is None:
-        sample = importance_sample(density.value, mode, cov)
-        rule, are_rough = thinned(sample), sample.effective_size < _FEWEST
+        sample = importance_sample(density, mode, cov)
+        rule, are_rough = thinned(sample), sample.effective_size < FEWEST
     order = np.argsort(-rule.weights, kind="stable")
     models = [(float(rule.weights[i]), model_at(density.parameters(rule.points[i]))) for i in order]
     return Draws(models, are_rough)
@@ -117,11 +130,12 @@ class _Density(Surface):
         self,
         surface: Surface,
         coordinates: Coordinates,
-        log_priors: Callable[[Vector], Vector],
+        prior: ReferencePrior,
+        has_prior: Bool[np.ndarray, " p"] | bool,
         progress: Progress,
     ) -> None:
         super().__init__(surface.objective, coordinates)
-        self._log_priors, self._progress = log_priors, progress
+        self.prior, self._has_prior, self._progress = prior, has_prior, progress
 
     def __call__(self, z: Vector) -> tuple[float, Vector]:
         self._progress.advance("evaluations")
@@ -131,19 +145,17 @@ class _Density(Surface):
         return (value, gradient) if np.isfinite([value, *gradient]).all() else (-np.inf, 0 * z)
 
     def point(self, z: Vector) -> Point:
-        return Point(z, self.value(z))
-
-    def value(self, z: Vector) -> float:
         self._progress.advance("evaluations")
         if not np.array_equal(self.within_reach(z), z):
-            return -np.inf
+            return Point(z, -np.inf)
         value = super().point(z).value + float(self._terms(z).sum())
-        return value if np.isfinite(value) else -np.inf
+        return Point(z, value if np.isfinite(value) else -np.inf)
 
     @np.errstate(all="ignore")
     def _terms(self, z: Vector) -> Vector:
         """Each parameter's prior, with the Jacobian of its coordinate."""
-        return self._log_priors(self.parameters(z)) + np.log(self.coordinates.derivatives(z))
+        log_priors = np.where(self._has_prior, 0, self.prior.log_densities(self.parameters(z)))
+        return log_priors + np.log(self.coordinates.derivatives(z))
 
 
 def _density_of(
@@ -155,22 +167,21 @@ def _density_of(
 ) -> _Density:
     """The posterior, in coordinates whose origin is a good start for the search for its mode."""
     ends, old = _allowed_range(surface, best), surface.coordinates
-    is_level = np.isnan(ends).any(axis=0)
+    is_level = np.isnan(ends[0]) | np.isnan(ends[1])
     # Where the likelihood levels off, the maximum may lie anywhere, so only the other end counts.
     ends = np.where(np.isnan(ends), ends[::-1], ends)
     ends = np.where(np.isnan(ends), old.origin + np.array([[-1], [1]]), ends)
     allowed = np.array([surface.parameters(end) for end in ends])
-    prior = ReferencePrior(plant_at, old, allowed)
+    prior = ReferencePrior(plant_at, old, allowed, is_level)
 
     start = np.where(is_level, ends.mean(axis=0), best.z)
     start = surface.parameters(start if surface.point(start).value > -np.inf else best.z)
     # The search's coordinates would split the range of a parameter that may have either sign.
     sizes = np.maximum(abs(allowed).max(axis=0), abs(surface.parameters(old.origin)))
+    sizes = np.where(is_level | prior.is_noise, sizes, _LINEAR * sizes)
     start = np.clip(start, np.nextafter(old.low, np.inf), np.nextafter(old.high, -np.inf))
     coordinates = Coordinates(start, np.where(sizes > 0, sizes, 1), old.low, old.high)
-    return _Density(
-        surface, coordinates, lambda x: np.where(has_prior, 0, prior.log_densities(x)), progress
-    )
+    return _Density(surface, coordinates, prior, has_prior, progress)
 
 
 def _allowed_range(surface: Surface, best: Point) -> Float[np.ndarray, "2 p"]:

@@ -9,23 +9,28 @@ that the data allow, so that it has no units of its own.
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from srtm._models.plant import Plant
 from srtm._workflows.fitting.parameters import Coordinates, Vector
 
-# The Cauchy scale is the largest value that the data allow, or for a noise so many times that.
-# The likelihood always bounds a noise from above, and pulling it down would narrow the bands.
-_FOR_NOISE = 10.0
+# The Cauchy scale is the largest value that the data allow, or so many times that where the
+# likelihood is sure to fall. There the taper is hardly needed, and would narrow the bands.
+_WHERE_IT_FALLS = 3.0
 _PROBES = -0.4, 0.1, 0.5  # Steps in a coordinate, at which a parameter shows what it sets.
 
 
 class ReferencePrior:
     """A density that is a product over the parameters.
 
+    Attributes:
+        is_noise: Whether each parameter sets a noise.
+        rates: The slope in each parameter of a noise's log standard deviation, if it is constant.
+
     Args:
         plant_at: The model's matrices for any parameters.
         allowed: For each parameter, two values at the ends of the range that the data allow.
+        is_level: Whether the likelihood levels off in either direction.
     """
 
     def __init__(
@@ -33,28 +38,30 @@ class ReferencePrior:
         plant_at: Callable[[Vector], Plant],
         coordinates: Coordinates,
         allowed: Float[np.ndarray, "2 p"],
+        is_level: Bool[np.ndarray, " p"],
     ) -> None:
         low, high = coordinates.low, coordinates.high
         slopes = _slopes_of_noise(plant_at, coordinates)
-        is_variance, is_noise = (slopes[0] > 0) & (low >= 0), slopes.any(axis=0)
-        self._powers, self._rates = np.where(is_variance, 0.5, 1), slopes[2] / 2
+        is_variance, self.is_noise = (slopes[0] > 0) & (low >= 0), slopes.any(axis=0)
+        self._powers, self.rates = np.where(is_variance, 0.5, 1), slopes[2] / 2
         self._zeros = np.select([is_variance, low > -np.inf, high < np.inf], [0, low, high], 0)
         largest = np.maximum(*(self._log_sizes(x) for x in allowed))
-        scales = largest + is_noise * np.log(_FOR_NOISE)
+        falls = self.is_noise | ~(coordinates.is_bounded | is_level)
+        scales = largest + falls * np.log(_WHERE_IT_FALLS)
         self._log_scales = np.where(np.isfinite(high - low), np.inf, scales)
 
     @np.errstate(all="ignore")
     def log_densities(self, x: Vector) -> Vector:
         """That of each parameter, up to a constant."""
         log_sizes = self._log_sizes(x)
-        log_slopes = np.select([self._rates != 0, self._powers != 1], [log_sizes, -log_sizes], 0)
+        log_slopes = np.select([self.rates != 0, self._powers != 1], [log_sizes, -log_sizes], 0)
         return log_slopes - np.logaddexp(0, 2 * (log_sizes - self._log_scales))
 
     @np.errstate(divide="ignore")
     def _log_sizes(self, x: Vector) -> Vector:
         """The logarithm of the quantity in which each parameter's prior is flat."""
         distances = np.log(abs(x - self._zeros))
-        return np.where(self._rates != 0, self._rates * x, self._powers * distances)
+        return np.where(self.rates != 0, self.rates * x, self._powers * distances)
 
 
 def _slopes_of_noise(
