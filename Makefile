@@ -30,6 +30,7 @@ bench: .venv/bench.installed build/$(BASELINE)
 		--baseline build/$(BASELINE) --output build/benchmark/baseline
 	$(BIN)/python examples/benchmark/live.py
 	$(BIN)/python examples/benchmark/office.py
+	$(BIN)/python examples/benchmark/nowcast.py
 	$(BIN)/python examples/benchmark/exposures.py
 	$(BIN)/python examples/benchmark/fleets.py
 

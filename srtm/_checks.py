@@ -24,6 +24,7 @@ from srtm._backend.devices import Device
 from srtm._backend.precision import user_has_x64
 from srtm._utilities.memory_limit import memory_limit
 from srtm._utilities.recent import Recent
+from srtm._utilities.reports import Reported
 
 Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
@@ -111,6 +112,8 @@ def describe(value: object) -> str:
         return f"an array of shape {value.shape} and type {value.dtype}"
     if isinstance(value, type):
         return f"the class {value.__name__}, not an instance"
+    if isinstance(value, Reported):  # Its repr is a whole summary.
+        return f"a {type(value).__name__}"
     return f"{type(value).__name__} {reprlib.repr(value)}"
 
 

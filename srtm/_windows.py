@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 
 from srtm._arrays import as_floats
 from srtm._backend.arrays import AnyArray, is_traced, namespace, pick, sums_by
@@ -61,6 +61,10 @@ class Windows:
     def entries(self) -> tuple[Int[np.ndarray, " entries"], Int[np.ndarray, " entries"]]:
         """Every step of every window, end to end: its row, and the step."""
         return expand_ranges(self.first_step, self.lengths)
+
+    def take(self, rows: Shaped[np.ndarray, " _"]) -> "Windows":
+        """The windows that some indices, or a mask, select."""
+        return Windows(self.start[rows], self.stop[rows])
 
     def read_by(self, aggregation: str) -> "Windows":
         """The part of each window that an aggregation reads."""

@@ -12,22 +12,15 @@ default is its class in lower case. To write your own, subclass `Part`.
 """
 
 from srtm._models.parts.algebra import Part
-from srtm._models.parts.components import (
-    ARMA,
-    Cycle,
-    Known,
-    Level,
-    Plant,
-    Regression,
-    Seasonal,
-    Trend,
-)
+from srtm._models.parts.autoregression import ARMA, VAR
+from srtm._models.parts.components import Cycle, Known, Level, Plant, Regression, Seasonal, Trend
 from srtm._models.parts.kernels import SHO, Matern
 from srtm._models.parts.transfer import Transfer
 
 __all__ = [
     "ARMA",
     "SHO",
+    "VAR",
     "Cycle",
     "Known",
     "Level",

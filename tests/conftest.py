@@ -14,7 +14,7 @@ from shape_checks import calls, import_srtm_with_checks
 
 MOST_PROGRAMS = 400
 SLOWEST_FILES = {"test_manual.py", "test_sharded.py", "test_fit_optima.py", "test_benchmark.py"}
-OPTIMISED = {"disaggregation", "fitting", "nonlinear", "plots", "tables", "tests"}  # Folders.
+OPTIMISED = {"disaggregation", "fitting", "plots", "tables", "tests"}  # Folders.
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -62,8 +62,9 @@ def forget_earlier_jobs():
 @pytest.fixture(autouse=True)
 def compile_in_haste(request):
     """These tests run hundreds of programs for an instant each, so optimising never pays."""
-    is_marked = request.node.get_closest_marker("optimised") is not None
-    with optimising(is_marked or request.path.parent.name in OPTIMISED):
+    marks, folder = {mark.name for mark in request.node.iter_markers()}, request.path.parent.name
+    iterates_long = folder == "nonlinear" and "thorough" in marks
+    with optimising("optimised" in marks or folder in OPTIMISED or iterates_long):
         yield
 
 

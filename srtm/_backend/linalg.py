@@ -8,6 +8,7 @@ a matrix that cannot be factorised gives values that are not finite.
 import contextlib
 import functools
 from collections.abc import Sequence
+from typing import overload
 
 import jax
 import jax.numpy as jnp
@@ -80,6 +81,10 @@ def sandwich(
     return dot(outer, inner, outer.mT)
 
 
+@overload
+def diagonal(matrix: np.ndarray) -> np.ndarray: ...
+@overload
+def diagonal(matrix: AnyArray) -> AnyArray: ...
 def diagonal(matrix: Float[AnyArray, "*batch n n"]) -> Float[AnyArray, "*batch n"]:
     """The diagonal. Under JAX it is a strided slice, which XLA fuses, unlike `jnp.diagonal`."""
     if namespace(matrix) is np:
@@ -108,6 +113,10 @@ def is_correlated(cov: Float[AnyArray, "*batch n n"]) -> Bool[AnyArray, " n"]:
     return ((cov.reshape(-1, n, n) != 0) & ~np.eye(n, dtype=bool)[None]).any((0, 2))
 
 
+@overload
+def restrict(matrix: np.ndarray, keep: np.ndarray) -> np.ndarray: ...
+@overload
+def restrict(matrix: AnyArray, keep: AnyArray) -> AnyArray: ...
 def restrict(
     matrix: Float[AnyArray, "*batch n n"], keep: Bool[AnyArray, "*batch n"]
 ) -> Float[AnyArray, "*batch n n"]:

@@ -19,6 +19,7 @@ from srtm._data.placement import Source, source_in_full
 from srtm._data.schedule import Column
 from srtm._data.sources import sensors_of
 from srtm._kalman.diffuse.prior import prior_of
+from srtm._kalman.forms.types import FormName
 from srtm._kalman.job import Readings
 from srtm._kalman.outputs import Outputs
 from srtm._models.inspection import Inspection
@@ -38,7 +39,7 @@ _FEW_WINDOWS = 4
 _MOST_PADDING = 4  # The units' likelihoods are summed in a table that is as long as the longest.
 
 
-class Matrices(NamedTuple):
+class UnitMatrices(NamedTuple):
     """The arrays of a `System`, each with a row for every unit, or one row for them all."""
 
     A: Float[AnyArray, "#U n n"]
@@ -50,22 +51,25 @@ class Matrices(NamedTuple):
     P0: Float[AnyArray, "#U n n"]
 
     @classmethod
-    def of(cls, system: System) -> "Matrices":
+    def of(cls, system: System) -> "UnitMatrices":
         """Those of one system, without the axis of units."""
         return cls(*(getattr(system, name) for name in cls._fields))
 
-    def compressed(self) -> "Matrices":
+    def compressed(self) -> "UnitMatrices":
         """With one row wherever all the units are known to agree."""
         return jax.tree.map(lambda rows: rows[:1] if _are_equal(rows) else rows, self)
 
 
-def batches_of(units: Mapping[Key, Arguments], outputs: Outputs) -> Iterator[list[Key]]:
+def batches_of(
+    units: Mapping[Key, Arguments], outputs: Outputs, form: FormName
+) -> Iterator[list[Key]]:
     """Groups of units, with like models and similar lengths. Any that can join none is alone."""
     alike: dict[Hashable, list[Key]] = collections.defaultdict(list)
     structures: dict[int, Hashable] = {}
     for key, unit in units.items():
         plant = unit.model.plant
-        if not can_join(unit) or _FEWEST_UNITS * _size(unit, outputs) > _MOST_NUMBERS:
+        is_large = _FEWEST_UNITS * _size(unit, outputs) > _MOST_NUMBERS
+        if is_large or not can_join(unit, outputs, form):
             yield [key]
             continue
         if id(plant) not in structures:
@@ -88,10 +92,19 @@ def batches_of(units: Mapping[Key, Arguments], outputs: Outputs) -> Iterator[lis
         yield batch
 
 
-def can_join(unit: Arguments) -> bool:
-    """Whether its model is linear, Gaussian, and the same at every step."""
+def can_join(unit: Arguments, outputs: Outputs, form: FormName) -> bool:
+    """Whether its model is linear, Gaussian and the same at every step, and the call allows it."""
+    # The paper's smoother reads each interval's first step, which knows nothing of restarts.
+    if form == "paper" or "joint" in outputs.names:
+        return False
     plant = unit.model.plant
     return unit.is_exact and unit.rule is None and not time_axes(plant) and plant.R.ndim == 2
+
+
+def first_inputs(units: Sequence[Arguments]) -> Float[AnyArray, "U nu"] | None:
+    """Those of each unit's first step, from which a model at rest starts."""
+    inputs = [u if u.ndim == 1 else u[0] for unit in units if (u := unit.inputs) is not None]
+    return namespace(*inputs).stack(inputs) if inputs else None
 
 
 def _overlap_class(unit: Arguments) -> int:
@@ -161,7 +174,7 @@ class Batch:
     def call(
         self,
         model: Inspection,
-        matrices: Matrices,
+        matrices: UnitMatrices,
         u: Float[AnyArray, "T nu"] | None,
         outputs: Outputs,
     ) -> Call:
@@ -202,8 +215,8 @@ class Batch:
         rest = sensors, True, dynamics, self._sources, None
         return Call(job, placement, steps, model, first.labels, first.y, *rest)
 
-    def gradient(self, call: Call, system: System, readings: Readings) -> Matrices:
-        """That in a call's `Matrices`, from that in its job. `m0` has a row for each unit."""
+    def gradient(self, call: Call, system: System, readings: Readings) -> UnitMatrices:
+        """That in a call's `UnitMatrices`, from that in its job. `m0` has a row for each unit."""
         U, unit_of_interval = len(self.units), np.asarray(call.job.plan.unit)
 
         def by_unit(rows: AnyArray | None, unit: np.ndarray) -> AnyArray | None:
@@ -213,7 +226,8 @@ class Batch:
 
         A, B, C, Q = (by_unit(getattr(system, name), self._unit_of_step) for name in "ABCQ")
         P0 = system.P0[None] if readings.P0 is None else readings.P0
-        return Matrices._make([A, B, C, Q, by_unit(system.R, unit_of_interval), readings.m0, P0])
+        R = by_unit(system.R, unit_of_interval)
+        return UnitMatrices._make([A, B, C, Q, R, readings.m0, P0])
 
     def call_of(self, unit: int, call: Call) -> tuple[Call, slice]:
         """What lays out one unit's results, and the intervals of the whole call that it lies in."""

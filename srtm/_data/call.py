@@ -130,7 +130,8 @@ def checked_call(
         else:
             prior = model.once((dtype, "prior"), lambda: prior_of(system, sensors()))
         is_compiled = not is_on_host(system, values, sources, inputs)
-        if is_exact and not (keeps_regressors or draws or is_compiled or first_row is not None):
+        keeps_regressors |= bool(draws) or is_compiled or first_row is not None or not is_exact
+        if system.C.ndim == 3 and not keeps_regressors:
             coefficients = _coefficients_to_take_out(plant, system, sources, outputs)
         dynamics = dynamics_of(model, system, prior, outputs, is_compiled)
         varies = plant.shape != "linear" or (bool(time_axes(plant)) and coefficients is None)
@@ -151,10 +152,8 @@ def checked_call(
         prior, dynamics = prior_of(system, sensors()), Dynamics()
         placement = placement_on(cuts, model.plant.l, pieces, outputs, system.R.ndim == 3)
     given.require_room(plant, steps, placement)
-    job = job_of(system, placement, prior, inputs)
-    job = job._replace(
-        valid=model.validity() & given.valid, flat_regressors=flat_regressors_of(system)
-    )
+    job = job_of(system, placement, prior, inputs)._replace(valid=model.validity() & given.valid)
+    job = job._replace(flat_regressors=flat_regressors_of(system)) if system.C.ndim == 3 else job
     job = job if coefficients is None else with_regressors_as_data(job, coefficients)
     job = job._replace(plan=with_patterns_if_useful(job)) if is_exact else job
     return Call(job, placement, steps, model, labels, y, sensors, is_exact, dynamics, sources, cuts)
@@ -211,9 +210,9 @@ def checked_arguments(
         require_room, windowed, dtype, outputs, draws, is_abstract, devices
     )
     values = cast(values, dtype)
-    rule = cut_rule_for(
-        plant, windowed, inputs, steps, instants, outputs, isinstance(given, RecordLike)
-    )
+    rule, is_record = None, isinstance(given, RecordLike)
+    if plant.is_linear_sde:
+        rule = cut_rule_for(windowed, inputs, steps, instants, outputs, is_record)
     if rule is None or rule.at_every_step:
         require_room_for(plant, steps)
     sources = tuple(source_of(plant, s, name, steps, dtype, verdict) for name, s in named.items())

@@ -32,14 +32,14 @@ class Cuts(NamedTuple):
     Attributes:
         at: The instants of the results' rows, unless those are the ends of the steps.
         rows: The piece whose end each of those rows shows.
-        shows_steps: Whether the results have a row for each step.
+        rule: Where else than at the windows' edges it was cut.
     """
 
     times: Float[np.ndarray, " cuts"]
     steps: int
     at: Float[np.ndarray, " rows"] | None
     rows: Int[np.ndarray, " rows"]
-    shows_steps: bool
+    rule: "CutRule"
 
     @property
     def pieces(self) -> int:
@@ -91,7 +91,6 @@ def instants_for(plant: Plant, at: Numbers, outputs: Outputs, steps: Integer | N
 
 
 def cut_rule_for(
-    plant: Plant,
     samples: tuple[Samples, ...],
     u: Float[AnyArray, "... nu"] | None,
     steps: int,
@@ -99,9 +98,7 @@ def cut_rule_for(
     outputs: Outputs,
     is_record: bool,
 ) -> CutRule | None:
-    """How a call must cut time; or `None`, if whole steps are exact and no slower."""
-    if not plant.is_linear_sde:
-        return None
+    """How a call must cut continuous time; or `None`, if whole steps are exact and no slower."""
     shows_steps = outputs.have_states and at is None
     at_every_step = shows_steps or (u is not None and u.ndim == 2)
     if shows_steps and is_record:  # A record's tables date each row by the start of its step.
@@ -172,7 +169,7 @@ def _cuts_for(
     pieces = tuple(
         tuple(_pieces_of(times, *spans[c], c.arrival) for c in own) for own, _ in structure
     )
-    return Cuts(times, steps, shown, rows, rule.shows_steps), pieces
+    return Cuts(times, steps, shown, rows, rule), pieces
 
 
 def _pieces_of(

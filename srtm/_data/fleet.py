@@ -14,7 +14,7 @@ from srtm._data.call import Data
 from srtm._data.samples import Samples
 from srtm._utilities.messages import Messages
 
-Entry = TypeVar("Entry")
+Entry = TypeVar("Entry", covariant=True)
 
 
 class Unit(NamedTuple):
@@ -25,20 +25,13 @@ class Unit(NamedTuple):
     steps: Integer | None = None
 
 
-class FleetLike(Mapping[Hashable, Unit]):
-    """What a call needs of a `Fleet`, whose tables lie in a higher layer."""
+class UnitMapping(Mapping[Hashable, Entry]):
+    """An entry for each unit, by name, in the fleet's order."""
 
-    def __init__(self, units: Mapping[Any, Any] | Sequence[Any]) -> None:
-        if not isinstance(units, Mapping | list | tuple):
-            raise TypeError(
-                f"A Fleet takes a dict or a list of its units' data; got {describe(units)}."
-            )
-        if not units:
-            raise ValueError("A Fleet needs at least one unit.")
-        pairs = units.items() if isinstance(units, Mapping) else enumerate(units)
-        self._units: dict[Hashable, Unit] = {name: _unit_of(name, given) for name, given in pairs}
+    def __init__(self, units: Mapping[Hashable, Entry]) -> None:
+        self._units = dict(units)
 
-    def __getitem__(self, name: Hashable) -> Unit:
+    def __getitem__(self, name: Hashable) -> Entry:
         return by_name(self._units, name)
 
     def __iter__(self) -> Iterator[Hashable]:
@@ -49,6 +42,20 @@ class FleetLike(Mapping[Hashable, Unit]):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__} of {len(self)} units: {reprlib.repr(list(self))}"
+
+
+class FleetLike(UnitMapping[Unit]):
+    """What a call needs of a `Fleet`, whose tables lie in a higher layer."""
+
+    def __init__(self, units: Mapping[Any, Any] | Sequence[Any]) -> None:
+        if not isinstance(units, Mapping | list | tuple):
+            raise TypeError(
+                f"A Fleet takes a dict or a list of its units' data; got {describe(units)}."
+            )
+        if not units:
+            raise ValueError("A Fleet needs at least one unit.")
+        pairs = units.items() if isinstance(units, Mapping) else enumerate(units)
+        super().__init__({name: _unit_of(name, given) for name, given in pairs})
 
     # A mapping would compare the arrays of its units.
     __eq__, __hash__ = object.__eq__, object.__hash__  # pyright: ignore[reportAssignmentType]

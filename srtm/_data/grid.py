@@ -19,6 +19,7 @@ _STEPS_FOR_AN_INTERVAL = 6  # Condensing so many costs as much as a step of the 
 _STEPS_IF_UNKNOWN = 8  # Steps, for a model whose growth is unknown.
 _FEWEST_JOINED = 3  # Fewer intervals than this are not worth joining.
 _FEWEST_INTERVALS = 4
+_SHORT = 4  # Steps from one window's end to the next, whose values one interval can hold.
 
 
 class Dynamics(NamedTuple):
@@ -31,12 +32,15 @@ class Dynamics(NamedTuple):
         variance_limit: The most over which no variance grows by two digits. This stricter limit
             holds for intervals that are joined only to save the overhead of calls.
         shortest: The mean length below which intervals of one step are faster.
+        may_converge: Whether there are many channels, whose gaps are known to leave the
+            covariances time to converge.
     """
 
     states: int | None = None
     pole_limit: int | None = None
     variance_limit: int = _STEPS_IF_UNKNOWN
     shortest: float = _SHORTEST_MEAN_LENGTH
+    may_converge: bool = False
 
 
 def intervals_to_join(
@@ -106,13 +110,23 @@ def longer_edges(
     dynamics: Dynamics,
     are_alike: bool,
 ) -> Int[np.ndarray, " longer"]:
-    """The `edges` given, or those of the longer intervals that `intervals_to_join` calls for."""
+    """The `edges` given, or those of the longer intervals that `intervals_to_join` calls for.
+
+    Steps with many values each are joined only up to the ends of short windows, as months are into
+    quarters. The intervals are then of one kind, and so can reach a steady state.
+    """
     mean_length, open_windows = edges[-1] / (len(edges) - 1), (stop - first - 1).sum() / steps
     rate = len(stop) / steps
     count = intervals_to_join(dynamics, steps, mean_length, rate, open_windows, are_alike=are_alike)
+    is_window = stop - first > 1
+    has_few_values = rate <= (dynamics.states or 0) + open_windows
+    if count == 1 and are_alike and dynamics.may_converge and has_few_values:
+        period = round(steps / max(len(distinct(stop[is_window])), 1))
+        if mean_length == 1 and _FEWEST_JOINED <= period <= min(dynamics.variance_limit, _SHORT):
+            count = period
     if count == 1:
         return edges
-    length, is_window = int(count * mean_length), stop - first > 1
+    length = int(count * mean_length)
     if not is_window.any() or open_windows > length:
         return even_edges(steps, length)
     # Intervals that end with windows need fewer accumulators, and are of fewer kinds. If no value

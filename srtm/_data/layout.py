@@ -17,6 +17,8 @@ from srtm._models.scales import variance_limit_of
 from srtm._models.system import STEPS_IF_STABLE, System, pole_limit_of
 from srtm._windows import Windows
 
+_FEW_CHANNELS = 4
+
 
 def dynamics_of(
     model: Inspection, system: System, prior: Prior, outputs: Outputs, is_compiled: bool
@@ -58,7 +60,7 @@ def placement_for(
     l, is_for_filter = plant.l, outputs.are_filtered
     has_R_by_row = plant.R.ndim == 3 and values is not None
     keeps_grid = has_R_by_row or "joint" in outputs.names or first_row is not None
-    if outputs.have_covariances and (is_varying or any(s.is_weighted for s in sources)):
+    if outputs.have_covariances and (is_varying or any(s.has_own_weights for s in sources)):
         # Each interval is then expanded on its own, which costs more the longer it is.
         dynamics = dynamics._replace(states=None)
     if values is not None:
@@ -69,6 +71,8 @@ def placement_for(
                 plant, values, steps, run, first_row or 0, is_for_filter=is_for_filter
             )
         sources = source_in_full(plant, values), *sources
+    if dynamics.states is not None and sum(len(s.columns) for s in sources) > _FEW_CHANNELS:
+        dynamics = dynamics._replace(may_converge=all(map(_has_lasting_gaps, sources)))
     return placement_of(
         sources,
         steps,
@@ -80,6 +84,14 @@ def placement_for(
         is_for_filter=is_for_filter,
         gaps=gaps,
     )
+
+
+def _has_lasting_gaps(source: Source) -> bool:
+    """Whether most rows are known to miss the same values as the row before, as at ragged edges."""
+    if not is_on_host(source.values):
+        return False
+    is_missing = np.isnan(source.values)
+    return bool((is_missing[1:] != is_missing[:-1]).any(1).sum() <= len(is_missing) / 8)
 
 
 def placement_on(
@@ -94,6 +106,7 @@ def placement_on(
         cuts.pieces,
         1,
         Dynamics(shortest=1.5),  # Single steps would share nothing, so a gap joins its window.
+        is_weighted=any(source.is_weighted for source in sources),
         is_for_filter=is_for_filter,
         keeps_grid=has_R_by_row,
         intervals=intervals,
@@ -122,7 +135,7 @@ def placement_of(
         steps,
         l,
         dynamics=dynamics,
-        is_weighted=is_weighted or any(source.is_weighted for source in sources),
+        is_weighted=is_weighted or any(source.has_own_weights for source in sources),
         is_varying=is_varying,
         is_for_filter=is_for_filter,
         keeps_grid=keeps_grid,

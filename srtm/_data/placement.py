@@ -24,6 +24,7 @@ class Source(NamedTuple):
     `weights` holds each column's explicit weights, if it has any, for all its rows in turn.
     `exists` is false for a window that has been cut at step 0. `side` is 1 for a value that
     is an upper limit, and -1 for a lower one. `weight_in_sums` is the `Plant`'s.
+    If the weights are the model's, `periods` holds the rows' own windows, which they may outreach.
     """
 
     columns: tuple[Column, ...]
@@ -34,10 +35,16 @@ class Source(NamedTuple):
     exists: Bool[AnyArray, "rows columns"] | None = None
     side: Float[AnyArray, "rows columns"] | None = None
     weight_in_sums: Float[AnyArray, ""] | None = None
+    periods: Windows | None = None
 
     @property
     def is_weighted(self) -> bool:
         return self.flow is not None or any(w is not None for w in self.weights)
+
+    @property
+    def has_own_weights(self) -> bool:
+        """Whether its rows may differ in their weights. The model's are the same for all."""
+        return self.is_weighted and (self.periods is None or self.flow is not None)
 
     def defined(self) -> Bool[AnyArray, "rows columns"] | None:
         """False for the values that have no meaning, such as a mean over no flow."""
@@ -81,19 +88,35 @@ def source_of_array(plant: Plant, y: Float[AnyArray, "rows ny"], run: int = 1) -
 
 
 def source_in_full(plant: Plant, y: Float[AnyArray, "rows ny"]) -> Source:
-    """Likewise, with a window for every row. Those that would start before step 0 are cut."""
-    repeating, stop = source_of_array(plant, y).columns, plant.l * np.arange(1.0, len(y) + 1)
-    windows = {n: Windows(np.maximum(stop - n, 0), stop) for n in set(plant.window_lengths)}
-    columns, weights = [], []
-    for column, steps, given in zip(repeating, plant.window_lengths, plant.weights, strict=True):
-        if given is not None:
-            row, step = windows[steps].entries()
-            given = pick(given, step - (row + 1) * plant.l + steps)
-        columns.append(column._replace(windows=windows[steps]))
-        weights.append(given)
-    exists = rows_defined(plant, len(y)) if any(plant.intervals_before) else None
-    return Source(
-        tuple(columns), y, tuple(weights), exists=exists, weight_in_sums=plant.weight_in_sums
+    """Likewise, with a window for every row."""
+    stop = plant.l * np.arange(1.0, len(y) + 1)
+    intervals = Windows(stop - plant.l, stop)
+    columns = tuple(c._replace(windows=intervals) for c in source_of_array(plant, y).columns)
+    source = Source(columns, y, (None,) * plant.ny, weight_in_sums=plant.weight_in_sums)
+    return with_model_weights(plant, source, intervals)
+
+
+def with_model_weights(plant: Plant, source: Source, periods: Windows) -> Source:
+    """Lay the model's explicit weights so that they end with each of the rows' `periods`.
+
+    Windows that would start before step 0 are cut.
+    """
+    if all(column.aggregation != "weights" for column in source.columns):
+        return source
+    columns, weights, stop = list(source.columns), list(source.weights), periods.stop
+    exists = np.ones(source.values.shape, bool)
+    for j, column in enumerate(columns):
+        if column.aggregation == "weights" and (own := plant.weights[column.channel]) is not None:
+            start = stop.astype(np.int64) - len(own)
+            windows = Windows(np.maximum(start, 0.0), stop)
+            row, step = windows.entries()
+            columns[j], weights[j] = column._replace(windows=windows), pick(own, step - start[row])
+            exists[:, j] = start >= 0
+    return source._replace(
+        columns=tuple(columns),
+        weights=tuple(weights),
+        exists=None if exists.all() else exists,
+        periods=periods,
     )
 
 
@@ -253,6 +276,7 @@ def _look_up(parts: list[AnyArray], index: Int[np.ndarray, "..."], empty: float)
 
 def _own_variance(source: Source) -> Float[AnyArray, "rows columns"]:
     xp = namespace(source.values, source.variance)
+    values = source.values if source.values.ndim == 2 else source.values[..., 0]
     if source.variance is None:
-        return np.full(source.values.shape, -1, source.values.dtype)
-    return xp.where(xp.isnan(source.values) & ~xp.isfinite(source.variance), 0, source.variance)
+        return np.full(values.shape, -1, values.dtype)
+    return xp.where(xp.isnan(values) & ~xp.isfinite(source.variance), 0, source.variance)

@@ -183,6 +183,10 @@ class RecordLike(abc.ABC):
         """Describe a row of the samples by its label in the user's table."""
 
     @abc.abstractmethod
+    def _origin_for(self, step: int) -> str:
+        """Describe the start that would include a step before step 0."""
+
+    @abc.abstractmethod
     def _check_dates(self, span: Span) -> None:
         """Refuse a part whose dated rows are not the record's steps."""
 

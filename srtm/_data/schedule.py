@@ -75,7 +75,7 @@ class Schedule(NamedTuple):
         value: The value in each measurement row.
         place: The measurement row of each value, counted interval by interval.
         entry: Which of the columns' `Windows.entries` each row reads at each step.
-        weights: The weights of those entries, unless the data bring weights of their own.
+        weights: The weights of those entries, unless the data or the model have explicit ones.
         sample: The sample of each value, counted interval by interval as in `Plan.sample_rows`.
     """
 
@@ -106,7 +106,7 @@ def schedule_of(
     The grid is the model's own if every window ends on it, and is otherwise cut where they end.
     Intervals that are too short for the `dynamics` are then joined, and take values inside them.
     A filter's results refer to the model's intervals, so its own are parts or runs of those.
-    Intervals can share a kind unless the data have weights, or the model varies in time.
+    Intervals can share a kind unless the data have their own weights, or the model varies in time.
     One that `keeps_grid` has the model's intervals, wherever the windows end. If those are not
     equally long, `intervals` gives them, and they are never joined. If the record is of
     several units, one of the `gaps` lies before each, and its last interval is a restart.
@@ -225,22 +225,30 @@ def _schedule_on(
     tables |= {} if restarts is None else {"restarts": restarts}
     kind = None
     if not is_weighted:
-        by_column = [c.windows.weights(c.aggregation) for columns in structure for c in columns]
-        weights = np.concatenate([*by_column, [0]])[entry]
+        columns = [column for source in structure for column in source]
+        weights = np.concatenate([*map(_weights_or_lags, columns), [0]])[entry]
         examples, kind = _kinds([*tables.values(), weights], is_varying)
-        entry, weights = entry[examples], weights[examples]
+        is_known = all(column.aggregation != "weights" for column in columns)
+        entry, weights = entry[examples], weights[examples] if is_known else None
         tables = {name: table[examples] for name, table in tables.items()}
-    plan = Plan(**tables, kind=kind, **steps_of_grid(edges), **_units_of(restarts))
+    units = {} if restarts is None else _units_of(restarts)
+    plan = Plan(**tables, kind=kind, **steps_of_grid(edges), **units)
     plan = plan if width > m else plan._replace(held=None)
     value = rows.value[:, :m]
     place = np.argsort(value, axis=None, kind="stable")[np.count_nonzero(value < 0) :]
     return Schedule(plan, value, place, entry, weights)
 
 
-def _units_of(restarts: Bool[np.ndarray, " N"] | None) -> dict[str, Int[np.ndarray, "..."]]:
+def _weights_or_lags(column: Column) -> Float[AnyArray, " entries"]:
+    """The model's explicit weights may be traced, but they are equal where their lags are."""
+    if column.aggregation != "weights":
+        return column.windows.weights(column.aggregation)
+    row, step = column.windows.entries()
+    return column.windows.stop[row] - step
+
+
+def _units_of(restarts: Bool[np.ndarray, " N"]) -> dict[str, Int[np.ndarray, "..."]]:
     """The fields of a `Plan` that say which intervals belong to each unit."""
-    if restarts is None:
-        return {}
     edges = np.append(np.flatnonzero(restarts), len(restarts))
     table = edges[:-1, None] + np.arange(np.diff(edges).max())[None]
     return {

@@ -1,13 +1,17 @@
 """Checks that some `Samples` suit a model, and what the engine reads of them."""
 
+import functools
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
 from srtm._arrays import Numbers, cast
 from srtm._backend.arrays import all_to_host, is_traced, namespace
-from srtm._checks import Verdict
-from srtm._data.placement import Source
+from srtm._checks import Verdict, callers_level
+from srtm._data.placement import Source, with_model_weights
 from srtm._data.samples import (
     RecordLike,
     Samples,
@@ -30,11 +34,9 @@ def source_of(
 ) -> Source:
     """Check one `Samples` against a model, and gather the arrays that the engine reads."""
     channels, aggregations = reads_of(plant, samples, name)
-    if samples._weights is None and "weights" in aggregations:
-        raise ValueError(
-            f"The model's explicit weights have no meaning for the windows of {name}. "
-            "Give the Samples aggregation= or weights=."
-        )
+    _check_model_weights(
+        plant, samples, name, lambda row: f"row {row} of {name}", lambda _: "the steps earlier"
+    )
     if plant.R.ndim == 3 and samples.variance is None:
         raise ValueError(
             f"A time-varying R has no meaning for the windows of {name}. "
@@ -56,7 +58,9 @@ def source_of(
     values, weights, variance, flow, side = cast(all_to_host(numbers), dtype)
     side = side if side is None or is_traced(side) or side.any() else None
     weights = (weights,) * len(columns)
-    return Source(columns, values, weights, variance, flow, None, side, plant.weight_in_sums)
+    source = Source(columns, values, weights, variance, flow, None, side, plant.weight_in_sums)
+    is_own = samples._weights is not None
+    return source if is_own else with_model_weights(plant, source, samples._windows)
 
 
 def is_impossible_count(y: Any) -> Any:
@@ -86,16 +90,16 @@ def as_reported(source: Source, samples: Samples, steps: int) -> Source:
 def sensors_of(plant: Plant, sources: tuple[Source, ...]) -> list[Sensor]:
     """Estimate how precisely each column of each source can measure the state."""
     sensors = []
-    for columns, _, (weights, *_), variance, flow, *_ in sources:
-        factors = flow if weights is None else weights
-        peak = 1.0 if factors is None else abs(factors).max(initial=0)
-        longest = int(columns[0].windows.lengths.max(initial=1))
+    for columns, _, weights, variance, flow, *_ in sources:
         least = [None] * len(columns)
         if variance is not None:
             least = (
                 namespace(variance).where(variance >= 0, variance, np.inf).min(0, initial=np.inf)
             )
-        for column, noise in zip(columns, least, strict=True):
+        for column, own, noise in zip(columns, weights, least, strict=True):
+            factors = flow if own is None else own
+            peak = 1.0 if factors is None else abs(factors).max(initial=0)
+            longest = int(column.windows.lengths.max(initial=1))
             sensors.append(
                 sensor_of(plant, column.channel, column.aggregation, longest, peak, noise)
             )
@@ -136,6 +140,54 @@ def _channels(plant: Plant, samples: Samples, name: str) -> tuple[int, ...]:
     return channels
 
 
+def _check_model_weights(
+    plant: Plant,
+    samples: Samples,
+    name: str,
+    place_of: Callable[[int], str],
+    start_for: Callable[[int], str],
+) -> None:
+    """Insist that the model's explicit weights suit the windows, and the values that they have.
+
+    For the messages, `place_of` describes a row, and `start_for` a start that includes a step.
+    """
+    if samples._weights is not None or "weights" not in plant.aggregation:
+        return
+    windows = samples._windows
+    for j, (channel, aggregation) in enumerate(zip(*reads_of(plant, samples, name), strict=True)):
+        if aggregation != "weights":
+            continue
+        count = plant.window_lengths[channel]
+        subject = f"The model's {count} explicit weights for {plant.labels.channel(channel)}"
+        for is_unfit, reason in _misfits(windows, count, plant.l):
+            for row in np.flatnonzero(is_unfit)[:1].tolist():
+                raise ValueError(
+                    f"{subject} do not fit {place_of(row)}, whose period of "
+                    f"{windows.widths[row]:g} steps {reason}. Take steps and periods that they "
+                    'fit, or aggregation="mean" or "sum" for that channel, or srtm.Samples with '
+                    "weights= for each row."
+                )
+        if is_traced(samples.values):
+            continue  # Such a value is made infinite, and the call reports it.
+        first = np.where(np.isnan(np.asarray(samples.values)[:, j]), 0, windows.stop - count)
+        if first.min(initial=0) < 0:
+            raise ValueError(
+                f"{subject} reach before step 0 in {place_of(int(first.argmin()))}. Start "
+                f"{start_for(int(first.min()))}, or make that value missing (NaN)."
+            )
+
+
+def _misfits(windows: Windows, count: int, l: int) -> list[tuple[Bool[np.ndarray, " rows"], str]]:
+    """The ways in which periods can be unfit for `count` weights, and the rows that are so."""
+    lengths, first = windows.lengths, windows.lengths[:1].sum()
+    return [
+        (windows.widths != np.maximum(lengths, 1), "does not start and end with a step"),
+        (lengths != first, f"differs from the first, of {first}"),
+        (lengths > max(count, l), "is longer than they are"),
+        ((lengths % l > 0) & (lengths != count), f"is no multiple of the model's l={l}"),
+    ]
+
+
 def _check_points(
     plant: Plant, samples: Samples, aggregations: tuple[str, ...], name: str, verdict: Verdict
 ) -> None:
@@ -154,8 +206,8 @@ def _check_flow(
 ) -> None:
     flow = samples.flow
     assert flow is not None
-    if point := {"first", "last"}.intersection(aggregations):
-        raise ValueError(f"The flow of {name} has no meaning for {point.pop()!r}.")
+    if ways := {"first", "last", "weights"}.intersection(aggregations):
+        raise ValueError(f"The flow of {name} has no meaning for {min(ways)!r}.")
     if (shape := flow.shape) != (steps,):
         hint = forecast_hint(shape[0], steps)
         raise ValueError(f"The flow of {name} must have shape {(steps,)}; got {shape}.{hint}")
@@ -183,7 +235,25 @@ def arguments_of(
         columns = positions_in(subject, record.input_names, names, may_rename=False)
         u = record.u if record.u is None or columns is None else record.u[:, columns]
     samples = samples_of(record, plant.labels.channels, is_linear_sde=plant.is_linear_sde)
+    for i, one in enumerate(samples):
+        place_of = functools.partial(record._place_of, i)
+        _check_model_weights(plant, one, f"y[{i}]", place_of, record._origin_for)
+    if record._instants is not None and set(plant.aggregation) > {"weights"}:
+        _warn_of_unused_weights(plant, samples)
     return samples, u, labels_with(record, plant)
+
+
+def _warn_of_unused_weights(plant: Plant, samples: list[Samples]) -> None:
+    """Warn of a channel that has weights of its own, but only the sensors' point readings."""
+    *labs, sensors = (set(_channels(plant, one, "the record")) for one in samples)
+    for channel in sensors.difference(*labs):
+        if plant.weights[channel] is not None:
+            warnings.warn(
+                f"The model's weights for {plant.labels.channel(channel)} go unused, since the "
+                "record has it only in sensors, whose rows are point readings. If they are "
+                "periods, pass their table as lab, or in a list with lab.",
+                stacklevel=callers_level(),
+            )
 
 
 def labels_with(record: RecordLike, plant: Plant) -> Labels:

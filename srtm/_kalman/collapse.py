@@ -96,10 +96,10 @@ class Collapsed(NamedTuple):
             [statistic[:, :s], times(self.rotation.mT, self.pattern, rotated), later], 1
         )
 
-    def residual_precision(self) -> Float[AnyArray, "P d d"]:
-        """What the residuals take from a `StatisticCov.as_matrix`."""
-        rest, edge = self.rotation[:, self.size :], (self.size, self.size)
-        return pad(dot(rest.mT, rest), edge, edge)
+    def residual_precision(self) -> Float[AnyArray, "P z d"]:
+        """What the residuals take from the `StatisticCov.adjoint_rows`."""
+        rest, s = self.rotation[:, self.size :], self.size
+        return pad(dot(rest.mT, rest), (0, s), (s, s))
 
     def readout(self, readout: Readout) -> Readout:
         """For each pattern, its kind's readout on the collapsed statistic, given the residuals."""

@@ -12,7 +12,7 @@ from srtm._backend.linalg import diagonal, dot, eye, restrict, symmetrise
 from srtm._kalman.collapse import Collapsed, collapse, is_worth_collapsing
 from srtm._kalman.forms.types import CondensedProblem, FirstStep, FormName, Interval, Noise
 from srtm._kalman.lower import IntervalModel, per_kind, steps_of, times
-from srtm._kalman.units import with_prior_means, with_prior_noise, with_prior_root, without_past
+from srtm._kalman.units import with_prior_root, with_restarts
 from srtm._scans.base import Scan
 from srtm._scans.linear import linear_recurrence
 from srtm._scans.series import Series, as_table, constant, each, table_rows
@@ -55,8 +55,6 @@ def condense(
     if model.held is not None:
         adds = model.held[..., None] == np.arange(size - model.n)[None, None]
         W = concatenate([W, adds.astype(W.dtype)], -1)
-    W, gains = without_past(job.plan, W), without_past(job.plan, gains)
-    noise = with_prior_noise(job, noise)
     offset = namespace(W).zeros((1, W.shape[1], columns), W.dtype)
     if model.B is not None and model.u is not None:
         effects = dot(gains, model.B).swapaxes(1, 2)
@@ -64,7 +62,8 @@ def condense(
         offset = model.times(effects.reshape(*effects.shape[:2], -1), inputs)
     if model.regression is not None:
         offset, may_collapse = offset + model.regression, False
-    offset = with_prior_means(job, offset)
+    if job.plan.restarts is not None:
+        W, noise, offset, gains = with_restarts(job, W, noise, offset, gains)
 
     collapsed = None
     if may_collapse and is_worth_collapsing(model.m, size):

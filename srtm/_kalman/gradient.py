@@ -14,7 +14,7 @@ from jaxtyping import Float
 from srtm._backend.arrays import AnyArray, concatenate, namespace, pad, pick, sums_by
 from srtm._backend.linalg import diagonal, dot, einsum, inverse, on_diagonal, sandwich
 from srtm._kalman.diffuse.information import StartPosterior, without_unidentified_part
-from srtm._kalman.diffuse.resolve import integrate_out
+from srtm._kalman.diffuse.resolve import effects_in, integrate_out, mean_given
 from srtm._kalman.diffuse.start import DiffuseStart
 from srtm._kalman.forms.types import Adjoint, Belief
 from srtm._kalman.job import Job, Readings, by_step
@@ -37,15 +37,18 @@ def gradient_of(
     """
     model, outcomes = statistics.model, statistics.outcomes
     job, m, n, size = model.job, model.m, model.n, outcomes.W.shape[2]
-    given_δ, initial, root = statistics.adjoint_moments()
+    given_δ, V, initial, root = statistics.adjoint_moments()
     δ = in_intervals(job.plan, without_unidentified_part(start.δ), np.arange(model.N))
-    mean, V = integrate_out(given_δ, δ)
+    mean, of_δ = mean_given(given_δ, δ), []
+    if δ is not None:
+        spread = dot(effects_in(given_δ, δ), δ.root)
+        V, of_δ = V + dot(spread[:, size:], spread.mT), [spread[:, size:]]
     λ = mean[:, size:, 0]
     system, du, of_units = job.system, None, {}
     if job.plan.unit_intervals is None:
         dm0, dP0 = _through_prior(job, initial, δ)
     else:
-        dm0, dP0 = _through_restarts(job, mean[..., 0], V, size + m)
+        dm0, dP0 = _through_restarts(job, λ[:, m:], V[:, m:, size + m :])
         of_units = {"m0": dm0, "P0": None if job.readings.P0 is None else dP0}
         dm0, dP0 = dm0.sum(0), dP0.sum(0)
     if model.B is not None and job.readings.u is not None:
@@ -71,7 +74,7 @@ def gradient_of(
             else summed(λ[..., None] * rows[:, None])
         )
 
-    moments = summed_with_adjoint(mean[..., 0]) + summed(V[:, size:])
+    moments = summed_with_adjoint(mean[..., 0]) + summed(V)
     xp, dtype = namespace(moments), moments.dtype
     B, U = xp.zeros((1, 1, n, 1), dtype), xp.zeros((1, 1, λ.shape[1], 1), dtype)
     if model.B is not None and model.u is not None:
@@ -80,20 +83,18 @@ def gradient_of(
     if root is None:
         with_noise = dot(moments[:, None, :, size:], outcomes.gains)
     else:  # Where values nearly repeat, the gains cancel most of each factor; so they go first.
-        factors = [λ[..., None], root]
-        if δ is not None:
-            factors.append(dot(given_δ.mean[:, size:, 1:], δ.root))
+        factors = λ[..., None], root, *of_δ
         with_noise = summed(each(_with_noise, model.per_interval(outcomes.gains), *factors).stack())
     tables = model.A, B, model.Q, outcomes.gains, U, moments[..., :n], with_noise
     dA, dB, dQ, dH = per_kind(functools.partial(_through_steps, model.step_scan), *tables)
 
     dC, dtaps = _through_readings(job, xp.concatenate([dH[:, :, :m], dH[:, :, m + n :]], axis=2))
-    rows = slice(size, size + m)
-    dR, dvariance = _through_noise(job, (λ[:, :m, None] * λ[:, None, :m] + V[:, rows, rows]) / 2)
+    of_values = λ[:, :m, None] * λ[:, None, :m] + V[:, :m, size : size + m]
+    dR, dvariance = _through_noise(job, of_values / 2)
 
     dX = None
     if job.coefficients is not None:
-        with_states = λ[..., None] * mean[:, None, :n, 0] + V[:, size:, :n]
+        with_states = λ[..., None] * mean[:, None, :n, 0] + V[..., :n]
         of_rows = concatenate([with_states[:, :m], with_states[:, m + n :]], -2)
         dX = gradient_in_regressors(job, of_rows)
 
@@ -198,10 +199,10 @@ def _through_prior(
 
 
 def _through_restarts(
-    job: Job, mean: Float[AnyArray, "N d"], V: Float[AnyArray, "N d d"], first: int
+    job: Job, λ: Float[AnyArray, "N s"], V: Float[AnyArray, "N s s"]
 ) -> tuple[Float[AnyArray, "U n"], Float[AnyArray, "U n n"]]:
-    """The same for each unit, from its restart's statistic, whose adjoint starts at `first`."""
+    """The same for each unit, from the adjoint at the end of its restart."""
     assert job.plan.unit_intervals is not None
-    restarts, rows = job.plan.unit_intervals[:, 0], slice(first, first + job.system.n)
-    λ = pick(mean, restarts)[:, rows]
-    return λ, (λ[:, :, None] * λ[:, None] + pick(V, restarts)[:, rows, rows]) / 2
+    restarts, n = job.plan.unit_intervals[:, 0], job.system.n
+    λ = pick(λ, restarts)[:, :n]
+    return λ, (λ[:, :, None] * λ[:, None] + pick(V, restarts)[:, :n, :n]) / 2

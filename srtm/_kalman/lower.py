@@ -19,7 +19,7 @@ from srtm._backend.control import is_held_fixed
 from srtm._backend.linalg import diagonal, dot, einsum, eye, on_diagonal
 from srtm._kalman.forms.types import Belief
 from srtm._kalman.job import Job, by_interval
-from srtm._kalman.regressors import effects_on_rows, regressors_read
+from srtm._kalman.regressors import regression_of
 from srtm._models.scales import typical
 from srtm._models.system import is_varying
 from srtm._scans.base import Scan
@@ -60,8 +60,8 @@ class IntervalModel(NamedTuple):
     scale: Float[AnyArray, " n+a"]
     is_unchanged: Bool[AnyArray, " N"] | None
     step_scan: Scan | None
-    regression: Float[AnyArray, "N m+n+a c"] | None
-    regression_terms: Float[AnyArray, "N m c"] | None
+    regression: Float[AnyArray, "N m+n+a c"] | None = None
+    regression_terms: Float[AnyArray, "N m c"] | None = None
 
     @property
     def N(self) -> int:
@@ -160,16 +160,8 @@ def lower(job: Job, scans_steps: bool) -> IntervalModel:
         gain_entries = max(map(len, (A, Q, H))) * l * H.shape[2] * n
         response_entries = 0 if u is None else len(u) * l * n * columns
         step_scan = scan_for_accelerator(gain_entries + response_entries)
-    return IntervalModel(job, A, B, Q, H, held, u, y, *known, step_scan, *_regression(job))
-
-
-def _regression(job: Job) -> tuple[AnyArray, AnyArray] | tuple[None, None]:
-    if job.readings.regressors is None:
-        return None, None
-    read, mean, m = regressors_read(job), job.prior.belief.mean, job.readings.y.shape[1]
-    rows = effects_on_rows(job, read.sum(1), mean)
-    outcomes = concatenate([pad(rows[:, :m], (0, job.system.n), (0, 0)), rows[:, m:]], -2)
-    return outcomes, effects_on_rows(job, abs(read[:, :, :m]).sum(1), abs(mean))
+    regression = () if readings.regressors is None else regression_of(job)
+    return IntervalModel(job, A, B, Q, H, held, u, y, *known, step_scan, *regression)
 
 
 def with_accumulators(belief: Belief, size: int) -> Belief:

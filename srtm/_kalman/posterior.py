@@ -2,11 +2,7 @@
 
 An estimate takes two stages. `statistics` and `expand` give a `Belief`, which is conditional on
 the unknowns `δ` of a diffuse start, and `_resolve` integrates those out, which gives an `Estimate`.
-Results are made only of the second type.
-
-To add an output, add a property here and ask for it by name, as `_results/assembly.py` does. Time
-axes here may run past the record's end, through padding or a last interval that is not full, so
-pick or cut rows there, where `call.steps` is known.
+Time axes may run past the record's end. `docs/architecture.md` says how to add an output.
 """
 
 import functools

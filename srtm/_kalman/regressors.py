@@ -9,7 +9,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float, Int
 
-from srtm._backend.arrays import AnyArray, namespace, pick, sums_by
+from srtm._backend.arrays import AnyArray, concatenate, namespace, pad, pick, sums_by
 from srtm._backend.linalg import diagonal, dot, einsum, sandwich
 from srtm._kalman.job import Job, Readings, by_interval
 from srtm._models.system import System
@@ -21,10 +21,11 @@ _SINGULAR = 1e-6  # An eigenvalue of a correlation matrix.
 def fixed_coefficients(system: System, has_own_variances: bool) -> Int[np.ndarray, " k"] | None:
     """The states whose loadings vary, if they are fixed coefficients and nothing else varies.
 
-    The rest must leave every value some noise, since the coefficients will no longer do so.
+    `C` must have a time axis. The rest must leave every value some noise, since the coefficients
+    will no longer do so.
     """
     A, B, C, Q, R = system.A, system.B, system.C, system.Q, system.R
-    if C.ndim < 3 or A.ndim + Q.ndim + R.ndim > 6 or not len(R) == C.shape[1] <= _MOST_CHANNELS:
+    if A.ndim + Q.ndim + R.ndim > 6 or not len(R) == C.shape[1] <= _MOST_CHANNELS:
         return None
     states, identity = np.flatnonzero((C[0] != C).any((0, 1))), np.eye(system.n)
     moves = (identity != A)[states].any() or (identity != A)[:, states].any() or Q[states].any()
@@ -48,20 +49,16 @@ def with_regressors_as_data(job: Job, states: Int[np.ndarray, " k"]) -> Job:
     )
 
 
-def regressors_read(job: Job) -> Float[AnyArray, "N l rows k"]:
-    """What each of an interval's rows reads of the regressors at each step."""
+def regression_of(job: Job) -> tuple[Float[AnyArray, "N z c"], Float[AnyArray, "N m c"]]:
+    """What the regressors add to each outcome, and the size of their terms in each measurement."""
     X, weights, kind = job.readings.regressors, job.readings.weights, job.plan.kind
-    assert X is not None
-    weights = weights if kind is None else pick(weights, kind)
-    return weights[..., None] * pick(X.reshape(-1, X.shape[-1]), _entries_read(job))
-
-
-def effects_on_rows(
-    job: Job, sums: Float[AnyArray, "N rows k"], mean: Float[AnyArray, "n c"]
-) -> Float[AnyArray, "N rows c"]:
-    """What some sums of regressors add to the rows, for each column of the states' `mean`."""
-    assert job.coefficients is not None
-    return einsum("Nrk,kc->Nrc", sums, pick(mean, job.coefficients))
+    assert X is not None and job.coefficients is not None
+    weights, m = weights if kind is None else pick(weights, kind), job.readings.y.shape[1]
+    read = weights[..., None] * pick(X.reshape(-1, X.shape[-1]), _entries_read(job))
+    mean = pick(job.prior.belief.mean, job.coefficients)
+    rows = einsum("Nrk,kc->Nrc", read.sum(1), mean)
+    outcomes = concatenate([pad(rows[:, :m], (0, job.system.n), (0, 0)), rows[:, m:]], -2)
+    return outcomes, einsum("Nrk,kc->Nrc", abs(read[:, :, :m]).sum(1), abs(mean))
 
 
 def gradient_in_regressors(

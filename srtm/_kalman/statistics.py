@@ -67,12 +67,19 @@ class StatisticCov(NamedTuple):
             cov = self._given_data(cov, dot(ΦP, self.W.mT) + G)
         return clip_variances(symmetrise(cov))
 
-    def as_matrix(self) -> Float[AnyArray, "... d d"]:
-        """The indefinite `V` for which any `z` has the covariance `noise + maps V mapsᵀ`."""
-        assert self.W is not None
-        outcomes = self.W.shape[-2]
-        cross = concatenate([dot(self.P, self.W.mT), eye(outcomes, self.P.dtype)], -2)
-        return self._given_data(pad(self.P, (0, outcomes), (0, outcomes)), cross)
+    def adjoint_rows(self) -> Float[AnyArray, "... z d"]:
+        """The adjoint's rows of the `V` that gives any `z` the covariance `noise + maps V mapsᵀ`.
+
+        It is `_given_data` for the statistic itself, block by block, since most blocks are trivial.
+        """
+        assert self.W is not None and self.gain is not None and self.Λ is not None
+        (whitener, K), m = self.gain, self.gain.K.shape[-1]
+        cross = dot(self.W, self.P)
+        own = concatenate([dot(whitener, cross[..., :m, :]), whitener], -1)
+        later = dot(K, own) - pad(cross[..., m:, :], (0, m))
+        of_end = concatenate([dot(self.Λ, later), -self.Λ], -1)
+        of_values = dot(-whitener.mT, dot(K.mT, of_end) + pad(own, (0, K.shape[-2])))
+        return concatenate([of_values, of_end], -2)
 
     def mean(
         self,
@@ -130,12 +137,14 @@ class AdjointMoments(NamedTuple):
     """What the likelihood's gradient is made of.
 
     Attributes:
-        statistics: Those of the covariance form, each with its `StatisticCov.as_matrix`.
+        means: The statistics of the covariance form.
+        V: The `StatisticCov.adjoint_rows` of each.
         initial: The adjoint before the first interval.
-        root: A factor of minus the adjoint's block of that matrix, if the form has one.
+        root: A factor of minus the adjoint's block of `V`, if the form has one.
     """
 
-    statistics: Belief
+    means: Float[AnyArray, "N d c"]
+    V: Float[AnyArray, "N z d"]
     initial: Adjoint
     root: Float[AnyArray, "N z w"] | None = None
 
@@ -259,9 +268,9 @@ class Statistics:
         """What the likelihood's gradient is made of."""
         assert self.backward is not None
         V = each_distinct(
-            lambda covs: each(StatisticCov.as_matrix, covs).stack(), self.is_steady, self.covs
+            lambda covs: each(StatisticCov.adjoint_rows, covs).stack(), self.is_steady, self.covs
         )
-        return AdjointMoments(Belief(self.means, V), self.backward.initial)
+        return AdjointMoments(self.means, V, self.backward.initial)
 
     @property
     def _W(self) -> Series:
@@ -292,12 +301,16 @@ class CollapsedStatistics(Statistics):
         return self._collapsed.readout(readout), self._collapsed.pattern
 
     def adjoint_moments(self) -> AdjointMoments:
-        collapsed, ((means, V), initial, _) = self._collapsed, super().adjoint_moments()
+        collapsed, (means, V, initial, _) = self._collapsed, super().adjoint_moments()
         tables = map(collapsed.per_interval, (collapsed.lift(), collapsed.residual_precision()))
-        V = each(lambda V, lift, precision: sandwich(lift, V) - precision, V, *tables).stack()
+
+        def lifted(V: AnyArray, lift: AnyArray, precision: AnyArray) -> AnyArray:
+            return dot(lift[..., collapsed.size :, collapsed.size :], V, lift.mT) - precision
+
+        V = each(lifted, V, *tables).stack()
         if (live := self.model.job.plan.live) is not None:
             V = namespace(V, live).where(live[:, None, None], V, 0)
-        return AdjointMoments(Belief(means, V), initial)
+        return AdjointMoments(means, V, initial)
 
     @property
     def _W(self) -> Series:
@@ -370,21 +383,20 @@ class SquareRootStatistics(Statistics):
     def adjoint_moments(self) -> AdjointMoments:
         m, s = self.model.m, len(self.problem.scale)
 
-        def moments(found: Conditioned, later: Equations, P: AnyArray) -> tuple:
+        def moments(found: Conditioned, later: Equations) -> tuple:
             own, ahead = found.whitener[..., :m], dot(found.whitener[..., m:], later.maps)
             reads = concatenate([own, ahead], -1)  # Each innovation's weights on the outcome.
             U = concatenate([found.gain[..., :s, :], reads.mT], -2)
             mean = concatenate([found.mean[..., :s, :], dot(reads.mT, found.innovation)], -2)
-            V = pad(P, (0, m + s), (0, m + s)) - dot(U, U.mT)
-            return Belief(mean, V), reads, found.innovation
+            return mean, -dot(reads.mT, U.mT), reads, found.innovation
 
         assert self.outcomes.root is not None and self.backward is not None
         later = self.backward.adjoint
-        series = self._conditioned(self.outcomes.root, later), later, self.forward.before.cov
-        found, reads, innovation = each(moments, *series).stack()
+        conditioned = self._conditioned(self.outcomes.root, later)
+        means, V, reads, innovation = each(moments, conditioned, later).stack()
         first = dot(reads[0], self._W.stack()[0])
         initial = Adjoint(dot(first.T, innovation[0]), dot(first.T, first))
-        return AdjointMoments(found, initial, reads.mT)
+        return AdjointMoments(means, V, initial, reads.mT)
 
     @property
     def _end_covs(self) -> Float[AnyArray, "N nx nx"]:

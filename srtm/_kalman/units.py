@@ -18,45 +18,39 @@ from srtm._kalman.job import Job, Plan
 Stacked = TypeVar("Stacked")
 
 
-def without_past(plan: Plan, maps: Float[AnyArray, "K ..."]) -> Float[AnyArray, "K ..."]:
-    """Maps to each kind's outcome, with zeros for the restarts."""
-    return maps if plan.restarts is None else _at_restarts(plan.restarts, 0, maps)
-
-
-def with_prior_noise(job: Job, noise: Float[AnyArray, "K z z"]) -> Float[AnyArray, "K z z"]:
-    """The covariance of each kind's outcome, with the prior's for the restarts."""
-    if job.plan.restarts is None:
-        return noise
-    rows = _state_rows(job)
-    return _at_restarts(job.plan.restarts, pad(_per_kind(job, _covs(job)), rows, rows), noise)
+def with_restarts(
+    job: Job,
+    W: Float[AnyArray, "K z s"],
+    noise: Float[AnyArray, "K z z"],
+    offset: Float[AnyArray, "_ z c"],
+    gains: Float[AnyArray, "K l z n"],
+) -> tuple[AnyArray, AnyArray, AnyArray, AnyArray]:
+    """Some `OutcomeMaps`, in which a restart reads nothing and has the prior as its outcome."""
+    plan, mean, m0, rows = job.plan, job.prior.belief.mean, job.readings.m0, _state_rows(job)
+    assert m0 is not None and plan.unit is not None and plan.restarts is not None
+    means = pad(mean[None] + pad(m0[..., None], (0, mean.shape[1] - 1)), rows, (0, 0))
+    by_interval = plan.restarts if plan.kind is None else pick(plan.restarts, plan.kind)
+    return (
+        _at_restarts(plan.restarts, 0, W),
+        _at_restarts(plan.restarts, pad(_per_kind(job, _covs(job)), rows, rows), noise),
+        _at_restarts(by_interval, pick(means, plan.unit), offset),
+        _at_restarts(plan.restarts, 0, gains),
+    )
 
 
 def with_prior_root(job: Job, root: Float[AnyArray, "K z w"]) -> Float[AnyArray, "K z w"]:
-    """Likewise for a factor of that covariance."""
+    """Likewise for a factor of the outcome's noise."""
     if job.plan.restarts is None:
         return root
     own, columns = _per_kind(job, square_root(_covs(job))), (0, root.shape[-1] - job.system.n)
     return _at_restarts(job.plan.restarts, pad(own, _state_rows(job), columns), root)
 
 
-def with_prior_means(job: Job, offset: Float[AnyArray, "_ z c"]) -> Float[AnyArray, "_ z c"]:
-    """The offset of each interval's outcome, with the prior's mean for the restarts."""
-    plan, mean, m0 = job.plan, job.prior.belief.mean, job.readings.m0
-    if plan.restarts is None:
-        return offset
-    assert m0 is not None and plan.unit is not None
-    means = pad(mean[None] + pad(m0[..., None], (0, mean.shape[1] - 1)), _state_rows(job), (0, 0))
-    restarts = plan.restarts if plan.kind is None else pick(plan.restarts, plan.kind)
-    return _at_restarts(restarts, pick(means, plan.unit), offset)
-
-
-def by_unit(plan: Plan, terms: Stacked) -> Stacked:
+def by_unit(unit_intervals: Int[AnyArray, "U J"], terms: Stacked) -> Stacked:
     """From a row for each interval to `(U, J)` rows, which end in zeros."""
-    if (table := plan.unit_intervals) is None:
-        return terms
 
     def gathered(rows: AnyArray) -> AnyArray:
-        return pick(pad(rows, (1, 0), *[(0, 0)] * (rows.ndim - 1)), table + 1)
+        return pick(pad(rows, (1, 0), *[(0, 0)] * (rows.ndim - 1)), unit_intervals + 1)
 
     return jax.tree.map(gathered, terms)
 

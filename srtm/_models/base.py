@@ -2,7 +2,7 @@
 
 import abc
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from srtm._arrays import Integer, Numbers, cast, common_dtype
 from srtm._backend.arrays import AnyArray, is_traced, is_view_of_jax, to_jax
 from srtm._backend.meshes import with_automatic_axes
 from srtm._backend.precision import DoublePrecisionModule, in_double_precision
-from srtm._checks import Verdict, positive_integer, require_memory, typechecked
+from srtm._checks import Verdict, describe, positive_integer, require_memory, typechecked
 from srtm._models.inspection import Inspection, in_working_precision
 from srtm._models.plant import Plant
 from srtm._models.simulation import simulate
@@ -117,6 +117,25 @@ class Model(DoublePrecisionModule):
         return f"{type(self).__name__}({', '.join(facts)})"
 
 
+Models = Model | Mapping[Any, Model]  # A fleet may have one for each unit.
+
+
+def model_of(model: Models, name: Hashable) -> Model:
+    """That of one unit."""
+    if not isinstance(model, Mapping):
+        return model
+    if name not in model:
+        raise ValueError("The dict of models has none for it.")
+    return model[name]
+
+
+def sole_model(model: Models) -> Model:
+    """That of a call on one record."""
+    if isinstance(model, Mapping):
+        raise TypeError("A dict of models is for a Fleet. Pick one, as in model[name].")
+    return model
+
+
 # Beside each living model, since in a field it would be a part of the pytree.
 _kept: dict[int, dict[str, Any]] = {}
 
@@ -129,8 +148,10 @@ def kept_for(model: Model) -> dict[str, Any]:
     return _kept[id(model)]
 
 
-def inspection_of(model: Model) -> Inspection:
+def inspection_of(model: object) -> Inspection:
     """The model, checked. One that `tree_at` or a transformation has made is checked anew."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a Model; got {describe(model)}.")
     given, inspection = model._plant, kept_for(model).get("inspection")
     if inspection is None or not inspection.is_of(given):
         inspection = Inspection(given)

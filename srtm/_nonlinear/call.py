@@ -17,7 +17,7 @@ from srtm._data.sources import is_impossible_count, is_impossible_total
 from srtm._kalman.diffuse.prior import prior_of
 from srtm._kalman.estimate import Strategy
 from srtm._kalman.outputs import Outputs
-from srtm._models.base import Model, inspection_of
+from srtm._models.base import Models, inspection_of, sole_model
 from srtm._models.functions import functions_of, require_finite
 from srtm._models.scales import typical
 from srtm._nonlinear import sites as ep
@@ -64,7 +64,7 @@ _DEFAULTS = Options()
 
 
 def linear_call(
-    model: Model,
+    model: Models,
     y: Data,
     u: Numbers | None,
     steps: Integer | None,
@@ -76,7 +76,7 @@ def linear_call(
     at: Numbers | None = None,
 ) -> tuple[Call, NoCorrections]:
     """A call that the engine can run, and what turns its results into those of the one given."""
-    data_devices = devices_off_host(y, u)
+    model, data_devices = sole_model(model), devices_off_host(y, u)
     devices = required_devices(strategy, data_devices)
     call = checked_call(
         inspection_of(model), y, u, steps, outputs, asked=asked, at=at, draws=draws, devices=devices

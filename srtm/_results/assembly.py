@@ -95,9 +95,8 @@ def _slow(call: Call, found: dict[str, Any]) -> Gaussian:
     cuts, names, l = call.cuts, call.labels.states, call.model.plant.l
     if cuts is None:
         return _gaussian(found["slow"], names, call.steps // l)
-    return _gaussian(
-        found["fast"], names, cuts.rows[slice(l - 1, None, l) if cuts.shows_steps else slice(0)]
-    )
+    rows = slice(l - 1, None, l) if cuts.rule.shows_steps else slice(0)
+    return _gaussian(found["fast"], names, cuts.rows[rows])
 
 
 def _like_y(call: Call, by_source: list) -> Any:

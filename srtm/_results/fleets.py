@@ -1,42 +1,26 @@
 """What a filter or a smoother returns for a fleet."""
 
-import reprlib
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable
 from typing import Any, TypeVar
 
 import jax
 from jaxtyping import Float
 
 from srtm._backend.arrays import AnyArray, Scalar, namespace, to_host, to_jax
-from srtm._data.fleet import by_name
+from srtm._data.fleet import UnitMapping
 from srtm._results.results import FilterResult, SmootherResult
 
 Result = TypeVar("Result", covariant=True, bound=FilterResult | SmootherResult)
 
 
 @jax.tree_util.register_pytree_node_class
-class FleetResult(Mapping[Hashable, Result]):
+class FleetResult(UnitMapping[Result]):
     """Each unit's `FilterResult` or `SmootherResult`, by name, in the fleet's order."""
-
-    def __init__(self, results: Mapping[Hashable, Result]) -> None:
-        self._results = dict(results)
 
     @property
     def log_likelihood(self) -> Float[AnyArray, "*batch"]:
         """The sum of the units'."""
         return total(result.log_likelihood for result in self.values())
-
-    def __getitem__(self, name: Hashable) -> Result:
-        return by_name(self._results, name)
-
-    def __iter__(self) -> Iterator[Hashable]:
-        return iter(self._results)
-
-    def __len__(self) -> int:
-        return len(self._results)
-
-    def __repr__(self) -> str:
-        return f"FleetResult of {len(self)} units: {reprlib.repr(list(self))}"
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Hashable, ...]]:
         """As a pytree. Unlike a dict, it keeps its order, and its names need none."""

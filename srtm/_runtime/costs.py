@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from srtm._backend.devices import is_on_cpu
 from srtm._kalman.collapse import is_worth_collapsing, is_worth_projecting
 from srtm._kalman.estimate import Traversal
 from srtm._kalman.forms import Forms
@@ -14,7 +15,7 @@ _MATRIX = 1e-7  # One small matrix among a stack of them.
 _MULTIPLY = 2e-10
 _FEW_MULTIPLIES = 10**5
 _BY_LIBRARY = 5e-12  # What compiling could save on each further one: BLAS does them either way.
-_MANY_COLUMNS = 40
+_MANY_COLUMNS, _MANY_VALUES = 40, 56
 _FACTORED = 6  # The square-root form over the default, unless the state is large.
 _PRODUCTS_OF_A_SCAN = 35  # For each interval.
 _COMPILED = 0.04  # The time of a compiled call on a CPU, as a share of NumPy's.
@@ -75,6 +76,8 @@ def numpy_seconds(
         return 0.0  # Only the host can see that the start is identified, as deferring requires.
     collapsing = 0.0
     if is_worth_collapsing(m, size) and len(forms) > 1 and not outputs.need_each_innovation:
+        if outputs.have_gradient and m > _MANY_VALUES and is_on_cpu():
+            return 0.0  # Its time goes to `m²` numbers for each interval, where XLA is the slower.
         patterns = N if job.plan.example is None else len(job.plan.example)
         is_projected = is_worth_projecting(job.system, m, l, size) and not outputs.have_gradient
         rows = size + (l - 1) * n if is_projected else m

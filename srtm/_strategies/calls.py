@@ -26,7 +26,7 @@ from srtm._kalman.forms.types import BackwardPass, CondensedProblem, FormName, F
 from srtm._kalman.job import Job
 from srtm._kalman.outputs import LIKELIHOOD_ONLY, Outputs
 from srtm._labels import Labels, by_number, number_of
-from srtm._models.base import Model, inspection_of
+from srtm._models.base import Model, Models, inspection_of
 from srtm._nonlinear.call import linear_call
 from srtm._results import FilterResult, Gaussian, SmootherResult
 from srtm._results.assembly import SMOOTHER_OUTPUTS, gaussians_by_source, smoother_result
@@ -36,7 +36,6 @@ from srtm._runtime.costs import SlowSizes
 from srtm._runtime.failures import checked_run
 from srtm._runtime.run import attempt_on_numpy, with_fallback
 from srtm._strategies.filters import Filter, Form, ParallelIMKF, SequentialIMKF
-from srtm._strategies.fleets import Models
 from srtm._strategies.smoothers import ParallelIMS, SequentialIMS, Smoother
 from srtm._typing import CheckedAs
 from srtm._windows import checked_windows
@@ -281,7 +280,8 @@ def aggregate(
     )
     strategy = quickest_smoother(form)
     call, corrections = linear_call(model, y, u, steps, LIKELIHOOD_ONLY, strategy, asked=asked)
-    if (defined := call.placement.sources[-1].defined()) is not None and not is_traced(defined):
+    defined = None if flow is None else call.placement.sources[-1].defined()
+    if defined is not None and not is_traced(defined):
         message = "The window{row} is a mean over zero flow, which has no value. Leave it out."
         Verdict().forbid(~defined, message)
     outputs = Outputs.of("aggregate") if call.is_exact else SMOOTHER_OUTPUTS

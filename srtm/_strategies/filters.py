@@ -19,7 +19,7 @@ from srtm._kalman.forms import Forms, checked_form, filter_recursion, smoother_r
 from srtm._kalman.forms.filtering import forward_from
 from srtm._kalman.forms.types import BackwardPass, Belief, CondensedProblem, FormName, ForwardPass
 from srtm._kalman.outputs import LIKELIHOOD_ONLY
-from srtm._models.base import Model
+from srtm._models.base import Model, Models
 from srtm._nonlinear.call import Options, linear_call
 from srtm._results import FilterResult, Gaussian
 from srtm._results.assembly import FILTER_OUTPUTS, filter_result
@@ -29,7 +29,7 @@ from srtm._runtime.folding import run_filter
 from srtm._runtime.run import traced_log_likelihood
 from srtm._scans.base import Scan
 from srtm._scans.built_in import DefaultScan
-from srtm._strategies.fleets import Models, for_each_unit, sole_model
+from srtm._strategies.fleets import for_each_unit
 from srtm._strategies.recur import SlowProblem, filter_recur, filtered_by_recur
 from srtm._typing import CheckedAs
 
@@ -128,7 +128,6 @@ class Filter(Strategy):
         if isinstance(y, FleetLike):
             alone = functools.partial(Filter.filter, self, at=at, joint=joint)
             return FleetResult(for_each_unit(alone, self, outputs, model, y, u, steps, at))
-        model = sole_model(model)
         call, corrections = linear_call(model, y, u, steps, outputs, self, at=at)
         estimates = checked(
             call, self, outputs, run_filter(call.job, self, outputs, call.data_device)
@@ -171,7 +170,6 @@ def log_likelihood_by(
     if isinstance(y, FleetLike):
         alone = functools.partial(log_likelihood_by, strategy, options=options)
         return total(for_each_unit(alone, strategy, LIKELIHOOD_ONLY, model, y, u, steps).values())
-    model = sole_model(model)
     call, corrections = linear_call(model, y, u, steps, LIKELIHOOD_ONLY, strategy, options)
     call = call._replace(job=corrections.for_likelihood(call.job))
     if is_traced(call.job, strategy):

@@ -1,7 +1,7 @@
 """Calls on a fleet: in batches where its units can be joined, and otherwise one by one."""
 
 import functools
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -10,13 +10,13 @@ import numpy as np
 from srtm._arrays import Integer, Numbers
 from srtm._backend.arrays import AnyArray, cpu_views, is_traced, namespace
 from srtm._backend.compiling import is_concrete
-from srtm._data.batches import Batch, Matrices, batches_of
+from srtm._data.batches import Batch, UnitMatrices, batches_of, first_inputs
 from srtm._data.call import Arguments, Call, checked_arguments
 from srtm._data.fleet import FleetLike, UnitMessages, units_of
 from srtm._kalman.diffuse.resolve import Estimate
 from srtm._kalman.estimate import JobResult, Strategy
 from srtm._kalman.outputs import Outputs
-from srtm._models.base import Model, inspection_of
+from srtm._models.base import Models, inspection_of, model_of
 from srtm._models.inspection import Inspection
 from srtm._results.assembly import filter_result, smoother_result
 from srtm._runtime.failures import is_tolerable
@@ -24,7 +24,6 @@ from srtm._runtime.run import run, traced_log_likelihood
 from srtm._utilities.progress import Progress
 
 Found = TypeVar("Found")
-Models = Model | Mapping[Any, Model]
 
 
 def for_each_unit(
@@ -53,7 +52,7 @@ def for_each_unit(
                     inspections[id(own)] = inspection_of(own)
                 checked[name] = checked_arguments(inspections[id(own)], *unit, outputs, at=at)
 
-        for names in batches_of(checked, outputs):
+        for names in batches_of(checked, outputs, strategy.forms[0]):
             members = [checked[name] for name in names]
             is_shared = len({id(models[name]) for name in names}) == 1
             results = _as_batch(strategy, outputs, members, is_shared) if len(names) > 1 else None
@@ -68,29 +67,10 @@ def for_each_unit(
     return {name: found[name] for name in units}
 
 
-def model_of(model: Models, name: Hashable) -> Model:
-    """That of one unit."""
-    if not isinstance(model, Mapping):
-        return model
-    if name not in model:
-        raise ValueError("The dict of models has none for it.")
-    return model[name]
-
-
-def sole_model(model: Models) -> Model:
-    """That of a call on one record."""
-    if isinstance(model, Mapping):
-        raise TypeError("A dict of models is for a Fleet. Pick one, as in model[name].")
-    return model
-
-
 def _as_batch(
     strategy: Strategy, outputs: Outputs, units: Sequence[Arguments], is_shared: bool
 ) -> list[Any] | None:
     """The units' results from one job; or `None`, if they must run alone."""
-    # The paper's smoother reads each interval's first step, which knows nothing of restarts.
-    if strategy.forms[0] == "paper" or "joint" in outputs.names:
-        return None
     batch, models = Batch(units), [unit.model for unit in (units[:1] if is_shared else units)]
     inputs = batch.joined_inputs([unit.model.plant for unit in units])
     call = batch.call(models[0], _matrices_of(units, is_shared), inputs, outputs)
@@ -111,11 +91,11 @@ def _as_batch(
     return [result_of(*_part(batch, i, call, estimates)) for i in range(len(units))]
 
 
-def _matrices_of(units: Sequence[Arguments], is_shared: bool) -> Matrices:
+def _matrices_of(units: Sequence[Arguments], is_shared: bool) -> UnitMatrices:
     """Those of the units' models. Even a shared one may start from each unit's first input."""
 
-    def matrices(unit: Arguments, u: AnyArray | None) -> Matrices:
-        return Matrices.of(unit.model.system(unit.dtype, unit.model.plant.with_delayed(u)))
+    def matrices(unit: Arguments, u: AnyArray | None) -> UnitMatrices:
+        return UnitMatrices.of(unit.model.system(unit.dtype, unit.model.plant.with_delayed(u)))
 
     def stacked(*arrays: AnyArray) -> AnyArray:
         return namespace(*arrays).stack(arrays)
@@ -123,9 +103,8 @@ def _matrices_of(units: Sequence[Arguments], is_shared: bool) -> Matrices:
     first = units[0]
     if is_shared and not first.model.plant.starts_from_inputs:
         return jax.tree.map(stacked, matrices(first, None))
-    if is_shared and first.model.is_traced:  # Traced once, and not for each unit.
-        inputs = (unit.inputs for unit in units if unit.inputs is not None)
-        inputs = stacked(*(u if u.ndim == 1 else u[0] for u in inputs))
+    # A traced model is traced once, and not for each unit.
+    if is_shared and first.model.is_traced and (inputs := first_inputs(units)) is not None:
         shared = jax.tree.map(stacked, matrices(first, inputs[0]))
         return shared._replace(m0=jax.vmap(lambda u: matrices(first, u).m0)(inputs))
     return jax.tree.map(stacked, *(matrices(unit, unit.inputs) for unit in units)).compressed()

@@ -13,11 +13,11 @@ from srtm._data.fleet import FleetLike
 from srtm._kalman.estimate import Traversal
 from srtm._kalman.forms import Forms
 from srtm._kalman.forms.types import BackwardPass, CondensedProblem, ForwardPass, SmootherElement
+from srtm._models.base import Models
 from srtm._nonlinear.call import Options
 from srtm._scans.series import Series
 from srtm._strategies.calls import quickest_smoother
 from srtm._strategies.filters import log_likelihood_by
-from srtm._strategies.fleets import Models
 from srtm._strategies.smoothers import Smoother
 from srtm._typing import Real
 

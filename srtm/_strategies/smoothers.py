@@ -27,7 +27,7 @@ from srtm._kalman.forms.types import (
     SmootherElement,
 )
 from srtm._kalman.outputs import Outputs
-from srtm._models.base import Model, inspection_of
+from srtm._models.base import Model, Models, inspection_of
 from srtm._nonlinear.call import Options, linear_call
 from srtm._results import Gaussian, SmootherResult
 from srtm._results.assembly import SMOOTHER_OUTPUTS, smoother_result
@@ -39,7 +39,7 @@ from srtm._scans.built_in import DefaultScan
 from srtm._scans.series import Series
 from srtm._strategies import chunks
 from srtm._strategies.filters import Filter, Form, ParallelIMKF, SequentialIMKF, forms_from
-from srtm._strategies.fleets import Models, for_each_unit, sole_model
+from srtm._strategies.fleets import for_each_unit
 from srtm._strategies.recur import smoothed_by_recur, smoother_recur
 
 _NO_FACTORS = (
@@ -143,7 +143,6 @@ class Smoother(Strategy):
         if isinstance(y, FleetLike):
             alone = functools.partial(Smoother.smooth, self, at=at, joint=joint)
             return FleetResult(for_each_unit(alone, self, outputs, model, y, u, steps, at))
-        model = sole_model(model)
         call, corrections = linear_call(model, y, u, steps, outputs, self, self._options, at=at)
         outputs = outputs._replace(are_deferred=is_worth_deferring(call.job, self))
         result = smoother_result(call, checked_run(call, self, outputs))

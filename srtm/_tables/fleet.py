@@ -7,8 +7,8 @@ import numpy as np
 
 from srtm._checks import describe
 from srtm._data.fleet import FleetLike, naming
+from srtm._models.base import Models, model_of
 from srtm._results import FilterResult, Gaussian, SmootherResult
-from srtm._strategies.fleets import Models, model_of
 from srtm._tables.record import Record, table_of
 from srtm._typing import Count, Names, Real
 from srtm._utilities.extras import require

@@ -13,13 +13,12 @@ import numpy as np
 
 from srtm._labels import fold
 from srtm._tables.clock import DAY, stamps_at
+from srtm._tables.frequencies import SAME_LENGTH
 from srtm._tables.labels import read_labels, stamps_by_table
 from srtm._tables.row_times import period_labels, read_windows
 from srtm._tables.table import Table, TableRows
 from srtm._tables.times import Times
 from srtm._tables.units import UnitTable
-
-_SAME_LENGTH = 1.15  # Months differ by 31 / 28, and days by 25 / 23.
 
 
 def labs_on_one_calendar(lab: UnitTable, options: Mapping[str, Any]) -> dict[Hashable, TableRows]:
@@ -46,7 +45,7 @@ def labs_on_one_calendar(lab: UnitTable, options: Mapping[str, Any]) -> dict[Has
     if not lengths:
         return {}
     shortest, longest = min(lengths, key=lengths.__getitem__), max(lengths, key=lengths.__getitem__)
-    if lengths[longest] > _SAME_LENGTH * lengths[shortest]:
+    if lengths[longest] > SAME_LENGTH * lengths[shortest]:
         row = lab.rows[longest][0]
         raise ValueError(
             f"Unit {lab.names[longest]!r}: {labels.describe(row)} and its other dates are "
@@ -56,7 +55,7 @@ def labs_on_one_calendar(lab: UnitTable, options: Mapping[str, Any]) -> dict[Has
         )
     lone = [key for key, part in parts.items() if dates[part.positions].nunique() == 1]
     whole = windows(lab.table) if lone else None
-    if not whole or not 1 / _SAME_LENGTH < _length(*whole) / lengths[shortest] < _SAME_LENGTH:
+    if not whole or not 1 / SAME_LENGTH < _length(*whole) / lengths[shortest] < SAME_LENGTH:
         return {}
     edges = {start: whole[0], end: whole[1]}
     return {key: _with_edges(parts[key], edges) for key in lone}

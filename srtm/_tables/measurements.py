@@ -10,15 +10,21 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from srtm._data.samples import Samples
+from srtm._labels import find
 from srtm._tables import Side, Stamp
-from srtm._tables.cells import read_duration
+from srtm._tables.cells import matches, read_duration
 from srtm._tables.channels import ChannelReader, Limits, Values
 from srtm._tables.clock import Ticks, parse_duration
 from srtm._tables.grid import Grid
-from srtm._tables.labels import check_shared_stamp, stamps_by_table
+from srtm._tables.labels import (
+    check_shared_stamp,
+    date_columns,
+    is_named_for_periods,
+    stamps_by_table,
+)
 from srtm._tables.row_times import read_windows, time_column
 from srtm._tables.signals import Signal, read_flow, read_inputs
-from srtm._tables.table import Blame, Table
+from srtm._tables.table import Blame, Column, Table, TableRows
 from srtm._tables.times import Times, common_zone, read_times
 from srtm._typing import Names
 from srtm._windows import Windows, checked_windows
@@ -157,8 +163,45 @@ class Measurements:
             )
 
 
+def lab_tables(lab: Any, channels: Names[str | None] | None) -> list[Table]:
+    """The tables of `lab`: none, one, a list or a dict. A key may name the channel of a Series."""
+    if isinstance(lab, TableRows) or not isinstance(lab, Mapping | list | tuple):
+        return [] if lab is None else [Table("lab", lab)]
+    tables = []
+    for key, frame in lab.items() if isinstance(lab, Mapping) else enumerate(lab):
+        is_named = isinstance(frame, pd.Series) and isinstance(key, str)
+        if is_named and (frame.name is None or find(key, list(channels or ())) is not None):
+            frame = frame.rename(key)
+        tables.append(Table(f"lab[{key!r}]", frame))
+    return tables
+
+
+def channels_in(
+    tables: Sequence[Table], channel: str, value: str, arguments: Sequence[Any]
+) -> list[str]:
+    """Name a channel for every column of numbers that no `arguments` name."""
+    used = [n for a in arguments for n in (a.values() if isinstance(a, Mapping) else [a])]
+    names = []
+    for table in tables:
+        if (long := table.find(channel)) and table.find(value):
+            labels = long.text().dropna().unique()
+        else:
+            taken = [c for name in used if isinstance(name, str) and (c := table.find(name))]
+            taken += [c for _, c in table.columns() if is_named_for_periods(c)]
+            columns = table.value_columns(taken + date_columns(table, years_count=False))
+            labels = [column.cells.name for column in columns if _is_channel(column)]
+        names += [str(label).strip() for label in labels]
+    return list(dict.fromkeys(names))
+
+
+def _is_channel(column: Column) -> bool:
+    """Whether it has a name and is not mostly words. Bad numbers get their error when read."""
+    is_words = 2 * matches(column.text(), r"\D*$").sum() > column.filled().sum()
+    return not (is_words or str(column.cells.name).startswith("Unnamed: "))
+
+
 def read_lab(
-    lab: Any,
+    table: Table,
     channels: ChannelReader,
     start: str,
     end: str,
@@ -168,7 +211,6 @@ def read_lab(
     stamp: Side | None,
 ) -> Measurements:
     """Read a table with one window a row. `zone` is that of the record's other tables."""
-    table = Table("lab", lab)
     values = channels.read(table)
     starts, ends = read_windows(table, start, end, duration, values.filled(), zone, stamp)
     if variance is None:
@@ -188,8 +230,6 @@ def read_sensors(sensors: Any, channels: ChannelReader, time: str) -> Measuremen
 
 def require_channels(tables: Sequence[Measurements], channels: ChannelReader) -> None:
     """Insist that each name is in some table: a misspelt one would lose its data."""
-    if not tables:
-        raise ValueError("A record needs measurements: give lab, sensors or both.")
     channels.require_flags([measurements.table for measurements in tables])
     found = {channel for measurements in tables for channel in measurements.values.channels}
     for channel, name in enumerate(channels.names):
@@ -208,7 +248,7 @@ def _gather(
 
 
 class Tables(NamedTuple):
-    """All the tables of a call, read but not yet on a grid. `measured` has the lab's first."""
+    """All the tables of a call, read but not yet on a grid. `measured` has the labs' first."""
 
     channels: ChannelReader
     measured: list[Measurements]
@@ -217,7 +257,7 @@ class Tables(NamedTuple):
 
 
 def read_tables(
-    lab: Any,
+    labs: Sequence[Table],
     sensors: Any,
     inputs: Any,
     channels: Names[str | None],
@@ -246,7 +286,8 @@ def read_tables(
             raise TypeError(f"{name} must be a list of names; got {names!r}.")
     known = ChannelReader(tuple(channels), channel, value, Limits(below, above, censored))
     measured = [] if sensors is None else [read_sensors(sensors, known, time)]
-    sides, is_shared = stamps_by_table(stamp, ("lab", "inputs", "flow")), isinstance(stamp, str)
+    stamped = dict.fromkeys(["lab", *(lab.name for lab in labs), "inputs", "flow"])
+    sides, is_shared = stamps_by_table(stamp, list(stamped)), isinstance(stamp, str)
     held, rate, fits = [], None, {}
     if inputs is not None:
         held = read_inputs(inputs, time, input_names, sides.get("inputs"), is_shared)
@@ -254,11 +295,12 @@ def read_tables(
     if flow is not None:
         rate = read_flow(flow, time, sides.get("flow"), is_shared)
         fits["flow"] = rate.times.fit
-    if lab is not None:
-        others = [table.starts for table in measured] + [s.times for s in (*held, rate) if s]
-        zone = zone or next((times.zone for times in others if times.zone), None)
-        windows = read_lab(lab, known, start, end, duration, variance, zone, sides.get("lab"))
-        measured.insert(0, windows)
-        fits["lab"] = windows.starts.fit
+    others = [table.starts for table in measured] + [s.times for s in (*held, rate) if s]
+    zones = [times.zone for times in others] + [getattr(t.frame.index, "tz", None) for t in labs]
+    zone = zone or next(filter(None, zones), None)
+    for place, lab in enumerate(labs):
+        side: Side | None = sides.get(lab.name) or sides.get("lab")
+        measured.insert(place, read_lab(lab, known, start, end, duration, variance, zone, side))
+        fits[lab.name] = measured[place].starts.fit
     check_shared_stamp(stamp, fits)
     return Tables(known, measured, held, rate)

@@ -240,7 +240,7 @@ def _fit_calendar(
     except CalendarMismatch as mismatch:
         row, problem = min(mismatch.row, count - 1), mismatch.problem
     else:
-        return fit._replace(steps=fit.steps[:count])
+        return fit._replace(steps=fit.steps[:count], has_side=side is not None)
     labels.fail(row, f"{problem} {STATE_THE_EDGES}")
 
 

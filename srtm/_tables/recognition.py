@@ -68,6 +68,7 @@ class CalendarFit(NamedTuple):
         labels_ends: Whether the dates are the steps' last days.
         is_named: Whether a date means its step even if the next has no row.
         needs_side: Whether the dates alone could start, end or lie inside their steps.
+        has_side: Whether a side was given, by an argument, a name or a frequency.
         overrules_dates: Whether the side that was given is not what such dates usually mean.
     """
 
@@ -77,6 +78,7 @@ class CalendarFit(NamedTuple):
     labels_ends: bool = False
     is_named: bool = True
     needs_side: bool = False
+    has_side: bool = False
     overrules_dates: bool = False
 
 

@@ -1,7 +1,7 @@
 """`Record`: time-stamped tables as the arguments of a filter or smoother."""
 
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, timedelta
 from typing import TYPE_CHECKING, Any, Literal, Protocol, Self, TypeAlias
@@ -15,6 +15,7 @@ from srtm._data.samples import Channels, NamedAggregation, RecordLike, Samples
 from srtm._data.sources import labels_with
 from srtm._labels import Span, by_number, span_of
 from srtm._models.base import Model, inspection_of
+from srtm._models.validation import time_axes
 from srtm._results import Gaussian
 from srtm._strategies.calls import aggregate, chosen_channels
 from srtm._tables import Stamp
@@ -56,7 +57,8 @@ class Record(RecordLike):
     model in continuous time is estimated at the instants `time`.
 
     Attributes:
-        samples: The `Samples` of `lab` and then of `sensors`, each in time order.
+        samples: The `Samples` of each table of `lab` and then of `sensors`, each in time order. A
+            table whose columns have several frequencies gives one for each, the finest first.
         rows: For each of `samples`, the labels of the table's rows that it came from.
         u: The mean of each input over each step, or None if there are no inputs.
         steps: The number of steps.
@@ -83,12 +85,12 @@ class Record(RecordLike):
     @classmethod
     def from_frames(
         cls,
-        lab: "Frame | None",
+        lab: "Frame | Sequence[Frame] | Mapping[str, Frame] | None",
         sensors: "Frame | None" = None,
         inputs: "Frame | None" = None,
         *,
-        step: "Duration | pd.offsets.BaseOffset",
-        channels: Names[str | None],
+        step: "Duration | pd.offsets.BaseOffset | None" = None,
+        channels: Names[str | None] | None = None,
         start: str = "start",
         end: str = "end",
         duration: "Duration | None" = None,
@@ -115,14 +117,18 @@ class Record(RecordLike):
 
         Args:
             lab: One window a row, from `start` up to `end`, or the period that its
-                index labels. The model's `aggregation` says what a value means.
+                index labels. The model's `aggregation` says what a value means. Or a list or
+                a dict of such tables, such as one of months and one of quarters. In those, or
+                without `step`, a column that is filled only in each quarter's first or last month
+                is quarterly.
             sensors: Point readings. Each belongs to the step that contains its time, or for a
                 model in continuous time, to that very instant.
             inputs: The columns of `u`, each held from one value to the next.
             step: One step of the model: a length of elapsed time, such as `"1min"`, or a
-                step of the local calendar, such as `"daily"`, `"B"` or `"monthly"`.
-            channels: The channels to read. For a model whose channels have no names: one for
-                each row of `C`, with None for a row with no data.
+                step of the local calendar, such as `"daily"`, `"B"` or `"monthly"`. By
+                default that of the finest table, which must be regular; a lone `lab` shows none.
+            channels: The channels to read; by default every column of values. For a model whose
+                channels have no names: one for each row of `C`, with None for a row with no data.
             start: The column of `lab` where windows start.
             end: The column of `lab` where they end.
             duration: A column of `lab`, or one length such as `"8h"`, to stand in for
@@ -160,39 +166,60 @@ class Record(RecordLike):
                 column and row, and the cure.
         """
         require("pandas")
+        from srtm._tables import frequencies
         from srtm._tables.grid import lay_grid, read_step
-        from srtm._tables.measurements import read_tables, require_channels
+        from srtm._tables.measurements import channels_in, lab_tables, read_tables, require_channels
         from srtm._tables.signals import check_holds, input_matrix
+        from srtm._tables.table import Table
         from srtm._tables.times import common_zone
 
-        if lab is None and any(x is not None for x in (duration, variance, reported)):
+        labs, kind = lab_tables(lab, channels), None if step is None else read_step(step)
+        if not labs and any(x is not None for x in (duration, variance, reported)):
             raise ValueError("duration, variance and reported describe lab, which is None.")
-        kind = read_step(step)
+        if not labs and sensors is None:
+            raise ValueError("A record needs measurements: give lab, sensors or both.")
+        if channels is None:
+            measured = labs if sensors is None else [*labs, Table("sensors", sensors)]
+            named = start, end, duration, time, variance, below, above, reported
+            channels = channels_in(measured, channel, value, named)
         reader, tables, signals, rate = read_tables(
-            lab, sensors, inputs, channels, start=start, end=end, duration=duration, time=time,
+            labs, sensors, inputs, channels, start=start, end=end, duration=duration, time=time,
             channel=channel, value=value, variance=variance, flow=flow, input_names=input_names,
             below=below, above=above, censored=censored, stamp=stamp,
         )  # fmt: skip
         require_channels(tables, reader)
+        windows, points = tables[: len(labs)], tables[len(labs) :]
+        if duration is None:
+            is_mixed = step is None or any(table.name != "lab" for table in labs)
+            windows = [
+                part
+                for table in windows
+                for part in frequencies.by_frequency(table, reader.names, is_mixed=is_mixed)
+            ]
         if reported is not None:
-            tables[0] = tables[0].with_reports(reported)
+            windows = [table.with_reports(reported) for table in windows]
 
+        tables, changes = [*windows, *points], [signal.times for signal in signals]
+        kind = kind or read_step(frequencies.finest_step(tables, changes))
         grid = lay_grid(
             starts=[table.starts for table in tables],
             ends=[table.ends for table in tables if table.ends],
-            changes=[signal.times for signal in signals],
+            changes=changes,
             step=kind,
             origin=origin,
             until=until,
         )
-        if rate is not None and lab is None:
+        if step is None:
+            frequencies.require_whole_steps(windows, grid)
+        if rate is not None and not labs:
             common_zone([tables[0].starts, rate.times])
             rate.require_from(0, grid, "Add an earlier flow, or start later with origin=.")
         placed = [table.on_grid(grid, rate) for table in tables]
         u = input_matrix(signals, grid) if signals else None
         uses = [(str(signal.column.cells.name), signal, grid.span()) for signal in signals]
         if rate is not None:
-            uses.append(("flow", rate, grid.span() if lab is None else tables[0].measured_spans()))
+            spans = [table.measured_spans() for table in windows] or [grid.span()]
+            uses.append(("flow", rate, tuple(np.concatenate(spans, axis=1))))
         check_holds(hold, grid.calendar, uses)
         labels = [
             (table.table.frame.index, sources)
@@ -261,7 +288,7 @@ class Record(RecordLike):
         model: Model,
         by: "Duration | pd.offsets.BaseOffset",
         *,
-        aggregation: NamedAggregation = "mean",
+        aggregation: NamedAggregation | None = None,
         channels: Channels | None = None,
         flow: bool | Numbers = True,
         level: Real = 0.95,
@@ -272,7 +299,8 @@ class Record(RecordLike):
             model: The plant.
             by: The periods, such as `"YS"`, `"monthly"`, `"W"`, `"D"` or `"8h"`.
             aggregation: `"mean"`, `"sum"`, `"first"` or `"last"`, or a dict of these for some
-                channels, while the others keep the mean.
+                channels. By default it is the mean, or the model's explicit weights if a channel
+                has some. Those apply to whole periods, so the last may be a forecast.
             channels: Those to aggregate, by name or number; by default all.
             flow: Whether to weight means and sums by the record's flow, if it has one; or a
                 weight for each step. A mean over no flow is left empty, with a warning.
@@ -286,12 +314,14 @@ class Record(RecordLike):
         from srtm._tables.record_periods import calendar_of, periods_of
 
         periods = periods_of(calendar_of(self.step, self.origin), self.steps, self.origin.tz, by)
-        labels = labels_with(self, inspection_of(model).plant)
+        plant = inspection_of(model).plant
+        labels = labels_with(self, plant)
         chosen = chosen_channels(channels, labels, model.ny)
-        aggregations: dict[int, Any] = dict.fromkeys(chosen, aggregation)
+        given: dict[int, Any] = {} if aggregation is None else dict.fromkeys(chosen, aggregation)
         if isinstance(aggregation, Mapping):
             given = by_number("aggregation", aggregation, labels, model.ny)
-            aggregations = {channel: given.get(channel, "mean") for channel in chosen}
+        weighted = [c for c in chosen if c not in given and plant.weights[c] is not None]
+        aggregations = {c: given.get(c, "mean") for c in chosen if c not in weighted}
         weights, whole = self._flow(flow), np.ones(len(periods.time), bool)
         has_flow = (
             whole
@@ -321,6 +351,13 @@ class Record(RecordLike):
             )
             cells = np.ix_(rows, np.array([chosen.index(channel) for channel in own]))
             numbers[cells] = _with_band(found, level)
+        # A period past the record can be forecast only as far as any inputs and regressors go.
+        end = min([np.inf if plant.B is None else self.steps, *time_axes(plant).values()])
+        start, stop = periods.whole
+        if weighted and (rows := (start >= 0) & (stop <= end)).any():
+            found = aggregate(model, self, start=start[rows], stop=stop[rows], channels=weighted)
+            cells = np.ix_(rows, np.array([chosen.index(channel) for channel in weighted]))
+            numbers[cells] = _with_band(found, level)
 
         names = labels.of_channels(chosen) or [f"y{channel}" for channel in chosen]
         table = _tabulated(numbers, names, periods.time)
@@ -342,6 +379,10 @@ class Record(RecordLike):
     def _place_of(self, source: int, row: int) -> str:
         time = self._step_starts(int(self.samples[source].start[row]), 1)[0]
         return f"the record's row {self.rows[source][row]} (in the step from {time})"
+
+    def _origin_for(self, step: int) -> str:
+        time = str(self._step_starts(step, 1)[0]).removesuffix(" 00:00:00")
+        return f"the record earlier, with origin={time!r}"
 
     def _check_dates(self, span: Span, subject: str | None = None) -> None:
         from srtm._tables.record_periods import calendar_of, check_dates

@@ -17,12 +17,16 @@ from srtm._tables.times import read_times
 
 
 class RecordPeriods(NamedTuple):
-    """Periods of a record: when each starts, its edges in steps, and the share that is covered."""
+    """Periods of a record: when each starts, its edges in steps, and the share that is covered.
+
+    `whole` has the edges before they were cut to the record.
+    """
 
     time: pd.DatetimeIndex
     start: Float[np.ndarray, " periods"]
     stop: Float[np.ndarray, " periods"]
     covered: Float[np.ndarray, " periods"]
+    whole: Float[np.ndarray, "2 periods"]
 
 
 def calendar_of(step: Any, origin: pd.Timestamp) -> Calendar:
@@ -89,7 +93,7 @@ def periods_of(calendar: Calendar, steps: int, zone: Any, by: Any) -> RecordPeri
     start, stop = (edge.clip(0, steps) for edge in whole)
     kept = start < stop
     covered = (stop - start)[kept] / (whole[1] - whole[0])[kept]
-    return RecordPeriods(time[kept], start[kept], stop[kept], covered)
+    return RecordPeriods(time[kept], start[kept], stop[kept], covered, np.stack(whole)[:, kept])
 
 
 def check_dates(span: Span, subject: str, calendar: Calendar, zone: Any) -> None:

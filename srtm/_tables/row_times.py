@@ -32,7 +32,10 @@ from srtm._tables.periods import (
 from srtm._tables.table import Column, Table
 from srtm._tables.times import Times, common_zone, read_times
 
-_NAME_THE_EDGES = "Name the window's columns with start= and end=, or one and duration=."
+_NAME_THE_EDGES = (
+    "Name the window's columns with start= and end=, or one and duration=. If evenly spaced times "
+    "start or end the windows, say which with stamp=."
+)
 _HOLDS_FROM_ITS_TIME = "If each value holds from its time on, pass stamp={{{!r}: 'start'}}."
 _SHORTEST_WEEK = 5 * DAY  # With its date moved by a holiday.
 
@@ -172,7 +175,7 @@ def _edges_by_duration(
     if first is not None and table.find(end) is None:
         starts = read_times(first)
         return starts, shift(starts, +1)
-    last = table.get(end, "Name the column of end times with end=.")
+    last = table.get(end, _NAME_THE_EDGES)
     ends = read_times(last, period_end=True)
     starts = shift(ends, -1)
     if first is not None:

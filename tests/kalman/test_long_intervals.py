@@ -17,7 +17,7 @@ from harness import (
 )
 from listening import listening, passes
 from problems import random_problem, time_varying
-from routing import JIT, NUMPY, attempts_made, call
+from routing import COMPILED, JIT, NUMPY, attempts_made, call
 from scipy.optimize import minimize_scalar
 
 import srtm
@@ -66,6 +66,7 @@ PROBLEMS = {
     "regressors and means": with_regressors(random_problem(0, l=2, N=41)),
     "regressors and windows": with_regressors(as_windows(RANDOM)),
 }
+VARIANTS = {"a long gap", "a trend read exactly", "regressors and means", "regressors and windows"}
 
 
 @over("problem", PROBLEMS)
@@ -74,10 +75,17 @@ def test_these_intervals_are_joined(problem):
     assert max(one.intervals for one in passes()) <= STEPS / 4 + 1
 
 
-@on_routes(SMOOTHERS, compiled="SequentialIMS")
+@on_routes(SMOOTHERS)
 @over("problem", PROBLEMS)
 def test_they_meet_the_oracle(route, strategy, problem):
     assert_matches_oracle(strategy, problem, route=route)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.thorough] * (n in VARIANTS)) for n in PROBLEMS]
+)
+def test_and_when_they_are_compiled(name):
+    assert_matches_oracle(srtm.SequentialIMS(), PROBLEMS[name], route=COMPILED)
 
 
 @pytest.mark.parametrize("name", [*PROBLEMS, "varying"])
@@ -89,7 +97,9 @@ def test_so_does_the_likelihood_alone(name):
     assert_close(found, reference(srtm.SequentialIMS(), problem)["log_likelihood"], 1e-10)
 
 
-@pytest.mark.parametrize("name", ["regressors", "windows"])
+@pytest.mark.parametrize(
+    "name", [pytest.param("regressors", marks=pytest.mark.thorough), "windows"]
+)
 def test_a_key_gives_the_same_draws_under_jit(name):
     problem, smoother = PROBLEMS[name], srtm.SequentialIMS()
     given = jax.random.key(0), *arguments(problem)

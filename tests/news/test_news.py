@@ -184,7 +184,7 @@ def test_a_record_gives_a_dated_table():
     assert found.to_frame().loc["2024-01-01", "stop"] == pd.Timestamp("2024-04-01")
     assert "survey from 2024-05-01" in str(found)
     with pytest.raises(ValueError, match="same step= and origin="):
-        srtm.news(model, record(gdp[1:], survey[3:]), new, start=27, stop=30, channel="gdp")
+        srtm.news(model, record(gdp, survey, origin="2021-12-15"), new, period="2024Q2", channel=0)
 
 
 @pytest.mark.parametrize(

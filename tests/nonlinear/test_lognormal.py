@@ -132,6 +132,7 @@ def test_the_wastewater_example_takes_15_lines():
     assert len(lines) - 1 <= 15
 
 
+@pytest.mark.thorough
 def test_influenza_in_zurichs_wastewater(shared_data):
     lab, flows = (
         pd.read_csv(shared_data / f"zurich_{name}.csv", parse_dates=["date"])

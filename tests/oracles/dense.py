@@ -54,7 +54,7 @@ class Dense:
         self._root = np.linalg.cholesky(H @ self._cov @ H.T + noise[np.ix_(seen, seen)])
         self._errors = self._whiten(values[seen] - H @ self._mean)
         self._gains = self._whiten(H @ self._cov)
-        self._design = self._whiten(H @ self._flat)
+        self._design, self._solved = self._whiten(H @ self._flat), {}
 
     def filtered(self):
         """The fields of a filter's result."""
@@ -102,18 +102,28 @@ class Dense:
         return self._given_first(maps, np.sum(self._stops <= until))
 
     def _given_first(self, maps, n):
-        errors, design = self._errors[:n], self._design[:n]
-        gains = maps @ self._gains[:n].T
-        unexplained = maps @ self._flat - gains @ design
-        spread = unexplained @ _pinv(design)
-        mean = maps @ self._mean + (gains + spread) @ errors
-        cov = maps @ self._cov @ maps.T - gains @ gains.T + spread @ spread.T
+        read = np.flatnonzero(maps.any(axis=0))  # Most maps read very little of the path.
+        maps, errors, design = maps[:, read], self._errors[:n], self._design[:n]
+        inverse, unidentified = self._solved_design(n)
+        gains = maps @ self._gains[:n, read].T
+        unexplained = maps @ self._flat[read] - gains @ design
+        spread = unexplained @ inverse
+        mean = maps @ self._mean[read] + (gains + spread) @ errors
+        cov = maps @ self._cov[np.ix_(read, read)] @ maps.T - gains @ gains.T + spread @ spread.T
 
         if design.size:
-            unexplained = unexplained @ null_space(design, RANK_TOLERANCE)
+            unexplained = unexplained @ unidentified
         unknown = np.linalg.norm(unexplained, axis=1) > RANK_TOLERANCE
         cov[unknown, unknown] = np.inf
         return Moments(mean, cov)
+
+    def _solved_design(self, n):
+        """The pseudo-inverse and the null space of the design's first rows."""
+        if n not in self._solved:
+            design = self._design[:n]
+            unidentified = null_space(design, RANK_TOLERANCE) if design.size else None
+            self._solved[n] = _pinv(design), unidentified
+        return self._solved[n]
 
     def _stack(self, requests, steps_each=1):
         n = steps_each * self.problem.nx
@@ -221,10 +231,11 @@ def _path_prior(problem, times):
     # A flat prior absorbs any finite one. Adding one keeps exact data nonsingular.
     m0, P0 = problem.prior()
     m0, P0 = np.pad(m0, (0, width - nx)), P0 + np.diag(1.0 * problem.diffuse)
-    noise = block_diag(np.pad(P0, (0, width - nx)), *Q)
+    noise = np.array([np.pad(P0, (0, width - nx)), *Q])  # The blocks of its diagonal.
+    spread = (noise @ response.T.reshape(blocks.shape)).reshape(response.shape)
     mean = response @ np.concatenate([m0, *forcing])
     flat = response[:, np.flatnonzero(problem.diffuse)]
-    return mean, response @ noise @ response.T, flat
+    return mean, response @ spread, flat
 
 
 def _discretise(A, forcing, Q, dt):

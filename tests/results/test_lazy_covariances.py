@@ -93,7 +93,7 @@ def test_the_users_arrays_may_change_before_they_are_read(as_if_large):
     assert_close(result.fast, smoothed().fast, 0)
 
 
-@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("x64", [pytest.param(True, marks=pytest.mark.thorough), False])
 def test_a_band_of_many_states_takes_less_memory_than_their_covariances(x64):
     steps, y = 4000, np.random.default_rng(0).normal(size=4000)
     with jax.enable_x64(x64):

@@ -10,6 +10,7 @@ import functools
 import inspect
 import sys
 from contextvars import ContextVar
+from types import FunctionType
 from typing import Any, Self
 
 import jaxtyping
@@ -18,7 +19,7 @@ from beartype import BeartypeConf, beartype
 _jaxtyped = jaxtyping.jaxtyped
 _typechecker = beartype(conf=BeartypeConf(is_pep484_tower=True))  # An int will do for a float.
 _seen, _checkers, _returned = set(), {}, ContextVar("returned")
-calls = collections.Counter()  # Of each function, in this test.
+calls = collections.defaultdict(int)  # Of each function, in this test.
 FIRST_FEW = 6
 
 
@@ -38,12 +39,12 @@ def _rationed(*function, typechecker):
 
 
 def _checked(function):
-    if not inspect.isfunction(function) or not function.__annotations__:
+    if type(function) is not FunctionType:
         return function
     code = id(function.__code__)
-    if function.__name__ == "callers_level":  # It counts frames.
+    if calls[code] >= FIRST_FEW:  # A closure that is defined yet again.
         return function
-    if "<locals>" in function.__qualname__ and calls[code] >= FIRST_FEW:
+    if not function.__annotations__ or function.__name__ == "callers_level":  # It counts frames.
         return function
 
     @functools.wraps(function)
@@ -52,7 +53,7 @@ def _checked(function):
             return function(*args, **kwargs)
         calls[code] += 1
         result = function(*args, **kwargs)
-        key = code, *[(type(a), str(getattr(a, "shape", ""))) for a in args], *kwargs
+        key = code, *map(type, args), *[getattr(a, "shape", None) for a in args], *kwargs
         if key not in _seen:
             token = _returned.set(result)
             _checker(function)(*args, **kwargs)

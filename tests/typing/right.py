@@ -213,6 +213,8 @@ def tables_of_series_identities_and_news() -> None:
     assert isinstance(assert_type(many.std, pd.DataFrame), pd.DataFrame)
     assert isinstance(assert_type(many["a"].aggregate("YS").std, pd.Series), pd.Series)
     assert_type(srtm.plot.ratios(many["a"]), Axes)
+    own = srtm.disaggregate(dict(low.items()), fast, method={"a": "denton"}, rho={"b": 0.5})
+    assert_type(own, srtm.Disaggregations)
     met = srtm.reconcile(fast, identities=[({"a": 1, "b": 1}, 20)], rho=0.5, positive=["a"])
     assert_type(met.interval(), tuple[pd.DataFrame, pd.DataFrame])
     level = srtm.compose(parts.Level(1.0), R=1.0)

@@ -60,8 +60,10 @@ class DiffuseStart:
         forward: ForwardPass,
     ) -> None:
         job, self._model = model.job, model
-        self.terms = _likelihood_terms(model, outcomes, forward)
-        self.information = add_terms(job.prior.information, by_unit(job.plan, self.terms))
+        self.terms = terms = _likelihood_terms(model, outcomes, forward)
+        if job.plan.unit_intervals is not None:
+            terms = by_unit(job.plan.unit_intervals, terms)
+        self.information = add_terms(job.prior.information, terms)
         self._of_record = job.terminal.information if job.terminal else self.information
         self.δ = posterior_of(self._of_record)
         self.forward = _without_cancelled_columns(job, problem, forward)
@@ -70,6 +72,8 @@ class DiffuseStart:
 
     def δ_in(self, intervals: Int[AnyArray, "..."]) -> StartPosterior | None:
         """The posterior given the whole record, or the whole unit, that some intervals lie in."""
+        if self.δ is None:
+            return None
         return in_intervals(self._model.job.plan, self.δ, intervals)
 
     def δ_after_rows(self, counts: Int[AnyArray, "..."]) -> StartPosterior | None:
@@ -126,10 +130,11 @@ class DiffuseStart:
 def flat_regressors_of(system: System) -> Bool[AnyArray, " n"] | None:
     """The states whose loadings mostly move by so little of their size that it may pass for none.
 
-    The innovations cannot tell such a regressor from a constant one; only `C` itself can. Most
-    of its moves must be that small, since any regressor may barely move at a turning point.
+    The innovations cannot tell such a regressor from a constant one; only `C` itself can, which
+    must have a time axis. Most of its moves must be that small, since any regressor may barely
+    move at a turning point.
     """
-    if system.C.ndim < 3 or not any(system.diffuse):
+    if not any(system.diffuse):
         return None
     C = stop_gradient(system.C)
     move, least = abs(C[1:] - C[:-1]), _DILUTION * negligible(C) * abs(C[1:])

@@ -73,6 +73,11 @@ class Part(DoublePrecisionModule):
         )
 
     @property
+    def _kind(self) -> str:
+        """The name of the class that the user constructed."""
+        return type(self).__name__
+
+    @property
     def _spans(self) -> tuple[Span, ...]:
         """What it knows of the steps that it covers, beyond its matrices' lengths."""
         return ()

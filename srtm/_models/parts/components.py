@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from srtm._arrays import Integer, Numbers, as_floats, as_rows
-from srtm._backend.arrays import AnyArray, is_traced, namespace, pad
-from srtm._backend.linalg import block_diagonal, epsilon, on_diagonal
+from srtm._backend.arrays import AnyArray, is_traced, namespace
+from srtm._backend.linalg import block_diagonal, on_diagonal
 from srtm._checks import describe, positive_integer
 from srtm._labels import Span, columns_of, number_of, span_of
 from srtm._models.arguments import mean_argument
@@ -214,55 +214,6 @@ class Cycle(Part):
         decay, P0 = -namespace(damping).log(damping), self.variance / (1 - damping**2) * np.eye(2)
         A = 2 * math.pi / self.period * _QUARTER_TURN - decay * np.eye(2)
         return {"A": A, "Q": 2 * decay * P0, "P0": P0, "states": ("", "quadrature")}
-
-
-class ARMA(Part):
-    """A stationary series with a mean of zero, from a stationary start.
-
-    ```text
-    x[t] = ar[0] x[t-1] + ar[1] x[t-2] + … + e[t] + ma[0] e[t-1] + …,    e ~ N(0, variance)
-    ```
-    """
-
-    ar: Float[AnyArray, " p"]
-    ma: Float[AnyArray, " q"]
-    variance: Float[AnyArray, ""]
-
-    def __init__(
-        self, ar: Numbers = (), ma: Numbers = (), *, variance: Numbers, name: str | None = None
-    ) -> None:
-        self.name = name
-        self.ar = ar = finite(self, "ar", ar, is_vector=True)
-        self.ma = ma = finite(self, "ma", ma, is_vector=True)
-        self.variance = nonnegative(self, "variance", variance)
-        n = max(len(ar), len(ma) + 1)
-        require_room(self, n, "ar and ma are its coefficients, and not the series itself.")
-        if not is_traced(ar) and (growth := _growth(np.asarray(_companion(ar, n)))) >= 1:
-            raise ValueError(
-                f"{self!r} is not stationary: with ar={ar.tolist()} it is explosive or has a unit "
-                f"root, as it grows by a factor of {growth:.6g} a step. Take smaller "
-                "coefficients, and a Level or a Trend for what wanders."
-            )
-
-    def matrices(self) -> Mapping[str, Any]:
-        """Harvey's form, whose first state is the series."""
-        n = max(len(self.ar), len(self.ma) + 1)
-        loading = pad(pad(self.ma, (1, 0), fill=1), (0, n - 1 - len(self.ma)))
-        Q = self.variance * loading[:, None] * loading[None]
-        return {"A": _companion(self.ar, n), "Q": Q, "P0": "stationary"}
-
-
-def _companion(ar: Float[AnyArray, " p"], n: int) -> Float[AnyArray, "n n"]:
-    return pad(ar[:, None], (0, n - len(ar)), (0, n - 1)) + np.eye(n, k=1)
-
-
-def _growth(A: Float[np.ndarray, "n n"]) -> float:
-    """The largest root of a companion matrix; 1 if only rounding keeps one inside the circle."""
-    roots, polynomial = np.linalg.eigvals(A), np.append(1, -A[:, 0])
-    # A root with a neighbour has few digits, but the polynomial beside it has them all.
-    residual = abs(np.polyval(polynomial, np.exp(1j * np.angle(roots)))).min()
-    is_unit = residual <= 4 * len(A) * epsilon(A) * abs(polynomial).sum()
-    return max(float(abs(roots).max()), float(is_unit))
 
 
 def _rotation(period: AnyArray | np.floating) -> Float[AnyArray, "2 2"]:

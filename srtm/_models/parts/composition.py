@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from srtm._arrays import Integer, Numbers, SupportsArray, as_floats, cast
-from srtm._backend.arrays import AnyArray, concatenate, is_traced, namespace
+from srtm._backend.arrays import AnyArray, concatenate, is_traced, namespace, pad
 from srtm._backend.linalg import block_diagonal, dot, on_diagonal
 from srtm._backend.precision import evaluate_in_double
 from srtm._checks import describe, require_memory
@@ -97,14 +97,16 @@ def compose(
         return matrix[:steps] if matrix is not None and matrix.ndim == 3 else matrix
 
     def row(terms: list[tuple[Any, Part]], way: str) -> AnyArray:
-        pieces: dict[Hashable, AnyArray] = {
-            key: np.zeros((1, share.stop - share.start)) for key, share in shares.items()
-        }
+        pieces: dict[int, AnyArray] = {}  # By their first state.
         for weight, part in terms:
-            key = part._identity
-            term = cut(weight * part._row(part, blocks[names[key]], way))
-            pieces[key] = term + pieces[key][(None,) * (term.ndim - pieces[key].ndim)]
-        return concatenate(list(pieces.values()), -1)
+            name, start, _ = shares[part._identity]
+            term = cut(weight * part._row(part, blocks[name], way))
+            pieces[start] = pieces[start] + term if start in pieces else term
+        # The parts that it does not read are padding, or many channels would trace many zeros.
+        starts = sorted(pieces)
+        spans = zip(starts, [*starts[1:], edges[-1]], strict=True)
+        padded = [pad(pieces[a], (0, b - a - pieces[a].shape[-1])) for a, b in spans]
+        return pad(concatenate(padded, -1), (starts[0], 0))
 
     ways, _ = parse_aggregation(aggregation, len(sums), channel_names)
     B, input_names = _inputs({n: b._replace(B=cut(b.B)) for n, b in blocks.items()}, inputs)
@@ -216,13 +218,13 @@ def _names(components: dict[Hashable, Part]) -> dict[Hashable, str]:
     for component in components.values():
         if (name := component.name) and owners.setdefault(name, component) is not component:
             raise ValueError(
-                f"Two parts have the name {name!r}: a {type(owners[name]).__name__} and a "
-                f"{type(component).__name__}. Rename one; or, to share its states between "
+                f"Two parts have the name {name!r}: a {owners[name]._kind} and a "
+                f"{component._kind}. Rename one; or, to share its states between "
                 "channels, use the same object in each."
             )
     names = {}
     for key, component in components.items():
-        kind = type(component).__name__.lower()
+        kind = component._kind.lower()
         numbered = itertools.chain([kind], (f"{kind}_{i}" for i in itertools.count(2)))
         names[key] = component.name or next(name for name in numbered if name not in owners)
         owners[names[key]] = component

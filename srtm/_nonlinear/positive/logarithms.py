@@ -150,6 +150,7 @@ def spread_of(
     """From the variances of `C x`, and of the linear job's aggregates and their noise."""
     entries, jensen, observed = problem.entries, problem.jensen, problem.values.observed
     xp, shares = namespace(*linear, variances, total, noise, observed), linear.shares
+    total = xp.where(xp.isnan(total), 0, total)  # A row with no meaning may share its steps.
     has_noise = observed & (noise > 0)
     leverage = xp.where(has_noise, total, 0) / xp.where(has_noise, noise, 1)
     leverage = xp.where(has_noise, xp.minimum(leverage, 1), observed)

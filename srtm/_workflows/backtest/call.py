@@ -22,9 +22,8 @@ from srtm._workflows.backtest.history import History, first_steps
 from srtm._workflows.backtest.origins import Origin, checked_origins, clock_of
 from srtm._workflows.backtest.result import Backtest, Predictions
 from srtm._workflows.fitting import FitResult, fit
-from srtm._workflows.fitting.building import Builder
-from srtm._workflows.fitting.parameters import Layout, magnitudes_of, move_inside, read_bounds
 from srtm._workflows.fitting.result import Params
+from srtm._workflows.fitting.start import start_of
 
 
 @typechecked
@@ -77,7 +76,8 @@ def backtest(
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, as 0.95; got {level}.")
     with double_precision():
-        model = _first_model(build, guess, options.get("bounds"))
+        builder, first, *_ = start_of(build, guess, options.get("bounds"))
+        model = builder.model(first)  # It shows how the data are to be read.
         history, clock = History(model, y, u, steps), clock_of(y)
     origins = checked_origins(origins, horizon, history, clock)
     is_count = [isinstance(law, Poisson) for law in model._plant.laws or [None] * model.ny]
@@ -107,14 +107,6 @@ def backtest(
         _channels=history.channels,
         _clock=clock,
     )
-
-
-def _first_model(build: Callable[[Any], Model], guess: Any, bounds: Any) -> Model:
-    """That at which `fit` would start. It shows how the data are to be read."""
-    layout = Layout(guess)
-    start = layout.pack(guess)
-    start = move_inside(start, magnitudes_of(start), *read_bounds(layout, guess, bounds))
-    return Builder(build, layout).model(start)
 
 
 def _fit_at(

@@ -40,8 +40,8 @@ class Forecasts(NamedTuple):
     log_score: Vector
 
 
-class _Belief(NamedTuple):
-    """Some values' aggregates, under one model or each of several.
+class _Moments(NamedTuple):
+    """Those of some values' aggregates, under one model or each of several.
 
     Attributes:
         location: The mean, or under `Positive` that of the logarithm. So is the `variance`.
@@ -61,16 +61,16 @@ def model_forecasts(draws: Draws, history: History, origin: Origin, level: float
     if not draws:
         return Forecasts(*found)
     weights, models = np.array([weight for weight, _ in draws]), [model for _, model in draws]
-    beliefs = _Belief(*np.stack([_belief_of(model, history, origin) for model in models], axis=1))
+    moments = _Moments(*np.stack([_moments_of(model, history, origin) for model in models], axis=1))
     plants = [model._plant for model in models]
-    is_identified = np.isfinite(beliefs.mean + beliefs.variance + beliefs.noise).all(axis=0)
+    is_identified = np.isfinite(moments.mean + moments.variance + moments.noise).all(axis=0)
 
     for channel in np.unique(targets.channel[is_identified]):
         laws = [plant.laws[channel] if plant.laws else None for plant in plants]
         own = np.flatnonzero(is_identified & (targets.channel == channel))
         for batch in np.array_split(own, min(len(own), -(-len(own) * len(draws) // _BATCH))):
-            belief = _Belief(*(table[:, batch] for table in beliefs))
-            mean, law = _with_noise(weights, belief, laws, plants[0].shape == "positive")
+            of_batch = _Moments(*(table[:, batch] for table in moments))
+            mean, law = _with_noise(weights, of_batch, laws, plants[0].shape == "positive")
             found[:, batch] = _scored(mean, law, targets.select(batch), level)
     return Forecasts(*found)
 
@@ -100,7 +100,7 @@ def naive_forecasts(
     return Forecasts(*found)
 
 
-def _belief_of(model: Model, history: History, origin: Origin) -> _Belief:
+def _moments_of(model: Model, history: History, origin: Origin) -> _Moments:
     """The smoother gives the aggregates of missing rows, and iterates where a filter cannot."""
     y, u, steps = history.as_of(origin.step, origin.end)
     model = first_steps(model, steps)
@@ -124,17 +124,17 @@ def _belief_of(model: Model, history: History, origin: Origin) -> _Belief:
     noise = (
         R[row, targets.channel, targets.channel] if R.ndim == 3 else R.diagonal()[targets.channel]
     )
-    return _Belief(mean, location, variance, np.where(np.isnan(own), noise, own))
+    return _Moments(mean, location, variance, np.where(np.isnan(own), noise, own))
 
 
 @np.errstate(over="ignore")
 def _with_noise(
-    weights: Float[np.ndarray, " draws"], belief: _Belief, laws: list[Law], is_positive: bool
+    weights: Float[np.ndarray, " draws"], moments: _Moments, laws: list[Law], is_positive: bool
 ) -> tuple[Vector, Predictive]:
     """The mean and the law of some values of one channel, whose noise has a law for each draw."""
     from scipy.special import ndtr  # Slow to import.
 
-    (mean, location, variance, noise), law = belief, laws[0]
+    (mean, location, variance, noise), law = moments, laws[0]
     std = _std(variance, location)
     if isinstance(law, Poisson):
         if law.link == "log":

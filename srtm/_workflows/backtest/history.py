@@ -19,7 +19,6 @@ from srtm._models.noise import Poisson
 from srtm._models.plant import Plant
 from srtm._models.validation import checked_inputs, time_axes
 from srtm._results import assembled
-from srtm._windows import Windows
 
 Mask = Bool[np.ndarray, " values"]
 
@@ -162,7 +161,7 @@ def _samples_as_of(samples: Samples, origin: int, end: float, steps: int) -> Sam
         "flow": None if flow is None else np.asarray(flow)[:steps],
         "_side": hidden(samples._side, 0),
         "_weights": weights,
-        "_windows": Windows(samples.start[rows], samples.stop[rows]),
+        "_windows": samples._windows.take(rows),
         "_known": None,
     }
     return assembled(Samples, **vars(samples) | fields)
@@ -195,7 +194,7 @@ def _values_of(
         y=by_value(source.values, np.nan),
         side=by_value(source.side, 0),
         size=by_column(_sizes(plant, source)),
-        start=by_column([column.windows.start for column in columns]),
+        start=by_column([(source.periods or column.windows).start for column in columns]),
         stop=by_column([column.windows.stop for column in columns]),
         reported=reported.repeat(len(columns)),
         channel=by_column([column.channel for column in columns]),

@@ -2,7 +2,7 @@
 
 import reprlib
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from srtm._data.fleet import by_name, naming
+from srtm._data.fleet import UnitMapping, naming
 from srtm._tables.fleet import Fleet
 from srtm._tables.record import Record
 from srtm._typing import Count
@@ -35,7 +35,7 @@ _SHARED_CORRELATION = 0.5  # Above it, most of each unit's innovation is common 
 _FEWEST_PRODUCTS = 100  # With these, that correlation is five standard errors from none.
 
 
-class FleetDiagnostics(Reported, Mapping[Hashable, Diagnostics]):
+class FleetDiagnostics(Reported, UnitMapping[Diagnostics]):
     """What `diagnose` found in a fleet. Print it for the worst units and a verdict.
 
     It maps each unit's name to its `Diagnostics`, which judges that unit as if it were alone.
@@ -54,8 +54,8 @@ class FleetDiagnostics(Reported, Mapping[Hashable, Diagnostics]):
         significance: float,
         shared: Sequence[str] = (),
     ) -> None:
-        self._units, self._shared = dict(units), shared
-        self.pooled, self.significance = pooled, significance
+        super().__init__(units)
+        self.pooled, self.significance, self._shared = pooled, significance, shared
 
     @property
     def failures(self) -> tuple[tuple[Hashable, str, str], ...]:
@@ -71,15 +71,6 @@ class FleetDiagnostics(Reported, Mapping[Hashable, Diagnostics]):
     def summary(self) -> str:
         """A table of the pooled tests and the worst units, and what each failure suggests."""
         return self._report().text()
-
-    def __getitem__(self, name: Hashable) -> Diagnostics:
-        return by_name(self._units, name)
-
-    def __iter__(self) -> Iterator[Hashable]:
-        return iter(self._units)
-
-    def __len__(self) -> int:
-        return len(self._units)
 
     @cached_property
     def _p_values(self) -> dict[tuple[Hashable, str, str], float]:

@@ -59,7 +59,10 @@ def with_record_labels(
             "Pass the result of filtering all of record.samples."
         )
     named: dict[str, ChannelDiagnostics] = {}
+    sensors = 0 if record._instants is None else record.samples[-1].values.shape[1]
     for channel, (name, labels, times) in zip(channels, columns, strict=True):
-        name = f"{name} (sensors)" if name in named else name
+        if name in named:
+            is_sensor = len(columns) - len(named) <= sensors
+            name += " (sensors)" if is_sensor else f" (column {len(named)})"
         named[name] = replace(channel, name=name, labels=labels, times=times)
     return tuple(named.values())

@@ -3,19 +3,21 @@
 All of it works on a stack of problems too.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from srtm._backend.linalg import diagonal, restrict
 from srtm._workflows.fitting.parameters import Vectors
 from srtm._workflows.fitting.surface import (
     Flag,
+    Mask,
     Matrices,
     Point,
     Surface,
     Value,
     choose,
-    diagonal,
     outer,
-    restricted,
 )
 
 NEGLIGIBLE = 1e-7  # A gain in log-likelihood that is not worth another round.
@@ -37,7 +39,8 @@ class Ascent:
         self, surface: Surface, point: Point, gradient: Vectors, information: Matrices
     ) -> None:
         self.surface, self.point, self.gradient = surface, point, gradient
-        self.information, self.radius = information, np.full(point.z.shape[:-1], TRUST_RADIUS)
+        self.information: Matrices = information
+        self.radius = np.full(point.z.shape[:-1], TRUST_RADIUS)
 
     def least_gain(self) -> Value:
         """The least that is worth a step, and that rounding would not hide."""
@@ -51,7 +54,7 @@ class Ascent:
         """Newton's step, with as much of Levenberg's damping as keeps it within the radius."""
         z, damping = self.point.z, np.zeros_like(self.radius)
         is_free = self.surface.within_reach(z + np.sign(self.gradient)) != z
-        matrix, gradient = restricted(self.information, is_free), self.gradient * is_free
+        matrix, gradient = restrict(self.information, is_free), self.gradient * is_free
         while True:
             damped = matrix + damping[..., None, None] * np.eye(z.shape[-1])
             size = np.sqrt(diagonal(damped))
@@ -81,13 +84,26 @@ class Ascent:
             ratio = (np.vecdot(step, change) / np.vecdot(step, expected))[..., None]
             damped = expected + 0.8 / (1 - ratio) * (change - expected)
             change = np.where(ratio < 0.2, damped, change)
-            updated = (
-                self.information
-                + outer(change, change / np.vecdot(step, change)[..., None])
-                - outer(expected, expected / np.vecdot(step, expected)[..., None])
-            )
+            updated = _bfgs(self.information, step, change)
         # Without a step there is no update, and along a very narrow ridge rounding spoils it.
         self.information = choose(_is_definite(updated), updated, self.information)
+
+    def rebuild(self, secants: Sequence[tuple[Vectors, Vectors]]) -> None:
+        """BFGS afresh over some steps and changes of gradient, from a diagonal that suits them.
+
+        That diagonal makes steps and changes of one size in each coordinate. So it also mends the
+        directions that no step has taken, which with many parameters are nearly all.
+        """
+        pairs = np.array(secants)
+        weights = 1 / np.vecdot(pairs[:, 0], pairs[:, 1])
+        steps, changes = np.tensordot(weights, pairs**2, 1)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            ratio = np.sqrt(changes / steps)
+            is_shown = (ratio > 0) & (ratio < np.inf)
+            rebuilt = np.diag(np.where(is_shown, ratio, diagonal(self.information)))
+            for step, change in secants:
+                rebuilt = _bfgs(rebuilt, step, change)
+        self.information = choose(_is_definite(rebuilt), rebuilt, self.information)
 
     def move(self, flag: Flag, point: Point, gradient: Vectors) -> None:
         """Go to another point, where the flag is set."""
@@ -108,11 +124,21 @@ class Ascent:
         value, slopes = self.surface(ahead)
         gains = (value > self.point.value) & ((slopes * gradient >= 0) | ~nears).all(-1)
         self.move(gains, Point(ahead, value), slopes)
-        self.information = restricted(self.information, ~(nears & gains[..., None]))
+        has_moved: Mask = nears & gains[..., None]
+        self.information = restrict(self.information, ~has_moved)
 
 
 def times(matrices: Matrices, vectors: Vectors) -> Vectors:
     return (matrices @ vectors[..., None])[..., 0]
+
+
+def _bfgs(information: Matrices, step: Vectors, change: Vectors) -> Matrices:
+    expected = times(information, step)
+    return (
+        information
+        + outer(change, change / np.vecdot(step, change)[..., None])
+        - outer(expected, expected / np.vecdot(step, expected)[..., None])
+    )
 
 
 def definite(information: Matrices) -> Matrices:

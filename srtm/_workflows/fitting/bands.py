@@ -13,12 +13,11 @@ from srtm._arrays import Integer, Numbers
 from srtm._checks import callers_level
 from srtm._data.fleet import FleetLike, Unit, UnitMessages, units_of
 from srtm._data.samples import RecordLike, Samples
-from srtm._models.base import Model
+from srtm._models.base import Model, Models
 from srtm._results import SmootherResult
 from srtm._results.fleets import FleetResult
 from srtm._results.mixtures import Mixture
 from srtm._strategies.calls import log_likelihood, smooth
-from srtm._strategies.fleets import Models
 from srtm._utilities.messages import Messages
 from srtm._utilities.progress import Progress
 

@@ -1,6 +1,7 @@
 """The user's `build` as a function of a vector, and the chain rule through it."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,22 +13,25 @@ from srtm._backend.arrays import AnyArray, lengthened, to_jax
 from srtm._backend.compiling import on_cpu
 from srtm._backend.programs import program_in_double
 from srtm._data.call import Call
-from srtm._data.placement import Placement, RepeatingPlacement, source_in_full, source_of_array
+from srtm._data.cuts import cut
+from srtm._data.placement import Placement, RepeatingPlacement, source_of_array, with_model_weights
 from srtm._kalman.job import Readings
 from srtm._models.base import Model, inspection_of
 from srtm._models.plant import Plant
 from srtm._models.system import System, system_of
 from srtm._workflows.fitting.parameters import Layout, Vector
 
+_ASYMMETRY = 1e-3  # As a correlation: well beyond any that a model takes for rounding.
+
 
 class Builder:
     """Makes the model for a vector of parameters."""
 
     def __init__(self, build: Callable[[PyTree], Any], layout: Layout) -> None:
-        self._build, self._layout = build, layout
+        self._build, self.layout = build, layout
 
     def __call__(self, x: AnyArray) -> Any:
-        return self._build(self._layout.unpack(x))
+        return self._build(self.layout.unpack(x))
 
     @on_cpu()
     def model(self, x: Vector, like: Plant | None = None) -> Any:
@@ -39,18 +43,48 @@ class Builder:
             model = _checked(self(x.copy()))
             if like is None or _shapes(inspection_of(model).plant) == _shapes(like):
                 return model
-        return _checked(self._build(to_jax(self._layout.unpack(x.copy()))))
+        return _checked(self._build(to_jax(self.layout.unpack(x.copy()))))
+
+
+def layout_of(build: Callable[[PyTree], Any], params: PyTree) -> Layout:
+    """The layout that keeps symmetric each matrix that the model needs so, as a covariance."""
+    plain = Layout(params)
+    start, builder = plain.pack(params), Builder(build, plain)
+
+    def is_valid(moved: np.ndarray, change: np.ndarray | np.floating) -> bool:
+        x = start.copy()
+        x[moved] += change
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                inspection_of(builder.model(x))
+        except ValueError:
+            return False
+        return True
+
+    def must_be_symmetric(at: np.ndarray) -> bool:
+        if at.ndim < 2 or not 1 < at.shape[-1] == at.shape[-2]:
+            return False
+        if not np.allclose(matrix := start[at], matrix.mT, atol=0):
+            return False
+        # Towards zero, so that a singular covariance stays one.
+        size = np.sqrt(abs(matrix[..., 0, 0] * matrix[..., 1, 1]))
+        change = -_ASYMMETRY * np.copysign(size, matrix[..., 1, 0])
+        lower, upper = at[..., 1, 0], at[..., 0, 1]
+        return not is_valid(lower, change) and is_valid(np.stack([lower, upper]), change)
+
+    places = jax.tree.leaves(plain.unpack(np.arange(len(start))))
+    return Layout(params, tuple(i for i, at in enumerate(places) if must_be_symmetric(at)))
 
 
 @contextlib.contextmanager
-def differentiating() -> Iterator[None]:
-    """A context for tracing `build`, which explains a failure to do so."""
+def differentiating(name: str = "build") -> Iterator[None]:
+    """A context for tracing the user's function of this name, which explains a failure to do so."""
     try:
         yield
     except jax.errors.JAXTypeError as error:
         raise TypeError(
-            "fit differentiates build, so build must treat its parameters with "
-            "jax.numpy: no numpy, math, float() or if on their values."
+            f"fit differentiates {name}, so {name} must treat its parameters with jax.numpy or "
+            "jax.scipy: no numpy, scipy, math, float() or if on their values."
         ) from error
 
 
@@ -71,7 +105,7 @@ class ChainRule:
     """The plant for any parameters, and their gradient from that in the arrays of a call's job."""
 
     def __init__(self, builder: Builder, start: Vector, call: Call) -> None:
-        placement, inputs = call.placement, call.job.readings.u
+        inputs = call.job.readings.u
         # A stationary mean needs the first input. As an argument, it lets fits share a program.
         self._input = None if inputs is None else np.asarray(inputs[0])
 
@@ -79,8 +113,8 @@ class ChainRule:
         def built(x: Array, u: Array | None) -> tuple[list[AnyArray], Plant]:
             plant = inspection_of(builder(x)).plant
             arrays = jax.tree.leaves(system_of(plant, u, call.cuts and call.cuts.times))
-            if call.is_array and any(weights is not None for weights in plant.weights):
-                arrays.append(_weights_of(plant, placement))
+            if any(weights is not None for weights in plant.weights):
+                arrays.append(_weights_of(plant, call))
             return arrays, plant
 
         def plant_and_gradient(
@@ -103,14 +137,18 @@ class ChainRule:
         return np.array(self._program(x, self._input, list(map(_like, self._zeros, given)))[1])
 
 
-def _weights_of(plant: Plant, placement: Placement) -> AnyArray:
-    """Those of an array of data, where it was placed for another plant."""
-    values = placement.sources[0].values
+def _weights_of(plant: Plant, call: Call) -> AnyArray:
+    """Those of a call's data, where they were placed for another plant."""
+    placement, cuts = call.placement, call.cuts
     if isinstance(placement, RepeatingPlacement):
-        source = source_of_array(plant, values, placement.run)
+        sources = (source_of_array(plant, placement.sources[0].values, placement.run),)
     else:
-        source = source_in_full(plant, values)
-    return Placement((source,), placement.schedule).weights()
+        sources = tuple(
+            one if one.periods is None else with_model_weights(plant, one, one.periods)
+            for one in call.sources
+        )
+        sources = sources if cuts is None else cut(plant, sources, cuts.steps, cuts.rule)[1]
+    return Placement(sources, placement.schedule).weights()
 
 
 def _like(zero: np.ndarray, cotangent: AnyArray) -> AnyArray:

@@ -7,12 +7,11 @@ import numpy as np
 from srtm._data.call import checked_call
 from srtm._data.fleet import FleetLike, Unit, units_of
 from srtm._kalman.outputs import Outputs
-from srtm._models.base import Model, inspection_of
+from srtm._models.base import Model, Models, inspection_of, model_of, sole_model
 from srtm._results.assembly import SMOOTHER_OUTPUTS, smoother_result
 from srtm._results.results import why_unidentified
 from srtm._runtime.run import run
 from srtm._strategies.calls import quickest_smoother
-from srtm._strategies.fleets import Models, model_of, sole_model
 from srtm._workflows.fitting.likelihood import Problem
 from srtm._workflows.fitting.maximum import Maximum
 from srtm._workflows.fitting.parameters import Layout

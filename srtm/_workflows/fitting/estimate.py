@@ -10,14 +10,14 @@ from srtm._backend.precision import double_precision, with_numpy_for_64_bits
 from srtm._checks import callers_level, positive_integer, typechecked
 from srtm._data.call import Data
 from srtm._data.fleet import FleetLike
+from srtm._models.base import Models
 from srtm._strategies.calls import quickest_filter
 from srtm._strategies.filters import Filter
-from srtm._strategies.fleets import Models
 from srtm._typing import CheckedAs, Count, Names
 from srtm._utilities.progress import Progress
 from srtm._workflows.fitting.concerns import why_signal_is_unidentified
 from srtm._workflows.fitting.each import fit_each, read_each
-from srtm._workflows.fitting.parameters import Bounds, Layout
+from srtm._workflows.fitting.parameters import Bounds
 from srtm._workflows.fitting.pooled import Options, fit_pooled
 from srtm._workflows.fitting.result import FitResult, FitWarning, Model, Params
 from srtm._workflows.fitting.start import problem_of
@@ -69,7 +69,8 @@ def fit(
         filter: What computes the likelihood; by default, as for `srtm.log_likelihood`.
         bounds: Maps keys of a dict `params` to `(low, high)`, with `None` for no bound.
             A parameter that starts positive and makes the model invalid when it is
-            negative, as a variance does, is kept positive without being listed.
+            negative, as a variance does, is kept positive without being listed. Likewise
+            a covariance matrix is kept symmetric.
         each: The keys of a dict `params` that take a value for each unit of a `Fleet`.
             `params`, `bounds` and `build` still deal with one unit. In the result these keys
             have a row for each unit, and `model` is a dict by the units' names. `params` may
@@ -102,7 +103,7 @@ def fit(
         problem, low, high = problem_of(build, params, bounds, filter, y, u, steps)
         options = Options(low, high, prior, starts, max_iterations)
         if guess is None:
-            layout = Layout(params)
+            layout = problem.builder.layout
             found = fit_pooled(problem, layout, options, display)
         else:
             layout = guess.layout
@@ -126,6 +127,7 @@ def fit(
         observed=found.observed,
         warnings=tuple(concerns),
         names=layout.names,
+        _symmetric=layout.symmetric,
         _cov=found.cov,
         _posterior=found.posterior,
     )

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from srtm._backend.arrays import lengthened
-from srtm._data.batches import Matrices, batches_of, can_join
+from srtm._data.batches import UnitMatrices, batches_of, can_join
 from srtm._data.call import Arguments, checked_arguments
 from srtm._data.fleet import FleetLike, UnitMessages, units_of
 from srtm._kalman.outputs import LIKELIHOOD_ONLY
@@ -18,7 +18,7 @@ from srtm._models.plant import Plant
 from srtm._strategies.filters import Filter
 from srtm._utilities.progress import Progress
 from srtm._utilities.recent import Recent
-from srtm._workflows.fitting.batches import BatchLikelihood, FleetChainRule, Rows, Units, UnitValues
+from srtm._workflows.fitting.batches import BatchLikelihood, FleetChainRule
 from srtm._workflows.fitting.likelihood import (
     Evaluation,
     Likelihood,
@@ -28,7 +28,7 @@ from srtm._workflows.fitting.likelihood import (
     overrides_likelihood,
 )
 from srtm._workflows.fitting.marginal import reaches_diffuse_part
-from srtm._workflows.fitting.parameters import Vector
+from srtm._workflows.fitting.parameters import Rows, Units, UnitValues, Vector
 
 _SMALL_SHARE = 0.2  # Of a batch's units. Fewer are quicker in a batch of their own.
 
@@ -44,20 +44,21 @@ class FleetLikelihood(Likelihood):
     def __init__(self, problem: Problem, progress: Progress) -> None:
         assert isinstance(problem.y, FleetLike)
         units, model = units_of(problem.y, problem.u, problem.steps), inspection_of(problem.model)
-        self.names, joined = tuple(units), {}
+        self.names, joined, form = tuple(units), {}, problem.filter.forms[0]
         self._alone: dict[int, Likelihood] = {}
+        takes_batches = _takes_batches(problem.filter, model.plant)
         with UnitMessages() as messages:
             for i, (name, unit) in enumerate(units.items()):
                 with messages.of(name):
                     given = checked_arguments(model, *unit)
-                    if can_join(given) and _takes_batches(problem.filter, model.plant):
+                    if takes_batches and can_join(given, LIKELIHOOD_ONLY, form):
                         joined[i] = given
                     else:
                         own = problem._replace(y=unit.y, u=unit.u, steps=unit.steps)
                         self._alone[i] = likelihood_of(own, Progress("", show=False))
         self._joined = _JoinedUnits(problem, list(joined.values())) if joined else None
-        self._place = np.full(len(units), -1)  # Among the joined ones.
-        self._place[list(joined)] = np.arange(len(joined))
+        self._index_in_joined = np.full(len(units), -1)
+        self._index_in_joined[list(joined)] = np.arange(len(joined))
 
         self._parts = [*self._alone.values(), *filter(None, [self._joined])]
         super().__init__(
@@ -77,9 +78,9 @@ class FleetLikelihood(Likelihood):
         """
         units = np.arange(len(X)) if units is None else units
         values, gradients = np.empty(len(X)), np.zeros_like(X)
-        is_joined = self._place[units] >= 0
+        is_joined = self._index_in_joined[units] >= 0
         if self._joined is not None and is_joined.any():
-            chosen = X[is_joined], self._place[units[is_joined]]
+            chosen = X[is_joined], self._index_in_joined[units[is_joined]]
             values[is_joined], gradients[is_joined] = self._joined.by_unit(
                 *chosen, sizes is not None
             )
@@ -110,8 +111,7 @@ class FleetLikelihood(Likelihood):
 
 def _takes_batches(filter: Filter, plant: Plant) -> bool:
     """A model's own weights may follow its parameters, but a batch lays its weights out once."""
-    is_plain = not overrides_likelihood(filter) and filter.forms[0] != "paper"
-    return is_plain and all(weights is None for weights in plant.weights)
+    return not overrides_likelihood(filter) and all(weights is None for weights in plant.weights)
 
 
 class _JoinedUnits(Likelihood):
@@ -123,7 +123,8 @@ class _JoinedUnits(Likelihood):
         self._at_start = None
         if reaches_diffuse_part(self.plant, problem.start):
             self._at_start = self._chain_rule.models(problem.start)
-        self._groups = list(map(np.array, batches_of(dict(enumerate(units)), LIKELIHOOD_ONLY)))
+        groups = batches_of(dict(enumerate(units)), LIKELIHOOD_ONLY, problem.filter.forms[0])
+        self._groups = list(map(np.array, groups))
         self._batches = list(map(self._new_batch, self._groups))
         self._parts_of_batches: Recent[BatchLikelihood] = Recent(8)
         values = [values for each in self._batches for values in each.batch.values]
@@ -132,6 +133,8 @@ class _JoinedUnits(Likelihood):
 
     def by_unit(self, X: Rows, units: Units, with_gradient: bool) -> tuple[UnitValues, Rows]:
         """See `FleetLikelihood.by_unit`."""
+        if len(units) == 1:
+            return self._of_one_unit(X, units, with_gradient)
         rule, start = self._chain_rule_by_unit, self._problem.start
         rows, values = np.tile(start, (len(self._units), 1)), np.full(len(self._units), -np.inf)
         rows[units] = X
@@ -143,9 +146,9 @@ class _JoinedUnits(Likelihood):
 
         def evaluate(members: Units, batch: BatchLikelihood) -> None:
             """A batch that fails is halved, until the units that fail are found."""
-            if found := batch(models.rows(members), with_gradient, are_apart=True):
+            if found := batch(models.rows(members), with_gradient, is_by_unit=True):
                 values[members] = found[0]
-                _put(cotangents, members, found[1])
+                _write_rows(cotangents, members, found[1])
             elif len(members) > 1:
                 for half in np.array_split(members, 2):
                     evaluate(half, self._batch_of(half))
@@ -176,16 +179,30 @@ class _JoinedUnits(Likelihood):
         )
 
     def _evaluate(self, x: Vector, sizes: Vector | None) -> Evaluation:
-        if not self.is_valid(x):
-            return -np.inf, None
         models, total = self._chain_rule.models(x), 0.0
+        if not models.is_valid.all():
+            return -np.inf, None
         cotangents = jax.tree.map(np.copy, self._chain_rule.zeros)
         for group, batch in zip(self._groups, self._batches, strict=True):
-            if not (found := batch(models.rows(group), sizes is not None, are_apart=False)):
+            if not (found := batch(models.rows(group), sizes is not None, is_by_unit=False)):
                 return -np.inf, None
             total += float(found[0].sum())
-            _put(cotangents, group, found[1])
+            _write_rows(cotangents, group, found[1])
         return total, None if sizes is None else self._chain_rule.gradient(x, cotangents)
+
+    def _of_one_unit(self, X: Rows, units: Units, with_gradient: bool) -> tuple[UnitValues, Rows]:
+        """A unit's posterior takes many of these, and builds no other unit's model."""
+        rule = self._chain_rule_of_one.for_units([self._units[units[0]]])
+        models, cotangents = rule.models(X), jax.tree.map(np.copy, rule.zeros)
+        batch = self._batch_of(units)
+        if not (models.is_valid[0] and (found := batch(models, with_gradient, is_by_unit=True))):
+            return np.array([-np.inf]), np.zeros_like(X)
+        _write_rows(cotangents, np.arange(1), found[1])
+        return found[0], rule.gradient(X, cotangents) if with_gradient else np.zeros_like(X)
+
+    @functools.cached_property
+    def _chain_rule_of_one(self) -> FleetChainRule:
+        return FleetChainRule(self._problem.builder, self._problem.start[None], self._units[:1])
 
     @functools.cached_property
     def _chain_rule_by_unit(self) -> FleetChainRule:
@@ -194,9 +211,8 @@ class _JoinedUnits(Likelihood):
 
     def _batch_of(self, members: Units) -> BatchLikelihood:
         key = members.tobytes()
-        self._parts_of_batches[key] = batch = self._parts_of_batches.get(key) or self._new_batch(
-            members
-        )
+        batch = self._parts_of_batches.get(key) or self._new_batch(members)
+        self._parts_of_batches[key] = batch
         return batch
 
     def _new_batch(self, members: Units) -> BatchLikelihood:
@@ -204,7 +220,7 @@ class _JoinedUnits(Likelihood):
         return BatchLikelihood([self._units[i] for i in members], self._problem.filter, start)
 
 
-def _put(whole: Matrices, units: Units, rows: Matrices | None) -> None:
+def _write_rows(whole: UnitMatrices, units: Units, rows: UnitMatrices | None) -> None:
     """Write a batch's gradient into the fleet's."""
     for target, own in zip(jax.tree.leaves(whole), jax.tree.leaves(rows), strict=False):
         target[units] = lengthened(own, len(units))

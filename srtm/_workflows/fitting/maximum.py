@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srtm._backend.linalg import with_infinite
+from srtm._backend.linalg import diagonal, restrict, with_infinite
 from srtm._workflows.fitting.ascent import NEGLIGIBLE, times
 from srtm._workflows.fitting.parameters import Vector, Vectors
 from srtm._workflows.fitting.surface import (
@@ -20,9 +20,7 @@ from srtm._workflows.fitting.surface import (
     Surface,
     Value,
     choose,
-    diagonal,
     outer,
-    restricted,
 )
 
 _TIE = 10 * NEGLIGIBLE  # Log-likelihoods this close count as equal.
@@ -131,7 +129,7 @@ class Peak:
         found = self._forward
         if is_central:
             found = (found + self._differences(-self._steps, self.is_free)) / 2
-        return restricted(found * outer(self.scales, self.scales), self.is_free)
+        return restrict(found * outer(self.scales, self.scales), self.is_free)
 
     def maximum(self, inflation: Vectors, is_stationary: Flag) -> Maximum:
         """The verdict, given what the inverse of the information shows."""

@@ -1,5 +1,6 @@
 """A pytree of parameters as a flat vector, its bounds, and coordinates that have none."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
@@ -13,6 +14,9 @@ from srtm._typing import CheckedAs
 
 Vector: TypeAlias = Float[np.ndarray, " p"]
 Vectors: TypeAlias = Float[np.ndarray, "*units p"]  # One, or a row for each unit of a fleet.
+Rows: TypeAlias = Float[np.ndarray, "units d"]  # Each unit's parameters, with the pooled ones.
+Units: TypeAlias = Int[np.ndarray, " units"]
+UnitValues: TypeAlias = Float[np.ndarray, " units"]
 _Pair: TypeAlias = tuple[Numbers | None, Numbers | None] | list[Any] | AnyArray
 Bounds: TypeAlias = Mapping[Any, CheckedAs[_Pair, Any]]
 
@@ -25,14 +29,14 @@ class Layout:
 
     Attributes:
         names: What to call each entry, such as `"tau"` or `"gain[1]"`.
+        symmetric: The numbers of the leaves that are symmetric in their last two axes. The vector
+            holds only their lower triangles.
     """
 
-    def __init__(self, params: PyTree) -> None:
+    def __init__(self, params: PyTree, symmetric: tuple[int, ...] = ()) -> None:
         leaves, self._structure = jax.tree.flatten_with_path(params)
-        self._shapes = [np.shape(leaf) for _, leaf in leaves]
-        self._ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])
-        names = []
-        for path, leaf in leaves:
+        self.symmetric, self._leaves, names = symmetric, [], []
+        for number, (path, leaf) in enumerate(leaves):
             name = jax.tree_util.keystr(path, simple=True, separator=".")
             if not name[:1].isalpha():
                 name = "params" + jax.tree_util.keystr(path)
@@ -41,7 +45,10 @@ class Layout:
                     f"params must hold real numbers only, but {name} is {leaf!r}. "
                     "Keep whatever is fixed inside build."
                 )
-            names += self._names_in(name, path, np.shape(leaf))
+            is_packed = np.ones(np.shape(leaf), bool)
+            is_packed = np.tril(is_packed) if number in symmetric else is_packed
+            self._leaves.append((len(names), is_packed))
+            names += itertools.compress(self._names_in(name, path, is_packed.shape), is_packed.flat)
         if not names:
             raise ValueError("params holds no numbers, so there is nothing to fit.")
         self.names = tuple(names)
@@ -50,14 +57,21 @@ class Layout:
         return [f"{name}{list(index) or ''}" for index in np.ndindex(shape)]
 
     def pack(self, params: PyTree) -> Vector:
-        leaves = [np.ravel(np.asarray(leaf, float)) for leaf in jax.tree.leaves(params)]
-        return np.concatenate(leaves)
+        pairs = zip(jax.tree.leaves(params), self._leaves, strict=True)
+        return np.concatenate(
+            [np.asarray(leaf, float)[is_packed] for leaf, (_, is_packed) in pairs]
+        )
 
     def unpack(self, vector: Any) -> PyTree:
         """The pytree that a NumPy or JAX vector stands for."""
-        pieces = zip([0, *self._ends], self._ends, self._shapes, strict=False)
-        leaves = [vector[begin:end].reshape(shape) for begin, end, shape in pieces]
-        return jax.tree.unflatten(self._structure, leaves)
+
+        def leaf(begin: int, is_packed: Bool[np.ndarray, "..."]) -> AnyArray:
+            if is_packed.all():
+                return vector[begin : begin + is_packed.size].reshape(is_packed.shape)
+            places = begin - 1 + is_packed.cumsum().reshape(is_packed.shape)
+            return vector[np.where(is_packed, places, places.mT)]
+
+        return jax.tree.unflatten(self._structure, itertools.starmap(leaf, self._leaves))
 
     def groups(
         self, mask: Bool[np.ndarray, " p"]
@@ -81,7 +95,7 @@ def read_bounds(layout: Layout, params: PyTree, bounds: Bounds | None) -> tuple[
         if key not in params:
             raise ValueError(f"bounds names {key!r}, but params has {list(params)}.")
         leaves = jax.tree.leaves(positions[key])
-        where = leaves[0] if len(leaves) == 1 else layout.pack(leaves).astype(int)
+        where = leaves[0] if len(leaves) == 1 else np.concatenate(leaves, axis=None)
         try:
             for side, bound in zip((low, high), pair, strict=True):
                 if bound is not None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from srtm._data.fleet import FleetLike
-from srtm._strategies.fleets import Models
+from srtm._models.base import Models
 from srtm._utilities.progress import Progress
 from srtm._workflows.fitting.concerns import describe_rival, describe_unbounded, doubts_about
 from srtm._workflows.fitting.fleets import FleetLikelihood

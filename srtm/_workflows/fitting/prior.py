@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 
 from srtm._backend.programs import program_in_double
 from srtm._checks import describe
+from srtm._workflows.fitting.building import differentiating
 from srtm._workflows.fitting.likelihood import Likelihood
 from srtm._workflows.fitting.parameters import Layout, Vector, magnitudes_of
 
@@ -32,13 +33,8 @@ def prior_of(density: Callable[[Any], Any] | None, layout: Layout, start: Vector
             )
         return jnp.asarray(found, x.dtype)
 
-    try:
+    with differentiating("prior"):
         program = program_in_double(jax.value_and_grad(log_density), start)
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            "fit differentiates prior, so prior must treat its parameters with jax.numpy or "
-            "jax.scipy: no numpy, scipy, math, float() or if on their values."
-        ) from error
 
     value, gradient = program(start)
     if not np.isfinite(value):

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float
 
+from srtm._backend.linalg import diagonal
 from srtm._models.plant import Plant
 from srtm._workflows.fitting.parameters import Coordinates, Vector
 
@@ -89,8 +90,7 @@ def _slopes_of_noise(
 def _variances(plant: Plant) -> Float[np.ndarray, " entries"]:
     """Those of the noises and of the start, at their largest over time."""
     given = [np.asarray(a, float) for a in (plant.Q, plant.R, plant.P0) if a is not None]
-    diagonals = [np.diagonal(a, axis1=-2, axis2=-1).reshape(-1, a.shape[-1]) for a in given]
-    return np.concatenate([diagonal.max(axis=0) for diagonal in diagonals])
+    return np.concatenate([diagonal(a).reshape(-1, a.shape[-1]).max(axis=0) for a in given])
 
 
 def _common_slope(x: Float[np.ndarray, " 3"], y: Float[np.ndarray, "3 entries"]) -> float:

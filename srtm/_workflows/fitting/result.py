@@ -16,10 +16,10 @@ from srtm._data.call import Data, Several
 from srtm._data.fleet import FleetLike, Unit, by_name, naming
 from srtm._data.samples import Samples
 from srtm._models import base
+from srtm._models.base import Models, model_of, sole_model
 from srtm._models.linear import DualRateLinearModel
 from srtm._results import Gaussian, SmootherResult
 from srtm._results.fleets import FleetResult
-from srtm._strategies.fleets import Models, model_of, sole_model
 from srtm._typing import Generic, TypeVar
 from srtm._utilities.progress import Progress
 from srtm._utilities.reports import Report, Reported
@@ -80,6 +80,7 @@ class FitResult(Reported, Generic[Params, Fitted]):
     observed: int
     warnings: tuple[str, ...]
     names: tuple[str, ...]
+    _symmetric: tuple[int, ...]  # As for `Layout`.
     _cov: Callable[[], Matrix]
     # One for each unit, if they have parameters of their own. An unbounded likelihood has none.
     _posterior: Posterior | Mapping[Hashable, Posterior] | None
@@ -191,7 +192,7 @@ class FitResult(Reported, Generic[Params, Fitted]):
         return self._report().text()
 
     def _report(self) -> Report:
-        layout = Layout(self.params)
+        layout = Layout(self.params, self._symmetric)
         columns = self.names, layout.pack(self.params), layout.pack(self.stderr)
         rows = [
             (name, f"{value:.6g}", "-" if math.isnan(stderr) else f"{stderr:.3g}")

@@ -4,6 +4,7 @@ BFGS ascends within a trust region. Where it stops, the Hessian is measured. Tha
 is a maximum, restarts the search if it is not, and gives the standard errors if it is.
 """
 
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from srtm._workflows.fitting.surface import Curvature, Matrix, Point, Surface
 
 _ROUND = 40  # Steps, besides one for each parameter, after which the Hessian is measured anyway.
 _FEW = 12  # Parameters. Measuring the Hessian takes a gradient for each.
+_MEMORY = 30  # Steps, from which the curvature in more parameters than that is estimated.
 _LONG_STREAK = 3  # Steps. Extrapolating sooner can overshoot into another maximum's basin.
 _SCATTER = np.log(100)  # Further starts lie within this many units of the first.
 _RIVAL = 10.0  # Another maximum is reported if it is within this much of the best.
@@ -100,6 +102,7 @@ class _Search(Ascent):
             surface, point, gradient, guess if measured is None else definite(measured)
         )
         self._is_guessed, self._streak = measured is None, np.zeros_like(point.z)
+        self._secants = deque(maxlen=_MEMORY) if measured is None and len(guess) > _FEW else None
 
     def advance(self) -> bool:
         """Take one step, unless none can gain."""
@@ -113,7 +116,16 @@ class _Search(Ascent):
             if gain > 0:
                 self._accept(step, Point(self.point.z + step, value), gradient)
                 return True
+            if value > -np.inf and len(step) > _FEW:  # A step that fails shows the curvature too.
+                self.update(step, self.gradient - gradient)
         return False
+
+    def update(self, step: Vector, change: Vector) -> None:
+        if self._secants is None or not step @ change > 0:
+            super().update(step, change)
+        else:
+            self._secants.append((step, change))
+            self.rebuild(self._secants)
 
     def extrapolate(self) -> bool:
         """Repeat the steps of a long rise for as long as they gain much."""
@@ -148,6 +160,8 @@ class _Search(Ascent):
         self._is_guessed = False
         self.update(step, before - gradient)
         self.approach_bounds(z, before)
+        if self.point.value > point.value:  # The curvature at a bound is not that of those steps.
+            self._secants = None
 
 
 def find_rival(surface: Surface, outcomes: list[Outcome]) -> Point | None:

@@ -13,7 +13,7 @@ from srtm._data.call import Data
 from srtm._data.fleet import FleetLike, naming
 from srtm._strategies.filters import Filter
 from srtm._workflows.fitting.bands import snapshot
-from srtm._workflows.fitting.building import Builder
+from srtm._workflows.fitting.building import Builder, layout_of
 from srtm._workflows.fitting.fleets import FleetLikelihood
 from srtm._workflows.fitting.likelihood import Likelihood, Problem
 from srtm._workflows.fitting.parameters import (
@@ -30,6 +30,15 @@ from srtm._workflows.fitting.surface import Surface
 from srtm._workflows.fitting.units import in_units_of_data
 
 
+def start_of(
+    build: Callable[[PyTree], Any], params: PyTree, bounds: Bounds | None
+) -> tuple[Builder, Vector, Vector, Vector]:
+    """`build` as a function of a vector, the starting vector inside its bounds, and those."""
+    layout = layout_of(build, params)
+    start, (low, high) = layout.pack(params), read_bounds(layout, params, bounds)
+    return Builder(build, layout), move_inside(start, magnitudes_of(start), low, high), low, high
+
+
 def problem_of(
     build: Callable[[PyTree], Any],
     params: PyTree,
@@ -40,10 +49,7 @@ def problem_of(
     steps: int | None,
 ) -> tuple[Problem, Vector, Vector]:
     """The problem, whose starting model is checked against the data, and its bounds."""
-    layout = Layout(params)
-    start, builder = layout.pack(params), Builder(build, layout)
-    low, high = read_bounds(layout, params, bounds)
-    start = move_inside(start, magnitudes_of(start), low, high)
+    builder, start, low, high = start_of(build, params, bounds)
     with warnings.catch_warnings():  # Starting values may well suit the data poorly.
         warnings.filterwarnings("ignore", ".*poor optimum", ConvergenceWarning)
         model = builder.model(start)

@@ -101,15 +101,5 @@ def choose(
     return np.where(np.reshape(flag, np.shape(flag) + extra * (1,)), yes, no)[()]
 
 
-def diagonal(matrices: Matrices) -> Vectors:
-    return np.diagonal(matrices, axis1=-2, axis2=-1)
-
-
 def outer(a: Vectors, b: Vectors) -> Matrices:
     return a[..., :, None] * b[..., None, :]
-
-
-def restricted(matrices: Matrices, is_kept: Mask) -> Matrices:
-    """The matrices, with the identity in the rows and columns that are not kept."""
-    is_inside = is_kept[..., :, None] & is_kept[..., None, :]
-    return np.where(is_inside, matrices, np.eye(is_kept.shape[-1]))

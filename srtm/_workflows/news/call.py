@@ -29,20 +29,24 @@ from srtm._workflows.news.impacts import (
     impacts_by_time,
     impacts_like_data,
 )
+from srtm._workflows.news.records import edge_in_steps, on_one_grid, read_period
 from srtm._workflows.news.result import News
 
 if TYPE_CHECKING:
     import pandas as pd
+    from pandas.api.typing import NaTType
 
     from srtm._tables.record import Instant
 
 Edge: TypeAlias = CheckedAs["Real | Instant", object]
+Period: TypeAlias = CheckedAs["str | pd.Period | NaTType", object]
 
 
 # fmt: off
 @overload
 def news(
-    model: Model, old: Record, new: Record, u: Numbers | None = None, *, start: Edge, stop: Edge,
+    model: Model, old: Record, new: Record, u: Numbers | None = None, *,
+    period: Period | None = None, start: Edge | None = None, stop: Edge | None = None,
     channel: Key | None = None, aggregation: AggregationName | None = None,
     weights: Numbers | None = None, steps: Integer | None = None, form: Form = "stable",
 ) -> "News[pd.DataFrame]": ...
@@ -60,8 +64,9 @@ def news(
     new: Data,
     u: Numbers | None = None,
     *,
-    start: Edge,
-    stop: Edge,
+    period: Period | None = None,
+    start: Edge | None = None,
+    stop: Edge | None = None,
     channel: Key | None = None,
     aggregation: AggregationName | None = None,
     weights: Numbers | None = None,
@@ -77,9 +82,12 @@ def news(
     Args:
         model: Any linear model with Gaussian noise.
         old: The earlier data, in any form that `srtm.smooth` takes.
-        new: The later data. Values are matched by their channel and window.
-        u: The inputs of both. By default those of a `Record` that is `new`.
-        start: Where the target's window begins: in steps, or for a `Record` as a time.
+        new: The later data. Values are matched by their channel and window. Two `Record`s may span
+            different dates, and steps then count from the earlier start.
+        u: The inputs of both. By default those of the `Record`s.
+        period: The target's window, for `Record`s: a `pandas.Period`, or text such as `"2016Q3"`.
+            It may lie beyond the data.
+        start: In place of that, where the window begins: in steps, or for a `Record` as a time.
         stop: Where it ends, exclusive.
         channel: Its name or number; needed only if there are several.
         aggregation: As for `Samples`; by default the model's.
@@ -88,13 +96,24 @@ def news(
     The other arguments are those of `srtm.smooth`.
     """
     inspection, strategy = inspection_of(model), quickest_smoother(form)
-    plant, record = inspection.plant, new if isinstance(new, Record) else None
-    labels = plant.labels if record is None else labels_with(record, plant)
-    if record is not None:
-        start, stop = _edge_in_steps(record, "start", start), _edge_in_steps(record, "stop", stop)
-        old = _with_new_inputs(record, old, has_inputs=u is not None or plant.B is None)
+    plant, record = inspection.plant, None
+    labels = labels_with(new, plant) if isinstance(new, Record) else plant.labels
+    names, number = labels.channels or range(plant.ny), _target_channel(plant, labels, channel)
+    if any((edge is None) == (period is None) for edge in (start, stop)):
+        raise TypeError("Give the target's window either as period=, or as start= and stop=.")
+    if isinstance(new, Record):
+        old, new = on_one_grid(old, new, needs_inputs=u is None and plant.B is not None)
+        record = new
+        if period is not None:
+            start = stop = period = read_period(new, period, str(names[number]))
+        start, stop = edge_in_steps(new, "start", start), edge_in_steps(new, "stop", stop)
+    elif period is not None:
+        raise TypeError(
+            "period= needs dates. Read both vintages with srtm.Record.from_frames, or give "
+            "start= and stop= in steps."
+        )
     _require_same_rows(old, new)
-    target = _target_sample(plant, labels, start, stop, channel, aggregation, weights)
+    target = _target_sample(number, start, stop, aggregation, weights)
     calls = [
         checked_call(inspection, y, u, steps, asked=target, keeps_regressors=True)
         for y in _pad_flows(old, new, target)
@@ -106,6 +125,11 @@ def news(
         )
     if not is_concrete([call.job for call in calls]):
         raise TypeError("news looks at which values changed, so it cannot be traced.")
+    if calls[0].sources[-1].exists is not None:
+        raise ValueError(
+            "The model's weights for the target reach before step 0. Take a later target, or "
+            "start the data earlier, as with a Record's origin=."
+        )
     earlier, later = (Vintage(call, strategy) for call in calls)
 
     (before, var_before), (after, var_after) = earlier.target(), later.target()
@@ -117,14 +141,14 @@ def news(
     changes, places = changes_between(earlier, later)
     std = math.sqrt(max(var_before, 0)), math.sqrt(max(var_after, 0))
     _check_sum(before, after, std[0], [change.impact for change in changes], later.values.dtype)
-    names = labels.channels or range(plant.ny)
     changes = [change._replace(channel=names[change.channel]) for change in changes]
     if record is None:
         impacts = impacts_like_data(later, new, changes, places)
     else:
         changes, impacts = impacts_by_time(record, later, changes, names)
     changes.sort(key=lambda change: change.start)
-    return News(after - before, impacts, before, after, *std, _changes=changes)
+    subject = None if period is None else f"{names[number]} in {period}"
+    return News(after - before, impacts, before, after, *std, _changes=changes, _target=subject)
 
 
 def _check_sum(before: float, after: float, std: float, impacts: list[float], dtype: Any) -> None:
@@ -139,47 +163,21 @@ def _check_sum(before: float, after: float, std: float, impacts: list[float], dt
         )
 
 
-def _target_sample(
-    plant: Plant, labels: Labels, start: Any, stop: Any, channel: Any, way: Any, weights: Any
-) -> Samples:
-    """The target, as one noise-free sample whose value is missing."""
-    if np.ndim(start) or np.ndim(stop):
-        raise ValueError("news takes one target, so start and stop are single numbers.")
+def _target_channel(plant: Plant, labels: Labels, channel: Key | None) -> int:
     if channel is None and plant.ny > 1:
         names = list(labels.channels or range(plant.ny))
         raise ValueError(f"Say with channel= which of {names} is the target.")
-    number = number_of(0 if channel is None else channel, labels.channels, plant.ny, "channel")
-    if way is None and weights is None:
-        weights = plant.weights[number]
+    return number_of(0 if channel is None else channel, labels.channels, plant.ny, "channel")
+
+
+def _target_sample(channel: int, start: Any, stop: Any, way: Any, weights: Any) -> Samples:
+    """The target, as one noise-free sample whose value is missing."""
+    if np.ndim(start) or np.ndim(stop):
+        raise ValueError("news takes one target, so start and stop are single numbers.")
     own = None if weights is None else [weights]
     return Samples(
-        [np.nan], start, stop, channels=[number], aggregation=way, variance=0, weights=own
+        [np.nan], start, stop, channels=[channel], aggregation=way, variance=0, weights=own
     )
-
-
-def _edge_in_steps(record: Record, name: str, edge: Any) -> Any:
-    """An edge of the target's window in steps, whether it was given in steps or as a time."""
-    from srtm._tables.record_periods import position_at
-
-    is_step = np.asarray(edge).dtype.kind in "fiu"
-    return edge if is_step else position_at(record.step, record.origin, name, edge)
-
-
-def _with_new_inputs(new: Record, old: Data, has_inputs: bool) -> Data:
-    """The old record with the new one's inputs, so that only their values differ."""
-    if not isinstance(old, Record):
-        raise TypeError(f"new is a Record, so old must be one too; got {type(old).__name__}.")
-    if (old.origin, old.step) != (new.origin, new.step):
-        raise ValueError(
-            f"old has steps of {old.step} from {old.origin}, and new of {new.step} from "
-            f"{new.origin}. Read both with the same step= and origin=."
-        )
-    if not has_inputs and old.u is not None and new.u is not None:
-        shared = min(len(old.u), len(new.u))
-        if not np.array_equal(old.u[:shared], new.u[:shared]):
-            raise ValueError("The records' inputs differ. Say with u= which to use for both.")
-    steps = new.steps if new.u is not None else old.steps
-    return dataclasses.replace(old, u=new.u, input_names=new.input_names, steps=steps)
 
 
 def _require_same_rows(old: Any, new: Any) -> None:

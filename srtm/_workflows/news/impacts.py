@@ -150,7 +150,8 @@ def _cells_and_traits(source: Source) -> list[tuple[Cell, Hashable]]:
     by_column, rows = [], len(source.values)
     weights = source.entry_weights() if source.is_weighted else None
     for j, (windows, channel, aggregation, *_) in enumerate(source.columns):
-        edges = zip(windows.start.tolist(), windows.stop.tolist(), strict=True)
+        periods = source.periods or windows
+        edges = zip(periods.start.tolist(), periods.stop.tolist(), strict=True)
         variances = [None] * rows if source.variance is None else source.variance[:, j].tolist()
         own: list = [None] * rows
         if weights is not None:

@@ -37,7 +37,7 @@ class News(Reported, Generic[Impacts]):
         revision: `after - before`, which is the sum of the impacts.
         impacts: Each value's impact, which is zero if it did not change. They are laid out as
             `new`: an array or a table, or a tuple for a list of `Samples`. For a `Record`
-            they are a table, with a row for each time at which a value's window starts and a
+            they are a table, with a row for each time at which a value's period starts and a
             column for each channel.
         before: The target's mean, given the old data.
         after: Its mean, given the new data.
@@ -52,6 +52,7 @@ class News(Reported, Generic[Impacts]):
     std_before: float
     std_after: float
     _changes: Sequence[Change] = field(kw_only=True)
+    _target: str | None = field(default=None, kw_only=True)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each value that is `"new"`, `"revised"` or `"withdrawn"`, in time order.
@@ -62,8 +63,10 @@ class News(Reported, Generic[Impacts]):
         return require("pandas").DataFrame(self._changes, columns=Change._fields).set_index("start")
 
     def _report(self) -> Report:
+        target = "" if self._target is None else f" to {self._target}"
         title = (
-            f"Revision of {self.revision:+.4g}: from {self.before:.6g} (std {self.std_before:.3g}) "
+            f"Revision of {self.revision:+.4g}{target}: "
+            f"from {self.before:.6g} (std {self.std_before:.3g}) "
             f"to {self.after:.6g} (std {self.std_after:.3g})"
         )
         ranked = sorted(self._changes, key=lambda change: -abs(change.impact))

@@ -243,9 +243,14 @@ def rows_of_samples(
     )
     local = counted_from(samples, _first_step_of_flow(samples, name, open_steps))
     span = max(local._windows.end, 0 if samples.flow is None else len(samples.flow))
-    columns, values, (weights, *_), variance, flow, _, side, _ = source_of(
+    columns, values, (weights, *_), variance, flow, _, side, _, periods = source_of(
         setup.plant, local, name, span, FLOAT, Verdict()
     )
+    if periods is not None:
+        raise ValueError(
+            f"A Stream cannot lay the model's explicit weights on the windows of {name}. "
+            "Give the Samples aggregation= or weights=."
+        )
     if weights is None:
         offsets = local._windows.first_step
     else:  # Explicit weights lie end to end.

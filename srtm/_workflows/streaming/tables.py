@@ -107,8 +107,9 @@ def read_update_tables(
         kept = [c for c in columns if c.filled().any() or fold(c.cells.name) not in clock.logs]
         if len(kept) < len(columns):
             inputs, options["input_names"] = inputs if kept else None, [c.cells.name for c in kept]
+    labs = [] if lab is None else [Table("lab", lab)]
     tables = read_tables(
-        lab, sensors, inputs, ["y"] if names is None else names, clock.zone, **options
+        labs, sensors, inputs, ["y"] if names is None else names, clock.zone, **options
     )
     if lab is not None:
         tables.channels.require_flags([table.table for table in tables.measured])

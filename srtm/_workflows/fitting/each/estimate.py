@@ -9,7 +9,7 @@ from srtm._data.fleet import naming
 from srtm._models.base import Model
 from srtm._utilities.progress import Progress
 from srtm._workflows.fitting.concerns import doubts_about
-from srtm._workflows.fitting.each.layout import FleetLayout, Guess, Rows
+from srtm._workflows.fitting.each.layout import FleetLayout, Guess
 from srtm._workflows.fitting.each.maximum import FleetPeak
 from srtm._workflows.fitting.each.posterior import unit_surfaces
 from srtm._workflows.fitting.each.search import Profile
@@ -17,7 +17,7 @@ from srtm._workflows.fitting.each.start import fleet_surface
 from srtm._workflows.fitting.each.unbounded import why_unbounded
 from srtm._workflows.fitting.fleets import FleetLikelihood
 from srtm._workflows.fitting.likelihood import Problem
-from srtm._workflows.fitting.parameters import Vector
+from srtm._workflows.fitting.parameters import Rows, Vector
 from srtm._workflows.fitting.pooled import Estimate, Options
 from srtm._workflows.fitting.posterior import Posterior
 from srtm._workflows.fitting.search import maximise

@@ -3,7 +3,7 @@
 import reprlib
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,10 +15,8 @@ from srtm._data.call import Data, checked_call
 from srtm._data.fleet import FleetLike, Unit, units_of
 from srtm._models.base import inspection_of
 from srtm._typing import Names
-from srtm._workflows.fitting.building import Builder
-from srtm._workflows.fitting.parameters import Layout, Vector
-
-Rows: TypeAlias = Float[np.ndarray, "units d"]  # Each unit's parameters, with the pooled ones.
+from srtm._workflows.fitting.building import Builder, layout_of
+from srtm._workflows.fitting.parameters import Layout, Rows, Vector
 
 _MOST_NAMED = 3  # Units. A message counts any more.
 
@@ -33,11 +31,11 @@ class FleetLayout(Layout):
         is_own: Which of a unit's parameters are not pooled.
     """
 
-    def __init__(self, params: Mapping, each: list[Hashable], units: tuple[Hashable, ...]) -> None:
-        self.unit, self.units, self._each = Layout(params), units, each
+    def __init__(self, unit: Layout, each: list[Hashable], units: tuple[Hashable, ...]) -> None:
+        self.unit, self.units, self._each = unit, units, each
         positions = self.unit.unpack(np.arange(len(self.unit.names)))
         positions = _map_keys(lambda a: np.tile(a, (len(units),) + a.ndim * (1,)), positions, each)
-        super().__init__(positions)
+        super().__init__(positions, unit.symmetric)
         self._columns = self.pack(positions).astype(int)
         is_own = _map_keys(np.ones_like, self.unit.unpack(np.zeros(len(self.unit.names))), each)
         self.is_own = self.unit.pack(is_own) > 0
@@ -126,9 +124,9 @@ def read_each(
     if all(leaf.shape[:1] == (len(y),) for leaf in own):
         means = _map_keys(lambda a: a.mean(0), arrays, keys)
         if _has_rows(build, arrays, means, next(iter(units_of(y, u, steps).values())), keys):
-            fleet = FleetLayout(means, keys, tuple(y))
-            return Guess(fleet, means, layout.pack(params)[fleet.index])
-    return Guess(FleetLayout(params, keys, tuple(y)), params, None)
+            fleet = FleetLayout(layout_of(build, means), keys, tuple(y))
+            return Guess(fleet, means, fleet.pack(params)[fleet.index])
+    return Guess(FleetLayout(layout_of(build, params), keys, tuple(y)), params, None)
 
 
 def _has_rows(

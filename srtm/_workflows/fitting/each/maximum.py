@@ -7,13 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from srtm._backend.linalg import diagonal
 from srtm._checks import require_memory
 from srtm._workflows.fitting.ascent import definite
 from srtm._workflows.fitting.each.layout import FleetLayout
 from srtm._workflows.fitting.each.search import Hessian
-from srtm._workflows.fitting.each.surface import ByUnit, Cross, FleetSurface, Own, Position
+from srtm._workflows.fitting.each.surface import Cross, FleetSurface, Own, Position
 from srtm._workflows.fitting.maximum import Inverse, Maximum, Peak, invert, is_doubtful, marked_like
-from srtm._workflows.fitting.surface import Matrix, diagonal, outer
+from srtm._workflows.fitting.parameters import UnitValues
+from srtm._workflows.fitting.surface import Matrix, outer
 
 _ON_RIDGE = 1e-5  # The least share of a pooled ridge. It is small, since all the units divide it.
 _SHIFT = 0.05  # The step for a difference of Hessians, as a share of a standard error.
@@ -107,7 +109,7 @@ class FleetPeak:
         """
         at, fleet, own = self._at, self._fleet, self._own
 
-        def log_volumes(there: Position) -> ByUnit:
+        def log_volumes(there: Position) -> UnitValues:
             found = fleet.of_units(there).curvature(there.own, self._own_guess).information
             factors = own.is_free * fleet.own.derivatives(at.own) / fleet.own.derivatives(there.own)
             found = definite(found * outer(factors, factors))

@@ -8,10 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from srtm._workflows.fitting.ascent import definite
-from srtm._workflows.fitting.each.layout import Rows
 from srtm._workflows.fitting.each.maximum import FleetPeak
 from srtm._workflows.fitting.each.surface import FleetSurface, Position
-from srtm._workflows.fitting.parameters import Coordinates, Vector
+from srtm._workflows.fitting.parameters import Coordinates, Rows, Vector
 from srtm._workflows.fitting.surface import Matrix, Point, Surface, outer
 
 

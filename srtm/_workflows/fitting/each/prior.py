@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from srtm._workflows.fitting.each.layout import FleetLayout, Rows
-from srtm._workflows.fitting.parameters import Vector
+from srtm._workflows.fitting.each.layout import FleetLayout
+from srtm._workflows.fitting.parameters import Rows, Vector
 from srtm._workflows.fitting.prior import Prior, is_covered
 
 _NODES = 12  # Of the quadrature, which is then exact for a normal prior in any case.

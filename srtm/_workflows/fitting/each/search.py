@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from srtm._backend.linalg import diagonal
 from srtm._workflows.fitting.ascent import (
     NEGLIGIBLE,
     TRUST_RADIUS,
@@ -15,8 +16,8 @@ from srtm._workflows.fitting.ascent import (
     definite,
     line_search,
 )
-from srtm._workflows.fitting.each.surface import ByUnit, Cross, FleetSurface, Own, Position
-from srtm._workflows.fitting.parameters import Vector
+from srtm._workflows.fitting.each.surface import Cross, FleetSurface, Own, Position
+from srtm._workflows.fitting.parameters import UnitValues, Vector
 from srtm._workflows.fitting.surface import (
     Curvature,
     Flag,
@@ -25,7 +26,6 @@ from srtm._workflows.fitting.surface import (
     Point,
     Surface,
     choose,
-    diagonal,
 )
 
 _SLACK = 1e-2  # What the units may leave to gain, as a share of the change in the profile.
@@ -161,7 +161,7 @@ class _Units(Ascent):
     def _try(self, step: Own) -> None:
         z, before = self.point.z, self.gradient
         values, gradient = self.surface(z + step)
-        gain: ByUnit = values - self.point.value
+        gain: UnitValues = values - self.point.value
         self.resize(step, gain)
         self.move(gain > 0, Point(z + step, values), gradient)
         self.update(self.point.z - z, before - self.gradient)

@@ -3,12 +3,13 @@
 import numpy as np
 
 from srtm._utilities.progress import Progress
-from srtm._workflows.fitting.each.layout import Guess, Rows
+from srtm._workflows.fitting.each.layout import Guess
 from srtm._workflows.fitting.each.prior import FleetPrior
 from srtm._workflows.fitting.each.surface import FleetSurface, UnitLikelihoods
 from srtm._workflows.fitting.fleets import FleetLikelihood
 from srtm._workflows.fitting.parameters import (
     Coordinates,
+    Rows,
     Vector,
     check_bounds,
     magnitudes_of,

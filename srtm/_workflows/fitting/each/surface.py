@@ -6,15 +6,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from srtm._utilities.progress import Progress
-from srtm._workflows.fitting.each.layout import Rows
 from srtm._workflows.fitting.each.prior import FleetPrior
 from srtm._workflows.fitting.fleets import FleetLikelihood
-from srtm._workflows.fitting.parameters import Coordinates, Vector
+from srtm._workflows.fitting.parameters import Coordinates, Rows, UnitValues, Vector
 from srtm._workflows.fitting.surface import Surface, choose
 
 Own: TypeAlias = Float[np.ndarray, "units k"]
 Cross: TypeAlias = Float[np.ndarray, "units k p"]
-ByUnit: TypeAlias = Float[np.ndarray, " units"]
 
 
 class Position(NamedTuple):
@@ -34,7 +32,7 @@ class UnitLikelihoods:
         self._values, self._has_gradient = np.zeros((units, depth)), np.zeros((units, depth), bool)
         self._last_use, self._calls = np.zeros((units, depth), int), 0
 
-    def __call__(self, rows: Rows, sizes: Rows | None) -> tuple[ByUnit, Rows]:
+    def __call__(self, rows: Rows, sizes: Rows | None) -> tuple[UnitValues, Rows]:
         """The values, and gradients that mean something if there are `sizes`."""
         matches = (self._rows == rows[:, None]).all(-1)
         is_known = matches.any(1)
@@ -141,13 +139,13 @@ class _OfUnits(_Section):
     def __init__(self, fleet: FleetSurface, at: Position) -> None:
         super().__init__(fleet, at, fleet.is_own)
 
-    def __call__(self, x: Own, sizes: Own | None = None) -> tuple[ByUnit, Own]:
+    def __call__(self, x: Own, sizes: Own | None = None) -> tuple[UnitValues, Own]:
         return self._at(x, self._replaced(self._sizes, sizes))
 
-    def value(self, x: Own) -> ByUnit:
+    def value(self, x: Own) -> UnitValues:
         return self._at(x, None)[0]
 
-    def _at(self, x: Own, sizes: Rows | None) -> tuple[ByUnit, Own]:
+    def _at(self, x: Own, sizes: Rows | None) -> tuple[UnitValues, Own]:
         rows, prior = self._replaced(self._rows, x), self._fleet.prior
         changes, slopes = 0.0, 0.0
         if prior:

@@ -6,9 +6,10 @@ from jaxtyping import Bool
 from srtm._data.fleet import FleetLike, units_of
 from srtm._utilities.progress import Progress
 from srtm._workflows.fitting.concerns import COLLAPSED, describe_unbounded
-from srtm._workflows.fitting.each.layout import FleetLayout, Rows
+from srtm._workflows.fitting.each.layout import FleetLayout
 from srtm._workflows.fitting.each.surface import FleetSurface, Position
 from srtm._workflows.fitting.likelihood import Problem, likelihood_of
+from srtm._workflows.fitting.parameters import Rows
 from srtm._workflows.fitting.surface import Flag
 from srtm._workflows.fitting.unbounded import matches_exactly
 
