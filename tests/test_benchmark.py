@@ -13,6 +13,8 @@ import jax
 import numpy as np
 import pytest
 
+from srtm.typing import MethodName
+
 FOLDER = Path(__file__).parents[1] / "examples" / "benchmark"
 
 
@@ -250,10 +252,17 @@ def test_the_benchmarks_accounts_add_up(bench):
         np.testing.assert_allclose(values[:, list(weights)].sum(1), total, rtol=1e-9)
 
 
-def test_littermans_full_band_mends_most_of_its_coverage(bench):
+@pytest.mark.parametrize(
+    "method",
+    [
+        method if method == "litterman" else pytest.param(method, marks=pytest.mark.thorough)
+        for method in MethodName.__args__
+    ],
+)
+def test_default_bands_hold_the_quarters_of_us_series(bench, method):
     table = bench.coverage_of_bands.macrodata.load_pandas().data
-    shares = bench.coverage_of_bands.backtest(table, "litterman", stride=50).mean()
-    assert shares["plain, within"] < 0.85 and shares["full, within"] > 0.9
+    shares = bench.coverage_of_bands.backtest(table, method, stride=9)
+    assert 0.9 <= shares["default, within"] <= 0.99 and shares["default, after"] >= 0.9
 
 
 def test_rounds_give_medians_and_hide_no_failure(bench):

@@ -9,7 +9,6 @@ the yearly sums of 12, 20 or 30 years, and indicators that run one year further.
 import itertools
 import sys
 
-import numpy as np
 import pandas as pd
 from statsmodels.datasets import macrodata
 
@@ -24,10 +23,11 @@ PAIRS = [
     ("realdpi", ["realgdp"]),
 ]
 REGRESSIONS = ["chow-lin", "fernandez", "litterman", "dynamic"]
+ADJUSTMENTS = ["denton-cholette", "denton", "cholette-dagum", "growth"]
 
 
 def backtest(table, method, stride):
-    """A row for each case: its `rho`, and the share that each band holds."""
+    """The mean shares that each band holds, within the totals and in the year after."""
     rows, options = [], {"method": method, "bias": "ratio" if method == "cholette-dagum" else None}
     for (name, indicators), years in itertools.product(PAIRS, (12, 20, 30)):
         indicators = indicators if method in REGRESSIONS else indicators[:1]
@@ -35,27 +35,19 @@ def backtest(table, method, stride):
             sample = table[4 * (end - years) : 4 * (end + 1)]
             truth, X = sample[name].to_numpy(), sample[indicators].to_numpy()
             result = srtm.disaggregate(truth[:-4].reshape(-1, 4).sum(1), X, ratio=4, **options)
-            row = {"rho": result.rho}
-            for band, full in {"plain": False, "full": True}.items():
+            row = {}
+            for band, full in {"default": None, "textbook": False}.items():
                 low, high = result.interval(0.95, full=full)
                 holds = (low <= truth) & (truth <= high)
-                row |= {f"{band}, within": holds[:-4].mean(), f"{band}, ahead": holds[-4:].mean()}
+                row |= {f"{band}, within": holds[:-4].mean(), f"{band}, after": holds[-4:].mean()}
             rows.append(row)
-    return pd.DataFrame(rows)
+    return pd.DataFrame(rows).mean()
 
 
 def main(stride=2):
-    table = macrodata.load_pandas().data[["realgdp", "realcons", "realinv", "realdpi"]]
-    methods = [*REGRESSIONS, "denton-cholette", "cholette-dagum", "growth"]
-    found = {method: backtest(table, method, stride) for method in methods}
-    found |= {f"{m}, logarithms": backtest(np.log(table), m, stride) for m in REGRESSIONS[:3]}
-    litterman = found["litterman"]
-    for label, rows in litterman.groupby(
-        pd.cut(litterman["rho"], [-1, 0, 0.5, 0.8, 1]), observed=True
-    ):
-        found[f"litterman, {len(rows)} with rho in {label}"] = rows
-    shares = pd.DataFrame({label: rows.drop(columns="rho").mean() for label, rows in found.items()})
-    print(f"Of {len(litterman)} cases, in percent:\n{(100 * shares.T).round(1).to_string()}")
+    table = macrodata.load_pandas().data
+    shares = {method: backtest(table, method, stride) for method in REGRESSIONS + ADJUSTMENTS}
+    print(f"In percent:\n{(100 * pd.DataFrame(shares).T).round(1).to_string()}")
 
 
 if __name__ == "__main__":

@@ -53,13 +53,13 @@ def by_statsmodels(count, per_year):
     return lambda: np.concatenate([dentonm(*pair, "other", k=per_year) for pair in pairs])
 
 
-def by_srtm(count, per_year, method):
+def by_srtm(count, per_year, method, full=True):
     import srtm
 
     low, indicators = ragged_table(count, per_year)
 
     def call():
-        result = srtm.disaggregate(low, indicators, method=method)
+        result = srtm.disaggregate(low, indicators, method=method, full=full)
         lower, upper = result.interval()
         values = ((lower + upper) / 2).to_numpy().T
         return values[~np.isnan(values)]
@@ -101,11 +101,16 @@ def medians(rounds, *jobs):
 
 def main(rounds=3, count=500, years=30):
     for label, per_year in {"quarterly": 4, "monthly": 12}.items():
-        ours = [("by_srtm", count, per_year, method) for method in ("denton-cholette", "chow-lin")]
-        peer, denton, chow_lin = medians(rounds, ("by_statsmodels", count, per_year), *ours)
-        np.testing.assert_allclose(denton[3], peer[3], 1e-9)
+        options = {
+            "Denton, textbook bands": ("denton-cholette", False),
+            "Denton": ("denton-cholette", True),
+            "Chow-Lin": ("chow-lin", True),
+        }
+        jobs = [("by_srtm", count, per_year, *own) for own in options.values()]
+        peer, *ours = medians(rounds, ("by_statsmodels", count, per_year), *jobs)
+        np.testing.assert_allclose(ours[0][3], peer[3], 1e-9)
         print(f"{count} {label} series: dentonm {peer[0]:.3f} s", end="")
-        for name, (seconds, *_) in {"Denton": denton, "Chow-Lin": chow_lin}.items():
+        for name, (seconds, *_) in zip(options, ours, strict=True):
             print(f"; {name} {seconds:.3f} s, {seconds / peer[0]:.2f}×", end="")
         print()
     short, long = medians(rounds, ("reconciling", years), ("reconciling", 10 * years))

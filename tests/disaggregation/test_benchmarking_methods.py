@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import srtm
 
 RNG = np.random.default_rng(0)
-STEPS, PLACE = 45, {"ratio": 4, "offset": 2}
+STEPS, PLACE = 45, {"ratio": 4, "offset": 2, "full": False}
 X = 50 + RNG.normal(size=STEPS).cumsum() + RNG.uniform(0, 9, STEPS)
 START = 2 + 4 * np.arange(10)
 SUMS = conversion_matrix(START, START + 4, STEPS, "sum")

@@ -67,7 +67,7 @@ def test_pandas_objects_without_dates_go_by_position():
 def test_weeks_that_straddle_months_count_in_part():
     low = series(pd.period_range("2024-01", periods=8, freq="M"))
     weekly = series(pd.date_range("2023-12-31", "2024-09-08", freq="W"), 1)
-    result = srtm.disaggregate(low, weekly, rho=0.5, conversion="mean")
+    result = srtm.disaggregate(low, weekly, rho=0.5, conversion="mean", full=False)
 
     # The first week ends on Sunday 31 December, so January begins with the second.
     edges = 1 + np.cumsum([0, 31, 29, 31, 30, 31, 30, 31, 31]) / 7

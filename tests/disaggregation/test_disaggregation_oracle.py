@@ -10,7 +10,7 @@ import srtm
 
 STEPS, SLOW, RATIO, OFFSET = 90, 20, 4, 3
 START = OFFSET + RATIO * np.arange(SLOW)
-GRID = {"ratio": RATIO, "offset": OFFSET}
+GRID = {"ratio": RATIO, "offset": OFFSET, "full": False}
 CONVERSIONS = ["sum", "mean", "first", "last"]
 
 

@@ -45,6 +45,7 @@ def regression(given):
         given["low"],
         X,
         method={"ar1": "chow-lin", "random-walk": "litterman"}.get(given["model"], "dynamic"),
+        full=False,
         allow_negative_rho="rho_floor" not in given and given["steps"] == 158,
         **only(given, "ratio", "offset", "rho", "conversion"),
     )
@@ -57,9 +58,9 @@ def regression(given):
 def calendarize(given):
     edges = pd.Timestamp("2009-02-18") + pd.to_timedelta([*given["start"], 112, 133], "D")
     reads = pd.Series([*given["low"], np.nan], pd.IntervalIndex.from_breaks(edges))
-    result = srtm.disaggregate(reads, to="daily", method="denton-cholette")
+    result = srtm.disaggregate(reads, to="daily", method="denton-cholette", full=False)
     monthly = result.aggregate("monthly")
-    return vars(result) | {"monthly": monthly.values, "monthly_std": monthly.std}
+    return vars(result) | {"std": result.std, "monthly": monthly.values, "monthly_std": monthly.std}
 
 
 def reconcile(given):

@@ -174,8 +174,8 @@ def test_a_disaggregation_over_intervals_is_drawn_by_their_edges():
     left = pd.Timestamp("2024-01-01", tz="Asia/Tokyo") + pd.to_timedelta(np.arange(8) * 10, "D")
     right = left + pd.to_timedelta(np.arange(8) + 2, "D")
     index = pd.IntervalIndex.from_arrays(left, right, closed="left")
-    dated = {name: pd.Series(getattr(result, name), index) for name in ("values", "std")}
-    series, totals = srtm.plot.disaggregation(dataclasses.replace(result, **dated)).lines
+    dated = dataclasses.replace(result, values=pd.Series(result.values, index))
+    series, totals = srtm.plot.disaggregation(dated).lines
     left, right = mdates.date2num(left), mdates.date2num(right)
     assert_array_equal(series.get_xdata(), (left + right) / 2)
     assert_array_equal(bars(totals)[:, :2].T, [left[::2], right[1::2]])

@@ -41,7 +41,8 @@ def run_on_table(stages: Sequence[Stage], table: Sequence[Any]) -> list[Any]:
 
 def one_at_a_time(function: Callable[[Any], Any]) -> Stage:
     """The stage that applies a function to each series."""
-    return lambda batch: [function(series) for series in batch]
+    stage = isolating_failures(lambda batch: [function(series) for series in batch])
+    return lambda batch: [result for series in batch for result in stage([series])]
 
 
 def only_where(condition: Callable[[Any], bool], stage: Stage) -> Stage:

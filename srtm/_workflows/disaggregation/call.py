@@ -1,7 +1,7 @@
 """`disaggregate`: from its arguments to a problem for each series, and on to the result."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, TypedDict, Unpack, overload
 
 import numpy as np
@@ -9,39 +9,34 @@ import numpy as np
 from srtm._arrays import Numbers
 from srtm._tables import Stamp
 from srtm._typing import Count, Real
-from srtm._utilities.extras import require
 from srtm._workflows.disaggregation.batch import one_at_a_time, run_on_one, run_on_table
-from srtm._workflows.disaggregation.inputs import (
-    by_series,
-    inputs_of,
-    is_by_series,
-    with_fixed_and_breaks,
-)
 from srtm._workflows.disaggregation.methods import Problem, problem_of
 from srtm._workflows.disaggregation.options import (
+    WITH_ALTERABILITY,
     Bias,
     Conversion,
     Criterion,
     MethodName,
     Objective,
-    Options,
     RhoCriterion,
+    by_series,
     check_choice,
-    checked_options,
+    options_by_series,
 )
-from srtm._workflows.disaggregation.panel import Panel, read_panel, sheet_of
-from srtm._workflows.disaggregation.results import (
-    Disaggregation,
-    Disaggregations,
-    result_of,
-    table_of,
-)
+from srtm._workflows.disaggregation.reading.conditions import Conditions
+from srtm._workflows.disaggregation.reading.inputs import inputs_of
+from srtm._workflows.disaggregation.reading.panel import Panel
+from srtm._workflows.disaggregation.reading.placement import read_low, read_panels
+from srtm._workflows.disaggregation.results.series import Disaggregation, result_of
+from srtm._workflows.disaggregation.results.tables import Disaggregations, table_of
 from srtm._workflows.disaggregation.solution import SOLVER
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Errors: TypeAlias = Literal["raise", "skip"]
+_Rho: TypeAlias = Real | RhoCriterion | None
+_ByName: TypeAlias = Mapping[Any, Numbers | None]
 
 
 class _Pandas(Protocol):
@@ -62,19 +57,23 @@ class _Options(TypedDict, total=False):
     offset: Count
     to: str | None
     stamp: Stamp | None
-    method: MethodName
-    conversion: Conversion
-    rho: Real | RhoCriterion | None
+    method: MethodName | Mapping[Any, MethodName]
+    conversion: Conversion | Mapping[Any, Conversion]
+    rho: _Rho | Mapping[Any, _Rho]
     allow_negative_rho: bool
     intercept: bool
     criterion: Criterion
     h: Count
-    power: Real
+    power: Real | Mapping[Any, Real]
     bias: Bias | None
     objective: Objective
     positive: bool
     fixed: Any
+    frozen: Any
+    alterability: Any
+    low_alterability: Any
     breaks: Any
+    full: bool
     errors: Errors
 
 
@@ -85,7 +84,13 @@ def disaggregate(  # pyright: ignore[reportOverlappingOverload]
 ) -> "Disaggregation[pd.Series]": ...
 @overload
 def disaggregate(
-    low: _Pandas, indicators: Mapping[Any, Numbers | None], **options: Unpack[_Options]
+    low: _Pandas, indicators: _ByName, **options: Unpack[_Options]
+) -> Disaggregations: ...
+@overload
+def disaggregate(
+    low: Mapping[Any, Numbers],
+    indicators: Numbers | _ByName | None = None,
+    **options: Unpack[_Options],
 ) -> Disaggregations: ...
 @overload
 def disaggregate(  # Its number of columns decides, which no type shows.
@@ -100,26 +105,30 @@ def disaggregate(
     low: Numbers, indicators: Numbers | None = None, **options: Unpack[_Options]
 ) -> Disaggregation[np.ndarray]: ...
 def disaggregate(
-    low: Numbers,
-    indicators: Numbers | Mapping[Any, Numbers | None] | None = None,
+    low: Numbers | Mapping[Any, Numbers],
+    indicators: Numbers | _ByName | None = None,
     *,
     ratio: Count | None = None,
     offset: Count = 0,
     to: str | None = None,
     stamp: Stamp | None = None,
-    method: MethodName = "chow-lin",
-    conversion: Conversion = "sum",
-    rho: Real | RhoCriterion | None = None,
+    method: MethodName | Mapping[Any, MethodName] = "chow-lin",
+    conversion: Conversion | Mapping[Any, Conversion] = "sum",
+    rho: _Rho | Mapping[Any, _Rho] = None,
     allow_negative_rho: bool = False,
     intercept: bool = True,
     criterion: Criterion = "proportional",
     h: Count = 1,
-    power: Real = 1,
+    power: Real | Mapping[Any, Real] = 1,
     bias: Bias | None = None,
     objective: Objective = "forward",
     positive: bool = False,
     fixed: Any = None,
+    frozen: Any = None,
+    alterability: Any = None,
+    low_alterability: Any = None,
     breaks: Any = None,
+    full: bool = True,
     errors: Errors = "raise",
 ) -> Disaggregation | Disaggregations:
     """Turn slow values into a fast series that follows `indicators` and adds up.
@@ -129,13 +138,17 @@ def disaggregate(
     steps (Litterman). In the dynamic model the series also follows its own last value. The
     other methods adjust one indicator as little as the slow values allow.
 
+    For a table of series, `method`, `conversion`, `rho` and `power` may be dicts by series, in
+    which one that is left out takes the default. An option that is given once goes to the methods
+    that take it.
+
     Time is linear in the number of fast steps, and the arithmetic is float64 whatever
     JAX's setting.
 
     Args:
         low: The slow values: an array, a pandas Series, or a table of dates and values.
-            NaN marks a missing one. With several columns of values, each is a series, and the
-            result is a `Disaggregations`.
+            NaN marks a missing one. With several columns of values, or a dict of Series, each is
+            a series that may have its own periods, and the result is a `Disaggregations`.
         indicators: Fast series without gaps, one to a column. They may extend past
             both ends of `low`, and the result then does too. Each series of a table takes the
             column of its own name, or its entry in a dict, less any empty cells at the ends.
@@ -166,9 +179,17 @@ def disaggregate(
         positive: Whether to minimise the method's criterion over values of at least 0.
         fixed: Values that may not move: a Series, or a dict by position or date. For a table,
             a DataFrame or a dict of these by series.
+        frozen: Published history, given likewise or as an array of the first steps. It stays, what
+            follows links on, and the totals within it are not imposed.
+        alterability: For Cholette-Dagum and the Dentons, the factor on the variance of each
+            step's adjustment: a number, or given as `fixed` is. It is 1 where none is given.
+        low_alterability: Likewise by period, the variance of a total over its size. With 0, the
+            default, the total binds.
         breaks: The positions or dates of the steps into which the adjustment may jump; or a dict
             that multiplies the variance of its move into each. For a table, the same for all
             series, or a dict by series.
+        full: Whether `std` and `interval()` allow for all that the totals leave open. With
+            `False` they are the textbook's, which take the method's fitted model as true.
         errors: `"skip"` lets the other series of a table finish when some fail.
 
     Raises:
@@ -176,62 +197,51 @@ def disaggregate(
         ValueError: For collinear indicators, too few slow values, gaps in an indicator,
             dates that fit no calendar, or options that contradict one another.
     """
-    options = checked_options(
-        method=method, conversion=conversion, rho=rho, allow_negative_rho=allow_negative_rho,
-        intercept=intercept, positive=positive, criterion=criterion, h=h, power=power, bias=bias,
-        objective=objective,
-    )  # fmt: skip
+    arguments = dict(locals())
     check_choice("errors", errors, ("raise", "skip"))
-    needs_dates = ratio is None or to is not None
-    sheet = sheet_of("low", low, needs_dates, are_series=True, stamp=stamp)
-    read = functools.partial(read_panel, low, sheet, ratio=ratio, offset=offset, stamp=stamp)
-    if sheet is not None and (len(sheet.names) > 1 or isinstance(indicators, Mapping)):
-        names = sheet.distinct_names()
-        problem_in = _problem_reader(names, read, indicators, to, options, fixed, breaks)
-        outcomes = run_on_table([one_at_a_time(problem_in), *SOLVER], range(len(names)))
-        columns = require("pandas").Index(names)
-        return table_of(dict(zip(names, outcomes, strict=True)), columns, errors)
+    conditions = Conditions(fixed, frozen, alterability, low_alterability, breaks)
+    slow = read_low(low, ratio is None or to is not None, stamp)
+    names, are_own = slow.names, isinstance(indicators, Mapping)
+    is_table = len(slow.names) > 1 or are_own or isinstance(low, Mapping)
+    options = options_by_series(arguments, names)
+    if is_table:
+        alterable = [name for name in names if options[name].method in WITH_ALTERABILITY]
+        own = conditions.for_each(names, alterable)
+    else:
+        own = {names[0]: conditions.for_one(names[0])}
+    read = functools.partial(read_panels, slow, ratio=ratio, offset=offset, stamp=stamp)
+    panel_of = (
+        _with_own_indicators(read, indicators, names, to) if are_own else read(indicators, to=to)
+    )
 
-    panel = read(indicators, to=to)
-    if panel.slow.numbers.shape[1] != 1:
-        raise ValueError(
-            f"low must be one series; got shape {panel.slow.numbers.shape}. Give several as a "
-            "DataFrame."
-        )
-    everything = list(range(len(panel.fast.names)))
-    inputs = inputs_of(panel, 0, everything, options.conversion, trims=False)
-    problem = problem_of(with_fixed_and_breaks(inputs, fixed, breaks), options)
-    return result_of(run_on_one(SOLVER, problem))
-
-
-def _problem_reader(
-    names: tuple[Any, ...],
-    read: Callable[..., Panel],
-    indicators: Any,
-    to: str | None,
-    options: Options,
-    fixed: Any,
-    breaks: Any,
-) -> Callable[[int], Problem]:
-    """A function from a column of `low` to its problem, which raises only for that series."""
-    own_fixed, are_shared = by_series("fixed", fixed, names), not is_by_series(breaks, names)
-    own_breaks = dict.fromkeys(names, breaks) if are_shared else by_series("breaks", breaks, names)
-    own = by_series("indicators", indicators, names) if isinstance(indicators, Mapping) else None
-    shared = read(indicators, to=to) if own is None else None
-
-    def problem_in(column: int) -> Problem:
-        name = names[column]
-        if own is not None and name not in own:
-            raise ValueError("indicators has no entry for it. Add one, or None for no indicator.")
-        given = indicators if own is None else own[name]
-        panel = shared or read(given, to=to if given is None else None)
+    def problem_for(name: Any) -> Problem:
+        panel = panel_of(name)
         chosen = list(range(len(panel.fast.names)))
-        if shared is not None and given is not None:
+        if is_table and chosen and not are_own:
             chosen = [panel.fast.find(name, "indicators")]
-        inputs = inputs_of(panel, column, chosen, options.conversion, trims=True)
-        inputs = with_fixed_and_breaks(
-            inputs, own_fixed.get(name), own_breaks.get(name), are_shared=are_shared
-        )
-        return problem_of(inputs, options)
+        column = panel.slow.find(name, "low") if is_table else 0
+        inputs = inputs_of(panel, column, chosen, options[name].conversion, trims=is_table)
+        return problem_of(own[name].added_to(inputs), options[name])
 
-    return problem_in
+    stages = [one_at_a_time(problem_for), *SOLVER]
+    if is_table:
+        return table_of(dict(zip(names, run_on_table(stages, names), strict=True)), errors)
+    return result_of(run_on_one(stages, names[0]))
+
+
+def _with_own_indicators(
+    read: Callable[..., Callable[[Any], Panel]],
+    indicators: Any,
+    names: Sequence[Any],
+    to: str | None,
+) -> Callable[[Any], Panel]:
+    """A function from a series' name to its panel, which holds its entry of `indicators`."""
+    own = by_series("indicators", indicators, names)
+    without_any = functools.cache(lambda: read(None, to=to))
+
+    def panel_of(name: Any) -> Panel:
+        if name not in own:
+            raise ValueError("indicators has no entry for it. Add one, or None for no indicator.")
+        return (without_any() if own[name] is None else read(own[name], to=None))(name)
+
+    return panel_of

@@ -20,10 +20,17 @@ _COLLAPSE = 1e-12  # Values that fall to this share of the indicator are divergi
 
 
 def preserve_growth(problems: list[Problem]) -> list[Problem | ValueError]:
-    """Replace each problem's Denton regression by the linearisation at its optimum."""
+    """Replace each problem's Denton regressions by the linearisations at their optima."""
     for problem in problems:
         check_rank(problem.regression, 0.0)
-    searches: list[_GaussNewton | ValueError] = [_GaussNewton(problem) for problem in problems]
+    link = only_where(_has_history, lambda some: _linearise_at_optima(some, "given_history"))
+    return link(_linearise_at_optima(problems, "regression"))
+
+
+def _linearise_at_optima(problems: list[Problem], field: str) -> list[Problem | ValueError]:
+    searches: list[_GaussNewton | ValueError] = [
+        _GaussNewton(problem, getattr(problem, field)) for problem in problems
+    ]
     # Failures are isolated within an iteration, so that a late one repeats none of the earlier.
     iterate = only_where(_is_running, isolating_failures(_iterate))
     while any(map(_is_running, searches)):
@@ -31,9 +38,13 @@ def preserve_growth(problems: list[Problem]) -> list[Problem | ValueError]:
     return [
         search
         if isinstance(search, ValueError)
-        else replace(search.problem, regression=search.linearisation)
+        else replace(search.problem, **{field: search.linearisation})
         for search in searches
     ]
+
+
+def _has_history(problem: Problem | ValueError) -> bool:
+    return isinstance(problem, Problem) and problem.given_history is not None
 
 
 class _GaussNewton:
@@ -44,10 +55,10 @@ class _GaussNewton:
             the current values.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, denton: Regression) -> None:
         assert problem.preliminary is not None
-        denton, indicator = problem.regression, problem.preliminary
-        self.problem, self._indicator = problem, indicator
+        indicator = problem.preliminary
+        self.problem, self._denton, self._indicator = problem, denton, indicator
         shocks = denton.residual.shocks
         self._shocks = np.ones(len(indicator)) if shocks is None else shocks
         is_jump = np.isin(np.arange(len(indicator)), denton.jumps)
@@ -95,7 +106,7 @@ class _GaussNewton:
         return float(length)
 
     def _linearise(self) -> Regression:
-        denton, values = self.problem.regression, self._values
+        denton, values = self._denton, self._values
         errors, derivatives = self._growth_errors(values)
         precision, scale = (derivatives**2).sum(0), values / values.max()
         drift = np.append(0, np.cumsum(-(errors * derivatives).sum(0) / precision))

@@ -1,13 +1,14 @@
-"""States each method as a `Regression`, with the series' breaks and fixed values."""
+"""States each method as a `Regression`, with the series' breaks, fixed values and history."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from srtm._workflows.disaggregation.inputs import Inputs
-from srtm._workflows.disaggregation.options import REGRESSIONS, Options
+from srtm._workflows.disaggregation.options import REGRESSIONS, WITH_ALTERABILITY, Options
+from srtm._workflows.disaggregation.reading.inputs import Inputs, with_totals_of_history
 from srtm._workflows.disaggregation.regression import START, Regression, check_memory
 from srtm._workflows.disaggregation.residual import Residual
 
@@ -22,22 +23,39 @@ class Problem:
     """One series, stated as a regression.
 
     Attributes:
+        regression: On the totals and the fixed values. It gives `rho` and the variance.
+        given_history: With `frozen`, the same on the history too. It gives only the values, since
+            a history is itself an estimate, and smoother than the series.
         rho: The residual's autoregressive parameter; a typical value until it has been estimated.
         preliminary: For a method that adjusts one indicator, that, with any `bias` corrected.
-        known: The values that cannot move, and NaN at the other steps.
+        known: The values that are fixed, frozen or cannot move, and NaN at the other steps.
         is_zero: With `positive=True`, the other steps whose total leaves them nothing but zero.
-        notes: What the summary is to say about `rho`.
+        is_binding: Which of `inputs.low` the values meet exactly. The others may move, or lie
+            within the history.
+        notes: What the summary is to say.
     """
 
     inputs: Inputs
     options: Options
     regression: Regression
+    given_history: Regression | None
     rho: float
     preliminary: Float[np.ndarray, " fast"] | None
     bias: float | None
     known: Float[np.ndarray, " fast"]
     is_zero: Bool[np.ndarray, " fast"]
+    is_binding: Bool[np.ndarray, " slow"]
     notes: tuple[str, ...] = ()
+
+    @property
+    def regression_for_values(self) -> Regression:
+        """The regression at `rho`, given any history."""
+        return (self.given_history or self.regression).at(self.rho)
+
+    @property
+    def is_known(self) -> Bool[np.ndarray, " fast"]:
+        """Which steps are fixed or frozen, or cannot be anything but zero."""
+        return ~np.isnan(self.known) | self.is_zero
 
 
 class _MethodModel(NamedTuple):
@@ -48,37 +66,101 @@ class _MethodModel(NamedTuple):
     preliminary: Float[np.ndarray, " fast"] | None = None
     bias: float | None = None
 
+    @property
+    def spare_totals(self) -> int:
+        """How many totals are left over for the variance."""
+        estimated = len(self.regression.names) + self.regression.base_dof
+        return len(self.regression.totals) - estimated - isinstance(self.rho, str)
+
 
 def problem_of(inputs: Inputs, options: Options) -> Problem:
     """State a series' problem, and check that it can be solved."""
-    is_regression = options.method in REGRESSIONS
-    if is_regression:
-        regression, rho, preliminary, bias = _regression_on_indicators(inputs, options)
-    elif options.method == "cholette-dagum":
-        regression, rho, preliminary, bias = _cholette_dagum(inputs, options)
-    else:  # Growth-rates preservation starts from Denton's regression too.
-        regression, rho, preliminary, bias = _denton(inputs, options)
-    regression, known = _with_fixed_values(_with_breaks(regression, inputs), inputs)
-    is_zero = _forced_zeros(inputs, known) if options.positive else np.zeros(len(known), bool)
+    model, notes, has_history = _model_of(inputs, options), (), not np.isnan(inputs.frozen).all()
+    if has_history and model.spare_totals < 1:
+        extended = with_totals_of_history(inputs)
+        if added := len(extended.low) - len(inputs.low):
+            model = _model_of(extended, options)
+            notes = (f"low has too few values for the fit, so frozen gave {added} more.",)
+    regression, rho, preliminary, bias = model
 
-    unknowns = list(regression.names)
-    if isinstance(rho, str):
-        rho = _TYPICAL_RHO
-        unknowns.append("rho")
-    if is_regression:
-        unknowns.append("the residual's variance")
-    _require_enough_values(regression, unknowns)
-    check_memory(regression, rhos=1)
+    known = np.where(regression.residual.scale == 0, regression.base, np.nan)
+    for given in (inputs.fixed, inputs.frozen):
+        known = np.where(np.isnan(given), known, given)
+    rest, free_steps = _remainders(inputs, known)
+    is_exact = inputs.total_variances == 0
+    is_history = is_exact & (free_steps == 0) & (inputs.slow(1.0 * ~np.isnan(inputs.frozen)) > 0)
+    is_binding = is_exact & ~is_history
+    _require_free_steps(inputs, rest * (is_binding & (free_steps == 0)))
+    notes += history_notes("low", rest * is_history / inputs.divisors, inputs.period)
+    is_zero = np.zeros(len(known), bool)
+    if options.positive:
+        is_zero = _forced_zeros(inputs, known, np.where(is_binding, rest, np.nan))
     if options.method == "growth":
-        _require_growth_rates(inputs, known)
-    return Problem(inputs, options, regression, rho, preliminary, bias, known, is_zero)
+        _require_growth_rates(inputs, (rest <= 0) & (free_steps > 0))
+    if not (len(regression.totals) and regression.residual.scale.any()):
+        regression = _regression_of_known(inputs, regression, known)
+
+    _require_enough_values(regression, isinstance(rho, str), options.method in REGRESSIONS)
+    given_history = regression.with_fixed(inputs.frozen) if has_history else None
+    check_memory(given_history or regression, rhos=1)
+    rho = _TYPICAL_RHO if isinstance(rho, str) else rho
+    return Problem(
+        inputs, options, regression, given_history, rho, preliminary, bias, known, is_zero,
+        is_binding, notes,
+    )  # fmt: skip
 
 
-def scale_of(values: Float[np.ndarray, "*shape"], power: float) -> Float[np.ndarray, "*shape"]:
-    """`abs(values) ** power`, normalised to at most 1. A zero gives 0 for any `power` but 0."""
-    size = abs(values) / (abs(values).max(initial=0) or 1)
-    scale = np.where(size > 0, size, 1) ** power * ((size > 0) | (power == 0))
-    return scale / (scale.max(initial=0) or 1)
+def history_notes(
+    subject: str, gaps: Float[np.ndarray, " rows"], label: Callable[[Any], str]
+) -> tuple[str, ...]:
+    """The note on a constraint that lies within the history, if it has any `gaps` to that."""
+    if not gaps.any():
+        return ()
+    worst = abs(gaps).argmax()
+    return (
+        f"Within the frozen history {subject} is not imposed, and differs in "
+        f"{np.count_nonzero(gaps)} of its rows: most at {label(worst)}, by {gaps[worst]:.3g}.",
+    )
+
+
+def scale_of(
+    values: Float[np.ndarray, "*shape"],
+    power: float | Float[np.ndarray, " n"],
+    alterability: Float[np.ndarray, "*shape"],
+) -> tuple[Float[np.ndarray, "*shape"], float]:
+    """`sqrt(alterability) * abs(values) ** power`, as numbers of at most 1 and their unit.
+
+    A zero gives 0 for any `power` but 0.
+    """
+    largest = abs(values).max(initial=0) or np.float64(1)
+    size = abs(values) / largest
+    scale = np.where(size > 0, size, 1) ** power * ((size > 0) | (power == 0)) * alterability**0.5
+    scale *= largest ** (power - np.max(power))  # Series with different powers share the unit.
+    top = scale.max(initial=0) or 1
+    with np.errstate(over="ignore"):
+        return scale / top, float(top * largest ** np.max(power))
+
+
+def in_units_of(unit: float, variances: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    """The totals' variances, for a scale that has been divided by `unit`."""
+    return variances / unit / unit if variances.any() else variances
+
+
+def _model_of(inputs: Inputs, options: Options) -> _MethodModel:
+    is_alterable = (inputs.alterability != 1).any() or inputs.low_alterability.any()
+    if is_alterable and options.method not in WITH_ALTERABILITY:
+        raise ValueError(
+            "alterability and low_alterability belong to "
+            f"{', '.join(map(repr, WITH_ALTERABILITY))}, not to {options.method!r}."
+        )
+    if options.method in REGRESSIONS:
+        model = _regression_on_indicators(inputs, options)
+    elif options.method == "cholette-dagum":
+        model = _cholette_dagum(inputs, options)
+    else:  # Growth-rates preservation starts from Denton's regression too.
+        model = _denton(inputs, options)
+    regression = _with_breaks(model.regression, inputs).with_fixed(inputs.fixed)
+    return model._replace(regression=regression)
 
 
 def _regression_on_indicators(inputs: Inputs, options: Options) -> _MethodModel:
@@ -97,14 +179,14 @@ def _regression_on_indicators(inputs: Inputs, options: Options) -> _MethodModel:
 def _denton(inputs: Inputs, options: Options) -> _MethodModel:
     """The adjustment is white noise integrated `h` times. In Cholette's form its start is free."""
     indicator, h = _one_indicator(inputs, options), options.h
-    free, scale = 0 if options.method == "denton" else h, np.ones(len(indicator))
+    free, power = 0 if options.method == "denton" else h, int(options.criterion == "proportional")
+    scale, unit = scale_of(indicator, power, inputs.alterability)
+    scale, base = scale * np.sign(indicator) ** power, indicator
     # A free level absorbs any multiple of `scale`, and subtracting that would cost digits.
-    base = indicator - indicator[0] if free else indicator
-    if options.criterion == "proportional":
-        base, scale = indicator * (not free), indicator / (abs(indicator).max() or 1)
-    X = scale[:, None] * (np.arange(len(scale))[:, None] / len(scale)) ** np.arange(free)[None]
-    names = ("the starting level", "the starting slope")[:free]
-    regression = Regression(Residual(h > 0, inputs.measured, scale), inputs.totals, base, X, names)
+    if free:
+        share = np.sqrt(inputs.alterability / (inputs.alterability.max() or 1))
+        base = indicator - share * (indicator if power else indicator[0])
+    regression = _adjustment(inputs, base, scale, unit, h > 0, free)
     return _MethodModel(regression, float(h == 2), indicator)
 
 
@@ -116,15 +198,29 @@ def _cholette_dagum(inputs: Inputs, options: Options) -> _MethodModel:
     if kind is not None:
         bias = _bias(inputs, indicator, kind)
         indicator = indicator + bias if kind == "difference" else indicator * bias
-    scale, rho = scale_of(indicator, options.power), options.rho
-    scale[list(inputs.fixed)] = 0
+    alterability, rho = inputs.alterability * np.isnan(inputs.fixed), options.rho
     if rho is None:
-        rho = _YEARLY_RHO ** (1 / float(np.median(inputs.windows.widths)))
-    residual, free = Residual(rho == 1, inputs.measured, scale), int(rho == 1)
-    names = ("the starting level",)[:free]
-    regression = Regression(residual, inputs.totals, indicator, scale[:, None][:, :free], names)
-    regression = replace(regression, base_dof=int(bias is not None and not free))
-    return _MethodModel(regression, 0.0 if free else rho, indicator, bias)
+        rho = _YEARLY_RHO ** (1 / inputs.period_length)
+    scale, unit = scale_of(indicator, options.power, alterability)
+    regression = _adjustment(inputs, indicator, scale, unit, rho == 1, free=int(rho == 1))
+    regression = replace(regression, base_dof=int(bias is not None and rho != 1))
+    return _MethodModel(regression, 0.0 if rho == 1 else rho, indicator, bias)
+
+
+def _adjustment(
+    inputs: Inputs,
+    base: Float[np.ndarray, " fast"],
+    scale: Float[np.ndarray, " fast"],
+    unit: float,
+    is_integrated: bool,
+    free: int,
+) -> Regression:
+    """`base + unit * scale * e`, where the first `free` of `e`'s level and slope are unknown."""
+    noise = in_units_of(unit, inputs.total_variances)
+    residual = Residual(is_integrated, inputs.measured, scale, noise=noise if noise.any() else None)
+    X = scale[:, None] * (np.arange(len(scale))[:, None] / len(scale)) ** np.arange(free)[None]
+    names = ("the starting level", "the starting slope")[:free]
+    return Regression(residual, inputs.totals, base, X, names)
 
 
 def _bias(inputs: Inputs, indicator: Float[np.ndarray, " fast"], kind: str) -> float:
@@ -159,36 +255,15 @@ def _with_breaks(regression: Regression, inputs: Inputs) -> Regression:
     )
 
 
-def _with_fixed_values(regression: Regression, inputs: Inputs) -> tuple[Regression, np.ndarray]:
-    """Condition on the values that cannot move. Return those too, with NaN at the other steps."""
-    is_immovable = regression.residual.scale == 0
-    known = np.where(is_immovable, regression.base, np.nan)
-    if not (inputs.fixed or is_immovable.any()):
-        return regression, known
-    steps = np.array(list(inputs.fixed), int)
-    known[steps] = list(inputs.fixed.values())
-    rest, free_steps = _remainders(inputs, known)
-    for row in np.flatnonzero((free_steps == 0) & (rest != 0)):
-        cause = "has an indicator of zero, and so stays zero. Use criterion='additive' or power=0"
-        if any(
-            inputs.measured.start[row] - 1 < step < inputs.measured.stop[row]
-            for step in inputs.fixed
-        ):
-            cause = "is fixed or zero. Free one"
-        raise ValueError(
-            f"low is {inputs.low[row]:.9g} at {inputs.period(row)}, but its parts miss that by "
-            f"{rest[row] / inputs.divisors[row]:.6g}, and each of them {cause}."
-        )
-    conditioned = replace(regression, base=np.where(is_immovable, known, regression.base))
-    conditioned = conditioned.with_fixed(steps, known[steps])
-    if len(conditioned.totals):
-        return conditioned, known
+def _regression_of_known(
+    inputs: Inputs, regression: Regression, known: Float[np.ndarray, " fast"]
+) -> Regression:
+    """If every value is known, as in a series of zeros, any residual will do."""
     if np.isnan(known).any():
         raise ValueError("low says nothing of the other steps: all of its own are fixed or zero.")
-    # Every value is known, as in a series of zeros, so any residual will do.
     residual = Residual(regression.residual.is_integrated, inputs.measured, np.ones(len(known)))
     totals = inputs.slow(known) * inputs.divisors
-    return Regression(residual, totals, known, conditioned.X[:, :0], ()), known
+    return Regression(residual, totals, known, regression.X[:, :0], ())
 
 
 def _remainders(inputs: Inputs, known: Float[np.ndarray, " fast"]) -> tuple[np.ndarray, np.ndarray]:
@@ -201,35 +276,48 @@ def _remainders(inputs: Inputs, known: Float[np.ndarray, " fast"]) -> tuple[np.n
     return np.where(abs(rest) > _ROUNDING * size, rest, 0), free_steps
 
 
-def _forced_zeros(inputs: Inputs, known: Float[np.ndarray, " fast"]) -> Bool[np.ndarray, " fast"]:
-    """Which free steps must be zero, because the known values use up their total."""
-    for step in np.flatnonzero(known < 0):
+def _require_free_steps(inputs: Inputs, unmet: Float[np.ndarray, " slow"]) -> None:
+    """Raise for a total that is `unmet`, and has no step left that could move."""
+    for row in np.flatnonzero(unmet):
+        cause = "has an indicator of zero, and so stays zero. Use criterion='additive' or power=0"
+        if inputs.slow(1.0 * (~np.isnan(inputs.fixed) | (inputs.alterability == 0)))[row]:
+            cause = "is fixed or zero. Free one"
+        raise ValueError(
+            f"low is {inputs.low[row]:.9g} at {inputs.period(row)}, but its parts miss that by "
+            f"{unmet[row] / inputs.divisors[row]:.6g}, and each of them {cause}."
+        )
+
+
+def _forced_zeros(
+    inputs: Inputs, known: Float[np.ndarray, " fast"], rest: Float[np.ndarray, " slow"]
+) -> Bool[np.ndarray, " fast"]:
+    """Which free steps must be zero, because the known values leave no `rest` of their total."""
+    for step in np.flatnonzero((known < 0) & np.isnan(inputs.frozen)):
         raise ValueError(f"positive=True, but {known[step]:.9g} is fixed at {inputs.step(step)}.")
-    rest, (row, step) = _remainders(inputs, known)[0], inputs.measured.entries()
     for period in np.flatnonzero(rest < 0):
-        fault = "negative" if inputs.low[period] < 0 else "less than its fixed parts give"
+        kind = "frozen" if inputs.slow(1.0 * ~np.isnan(inputs.frozen))[period] else "fixed"
+        fault = "negative" if inputs.low[period] < 0 else f"less than its {kind} parts give"
         raise ValueError(
             f"positive=True, but low is {fault} at {inputs.period(period)}: "
             f"{inputs.low[period]:.9g}."
         )
+    row, step = inputs.measured.entries()
     return np.isin(np.arange(len(known)), step[rest[row] == 0]) & np.isnan(known)
 
 
-def _require_growth_rates(inputs: Inputs, known: Float[np.ndarray, " fast"]) -> None:
+def _require_growth_rates(inputs: Inputs, is_used_up: Bool[np.ndarray, " slow"]) -> None:
     cure = "Growth rates need values above zero; use 'denton-cholette'."
-    for step in np.flatnonzero((inputs.indicators <= 0).any(1) | (known <= 0)):
-        name = (
-            "The fixed value"
-            if known[step] <= 0 and step in inputs.fixed
-            else repr(inputs.names[0])
-        )
-        raise ValueError(f"{name} is not positive at {inputs.step(step)}. {cure}")
-    rest, free_steps = _remainders(inputs, known)
-    for row in np.flatnonzero((rest <= 0) & (free_steps > 0)):
+    subjects = {"The fixed value": inputs.fixed, "The frozen value": inputs.frozen}
+    subjects |= dict(zip(map(repr, inputs.names), inputs.indicators.T, strict=True))
+    for subject, values in subjects.items():
+        for step in np.flatnonzero(values <= 0):
+            raise ValueError(f"{subject} is not positive at {inputs.step(step)}. {cure}")
+    for row in np.flatnonzero(is_used_up | (inputs.low <= 0)):
         raise ValueError(f"low leaves its parts nothing at {inputs.period(row)}. {cure}")
 
 
-def _require_enough_values(regression: Regression, unknowns: list[str]) -> None:
+def _require_enough_values(regression: Regression, has_rho: bool, has_variance: bool) -> None:
+    unknowns = [*regression.names, *["rho"] * has_rho, *["the residual's variance"] * has_variance]
     if len(regression.totals) < len(unknowns):
         named = unknowns if len(unknowns) <= _MAX_NAMED else [*unknowns[:3], "...", *unknowns[-3:]]
         raise ValueError(

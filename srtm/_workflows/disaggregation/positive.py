@@ -73,14 +73,14 @@ def nonnegative_series(
 
     def trial_of(i: int, values: np.ndarray, is_active: np.ndarray, pull: np.ndarray) -> _Trial:
         is_violated = np.where(is_active, pull < 0, values < -_ROUNDING * abs(values).max())
-        return _Trial(values, is_active, is_violated & ~problems[i].is_zero)
+        return _Trial(values, is_active, is_violated & ~problems[i].is_known)
 
     def solve(active_sets: dict[int, np.ndarray]) -> list[_Trial]:
         held, queries, trials = {}, [], []
         for i, is_active in active_sets.items():
-            regression, rho = problems[i].regression.at(problems[i].rho), problems[i].rho
+            regression, rho = problems[i].regression_for_values, problems[i].rho
             held[i] = np.flatnonzero(is_active & (regression.residual.scale != 0))
-            regression = regression.with_fixed(held[i], np.zeros(len(held[i])))
+            regression = regression.with_fixed(np.where(is_active, 0, np.nan))
             queries.append(Query(regression, np.array([rho]), Goal.MULTIPLIERS))
         for (i, steps), estimate in zip(held.items(), gls_estimates(queries), strict=True):
             assert estimate.multipliers is not None

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from srtm._checks import require_memory
 from srtm._windows import Windows, joined, single_steps
@@ -82,20 +82,27 @@ class Regression:
         names = self.names[: self.X.shape[1]] + self.names[self.X.shape[1] + 1 :]
         return replace(self, jumps=self.jumps[1:], names=names)
 
-    def with_fixed(
-        self, steps: Int[np.ndarray, " fixed"], values: Float[np.ndarray, " fixed"]
-    ) -> Self:
-        """Append known values as totals of one step, and drop the totals that they determine."""
-        is_free = self.residual.scale != 0
-        steps, values = steps[is_free[steps]], values[is_free[steps]]
-        is_free[steps] = False
-        kept = self._windows_holding(is_free)
-        windows = Windows(self.windows.start[kept], self.windows.stop[kept])
-        residual = self.residual._replace(windows=joined([windows, single_steps(steps)]))
-        return replace(self, residual=residual, totals=np.append(self.totals[kept], values))
+    def with_fixed(self, fixed: Float[np.ndarray, " fast"]) -> Self:
+        """Condition on the values that are not NaN, and drop the exact totals that they determine.
 
-    def _windows_holding(self, chosen: Bool[np.ndarray, " fast"]) -> Bool[np.ndarray, " slow"]:
-        return self.windows.totals(chosen[:, None].astype(float))[:, 0] > 0
+        Each becomes a last total, of one step. Where `scale` is zero, it replaces `base` instead.
+        """
+        residual, windows, is_fixed = self.residual, self.windows, ~np.isnan(fixed)
+        can_move, is_exact = residual.scale != 0, residual.noise_or_zeros == 0
+        if can_move.all() and not is_fixed.any():
+            return self
+        steps, is_free = np.flatnonzero(can_move & is_fixed), can_move & ~is_fixed
+        fixes_a_step = is_exact & (windows.lengths == 1) & is_free[windows.first_step]
+        is_free[windows.first_step[fixes_a_step]] = False
+        kept = (windows.totals(1.0 * is_free[:, None])[:, 0] > 0) | fixes_a_step | ~is_exact
+        windows = joined([windows.take(kept), single_steps(steps)])
+        noise = None if residual.noise is None else np.append(residual.noise[kept], 0.0 * steps)
+        return replace(
+            self,
+            residual=residual._replace(windows=windows, noise=noise),
+            totals=np.append(self.totals[kept], fixed[steps]),
+            base=np.where(is_fixed & ~can_move, fixed, self.base),
+        )
 
 
 class Fit(NamedTuple):
@@ -150,6 +157,13 @@ class Query(NamedTuple):
     targets: Windows | None = None
     with_tss: bool = False
 
+    @classmethod
+    def over(
+        cls, regression: Regression, rhos: Float[np.ndarray, " rhos"], targets: Windows | None
+    ) -> Self:
+        """The query for the series' totals over some windows, or else for its steps."""
+        return cls(regression, rhos, Goal.STEPS if targets is None else Goal.AGGREGATES, targets)
+
 
 class Estimate(NamedTuple):
     """The GLS estimate of a regression and of its fast series, for each `rho`.
@@ -159,6 +173,7 @@ class Estimate(NamedTuple):
         fitted: `base + X β`, at each step or over each target.
         values: `fitted`, plus the residual's conditional mean.
         relative_variance: The variance of `values`, divided by that of the shocks.
+        innovations: The totals' whitened residuals, whose squares add up to `fit.rss`.
         multipliers: Half the derivative of `fit.rss` with respect to each total.
         tss: The total sum of squares: the `fit.rss` of a regression on a constant.
     """
@@ -169,6 +184,7 @@ class Estimate(NamedTuple):
     fitted: Float[np.ndarray, "rhos rows"]
     values: Float[np.ndarray, "rhos rows"]
     relative_variance: Float[np.ndarray, "rhos rows"]
+    innovations: Float[np.ndarray, "rhos slow"]
     multipliers: Float[np.ndarray, "rhos slow"] | None
     tss: Float[np.ndarray, " rhos"] | None
 
@@ -243,16 +259,19 @@ def _estimate(query: Query, design: _Design, output: KalmanOutput) -> Estimate:
     if output.variances is not None:
         variance = variance + output.variances
 
+    to_residual = np.concatenate([-correction, np.ones((len(query.rhos), 1, 1))], axis=1)
+    innovations = (output.whitened[..., : k + 1] @ to_residual)[..., 0]
     multipliers = tss = None
     if output.multipliers is not None:
-        to_residual = np.concatenate([-correction, np.ones((len(query.rhos), 1, 1))], axis=1)
         multipliers = (output.multipliers[..., : k + 1] @ to_residual)[..., 0]
     if query.with_tss:
         totals = output.whitened[..., :k] @ ordinary + output.whitened[..., k : k + 1]
         constant = output.whitened[..., -1:]
         tss = _r_factor(np.concatenate([constant, totals], axis=2))[:, 1, 1] ** 2
     fit = _fit(query.regression, query.rhos, r_factor, output)
-    return Estimate(fit, coefficients[..., 0], root, fitted, values, variance, multipliers, tss)
+    return Estimate(
+        fit, coefficients[..., 0], root, fitted, values, variance, innovations, multipliers, tss
+    )
 
 
 def _fit(

@@ -38,12 +38,19 @@ class Residual(NamedTuple):
     Attributes:
         is_integrated: Whether `(a, b)` is `(1, rho)`, from zero, or a stationary `(rho, 0)`.
         shocks: The variance of the process noise in `e` at each step, if that is not always 1.
+        noise: The variance of each total's own error, if any has one. Its unit is the stationary
+            variance of `e`, or for an integrated `e` that of `w`.
     """
 
     is_integrated: bool
     windows: Windows
     scale: Float[np.ndarray, " fast"]
     shocks: Float[np.ndarray, " fast"] | None = None
+    noise: Float[np.ndarray, " slow"] | None = None
+
+    @property
+    def noise_or_zeros(self) -> Float[np.ndarray, " slow"]:
+        return np.zeros(len(self.windows)) if self.noise is None else self.noise
 
 
 class Goal(enum.Enum):
@@ -122,8 +129,8 @@ def _groups_with_equal_gains(requests: Sequence[Request]) -> list[list[int]]:
     groups: list[list[int]] = []
     by_model: dict[Hashable, list[tuple[bytes, list[int]]]] = {}
     for i in sorted(range(len(requests)), key=lambda i: -len(requests[i].residual.windows)):
-        (is_integrated, windows, scale, shocks), rhos, _, goal, _ = requests[i]
-        is_time_invariant = shocks is None and (scale == 1).all()
+        (is_integrated, windows, scale, shocks, noise), rhos, _, goal, _ = requests[i]
+        is_time_invariant = shocks is None and noise is None and (scale == 1).all()
         is_in_time_order = (np.diff(windows.stop) > 0).all()
         if not (goal is Goal.LIKELIHOOD and is_time_invariant and is_in_time_order):
             groups.append([i])
@@ -242,7 +249,8 @@ def _build_job(requests: Sequence[Request]) -> tuple[Job, Placement, Float[np.nd
     for segment, start in zip(segments, first.tolist(), strict=True):
         if (shocks := segment.residual.shocks) is not None:
             Q[start : start + len(shocks), 0, 0] = shocks
-    Q[first, 0, 0] /= 1 - np.where(is_integrated, 0, rho) ** 2  # The stationary variance.
+    precision = 1 - np.where(is_integrated, 0, rho) ** 2  # Of the stationary distribution.
+    Q[first, 0, 0] /= precision
     scale = np.concatenate([segment.residual.scale for segment in segments])
     C, R, P0 = scale[:, None, None] * np.eye(1, n), np.zeros((1, 1)), np.zeros((n, n))
     system = System(A, None, C, Q, R, np.zeros(n), P0, (False,) * n, 1)
@@ -253,6 +261,9 @@ def _build_job(requests: Sequence[Request]) -> tuple[Job, Placement, Float[np.nd
     ]
     windows = [segment.residual.windows for segment in segments]
     sources = [_source_of_totals(windows, first, np.concatenate(columns))]
+    if any(request.residual.noise is not None for request in requests):
+        noise = [s.residual.noise_or_zeros / p for s, p in zip(segments, precision, strict=True)]
+        sources[0] = sources[0]._replace(variance=np.concatenate(noise)[:, None])
     if targets := [segment.targets for segment in segments if segment.targets is not None]:
         missing = np.full((sum(map(len, targets)), width), np.nan)
         sources.append(_source_of_totals(targets, first, missing))

@@ -28,6 +28,7 @@ _TO_POLYNOMIAL = np.linalg.inv(chebvander(_NODES, len(_NODES) - 1))
 _INTERPOLATION_ERROR = 1e-11  # Relative. It is near the rounding error of the criterion.
 _MAX_ZOOMS = 8
 _TIE = 1e-8  # Values of the criterion that are this close count as equal.
+_FITS_EXACTLY = "The regression fits exactly, so rho was set to 0."
 
 # Maxima get narrower towards ±1, and so does this grid.
 GRID = np.tanh(np.arctanh(_LIMIT) * np.linspace(-1, 1, _GRID_POINTS))
@@ -51,7 +52,7 @@ def estimate_rho(problems: list[Problem]) -> list[Problem]:
     inexact = [i for i in range(len(problems)) if not is_exact[i]]
     maxima = dict(zip(inexact, _local_maxima([problems[i] for i in inexact]), strict=True))
     return [
-        replace(problem, rho=0.0, notes=("The regression fits exactly, so rho was set to 0.",))
+        replace(problem, rho=0.0, notes=(*problem.notes, _FITS_EXACTLY))
         if is_exact[i]
         else _with_best_rho(problem, maxima[i])
         for i, problem in enumerate(problems)
@@ -73,7 +74,7 @@ def _with_best_rho(problem: Problem, maxima: dict[float, float]) -> Problem:
     if abs(rho) > _LIMIT - 1e-6:
         trend = "likelihood still rising" if is_likelihood else "sum of squares still falling"
         notes.append(f"rho is at the limit of the search, with the {trend}.")
-    return replace(problem, rho=rho, notes=tuple(notes))
+    return replace(problem, rho=rho, notes=(*problem.notes, *notes))
 
 
 def _best_of(maxima: dict[float, float]) -> float:

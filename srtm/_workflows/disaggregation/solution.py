@@ -1,16 +1,19 @@
 """The stages that solve every method's `Problem`, and the checks of the result."""
 
-from dataclasses import dataclass, replace
+import functools
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Shaped
 
+from srtm._windows import Windows
 from srtm._workflows.disaggregation.batch import Stage, one_at_a_time, only_where
 from srtm._workflows.disaggregation.growth import preserve_growth
-from srtm._workflows.disaggregation.inputs import Inputs
 from srtm._workflows.disaggregation.methods import Problem
 from srtm._workflows.disaggregation.options import REGRESSIONS
 from srtm._workflows.disaggregation.positive import nonnegative_series
+from srtm._workflows.disaggregation.reading.inputs import Inputs
 from srtm._workflows.disaggregation.regression import (
     START,
     Estimate,
@@ -34,27 +37,23 @@ class Solution(Problem):
     """A problem with its answer.
 
     Attributes:
-        estimate: The GLS estimate at `rho`, which ignores `positive=True`.
+        estimate: The GLS estimate at `rho`, which ignores `frozen` and `positive=True`.
         values: The fast series.
     """
 
     estimate: Estimate
     values: Float[np.ndarray, " fast"]
 
-    @property
-    def is_known(self) -> Bool[np.ndarray, " fast"]:
-        """Which steps are fixed, or cannot be anything but zero."""
-        return ~np.isnan(self.known) | self.is_zero
+    @functools.cached_property
+    def target(self) -> "Target":
+        """The series at each step. There is one, so that a table and its series share bands."""
+        return Target(self)
 
     @property
     def is_exact(self) -> bool:
         """Whether the method is a regression whose regressors alone reproduce the totals."""
         is_regression = self.options.method in REGRESSIONS
         return is_regression and fits_exactly(self.regression.at(self.rho), self.rho)
-
-    @property
-    def std(self) -> Float[np.ndarray, " fast"]:
-        return np.where(self.is_known, 0, self.estimate.std[0])
 
     @property
     def unadjusted(self) -> Float[np.ndarray, " fast"]:
@@ -87,6 +86,27 @@ class Solution(Problem):
         return final.names, sizes * found.coefficients[0], abs(sizes) * stderr
 
 
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What is asked of a solved series: its steps, or its sums over `windows`, over `divisors`.
+
+    Attributes:
+        bands: Those that have been computed, by `full`.
+    """
+
+    solution: Solution
+    windows: Windows | None = None
+    divisors: Float[np.ndarray, " rows"] | float = 1.0
+    bands: dict[bool, Any] = field(default_factory=dict)
+
+    @property
+    def values(self) -> Float[np.ndarray, " rows"]:
+        return self.sum(self.solution.values) / self.divisors
+
+    def sum(self, series: Shaped[np.ndarray, " fast"]) -> Shaped[np.ndarray, " rows"]:
+        return series if self.windows is None else self.windows.totals(1.0 * series[:, None])[:, 0]
+
+
 def _estimate_series(problems: list[Problem]) -> list[Solution]:
     """Estimate each fast series at its problem's `rho`."""
     queries = []
@@ -102,6 +122,12 @@ def _estimate_series(problems: list[Problem]) -> list[Solution]:
     ]
 
 
+def _link_to_history(solutions: list[Solution]) -> list[Solution]:
+    queries = [Query(one.regression_for_values, np.array([one.rho])) for one in solutions]
+    linked = zip(solutions, gls_estimates(queries), strict=True)
+    return [replace(one, values=estimate.values[0]) for one, estimate in linked]
+
+
 def _keep_positive(solutions: list[Solution]) -> list[Solution]:
     bounded = nonnegative_series(solutions, [solution.values for solution in solutions])
     return [replace(one, values=values) for one, values in zip(solutions, bounded, strict=True)]
@@ -110,10 +136,15 @@ def _keep_positive(solutions: list[Solution]) -> list[Solution]:
 def _check_and_annotate(solution: Solution) -> Solution:
     """Put the known values in exactly, check the totals, and add the notes for the summary."""
     values = np.where(np.isnan(solution.known), solution.values, solution.known)
-    _check_totals(solution.inputs, values)
-    notes = solution.notes + _backcast_notes(solution.regression.at(solution.rho), solution.rho)
+    _check_totals(solution.inputs, values, solution.is_binding)
+    notes = solution.notes + _backcast_notes(solution.regression_for_values, solution.rho)
     if not solution.estimate.fit.dof:
         notes += ("No slow value is left over to give std.",)
+    if not solution.inputs.names and solution.inputs.windows.widths.max() > 1:
+        notes += (
+            "With no indicator, the totals cannot show a season within their periods. Neither the "
+            "values nor their band allow for one.",
+        )
     return replace(solution, values=values, notes=notes + _negative_notes(solution.inputs, values))
 
 
@@ -122,18 +153,22 @@ SOLVER: tuple[Stage, ...] = (
     only_where(lambda problem: problem.options.method == "growth", preserve_growth),
     only_where(lambda problem: isinstance(problem.options.rho, str), estimate_rho),
     _estimate_series,
+    only_where(lambda solution: solution.given_history is not None, _link_to_history),
     only_where(lambda solution: solution.options.positive, _keep_positive),
     one_at_a_time(_check_and_annotate),
 )
 
 
-def _check_totals(inputs: Inputs, values: Float[np.ndarray, " fast"]) -> None:
-    """Raise unless the values add up to the totals."""
+def _check_totals(
+    inputs: Inputs, values: Float[np.ndarray, " fast"], is_binding: Bool[np.ndarray, " slow"]
+) -> None:
+    """Raise unless the values add up to the totals that bind."""
     found, sizes = (
         inputs.measured.totals(np.column_stack([values, abs(values)])).T / inputs.divisors
     )
     # The mean size allows for the rounding that a period of zeros gets from the others.
-    for row in np.flatnonzero(~(abs(found - inputs.low) <= _TOLERANCE * (sizes + sizes.mean()))):
+    is_met = abs(found - inputs.low) <= _TOLERANCE * (sizes + sizes.mean())
+    for row in np.flatnonzero(is_binding & ~is_met):
         raise ValueError(
             f"Rounding broke the value of low at {inputs.period(row)}: its parts give "
             f"{found[row]:.9g}, not {inputs.low[row]:.9g}. Try indicators of a narrower range, or "
@@ -142,7 +177,8 @@ def _check_totals(inputs: Inputs, values: Float[np.ndarray, " fast"]) -> None:
 
 
 def _negative_notes(inputs: Inputs, values: Float[np.ndarray, " fast"]) -> tuple[str, ...]:
-    if not (is_negative := values < -_ROUNDING * abs(values).max()).any():
+    is_negative = (values < -_ROUNDING * abs(values).max()) & np.isnan(inputs.frozen)
+    if not is_negative.any():
         return ()
     row, step = inputs.measured.entries()
     if not len(steps := np.unique(step[is_negative[step] & (inputs.low[row] >= 0)])):

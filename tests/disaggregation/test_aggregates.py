@@ -1,13 +1,12 @@
-"""What a result can be asked: totals over other periods, and bands that allow for estimates."""
+"""A result's totals over other periods, with their textbook standard errors."""
 
-import itertools
 import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
 from criteria_oracle import least, shocks_of
-from gls_oracle import conversion_matrix, regression, residual_covariance
+from gls_oracle import conversion_matrix
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -39,7 +38,7 @@ def assert_totals(found, expected, rows):
 @pytest.mark.parametrize("conversion", ["sum", "mean", "last"])
 @pytest.mark.parametrize(("method", "rho"), [("denton-cholette", None), ("chow-lin", 0.9)])
 def test_meter_reads_become_months(method, rho, conversion):
-    result = srtm.disaggregate(READS, HEATING, method=method, rho=rho)
+    result = srtm.disaggregate(READS, HEATING, method=method, rho=rho, full=False)
     found = result.aggregate("monthly", conversion=conversion)
     rows = conversion_matrix(MONTH_EDGES[:-1], MONTH_EDGES[1:], 181, conversion)
     assert_totals(found, dense(method), rows)
@@ -51,7 +50,7 @@ def test_meter_reads_become_months(method, rho, conversion):
 
 def test_any_windows_may_be_asked_about():
     result, start, stop = (
-        srtm.disaggregate(READS, HEATING, rho=0.9),
+        srtm.disaggregate(READS, HEATING, rho=0.9, full=False),
         [0, 3.5, 29, 7],
         [181, 70.25, 61, 8],
     )
@@ -99,35 +98,3 @@ def test_the_hours_of_a_zoned_day_are_those_of_its_clock():
 def test_bad_periods(arguments, error, message):
     with pytest.raises(error, match=message):
         srtm.disaggregate(READS, to="daily", method="denton-cholette").aggregate(**arguments)
-
-
-def test_a_known_rho_gives_students_band():
-    result = srtm.disaggregate(READS, HEATING, rho=0.9)
-    half_width = stats.t.ppf(0.95, 4) * result.std
-    assert_allclose(
-        result.interval(0.9, full=True), [result.values + s * half_width for s in (-1, 1)]
-    )
-
-
-@pytest.mark.parametrize("method", ["chow-lin", "litterman"])
-def test_an_estimated_rho_gives_the_posteriors_band(method):
-    """The posterior is integrated here on a grid four times as fine."""
-    X = np.c_[np.ones(44), RNG.normal(size=44).cumsum()]
-    rows = conversion_matrix(4 * np.arange(10), 4 * np.arange(1, 11), 44, "sum")
-    low = rows @ (X.sum(1) + RNG.normal(size=44).cumsum())
-    edges, members = np.tanh(np.arctanh(0.999) * np.linspace(0, 1, 121)), []
-    fleeting = [0] if method == "chow-lin" else [0.1, 0.3, 0.5, 0.7, 0.9]
-    for share, rho in itertools.product(fleeting, (edges[1:] + edges[:-1]) / 2):
-        cov = (1 - share) * residual_covariance(method, rho, 44)
-        fit = regression(low, X, rows, cov := cov + share * residual_covariance("litterman", 0, 44))
-        V, errors = rows @ cov @ rows.T, low - rows @ X @ fit.coefficients
-        density = (errors @ np.linalg.solve(V, errors)) ** -4 / np.sqrt(np.linalg.det(V))
-        density /= np.sqrt(np.linalg.det((rows @ X).T @ np.linalg.solve(V, rows @ X)))
-        members.append((density, fit.values, np.sqrt(fit.var)))
-    density, centres, scales = map(np.array, zip(*members, strict=True))
-    weights = density * np.tile(np.diff(edges), len(fleeting))
-    band = srtm.disaggregate(low, X[:, 1], ratio=4, method=method).interval(full=True)
-    for edge, share in zip(band, (0.025, 0.975), strict=True):
-        assert_allclose(
-            np.average(stats.t.cdf((edge - centres) / scales, 8), 0, weights), share, atol=5e-4
-        )

@@ -1,5 +1,6 @@
 """`reconcile`: series that meet their own totals and the identities between them, at once."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
@@ -12,22 +13,18 @@ from srtm._tables import Stamp
 from srtm._typing import Count, Names, Real
 from srtm._utilities.extras import require
 from srtm._utilities.reports import Report, Reported
-from srtm._workflows.disaggregation.methods import scale_of
 from srtm._workflows.disaggregation.options import (
     Conversion,
+    by_series,
     checked_conversion,
     checked_number,
     checked_rho,
 )
-from srtm._workflows.disaggregation.panel import (
-    Columns,
-    Panel,
-    read_panel,
-    read_steps_only,
-    sheet_of,
-)
-from srtm._workflows.disaggregation.results import Frame
-from srtm._workflows.disaggregation.uncertainty import normal_band
+from srtm._workflows.disaggregation.reading.conditions import Conditions
+from srtm._workflows.disaggregation.reading.panel import Columns, Panel
+from srtm._workflows.disaggregation.reading.placement import read_low, read_panels, read_steps_only
+from srtm._workflows.disaggregation.results.bands import Band, positive_bounds
+from srtm._workflows.disaggregation.results.series import Frame
 
 Identity: TypeAlias = tuple[Mapping[Any, Real] | SupportsArray, Numbers]
 
@@ -48,11 +45,13 @@ class Reconciliation(Reported):
     std: Frame
     adjustments: Frame
     notes: tuple[str, ...]
-    _is_positive: Any = field(kw_only=True)
+    _band: Band = field(kw_only=True)
 
     def interval(self, level: Real = 0.95) -> tuple[Frame, Frame]:
         """The lower and upper edges of a Gaussian band around `values`."""
-        return normal_band(self.values, self.std, level, self._is_positive)
+        frame = require("pandas").DataFrame
+        low, high = (frame(edge, *self.values.axes) for edge in self._band.interval(level))
+        return low, high
 
     def summary(self) -> str:
         """Each series' mean and largest adjustment, as text."""
@@ -69,14 +68,17 @@ class Reconciliation(Reported):
 
 def reconcile(
     indicators: Numbers,
-    low: Numbers | None = None,
+    low: Numbers | Mapping[Any, Numbers] | None = None,
     *,
     identities: Sequence[Identity] | Mapping[str, Identity] = (),
-    rho: Real = 1,
-    power: Real = 1,
+    rho: Real | Mapping[Any, Real] = 1,
+    power: Real | Mapping[Any, Real] = 1,
     positive: bool | Names[Any] = False,
     fixed: Any = None,
-    conversion: Conversion = "sum",
+    frozen: Any = None,
+    alterability: Any = None,
+    low_alterability: Any = None,
+    conversion: Conversion | Mapping[Any, Conversion] = "sum",
     tolerance: Real = 0,
     ratio: Count | None = None,
     offset: Count = 0,
@@ -84,21 +86,29 @@ def reconcile(
 ) -> Reconciliation:
     """Adjust a table of series to their own slow totals, and to identities at every step.
 
-    Each series moves by `abs(indicator) ** power` times an AR(1), and these are as small as the
-    constraints allow. Raking is `rho=0, power=0.5`. Constraints that follow from others are
-    fine. Time is linear in the number of steps, and the arithmetic is float64. It needs pandas.
+    Each series moves by `sqrt(alterability) * abs(indicator) ** power` times an AR(1) of unit
+    variance, and these are as small as the constraints allow. Raking is `rho=0, power=0.5`.
+    Constraints that follow from others are fine. Time is linear in the number of steps, and the
+    arithmetic is float64. It needs pandas.
 
     Args:
         indicators: The preliminary series, one to a column. Each may start late or end early.
         low: The slow values of some or all of them, by the same names. NaN marks a missing one.
+            Each may have its own periods, in a table or a dict, as for `disaggregate`.
         identities: Pairs of weights by column and a total, which is a Series or a number; or a
             dict of these by name. One holds wherever its total and all its series have a value.
         rho: The AR(1) parameter. With 1, the adjustments are random walks with a free start, as
-            in Denton-Cholette.
+            in Denton-Cholette. It, `power` and `conversion` may be dicts by series.
         power: 1 adjusts in proportion, and 0 by differences.
         positive: Whether to keep every series from going negative, or the names of some.
         fixed: Values that may not move: a DataFrame that is empty elsewhere, or by series what
             `disaggregate` takes.
+        frozen: Published history, given likewise. It stays, what follows links on, and the totals
+            and identities within it are not imposed. One that it leaves no way to meet gives way.
+        alterability: The factor on the variance of each adjustment: a number, a dict by series,
+            or a table by step. It is 1 where none is given, and with 0 a value stays.
+        low_alterability: Likewise by period, the variance of a total over its size. With 0, the
+            default, the total binds.
         conversion: As for `disaggregate`. So are `ratio` and `offset`, for tables with no dates.
         tolerance: The gap that redundant constraints may have, as from rounded data. The total of
             the largest series gives way, or the later of two identities.
@@ -110,60 +120,92 @@ def reconcile(
     """
     pandas = require("pandas")
     # These import pandas and scipy.sparse.
-    from srtm._workflows.disaggregation.adjustments import (
+    from srtm._workflows.disaggregation.reconciliation.adjustments import (
         adjustments_of,
-        checked_values,
-        summary_notes,
+        adjustments_without_history,
     )
-    from srtm._workflows.disaggregation.constraints import constraints_of, without_redundant
-    from srtm._workflows.disaggregation.identities import read_identities
+    from srtm._workflows.disaggregation.reconciliation.checks import checked_values, summary_notes
+    from srtm._workflows.disaggregation.reconciliation.constraints import (
+        constraints_of,
+        without_redundant,
+    )
+    from srtm._workflows.disaggregation.reconciliation.identities import read_identities
 
-    rho, power = checked_rho(rho, may_be_one=True), checked_number("power", power)
     if (tolerance := checked_number("tolerance", tolerance)) < 0:
         raise ValueError(f"tolerance must be at least 0; got {tolerance}.")
-    panel = _read_tables(indicators, low, ratio, offset, stamp)
+    panel, own_panels = _read_tables(indicators, low, ratio, offset, stamp)
     fast, is_present = panel.fast, ~np.isnan(panel.fast.numbers)
     equations = read_identities(identities, fast)
     _require_whole_series(fast)
-    scale = scale_of(np.nan_to_num(fast.numbers), power) * is_present
-    given = constraints_of(panel, equations, fixed, checked_conversion(conversion), scale > 0)
-    needed = without_redundant(given, tolerance)
-    is_positive = _positive_columns(positive, fast)
-    found = adjustments_of(needed, scale * given.is_free, rho, is_positive)
-    values = checked_values(given, needed, given.values + found.means, is_positive)
+    conditions = Conditions(fixed, frozen, alterability, low_alterability)
+    rhos = np.array([checked_rho(one, may_be_one=True) for one in _for_each("rho", rho, fast, 1)])
+    powers = np.array([checked_number("power", one) for one in _for_each("power", power, fast, 1)])
+    conversions = list(map(checked_conversion, _for_each("conversion", conversion, fast, "sum")))
+    given = constraints_of(panel, own_panels, equations, conditions, conversions, rhos, powers)
+    is_positive, is_frozen = _positive_columns(positive, fast), ~np.isnan(given.history)
+    imposed = given.without(*given.within_history())
+    needed = without_redundant(imposed._replace(history=given.history * np.nan), tolerance)
+    if is_frozen.any():  # The data agree. Where the history contradicts them, it prevails.
+        needed = without_redundant(imposed, np.inf)
+    found = adjustments_of(needed, rhos, is_positive)
+    values = checked_values(given, needed, given.published() + found.means, is_positive)
 
+    if is_frozen.any():
+        found = adjustments_without_history(given, rhos)
     variance = found.rss / found.dof if found.dof else np.inf
     is_finite = (found.variances > 0) & (found.variances < np.inf)
     variances = np.where(is_finite, variance, 1) * np.maximum(found.variances, 0)
-    row, step = given.windows.entries()
-    entry, column = np.nonzero((given.totals[row] == 0) & is_positive[None])
-    variances[step[entry], column] = 0  # Positive parts of a total of zero are known.
+    floor, ceiling = np.full(values.shape, -np.inf), np.full(values.shape, np.inf)
+    for j in np.flatnonzero(is_positive):
+        periods = given.windows.take(~np.isnan(given.totals[:, j]) & (given.noise[:, j] == 0))
+        floor[:, j], ceiling[:, j] = positive_bounds(values[:, j], ~given.is_free[:, j], periods)
+    scale = np.where(is_present, np.sqrt(np.where(is_frozen, 0, variances)), np.nan)
+    band = Band(np.where(is_present, values, np.nan), scale, floor=floor, ceiling=ceiling)
+    notes = summary_notes(given, values, found.dof, rhos)
     frames = (
-        pandas.DataFrame(np.where(is_present, table, np.nan), fast.index, list(fast.names))
-        for table in (values, np.sqrt(variances), values - fast.numbers)
+        pandas.DataFrame(table, fast.index, list(fast.names), copy=True)
+        for table in (band.values, band.std, values - fast.numbers)
     )
-    notes = summary_notes(given, values, found.dof, rho)
-    return Reconciliation(*frames, notes=notes, _is_positive=is_positive)
+    return Reconciliation(*frames, notes=notes, _band=band)
 
 
 def _read_tables(
     indicators: Any, low: Any, ratio: Count | None, offset: Count, stamp: Any
-) -> Panel:
-    pandas = require("pandas")
-    for name, table in [("indicators", indicators), *[("low", low)] * (low is not None)]:
+) -> tuple[Panel, dict[Any, Panel]]:
+    """A panel for the steps, and by name that of each series that has totals."""
+    from srtm._workflows.disaggregation.reconciliation.constraints import naming
+
+    pandas, own_panels = require("pandas"), {}
+    for name, table in [
+        ("indicators", indicators),
+        *[("low", low)] * (not isinstance(low, Mapping | None)),
+    ]:
         if not (isinstance(table, pandas.DataFrame | pandas.Series) or hasattr(table, "to_pandas")):
             raise TypeError(
                 f"{name} must be a table with a column for each series; got {type(table).__name__}."
             )
     indicators, low = (t.to_pandas() if hasattr(t, "to_pandas") else t for t in (indicators, low))
-    if low is None or not getattr(low, "columns", low).size:
+    if low is None or not len(getattr(low, "columns", low)):
         panel = read_steps_only(indicators, stamp)
     else:
-        sheet = sheet_of("low", low, needs_dates=ratio is None, are_series=True, stamp=stamp)
-        panel = read_panel(low, sheet, indicators, ratio, offset, None, stamp, are_series=True)
+        slow = read_low(low, ratio is None, stamp)
+        panel_of = read_panels(slow, indicators, ratio, offset, None, stamp, are_series=True)
+        has_values = np.concatenate([sheet.filled_cells.any(0) for sheet in slow.sheets])
+        for name in itertools.compress(slow.names, has_values):
+            with naming(name):
+                own_panels[name] = panel_of(name)
+        panel = next(iter(own_panels.values()), None) or panel_of(slow.names[0])
     if not panel.fast.numbers.size:
         raise ValueError("indicators holds no series.")
-    return panel
+    return panel, own_panels
+
+
+def _for_each(argument: str, given: Any, fast: Columns, default: Any) -> list[Any]:
+    """An option's value for each series. One that a dict leaves out takes the default."""
+    if not isinstance(given, Mapping):
+        return [given] * len(fast.names)
+    own = by_series(argument, given, fast.names)
+    return [own.get(name, default) for name in fast.names]
 
 
 def _require_whole_series(fast: Columns) -> None:

@@ -1,20 +1,27 @@
 """The constraints on a table that is to be reconciled, and the removal of redundant ones."""
 
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from srtm._backend.factorisations import orthogonalise
 from srtm._windows import Windows
-from srtm._workflows.disaggregation.identities import Identities, groups_of
-from srtm._workflows.disaggregation.inputs import by_series, inputs_of, read_fixed
-from srtm._workflows.disaggregation.panel import Columns, Panel
+from srtm._workflows.disaggregation.methods import in_units_of, scale_of
+from srtm._workflows.disaggregation.reading.conditions import Conditions
+from srtm._workflows.disaggregation.reading.inputs import Inputs, inputs_of
+from srtm._workflows.disaggregation.reading.panel import Columns, Panel
+from srtm._workflows.disaggregation.reconciliation.dependencies import (
+    ZERO,
+    overlapping_dependencies,
+    row_dependencies,
+)
+from srtm._workflows.disaggregation.reconciliation.identities import Identities, groups_of
 
 _ROUNDING = 1e-9  # A gap or a distance below this relative size counts as zero.
 _NEARLY = 1e-3  # Identities this close to collinear probably have rounded weights.
-_ZERO = 1e-13  # What rounding leaves of a zero, among numbers of about 1.
 _CURE = "Correct a value, leave one empty, or allow for rounded data with tolerance=."
 
 
@@ -23,18 +30,51 @@ class Constraints(NamedTuple):
 
     Attributes:
         values: The preliminary values, and zero where a series has none.
-        rows: The row of the panel's slow values for each of the `windows`.
+        scale: Each value's adjustment is this times an AR(1) with unit shocks.
+        history: The frozen values, and NaN at the other steps.
+        periods: The label of each of the `windows`, which are those of all the series.
         totals: The total of each series over each window, `divisors` times its slow value; or NaN.
+        noise: The variance of each total, in the units of `scale`. A total binds if it is 0.
     """
 
     panel: Panel
     values: Float[np.ndarray, "fast n"]
-    is_free: Bool[np.ndarray, "fast n"]
+    scale: Float[np.ndarray, "fast n"]
+    history: Float[np.ndarray, "fast n"]
     identities: Identities
-    rows: Int[np.ndarray, " slow"]
+    periods: list[str]
     windows: Windows
     totals: Float[np.ndarray, "slow n"]
+    noise: Float[np.ndarray, "slow n"]
     divisors: Float[np.ndarray, " slow"]
+
+    @property
+    def is_free(self) -> Bool[np.ndarray, "fast n"]:
+        return (self.scale > 0) & np.isnan(self.history)
+
+    def within_history(self) -> tuple[Bool[np.ndarray, "fast q"], Bool[np.ndarray, "slow n"]]:
+        """Which of the identities, and of the totals, have frozen values and no free ones."""
+        is_in, is_frozen = self.identities.weights.T != 0, ~np.isnan(self.history)
+        frozen_steps, free_steps = (self.windows.totals(1.0 * a) for a in (is_frozen, self.is_free))
+        return (is_frozen @ is_in) & ~(self.is_free @ is_in), (frozen_steps > 0) & (free_steps == 0)
+
+    def without(
+        self, at_steps: Bool[np.ndarray, "#fast #q"], in_periods: Bool[np.ndarray, "slow n"]
+    ) -> "Constraints":
+        """Leave out some of the identities and of the totals."""
+        of_steps = np.where(at_steps, np.nan, self.identities.totals)
+        return self._replace(
+            identities=self.identities._replace(totals=of_steps),
+            totals=np.where(in_periods, np.nan, self.totals),
+        )
+
+    def period(self, row: int | np.integer) -> str:
+        """The label of a row of `totals`, for a message."""
+        return self.periods[row]
+
+    def published(self) -> Float[np.ndarray, "fast n"]:
+        """The history where there is one, and `values` elsewhere."""
+        return np.where(np.isnan(self.history), self.values, self.history)
 
     def gaps(
         self, values: Float[np.ndarray, "fast n"]
@@ -81,67 +121,128 @@ class _Patterns(NamedTuple):
 
 def constraints_of(
     panel: Panel,
+    own_panels: Mapping[Any, Panel],
     identities: Identities,
-    fixed: Any,
-    conversion: str,
-    is_free: Bool[np.ndarray, "fast n"],
+    conditions: Conditions,
+    conversions: Sequence[str],
+    rho: Float[np.ndarray, " n"],
+    power: Float[np.ndarray, " n"],
 ) -> Constraints:
-    """Gather the identities, the slow totals and the fixed values of a table."""
-    fast, slow = panel.fast, panel.slow
-    values, is_free = np.nan_to_num(fast.numbers), is_free.copy()
-    for name, own in by_series("fixed", fixed, fast.names).items():
-        column = fast.find(name, "indicators")
-        is_empty = np.isnan(fast.numbers[:, column]).all()
-        held = read_fixed(own, fast, range(0) if is_empty else fast.filled_span([column]))
-        values[list(held), column], is_free[list(held), column] = list(held.values()), False
+    """Gather the identities, the slow totals, and what is given for single steps and periods.
 
-    low, taken = np.full((len(slow.numbers), len(fast.names)), np.nan), set()
-    for column, name in enumerate(slow.names):
-        if (own := fast.find(name, "low has totals for a series, but indicators")) in taken:
+    `own_panels` holds the panel of each series that has totals, by its name in `low`.
+    """
+    if not own_panels and np.any(conditions.low_alterability):
+        raise ValueError(
+            "low_alterability is for the totals in low. To let an identity's total move, make it "
+            "a series, with a weight of -1."
+        )
+    fast, own_conditions = panel.fast, list(conditions.for_each(panel.fast.names).values())
+    fixed, history, alterability = _tables_of(own_conditions, fast)
+    values = np.nan_to_num(fast.numbers)
+    shocks = np.where(rho == 1, 1, 1 - rho**2)  # Their variance, in an AR(1) of unit variance.
+    scale, unit = scale_of(values, power, alterability * np.isnan(fixed) * shocks)
+    values = np.where(np.isnan(fixed), values, fixed)
+
+    series: dict[int, Inputs] = {}
+    for name, own in own_panels.items():
+        if (j := fast.find(name, "low has totals for a series, but indicators")) in series:
             raise ValueError(f"low has two columns for {name!r}. Drop or rename one.")
-        taken.add(own)
-        if np.isnan(slow.columns([column])).all():
-            continue
-        try:
-            inputs = inputs_of(panel, column, [own], conversion, trims=True)
-        except ValueError as error:
-            raise ValueError(f"The series {name!r} failed: {error}") from None
-        low[inputs.rows, own] = inputs.low
-    rows = np.flatnonzero(~np.isnan(low).all(1))
-    windows = Windows(panel.start[rows], panel.stop[rows])
-    divisors = windows.widths if conversion == "mean" else np.ones(len(rows))
+        with naming(name):
+            inputs = inputs_of(own, own.slow.find(name, "low"), [j], conversions[j], trims=True)
+            factors = own_conditions[j].by_period(own.slow)[inputs.rows]
+        series[j] = replace(inputs, low_alterability=factors)
+    periods, windows, divisors, totals, variances = _totals_by_period(series, len(fast.names))
 
-    if not (len(identities.names) or len(rows)):
+    if not (len(identities.names) or periods):
         raise ValueError("There is nothing to meet. Give totals in low, or identities=.")
     # An identity is not imposed at a step where one of its series has no value.
     identities.totals[np.isnan(fast.numbers) @ (identities.weights.T != 0)] = np.nan
-    totals = low[rows] * divisors[:, None]
-    measured = windows.read_by(conversion)
-    return Constraints(panel, values, is_free, identities, rows, measured, totals, divisors)
+    noise = in_units_of(unit, variances)
+    return Constraints(
+        panel, values, scale, history, identities, periods, windows, totals, noise, divisors
+    )
+
+
+def _totals_by_period(
+    series: Mapping[int, Inputs], n: int
+) -> tuple[list[str], Windows, np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct periods' labels, windows and divisors, with the totals and their variances."""
+    cells: dict[tuple[float, ...], list[tuple[int, int]]] = {}
+    for j, one in series.items():
+        stop, start = one.measured.stop + one.span.start, one.measured.start + one.span.start
+        for row, key in enumerate(zip(stop, start, one.divisors, strict=True)):
+            cells.setdefault(key, []).append((j, row))
+    keys, labels = sorted(cells), []
+    totals, variances = np.full((len(keys), n), np.nan), np.zeros((len(keys), n))
+    for i, key in enumerate(keys):
+        j, row = cells[key][0]
+        labels.append(series[j].period(row))
+        for j, row in cells[key]:
+            totals[i, j] = series[j].totals[row]
+            variances[i, j] = series[j].total_variances[row]
+    stop, start, divisors = np.reshape(keys, (-1, 3)).T
+    return labels, Windows(start, stop), divisors, totals, variances
+
+
+def _tables_of(conditions: Sequence[Conditions], fast: Columns) -> tuple[np.ndarray, ...]:
+    """`fixed`, `frozen` and `alterability`, with a column for each series."""
+    defaults = {"fixed": np.nan, "frozen": np.nan, "alterability": 0.0}
+    tables = {key: np.full(fast.numbers.shape, empty) for key, empty in defaults.items()}
+    for column, (name, own) in enumerate(zip(fast.names, conditions, strict=True)):
+        if np.isnan(fast.numbers[:, column]).all():
+            continue
+        span = fast.filled_span([column])
+        with naming(name):
+            for key, numbers in own.by_step(fast, span).items():
+                tables[key][span.start : span.stop, column] = numbers
+    return tuple(tables.values())
+
+
+@contextlib.contextmanager
+def naming(name: Any) -> Iterator[None]:
+    """Put the series' name into any `ValueError`."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"The series {name!r} failed: {error}") from None
+
+
+def has_free_level(given: Constraints, rho: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+    """Which random walks have no totals, and a level that their identities do not determine."""
+    weights, is_moving = given.identities.weights, (given.scale > 0).any(0)
+    is_free = np.asarray(np.isnan(given.totals).all(0) & weights.any(0) & is_moving & (rho == 1))
+    if is_free.any():
+        own = weights[:, is_free] / abs(weights[:, is_free]).max(0, keepdims=True)
+        is_free[is_free] = np.diagonal(np.linalg.pinv(own) @ own) < 1 - _ROUNDING
+    return is_free
 
 
 def without_redundant(given: Constraints, tolerance: float) -> Constraints:
-    """Set to NaN the totals that the others imply, and raise for any that they contradict.
+    """Set to NaN the binding totals that the others imply, and raise for any that they contradict.
 
     The smoother would accept a redundant value that agrees, but only in its slow square-root form,
     and it could not name the identity behind one that does not.
     """
     weights, totals, names = given.identities
-    of_steps, of_periods, fast = totals.copy(), given.totals.copy(), given.panel.fast
-    for series in groups_of(weights != 0, np.any(~np.isnan(given.totals), axis=0)):
+    of_steps, of_periods = totals.copy(), np.where(given.noise == 0, given.totals, np.nan)
+    values, fast = given.published(), given.panel.fast
+    for series in groups_of(weights != 0, np.any(~np.isnan(of_periods), axis=0)):
         own = np.flatnonzero(weights[:, series].any(1))
         columns = Columns(fast.numbers[:, series], tuple(fast.names[j] for j in series), fast.index)
         group = given._replace(
             panel=replace(given.panel, fast=columns),
-            values=given.values[:, series],
-            is_free=given.is_free[:, series],
+            values=values[:, series],
+            scale=given.scale[:, series],
+            history=given.history[:, series],
             identities=Identities(
                 weights[np.ix_(own, series)], totals[:, own], [names[i] for i in own]
             ),
-            totals=given.totals[:, series],
+            totals=of_periods[:, series],
+            noise=given.noise[:, series],
         )
         of_steps[:, own], of_periods[:, series] = _independent_totals(group, tolerance)
-    return given._replace(identities=Identities(weights, of_steps, names), totals=of_periods)
+    return given.without(np.isnan(of_steps), np.isnan(of_periods) & (given.noise == 0))
 
 
 def _independent_totals(
@@ -196,11 +297,11 @@ def _needed_totals(
     units, windows, needed, cache = patterns.units, given.windows, given.totals.copy(), {}
     order = np.argsort(abs(given.values).mean(0) * units)
     gaps, sizes = np.nan_to_num(given.gaps(feasible)[1]), given.sizes(terms)[1]
-    for row, first in enumerate(windows.first_step):
-        series = order[~np.isnan(given.totals[row, order])]
+    for row in np.flatnonzero(~np.isnan(given.totals).all(1)).tolist():
+        first, series = windows.first_step[row], order[~np.isnan(given.totals[row, order])]
         numbers = frozenset(patterns.number[first : first + windows.lengths[row]].tolist())
         if (key := (series.tobytes(), numbers)) not in cache:
-            cache[key] = _row_dependencies(
+            cache[key] = row_dependencies(
                 np.hstack([patterns.distinct[i].null_projection[series] for i in numbers])
             )
         distances, dependencies = cache[key]
@@ -214,6 +315,19 @@ def _needed_totals(
             combination = np.bincount(series, dependencies[i], len(units))
             _refuse_period(given, row, combination, misses[i], tolerance)
         needed[row, series[~is_own]] = np.nan
+
+    projections = [patterns.distinct[i].null_projection for i in patterns.number]
+    magnitudes = windows.totals(abs(given.values)) * units[None]
+    for cells, factors in overlapping_dependencies(
+        windows, ~np.isnan(needed), magnitudes, projections
+    ):
+        (rows, series), row = cells.T, int(cells[0, 0])
+        factors = factors * units[series] / units[series[0]]
+        allowed = tolerance * given.divisors[row] + _ROUNDING * abs(factors) @ sizes[rows, series]
+        if abs(miss := float(factors @ gaps[rows, series])) > allowed:
+            combination = np.bincount(series, factors * windows.widths[rows], len(units))
+            _refuse_period(given, row, combination, miss, tolerance)
+        needed[row, series[0]] = np.nan
     return needed
 
 
@@ -224,37 +338,17 @@ def _analyse_pattern(
 ) -> _Pattern:
     lengths = np.linalg.norm(weights, axis=1)
     rows = weights / lengths[:, None] * (is_imposed[:, None] & is_free[None])
-    distances, dependencies = _row_dependencies(rows)
+    distances, dependencies = row_dependencies(rows)
     is_kept = distances > 0
     dependencies = (dependencies * lengths[~is_kept, None] / lengths[None])[is_imposed[~is_kept]]
-    pseudo_inverse = np.linalg.pinv(rows * is_kept[:, None], rcond=_ZERO)
+    pseudo_inverse = np.linalg.pinv(rows * is_kept[:, None], rcond=ZERO)
     null_projection = np.diag(1.0 * is_free) - pseudo_inverse @ rows
     return _Pattern(is_kept, dependencies, pseudo_inverse / lengths[None], null_projection)
 
 
-def _row_dependencies(
-    rows: Float[np.ndarray, "r c"],
-) -> tuple[Float[np.ndarray, " r"], Float[np.ndarray, "d r"]]:
-    """Find which rows, of about unit length, are linear combinations of earlier ones.
-
-    Returns:
-        Each row's distance from the span of the earlier ones, which is 0 for a dependent row;
-        and for each dependent row, the combination of rows that vanishes.
-    """
-    r, c = rows.shape
-    if r == 0:
-        return np.zeros(0), np.zeros((0, 0))
-    # An identity matrix with no weight in the inner product records the row operations.
-    augmented, weights = np.hstack([rows, np.eye(r)]), np.append(np.ones(c), np.zeros(r))
-    reduced, triangle = orthogonalise(augmented, r, weights, floor=np.full(r, _ROUNDING))
-    distances = np.diagonal(triangle)
-    combinations = np.asarray(reduced)[distances == 0, c:]
-    return distances, np.where(abs(combinations) > _ZERO, combinations, 0)
-
-
 def _refuse_nearly_collinear(weights: Float[np.ndarray, "q n"], names: list[str]) -> None:
     """Refuse nearly collinear identities, since their weights' last digits would set the series."""
-    distances, _ = _row_dependencies(weights / np.linalg.norm(weights, axis=1, keepdims=True))
+    distances, _ = row_dependencies(weights / np.linalg.norm(weights, axis=1, keepdims=True))
     for i in np.flatnonzero((distances > 0) & (distances <= _NEARLY)):
         raise ValueError(
             f"The {names[i]} all but follows from those before it. Leave it out, or give its "
@@ -278,7 +372,7 @@ def _refuse_period(
 ) -> NoReturn:
     """Raise for contradictory totals. Name one identity if it fails alone, or else all involved."""
     (weights, totals, names), windows, panel = given.identities, given.windows, given.panel
-    period, divisor = panel.slow.row(given.rows[row]), given.divisors[row]
+    period, divisor = given.period(row), given.divisors[row]
     steps = windows.first_step[row] + np.arange(windows.lengths[row])
     is_free, own = given.is_free[steps].any(0), windows.totals(given.values)[row]
     has_total = ~np.isnan(given.totals[row])

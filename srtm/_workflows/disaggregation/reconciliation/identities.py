@@ -15,8 +15,9 @@ from srtm._checks import require_memory
 from srtm._tables.cells import read_numbers
 from srtm._tables.table import Column
 from srtm._workflows.disaggregation.options import checked_number
-from srtm._workflows.disaggregation.panel import Columns
-from srtm._workflows.disaggregation.tables import matching_rows, periods_if_any, read_sheet
+from srtm._workflows.disaggregation.reading.dates import matching_rows
+from srtm._workflows.disaggregation.reading.panel import Columns
+from srtm._workflows.disaggregation.reading.sheets import periods_if_any, read_sheet
 
 _FORM = 'a pair such as ({"c": 1, "m": -1}, total), of weights by column and a Series or a number'
 _MAX_TERMS_SHOWN = 6

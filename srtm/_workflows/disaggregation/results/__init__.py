@@ -1,0 +1,1 @@
+"""What `disaggregate` returns: the series, their totals over other periods, and their bands."""
