@@ -3,39 +3,48 @@ site_description: Estimate a fast state from slow averages and sums.
 site_dir: build/docs
 use_directory_urls: false  # So that the pages open from disk, with no server.
 
+validation:
+  anchors: warn  # So that a strict build fails on a link to a heading that is gone.
+
 theme:
   name: readthedocs
 
 nav:
+  - Tutorial: tutorial.md
   - Overview: index.md
-  - Using srtm:
-      - Writing a model: models.md
-      - Models from parts: parts.md
-      - Continuous time: continuous.md
-      - Measurements: measurements.md
-      - Questions: questions.md
-      - Nonlinear plants: nonlinear.md
-      - Positive quantities and other noises: noise.md
+  - Data and models:
       - Time-stamped data: frames.md
       - Calendars: calendars.md
-      - Plots: plots.md
-      - Strategies: strategies.md
-      - Fitting: fitting.md
+      - Models from parts: parts.md
+      - Writing a model: models.md
+      - Measurements and results: measurements.md
+  - Fitting and answers:
+      - Fitting and checking: fitting.md
       - Uncertain parameters: uncertainty.md
       - Backtests: backtests.md
-      - Fleets: fleets.md
+      - Questions: questions.md
+      - Plots: plots.md
+  - Official statistics:
       - Disaggregation: disaggregation.md
       - Tables and identities: accounts.md
+      - Nowcasts: nowcasts.md
+  - Other models and uses:
+      - Continuous time: continuous.md
+      - Positive quantities and other noises: noise.md
+      - Nonlinear plants: nonlinear.md
+      - Fleets: fleets.md
       - Streaming: streaming.md
+  - Speed and size:
+      - Performance: performance.md
+      - Strategies: strategies.md
       - On a GPU: gpu.md
       - Scale: scale.md
+  - Reference:
       - Coming from other tools: migrating.md
-  - Background:
       - Mathematics: mathematics.md
       - Accuracy: accuracy.md
-      - Performance: performance.md
       - Architecture: architecture.md
-  - API reference: api.md
+      - API reference: api.md
 
 markdown_extensions:
   - admonition

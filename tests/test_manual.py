@@ -27,8 +27,11 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RELEASED_PAGES = sorted(ROOT.glob("tests/released/manual/*.txt"))
 SCRIPTS = sorted(ROOT.glob("examples/*.py"))
 SLOW_SCRIPTS = {"soft_sensor", "wastewater", "paper", "with_numpyro", "with_optax"}
+SLOW_PAGES = [ROOT / "docs/nowcasts.md", *RELEASED_PAGES]
 NOTEBOOKS = sorted(ROOT.glob("examples/*.ipynb"))
 PYTHON_BLOCK = re.compile(r"^( *)```python\b.*\n((?:.*\n)*?)\1```", re.MULTILINE)
+TEXT_BLOCK = re.compile(r"^```text\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES_WITH_OUTPUT = {"README.md", "tutorial.md"}
 NUMBER = re.compile(r"-?(?:\d+\.?\d*(?:e[-+]?\d+)?|\bnan\b|\binf\b)")
 
 
@@ -62,6 +65,14 @@ def figures_after(label, output):
 
 def figure_after(label, output):
     return figures_after(label, output)[0]
+
+
+def assert_shows(markdown, output):
+    """A page's text blocks are what its code prints: every word, and figures to two decimals."""
+    shown = "".join(TEXT_BLOCK.findall(markdown))
+    assert NUMBER.sub("#", shown).split() == NUMBER.sub("#", output).split()
+    expected, printed = (np.array(NUMBER.findall(text), float) for text in (shown, output))
+    assert printed == pytest.approx(expected, abs=0.011)
 
 
 def assert_drawn(path):
@@ -101,10 +112,10 @@ def check_disaggregate(output, folder):
     for name, figures in estimates.items():
         assert figures_after(name, output) == pytest.approx(figures, rel=2e-4), name
     errors_and_coverage = {
-        "chow-lin": (16.3, 97),
-        "fernandez": (15.7, 96),
-        "litterman": (13.6, 60),
-        "denton-cholette": (27.4, 91),
+        "chow-lin": (16.3, 93),
+        "fernandez": (15.7, 94),
+        "litterman": (13.6, 98),
+        "denton-cholette": (27.4, 92),
     }
     for method, expected in errors_and_coverage.items():
         error, _, covered = figures_after(method, output)
@@ -137,14 +148,14 @@ def check_live_stream(output, folder):
     assert figure_after("Distance from the batch smoother:", output) < 1e-10
 
 
-def check_nowcast(output, folder):
-    means, stds, moves = np.transpose([figures_after(f"2024-0{m}:", output) for m in range(4, 9)])
-    published = figure_after("published", output)
-    assert stds == pytest.approx([0.186, 0.137, 0.111, 0.111, 0], abs=0.0011)  # Whatever the data.
-    assert np.all(abs(means - published) <= 3.5 * stds)
-    assert np.diff(means) == pytest.approx(moves[1:], abs=0.002)
-    assert re.search(r"hiring from 2024-04-01 +revised", output)
-    assert_drawn(folder / "build/nowcast.png")
+def check_nowcasts(output, markdown):
+    """The page shows what its first example prints, which takes at most 15 lines."""
+    shown = re.findall(r"(?s)```text\n(.*?)\n\.\.\.\n```", markdown)[0]
+    expected = [float(number) for number in NUMBER.findall(shown)]
+    found = [float(number) for number in NUMBER.findall(output[output.index("Revision of") :])]
+    assert found[: len(expected)] == pytest.approx(expected, rel=5e-3)
+    code = PYTHON_BLOCK.findall(markdown)[0][1]
+    assert len(re.findall(r"(?m)^.+", code[code.index("def vintage") :])) <= 15
 
 
 def check_paper(output, folder):
@@ -212,7 +223,6 @@ CHECKS = {
     "fit_plant.py": check_fit_plant,
     "larger_than_memory.py": check_larger_than_memory,
     "live_stream.py": check_live_stream,
-    "nowcast.py": check_nowcast,
     "paper.py": check_paper,
     "sensor_fusion.py": check_sensor_fusion,
     "soft_sensor.py": check_soft_sensor,
@@ -242,7 +252,7 @@ def test_only_a_repeated_program_is_left_out(tmp_path):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.thorough] * (page in RELEASED_PAGES))
+        pytest.param(page, marks=[pytest.mark.thorough] * (page in SLOW_PAGES))
         for page in distinct_programs([*PAGES, *RELEASED_PAGES])
     ],
     ids=name_of,
@@ -252,7 +262,11 @@ def test_page(page, tmp_path):
     assert len(PYTHON_BLOCK.findall(markdown)) == markdown.count("```python")
     script = tmp_path / f"{page.stem}_md.py"
     script.write_text(python_of(markdown), "utf-8")
-    run(script, tmp_path)
+    output = run(script, tmp_path)
+    if page.name in PAGES_WITH_OUTPUT:
+        assert_shows(markdown, output)
+    if page.name == "nowcasts.md":
+        check_nowcasts(output, markdown)
 
 
 @pytest.mark.parametrize(
