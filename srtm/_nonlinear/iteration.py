@@ -24,7 +24,7 @@ from srtm._nonlinear.linearisation import (
 from srtm._nonlinear.newton import newton_step, point_in, with_drive
 from srtm._nonlinear.outliers import Reweighting
 from srtm._nonlinear.positive import logarithms
-from srtm._nonlinear.problem import ByChannel, Jensen, Path, Problem
+from srtm._nonlinear.problem import ByEntry, Jensen, Path, Problem
 from srtm._nonlinear.state import Loop, State, linearisation_of, run_pass, select, state_at
 from srtm._utilities.progress import Progress
 
@@ -199,7 +199,7 @@ def _next_jensen(problem: Problem, spread: logarithms.Spread) -> tuple[Jensen, S
     return logarithms.towards(problem, wanted, spread, by_step=True), change
 
 
-def _variances_of_logs(problem: Problem, found: JobResult) -> ByChannel:
+def _variances_of_logs(problem: Problem, found: JobResult) -> ByEntry:
     return logarithms.moments_of_logs(problem, found.outputs["fast"])[1]
 
 

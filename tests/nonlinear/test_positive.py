@@ -133,6 +133,78 @@ def test_the_filter_does_not_look_ahead(own):
     assert one.signal.mean[11, 0] < other.signal.mean[11, 0]
 
 
+TRIANGLE = np.array([1.0, 2, 3, 2, 1])
+WITH_GAPS = np.array([np.nan, 10, 14, np.nan, 9, 10])
+
+
+@pytest.mark.parametrize("own", [{}, dict(R=0.01), dict(R=0.01, noise=srtm.LogNormal())])
+def test_an_empty_row_changes_nothing_in_a_filter_of_overlapping_windows(own):
+    model, is_seen = srtm.Positive(autoregression(aggregation=TRIANGLE, **own)), WITH_GAPS > 0
+    stop = 3 * (1 + np.flatnonzero(is_seen))
+    seen = srtm.Samples(WITH_GAPS[is_seen], stop - 5, stop, weights=np.tile(TRIANGLE, (4, 1)))
+
+    found, expected = srtm.filter(model, WITH_GAPS), srtm.filter(model, seen)
+
+    assert_allclose(found.signal.mean, expected.signal.mean, rtol=1e-9)
+    assert_allclose(found.signal.std, expected.signal.std, rtol=1e-9)
+    assert_allclose(found.predicted.mean[is_seen], expected.predicted.mean, rtol=1e-9)
+    assert_allclose(found.log_likelihood, expected.log_likelihood, rtol=1e-9)
+
+
+@pytest.mark.parametrize("channel", [0, 1])
+@pytest.mark.parametrize("variance", [1e4, 1.0])
+def test_a_filter_meets_its_totals_beside_a_weak_sensor_of_single_steps(channel, variance):
+    check_filter_beside_a_sensor(channel, variance, width=1)
+
+
+@pytest.mark.parametrize("variance", [1e4, 1.0])
+def test_a_filter_meets_its_totals_beside_a_channel_with_shorter_windows(variance):
+    check_filter_beside_a_sensor(1, variance, width=2)
+
+
+def check_filter_beside_a_sensor(channel, variance, width):
+    """Each interval's estimates are near the smoother's, given the data until it ends."""
+    matrices = dict(A=0.9, C=[[1], [1]], Q=0.1, R=np.zeros((2, 2)), P0=0.5, l=4)
+    model = srtm.Positive(
+        srtm.DualRateLinearModel(**matrices, aggregation="sum", noise=srtm.LogNormal())
+    )
+    totals = np.array([10, 30, 12, 4.0])
+
+    def until(count):
+        slow, fast = 4 * np.arange(count), np.arange(0, 4 * count, width)
+        readings, noise = totals[fast // 4] * width / 4, np.full(len(fast), variance)
+        return [
+            srtm.Samples(totals[:count], slow, slow + 4, channels=[0]),
+            srtm.Samples(readings, fast, fast + width, channels=[channel], variance=noise),
+        ]
+
+    found = srtm.filter(model, until(4)).signal.mean[:, 0].reshape(4, 4)
+
+    assert_allclose(found.sum(1), totals, rtol=1e-3)
+    for count, means in enumerate(found, 1):
+        expected = srtm.smooth(model, until(count)).signal
+        assert (abs(means - expected.mean[-4:, 0]) < 0.2 * expected.std[-4:, 0]).all()
+
+
+def test_the_prediction_of_an_empty_row_does_not_look_ahead():
+    model = srtm.Positive(autoregression(aggregation=TRIANGLE, R=0.01))
+
+    one, other = (srtm.filter(model, WITH_GAPS * [1, 1, 1, 1, k, 1]).predicted for k in (1, 3))
+
+    assert_allclose(one.mean[3], other.mean[3], rtol=1e-12)
+    assert_allclose(one.std[3], other.std[3], rtol=1e-12)
+
+
+@pytest.mark.thorough
+def test_a_filter_mapped_over_records_takes_the_gaps_of_each():
+    model = srtm.Positive(autoregression(aggregation=TRIANGLE))
+    records = np.stack([WITH_GAPS, WITH_GAPS[[0, 1, 3, 2, 4, 5]]])
+
+    found = jax.jit(jax.vmap(lambda y: srtm.filter(model, y).signal.mean))(records)
+
+    assert_allclose(found, [srtm.filter(model, y).signal.mean for y in records], rtol=1e-8)
+
+
 def test_a_diffuse_start_makes_no_outlier_of_a_large_value():
     model, y = summed(a=1.0, R=0.25, noise=T4, diffuse=True), np.array([1.0, 2, 3, 1])
     near, far = srtm.filter(model, y), srtm.filter(model, y + 1e7)

@@ -4,13 +4,15 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
-from srtm._backend.arrays import namespace, pick, stop_gradient, to_host
+from srtm._backend.arrays import AnyArray, namespace, pick, stop_gradient, to_host
 from srtm._backend.control import repeat
 from srtm._backend.linalg import diagonal, dot, sandwich
 from srtm._kalman.autocovariances import Autocovariances
+from srtm._kalman.diffuse.resolve import Estimate
 from srtm._kalman.estimate import Strategy
+from srtm._kalman.job import Job
 from srtm._kalman.outputs import Outputs
 from srtm._nonlinear import sites as ep
 from srtm._nonlinear.linearisation import drive_of, linear_job
@@ -19,14 +21,14 @@ from srtm._nonlinear.positive.logarithms import LogLinearisation
 from srtm._nonlinear.positive.moments import finite
 from srtm._nonlinear.positive.pairs import sums_over_pairs
 from srtm._nonlinear.problem import ByEntry, Jensen, Problem, apply
-from srtm._nonlinear.values import Values, Vector
+from srtm._nonlinear.values import Mask, Values, Vector
 from srtm._results import Gaussian
 from srtm._runtime.run import run_one_pass
 
 # Their number is fixed. Passes until the whole record had settled would let later data count.
 _PASSES = 4
 _TOO_VAGUE = 25  # A variance of the logarithms in a window, as a wide prior leaves the first.
-_OUTPUTS = Outputs(frozenset(["fast", "predicted"]), are_filtered=True)
+_OUTPUTS = Outputs(frozenset(["fast", "realtime", "predicted"]), are_filtered=True)
 
 
 class Update(NamedTuple):
@@ -50,30 +52,45 @@ def update_of(values: Values, y: Vector, noise: Vector, mean: Vector, total: Vec
     )
 
 
+class _Lookahead(NamedTuple):
+    """How far some channels smooth each step before they are linearised there.
+
+    Attributes:
+        closing: For each step, the one with which their next aggregate arrives.
+        is_taken: The entries that take those estimates: theirs, unless the value is due sooner,
+            as a missing one may be. That takes the real-time ones, so as not to see later data.
+    """
+
+    closing: Int[AnyArray, " T"]
+    is_taken: Bool[AnyArray, " entries"]
+
+
 def filtered_linearisation(
     problem: Problem,
     sites: ep.Sites | None,
     strategy: Strategy,
     arrivals: Int[np.ndarray, " values"],
 ) -> tuple[LogLinearisation, Values, Jensen]:
-    """That about each step's estimate when the next value arrives, for a problem on single steps.
+    """That about each step's estimate when its channel's next aggregate arrives.
+
+    The problem is one on single steps.
 
     Returns:
         It, the values with the variances that go with it, and its `Jensen`.
     """
     entries, values, layout = problem.entries, problem.values, problem.layout
-    ends, steps = np.unique(np.append(arrivals, problem.steps)), np.arange(problem.steps)
-    plan = layout.plan._replace(
-        closing=ends[ends.searchsorted(steps, "right")].astype(np.int32) - 1
-    )
-    y, is_first = ep.targets_of(values, sites).y, _are_first(problem, arrivals)
+    # A missing value changes no estimate, and one of a single step needs none to be linearised.
+    is_aggregate = values.observed & (entries.last > entries.first)
+    lookaheads = _lookaheads(problem, arrivals, is_aggregate)
+    y, is_first = ep.targets_of(values, sites).y, _are_first(problem, arrivals, is_aggregate)
 
     def agreed(numbers: ByEntry) -> ByEntry:
-        """Windows must agree on the steps that they share, so the first to arrive decides."""
+        """Aggregates must agree on the steps that they share, so the first to arrive decides."""
         total, count = (
             entries.sums_by_step(a, problem.shape) for a in (is_first * numbers, is_first)
         )
-        return entries.at(total / count.clip(1))
+        shared = entries.at(total / count.clip(1))
+        return namespace(shared).where(pick(is_aggregate, entries.value), shared, numbers)
 
     def at(logs: ByEntry, jensen: Jensen) -> tuple[LogLinearisation, Problem]:
         # The tangent of an exponential is safest where the value itself puts it.
@@ -90,13 +107,11 @@ def filtered_linearisation(
 
     def refined(state: tuple[ByEntry, Jensen], is_start: bool = False) -> tuple[ByEntry, Jensen]:
         (logs, jensen), (linear, own) = state, at(*state)
-        job = linear_job(own, linear, sites)._replace(plan=plan)
-        found = to_host(run_one_pass(job, strategy, _OUTPUTS, 0).outputs)
-        means, variances = logarithms.moments_of_logs(own, found["fast"])
-        noise, predicted = ep.variances_of(own.values, sites), layout.moments_in(found["predicted"])
-        update = update_of(values, y - linear.offsets, noise, *predicted)
+        job, noise = linear_job(own, linear, sites), ep.variances_of(own.values, sites)
+        means, variances, predicted = _moments_when_due(problem, job, strategy, lookaheads)
+        update = update_of(values, y - linear.offsets, noise, *layout.moments_in(predicted))
         if is_start:
-            within = entries.sums(linear.shares * entries.at(variances))
+            within = entries.sums(linear.shares * variances)
             is_vague = within - update.variance / linear.scale**2 > _TOO_VAGUE
             is_geometric = logarithms.are_geometric(own, variances) | is_vague
             own = own._replace(jensen=jensen._replace(is_geometric=is_geometric))
@@ -108,19 +123,55 @@ def filtered_linearisation(
             step = agreed(pick(1 / (1 + stop_gradient(gain)), entries.value))
             jensen = logarithms.towards(own, jensen, spread, by_step=False)
         jensen = jensen._replace(entries=agreed(jensen.entries))
-        return logs + step * (entries.at(means) - logs), jensen
+        return logs + step * (means - logs), jensen
 
     first = refined((logarithms.logs_of_data(problem), problem.jensen), is_start=True)
     linear, problem = at(*repeat(refined, first, _PASSES - 1))
     return linear, problem.values, problem.jensen
 
 
-def _are_first(problem: Problem, arrivals: Int[np.ndarray, " values"]) -> ByEntry:
-    """1 for the entries that no value has read by the time that their own arrives, else 0."""
-    entries, observed = problem.entries, problem.values.observed
-    xp, dtype = namespace(observed, entries.weight), entries.weight.dtype
+def _lookaheads(
+    problem: Problem, arrivals: Int[np.ndarray, " values"], is_aggregate: Mask
+) -> list[_Lookahead]:
+    """One for each set of channels whose aggregates are due together, and at least one."""
+    entries, steps, xp = problem.entries, problem.steps, namespace(is_aggregate)
+    step, channel = np.divmod(entries.reading, problem.shape[1])
+    is_long, due = (entries.last > entries.first)[entries.value], arrivals[entries.value]
+    schedules, group = {}, np.zeros_like(channel)
+    for one in np.unique(channel[is_long]):
+        schedule = np.unique(due[is_long & (channel == one)]).tobytes()
+        group[channel == one] = schedules.setdefault(schedule, len(schedules))
+
+    def lookahead(is_member: Bool[np.ndarray, " entries"]) -> _Lookahead:
+        counts = is_aggregate & (entries.sums(1.0 * is_member) > 0)
+        ends = xp.sort(xp.append(xp.where(counts, arrivals, steps), steps))
+        closing = ends[ends.searchsorted(np.arange(steps), "right")].astype(np.int32) - 1
+        return _Lookahead(closing, is_member & (pick(closing, step) < due))
+
+    return [lookahead(group == i) for i in range(max(len(schedules), 1))]
+
+
+def _moments_when_due(
+    problem: Problem, job: Job, strategy: Strategy, lookaheads: list[_Lookahead]
+) -> tuple[ByEntry, ByEntry, Estimate]:
+    """The mean and the variance at which each entry is linearised, and the job's `predicted`."""
+    moments, found = None, {}
+    for closing, is_taken in lookaheads:
+        closed = job._replace(plan=job.plan._replace(closing=closing))
+        found = to_host(run_one_pass(closed, strategy, _OUTPUTS, 0).outputs)
+        moments = moments or logarithms.moments_of_logs(problem, found["realtime"])
+        pairs = zip(logarithms.moments_of_logs(problem, found["fast"]), moments, strict=True)
+        moments = [namespace(is_taken, new).where(is_taken, new, old) for new, old in pairs]
+    assert moments is not None
+    return moments[0], moments[1], found["predicted"]
+
+
+def _are_first(problem: Problem, arrivals: Int[np.ndarray, " values"], among: Mask) -> ByEntry:
+    """1 for the entries that none of these values has read before their own arrives, else 0."""
+    entries = problem.entries
+    xp, dtype = namespace(among, entries.weight), entries.weight.dtype
     urgency = -arrivals[entries.value].astype(dtype)
-    reads = xp.where(pick(observed, entries.value) & (entries.weight > 0), urgency, -np.inf)
+    reads = xp.where(pick(among, entries.value) & (entries.weight > 0), urgency, -np.inf)
     return (reads == entries.at(entries.largest_by_step(reads, problem.shape))).astype(dtype)
 
 
@@ -140,7 +191,7 @@ def predicted_logs(
     xp = namespace(m, P, mean, system.A, system.Q, C)
     is_lost = xp.isinf(diagonal(P))
     is_unknown = logarithms.are_unidentified(
-        entries, xp.where(apply(abs(C), 1.0 * is_lost) > 0, np.inf, 0)
+        entries, xp.where(entries.at(apply(abs(C), 1.0 * is_lost)) > 0, np.inf, 0)
     )
     A, Q = (xp.broadcast_to(a, P.shape) for a in (system.A, system.Q))
     P = finite(P)

@@ -104,13 +104,13 @@ def linearise_at_data(problem: Problem) -> LogLinearisation:
     return linearise_at_logs(problem, logs_of_data(problem))
 
 
-def moments_of_logs(problem: Problem, states: Estimate) -> tuple[ByChannel, ByChannel]:
-    """The means and the variances of `C x`, from a job's `fast`."""
+def moments_of_logs(problem: Problem, states: Estimate) -> tuple[ByEntry, ByEntry]:
+    """The mean and the variance of each entry's `C x`, from a job's states at each step."""
     mean, cov = combined_estimate(problem.C, take(states, slice(problem.steps)))
-    return mean, diagonal(cov)
+    return problem.entries.at(mean), problem.entries.at(diagonal(cov))
 
 
-def are_geometric(problem: Problem, variances: ByChannel) -> Mask:
+def are_geometric(problem: Problem, variances: ByEntry) -> Mask:
     """`Jensen.is_geometric`, from the steps' variances after such a pass.
 
     Unequal shares would seem to identify what the windows sum away, from mere ripples in them.
@@ -120,9 +120,9 @@ def are_geometric(problem: Problem, variances: ByChannel) -> Mask:
     return (is_single & problem.values.is_logged) | are_unidentified(entries, variances)
 
 
-def are_unidentified(entries: Entries, variances: ByChannel) -> Mask:
+def are_unidentified(entries: Entries, variances: ByEntry) -> Mask:
     """Whether each window reads a step whose variance is infinite."""
-    is_unknown = namespace(variances).isinf(entries.at(variances)) & (entries.weight > 0)
+    is_unknown = namespace(variances).isinf(variances) & (entries.weight > 0)
     return entries.sums(is_unknown.astype(variances.dtype)) > 0
 
 
@@ -145,7 +145,7 @@ class Spread(NamedTuple):
 
 
 def spread_of(
-    problem: Problem, linear: LogLinearisation, variances: ByChannel, total: Vector, noise: Vector
+    problem: Problem, linear: LogLinearisation, variances: ByEntry, total: Vector, noise: Vector
 ) -> Spread:
     """From the variances of `C x`, and of the linear job's aggregates and their noise."""
     entries, jensen, observed = problem.entries, problem.jensen, problem.values.observed
@@ -155,9 +155,7 @@ def spread_of(
     leverage = xp.where(has_noise, total, 0) / xp.where(has_noise, noise, 1)
     leverage = xp.where(has_noise, xp.minimum(leverage, 1), observed)
 
-    total, own = (
-        xp.clip(a, 0, _LARGEST_VARIANCE) for a in (total / linear.scale**2, entries.at(variances))
-    )
+    total, own = (xp.clip(a, 0, _LARGEST_VARIANCE) for a in (total / linear.scale**2, variances))
     own = xp.where(pick(jensen.is_geometric, entries.value), pick(total, entries.value), own)
     within = xp.maximum(entries.sums(shares * own) - total, 0)
     # Fenton and Wilkinson's lognormal sum, for as many independent steps as the shares amount to.

@@ -97,11 +97,10 @@ def log_posterior(
     thing, so they are averaged. But exact values come first, since the means must add up to them.
     """
     entries, values, shape = problem.entries, problem.values, problem.shape
-    spread = logarithms.spread_of(
-        problem, linear, variances, variance, ep.variances_of(values, sites)
-    )
+    own = entries.at(variances)
+    spread = logarithms.spread_of(problem, linear, own, variance, ep.variances_of(values, sites))
     of_values = _value_logs(problem, linear, sites, mean, variance)
-    xp, own = namespace(*spread, bears, entries.weight), entries.at(variances)
+    xp = namespace(*spread, bears, entries.weight)
     bears = bears & (entries.weight > 0) & xp.isfinite(own)
     is_exact = bears & pick(values.is_exact, entries.value)
     is_fixed = entries.at(entries.sums_by_step(is_exact.astype(own.dtype), shape)) > 0
@@ -201,7 +200,7 @@ def aggregate_logs(
         posterior,
     )
     xp = namespace(*jax.tree.leaves((posterior, entries)))
-    is_unknown = logarithms.are_unidentified(entries, steps.variance)
+    is_unknown = logarithms.are_unidentified(entries, entries.at(steps.variance))
     logs, is_geometric = entries.at(steps.log_of_mean), np.zeros(len(observed), bool)
     log_of_mean, shares = logarithms.log_totals(entries, logs, is_geometric)
     log_of_mean = xp.where(is_unknown, own.log_of_mean, log_of_mean)
