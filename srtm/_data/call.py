@@ -153,7 +153,7 @@ def checked_call(
         placement = placement_on(cuts, model.plant.l, pieces, outputs, system.R.ndim == 3)
     given.require_room(plant, steps, placement)
     job = job_of(system, placement, prior, inputs)._replace(valid=model.validity() & given.valid)
-    job = job._replace(flat_regressors=flat_regressors_of(system)) if system.C.ndim == 3 else job
+    job = job._replace(flat_regressors=flat_regressors_of(system))
     job = job if coefficients is None else with_regressors_as_data(job, coefficients)
     job = job._replace(plan=with_patterns_if_useful(job)) if is_exact else job
     return Call(job, placement, steps, model, labels, y, sensors, is_exact, dynamics, sources, cuts)

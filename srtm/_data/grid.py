@@ -19,7 +19,7 @@ _STEPS_FOR_AN_INTERVAL = 6  # Condensing so many costs as much as a step of the 
 _STEPS_IF_UNKNOWN = 8  # Steps, for a model whose growth is unknown.
 _FEWEST_JOINED = 3  # Fewer intervals than this are not worth joining.
 _FEWEST_INTERVALS = 4
-_SHORT = 4  # Steps from one window's end to the next, whose values one interval can hold.
+_LONGEST_PERIOD = 4  # Steps with many values each are joined into periods of at most so many.
 
 
 class Dynamics(NamedTuple):
@@ -32,8 +32,8 @@ class Dynamics(NamedTuple):
         variance_limit: The most over which no variance grows by two digits. This stricter limit
             holds for intervals that are joined only to save the overhead of calls.
         shortest: The mean length below which intervals of one step are faster.
-        may_converge: Whether there are many channels, whose gaps are known to leave the
-            covariances time to converge.
+        may_converge: Whether there are many channels, and which of them are missing changes so
+            seldom that the covariances can reach a steady state.
     """
 
     states: int | None = None
@@ -122,7 +122,8 @@ def longer_edges(
     has_few_values = rate <= (dynamics.states or 0) + open_windows
     if count == 1 and are_alike and dynamics.may_converge and has_few_values:
         period = round(steps / max(len(distinct(stop[is_window])), 1))
-        if mean_length == 1 and _FEWEST_JOINED <= period <= min(dynamics.variance_limit, _SHORT):
+        longest = min(dynamics.variance_limit, _LONGEST_PERIOD)
+        if mean_length == 1 and _FEWEST_JOINED <= period <= longest:
             count = period
     if count == 1:
         return edges

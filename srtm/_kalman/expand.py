@@ -30,7 +30,7 @@ def states(statistics: Statistics) -> Belief:
     """The user's states at each step, (17) and (21), if intervals have more than one."""
     readouts, kinds = statistics.on_covs(statistics.user_states)
     cov = _step_covs(statistics.model, readouts, kinds, statistics.covs, statistics.is_steady)
-    return Belief(step_means(statistics, statistics.means), cov)
+    return Belief(state_means(statistics), cov)
 
 
 def joint_states(statistics: Statistics) -> Belief:

@@ -101,6 +101,11 @@ class Entries(NamedTuple):
     first: Int[AnyArray, " values"]
     last: Int[AnyArray, " values"]
 
+    @property
+    def spans_steps(self) -> Bool[AnyArray, " values"]:
+        """Whether each value's window has more than one step."""
+        return self.last > self.first
+
     def at(self, readings: Shaped[AnyArray, "T ny ..."]) -> Shaped[AnyArray, "entries ..."]:
         """Each entry's own among the channels."""
         return pick(readings.reshape(-1, *readings.shape[2:]), self.reading)

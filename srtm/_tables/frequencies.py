@@ -55,11 +55,11 @@ def by_frequency(
             warnings.warn(f"{message} It is taken as the {row}'s.", stacklevel=callers_level())
             count, phase = length, 0
         groups.setdefault((count, phase), []).append(place)
-    return [
-        _over_periods(part, months, count, phase) if count > length else part
-        for (count, phase), places in sorted(groups.items())
-        for part in [_of_columns(lab, places)]
-    ]
+    parts = []
+    for (count, phase), places in sorted(groups.items()):
+        part = _of_columns(lab, places)
+        parts.append(_over_periods(part, months, count, phase) if count > length else part)
+    return parts
 
 
 def _check_last_months(lab: Measurements, is_mixed: bool) -> None:

@@ -72,8 +72,6 @@ class DiffuseStart:
 
     def δ_in(self, intervals: Int[AnyArray, "..."]) -> StartPosterior | None:
         """The posterior given the whole record, or the whole unit, that some intervals lie in."""
-        if self.δ is None:
-            return None
         return in_intervals(self._model.job.plan, self.δ, intervals)
 
     def δ_after_rows(self, counts: Int[AnyArray, "..."]) -> StartPosterior | None:
@@ -130,11 +128,10 @@ class DiffuseStart:
 def flat_regressors_of(system: System) -> Bool[AnyArray, " n"] | None:
     """The states whose loadings mostly move by so little of their size that it may pass for none.
 
-    The innovations cannot tell such a regressor from a constant one; only `C` itself can, which
-    must have a time axis. Most of its moves must be that small, since any regressor may barely
-    move at a turning point.
+    The innovations cannot tell such a regressor from a constant one; only `C` itself can. Most
+    of its moves must be that small, since any regressor may barely move at a turning point.
     """
-    if not any(system.diffuse):
+    if system.C.ndim < 3 or not any(system.diffuse):
         return None
     C = stop_gradient(system.C)
     move, least = abs(C[1:] - C[:-1]), _DILUTION * negligible(C) * abs(C[1:])

@@ -28,7 +28,6 @@ from srtm._runtime.run import run_one_pass
 # Their number is fixed. Passes until the whole record had settled would let later data count.
 _PASSES = 4
 _TOO_VAGUE = 25  # A variance of the logarithms in a window, as a wide prior leaves the first.
-_OUTPUTS = Outputs(frozenset(["fast", "realtime", "predicted"]), are_filtered=True)
 
 
 class Update(NamedTuple):
@@ -56,13 +55,14 @@ class _Lookahead(NamedTuple):
     """How far some channels smooth each step before they are linearised there.
 
     Attributes:
-        closing: For each step, the one with which their next aggregate arrives.
-        is_taken: The entries that take those estimates: theirs, unless the value is due sooner,
-            as a missing one may be. That takes the real-time ones, so as not to see later data.
+        closing: For each step, the last one whose data it may use: that at which these channels'
+            next aggregate arrives.
+        applies: The entries that are linearised there. Those of a value that is due sooner, as a
+            missing one may be, take the real-time estimates, so as not to see later data.
     """
 
     closing: Int[AnyArray, " T"]
-    is_taken: Bool[AnyArray, " entries"]
+    applies: Bool[AnyArray, " entries"]
 
 
 def filtered_linearisation(
@@ -80,7 +80,7 @@ def filtered_linearisation(
     """
     entries, values, layout = problem.entries, problem.values, problem.layout
     # A missing value changes no estimate, and one of a single step needs none to be linearised.
-    is_aggregate = values.observed & (entries.last > entries.first)
+    is_aggregate = values.observed & entries.spans_steps
     lookaheads = _lookaheads(problem, arrivals, is_aggregate)
     y, is_first = ep.targets_of(values, sites).y, _are_first(problem, arrivals, is_aggregate)
 
@@ -136,15 +136,15 @@ def _lookaheads(
     """One for each set of channels whose aggregates are due together, and at least one."""
     entries, steps, xp = problem.entries, problem.steps, namespace(is_aggregate)
     step, channel = np.divmod(entries.reading, problem.shape[1])
-    is_long, due = (entries.last > entries.first)[entries.value], arrivals[entries.value]
+    is_long, due = entries.spans_steps[entries.value], arrivals[entries.value]
     schedules, group = {}, np.zeros_like(channel)
     for one in np.unique(channel[is_long]):
         schedule = np.unique(due[is_long & (channel == one)]).tobytes()
         group[channel == one] = schedules.setdefault(schedule, len(schedules))
 
     def lookahead(is_member: Bool[np.ndarray, " entries"]) -> _Lookahead:
-        counts = is_aggregate & (entries.sums(1.0 * is_member) > 0)
-        ends = xp.sort(xp.append(xp.where(counts, arrivals, steps), steps))
+        is_own = is_aggregate & (entries.sums(1.0 * is_member) > 0)
+        ends = xp.sort(xp.append(xp.where(is_own, arrivals, steps), steps))
         closing = ends[ends.searchsorted(np.arange(steps), "right")].astype(np.int32) - 1
         return _Lookahead(closing, is_member & (pick(closing, step) < due))
 
@@ -155,15 +155,21 @@ def _moments_when_due(
     problem: Problem, job: Job, strategy: Strategy, lookaheads: list[_Lookahead]
 ) -> tuple[ByEntry, ByEntry, Estimate]:
     """The mean and the variance at which each entry is linearised, and the job's `predicted`."""
-    moments, found = None, {}
-    for closing, is_taken in lookaheads:
-        closed = job._replace(plan=job.plan._replace(closing=closing))
-        found = to_host(run_one_pass(closed, strategy, _OUTPUTS, 0).outputs)
-        moments = moments or logarithms.moments_of_logs(problem, found["realtime"])
-        pairs = zip(logarithms.moments_of_logs(problem, found["fast"]), moments, strict=True)
-        moments = [namespace(is_taken, new).where(is_taken, new, old) for new, old in pairs]
-    assert moments is not None
-    return moments[0], moments[1], found["predicted"]
+
+    def filtered(lookahead: _Lookahead, *names: str) -> dict[str, Estimate]:
+        closed = job._replace(plan=job.plan._replace(closing=lookahead.closing))
+        outputs = Outputs(frozenset(names), are_filtered=True)
+        return to_host(run_one_pass(closed, strategy, outputs, 0).outputs)
+
+    first = filtered(lookaheads[0], "fast", "realtime", "predicted")
+    means, variances = logarithms.moments_of_logs(problem, first["realtime"])
+    for i, lookahead in enumerate(lookaheads):
+        found = filtered(lookahead, "fast") if i else first
+        own_means, own_variances = logarithms.moments_of_logs(problem, found["fast"])
+        xp = namespace(lookahead.applies, own_means)
+        means = xp.where(lookahead.applies, own_means, means)
+        variances = xp.where(lookahead.applies, own_variances, variances)
+    return means, variances, first["predicted"]
 
 
 def _are_first(problem: Problem, arrivals: Int[np.ndarray, " values"], among: Mask) -> ByEntry:
@@ -185,7 +191,7 @@ def predicted_logs(
     """
     entries, system, C = problem.entries, problem.job.system, problem.C
     mean, variance = linear.in_logs(mean, variance)
-    if not (entries.last > entries.first).any():
+    if not entries.spans_steps.any():
         return mean, variance
     m, P = to_host((realtime.mean, realtime.cov))
     xp = namespace(m, P, mean, system.A, system.Q, C)

@@ -150,7 +150,8 @@ def spread_of(
     """From the variances of `C x`, and of the linear job's aggregates and their noise."""
     entries, jensen, observed = problem.entries, problem.jensen, problem.values.observed
     xp, shares = namespace(*linear, variances, total, noise, observed), linear.shares
-    total = xp.where(xp.isnan(total), 0, total)  # A row with no meaning may share its steps.
+    # An undefined value, as of a window cut at step 0, is NaN. That must not spread to others.
+    total = xp.where(xp.isnan(total), 0, total)
     has_noise = observed & (noise > 0)
     leverage = xp.where(has_noise, total, 0) / xp.where(has_noise, noise, 1)
     leverage = xp.where(has_noise, xp.minimum(leverage, 1), observed)

@@ -59,8 +59,7 @@ class _GaussNewton:
         assert problem.preliminary is not None
         indicator = problem.preliminary
         self.problem, self._denton, self._indicator = problem, denton, indicator
-        shocks = denton.residual.shocks
-        self._shocks = np.ones(len(indicator)) if shocks is None else shocks
+        self._shocks = denton.residual.shocks_or_ones
         is_jump = np.isin(np.arange(len(indicator)), denton.jumps)
         self._weights = np.where(is_jump, 0, 1 / self._shocks)[1:]
 

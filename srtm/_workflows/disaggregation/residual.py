@@ -49,6 +49,10 @@ class Residual(NamedTuple):
     noise: Float[np.ndarray, " slow"] | None = None
 
     @property
+    def shocks_or_ones(self) -> Float[np.ndarray, " fast"]:
+        return np.ones(len(self.scale)) if self.shocks is None else self.shocks
+
+    @property
     def noise_or_zeros(self) -> Float[np.ndarray, " slow"]:
         return np.zeros(len(self.windows)) if self.noise is None else self.noise
 

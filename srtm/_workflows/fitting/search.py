@@ -23,7 +23,7 @@ from srtm._workflows.fitting.surface import Curvature, Matrix, Point, Surface
 
 _ROUND = 40  # Steps, besides one for each parameter, after which the Hessian is measured anyway.
 _FEW = 12  # Parameters. Measuring the Hessian takes a gradient for each.
-_MEMORY = 30  # Steps, from which the curvature in more parameters than that is estimated.
+_MEMORY = 30  # With more than `_FEW` parameters, BFGS keeps only so many of its latest steps.
 _LONG_STREAK = 3  # Steps. Extrapolating sooner can overshoot into another maximum's basin.
 _SCATTER = np.log(100)  # Further starts lie within this many units of the first.
 _RIVAL = 10.0  # Another maximum is reported if it is within this much of the best.

@@ -21,9 +21,7 @@ from srtm._tables.clock import (
     stamps_at,
     ticks_at,
 )
-from srtm._tables.labels import (
-    side_in_name,
-)
+from srtm._tables.labels import side_in_name
 from srtm._tables.periods import STATE_THE_EDGES, Periods, stated_edges
 from srtm._tables.record_periods import whole_periods
 from srtm._tables.steps import ALIAS_OF_WORD, MONTHS, WEEKDAYS, Step, calendar_step

@@ -16,9 +16,7 @@ from pandas.api.types import is_integer_dtype, is_numeric_dtype, is_string_dtype
 from srtm._labels import fold
 from srtm._tables import Side
 from srtm._tables.cells import matches, read_numbers
-from srtm._tables.clock import (
-    DAY,
-)
+from srtm._tables.clock import DAY
 from srtm._tables.labels import (
     find_labels,
     is_named_for_periods,

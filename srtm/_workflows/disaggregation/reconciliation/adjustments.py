@@ -60,7 +60,7 @@ def adjustments_without_history(given: Constraints, rho: Float[np.ndarray, " n"]
 
     Only a level that nothing else determines is taken from it.
     """
-    is_known = ~np.isnan(given.history) & (given.scale > 0)
+    is_known = given.is_held_by_history
     is_last = is_known & (is_known[::-1].cumsum(0)[::-1] == 1)
     history = np.where(is_last & has_free_level(given, rho)[None], given.history, np.nan)
     needed = without_redundant(given._replace(history=history), np.inf)
@@ -103,7 +103,7 @@ def adjustments_of(
 
 def _links(constraints: Constraints) -> Float[np.ndarray, "fast n"]:
     """The adjustments that a history implies at its ends. To an AR(1) the rest add nothing."""
-    is_known = ~np.isnan(constraints.history) & (constraints.scale > 0)
+    is_known = constraints.is_held_by_history
     beside = np.pad(is_known, ((1, 1), (0, 0)), constant_values=True)
     is_end = is_known & ~(beside[:-2] & beside[2:])
     return np.where(is_end, constraints.history - constraints.values, np.nan)

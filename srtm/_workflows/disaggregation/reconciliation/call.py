@@ -175,16 +175,9 @@ def _read_tables(
     """A panel for the steps, and by name that of each series that has totals."""
     from srtm._workflows.disaggregation.reconciliation.constraints import naming
 
-    pandas, own_panels = require("pandas"), {}
-    for name, table in [
-        ("indicators", indicators),
-        *[("low", low)] * (not isinstance(low, Mapping | None)),
-    ]:
-        if not (isinstance(table, pandas.DataFrame | pandas.Series) or hasattr(table, "to_pandas")):
-            raise TypeError(
-                f"{name} must be a table with a column for each series; got {type(table).__name__}."
-            )
-    indicators, low = (t.to_pandas() if hasattr(t, "to_pandas") else t for t in (indicators, low))
+    indicators, own_panels = _as_pandas("indicators", indicators), {}
+    if not isinstance(low, Mapping | None):
+        low = _as_pandas("low", low)
     if low is None or not len(getattr(low, "columns", low)):
         panel = read_steps_only(indicators, stamp)
     else:
@@ -198,6 +191,17 @@ def _read_tables(
     if not panel.fast.numbers.size:
         raise ValueError("indicators holds no series.")
     return panel, own_panels
+
+
+def _as_pandas(name: str, table: Any) -> Any:
+    if hasattr(table, "to_pandas"):
+        return table.to_pandas()
+    pandas = require("pandas")
+    if not isinstance(table, pandas.DataFrame | pandas.Series):
+        raise TypeError(
+            f"{name} must be a table with a column for each series; got {type(table).__name__}."
+        )
+    return table
 
 
 def _for_each(argument: str, given: Any, fast: Columns, default: Any) -> list[Any]:

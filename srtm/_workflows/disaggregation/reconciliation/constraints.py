@@ -52,6 +52,11 @@ class Constraints(NamedTuple):
     def is_free(self) -> Bool[np.ndarray, "fast n"]:
         return (self.scale > 0) & np.isnan(self.history)
 
+    @property
+    def is_held_by_history(self) -> Bool[np.ndarray, "fast n"]:
+        """The frozen values that could otherwise move, and so have an adjustment to link on to."""
+        return (self.scale > 0) & ~np.isnan(self.history)
+
     def within_history(self) -> tuple[Bool[np.ndarray, "fast q"], Bool[np.ndarray, "slow n"]]:
         """Which of the identities, and of the totals, have frozen values and no free ones."""
         is_in, is_frozen = self.identities.weights.T != 0, ~np.isnan(self.history)

@@ -44,10 +44,9 @@ def _models_for(target: Target) -> tuple[list[Query], Float[np.ndarray, " models
     if residual.noise is not None:  # The totals' variances are relative to this residual's.
         return [Query.over(regression, np.array([solution.rho]), target.windows)], np.ones(1)
     own = [] if residual.is_integrated else [solution.rho]
-    shocks = np.ones(len(residual.scale)) if residual.shocks is None else residual.shocks
     stationary = residual._replace(is_integrated=False)
     integrated = residual._replace(
-        is_integrated=True, shocks=shocks * (1 + _WALK_TO_SLOPE * quarter**2)
+        is_integrated=True, shocks=residual.shocks_or_ones * (1 + _WALK_TO_SLOPE * quarter**2)
     )
     queries = [
         Query.over(replace(regression, residual=one), rhos, target.windows)
